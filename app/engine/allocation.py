@@ -1,0 +1,95 @@
+"""A new patient's allocation probabilities: run-in, then regularization, then the coin."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.engine import coins, rules, targets
+from app.engine.arrays import Bools, Floats
+from app.engine.contrasts import sensitivity
+from app.engine.history import History
+from app.engine.targets import Shares
+
+# Weights this small are what rounding leaves of zero, and say nothing about the arms.
+_NIL = 1e-24
+
+
+class Basis(IntEnum):
+    """What decided the probabilities. The names are recorded with each allocation."""
+
+    coin = 0
+    not_estimable = 1
+    regularized = 2
+    run_in = 3
+
+
+@dataclass(frozen=True)
+class Odds:
+    probabilities: Floats  # (t, B)
+    target: Shares
+    basis: NDArray[np.int8]  # (B,): values of Basis
+
+
+def odds(history: History, x: Floats) -> Odds:
+    """The probabilities for the next patient x, (k, B), of each trial."""
+    target = targets.current(history)
+    basis = np.zeros(history.batch, dtype=np.int8)
+    run_in = history.rule.run_in_length(history.model.arms)
+    if history.n < run_in:
+        weights = np.maximum(run_in / history.model.arms - history.counts, 0)
+        basis[:] = Basis.run_in
+    else:
+        weights, estimable = _toss(history, target, x)
+        if estimable is not None and not estimable.all():
+            weights = np.where(estimable, weights, target.p)
+            basis[~estimable] = Basis.not_estimable
+        if (starved := _starved_arms(history)) is not None:
+            is_forced = starved.any(axis=0)
+            weights = np.where(is_forced, starved, weights)
+            basis[is_forced] = Basis.regularized
+    total = weights.sum(axis=0)
+    if total.min() < _NIL:
+        weights = np.where(total < _NIL, target.p, weights)
+        total = weights.sum(axis=0)
+    return Odds(np.broadcast_to(weights / total, history.counts.shape), target, basis)
+
+
+def _starved_arms(history: History) -> Bools | None:
+    """For patient m, the smallest arms if they hold fewer than √m, (t, B); None if not checked."""
+    m, when = history.n + 1, history.rule.regularization
+    if when == "off" or (when == "squares" and math.isqrt(m) ** 2 != m):
+        return None
+    smallest = history.counts.min(axis=0)
+    starved: Bools = (history.counts == smallest) & (smallest**2 < m)
+    return starved
+
+
+def _toss(history: History, target: Shares, x: Floats) -> tuple[Floats, Bools | None]:
+    """The coin's weights and, for a coin that uses the model, where they are estimable."""
+    coin, p = history.rule.coin, target.p
+    match coin:
+        case rules.RandomCoin() | rules.StratifiedRandomCoin():
+            return p, None
+        case rules.DoublyAdaptiveCoin():
+            return coins.doubly_adaptive(p, history.counts, coin.nu), None
+        case rules.MinimizationCoin():
+            margins = history.margins
+            assert margins is not None
+            return coins.minimization(p, margins.at(x), margins.weights, coin.p), None
+        case rules.BlocksCoin():
+            assert history.blocks is not None
+            return coins.blocks(p, history.blocks.at(x)), None
+    found = sensitivity(history, target, x)
+    d = found.d if found.estimable.all() else np.where(found.estimable, found.d, 0.0)
+    match coin:
+        case rules.DeterministicCoin():
+            return coins.deterministic(d), found.estimable
+        case rules.AtkinsonCoin():
+            return coins.atkinson(p, d), found.estimable
+        case rules.BayesCoin():
+            return coins.bayes(p, d, coin.gamma), found.estimable
+        case rules.EfronCoin():
+            return coins.efron(p, d, coin.p), found.estimable

@@ -1,0 +1,74 @@
+"""Coins: each turns the target p into weights to which the patient's probabilities are ∝.
+
+All arrays are (t, B), except that p may be (t, 1). `random` and `stratified_random` are p itself.
+"""
+
+import numpy as np
+
+from app.engine.arrays import Bools, Floats, divide, dot, largest
+
+
+def deterministic(d: Floats) -> Floats:
+    """1 for the largest d, shared between ties."""
+    return largest(d).astype(np.float64)
+
+
+def atkinson(p: Floats, d: Floats) -> Floats:
+    """p_j d_j (Atkinson, 1982, Biometrika 69:61)."""
+    return p * d
+
+
+def bayes(p: Floats, d: Floats, gamma: float) -> Floats:
+    """p_j (1 + d_j)^(1/γ) (Atkinson and Biswas, 2005, Biometrics 61:118)."""
+    return _from_logs(_log(p) + np.log1p(d) / gamma)
+
+
+def efron(p: Floats, d: Floats, bias: float) -> Floats:
+    """p_j, times bias/(1 − bias) for the arms with the largest d (Efron, 1971)."""
+    return _favour(p, largest(d), bias)
+
+
+def minimization(p: Floats, counts: Floats, weights: Floats, bias: float) -> Floats:
+    """p_j, times bias/(1 − bias) for the arms with the least imbalance (Pocock and Simon, 1975).
+
+    `counts`, (t, k, B), are the patients on each arm at the new patient's level of each
+    covariate. Arm j's imbalance: add the patient to j, take the range over arms of count/p for
+    each covariate, and sum with `weights`, (k,). An arm whose target is nil takes no part.
+    """
+    is_wanted = p > 1e-100
+    per_patient = np.where(is_wanted, 1 / np.maximum(p, 1e-100), np.nan)
+    scaled = counts * per_patient[:, None]
+    imbalance = np.empty((len(counts), counts.shape[2]))
+    for j in range(len(counts)):
+        with_patient = scaled.copy()
+        with_patient[j] += per_patient[j]
+        spread = np.fmax.reduce(with_patient) - np.fmin.reduce(with_patient)
+        imbalance[j] = dot(weights[:, None], spread)
+    return _favour(p, largest(np.where(is_wanted, -imbalance, -np.inf)), bias)
+
+
+def doubly_adaptive(p: Floats, counts: Floats, nu: float) -> Floats:
+    """p_j (p_j / r_j)^ν for shares r so far; p_j while an arm is empty (Hu and Zhang, 2004)."""
+    shares = divide(counts, counts.sum(axis=0))
+    pulled = _from_logs((1 + nu) * _log(p) - nu * np.log(np.where(counts > 0, shares, 1.0)))
+    return np.where(counts.all(axis=0), pulled, p)
+
+
+def blocks(p: Floats, places: Floats) -> Floats:
+    """The places left in the stratum's block. A block about to open has them in the ratio p."""
+    return np.where(places.any(axis=0), places, p)
+
+
+def _favour(p: Floats, preferred: Bools, bias: float) -> Floats:
+    return p * np.where(preferred, bias, 1 - bias)
+
+
+def _log(p: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(p)
+
+
+def _from_logs(logs: Floats) -> Floats:
+    """exp(logs), scaled so that it cannot overflow: 1/γ is 1,000 in published designs."""
+    weights: Floats = np.exp(logs - logs.max(axis=0))
+    return weights

@@ -1,0 +1,149 @@
+"""Sufficient statistics of a batch of trials: all that a rule needs to know of the past."""
+
+import numpy as np
+
+from app.engine.arrays import Bools, Floats, Ints, dot, indicators
+from app.engine.information import Information
+from app.engine.model import Model
+from app.engine.rules import BlocksCoin, FixedTarget, MinimizationCoin, Rule
+from app.engine.tallies import Blocks, Margins
+
+
+class History:
+    """B trials of n patients each, under one rule. Its size does not depend on n.
+
+    design     M: a row for every patient, whether or not they have responded
+    responses  the responses that have arrived, with columns (z, periods, score); kept if the
+               rule needs them or `fit_responses` asks
+    observed   under `information: observed`, earlier cohorts' recorded visits and all the
+               current cohort's planned ones, with columns (z, periods)
+    """
+
+    def __init__(self, model: Model, rule: Rule, batch: int, *, fit_responses: bool = False):
+        self.model, self.rule, self.batch = model, rule, batch
+        self.n = 0
+        self.origin = np.zeros((len(model.position), batch))
+        self.design = Information.empty(model.arms, model.width, batch)
+        self.responses: Information | None = None
+        self.observed: Information | None = None
+        self.margins: Margins | None = None
+        self.blocks: Blocks | None = None
+        with_periods = model.width + model.visits.count - 1
+        if fit_responses or rule.is_adaptive or rule.cohort_size:
+            self.responses = Information.empty(model.arms, with_periods + 1, batch)
+        if rule.cohort_size:
+            self.observed = Information.empty(model.arms, with_periods, batch)
+        if isinstance(rule.coin, MinimizationCoin):
+            self.margins = Margins(model, rule.coin, batch)
+        if isinstance(rule.coin, BlocksCoin) and isinstance(rule.target, FixedTarget):
+            self.blocks = Blocks(model, rule.coin, rule.target.shares(model.arms), batch)
+
+    @property
+    def counts(self) -> Floats:
+        """Patients on each arm, (t, B)."""
+        return self.design.counts
+
+    @property
+    def arrays(self) -> list[Floats]:
+        """Every array of the state. With n, they are all that needs saving."""
+        factors = [self.design, self.responses, self.observed]
+        return [
+            self.origin,
+            *(array for factor in factors if factor for array in factor.arrays),
+            *(tally.table for tally in (self.margins, self.blocks) if tally),
+        ]
+
+    @property
+    def cohort_so_far(self) -> int:
+        """How many of the latest patients are in the cohort that is still filling."""
+        return self.n % (self.rule.cohort_size or 1)
+
+    def columns(self, x: Floats) -> Floats:
+        return self.model.columns(x, self.origin)
+
+    def centre(self) -> Floats:
+        """z̄, (v, B)."""
+        mean = dot(self.counts[:, None], self.design.means) / max(self.n, 1)
+        return self.model.centre(mean, self.origin)
+
+    def add_patient(self, x: Floats, arm: Ints, draw: Floats) -> None:
+        """Add one patient, (k, B), to each trial, on `arm`, (B,), as chosen by `draw`, (B,)."""
+        if self.n == 0:
+            self.origin[:] = x
+        on_arm, z = indicators(arm, self.model.arms), self.columns(x)
+        self.design.add(on_arm, z)
+        self.n += 1
+        if self.margins:
+            self.margins.add(x, arm)
+        if self.blocks:
+            self.blocks.add(x, arm, draw)
+        if self.observed and self.cohort_so_far == 0:
+            self._start_cohort()
+        elif self.observed:
+            for visit in self.model.visits.planned:
+                self.observed.add(on_arm, visit.row(z), visit.weight, visit.lead)
+
+    def add_response(
+        self, x: Floats, arm: Ints, scores: Floats, visit: int, *, in_current_cohort: bool = False
+    ) -> None:
+        """Add an earlier patient's score at `visit` to each trial.
+
+        `scores`, (h, B), holds that score and those of the patient's visits added before, with
+        NaN for the rest. A trial with NaN at `visit` is left as it is.
+        """
+        if self.responses is None:
+            return
+        seen = ~np.isnan(scores)
+        arrived = seen[visit].copy()
+        seen[visit] = False
+        news = self.model.visits.innovation(visit, seen)
+        on_arm, row = indicators(arm, self.model.arms), news.row(self.columns(x), scores)
+        weight = news.weight * arrived
+        self.responses.add(on_arm, row, weight, news.lead)
+        if self.observed and not in_current_cohort:
+            self.observed.add(on_arm, row[:-1], weight, news.lead)
+
+    def add_many(self, x: Floats, arm: Ints, draw: Floats, scores: Floats) -> None:
+        """Add n patients, (k, n), and their scores, (h, n), to a batch of one.
+
+        The result is that of adding them one by one, up to rounding. Under observed information
+        the history must be empty, since a cohort that it had begun could not be closed.
+        """
+        assert self.batch == 1
+        assert self.observed is None or self.n == 0
+        if len(arm) == 0:
+            return
+        if self.n == 0:
+            self.origin[:] = x[:, :1]
+        z, ones, seen = self.columns(x), np.ones(len(arm)), ~np.isnan(scores)
+        self.design.add_many(arm, z, ones, ones)
+        self.n += len(arm)
+        if self.margins:
+            self.margins.add_many(x, arm)
+        if self.blocks:
+            self.blocks.add_many(x, arm, draw)
+        if self.responses:
+            self._add_visits(self.responses, arm, z, seen, scores)
+        if self.observed:
+            seen[:, self.n - self.cohort_so_far :] = True
+            self._add_visits(self.observed, arm, z, seen, None)
+
+    def _add_visits(
+        self, factor: Information, arm: Ints, z: Floats, seen: Bools, scores: Floats | None
+    ) -> None:
+        rows, weights, leads = [], [], []
+        for visit, arrived in enumerate(seen):
+            earlier = seen & (np.arange(len(seen)) < visit)[:, None]
+            news = self.model.visits.innovation(visit, earlier)
+            rows.append(news.row(z, scores))
+            weights.append(news.weight * arrived)
+            leads.append(np.broadcast_to(news.lead, arm.shape))
+        factor.add_many(
+            np.tile(arm, len(seen)), np.hstack(rows), np.hstack(weights), np.hstack(leads)
+        )
+
+    def _start_cohort(self) -> None:
+        """Forget the visits that were only planned, and keep those recorded."""
+        assert self.responses is not None
+        recorded = self.responses.leading(len(self.responses.pivots) - 1)
+        self.observed = recorded.copy()

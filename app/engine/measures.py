@@ -1,0 +1,46 @@
+"""Loss and selection bias: what a rule costs in information, and gives away to a guesser."""
+
+import numpy as np
+
+from app.engine.arrays import Floats, Ints, largest
+from app.engine.contrasts import contrasts, directions, period_variance
+from app.engine.history import History
+from app.engine.targets import Shares
+
+
+def loss(history: History, shares: Shares) -> Floats:
+    """Patients' worth of information lost to imbalance, (B,); NaN while not estimable.
+
+    For one contrast it is n − 1/(a′M⁻a). For the s = t − 1 differences of an equal target it is
+    n(1 − (|V*|/|A′M⁻A|)^(1/s)), where |V*| = t(t/n)^s at equal shares and perfect balance.
+    """
+    n, arms = history.n, history.model.arms
+    a = contrasts(history, shares)
+    estimable = history.design.spans(a)
+    variances = [np.where(estimable, d.variance, np.nan) for d in directions(history.design, a)]
+    if shares.signed is None:
+        mean_variance = np.exp(np.log(variances).mean(axis=0))
+        lost: Floats = n - arms ** (1 + 1 / len(a)) / mean_variance
+    else:
+        extra = period_variance(history, shares)
+        lost = n - 1 / (variances[0] if extra is None else variances[0] + extra)
+    return np.where(np.abs(lost) < 1e-12 * n, 0.0, lost)
+
+
+def nuisance_parameters(history: History, shares: Shares) -> int:
+    """q = t + v − s, the loss that `random` tends to. Normalized loss is loss/q."""
+    arms = history.model.arms
+    return arms + history.model.width - (arms - 1 if shares.signed is None else 1)
+
+
+def bias(probabilities: Floats) -> Floats:
+    """2·max π − 1, (B,): the expected right minus wrong guesses of the likeliest arm."""
+    top: Floats = probabilities.max(axis=0)
+    return 2 * top - 1
+
+
+def guess_score(probabilities: Floats, arm: Ints) -> Floats:
+    """+1 if the likeliest arm was allocated, else −1, (B,); averaged over tied guesses."""
+    guesses = largest(probabilities)
+    score: Floats = 2 * guesses[arm, np.arange(len(arm))] / guesses.sum(axis=0) - 1
+    return score

@@ -1,0 +1,98 @@
+"""Turns patients' covariates into the columns z of the linear model, and into levels."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import product
+
+import numpy as np
+
+from app.engine.arrays import Floats, Ints, indicators
+from app.engine.design import Design
+from app.engine.variables import Categorical, Continuous, Value
+from app.engine.visits import Visits
+
+
+class Model:
+    """A design, prepared for arithmetic.
+
+    Patients travel as x, (k, B): a continuous covariate's value, or the index of a categorical
+    one's level. Indices never enter the model; `columns` turns them into indicators.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.arms = len(design.arms)
+        self.width = design.columns
+        self.visits = Visits(design.response.covariance())
+        self.position = {covariate.name: i for i, covariate in enumerate(design.covariates)}
+        self.level_counts = [len(covariate.levels) for covariate in design.covariates]
+        self._is_plain = not design.terms and all(
+            isinstance(covariate, Continuous) for covariate in design.covariates
+        )
+
+    def encode(self, patients: Sequence[Mapping[str, Value]]) -> Floats:
+        """Patients' covariates, as understood, to x (k, patients)."""
+        x = np.empty((len(self.position), len(patients)))
+        for i, covariate in enumerate(self.design.covariates):
+            values = [patient[covariate.name] for patient in patients]
+            if isinstance(covariate, Categorical):
+                index: dict[Value, int] = {level: j for j, level in enumerate(covariate.levels)}
+                x[i] = [index[value] for value in values]
+            else:
+                x[i] = values
+        return x
+
+    def columns(self, x: Floats, origin: Floats) -> Floats:
+        """z, (v, B), with continuous covariates measured from `origin`, (k, B).
+
+        Any origin spans the same model, because a term's lower terms are in it too. One near the
+        data keeps raw units, such as the cube of a calendar year, from swamping the arithmetic.
+        """
+        if self._is_plain:
+            return x - origin
+        main = [
+            x[i : i + 1] - origin[i]
+            if isinstance(covariate, Continuous)
+            else indicators(x[i].astype(np.intp), self.level_counts[i])[1:]
+            for i, covariate in enumerate(self.design.covariates)
+        ]
+        products = [
+            np.prod(factors, axis=0, keepdims=True)
+            for term in self.design.terms
+            for factors in product(*(main[self.position[name]] for name in term))
+        ]
+        return np.concatenate(main + products)
+
+    def centre(self, mean: Floats, origin: Floats) -> Floats:
+        """z̄, (v, B): the running `mean` of z, except where a covariate declares its centre."""
+        centre, column = mean.copy(), 0
+        for i, covariate in enumerate(self.design.covariates):
+            if isinstance(covariate, Categorical):
+                column += self.level_counts[i] - 1
+                continue
+            if covariate.centre is not None:
+                centre[column] = covariate.centre - origin[i]
+            column += 1
+        return centre
+
+    def levels(self, x: Floats) -> Ints:
+        """Each covariate's level, (k, B); for a continuous one, how many cuts it exceeds."""
+        levels = np.zeros(x.shape, dtype=np.intp)
+        for i, covariate in enumerate(self.design.covariates):
+            if isinstance(covariate, Categorical):
+                levels[i] = x[i]
+            else:
+                for cut in covariate.cuts:
+                    levels[i] += x[i] > cut
+        return levels
+
+    def stratum_count(self, names: Sequence[str]) -> int:
+        return math.prod(self.level_counts[self.position[name]] for name in names)
+
+    def stratum(self, x: Floats, names: Sequence[str]) -> Ints:
+        """The index, (B,), of each patient's combination of levels of the named covariates."""
+        levels, index = self.levels(x), np.zeros(x.shape[1], dtype=np.intp)
+        for name in names:
+            i = self.position[name]
+            index = index * self.level_counts[i] + levels[i]
+        return index

@@ -1,0 +1,102 @@
+"""Targets: the share p_j of patients wanted on each arm."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtr
+
+from app.engine.arrays import TIE, Bools, Floats, Ints
+from app.engine.effects import Effects, estimate
+from app.engine.history import History
+from app.engine.rules import FixedTarget, LinkTarget, RankedTarget, Target
+
+
+@dataclass(frozen=True)
+class Shares:
+    """A target's value in each trial. B is 1 where all trials have the same."""
+
+    p: Floats  # (t, B)
+    # l_j = ±p_j, (t, B); None for a fixed, equal target, whose contrasts are all the differences.
+    signed: Floats | None
+
+
+def current(history: History) -> Shares:
+    """The target for the next patient, given the responses that have arrived."""
+    target = history.rule.target
+    if isinstance(target, FixedTarget):
+        return fixed(target, history.model.arms)
+    assert history.responses is not None
+    return given(target, estimate(history.responses), history.n)
+
+
+def given(target: Target, effects: Effects, n: int) -> Shares:
+    """The target after n patients, if the arm effects were `effects`."""
+    match target:
+        case FixedTarget():
+            return fixed(target, len(effects.values))
+        case RankedTarget():
+            return ranked(target, effects, n)
+        case LinkTarget():
+            return link(target, effects)
+
+
+def fixed(target: FixedTarget, arms: int) -> Shares:
+    """p_j ∝ ratio_j."""
+    return _fixed(tuple(target.shares(arms)))
+
+
+def ranked(target: RankedTarget, effects: Effects, n: int) -> Shares:
+    """The arm ranked k-th gets the k-th proportion; tied arms share the mean of theirs.
+
+    Neighbours in rank closer than tolerance/√n are tied. Effects that are not estimable are all
+    zero, so they tie and the target is equal.
+    """
+    margin = np.maximum(TIE * effects.scale, target.tolerance / np.sqrt(max(n, 1)) * (1 - TIE))
+    ahead, tied = _standing(effects.values, margin)
+    p = _mean_proportions(tuple(target.proportions))[ahead, tied.sum(axis=0)]
+    return Shares(p, _signs(ahead, tied) * p)
+
+
+def link(target: LinkTarget, effects: Effects) -> Shares:
+    """p_j ∝ Φ(2(α̂_j − mean α̂)/T), which for two arms is Φ(Δ̂/T)."""
+    p = ndtr(2 * (effects.values - effects.values.mean(axis=0)) / target.scale)
+    p /= p.sum(axis=0)
+    return Shares(p, _signs(*_standing(effects.values, TIE * effects.scale)) * p)
+
+
+@lru_cache(maxsize=256)
+def _fixed(shares: tuple[float, ...]) -> Shares:
+    p = np.array(shares)[:, None]
+    p.flags.writeable = False
+    ahead, tied = _standing(p, TIE * p.max(axis=0))
+    return Shares(p, None if tied.all() else _signs(ahead, tied) * p)
+
+
+@lru_cache(maxsize=256)
+def _mean_proportions(proportions: tuple[float, ...]) -> Floats:
+    """At [a, m], the mean proportion of the m ranks that follow the first a."""
+    arms = len(proportions)
+    table = np.zeros((arms, arms + 1))
+    for first in range(arms):
+        for count in range(1, arms - first + 1):
+            table[first, count] = np.mean(proportions[first : first + count])
+    return table
+
+
+def _standing(values: Floats, margin: Floats) -> tuple[Ints, Bools]:
+    """How many arms are clearly ahead of each, (t, B), and which pairs are tied, (t, t, B)."""
+    lead = values[:, None] - values[None, :]
+    tied = np.abs(lead) <= margin
+    if len(values) > 2:
+        for via in range(len(values)):  # A tie with a tied neighbour is a tie.
+            tied |= tied[:, via, None] & tied[None, via]
+    return ((lead > 0) & ~tied).sum(axis=0), tied
+
+
+def _signs(ahead: Ints, tied: Bools) -> Floats:
+    """+1 for the best arm, then alternating by rank, with ties in protocol order."""
+    rank = ahead.copy()
+    for j in range(1, len(rank)):
+        rank[j] += tied[:j, j].sum(axis=0)
+    return 1.0 - 2.0 * (rank & 1)

@@ -1,0 +1,86 @@
+"""Several responses per patient: generalized least squares as a stream of independent rows.
+
+Given the visits S that a patient already has, visit u adds the one row
+
+    f_u − Σ_s b_s f_s,    b = V_SS⁻¹ V_Su,    with weight 1 / (V_uu − V_uS b).
+
+In any order of arrival these rows sum to F′(V_SS)⁻¹F for the visits seen: the inverse of the
+submatrix of V, not the submatrix of its inverse.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.engine.arrays import Bools, Floats, dot
+
+
+@dataclass(frozen=True)
+class Innovation:
+    """What one visit adds: a combination of the patient's visits, (h, B), and its weight, (B,)."""
+
+    combination: Floats
+    weight: Floats
+
+    @property
+    def lead(self) -> Floats:
+        """The multiple of the columns that all visits share, arm indicator and z, (B,)."""
+        total: Floats = self.combination.sum(axis=0)
+        return total
+
+    def row(self, z: Floats, scores: Floats | None = None) -> Floats:
+        """The columns z, periods and, if `scores` (h, B) are given, the response."""
+        periods = np.broadcast_to(self.combination[1:], (len(self.combination) - 1, z.shape[1]))
+        parts = [self.lead * z, periods]
+        if scores is not None:
+            parts.append(dot(self.combination, np.where(np.isnan(scores), 0.0, scores))[None])
+        return np.concatenate(parts)
+
+
+class Visits:
+    """The covariance V of a patient's h responses. Periods are indicators of visits 2 to h."""
+
+    def __init__(self, covariance: Floats) -> None:
+        self.covariance = covariance
+        self.count = len(covariance)
+        row_sums = np.linalg.solve(covariance, np.ones(self.count))
+        self.effective = float(row_sums.sum())  # n_eff = 1′V⁻¹1
+        self._weights = {
+            "weighted": row_sums / self.effective,
+            "unweighted": np.full(self.count, 1 / self.count),
+        }
+        # The rows of a patient who attends every visit.
+        self.planned = [
+            self.innovation(visit, (np.arange(self.count) < visit)[:, None])
+            for visit in range(self.count)
+        ]
+
+    def innovation(self, visit: int, seen: Bools) -> Innovation:
+        """What `visit` adds for patients who already have the visits `seen`, (h, B)."""
+        if (seen == seen[:, :1]).all():
+            combination = self._combination(visit, seen[:, 0])[:, None]
+        else:
+            codes = (1 << np.arange(self.count, dtype=np.int64)) @ seen
+            _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
+            table = np.stack([self._combination(visit, seen[:, i]) for i in first], axis=1)
+            combination = table[:, pattern]
+        return Innovation(combination, 1 / (self.covariance[visit] @ combination))
+
+    def period_centre(self, kind: str) -> Floats:
+        """The mean of the period columns, (h − 1, 1)."""
+        return self._weights[kind][1:, None]
+
+    def excess(self, kind: str) -> float:
+        """n_eff·w′Vw − 1: the relative cost of averaging the visits with other weights than GLS."""
+        if kind == "weighted":
+            return 0.0
+        weights = self._weights[kind]
+        return self.effective * float(weights @ self.covariance @ weights) - 1
+
+    def _combination(self, visit: int, seen: Bools) -> Floats:
+        combination = np.zeros(self.count)
+        if seen.any():
+            known = self.covariance[seen]
+            combination[seen] = -np.linalg.solve(known[:, seen], known[:, visit])
+        combination[visit] = 1.0
+        return combination

@@ -1,0 +1,1 @@
+"""What the tests share: sample designs, a textbook engine, and ways to drive a real service."""

@@ -1,0 +1,94 @@
+"""Designs, rules and synthetic patients."""
+
+import numpy as np
+
+from app.engine.design import Design
+from app.engine.model import Model
+from app.engine.rules import Rule
+from app.engine.single import Randomizer, Subject
+
+AGE = {"name": "age", "type": "continuous", "min": 18, "max": 110, "cuts": [65]}
+STAGE = {"name": "stage", "type": "categorical", "levels": ["I", "II", "III"]}
+SCORE = {"name": "score", "better": "lower"}
+VISITS = {**SCORE, "visits": ["m1", "m2", "m3"], "correlation": {"type": "ar1", "rho": 0.5}}
+
+COINS = [
+    {"type": "deterministic"},
+    {"type": "atkinson"},
+    {"type": "efron"},
+    {"type": "minimization", "p": 0.8},
+    {"type": "random"},
+    {"type": "stratified_random"},
+    {"type": "bayes", "gamma": 0.1},
+    {"type": "doubly_adaptive", "nu": 2},
+]
+
+
+def targets(arms):
+    return {
+        "equal": {"type": "fixed"},
+        "ratio": {"type": "fixed", "ratio": [1, 3, 2][:arms]},
+        "ranked": {"type": "ranked", "proportions": [0.8, 0.2] if arms == 2 else [0.6, 0.3, 0.1]},
+        "link": {"type": "link", "scale": 8},
+    }
+
+
+def every_rule(arms):
+    """Each coin with each target that it can take, by name."""
+    rules = {
+        f"{coin['type']}-{name}": {"coin": coin, "target": target}
+        for coin in COINS
+        for name, target in targets(arms).items()
+    }
+    for name, unit in (("equal", arms), ("ratio", 4 if arms == 2 else 6)):
+        coin = {"type": "blocks", "sizes": [unit, 2 * unit]}
+        rules[f"blocks-{name}"] = {"coin": coin, "target": targets(arms)[name]}
+    return rules
+
+
+def design(arms=2, **fields):
+    base = {"arms": list("ABCDE"[:arms]), "covariates": [AGE, STAGE], "response": SCORE}
+    return {**base, **fields}
+
+
+def patient(rng):
+    stage = str(rng.choice(STAGE["levels"], p=[0.5, 0.35, 0.15]))
+    return {"age": float(np.clip(round(rng.normal(66, 9), 1), 18, 110)), "stage": stage}
+
+
+def subjects(rng, spec, n, missing=0.25):
+    """n patients on random arms, with some responses missing."""
+    visits = spec["response"].get("visits") or [""]
+    found = []
+    for _ in range(n):
+        arm = int(rng.integers(len(spec["arms"])))
+        responses = {v: float(rng.normal(30 + arm, 4)) for v in visits if rng.random() > missing}
+        found.append(Subject(patient(rng), spec["arms"][arm], float(rng.random()), responses))
+    return found
+
+
+def after(spec, rule, history):
+    """A randomizer built from the whole history at once."""
+    return Randomizer.after(Model(Design(**spec)), Rule(**rule), history)
+
+
+def stepwise(spec, rule, history):
+    """The same, built a patient and a response at a time, as a live trial builds it."""
+    randomizer = after(spec, rule, [])
+    for subject in history:
+        randomizer.add(subject)
+    size = rule.get("cohort_size", 1)
+    for position, subject in reversed(list(enumerate(history))):
+        known = {}
+        for visit in reversed(subject.responses):
+            known[visit] = subject.responses[visit]
+            randomizer.add_response(
+                Subject(subject.covariates, subject.arm, subject.draw, known),
+                visit,
+                in_current_cohort=position // size == len(history) // size,
+            )
+    return randomizer
+
+
+def probabilities(randomizer, covariates):
+    return list(randomizer.decide(covariates, 0.5).probabilities.values())
