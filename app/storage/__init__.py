@@ -1,0 +1,1 @@
+"""PostgreSQL and the secret key: where everything that must last is kept."""

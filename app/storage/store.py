@@ -1,0 +1,33 @@
+"""What services are given to work with: the database and the vault."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, Engine
+
+from app.storage.database import open_database
+from app.storage.keys import Vault, open_vault
+from app.storage.settings import Settings
+
+
+@dataclass(frozen=True)
+class Store:
+    engine: Engine
+    vault: Vault
+
+    def transaction(self) -> AbstractContextManager[Connection]:
+        """Commits when the block ends, and so before any reply is sent."""
+        return self.engine.begin()
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Connection]:
+        """For reading: every query sees the same moment, while sites go on enrolling."""
+        with self.engine.connect() as db:
+            yield db.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
+
+
+@contextmanager
+def open_store(settings: Settings) -> Iterator[Store]:
+    with open_database(settings) as engine:
+        yield Store(engine, open_vault(settings, engine))

@@ -1,0 +1,135 @@
+"""The tables as they are today. `migrations/` builds them, with their triggers.
+
+`events` is the record. The other tables of a trial hold its current state, for speed.
+"""
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    CheckConstraint,
+    Column,
+    DateTime,
+    Double,
+    ForeignKey,
+    ForeignKeyConstraint,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
+
+metadata = MetaData()
+Moment = DateTime(timezone=True)
+
+installation = Table(
+    "installation",
+    metadata,
+    Column("only_row", Boolean, primary_key=True),
+    Column("key_salt", LargeBinary, nullable=False),
+    Column("key_check", LargeBinary, nullable=False),
+    CheckConstraint("only_row", name="one_installation"),
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("chain", Text, primary_key=True),
+    Column("number", BigInteger, primary_key=True),
+    Column("type", Text, nullable=False),
+    Column("hash", Text, nullable=False),
+    # Text, not JSON: the hash is of exactly these characters.
+    Column("body", Text, nullable=False),
+)
+
+trials = Table(
+    "trials",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("status", Text, nullable=False),
+    Column("protocol", Text, nullable=False),
+    Column("protocol_version", Integer, nullable=False),
+    Column("seed_hash", Text),
+    Column("sealed_seed", LargeBinary),
+    Column("created_at", Moment, nullable=False),
+    Column("activated_at", Moment),
+)
+
+sites = Table(
+    "sites",
+    metadata,
+    Column("trial_id", Text, ForeignKey("trials.id"), primary_key=True),
+    Column("id", Text, primary_key=True),
+    Column("status", Text, nullable=False),
+    Column("last_sequence", Integer, nullable=False),
+    Column("enrolled", Integer, nullable=False),
+)
+
+patients = Table(
+    "patients",
+    metadata,
+    Column("trial_id", Text, primary_key=True),
+    Column("site_id", Text, primary_key=True),
+    Column("key", Text, primary_key=True),
+    # As allocated. A trigger keeps these from changing.
+    Column("patient_id", Text, nullable=False),
+    Column("sequence", Integer, nullable=False),
+    Column("event", BigInteger, nullable=False),
+    Column("receipt", Text, nullable=False),
+    Column("allocated_at", Moment, nullable=False),
+    Column("protocol_version", Integer, nullable=False),
+    Column("randomized_covariates", JSON, nullable=False),
+    Column("arm", Text, nullable=False),
+    Column("code", Text),
+    Column("basis", Text, nullable=False),
+    Column("target", JSON(none_as_null=True)),
+    Column("probabilities", JSON(none_as_null=True)),
+    Column("draw", Double),
+    Column("stratum", JSON(none_as_null=True)),
+    # As they stand now.
+    Column("status", Text, nullable=False),
+    Column("covariates", JSON, nullable=False),
+    Column("responses", JSON, nullable=False),
+    Column("unblinded", Boolean, nullable=False),
+    ForeignKeyConstraint(["trial_id", "site_id"], ["sites.trial_id", "sites.id"]),
+    UniqueConstraint("trial_id", "site_id", "sequence", name="one_patient_per_sequence"),
+    UniqueConstraint("trial_id", "event", name="one_patient_per_event"),
+    Index(
+        "one_patient_per_code", "trial_id", "code", unique=True, postgresql_where="code IS NOT NULL"
+    ),
+)
+
+# A cache of each history's sufficient statistics. Any row may be deleted; it is then rebuilt.
+statistics = Table(
+    "statistics",
+    metadata,
+    Column("trial_id", Text, ForeignKey("trials.id"), primary_key=True),
+    Column("scope", Text, primary_key=True),
+    Column("made_for", Text, nullable=False),
+    Column("state", LargeBinary, nullable=False),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("hash", Text, nullable=False, unique=True),
+    Column("name", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("trial_id", Text, ForeignKey("trials.id")),
+    Column("site_id", Text),
+    Column("created_at", Moment, nullable=False),
+    Column("expires_at", Moment),
+    Column("revoked_at", Moment),
+)
+
+sign_in_failures = Table(
+    "sign_in_failures",
+    metadata,
+    Column("source", Text, primary_key=True),
+    Column("since", Moment, nullable=False, index=True),
+    Column("failures", Integer, nullable=False),
+)
