@@ -1,0 +1,86 @@
+"""The guard on every API route: a valid token first, then a role that the route names."""
+
+from collections.abc import Callable, Coroutine
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.routing import APIRoute
+from fastapi.security import HTTPBearer
+from fastapi.security.utils import get_authorization_scheme_param
+from starlette.concurrency import run_in_threadpool
+
+from app.access import tokens
+from app.access.roles import Caller, Role
+from app.api import problems
+from app.api.bodies import JsonRequest
+from app.api.parameters import store_of
+
+_BEARER = HTTPBearer(
+    auto_error=False, description="`equipoise admin-token` prints the first; it issues the others."
+)
+
+
+class Guard:
+    """A dependency that lets the given roles through, each within its own trial and site."""
+
+    def __init__(self, *roles: Role) -> None:
+        self.roles = frozenset(roles)
+
+    async def __call__(self, request: Request, _: Annotated[object, Depends(_BEARER)]) -> Caller:
+        caller: Caller = request.state.caller
+        path = request.path_params
+        caller.authorize(self.roles, path.get("trial"), path.get("site"))
+        return caller
+
+
+def allow(*roles: Role) -> Any:
+    return Depends(Guard(*roles))
+
+
+Admin = Annotated[Caller, allow(Role.ADMIN)]
+AtSite = Annotated[Caller, allow(Role.SITE)]
+Statistician = Annotated[Caller, allow(Role.STATISTICIAN)]
+Anyone = Annotated[Caller, allow(*Role)]
+
+
+class GuardedRoute(APIRoute):
+    """Checks the token before it reads a byte of the body. It cannot be made without a Guard."""
+
+    def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
+        super().__init__(path, endpoint, **options)
+        guards = [d.call for d in self.dependant.dependencies if isinstance(d.call, Guard)]
+        if len(guards) != 1:
+            raise TypeError(f"{path} must say which roles may use it, with one Guard")
+        self.roles = guards[0].roles
+        names = ", ".join(f"`{role}`" for role in Role if role in self.roles)
+        self.description = f"{self.description}\n\nRoles: {names}.".strip()
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def guarded(request: Request) -> Response:
+            request.state.caller = await run_in_threadpool(_sign_in, request)
+            return await handle(await JsonRequest.read(request) if self.body_field else request)
+
+        return guarded
+
+
+def guarded_router(tag: str) -> APIRouter:
+    common = problems.documented(
+        problems.Malformed,
+        problems.NotSignedIn,
+        problems.Forbidden,
+        problems.NotFound,
+        problems.TooLarge,
+        problems.Invalid,
+        problems.Unavailable,
+    )
+    return APIRouter(route_class=GuardedRoute, tags=[tag], responses=common)
+
+
+def _sign_in(request: Request) -> Caller:
+    scheme, token = get_authorization_scheme_param(request.headers.get("authorization"))
+    if scheme.lower() != "bearer" or not token:
+        raise problems.NotSignedIn("Send a token in the header 'Authorization: Bearer TOKEN'.")
+    with store_of(request).engine.connect() as db:
+        return tokens.authenticate(db, token)

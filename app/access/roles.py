@@ -1,0 +1,50 @@
+"""Roles, and the check of a caller's role against what a route allows."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from enum import StrEnum
+
+from app.api.problems import Forbidden, NotFound
+from app.audit.events import Actor
+
+
+class Role(StrEnum):
+    ADMIN = "admin"
+    SITE = "site"
+    MONITOR = "monitor"
+    PHARMACIST = "pharmacist"
+    STATISTICIAN = "statistician"
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the role is held at one site of its trial."""
+        return self in (Role.SITE, Role.PHARMACIST)
+
+
+@dataclass(frozen=True)
+class Caller:
+    """Someone acting in one role. `trial` is None for an admin, and `site` for a non-local role."""
+
+    id: str
+    name: str
+    role: Role
+    trial: str | None = None
+    site: str | None = None
+
+    @property
+    def actor(self) -> Actor:
+        return Actor(self.id, self.name, self.role)
+
+    def authorize(self, allowed: Collection[Role], trial: str | None, site: str | None) -> None:
+        """Refuse, unless this caller may act here. What is not theirs seems not to exist."""
+        if trial is not None and self.role != Role.ADMIN and trial != self.trial:
+            raise NotFound("trial")
+        if site is not None and self.role.is_local and site != self.site:
+            raise NotFound("site")
+        if self.role not in allowed:
+            needed = " or ".join(role for role in Role if role in allowed)
+            raise Forbidden(f"This needs the role {needed}; the token's role is {self.role}.")
+
+
+# Whoever can run commands on the server can read its database too.
+COMMAND_LINE = Caller("command-line", "command line", Role.ADMIN)

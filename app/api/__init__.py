@@ -1,0 +1,1 @@
+"""What every HTTP route shares: problem documents and the reading of request bodies."""

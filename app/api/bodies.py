@@ -1,0 +1,88 @@
+"""Reads a request's JSON strictly, and within limits."""
+
+import json
+from typing import Any
+
+from starlette.requests import ClientDisconnect, Request
+
+from app.api.problems import Invalid, Malformed, TooLarge
+from app.engine.fields import Mistake, shorten
+
+LARGEST_BODY = 1024 * 1024
+DEEPEST_NESTING = 16
+
+
+class JsonRequest(Request):
+    """A request whose body has been read and parsed, whatever Content-Type it claimed.
+
+    `curl -d` says that it sends a form. Tokens travel in a header that a browser never adds by
+    itself, so nothing is gained by refusing it.
+    """
+
+    @classmethod
+    async def read(cls, request: Request) -> "JsonRequest":
+        headers = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
+        request.scope["headers"] = [*headers, (b"content-type", b"application/json")]
+        parsed = cls(request.scope, request.receive)
+        parsed._body = await read_body(request, LARGEST_BODY)
+        if parsed._body:
+            parsed._json = parse_json(parsed._body)
+        return parsed
+
+
+async def read_body(request: Request, limit: int) -> bytes:
+    too_large = TooLarge(f"The body may have at most {limit:,} bytes.")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > limit:
+                raise too_large
+    except ClientDisconnect:
+        raise Malformed("The connection closed before the body was complete.") from None
+    return bytes(body)
+
+
+def parse_json(body: bytes) -> Any:
+    """NaN and Infinity get through, so that the field that holds one can be named."""
+    try:
+        document = json.loads(body, object_pairs_hook=_without_repeats)
+        _check_nesting(document)
+        json.dumps(document, ensure_ascii=False).encode()
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}"
+        raise Malformed(f"The body is not valid JSON at {where}: {error.msg}.") from None
+    except UnicodeError:
+        raise Malformed("The body is not valid Unicode text; send it as UTF-8.") from None
+    except ValueError:
+        raise Malformed("The body has a number with too many digits.") from None
+    except RecursionError:
+        raise _too_deep() from None
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    # A parser would silently keep the last of two values, and randomize on a guess.
+    members: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in members:
+            raise Invalid(mistakes=[Mistake(shorten(key), "is given twice")])
+        members[key] = value
+    return members
+
+
+def _check_nesting(document: Any) -> None:
+    level = [document]
+    for _ in range(DEEPEST_NESTING + 1):
+        containers = [node for node in level if isinstance(node, dict | list)]
+        if not containers:
+            return
+        level = [x for c in containers for x in (c.values() if isinstance(c, dict) else c)]
+    raise _too_deep()
+
+
+def _too_deep() -> Invalid:
+    message = f"may be nested at most {DEEPEST_NESTING} levels deep"
+    return Invalid(mistakes=[Mistake("body", message)])

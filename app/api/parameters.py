@@ -1,0 +1,32 @@
+"""Paths and parameters that several packages' routes have in common."""
+
+from typing import Annotated
+
+from fastapi import Depends, Path, Query, Request
+
+from app.storage.store import Store
+
+TRIAL = "/v1/trials/{trial}"
+SITE = f"{TRIAL}/sites/{{site}}"
+PATIENTS = f"{SITE}/patients"
+# `path` lets an id hold slashes. No route under it may end like another's ending.
+PATIENT = f"{PATIENTS}/{{patient_id:path}}"
+
+
+def store_of(request: Request) -> Store:
+    store: Store = request.app.state.store
+    return store
+
+
+async def _store(request: Request) -> Store:
+    return store_of(request)
+
+
+TheStore = Annotated[Store, Depends(_store)]
+TrialId = Annotated[str, Path(openapi_examples={"parkinson": {"value": "parkinson"}})]
+SiteId = Annotated[str, Path(openapi_examples={"centre-2": {"value": "centre-2"}})]
+PatientId = Annotated[
+    str, Path(description="Percent-encoded.", openapi_examples={"P001": {"value": "P001"}})
+]
+Limit = Annotated[int, Query(ge=1, le=10_000, description="The most items to return.")]
+After = Annotated[int, Query(ge=0, le=10**18, description="The `next` of the page before.")]

@@ -1,0 +1,1 @@
+"""The hash-chained event log, which is the record of every trial."""

@@ -1,0 +1,89 @@
+"""Appends events to a chain in the database, and reads them back."""
+
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+from sqlalchemy import Connection, bindparam, func, insert, select
+
+from app import __version__
+from app.audit.events import (
+    FORMAT_VERSION,
+    NO_HASH,
+    Actor,
+    Event,
+    EventType,
+    digest,
+    serialize,
+    timestamp,
+)
+from app.engine import ENGINE_VERSION
+from app.storage.database import take_turn
+from app.storage.tables import events, trials
+
+# Each trial has a chain under its id. This one, which no trial can be called, is for admin tokens.
+SERVICE = "(service)"
+
+_HEAD = (
+    select(events.c.number, events.c.hash, func.clock_timestamp())
+    .where(events.c.chain == bindparam("chain"))
+    .order_by(events.c.number.desc())
+    .limit(1)
+)
+
+
+def lock(db: Connection, chain: str) -> None:
+    """Become the only writer of a chain until the transaction ends."""
+    if chain == SERVICE:
+        take_turn(db, chain)
+    else:
+        db.execute(select(trials.c.id).where(trials.c.id == chain).with_for_update())
+
+
+def append(
+    db: Connection,
+    chain: str,
+    actor: Actor,
+    kind: EventType,
+    data: Mapping[str, Any],
+    reason: str | None = None,
+) -> Event:
+    """Add an event. The caller holds the chain's lock; the primary key would refuse a fork.
+
+    The time is the database's, so that every process writes by one clock.
+    """
+    head = db.execute(_HEAD, {"chain": chain}).one_or_none()
+    length, previous, now = head or (0, NO_HASH, db.execute(select(func.now())).scalar_one())
+    body = serialize(
+        {
+            "format": FORMAT_VERSION,
+            "chain": chain,
+            "number": length + 1,
+            "previous": previous,
+            "type": kind,
+            "at": timestamp(now),
+            "actor": {"id": actor.id, "name": actor.name, "role": actor.role},
+            "reason": reason,
+            "engine": ENGINE_VERSION,
+            "release": __version__,
+            # Without it, whoever holds a receipt could try each arm until the hash matched.
+            "nonce": secrets.token_hex(16),
+            "data": data,
+        }
+    )
+    event = Event(length + 1, digest(body), body)
+    db.execute(
+        insert(events),
+        {"chain": chain, "number": event.number, "type": kind, "hash": event.hash, "body": body},
+    )
+    return event
+
+
+def read(db: Connection, chain: str, after: int = 0, limit: int | None = None) -> list[Event]:
+    query = (
+        select(events.c.number, events.c.hash, events.c.body)
+        .where(events.c.chain == chain, events.c.number > after)
+        .order_by(events.c.number)
+        .limit(limit)
+    )
+    return [Event(*row) for row in db.execute(query)]
