@@ -1,0 +1,30 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+from typing import Any
+
+import click
+
+from app import __version__
+from app.cli.demo import demo
+from app.cli.service import admin_token, serve
+from app.storage.settings import SetupError
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except SetupError as error:
+            raise click.ClickException(str(error)) from error
+
+
+@click.group(cls=_Commands, commands=[serve, admin_token, demo])
+@click.version_option(__version__, prog_name="equipoise")
+def main() -> None:
+    """Adaptive randomization for live clinical trials.
+
+    \b
+    EQUIPOISE_DATA_DIR      the embedded database and the key (default ~/.local/share/equipoise)
+    EQUIPOISE_DATABASE_URL  a PostgreSQL server to use instead of the embedded one
+    EQUIPOISE_SECRET_KEY    the key that encrypts seeds (default: a file in the data directory)
+    """

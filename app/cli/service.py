@@ -1,0 +1,73 @@
+"""Commands that run the service and let its first user in."""
+
+import os
+import shlex
+import sys
+from pathlib import Path
+
+import click
+
+from app.storage.settings import Settings
+
+
+@click.command()
+@click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
+@click.option("--port", type=click.IntRange(0, 65535), default=8000, show_default=True)
+@click.option("--workers", type=click.IntRange(1, 64), default=1, help="Processes that serve.")
+def serve(host: str, port: int, workers: int) -> None:
+    """Migrate the database, then serve."""
+    from app.server import process
+
+    settings = Settings.from_environment()
+    with (
+        process.stopping_cleanly(),
+        process.listen(host, port) as listener,
+        process.open_service(settings) as service,
+    ):
+        click.echo(_welcome(settings, process.address(listener)))
+        service.run(listener, workers)
+
+
+@click.command()
+@click.option(
+    "--name", default="admin", show_default=True, help="Who holds it, for the audit trail."
+)
+def admin_token(name: str) -> None:
+    """Print a new admin token, and nothing else."""
+    from pydantic import TypeAdapter, ValidationError
+
+    from app.access import tokens
+    from app.access.roles import COMMAND_LINE, Role
+    from app.engine.fields import Label, describe
+    from app.storage.database import open_database
+
+    try:
+        name = TypeAdapter(Label).validate_python(name)
+    except ValidationError as error:
+        raise click.BadParameter(
+            str(describe(error.errors(), name)[0]), param_hint="--name"
+        ) from None
+    with open_database(Settings.from_environment()) as engine, engine.begin() as db:
+        issued = tokens.issue(db, COMMAND_LINE, name, Role.ADMIN)
+    click.echo(issued.token)
+
+
+def _welcome(settings: Settings, address: str) -> str:
+    program = Path(sys.argv[0])
+    command = (
+        [str(program.absolute())] if program.suffix != ".py" else [sys.executable, "-m", "app"]
+    )
+    hint = shlex.join([*command, "admin-token"])
+    if os.environ.get("EQUIPOISE_DATA_DIR"):
+        hint = f"EQUIPOISE_DATA_DIR={shlex.quote(str(settings.data_dir))} {hint}"
+    database = "at EQUIPOISE_DATABASE_URL" if settings.database_url else f"in {settings.data_dir}"
+    key = "EQUIPOISE_SECRET_KEY" if settings.secret_key else settings.data_dir / "secret.key"
+    same = ", with the same EQUIPOISE_DATABASE_URL" if settings.database_url else ""
+    return (
+        f"Equipoise is serving at {address} (Ctrl-C stops it).\n"
+        f"  The database is {database}.\n"
+        f"  The secret key is in {key}. Keep a copy: without it no trial can allocate.\n"
+        f"To get in, make an admin token in another terminal{same}:\n"
+        f"  {hint}\n"
+        f"Then open {address}/docs, press Authorize and paste it."
+    )

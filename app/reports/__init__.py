@@ -1,0 +1,1 @@
+"""What statisticians read: loss, bias, shares and balance."""

@@ -1,0 +1,52 @@
+"""The one place where exceptions become problem documents."""
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.routing import iter_route_contexts
+from sqlalchemy import exc
+from starlette.exceptions import HTTPException
+
+from app.api import problems
+from app.engine.fields import InvalidInput, Mistake, describe
+
+_DATABASE_TROUBLE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+
+
+def install(app: FastAPI) -> None:
+    handled = (problems.Problem, InvalidInput, RequestValidationError, HTTPException)
+    for kind in (*handled, *_DATABASE_TROUBLE):
+        app.add_exception_handler(kind, _reply)
+
+
+async def _reply(request: Request, error: Exception) -> Response:
+    return _problem(request, error).response()
+
+
+def _problem(request: Request, error: Exception) -> problems.Problem:
+    match error:
+        case problems.Problem():
+            return error
+        case InvalidInput():
+            return problems.Invalid(mistakes=error.mistakes)
+        case RequestValidationError():
+            return problems.Invalid(mistakes=_mistakes(error))
+        case HTTPException(status_code=404):
+            return problems.NotFound("route")
+        case HTTPException(status_code=405):
+            return problems.MethodNotAllowed(headers={"Allow": ", ".join(_methods(request))})
+        case HTTPException():
+            return problems.Malformed(error.detail)
+    return problems.Unavailable()
+
+
+def _mistakes(error: RequestValidationError) -> list[Mistake]:
+    # Each location begins with "body", "query" or "path", which is not part of the field's name.
+    located = [{**each, "loc": each["loc"][1:]} for each in error.errors()[:200]]
+    return [Mistake(m.field or "body", m.message) for m in describe(located, error.body)]
+
+
+def _methods(request: Request) -> list[str]:
+    """Every method of the path. The router names only those of the first route that has it."""
+    routes = [route for route in iter_route_contexts(request.app.routes) if route.methods]
+    matching = [route for route in routes if route.path_regex.match(request.scope["path"])]
+    return sorted({method for route in matching for method in route.methods or ()}) or ["GET"]

@@ -1,0 +1,126 @@
+"""Serves the application from one process or several, and stops cleanly."""
+
+import logging.config
+import multiprocessing
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+
+import uvicorn
+from fastapi import FastAPI
+from uvicorn.supervisors import Multiprocess
+
+from app.server import logs
+from app.server.application import create_app
+from app.storage.database import connect
+from app.storage.keys import open_vault
+from app.storage.settings import Settings, SetupError
+from app.storage.store import Store, open_store
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def listen(host: str, port: int) -> socket.socket:
+    """Take the port before anything slow is started. Connections then queue until all is ready."""
+    try:
+        family, kind, protocol, _, address = socket.getaddrinfo(
+            host, port, type=socket.SOCK_STREAM
+        )[0]
+        listener = socket.socket(family, kind, protocol)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+        listener.listen(2048)
+    except OSError as error:
+        raise SetupError(
+            f"cannot listen on {host} port {port}: {error.strerror}. Choose another with --port."
+        ) from error
+    return listener
+
+
+def address(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+@contextmanager
+def stopping_cleanly() -> Iterator[None]:
+    """Turn Ctrl-C, SIGTERM and a closed terminal into a quiet unwinding of the block."""
+
+    def stop(number: int, frame: object) -> None:
+        for each in _STOP_SIGNALS:  # A second signal must not cut the clean-up short.
+            signal.signal(each, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    for number in _STOP_SIGNALS:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            signal.signal(number, stop)
+    with suppress(KeyboardInterrupt):
+        yield
+
+
+@dataclass(frozen=True)
+class Service:
+    settings: Settings
+    store: Store
+    log_level: str
+
+    def run(self, listener: socket.socket, workers: int = 1) -> None:
+        """Serve until a signal says to stop."""
+        url = self.store.engine.url.render_as_string(hide_password=False)
+        config = uvicorn.Config(
+            create_app(self.store)
+            if workers == 1
+            else _Worker(replace(self.settings, database_url=url)),
+            factory=workers > 1,
+            workers=workers,
+            lifespan="off",
+            ws="none",
+            access_log=False,
+            server_header=False,
+            log_config=logs.configuration(self.log_level),
+            timeout_graceful_shutdown=20,
+            timeout_worker_healthcheck=30,
+        )
+        if workers == 1:
+            uvicorn.Server(config).run([listener])
+        else:
+            _Supervisor(config, [listener]).run()
+
+
+@contextmanager
+def open_service(settings: Settings, log_level: str = "INFO") -> Iterator[Service]:
+    logging.config.dictConfig(logs.configuration(log_level))
+    with open_store(settings) as store:
+        yield Service(settings, store, log_level)
+
+
+class _Supervisor(Multiprocess):
+    def init_processes(self) -> None:
+        # Ctrl-C reaches the workers too. Until they serve they ignore it, and wait to be stopped.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        super().init_processes()
+        signal.signal(signal.SIGINT, handler)
+
+
+@dataclass(frozen=True)
+class _Worker:
+    """Builds the application in a worker process, on the database that the parent has opened."""
+
+    settings: Settings
+
+    def __call__(self) -> FastAPI:
+        threading.Thread(target=_follow_parent, daemon=True).start()
+        assert self.settings.database_url is not None
+        engine = connect(self.settings.database_url)
+        return create_app(Store(engine, open_vault(self.settings, engine)))
+
+
+def _follow_parent() -> None:
+    """A worker that outlived a killed parent would hold the port against the next start."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)

@@ -1,0 +1,1 @@
+"""Running a trial: its lifecycle, enrolments and responses."""

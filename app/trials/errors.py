@@ -1,0 +1,31 @@
+"""The ways in which a request can conflict with a trial's state."""
+
+from app.api.problems import Conflict
+
+
+class TrialExists(Conflict):
+    """A trial with this id exists already."""
+
+
+class ProtocolFrozen(Conflict):
+    """The protocol was frozen at activation."""
+
+
+class WrongStatus(Conflict):
+    """The status of the trial, site or patient does not allow this."""
+
+
+class NotEnrolling(Conflict):
+    """The trial or site is not open for enrolment."""
+
+
+class SiteFull(Conflict):
+    """The site has reached its capacity."""
+
+
+class PatientDiffers(Conflict):
+    """The patient is already enrolled, with other details."""
+
+
+class ResponseDiffers(Conflict):
+    """Another value is already recorded for this response."""

@@ -1,0 +1,46 @@
+"""Protocols that the API page offers as starting points. The demo runs the first."""
+
+from typing import Any
+
+from fastapi.openapi.models import Example
+
+PARKINSON: dict[str, Any] = {
+    "id": "parkinson",
+    "title": "Complex care in Parkinson's disease",
+    "arms": ["standard_care", "complex_care"],
+    "covariates": [
+        {"name": "bdi", "type": "continuous", "min": 0, "max": 63, "cuts": [10]},
+        {"name": "hoehn_yahr", "type": "continuous", "min": 0, "max": 5, "cuts": [2]},
+    ],
+    "response": {"name": "pdq8", "better": "lower", "min": 0, "max": 100},
+    "rule": {"coin": {"type": "atkinson"}, "target": {"type": "fixed", "ratio": [1, 1]}},
+    "sites": [
+        {"id": "centre-1", "capacity": 184, "rule": {"coin": {"type": "random"}}},
+        {"id": "centre-2", "capacity": 108},
+    ],
+    "history": "per_site",
+    "blinding": "open",
+}
+
+DEPRESSION: dict[str, Any] = {
+    "id": "depression",
+    "title": "Active drug against placebo, favouring the better arm",
+    "arms": ["active", "placebo"],
+    "covariates": [
+        {"name": "hamd17", "type": "continuous", "min": 0, "max": 52},
+        {"name": "sleep_disturbed", "type": "categorical", "levels": ["no", "yes"]},
+    ],
+    "response": {"name": "hamd17_change", "better": "lower", "min": -52, "max": 52},
+    "rule": {
+        "coin": {"type": "bayes", "gamma": 0.03},
+        "target": {"type": "ranked", "proportions": [0.75, 0.25]},
+    },
+    "sites": [{"id": "north"}, {"id": "south"}],
+    "history": "pooled",
+    "blinding": "blinded",
+}
+
+PROTOCOLS: dict[str, Example] = {
+    "parkinson": {"summary": "Two centres, each with its own coin", "value": PARKINSON},
+    "depression": {"summary": "Blinded, pooled and steered by responses", "value": DEPRESSION},
+}

@@ -1,0 +1,106 @@
+"""Allocated patients, as the current table holds them."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+from sqlalchemy import ColumnElement, bindparam, insert, select, update
+
+from app.api.problems import NotFound
+from app.engine.fields import fold
+from app.engine.single import Subject
+from app.engine.variables import Value
+from app.storage.tables import patients
+from app.trials.trial import Trial
+
+_THE_PATIENT = (
+    (patients.c.trial_id == bindparam("trial"))
+    & (patients.c.site_id == bindparam("site"))
+    & (patients.c.key == bindparam("patient"))
+)
+_ONE = select(patients).where(_THE_PATIENT)
+_UPDATE = update(patients).where(_THE_PATIENT)
+
+
+class PatientStatus(StrEnum):
+    ENROLLED = "enrolled"
+    WITHDRAWN = "withdrawn"
+    VOID = "void"
+
+
+@dataclass(frozen=True)
+class Patient:
+    """The columns of `patients`, in order."""
+
+    trial_id: str
+    site_id: str
+    key: str
+    patient_id: str
+    sequence: int
+    event: int
+    receipt: str
+    allocated_at: datetime
+    protocol_version: int
+    randomized_covariates: dict[str, Value]
+    arm: str
+    code: str | None
+    basis: str
+    target: dict[str, float] | None
+    probabilities: dict[str, float] | None
+    draw: float | None
+    stratum: dict[str, str] | None
+    status: str
+    covariates: dict[str, Value]
+    responses: dict[str, float]
+    unblinded: bool
+
+    @property
+    def subject(self) -> Subject:
+        return Subject(self.covariates, self.arm, self.draw, self.responses)
+
+    @property
+    def reference(self) -> dict[str, Any]:
+        """How an event names this patient."""
+        return {"site": self.site_id, "patient_id": self.patient_id, "sequence": self.sequence}
+
+
+def find(trial: Trial, site_id: str, patient_id: str) -> Patient | None:
+    """`P001` and ` p001 ` are one patient. Each site has its own ids."""
+    trial.site(site_id)
+    if "\0" in patient_id:
+        return None
+    wanted = {"trial": trial.id, "site": site_id, "patient": fold(patient_id)}
+    row = trial.db.execute(_ONE, wanted).one_or_none()
+    return Patient(*row) if row else None
+
+
+def get(trial: Trial, site_id: str, patient_id: str) -> Patient:
+    if patient := find(trial, site_id, patient_id):
+        return patient
+    raise NotFound("patient")
+
+
+def add(trial: Trial, patient: Patient) -> None:
+    trial.db.execute(insert(patients), vars(patient))
+
+
+def save(trial: Trial, patient: Patient, **columns: Any) -> Patient:
+    wanted = {"trial": trial.id, "site": patient.site_id, "patient": patient.key}
+    trial.db.execute(_UPDATE, {**wanted, **columns})
+    return replace(patient, **columns)
+
+
+def in_order(
+    trial: Trial, *conditions: ColumnElement[bool], limit: int | None = None
+) -> list[Patient]:
+    """The trial's patients who meet the conditions, in order of allocation."""
+    query = select(patients).where(patients.c.trial_id == trial.id, *conditions)
+    return [
+        Patient(*row) for row in trial.db.execute(query.order_by(patients.c.event).limit(limit))
+    ]
+
+
+def counted(trial: Trial) -> list[Patient]:
+    """Everyone in the design: all but the void."""
+    return in_order(trial, patients.c.status != PatientStatus.VOID)

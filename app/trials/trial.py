@@ -1,0 +1,106 @@
+"""A stored trial, and the transaction in which it is read or changed."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+from functools import lru_cache
+from typing import Any
+
+from sqlalchemy import Connection, Row, bindparam, select, update
+
+from app.access.roles import Caller
+from app.api.problems import NotFound
+from app.audit import chain
+from app.audit.events import Event, EventType
+from app.engine.fields import is_identifier
+from app.engine.model import Model
+from app.engine.protocol import Protocol, Site
+from app.storage.store import Store
+from app.storage.tables import trials
+
+_BY_ID = select(trials).where(trials.c.id == bindparam("id"))
+_BY_ID_LOCKED = _BY_ID.with_for_update()
+
+
+class Status(StrEnum):
+    """Of a trial, or of one of its sites."""
+
+    DRAFT = "draft"
+    ACTIVE = "active"
+    PAUSED = "paused"
+    CLOSED = "closed"
+
+
+@dataclass(frozen=True)
+class Trial:
+    db: Connection
+    id: str
+    status: Status
+    protocol: Protocol
+    model: Model
+    protocol_version: int
+    seed_hash: str | None
+    sealed_seed: bytes | None
+    created_at: datetime
+    activated_at: datetime | None
+
+    @property
+    def is_blinded(self) -> bool:
+        return self.protocol.blinding == "blinded"
+
+    def site(self, site_id: str) -> Site:
+        if site := self.protocol.site(site_id):
+            return site
+        raise NotFound("site")
+
+    def record(
+        self, caller: Caller, kind: EventType, data: Mapping[str, Any], reason: str | None = None
+    ) -> Event:
+        """Append to the trial's chain. Only inside `changing`."""
+        return chain.append(self.db, self.id, caller.actor, kind, data, reason)
+
+    def update(self, **columns: object) -> "Trial":
+        query = update(trials).where(trials.c.id == self.id).values(columns).returning(trials)
+        return from_row(self.db, self.db.execute(query).one())
+
+
+@contextmanager
+def changing(store: Store, trial_id: str) -> Iterator[Trial]:
+    """The trial, locked against every other change. All that the block does commits, or none."""
+    with store.transaction() as db:
+        yield load(db, trial_id, lock=True)
+
+
+@contextmanager
+def reading(store: Store, trial_id: str) -> Iterator[Trial]:
+    """The trial as it stood at one moment."""
+    with store.snapshot() as db:
+        yield load(db, trial_id)
+
+
+def load(db: Connection, trial_id: str, *, lock: bool = False) -> Trial:
+    if is_identifier(trial_id):
+        row = db.execute(_BY_ID_LOCKED if lock else _BY_ID, {"id": trial_id}).one_or_none()
+        if row is not None:
+            return from_row(db, row)
+    raise NotFound("trial")
+
+
+def from_row(db: Connection, row: Row[*tuple[Any, ...]]) -> Trial:
+    protocol, model = _prepared(row.protocol)
+    fields = {**row._asdict(), "status": Status(row.status), "protocol": protocol}
+    return Trial(db=db, model=model, **fields)
+
+
+def stored(protocol: Protocol) -> dict[str, Any]:
+    """A protocol as tables and events hold it."""
+    return protocol.model_dump(mode="json", exclude_none=True)
+
+
+@lru_cache(maxsize=128)
+def _prepared(text: str) -> tuple[Protocol, Model]:
+    # Keyed by the text itself, so no process can hold a stale protocol.
+    protocol = Protocol.model_validate_json(text)
+    return protocol, Model(protocol)

@@ -1,0 +1,26 @@
+import re
+
+from tests.support.client import Api, ok
+from tests.support.processes import is_gone
+
+
+def test_the_demo_runs_both_centres_and_keeps_serving(installation):
+    scratch = installation.directory / "scratch"
+    scratch.mkdir()
+    installation.environment = {"TMPDIR": str(scratch), "EQUIPOISE_DATABASE_URL": "must be ignored"}
+    demo = installation.start("demo", "--port", 0)
+    token = demo.expect(r"statistician +(eq_\S+)\n")[1]
+    api = Api(demo.expect(r"Serving at (\S+)/docs")[1], None)
+
+    sites = ok(api.call("GET", "/v1/trials/parkinson/report", token))["sites"]
+    assert (sites["centre-1"]["n"], sites["centre-2"]["n"]) == (184, 108)
+    assert sites["centre-1"]["bias"] == 0 < sites["centre-2"]["bias"]
+    for name, site in sites.items():
+        assert site["responses"] > 0.8 * site["n"]
+        assert re.search(rf"{name} .* {site['loss']:.2f} +{site['bias']:.3f}\n", demo.output)
+
+    family = demo.family()
+    assert demo.ctrl_c() == 0
+    assert all(map(is_gone, family))
+    assert list(scratch.iterdir()) == []
+    assert not installation.data_dir.exists()

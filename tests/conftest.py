@@ -1,0 +1,82 @@
+"""One real service on real PostgreSQL for the whole run. Each test makes its own trials on it."""
+
+import threading
+import uuid
+
+import numpy as np
+import pytest
+import uvicorn
+from hypothesis import HealthCheck, settings
+from sqlalchemy import text
+
+from app.access import tokens
+from app.access.roles import COMMAND_LINE, Role
+from app.server import process
+from app.server.application import create_app
+from app.storage.settings import Settings
+from app.storage.store import open_store
+from tests.support.client import Api
+from tests.support.processes import Installation
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2011)
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory):
+    with open_store(Settings(tmp_path_factory.mktemp("data"))) as store:
+        yield store
+
+
+@pytest.fixture(scope="session")
+def application(store):
+    return create_app(store)
+
+
+@pytest.fixture(scope="session")
+def api(store, application):
+    with store.transaction() as db:
+        admin = tokens.issue(db, COMMAND_LINE, "test admin", Role.ADMIN).token
+    listener = process.listen("127.0.0.1", 0)
+    config = uvicorn.Config(
+        application, log_config=None, access_log=False, lifespan="off", ws="none"
+    )
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener],))
+    api = Api(process.address(listener), admin)
+    thread.start()
+    yield api
+    api.http.close()
+    server.should_exit = True
+    thread.join()
+
+
+@pytest.fixture
+def new_database(store):
+    """Makes an empty database on the run's server, and gives its URL."""
+
+    def make(options=""):
+        name = f"db_{uuid.uuid4().hex}"
+        with store.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
+            db.execute(text(f"CREATE DATABASE {name} {options}"))
+        return store.engine.url.set(drivername="postgresql", database=name).render_as_string()
+
+    return make
+
+
+@pytest.fixture
+def installation(tmp_path):
+    installation = Installation(tmp_path)
+    yield installation
+    installation.close()

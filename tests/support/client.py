@@ -1,0 +1,120 @@
+"""A trial on a running service, as its users' software would drive it."""
+
+import uuid
+from urllib.parse import quote
+
+import httpx
+
+from tests.support import designs
+
+SEED = bytes(range(32)).hex()
+
+
+def protocol(**fields):
+    base = {
+        "id": f"t-{uuid.uuid4().hex[:12]}",
+        **designs.design(),
+        "rule": {"coin": {"type": "atkinson"}},
+        "sites": [{"id": "north"}, {"id": "south"}],
+    }
+    return {**base, **fields}
+
+
+def ok(reply, status=200):
+    assert reply.status_code == status, reply.text
+    return reply.json()
+
+
+def refused(reply, status, code=None):
+    """Check that the reply is a problem document; give its mistakes by field."""
+    problem = ok(reply, status)
+    assert reply.headers["content-type"] == "application/problem+json"
+    assert problem["status"] == status
+    assert code is None or problem["type"] == f"urn:equipoise:{code}"
+    return {error["field"]: error["message"] for error in problem["errors"]}
+
+
+class Api:
+    def __init__(self, address, admin):
+        self.address, self.admin = address, admin
+        self.http = httpx.Client(trust_env=False, timeout=60)
+
+    def call(self, method, path, token=None, body=None, **options):
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        return self.http.request(method, self.address + path, json=body, headers=headers, **options)
+
+    def create(self, document):
+        return self.call("POST", "/v1/trials", self.admin, document)
+
+    def draft(self, **fields):
+        document = protocol(**fields)
+        ok(self.create(document), 201)
+        return Trial(self, document)
+
+    def trial(self, seed=None, **fields):
+        """An active trial. With a seed it is a rehearsal."""
+        trial = self.draft(**fields, **({"rehearsal": True} if seed else {}))
+        ok(trial.as_admin("POST", "/activate", {"seed": seed}))
+        return trial
+
+
+class Trial:
+    def __init__(self, api, document):
+        self.api, self.protocol, self.id = api, document, document["id"]
+        self.path = f"/v1/trials/{self.id}"
+        self.first_site = document["sites"][0]["id"]
+        self._tokens = {}
+
+    def token(self, role, site=None):
+        if role == "admin":
+            return self.api.admin
+        if role in ("site", "pharmacist"):
+            site = site or self.first_site
+        if (role, site) not in self._tokens:
+            grant = {"name": f"{role} {site or ''}", "role": role, "site": site}
+            self._tokens[role, site] = ok(self.as_admin("POST", "/tokens", grant), 201)["token"]
+        return self._tokens[role, site]
+
+    def call(self, role, method, path, body=None, site=None, **options):
+        return self.api.call(method, self.path + path, self.token(role, site), body, **options)
+
+    def as_admin(self, method, path, body=None):
+        return self.call("admin", method, path, body)
+
+    def at_site(self, method, path, body=None, site=None, role="site", **options):
+        site = site or self.first_site
+        return self.call(role, method, f"/sites/{site}{path}", body, site, **options)
+
+    def enrol(self, patient_id, covariates, site=None):
+        body = {"patient_id": patient_id, "covariates": covariates}
+        return self.at_site("POST", "/patients", body, site)
+
+    def enrol_many(self, rng, count, site=None, prefix="P"):
+        return [
+            ok(self.enrol(f"{prefix}{i}", designs.patient(rng), site), 201) for i in range(count)
+        ]
+
+    def act(self, patient_id, action, site=None, **body):
+        return self.at_site("POST", f"/patients/{quote(patient_id, safe='')}/{action}", body, site)
+
+    def respond(self, patient_id, value, visit=None, site=None):
+        return self.act(patient_id, "responses", site, value=value, visit=visit)
+
+    def patient(self, patient_id, site=None):
+        return self.at_site("GET", f"/patients/{quote(patient_id, safe='')}", site=site)
+
+    def everything(self, path, role="statistician", limit=1000):
+        items, after = [], 0
+        while after is not None:
+            page = ok(self.call(role, "GET", path, params={"after": after, "limit": limit}))
+            items, after = items + page["items"], page["next"]
+        return items
+
+    def allocations(self):
+        return self.everything("/allocations")
+
+    def events(self, *types):
+        return [e for e in self.everything("/events") if not types or e["type"] in types]
+
+    def report(self, **params):
+        return ok(self.call("statistician", "GET", "/report", params=params))
