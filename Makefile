@@ -1,0 +1,52 @@
+# Every target installs what it needs into .venv. Only Python 3.11 or later and make are assumed.
+PYTHON ?= python3
+HOST ?= 127.0.0.1
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+ON_PORT := $(if $(PORT),--port $(PORT))
+
+.PHONY: demo run token install test lint test-install constraints
+
+demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
+	@exec $(BIN)/equipoise demo $(ON_PORT)
+
+run: install ## Serve for real
+	@exec $(BIN)/equipoise serve --host $(HOST) $(ON_PORT)
+
+token: install ## Print a new admin token
+	@$(BIN)/equipoise admin-token
+
+install: .venv/installed
+
+test: .venv/installed-test ## The tests, on real PostgreSQL
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4
+
+lint: .venv/installed-lint ## Style, types and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a git URL, and serve
+	$(BIN)/pytest --quiet -m long tests/packaging
+
+constraints: ## Pin the newest versions that pyproject.toml allows
+	$(PYTHON) -m venv --clear .venv-pins
+	.venv-pins/bin/python -m pip install --quiet --editable '.[test,lint]'
+	.venv-pins/bin/python -m pip freeze --exclude-editable > constraints.txt
+	rm -r .venv-pins
+
+.venv/created:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	@$(PYTHON) -m venv --clear .venv
+	@touch $@
+
+.venv/installed: pyproject.toml constraints.txt .venv/created
+	@echo "Installing into .venv; the first time takes a minute or two." >&2
+	@$(PIP) --editable . >&2
+	@touch $@
+
+.venv/installed-%: pyproject.toml constraints.txt .venv/created
+	@echo "Installing the $* tools into .venv." >&2
+	@$(PIP) --editable '.[$*]' >&2
+	@touch $@ .venv/installed
