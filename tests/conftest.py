@@ -47,7 +47,7 @@ def application(store):
 @pytest.fixture(scope="session")
 def api(store, application):
     with store.transaction() as db:
-        admin = tokens.issue(db, COMMAND_LINE, "test admin", Role.ADMIN).token
+        admin = tokens.issue(db, COMMAND_LINE, tokens.Grant("test admin", Role.ADMIN)).token
     listener = process.listen("127.0.0.1", 0)
     config = uvicorn.Config(
         application, log_config=None, access_log=False, lifespan="off", ws="none"
@@ -60,6 +60,19 @@ def api(store, application):
     api.http.close()
     server.should_exit = True
     thread.join()
+
+
+@pytest.fixture
+def no_failed_sign_ins(store):
+    """All tests share one address, so those that fail to sign in clear its count."""
+
+    def forget():
+        with store.transaction() as db:
+            db.execute(text("DELETE FROM sign_in_failures"))
+
+    forget()
+    yield
+    forget()
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from fastapi.security import HTTPBearer
 from fastapi.security.utils import get_authorization_scheme_param
 from starlette.concurrency import run_in_threadpool
 
-from app.access import tokens
+from app.access import failures, tokens
 from app.access.roles import Caller, Role
 from app.api import problems
 from app.api.bodies import JsonRequest
@@ -39,7 +39,9 @@ def allow(*roles: Role) -> Any:
 
 Admin = Annotated[Caller, allow(Role.ADMIN)]
 AtSite = Annotated[Caller, allow(Role.SITE)]
+Pharmacist = Annotated[Caller, allow(Role.PHARMACIST)]
 Statistician = Annotated[Caller, allow(Role.STATISTICIAN)]
+Auditor = Annotated[Caller, allow(Role.MONITOR, Role.STATISTICIAN)]
 Anyone = Annotated[Caller, allow(*Role)]
 
 
@@ -73,6 +75,7 @@ def guarded_router(tag: str) -> APIRouter:
         problems.NotFound,
         problems.TooLarge,
         problems.Invalid,
+        problems.TooManyFailures,
         problems.Unavailable,
     )
     return APIRouter(route_class=GuardedRoute, tags=[tag], responses=common)
@@ -83,4 +86,10 @@ def _sign_in(request: Request) -> Caller:
     if scheme.lower() != "bearer" or not token:
         raise problems.NotSignedIn("Send a token in the header 'Authorization: Bearer TOKEN'.")
     with store_of(request).engine.connect() as db:
-        return tokens.authenticate(db, token)
+        try:
+            return tokens.authenticate(db, token)
+        except problems.NotSignedIn:
+            # Only failures are refused. A good token from the same address always works, so one
+            # misconfigured system cannot lock a hospital out of an emergency unblinding.
+            failures.count(db, f"address {request.client.host if request.client else ''}")
+            raise

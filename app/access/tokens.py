@@ -2,18 +2,48 @@
 
 import hashlib
 import secrets
+from dataclasses import dataclass
 from datetime import datetime
+from typing import Literal
 
 from pydantic import BaseModel, Field
-from sqlalchemy import Connection, bindparam, insert, select
+from sqlalchemy import ColumnElement, Connection, bindparam, case, func, insert, select, update
 
 from app.access.roles import Caller, Role
-from app.api.problems import NotSignedIn
+from app.api.problems import Conflict, NotFound, NotSignedIn
 from app.audit import chain
-from app.audit.events import EventType
+from app.audit.events import EventType, timestamp
+from app.engine.fields import invalid, is_identifier
 from app.storage.tables import tokens
 
-_BY_HASH = select(tokens).where(tokens.c.hash == bindparam("hash"))
+_STATUS = case(
+    (tokens.c.revoked_at.is_not(None), "revoked"),
+    (tokens.c.expires_at <= func.clock_timestamp(), "expired"),
+    else_="active",
+).label("status")
+_HOLDER = select(
+    tokens.c.id,
+    tokens.c.name,
+    tokens.c.role,
+    tokens.c.trial_id.label("trial"),
+    tokens.c.site_id.label("site"),
+    _STATUS,
+)
+_BY_HASH = _HOLDER.where(tokens.c.hash == bindparam("hash"))
+_VIEWS = _HOLDER.add_columns(tokens.c.created_at, tokens.c.expires_at, tokens.c.revoked_at)
+
+
+class TokenEnded(Conflict):
+    """The token has expired or been revoked, and cannot be brought back."""
+
+
+@dataclass(frozen=True)
+class Grant:
+    name: str
+    role: Role
+    trial: str | None = None
+    site: str | None = None
+    expires_at: datetime | None = None
 
 
 class TokenView(BaseModel):
@@ -22,49 +52,109 @@ class TokenView(BaseModel):
     role: Role
     trial: str | None
     site: str | None
+    status: Literal["active", "expired", "revoked"]
     created_at: datetime
+    expires_at: datetime | None
+    revoked_at: datetime | None
 
 
 class IssuedToken(TokenView):
     token: str = Field(description="Shown only this once.", examples=["eq_2xk…"])
 
 
-def issue(
-    db: Connection,
-    caller: Caller,
-    name: str,
-    role: Role,
-    trial: str | None = None,
-    site: str | None = None,
-) -> IssuedToken:
-    """Grant a role, and record the grant in the trial's chain or, for an admin, the service's."""
+class TokenList(BaseModel):
+    items: list[TokenView]
+
+
+def issue(db: Connection, caller: Caller, grant: Grant, reason: str | None = None) -> IssuedToken:
     token, token_id = f"eq_{secrets.token_urlsafe(32)}", secrets.token_hex(8)
-    grant = {"token_id": token_id, "name": name, "role": role, "site": site}
-    chain.lock(db, trial or chain.SERVICE)
-    event = chain.append(db, trial or chain.SERVICE, caller.actor, EventType.TOKEN_ISSUED, grant)
     db.execute(
         insert(tokens).values(
             id=token_id,
-            hash=_hash(token),
-            name=name,
-            role=role,
-            trial_id=trial,
-            site_id=site,
-            created_at=event.at,
+            hash=fingerprint(token),
+            name=grant.name,
+            role=grant.role,
+            trial_id=grant.trial,
+            site_id=grant.site,
+            created_at=func.clock_timestamp(),
+            expires_at=grant.expires_at,
         )
     )
-    return IssuedToken(
-        id=token_id, name=name, role=role, trial=trial, site=site, created_at=event.at, token=token
-    )
+    view = _locked(db, token_id)
+    if view.status != "active":
+        raise invalid("expires_at", "must be in the future")
+    _record(db, caller, EventType.TOKEN_ISSUED, view, reason)
+    return IssuedToken(**vars(view), token=token)
+
+
+def listed(db: Connection, trial: str | None) -> TokenList:
+    """A trial's tokens or, for None, the admins'."""
+    return TokenList(items=_views(db, tokens.c.trial_id == trial))
+
+
+def revoke(db: Connection, caller: Caller, token_id: str, reason: str) -> TokenView:
+    view = _locked(db, token_id)
+    if view.status != "revoked":
+        view = _update(db, token_id, revoked_at=func.clock_timestamp())
+        _record(db, caller, EventType.TOKEN_REVOKED, view, reason)
+    return view
+
+
+def set_expiry(
+    db: Connection, caller: Caller, token_id: str, expires_at: datetime | None, reason: str
+) -> TokenView:
+    """Make a token expire at a time or, for None, now."""
+    view = _locked(db, token_id)
+    if view.status != "active":
+        raise TokenEnded(f"The token is {view.status}. Issue a new one.")
+    now = func.clock_timestamp()
+    view = _update(db, token_id, expires_at=func.greatest(expires_at, now) if expires_at else now)
+    _record(db, caller, EventType.TOKEN_EXPIRY_SET, view, reason)
+    return view
 
 
 def authenticate(db: Connection, token: str) -> Caller:
-    row = db.execute(_BY_HASH, {"hash": _hash(token)}).one_or_none()
+    row = db.execute(_BY_HASH, {"hash": fingerprint(token)}).one_or_none()
     if row is None:
         raise NotSignedIn("The token is not known.")
-    return Caller(row.id, row.name, Role(row.role), row.trial_id, row.site_id)
+    if row.status != "active":
+        raise NotSignedIn(f"The token is {row.status}.")
+    return Caller(row.id, row.name, Role(row.role), row.trial, row.site)
 
 
-def _hash(token: str) -> str:
-    # A token is 256 random bits, so a fast hash is as safe as a slow one.
-    return hashlib.sha256(token.encode()).hexdigest()
+def fingerprint(secret: str) -> str:
+    # The secret is 256 random bits, so a fast hash is as safe as a slow one.
+    return hashlib.sha256(secret.encode()).hexdigest()
+
+
+def _views(db: Connection, condition: ColumnElement[bool]) -> list[TokenView]:
+    rows = db.execute(_VIEWS.where(condition).order_by(tokens.c.created_at))
+    return [TokenView(**row._asdict()) for row in rows]
+
+
+def _locked(db: Connection, token_id: str) -> TokenView:
+    """The token, as it is once its chain is locked."""
+    found = _views(db, tokens.c.id == token_id) if is_identifier(token_id) else []
+    if not found:
+        raise NotFound("token")
+    chain.lock(db, found[0].trial or chain.SERVICE)
+    return _views(db, tokens.c.id == token_id)[0]
+
+
+def _update(db: Connection, token_id: str, **columns: object) -> TokenView:
+    db.execute(update(tokens).where(tokens.c.id == token_id).values(columns))
+    return _views(db, tokens.c.id == token_id)[0]
+
+
+def _record(
+    db: Connection, caller: Caller, kind: EventType, view: TokenView, reason: str | None
+) -> None:
+    """In the trial's chain or, for an admin's token, the service's."""
+    data = {
+        "token_id": view.id,
+        "name": view.name,
+        "role": view.role,
+        "site": view.site,
+        "expires_at": timestamp(view.expires_at) if view.expires_at else None,
+    }
+    chain.append(db, view.trial or chain.SERVICE, caller.actor, kind, data, reason)

@@ -1,10 +1,12 @@
 """Paths and parameters that several packages' routes have in common."""
 
-from typing import Annotated
+from typing import Annotated, TypeVar
 
-from fastapi import Depends, Path, Query, Request
+from fastapi import Depends, Path, Query, Request, Response
 
 from app.storage.store import Store
+
+Result = TypeVar("Result")
 
 TRIAL = "/v1/trials/{trial}"
 SITE = f"{TRIAL}/sites/{{site}}"
@@ -20,6 +22,12 @@ def store_of(request: Request) -> Store:
 
 async def _store(request: Request) -> Store:
     return store_of(request)
+
+
+def created_if_new(reply: Response, result: Result, is_new: bool) -> Result:
+    """201 for a change, and 200 for a repeat that changed nothing."""
+    reply.status_code = 201 if is_new else 200
+    return result
 
 
 TheStore = Annotated[Store, Depends(_store)]

@@ -15,15 +15,15 @@ _MOST_MISTAKES = 100
 
 
 class FieldProblem(BaseModel):
-    field: str = Field(examples=["covariates.bdi"])
-    message: str = Field(examples=["must be a finite number from 0 to 63, not 70"])
+    field: str
+    message: str
 
 
 class ProblemDocument(BaseModel):
-    type: str = Field(description="Stable, for programs.", examples=["urn:equipoise:invalid"])
-    title: str = Field(examples=["The request cannot be used as it is"])
-    status: int = Field(examples=[422])
-    detail: str = Field(examples=["covariates.bdi: must be a finite number from 0 to 63, not 70"])
+    type: str = Field(description="Stable, for programs.")
+    title: str
+    status: int
+    detail: str
     errors: list[FieldProblem] = Field(description="Each field at fault, if any is.")
 
 
@@ -52,15 +52,23 @@ class Problem(Exception):
     def title(cls) -> str:
         return (cls.__doc__ or HTTPStatus(cls.status).phrase).rstrip(".")
 
+    @classmethod
+    def document(cls, detail: str, mistakes: Sequence[Mistake] = ()) -> dict[str, Any]:
+        return ProblemDocument(
+            type=f"urn:equipoise:{cls.code()}",
+            title=cls.title(),
+            status=cls.status,
+            detail=detail,
+            errors=[FieldProblem(field=m.field, message=m.message) for m in mistakes],
+        ).model_dump()
+
+    @classmethod
+    def example(cls) -> dict[str, Any]:
+        return cls.document(f"{cls.title()}.")
+
     def response(self) -> JSONResponse:
-        document = ProblemDocument(
-            type=f"urn:equipoise:{self.code()}",
-            title=self.title(),
-            status=self.status,
-            detail=self.detail,
-            errors=[FieldProblem(field=m.field, message=m.message) for m in self.mistakes],
-        )
-        return JSONResponse(document.model_dump(), self.status, self.headers, MEDIA_TYPE)
+        document = self.document(self.detail, self.mistakes)
+        return JSONResponse(document, self.status, self.headers, MEDIA_TYPE)
 
 
 class Malformed(Problem):
@@ -117,6 +125,17 @@ class Invalid(Problem):
 
     status = 422
 
+    @classmethod
+    def example(cls) -> dict[str, Any]:
+        mistake = Mistake("covariates.bdi", "must be a finite number from 0 to 63, not 70")
+        return cls.document(str(mistake), [mistake])
+
+
+class TooManyFailures(Problem):
+    """There have been too many failed sign-ins."""
+
+    status = 429
+
 
 class InternalError(Problem):
     """The service failed."""
@@ -139,13 +158,15 @@ class Unavailable(Problem):
 
 def documented(*problems: type[Problem]) -> dict[int | str, dict[str, Any]]:
     """The OpenAPI `responses` of a route that may refuse in these ways."""
-    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/ProblemDocument"}}}
-    return {
-        status: {
-            "description": " ".join(
-                f"`{p.code()}`: {p.title()}." for p in problems if p.status == status
-            ),
-            "content": content,
+    responses: dict[int | str, dict[str, Any]] = {}
+    for status in sorted({problem.status for problem in problems}):
+        kinds = [problem for problem in problems if problem.status == status]
+        content = {
+            "schema": {"$ref": "#/components/schemas/ProblemDocument"},
+            "example": kinds[0].example(),
         }
-        for status in sorted({problem.status for problem in problems})
-    }
+        responses[status] = {
+            "description": " ".join(f"`{kind.code()}`: {kind.title()}." for kind in kinds),
+            "content": {MEDIA_TYPE: content},
+        }
+    return responses

@@ -1,7 +1,7 @@
 """Appends events to a chain in the database, and reads them back."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, func, insert, select
@@ -24,6 +24,7 @@ from app.storage.tables import events, trials
 # Each trial has a chain under its id. This one, which no trial can be called, is for admin tokens.
 SERVICE = "(service)"
 
+_EVENTS = select(events.c.number, events.c.hash, events.c.body)
 _HEAD = (
     select(events.c.number, events.c.hash, func.clock_timestamp())
     .where(events.c.chain == bindparam("chain"))
@@ -72,18 +73,32 @@ def append(
         }
     )
     event = Event(length + 1, digest(body), body)
-    db.execute(
-        insert(events),
-        {"chain": chain, "number": event.number, "type": kind, "hash": event.hash, "body": body},
-    )
+    about = {"type": kind, "site_id": data.get("site"), "sequence": data.get("sequence")}
+    db.execute(insert(events), {"chain": chain, **about, **vars(event)})
     return event
 
 
-def read(db: Connection, chain: str, after: int = 0, limit: int | None = None) -> list[Event]:
-    query = (
-        select(events.c.number, events.c.hash, events.c.body)
-        .where(events.c.chain == chain, events.c.number > after)
-        .order_by(events.c.number)
-        .limit(limit)
-    )
-    return [Event(*row) for row in db.execute(query)]
+def last(db: Connection, chain: str) -> Event:
+    query = _EVENTS.where(events.c.chain == chain).order_by(events.c.number.desc()).limit(1)
+    return Event(*db.execute(query).one())
+
+
+def read(
+    db: Connection,
+    chain: str,
+    after: int = 0,
+    limit: int | None = None,
+    *,
+    types: Collection[EventType] = (),
+    site: str | None = None,
+    sequence: int | None = None,
+) -> list[Event]:
+    """Events in order: all, or those of some types, one site, or one of its patients."""
+    query = _EVENTS.where(events.c.chain == chain, events.c.number > after)
+    if types:
+        query = query.where(events.c.type.in_(types))
+    if site is not None:
+        query = query.where(events.c.site_id == site)
+    if sequence is not None:
+        query = query.where(events.c.sequence == sequence)
+    return [Event(*row) for row in db.execute(query.order_by(events.c.number).limit(limit))]

@@ -17,9 +17,25 @@ class EventType(StrEnum):
     TRIAL_CREATED = "trial_created"
     DRAFT_EDITED = "draft_edited"
     TRIAL_ACTIVATED = "trial_activated"
+    PROTOCOL_AMENDED = "protocol_amended"
+    TRIAL_STATUS_CHANGED = "trial_status_changed"
+    SITE_STATUS_CHANGED = "site_status_changed"
     PATIENT_ALLOCATED = "patient_allocated"
     RESPONSE_RECORDED = "response_recorded"
+    COVARIATES_CORRECTED = "covariates_corrected"
+    RESPONSE_CORRECTED = "response_corrected"
+    PATIENT_VOIDED = "patient_voided"
+    PATIENT_WITHDRAWN = "patient_withdrawn"
+    PATIENT_UNBLINDED = "patient_unblinded"
+    CODE_RESOLVED = "code_resolved"
+    UNBLINDED_READ = "unblinded_read"
     TOKEN_ISSUED = "token_issued"
+    TOKEN_EXPIRY_SET = "token_expiry_set"
+    TOKEN_REVOKED = "token_revoked"
+
+
+# The basis of an allocation that a person made during an outage, with no draw.
+MANUAL = "manual"
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def demo(port: int | None, then_exit: bool) -> None:
         process.open_service(Settings(Path(scratch)), log_level="WARNING") as service,
     ):
         with service.store.transaction() as db:
-            admin = tokens.issue(db, COMMAND_LINE, "demo admin", Role.ADMIN)
+            admin = tokens.issue(db, COMMAND_LINE, tokens.Grant("demo admin", Role.ADMIN))
         player = background.submit(play, admin.token)
         service.run(listener)
     if player and (error := player.exception()):

@@ -48,7 +48,7 @@ def admin_token(name: str) -> None:
             str(describe(error.errors(), name)[0]), param_hint="--name"
         ) from None
     with open_database(Settings.from_environment()) as engine, engine.begin() as db:
-        issued = tokens.issue(db, COMMAND_LINE, name, Role.ADMIN)
+        issued = tokens.issue(db, COMMAND_LINE, tokens.Grant(name, Role.ADMIN))
     click.echo(issued.token)
 
 

@@ -77,7 +77,8 @@ class Design(Document):
         for i, covariate in enumerate(self.covariates):
             is_categorical = isinstance(covariate, Categorical)
             if is_categorical and len(covariate.levels) < self._fewest_levels(covariate):
-                yield Mistake(f"covariates[{i}].levels", "must name at least two levels")
+                hint = ", unless history is 'pooled'" if covariate.name == "site" else ""
+                yield Mistake(f"covariates[{i}].levels", f"must name at least two levels{hint}")
 
     def _term_mistakes(self) -> Iterator[Mistake]:
         known = self.by_name
@@ -138,7 +139,8 @@ class Design(Document):
         for name in names:
             covariate = known.get(name)
             if covariate is None:
-                yield Mistake("coin.strata", f"'{name}' is not a covariate")
+                hint = "; a per-site history is stratified by site already" * (name == "site")
+                yield Mistake("coin.strata", f"'{name}' is not a covariate{hint}")
             elif isinstance(covariate, Continuous) and not covariate.cuts:
                 yield Mistake("coin.strata", f"the continuous covariate '{name}' needs cuts")
         if isinstance(coin, StratifiedRandomCoin) and not names:

@@ -71,9 +71,9 @@ def describe(errors: Iterable[Mapping[str, Any]], document: object) -> list[Mist
 _PLAINER = {
     "missing": "is required",
     "extra_forbidden": "is not a known field",
-    "model_type": "must be an object",
-    "model_attributes_type": "must be an object",
-    "dict_type": "must be an object",
+    "model_type": "must be an object, in braces",
+    "model_attributes_type": "must be an object, in braces",
+    "dict_type": "must be an object, in braces",
 }
 
 

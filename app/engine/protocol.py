@@ -24,9 +24,12 @@ from app.engine.variables import Covariate, Value, read_covariates
 SITE = "site"
 
 
+Capacity = Annotated[StrictInt, Field(ge=1, le=limits.COUNT)]
+
+
 class Site(Document):
     id: Identifier
-    capacity: Annotated[StrictInt, Field(ge=1, le=limits.COUNT)] | None = None
+    capacity: Capacity | None = None
     rule: Rule | None = Field(
         default=None, description="Replaces the trial's whole rule, target included, at this site."
     )
@@ -100,14 +103,24 @@ class Protocol(Design):
             raise invalid(f"covariates.{SITE}", f"must be '{site_id}' here, or be left out")
         return values
 
+    def unacknowledged(self) -> list[Mistake]:
+        """The predictable coins that keep this protocol from going live."""
+        message = (
+            "is deterministic (as is any coin with p = 1), so whoever knows the history can "
+            "predict the next arm; to go live with it, set acknowledge_predictable to true"
+        )
+        if self.rehearsal or self.acknowledge_predictable:
+            return []
+        return [Mistake(f"{at}.coin", message) for at, rule in self.rules() if rule.is_predictable]
+
     def warnings(self) -> list[str]:
-        """A site rule that names only a coin has an equal target, whatever the trial's is."""
+        """What a draft may say, but its author may not have meant."""
 
         def aim(rule: Rule) -> object:
             target = rule.target
             return target.shares(len(self.arms)) if isinstance(target, FixedTarget) else target
 
-        return [
+        return [str(mistake) for mistake in self.unacknowledged()] + [
             f"{field} has another target than the trial's rule; a site's rule inherits nothing."
             for field, rule in self.rules()
             if aim(rule) != aim(self.rule)

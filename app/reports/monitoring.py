@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from app.access.roles import Caller
 from app.engine import measures, targets
 from app.engine.arrays import Floats
 from app.engine.history import History
@@ -17,11 +18,11 @@ from app.reports.schemas import Point, Report, Summary
 from app.storage.store import Store
 from app.trials import patients
 from app.trials.patients import Patient
-from app.trials.trial import reading
+from app.trials.unblinding import reading_unblinded
 
 
-def report(store: Store, trial_id: str, points: int) -> Report:
-    with reading(store, trial_id) as trial:
+def report(store: Store, caller: Caller, trial_id: str, points: int) -> Report:
+    with reading_unblinded(store, caller, trial_id, "report") as trial:
         everyone = patients.counted(trial)
     protocol = trial.protocol
     by_site = defaultdict(list)

@@ -14,6 +14,8 @@ Points = Annotated[int, Query(ge=1, le=1000, description="The most points in eac
 
 
 @router.get(f"{TRIAL}/report")
-def read_report(trial: TrialId, _: Statistician, store: TheStore, points: Points = 200) -> Report:
+def read_report(
+    trial: TrialId, caller: Statistician, store: TheStore, points: Points = 200
+) -> Report:
     """Loss, bias, arm counts and covariate balance, by site and overall, and against n."""
-    return monitoring.report(store, trial, points)
+    return monitoring.report(store, caller, trial, points)

@@ -41,7 +41,8 @@ class Summary(BaseModel):
     realized_bias: float | None = Field(description="Right minus wrong best guesses, over n.")
     random_bias: float | None = Field(description="The bias of `random` with the same targets.")
     effects: dict[str, float] | None = Field(
-        description="Each arm's adjusted difference from the first; null until estimable."
+        description="Each arm's adjusted mean response minus the first arm's, after any transform. "
+        "The sign is the response's own, whichever way is better. Null until estimable."
     )
     balance: dict[str, Balance]
     course: list[Point] = Field(description="Against n. Loss is against today's target throughout.")

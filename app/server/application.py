@@ -10,18 +10,19 @@ from pydantic import BaseModel
 from sqlalchemy import select
 
 from app import __version__
+from app.access import routes as access
 from app.api.parameters import TheStore
 from app.api.problems import ProblemDocument, Unavailable, documented
 from app.reports import routes as reports
 from app.server import errors
 from app.server.logs import RequestLog
 from app.storage.store import Store
-from app.trials.routes import patients, record, tokens, trials
+from app.trials.routes import mistakes, patients, record, tokens, trials, unblinding
 
 _DESCRIPTION = """
 Randomizes patients in live clinical trials.
 
-To try it: run `equipoise admin-token`, press **Authorize** and paste the token. Create a trial
+To try it: run `equipoise admin-token` (in a checkout, `make token`), press **Authorize** and paste the token. Create a trial
 from an example, activate it, and issue a `site` token. Authorize with that one to enrol.
 
 Errors are RFC 9457 problem documents.
@@ -63,7 +64,7 @@ def create_app(store: Store) -> FastAPI:
     app.state.store = store
     app.add_middleware(RequestLog)
     errors.install(app)
-    for module in (trials, tokens, patients, record, reports):
+    for module in (trials, tokens, access, patients, mistakes, unblinding, record, reports):
         app.include_router(module.router)
     app.include_router(public)
     app.openapi = lambda: _openapi(app)  # type: ignore[method-assign]

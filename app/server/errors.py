@@ -30,6 +30,8 @@ def _problem(request: Request, error: Exception) -> problems.Problem:
             return problems.Invalid(mistakes=error.mistakes)
         case RequestValidationError():
             return problems.Invalid(mistakes=_mistakes(error))
+        case HTTPException(status_code=404 | 405) if request.scope["path"].endswith("/"):
+            return problems.NotFound("route; leave out the final slash")
         case HTTPException(status_code=404):
             return problems.NotFound("route")
         case HTTPException(status_code=405):

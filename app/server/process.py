@@ -36,7 +36,7 @@ def listen(host: str, port: int) -> socket.socket:
         listener.listen(2048)
     except OSError as error:
         raise SetupError(
-            f"cannot listen on {host} port {port}: {error.strerror}. Choose another with --port."
+            f"cannot listen on {host} port {port}: {error.strerror}. Choose another with --port, or PORT= under make."
         ) from error
     return listener
 

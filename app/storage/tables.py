@@ -40,9 +40,13 @@ events = Table(
     Column("chain", Text, primary_key=True),
     Column("number", BigInteger, primary_key=True),
     Column("type", Text, nullable=False),
+    # Copied from the body, to find a site's or a patient's events.
+    Column("site_id", Text),
+    Column("sequence", Integer),
     Column("hash", Text, nullable=False),
     # Text, not JSON: the hash is of exactly these characters.
     Column("body", Text, nullable=False),
+    Index("events_by_patient", "chain", "site_id", "sequence"),
 )
 
 trials = Table(

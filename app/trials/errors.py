@@ -27,5 +27,12 @@ class PatientDiffers(Conflict):
     """The patient is already enrolled, with other details."""
 
 
+class PatientVoid(Conflict):
+    """The patient was voided, and their id cannot be used again."""
+
+
 class ResponseDiffers(Conflict):
     """Another value is already recorded for this response."""
+
+
+ENROLMENT_CONFLICTS = (PatientDiffers, PatientVoid, NotEnrolling, SiteFull)

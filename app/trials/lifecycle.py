@@ -57,7 +57,7 @@ def activate(store: Store, caller: Caller, trial_id: str, request: Activation) -
             raise invalid(
                 "seed", "only a rehearsal may be given its seed; nobody may know a live one"
             )
-        refuse_unacknowledged(trial.protocol)
+        refuse(trial.protocol.unacknowledged())
         seed = bytes.fromhex(request.seed) if request.seed else secrets.token_bytes(SEED_BYTES)
         frozen = {
             "protocol": stored(trial.protocol),
@@ -74,19 +74,6 @@ def activate(store: Store, caller: Caller, trial_id: str, request: Activation) -
         )
         sites.open_new(trial)
         return TrialView.of(trial, caller)
-
-
-def refuse_unacknowledged(protocol: Protocol) -> None:
-    if not (protocol.rehearsal or protocol.acknowledge_predictable):
-        refuse(
-            Mistake(
-                f"{field}.coin",
-                "is deterministic, so whoever knows the history can predict the next arm; to go "
-                "live with it, set acknowledge_predictable to true in the protocol",
-            )
-            for field, rule in protocol.rules()
-            if rule.is_predictable
-        )
 
 
 def read(store: Store, caller: Caller, trial_id: str) -> TrialView:

@@ -1,17 +1,25 @@
 """Lists of patients, allocations and events, each as its reader may see it."""
 
+from collections.abc import Collection
+from functools import partial
+
+from app.access.roles import Caller, Role
 from app.api.pages import Page
 from app.audit import chain
+from app.audit.events import EventType
+from app.audit.views import EventView, Happening
 from app.storage.store import Store
 from app.storage.tables import patients as patients_table
 from app.trials import patients
-from app.trials.event_views import EventView
-from app.trials.patient_views import Allocation, PatientView
+from app.trials.patient_views import Allocation, PatientRecord, PatientView
 from app.trials.trial import reading
+from app.trials.unblinding import reading_unblinded
 
 
-def allocations(store: Store, trial_id: str, after: int, limit: int) -> Page[Allocation]:
-    with reading(store, trial_id) as trial:
+def allocations(
+    store: Store, caller: Caller, trial_id: str, after: int, limit: int
+) -> Page[Allocation]:
+    with reading_unblinded(store, caller, trial_id, "allocations") as trial:
         rows = patients.in_order(trial, patients_table.c.event > after, limit=limit + 1)
     return Page[Allocation].of(rows, limit, lambda p: p.event, Allocation.of)
 
@@ -24,17 +32,34 @@ def site_patients(
         # Paged by the site's own sequence: event numbers would tell it of other sites' activity.
         here = (patients_table.c.site_id == site_id, patients_table.c.sequence > after)
         rows = patients.in_order(trial, *here, limit=limit + 1)
-    return Page[PatientView].of(
-        rows, limit, lambda p: p.sequence, lambda p: PatientView.of(trial, p)
-    )
+    return Page[PatientView].of(rows, limit, lambda p: p.sequence, partial(PatientView.of, trial))
 
 
-def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> PatientView:
+def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> PatientRecord:
     with reading(store, trial_id) as trial:
-        return PatientView.of(trial, patients.get(trial, site_id, patient_id))
+        patient = patients.get(trial, site_id, patient_id)
+        about = chain.read(trial.db, trial.id, site=site_id, sequence=patient.sequence)
+    hidden = trial.protocol.arms if trial.is_blinded else []
+    history = [Happening.blinded(event, hidden) for event in about]
+    return PatientRecord(**vars(PatientView.of(trial, patient)), history=history)
 
 
-def events(store: Store, trial_id: str, after: int, limit: int) -> Page[EventView]:
-    with reading(store, trial_id) as trial:
-        rows = chain.read(trial.db, trial.id, after, limit + 1)
-    return Page[EventView].of(rows, limit, lambda event: event.number, EventView.of)
+def events(
+    store: Store,
+    caller: Caller,
+    trial_id: str,
+    after: int,
+    limit: int,
+    types: Collection[EventType] = (),
+    site_id: str | None = None,
+) -> Page[EventView]:
+    """Whole for a statistician, and blinded for anyone else."""
+    is_whole = caller.role == Role.STATISTICIAN
+    with (
+        reading_unblinded(store, caller, trial_id, "events", is_later_page=after > 0)
+        if is_whole
+        else reading(store, trial_id)
+    ) as trial:
+        rows = chain.read(trial.db, trial.id, after, limit + 1, types=types, site=site_id)
+    show = EventView.whole if is_whole else partial(EventView.blinded, arms=trial.protocol.arms)
+    return Page[EventView].of(rows, limit, lambda event: event.number, show)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
+from app.audit.views import Happening
 from app.engine.variables import Value
 from app.trials.patients import Patient, PatientStatus
 from app.trials.trial import Trial
@@ -24,6 +25,7 @@ class Allocated(BaseModel):
     code: str | None = _absent_unless_set("In a blinded trial, for the pharmacist.", "K7M2-9QXD")
     receipt: str = Field(description="The hash of the allocation's event. Keep it.")
     allocated_at: datetime
+    manual: bool = Field(description="If true, a person made it and Equipoise only recorded it.")
     rehearsal: bool = Field(description="If true, this is practice: do not treat a patient by it.")
 
     @classmethod
@@ -36,6 +38,38 @@ class Allocated(BaseModel):
             code=patient.code,
             receipt=patient.receipt,
             allocated_at=patient.allocated_at,
+            manual=patient.draw is None,
+            rehearsal=trial.protocol.rehearsal,
+        )
+
+
+class Checked(BaseModel):
+    """An enrolment as it would be understood. Nothing here depends on any arm."""
+
+    patient_id: str
+    covariates: dict[str, Value]
+    already_enrolled: bool = Field(description="If true, enrolling gives the earlier answer.")
+    rehearsal: bool
+
+
+class Revealed(BaseModel):
+    """One patient's arm. Each showing is an event in the record."""
+
+    site: str
+    patient_id: str
+    code: str | None
+    arm: str
+    status: PatientStatus = Field(description="Check it before dispensing.")
+    rehearsal: bool
+
+    @classmethod
+    def of(cls, trial: Trial, patient: Patient) -> Self:
+        return cls(
+            site=patient.site_id,
+            patient_id=patient.patient_id,
+            code=patient.code,
+            arm=patient.arm,
+            status=PatientStatus(patient.status),
             rehearsal=trial.protocol.rehearsal,
         )
 
@@ -56,16 +90,24 @@ def _responses(patient: Patient) -> list[VisitValue]:
 class PatientView(Allocated):
     status: PatientStatus
     covariates: dict[str, Value] = Field(description="As randomized.")
+    current_covariates: dict[str, Value] = Field(description="After any corrections.")
     responses: list[VisitValue]
+    unblinded: bool
 
     @classmethod
-    def of(cls, trial: Trial, patient: Patient) -> Self:
-        return cls(
+    def of(cls, trial: Trial, patient: Patient) -> "PatientView":
+        return PatientView(
             **vars(Allocated.of(trial, patient)),
             status=PatientStatus(patient.status),
             covariates=patient.randomized_covariates,
+            current_covariates=patient.covariates,
             responses=_responses(patient),
+            unblinded=patient.unblinded,
         )
+
+
+class PatientRecord(PatientView):
+    history: list[Happening] = Field(description="Every event about the patient, blinded.")
 
 
 class Allocation(BaseModel):
@@ -75,17 +117,19 @@ class Allocation(BaseModel):
     patient_id: str
     sequence: int
     covariates: dict[str, Value] = Field(description="As randomized.")
+    current_covariates: dict[str, Value] = Field(description="After any corrections.")
     arm: str
     target: dict[str, float] | None
     probabilities: dict[str, float] | None
     draw: float | None
-    basis: str = Field(description="`coin`, `run_in`, `regularized` or `not_estimable`.")
+    basis: str = Field(description="`coin`, `run_in`, `regularized`, `not_estimable` or `manual`.")
     stratum: dict[str, str] | None
     code: str | None
     receipt: str
     allocated_at: datetime
     protocol_version: int
     status: PatientStatus
+    unblinded: bool
     responses: list[VisitValue]
 
     @classmethod
@@ -93,6 +137,7 @@ class Allocation(BaseModel):
         shown = {
             "site": patient.site_id,
             "covariates": patient.randomized_covariates,
+            "current_covariates": patient.covariates,
             "responses": _responses(patient),
         }
         return cls.model_validate({**vars(patient), **shown})

@@ -12,6 +12,7 @@ from app.engine.fields import fold
 from app.engine.single import Subject
 from app.engine.variables import Value
 from app.storage.tables import patients
+from app.trials.errors import PatientVoid
 from app.trials.trial import Trial
 
 _THE_PATIENT = (
@@ -59,6 +60,13 @@ class Patient:
     def subject(self) -> Subject:
         return Subject(self.covariates, self.arm, self.draw, self.responses)
 
+    def refuse_if_void(self) -> None:
+        if self.status == PatientStatus.VOID:
+            raise PatientVoid(
+                f"Patient '{self.patient_id}' was voided. Their record takes no more changes, "
+                "and their id cannot be randomized again."
+            )
+
     @property
     def reference(self) -> dict[str, Any]:
         """How an event names this patient."""
@@ -79,6 +87,10 @@ def get(trial: Trial, site_id: str, patient_id: str) -> Patient:
     if patient := find(trial, site_id, patient_id):
         return patient
     raise NotFound("patient")
+
+
+def with_code(trial: Trial, code: str) -> Patient | None:
+    return next(iter(in_order(trial, patients.c.code == code)), None)
 
 
 def add(trial: Trial, patient: Patient) -> None:

@@ -1,10 +1,25 @@
 """The bodies that the trial routes take."""
 
-from typing import Annotated, Any, Literal
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, WithJsonSchema
+from pydantic import AfterValidator, Field, WithJsonSchema, model_validator
 
-from app.engine.fields import Document, Identifier, Label, Text, fold
+from app.api.requests import Moment, example
+from app.engine import limits
+from app.engine.fields import (
+    Document,
+    Flag,
+    Identifier,
+    Label,
+    Text,
+    fold,
+    invalid,
+    refuse,
+    repeats,
+)
+from app.engine.protocol import Capacity, Site
+from app.engine.rules import Rule
 
 # The protocol says what these may be, so they are read against it and not here.
 AnyValue = Annotated[Any, WithJsonSchema({"type": ["number", "string"]})]
@@ -19,16 +34,23 @@ def _fits_a_url(patient_id: str) -> str:
     return patient_id
 
 
-def example(**body: Any) -> ConfigDict:
-    return ConfigDict(json_schema_extra={"examples": [body]})
+def _is_a_seed(text: str) -> str:
+    if not re.fullmatch("[0-9a-fA-F]{64}", text):
+        raise ValueError("must be 32 bytes written as 64 hex digits")
+    return text
 
 
-class Activation(Document):
-    model_config = example(reason="Ethics approval received")
+class StatusChange(Document):
+    model_config = example(reason="On the advice of the data monitoring committee")
 
     reason: Text | None = None
-    seed: str | None = Field(
-        default=None, pattern="^[0-9a-fA-F]{64}$", description="32 bytes in hex; rehearsals only."
+
+
+class Activation(StatusChange):
+    model_config = example(reason="Ethics approval received")
+
+    seed: Annotated[str, AfterValidator(_is_a_seed)] | None = Field(
+        default=None, description="64 hex digits; rehearsals only."
     )
 
 
@@ -38,6 +60,8 @@ class TokenRequest(Document):
     name: Label = Field(description="Who holds it. Each of their events carries this name.")
     role: Literal["site", "monitor", "pharmacist", "statistician"]
     site: Identifier | None = Field(default=None, description="For a site or a pharmacist.")
+    expires_at: Moment | None = None
+    reason: Text | None = None
 
 
 class Enrolment(Document):
@@ -54,3 +78,67 @@ class ResponseRequest(Document):
 
     value: AnyValue
     visit: AnyVisit = Field(default=None, description="Only if the protocol names visits.")
+
+
+class ManualAllocation(Enrolment):
+    model_config = example(
+        patient_id="P002",
+        covariates={"bdi": 20, "hoehn_yahr": 3},
+        arm="standard_care",
+        allocated_at="2026-03-01T09:30:00+01:00",
+        reason="Network down; emergency envelope 4 opened",
+    )
+
+    arm: AnyValue
+    allocated_at: Moment | None = Field(default=None, description="When it was made; default now.")
+    reason: Text
+
+
+class CorrectedResponse(Document):
+    value: Annotated[Any, WithJsonSchema({"type": ["number", "string", "null"]})] = Field(
+        description="Null takes back a response that should not have been recorded."
+    )
+    visit: AnyVisit = None
+
+
+class Correction(Document):
+    model_config = example(covariates={"bdi": 21}, reason="Digits swapped; checked against source")
+
+    covariates: dict[str, AnyValue] = Field(default={}, description="Only those that change.")
+    response: CorrectedResponse | None = None
+    reason: Text
+
+    @model_validator(mode="after")
+    def _check_content(self) -> Self:
+        if not self.covariates and self.response is None:
+            raise invalid("covariates", "is required, unless a response is corrected")
+        return self
+
+
+class SiteChange(Document):
+    """Only the fields that are sent change. Null removes a capacity, or a site's own rule."""
+
+    id: Identifier
+    capacity: Capacity | None = None
+    rule: Rule | None = None
+
+
+class Amendment(Document):
+    model_config = example(
+        add_sites=[{"id": "centre-3", "capacity": 60}],
+        sites=[{"id": "centre-2", "capacity": 120}],
+        reason="Substantial amendment 1",
+    )
+
+    add_sites: list[Site] = Field(default=[], max_length=limits.SITES)
+    sites: list[SiteChange] = Field(default=[], max_length=limits.SITES)
+    rule: Rule | None = Field(default=None, description="Replaces the trial's whole rule.")
+    acknowledge_predictable: Flag | None = None
+    reason: Text
+
+    @model_validator(mode="after")
+    def _check_content(self) -> Self:
+        if not (self.add_sites or self.sites or self.rule):
+            raise invalid("sites", "is required, unless add_sites or rule is given")
+        refuse(repeats("sites", [s.id for s in self.sites] + [s.id for s in self.add_sites]))
+        return self

@@ -21,6 +21,7 @@ def record(
     """The response, and whether it was recorded just now."""
     with changing(store, trial_id) as trial:
         patient = patients.get(trial, site_id, patient_id)
+        patient.refuse_if_void()
         visit = trial.protocol.response.read_visit("visit", request.visit)
         value = trial.protocol.response.read("value", request.value)
         reply = RecordedResponse(patient_id=patient.patient_id, visit=visit, value=value)
@@ -28,7 +29,8 @@ def record(
         if slot in patient.responses:
             if patient.responses[slot] != value:
                 raise ResponseDiffers(
-                    f"The value {patient.responses[slot]:.12g} is already recorded."
+                    f"The value {patient.responses[slot]!r} is already recorded. "
+                    "To change it, send a correction with a reason."
                 )
             return reply, False
 

@@ -43,6 +43,11 @@ def rebuild(trial: Trial, site_id: str) -> Randomizer:
     return Randomizer.after(trial.model, trial.protocol.rule_at(site_id), subjects)
 
 
+def refresh(trial: Trial, site_id: str) -> None:
+    """Rebuild after the past has changed. Subtracting the old value would leave rounding error."""
+    save(trial, site_id, rebuild(trial, site_id))
+
+
 def is_in_current_cohort(trial: Trial, randomizer: Randomizer, patient: Patient) -> bool:
     size = randomizer.history.cohort_so_far
     if size == 0:

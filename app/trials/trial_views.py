@@ -42,10 +42,25 @@ class TrialList(BaseModel):
     items: list[TrialSummary]
 
 
+class ProtocolVersion(BaseModel):
+    version: int
+    at: datetime
+    by: str
+    reason: str | None
+    protocol: Protocol
+
+
+class ProtocolVersions(BaseModel):
+    items: list[ProtocolVersion]
+
+
 class SiteProgress(BaseModel):
     id: str
-    status: Status
-    enrolled: int
+    status: Status = Field(
+        description="The site's own. It enrols only while the trial is active too."
+    )
+    enrolled: int = Field(description="Patients who count toward capacity: all but the void.")
+    voided: int
     capacity: int | None
 
 
@@ -80,6 +95,7 @@ class TrialView(TrialSummary):
                     id=site.id,
                     status=Status(states[site.id].status),
                     enrolled=states[site.id].enrolled,
+                    voided=states[site.id].last_sequence - states[site.id].enrolled,
                     capacity=site.capacity,
                 )
                 for site in protocol.sites

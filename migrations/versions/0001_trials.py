@@ -15,10 +15,13 @@ CREATE TABLE events (
     chain text,
     number bigint,
     type text NOT NULL,
+    site_id text,
+    sequence integer,
     hash text NOT NULL,
     body text NOT NULL,
     PRIMARY KEY (chain, number)
 );
+CREATE INDEX events_by_patient ON events (chain, site_id, sequence);
 CREATE TABLE trials (
     id text PRIMARY KEY,
     status text NOT NULL,

@@ -7,49 +7,25 @@ from sqlalchemy import select
 from app.access.guard import guarded_router
 from app.storage.tables import events, tokens
 from tests.support.client import ok, refused
+from tests.support.routes import PUBLIC, ROLES, RULES, S, T
 
-ROLES = ["admin", "site", "monitor", "pharmacist", "statistician"]
-T = "/v1/trials/{trial}"
-S = T + "/sites/{site}"
-P = S + "/patients"
+pytestmark = pytest.mark.usefixtures("no_failed_sign_ins")
 
-PUBLIC = {
-    "/",
-    "/healthz",
-    "/docs",
-    "/docs/oauth2-redirect",
-    "/openapi.json",
-    "/static-offline-docs",
-}
-RULES = {
-    ("POST", "/v1/trials"): ["admin"],
-    ("GET", "/v1/trials"): ROLES,
-    ("GET", T): ROLES,
-    ("PUT", T): ["admin"],
-    ("POST", T + "/activate"): ["admin"],
-    ("POST", T + "/tokens"): ["admin"],
-    ("POST", P): ["site"],
-    ("GET", P): ["site"],
-    ("GET", P + "/{patient_id}"): ["site"],
-    ("POST", P + "/{patient_id}/responses"): ["site"],
-    ("GET", T + "/allocations"): ["statistician"],
-    ("GET", T + "/events"): ["statistician"],
-    ("GET", T + "/report"): ["statistician"],
-}
+CODES = {}
 
 
 @pytest.fixture(scope="module")
 def trials(api):
-    both = api.trial(), api.trial()
+    both = api.trial(blinding="blinded"), api.trial()
     for site in ("north", "south"):
-        ok(both[0].enrol("P1", {"age": 70, "stage": "II"}, site), 201)
+        CODES[site] = ok(both[0].enrol("P1", {"age": 70, "stage": "II"}, site), 201)["code"]
     return both
 
 
 def send(api, route, token, trial, site="north"):
     """With a body that no route accepts, so that a request which gets through changes nothing."""
     method, path = route
-    path = path.format(trial=trial, site=site, patient_id="P1")
+    path = path.format(trial=trial, site=site, patient_id="P1", code=CODES.get(site), token_id="x")
     return api.call(method, path, token, None if method == "GET" else {"unknown": 1})
 
 

@@ -66,6 +66,7 @@ def test_the_same_enrolment_again_gets_the_first_answer(api):
         "arm",
         "receipt",
         "allocated_at",
+        "manual",
         "rehearsal",
     }
     assert len(trial.events("patient_allocated")) == 1

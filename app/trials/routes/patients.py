@@ -1,11 +1,8 @@
 """Routes for a site's patients."""
 
-from typing import Annotated
-
 from fastapi import Response
 
-from app.access.guard import AtSite, allow, guarded_router
-from app.access.roles import Caller, Role
+from app.access.guard import AtSite, guarded_router
 from app.api.pages import Page
 from app.api.parameters import (
     PATIENT,
@@ -16,14 +13,20 @@ from app.api.parameters import (
     SiteId,
     TheStore,
     TrialId,
+    created_if_new,
 )
 from app.api.problems import documented
 from app.trials import enrolment, errors, listings, responses
-from app.trials.patient_views import Allocated, PatientView, RecordedResponse
+from app.trials.patient_views import (
+    Allocated,
+    Checked,
+    PatientRecord,
+    PatientView,
+    RecordedResponse,
+)
 from app.trials.requests import Enrolment, ResponseRequest
 
 router = guarded_router("Patients")
-Reader = Annotated[Caller, allow(Role.SITE)]
 
 
 @router.post(
@@ -31,16 +34,22 @@ Reader = Annotated[Caller, allow(Role.SITE)]
     status_code=201,
     responses={
         200: {"model": Allocated, "description": "Already enrolled: the first answer again."},
-        **documented(errors.PatientDiffers, errors.NotEnrolling, errors.SiteFull),
+        **documented(*errors.ENROLMENT_CONFLICTS),
     },
 )
 def enrol_patient(
     trial: TrialId, site: SiteId, body: Enrolment, caller: AtSite, store: TheStore, reply: Response
 ) -> Allocated:
     """Randomize a patient. After a timeout or a 503, send the same request again."""
-    allocated, is_new = enrolment.enrol(store, caller, trial, site, body)
-    reply.status_code = 201 if is_new else 200
-    return allocated
+    return created_if_new(reply, *enrolment.enrol(store, caller, trial, site, body))
+
+
+@router.post(f"{PATIENTS}/check", responses=documented(*errors.ENROLMENT_CONFLICTS))
+def check_enrolment(
+    trial: TrialId, site: SiteId, body: Enrolment, _: AtSite, store: TheStore
+) -> Checked:
+    """The values as they would be understood, or the refusal. Nothing is drawn or recorded."""
+    return enrolment.check(store, trial, site, body)
 
 
 @router.post(
@@ -48,7 +57,7 @@ def enrol_patient(
     status_code=201,
     responses={
         200: {"model": RecordedResponse, "description": "This value was already recorded."},
-        **documented(errors.ResponseDiffers),
+        **documented(errors.ResponseDiffers, errors.PatientVoid),
     },
 )
 def record_response(
@@ -61,14 +70,12 @@ def record_response(
     reply: Response,
 ) -> RecordedResponse:
     """Record a response, at any time and in any order."""
-    recorded, is_new = responses.record(store, caller, trial, site, patient_id, body)
-    reply.status_code = 201 if is_new else 200
-    return recorded
+    return created_if_new(reply, *responses.record(store, caller, trial, site, patient_id, body))
 
 
 @router.get(PATIENTS)
 def list_patients(
-    trial: TrialId, site: SiteId, _: Reader, store: TheStore, after: After = 0, limit: Limit = 1000
+    trial: TrialId, site: SiteId, _: AtSite, store: TheStore, after: After = 0, limit: Limit = 1000
 ) -> Page[PatientView]:
     """The site's patients, in order of allocation."""
     return listings.site_patients(store, trial, site, after, limit)
@@ -76,7 +83,7 @@ def list_patients(
 
 @router.get(PATIENT)
 def read_patient(
-    trial: TrialId, site: SiteId, patient_id: PatientId, _: Reader, store: TheStore
-) -> PatientView:
-    """One of the site's patients."""
+    trial: TrialId, site: SiteId, patient_id: PatientId, _: AtSite, store: TheStore
+) -> PatientRecord:
+    """One of the site's patients, with every change to their record."""
     return listings.site_patient(store, trial, site, patient_id)

@@ -2,19 +2,23 @@
 
 from typing import Annotated
 
-from fastapi import Body
+from fastapi import Body, Response
 
-from app.access.guard import Admin, Anyone, guarded_router
-from app.api.parameters import TRIAL, TheStore, TrialId
+from app.access.guard import Admin, Anyone, allow, guarded_router
+from app.access.roles import Caller, Role
+from app.api.parameters import SITE, TRIAL, SiteId, TheStore, TrialId, created_if_new
 from app.api.problems import documented
+from app.api.requests import Reason
 from app.engine.protocol import Protocol
-from app.trials import lifecycle
+from app.trials import amendments, lifecycle, statuses
 from app.trials.errors import ProtocolFrozen, TrialExists, WrongStatus
 from app.trials.examples import PROTOCOLS
-from app.trials.requests import Activation
-from app.trials.trial_views import TrialList, TrialView
+from app.trials.requests import Activation, Amendment, StatusChange
+from app.trials.trial import Status
+from app.trials.trial_views import ProtocolVersions, TrialList, TrialView
 
 router = guarded_router("Trials")
+Central = Annotated[Caller, allow(Role.ADMIN, Role.MONITOR, Role.STATISTICIAN)]
 ProtocolBody = Annotated[Protocol, Body(openapi_examples=PROTOCOLS)]
 
 
@@ -48,3 +52,78 @@ def activate_trial(
 ) -> TrialView:
     """Freeze the protocol, publish the hash of a new secret seed, and open for enrolment."""
     return lifecycle.activate(store, caller, trial, body or Activation())
+
+
+@router.post(f"{TRIAL}/pause", responses=documented(WrongStatus))
+def pause_trial(
+    trial: TrialId, caller: Admin, store: TheStore, body: StatusChange | None = None
+) -> TrialView:
+    """Stop enrolment for now. Responses, corrections and unblinding go on."""
+    return statuses.set_for_trial(
+        store, caller, trial, Status.PAUSED, body.reason if body else None
+    )
+
+
+@router.post(f"{TRIAL}/resume", responses=documented(WrongStatus))
+def resume_trial(
+    trial: TrialId, caller: Admin, store: TheStore, body: StatusChange | None = None
+) -> TrialView:
+    """Reopen a paused trial. A site that was paused by itself stays paused."""
+    return statuses.set_for_trial(
+        store, caller, trial, Status.ACTIVE, body.reason if body else None
+    )
+
+
+@router.post(f"{TRIAL}/close", responses=documented(WrongStatus))
+def close_trial(
+    trial: TrialId, caller: Admin, store: TheStore, body: StatusChange | None = None
+) -> TrialView:
+    """End enrolment for good, which releases the seed to statisticians. Follow-up goes on."""
+    return statuses.set_for_trial(
+        store, caller, trial, Status.CLOSED, body.reason if body else None
+    )
+
+
+@router.post(f"{SITE}/pause", responses=documented(WrongStatus))
+def pause_site(
+    trial: TrialId, site: SiteId, body: Reason, caller: Admin, store: TheStore
+) -> TrialView:
+    """Stop enrolment at one site for now."""
+    return statuses.set_for_site(store, caller, trial, site, Status.PAUSED, body.reason)
+
+
+@router.post(f"{SITE}/resume", responses=documented(WrongStatus))
+def resume_site(
+    trial: TrialId, site: SiteId, body: Reason, caller: Admin, store: TheStore
+) -> TrialView:
+    """Reopen a paused site."""
+    return statuses.set_for_site(store, caller, trial, site, Status.ACTIVE, body.reason)
+
+
+@router.post(f"{SITE}/close", responses=documented(WrongStatus))
+def close_site(
+    trial: TrialId, site: SiteId, body: Reason, caller: Admin, store: TheStore
+) -> TrialView:
+    """End enrolment at one site for good."""
+    return statuses.set_for_site(store, caller, trial, site, Status.CLOSED, body.reason)
+
+
+@router.post(
+    f"{TRIAL}/amendments",
+    status_code=201,
+    responses={
+        200: {"model": TrialView, "description": "The protocol already says this."},
+        **documented(WrongStatus),
+    },
+)
+def amend_trial(
+    trial: TrialId, body: Amendment, caller: Admin, store: TheStore, reply: Response
+) -> TrialView:
+    """Add sites, or change capacities or rules. It makes a new protocol version."""
+    return created_if_new(reply, *amendments.amend(store, caller, trial, body))
+
+
+@router.get(f"{TRIAL}/protocols")
+def list_protocol_versions(trial: TrialId, _: Central, store: TheStore) -> ProtocolVersions:
+    """Each version of the protocol that has been in force."""
+    return amendments.versions(store, trial)

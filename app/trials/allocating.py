@@ -1,0 +1,109 @@
+"""What every way of allocating a patient shares: the checks before, and the writing after."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Self
+
+from app.access.roles import Caller
+from app.audit.events import EventType, timestamp
+from app.engine.fields import Mistake, fold
+from app.engine.single import Randomizer
+from app.engine.variables import Value
+from app.trials import codes, patients, sites, statistics
+from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull
+from app.trials.patients import Patient, PatientStatus
+from app.trials.requests import Enrolment
+from app.trials.sites import SiteState
+from app.trials.trial import Status, Trial
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An enrolment that has been understood. `earlier` is its allocation, if it is a repeat."""
+
+    trial: Trial
+    site_id: str
+    site: SiteState
+    patient_id: str
+    covariates: dict[str, Value]
+    earlier: Patient | None
+
+    @classmethod
+    def read(cls, trial: Trial, site_id: str, request: Enrolment) -> Self:
+        earlier = patients.find(trial, site_id, request.patient_id)
+        covariates = trial.protocol.read_covariates(site_id, request.covariates)
+        if earlier:
+            earlier.refuse_if_void()
+            _refuse_unless_same(earlier, covariates)
+        site = sites.state(trial, site_id)
+        return cls(trial, site_id, site, request.patient_id, covariates, earlier)
+
+    @property
+    def sequence(self) -> int:
+        return self.site.last_sequence + 1
+
+    def refuse_unless_open(self, *allowed: Status) -> None:
+        for what, status in (("trial", self.trial.status), ("site", self.site.status)):
+            if status not in allowed:
+                raise NotEnrolling(f"The {what} takes no patients while its status is {status}.")
+        capacity = self.trial.site(self.site_id).capacity
+        if capacity is not None and self.site.enrolled >= capacity:
+            raise SiteFull(
+                f"Site '{self.site_id}' has reached its capacity of {capacity} patients. "
+                "An admin can raise it by amendment."
+            )
+
+    def admit(
+        self,
+        caller: Caller,
+        randomizer: Randomizer,
+        decision: Mapping[str, Any],
+        reason: str | None = None,
+        made_at: datetime | None = None,
+    ) -> Patient:
+        """Write the allocation: its event first, then the current tables."""
+        trial, site_id = self.trial, self.site_id
+        allocation = {
+            "patient_id": self.patient_id,
+            "sequence": self.sequence,
+            "protocol_version": trial.protocol_version,
+            "covariates": self.covariates,
+            "code": codes.new(trial) if trial.is_blinded else None,
+            **decision,
+        }
+        stated = {"allocated_at": timestamp(made_at)} if made_at else {}
+        data = {"site": site_id, **allocation, **stated}
+        event = trial.record(caller, EventType.PATIENT_ALLOCATED, data, reason)
+        patient = Patient(
+            trial_id=trial.id,
+            site_id=site_id,
+            key=fold(self.patient_id),
+            event=event.number,
+            receipt=event.hash,
+            allocated_at=made_at or event.at,
+            randomized_covariates=self.covariates,
+            status=PatientStatus.ENROLLED,
+            responses={},
+            unblinded=False,
+            **allocation,
+        )
+        patients.add(trial, patient)
+        sites.save(trial, site_id, last_sequence=self.sequence, enrolled=self.site.enrolled + 1)
+        randomizer.add(patient.subject)
+        statistics.save(trial, site_id, randomizer)
+        return patient
+
+
+def _refuse_unless_same(earlier: Patient, covariates: Mapping[str, Value]) -> None:
+    differences = [
+        Mistake(f"covariates.{name}", f"was {value!r} at randomization")
+        for name, value in earlier.randomized_covariates.items()
+        if covariates[name] != value
+    ]
+    if differences:
+        raise PatientDiffers(
+            f"Patient '{earlier.patient_id}' is already enrolled with other covariates "
+            f"({'; '.join(map(str, differences))}). To put a value right, send a correction.",
+            mistakes=differences,
+        )

@@ -1,0 +1,101 @@
+"""Amends a running trial. Each amendment is a new protocol version, and earlier ones are kept."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import ValidationError
+
+from app.access.roles import Caller
+from app.audit import chain
+from app.audit.events import EventType, serialize
+from app.engine.fields import InvalidInput, Mistake, describe, fold, refuse
+from app.engine.protocol import SITE, Protocol
+from app.storage.store import Store
+from app.trials import sites
+from app.trials.requests import Amendment
+from app.trials.statuses import refuse_unless_running
+from app.trials.trial import Trial, changing, reading, stored
+from app.trials.trial_views import ProtocolVersion, ProtocolVersions, TrialView
+
+
+def amend(
+    store: Store, caller: Caller, trial_id: str, request: Amendment
+) -> tuple[TrialView, bool]:
+    """The trial as amended, and whether that changed anything."""
+    with changing(store, trial_id) as trial:
+        refuse_unless_running(trial)
+        refuse(_site_mistakes(trial, request))
+        protocol = _amended(trial.protocol, request)
+        if stored(protocol) == stored(trial.protocol):
+            return TrialView.of(trial, caller), False
+        version = trial.protocol_version + 1
+        data = {"protocol": stored(protocol), "protocol_version": version}
+        trial.record(caller, EventType.PROTOCOL_AMENDED, data, request.reason)
+        # Cached statistics name the version that they were made for, so they now lapse.
+        trial = trial.update(protocol=serialize(stored(protocol)), protocol_version=version)
+        sites.open_new(trial)
+        return TrialView.of(trial, caller), True
+
+
+def versions(store: Store, trial_id: str) -> ProtocolVersions:
+    with reading(store, trial_id) as trial:
+        kinds = (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
+        contents = [event.content for event in chain.read(trial.db, trial.id, types=kinds)]
+    return ProtocolVersions(
+        items=[
+            ProtocolVersion(
+                version=content["data"]["protocol_version"],
+                at=content["at"],
+                by=content["actor"]["name"],
+                reason=content["reason"],
+                protocol=content["data"]["protocol"],
+            )
+            for content in contents
+        ]
+    )
+
+
+def _site_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
+    states, known = sites.states(trial), {fold(site.id): site for site in trial.protocol.sites}
+    for i, site in enumerate(request.add_sites):
+        if known.get(fold(site.id), site) != site:
+            yield Mistake(f"add_sites[{i}].id", f"'{site.id}' exists; change it under sites")
+    for i, change in enumerate(request.sites):
+        if change.id not in states:
+            yield Mistake(f"sites[{i}].id", f"'{change.id}' is not a site; add it under add_sites")
+        elif change.capacity is not None and change.capacity < states[change.id].enrolled:
+            enrolled = states[change.id].enrolled
+            yield Mistake(f"sites[{i}].capacity", f"must be at least the {enrolled} enrolled")
+
+
+def _amended(protocol: Protocol, request: Amendment) -> Protocol:
+    document = stored(protocol) | request.model_dump(
+        mode="json", include={"rule", "acknowledge_predictable"}, exclude_none=True
+    )
+    by_id: dict[str, dict[str, Any]] = {site["id"]: site for site in document["sites"]}
+    by_id |= {site.id: site.model_dump(mode="json") for site in request.add_sites}
+    for change in request.sites:
+        by_id[change.id] |= change.model_dump(mode="json", include=change.model_fields_set)
+    document["sites"] = list(by_id.values())
+    if protocol.site_is_covariate:
+        covariate = next(c for c in document["covariates"] if c["name"] == SITE)
+        covariate["levels"] += [site for site in by_id if site not in covariate["levels"]]
+    try:
+        amended = Protocol.model_validate(document)
+        mistakes = amended.unacknowledged()
+    except ValidationError as error:
+        mistakes = describe(error.errors(), document)
+    if mistakes:
+        raise InvalidInput(*(_in_request(mistake, list(by_id), request) for mistake in mistakes))
+    return amended
+
+
+def _in_request(mistake: Mistake, site_ids: list[str], request: Amendment) -> Mistake:
+    """Renumber a site from its place in the protocol to its place in the amendment."""
+    named = {"sites": [s.id for s in request.sites], "add_sites": [s.id for s in request.add_sites]}
+    for part, ids in named.items():
+        for i, site_id in enumerate(ids):
+            place = f"sites[{site_ids.index(site_id)}]"
+            if mistake.field.startswith(place):
+                return Mistake(f"{part}[{i}]{mistake.field.removeprefix(place)}", mistake.message)
+    return mistake

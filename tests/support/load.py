@@ -1,0 +1,55 @@
+"""Bounded concurrent load on loopback, and what must be true of a trial afterwards."""
+
+import hashlib
+from collections import Counter
+
+import httpx
+import numpy as np
+
+from tests.support import designs
+
+SITES = ["north", "south", "east"]
+RULE = {"coin": {"type": "bayes", "gamma": 0.1}, "target": designs.targets(2)["ranked"]}
+
+
+class SiteClient:
+    """One client's connection. Patient number i is always the same patient at the same site."""
+
+    def __init__(self, trial):
+        self.path, self.http = trial.path, httpx.Client(trust_env=False, timeout=60, verify=False)
+        self.tokens = {site: trial.token("site", site) for site in SITES}
+
+    def post(self, address, i, path, body):
+        site = SITES[i % len(SITES)]
+        headers = {"Authorization": f"Bearer {self.tokens[site]}"}
+        return self.http.post(
+            f"{address}{self.path}/sites/{site}/patients{path}", json=body, headers=headers
+        )
+
+    def enrol(self, address, i):
+        covariates = designs.patient(np.random.default_rng(i))
+        return self.post(address, i, "", {"patient_id": f"P{i}", "covariates": covariates})
+
+    def respond(self, address, i):
+        return self.post(address, i, f"/P{i}/responses", {"value": i % 17})
+
+
+def assert_sound(trial, acknowledged):
+    """One allocation per patient, as acknowledged, with gapless sequences and an intact chain."""
+    items = trial.allocations()
+    assert max(Counter(item["patient_id"] for item in items).values()) == 1
+    stored = {item["patient_id"]: item for item in items}
+    for reply in acknowledged:
+        for field in ("site", "sequence", "arm", "receipt"):
+            assert reply[field] == stored[reply["patient_id"]][field]
+    for site in SITES:
+        sequences = [item["sequence"] for item in items if item["site"] == site]
+        assert sequences == list(range(1, len(sequences) + 1))
+
+    events, previous = trial.events(), "0" * 64
+    for number, event in enumerate(events, start=1):
+        assert (event["number"], event["previous"]) == (number, previous)
+        previous = hashlib.sha256(event["body"].encode()).hexdigest()
+    receipts = [event["hash"] for event in events if event["type"] == "patient_allocated"]
+    assert receipts == [item["receipt"] for item in items]
+    return items

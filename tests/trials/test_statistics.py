@@ -1,0 +1,149 @@
+"""Whatever happens to a trial, its cached statistics equal a rebuild from the log."""
+
+import numpy as np
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+from app.access.roles import COMMAND_LINE as CALLER
+from app.audit import chain
+from app.audit.ledger import Ledger
+from app.engine.protocol import Protocol
+from app.trials import (
+    amendments,
+    corrections,
+    enrolment,
+    lifecycle,
+    requests,
+    responses,
+    statistics,
+)
+from app.trials.trial import reading
+from tests.support import designs
+from tests.support.client import SEED, protocol
+
+OBSERVED = {"coin": {"type": "atkinson"}, "information": "observed", "cohort_size": 3}
+RULES = st.sampled_from([OBSERVED] * 6 + list(designs.every_rule(2).values()))
+COVARIATES = st.fixed_dictionaries(
+    {
+        "age": st.integers(180, 1100).map(lambda tenths: tenths / 10),
+        "stage": st.sampled_from(["I", "II", "III"]),
+    }
+)
+VISITS, VALUES, ANY = (
+    st.sampled_from(designs.VISITS["visits"]),
+    st.integers(0, 60),
+    st.integers(0, 99),
+)
+
+
+class Machine(RuleBasedStateMachine):
+    def __init__(self, store):
+        super().__init__()
+        self.store, self.sites, self.patients, self.made = store, ["north", "south"], {}, 0
+        # One ledger follows the log as it grows, as a replay does; others read it afresh.
+        self.follower, self.followed = Ledger(), 0
+
+    @initialize(first=RULES, is_pooled=st.booleans(), start=st.lists(COVARIATES, max_size=12))
+    def activate(self, first, is_pooled, start):
+        site = [{"name": "site", "type": "categorical"}] * is_pooled
+        document = protocol(
+            rule=first,
+            rehearsal=True,
+            response=designs.VISITS,
+            history="pooled" if is_pooled else "per_site",
+            covariates=[designs.AGE, designs.STAGE, *site],
+        )
+        self.id = lifecycle.create(self.store, CALLER, Protocol(**document)).id
+        lifecycle.activate(self.store, CALLER, self.id, requests.Activation(seed=SEED))
+        for covariates in start:
+            self.enrol(0, covariates, None)
+
+    def pick(self, index):
+        (site, name), visits = list(self.patients.items())[index % len(self.patients)]
+        return (self.store, CALLER, self.id, site, name), visits
+
+    @rule(index=ANY, covariates=COVARIATES, arm=st.sampled_from([None, None, "A", "B"]))
+    def enrol(self, index, covariates, arm):
+        site, self.made = self.sites[index % len(self.sites)], self.made + 1
+        fields = {"patient_id": f"P{self.made}", "covariates": covariates}
+        if arm:
+            request = requests.ManualAllocation(**fields, arm=arm, reason="Outage")
+            enrolment.record_manual(self.store, CALLER, self.id, site, request)
+        else:
+            enrolment.enrol(self.store, CALLER, self.id, site, requests.Enrolment(**fields))
+        self.patients[site, fields["patient_id"]] = set()
+
+    @precondition(lambda self: self.patients)
+    @rule(index=ANY, values=st.dictionaries(VISITS, VALUES, min_size=1), retracts=st.booleans())
+    def respond_or_correct(self, index, values, retracts):
+        who, visits = self.pick(index)
+        for visit, value in values.items():
+            if visit not in visits:
+                responses.record(*who, requests.ResponseRequest(value=value, visit=visit))
+                visits.add(visit)
+                continue
+            response = {"value": None if retracts else value, "visit": visit}
+            corrections.correct(*who, requests.Correction(response=response, reason="Typo"))
+            visits -= {visit} if retracts else set()
+
+    @precondition(lambda self: self.patients)
+    @rule(index=ANY, covariates=COVARIATES)
+    def correct(self, index, covariates):
+        who, _ = self.pick(index)
+        corrections.correct(*who, requests.Correction(covariates=covariates, reason="Typo"))
+
+    @precondition(lambda self: self.patients)
+    @rule(index=ANY, is_void=st.booleans())
+    def void_or_withdraw(self, index, is_void):
+        who, _ = self.pick(index)
+        (corrections.void if is_void else corrections.withdraw)(*who, "Reason")
+        if is_void:
+            del self.patients[who[3:]]
+
+    @rule(new=RULES, adds_site=st.booleans())
+    def amend(self, new, adds_site):
+        added = [f"site-{len(self.sites)}"] * (adds_site and len(self.sites) < 4)
+        request = requests.Amendment(
+            rule=new, add_sites=[{"id": s} for s in added], reason="Reason"
+        )
+        amendments.amend(self.store, CALLER, self.id, request)
+        self.sites += added
+
+    @invariant()
+    def the_cache_equals_a_rebuild_from_the_log(self):
+        with reading(self.store, self.id) as trial:
+            events = chain.read(trial.db, self.id)
+            cached = {site: statistics.load(trial, site) for site in self.sites}
+        fresh = Ledger()
+        for event in events:
+            fresh.apply(event.content, event.hash)
+        for event in events[self.followed :]:
+            self.follower.apply(event.content, event.hash)
+        self.followed = len(events)
+        for site, randomizer in cached.items():
+            probe = {"age": 61.0, "stage": "II", "site": site}
+            for ledger in (fresh, self.follower):
+                rebuilt = ledger.randomizer(site)
+                np.testing.assert_allclose(
+                    np.frombuffer(randomizer.save()),
+                    np.frombuffer(rebuilt.save()),
+                    rtol=1e-8,
+                    atol=1e-8,
+                )
+                expected = pytest.approx(designs.probabilities(rebuilt, probe), abs=1e-8)
+                assert designs.probabilities(randomizer, probe) == expected
+
+
+@pytest.mark.parametrize("examples", [12, pytest.param(300, marks=pytest.mark.long)])
+def test_the_cache_equals_a_rebuild_from_the_log(store, examples):
+    options = settings(max_examples=examples, stateful_step_count=30)
+    run_state_machine_as_test(lambda: Machine(store), settings=options)
