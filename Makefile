@@ -5,7 +5,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 ON_PORT := $(if $(PORT),--port $(PORT))
 
-.PHONY: demo run token install test lint test-install constraints
+.PHONY: demo run token install test lint test-install test-faults constraints
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
 	@exec $(BIN)/equipoise demo $(ON_PORT)
@@ -29,6 +29,9 @@ lint: .venv/installed-lint ## Style, types and the direction of imports
 
 test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a git URL, and serve
 	$(BIN)/pytest --quiet -m long tests/packaging
+
+test-faults: .venv/installed-test ## Races, 50 kills under load, and long generated runs
+	$(BIN)/pytest --quiet --capture=no -m long tests/faults tests/trials
 
 constraints: ## Pin the newest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear .venv-pins

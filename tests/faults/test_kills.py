@@ -1,0 +1,98 @@
+"""SIGKILL of the service or the database, under load."""
+
+import itertools
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import httpx
+import psutil
+import pytest
+
+from app.storage.database import open_database
+from app.storage.settings import Settings
+from tests.support.client import ok, refused
+from tests.support.load import RULE, SITES, SiteClient, assert_sound
+from tests.support.processes import wait_for
+
+CLIENTS, MOST_PATIENTS, PATIENT = 6, 50_000, {"age": 70, "stage": "II"}
+
+
+def kill_database(installation, with_children):
+    server = wait_for(installation.database, "the database")
+    for process in [server, *(server.children() if with_children else [])]:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+
+
+@pytest.mark.parametrize("kills", [4, pytest.param(50, marks=pytest.mark.long)])
+def test_every_acknowledged_allocation_survives(installation, rng, kills):
+    service = installation.serve()
+    address = service.address
+    trial = installation.api(service).trial(rule=RULE, sites=[{"id": site} for site in SITES])
+    numbers, done, acknowledged, outcomes = itertools.count(), threading.Event(), {}, []
+
+    def until_answered(send, i):
+        def attempt():
+            try:
+                reply = send(address, i)
+            except httpx.TransportError:
+                outcomes.append("no answer")
+                return None
+            outcomes.append(reply.status_code)
+            assert reply.status_code in (200, 201, 503), reply.text
+            return reply.is_success and reply.json()
+
+        return wait_for(attempt, "an answer")
+
+    def run(client):
+        while not done.is_set() and (i := next(numbers)) < MOST_PATIENTS:
+            acknowledged[i] = until_answered(client.enrol, i)
+            until_answered(client.respond, i)
+
+    with ThreadPoolExecutor(CLIENTS) as pool:
+        running = [pool.submit(run, SiteClient(trial)) for _ in range(CLIENTS)]
+        try:
+            for kill in range(kills + 1):
+                enough = len(acknowledged) + CLIENTS + 5
+                wait_for(lambda enough=enough: len(acknowledged) >= enough, "enrolment to resume")
+                time.sleep(rng.uniform(0, 0.05))
+                if kill == kills:
+                    break
+                if kill % 4 in (0, 3):
+                    service.kill()
+                if kill % 4 != 0:
+                    kill_database(installation, with_children=kill % 4 > 1)
+                if kill % 4 in (0, 3):
+                    service = installation.serve(port=address.rsplit(":", 1)[1])
+        finally:
+            done.set()
+        for client in running:
+            client.result()
+
+    assert len(assert_sound(trial, acknowledged.values())) == len(acknowledged)
+    assert trial.report()["overall"]["responses"] == len(acknowledged)
+    client = SiteClient(trial)
+    for i, first in acknowledged.items():
+        assert ok(client.enrol(address, i)) == first
+    assert {"no answer", 503} <= set(outcomes)
+    print(f"\n{kills} kills, {len(acknowledged)} allocations kept: {dict(Counter(outcomes))}")
+
+
+def test_while_the_database_is_down_the_reply_is_503(installation, tmp_path_factory):
+    elsewhere = Settings(tmp_path_factory.mktemp("db"))  # Short, so its socket's path lasts.
+    with open_database(elsewhere) as engine:
+        installation.environment = {"EQUIPOISE_DATABASE_URL": engine.url.render_as_string()}
+        api = installation.api(installation.serve())
+        trial = api.trial()
+        first = ok(trial.enrol("P1", PATIENT), 201)
+
+    for reply in (trial.enrol("P2", PATIENT), api.call("GET", "/healthz")):
+        refused(reply, 503, "unavailable")
+        assert reply.headers["retry-after"] == "1"
+
+    with open_database(elsewhere):
+        assert ok(trial.enrol("P1", PATIENT)) == first
+        assert ok(trial.enrol("P2", PATIENT), 201)["sequence"] == 2

@@ -1,0 +1,53 @@
+"""Generated requests, valid and not, get no 5xx and no reply that breaks the schema."""
+
+import pytest
+import schemathesis
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from schemathesis import GenerationMode
+from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi.checks import (
+    content_type_conformance,
+    response_schema_conformance,
+    status_code_conformance,
+)
+
+from tests.support.client import ok
+from tests.support.routes import RULES
+
+CHECKS = [
+    not_a_server_error,
+    status_code_conformance,
+    content_type_conformance,
+    response_schema_conformance,
+]
+
+
+@pytest.fixture(scope="module")
+def schema(api):
+    return schemathesis.openapi.from_dict(ok(api.call("GET", "/openapi.json")))
+
+
+@pytest.mark.parametrize("examples", [8, pytest.param(200, marks=pytest.mark.long)])
+@pytest.mark.parametrize("route", RULES, ids=" ".join)
+def test_generated_requests(api, schema, rng, route, examples):
+    method, path = route
+    is_draft = method == "PUT" or path.endswith("activate")
+    trial = api.draft() if is_draft else api.trial(blinding="blinded")
+    code = None if is_draft else trial.enrol_many(rng, 6)[0]["code"]
+    spare = ok(trial.as_admin("POST", "/tokens", {"name": "Spare", "role": "monitor"}), 201)["id"]
+    real = {"trial": trial.id, "site": "north", "patient_id": "P1", "code": code, "token_id": spare}
+    headers = {"Authorization": f"Bearer {trial.token(RULES[route][-1])}"}
+    operation = schema[path][method]
+
+    @given(
+        st.one_of(operation.as_strategy(generation_mode=mode) for mode in GenerationMode),
+        st.sampled_from([True, True, True, False]),
+    )
+    @settings(max_examples=examples)
+    def check(case, aims_at_the_trial):
+        if aims_at_the_trial:  # Otherwise nearly every request would stop at a 404.
+            case.path_parameters = {name: real[name] for name in real if f"{{{name}}}" in path}
+        case.call_and_validate(base_url=api.address, headers=headers, checks=CHECKS)
+
+    check()
