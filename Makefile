@@ -5,7 +5,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 ON_PORT := $(if $(PORT),--port $(PORT))
 
-.PHONY: demo run token install test lint test-install test-faults constraints
+.PHONY: demo run token install test lint test-install test-faults test-level constraints
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
 	@exec $(BIN)/equipoise demo $(ON_PORT)
@@ -32,6 +32,9 @@ test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a 
 
 test-faults: .venv/installed-test ## Races, 50 kills under load, and long generated runs
 	$(BIN)/pytest --quiet --capture=no -m long tests/faults tests/trials
+
+test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
+	$(BIN)/pytest --quiet --capture=no -m long tests/reports
 
 constraints: ## Pin the newest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear .venv-pins

@@ -34,8 +34,13 @@ def rng():
 
 
 @pytest.fixture(scope="session")
-def store(tmp_path_factory):
-    with open_store(Settings(tmp_path_factory.mktemp("data"))) as store:
+def data_dir(tmp_path_factory):
+    return tmp_path_factory.mktemp("data")
+
+
+@pytest.fixture(scope="session")
+def store(data_dir):
+    with open_store(Settings(data_dir)) as store:
         yield store
 
 
@@ -49,9 +54,7 @@ def api(store, application):
     with store.transaction() as db:
         admin = tokens.issue(db, COMMAND_LINE, tokens.Grant("test admin", Role.ADMIN)).token
     listener = process.listen("127.0.0.1", 0)
-    config = uvicorn.Config(
-        application, log_config=None, access_log=False, lifespan="off", ws="none"
-    )
+    config = uvicorn.Config(application, log_config=None, access_log=False, ws="none")
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=([listener],))
     api = Api(process.address(listener), admin)

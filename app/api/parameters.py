@@ -37,4 +37,4 @@ PatientId = Annotated[
     str, Path(description="Percent-encoded.", openapi_examples={"P001": {"value": "P001"}})
 ]
 Limit = Annotated[int, Query(ge=1, le=10_000, description="The most items to return.")]
-After = Annotated[int, Query(ge=0, le=10**18, description="The `next` of the page before.")]
+After = Annotated[int, Query(ge=0, le=2**31 - 1, description="The `next` of the page before.")]

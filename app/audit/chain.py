@@ -1,7 +1,7 @@
 """Appends events to a chain in the database, and reads them back."""
 
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, func, insert, select
@@ -24,6 +24,7 @@ from app.storage.tables import events, trials
 # Each trial has a chain under its id. This one, which no trial can be called, is for admin tokens.
 SERVICE = "(service)"
 
+_PAGE = 2_000
 _EVENTS = select(events.c.number, events.c.hash, events.c.body)
 _HEAD = (
     select(events.c.number, events.c.hash, func.clock_timestamp())
@@ -102,3 +103,13 @@ def read(
     if sequence is not None:
         query = query.where(events.c.sequence == sequence)
     return [Event(*row) for row in db.execute(query.order_by(events.c.number).limit(limit))]
+
+
+def stream(db: Connection, chain: str, through: int | None = None) -> Iterator[Event]:
+    """Every event, or those up to number `through`, a page in memory at a time."""
+    after = 0
+    while page := read(db, chain, after, _PAGE):
+        yield from (event for event in page if through is None or event.number <= through)
+        after = page[-1].number
+        if through is not None and after >= through:
+            return

@@ -33,6 +33,22 @@ class Entry:
         return self.allocation["site"], self.allocation["sequence"]
 
     @property
+    def site_id(self) -> str:
+        return self.key[0]
+
+    @property
+    def allocated_at(self) -> str:
+        return str(self.allocation.get("allocated_at", self.event["at"]))
+
+    @property
+    def target(self) -> Mapping[str, float] | None:
+        return self.allocation.get("target")
+
+    @property
+    def probabilities(self) -> Mapping[str, float] | None:
+        return self.allocation.get("probabilities")
+
+    @property
     def subject(self) -> Subject:
         allocation = self.allocation
         return Subject(self.covariates, allocation["arm"], allocation["draw"], self.responses)
@@ -42,6 +58,7 @@ class Ledger:
     """Applies events in order. It believes them; `replay` is what checks them."""
 
     protocol: Protocol
+    protocol_document: Mapping[str, Any]
     model: Model
 
     def __init__(self) -> None:
@@ -72,6 +89,11 @@ class Ledger:
             case _ if "sequence" in data:
                 self._apply_to_patient(self.patients[data["site"], data["sequence"]], event)
 
+    @property
+    def counted(self) -> list[Entry]:
+        """Everyone in the design, in order of allocation."""
+        return [entry for entry in self.patients.values() if entry.status != "void"]
+
     def scope(self, site_id: str) -> str:
         """Names the history that a site's patients belong to."""
         return "" if self.protocol.history == "pooled" else site_id
@@ -90,6 +112,7 @@ class Ledger:
         return self._histories[scope].randomizer()
 
     def _adopt(self, data: Mapping[str, Any]) -> None:
+        self.protocol_document = data["protocol"]
         self.protocol = Protocol.model_validate(data["protocol"])
         self.model = Model(self.protocol)
         self.protocol_version = data.get("protocol_version", 0)

@@ -12,6 +12,10 @@ from app.trials.examples import PARKINSON
 _TRIAL = "/v1/trials/parkinson"
 _RESPONSE_DELAY = 12  # patients who enrol before an earlier one's response arrives
 _DROPOUT = 0.05
+_MISHAPS = {
+    "corrections": {"covariates": {"bdi": 41}, "reason": "Mistyped; checked against the source"},
+    "withdraw": {"reason": "Moved away from the region"},
+}
 
 
 def run(address: str, admin: str) -> None:
@@ -44,6 +48,10 @@ def run(address: str, admin: str) -> None:
                 due.append((keys[site], f"{patients}/P{number:03}/responses", response))
             while len(due) > (_RESPONSE_DELAY if number < len(arrivals) else 0):
                 call(*due.popleft())
+        for action, body in _MISHAPS.items():
+            number = len(arrivals) - len(action)
+            site = arrivals[number - 1]
+            call(keys[site], f"{_TRIAL}/sites/{site}/patients/P{number:03}/{action}", body)
         report = call(keys["statistician"], f"{_TRIAL}/report", method="GET")
 
     click.echo(_table(report))
@@ -51,7 +59,7 @@ def run(address: str, admin: str) -> None:
     for name, token in keys.items():
         click.echo(f"  {name:<13} {token}")
     header = f"Authorization: Bearer {keys['statistician']}"
-    click.echo(f"Try:\n  curl -H '{header}' '{address}{_TRIAL}/allocations?limit=2'")
+    click.echo(f"For the audit report:\n  curl -OJ -H '{header}' {address}{_TRIAL}/audit.pdf")
 
 
 def _synthetic_patient(rng: np.random.Generator) -> dict[str, float]:

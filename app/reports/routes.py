@@ -1,16 +1,54 @@
-"""Routes for statisticians' reports."""
+"""Routes for reports, analysis, audit downloads and verification."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from fastapi import Query
+from fastapi import Query, Response
+from pydantic import Field, StrictInt
 
-from app.access.guard import Statistician, guarded_router
+from app.access.guard import Auditor, Statistician, guarded_router
 from app.api.parameters import TRIAL, TheStore, TrialId
-from app.reports import monitoring
+from app.api.problems import documented
+from app.api.requests import example
+from app.audit.verdict import Verdict
+from app.engine.fields import Document
+from app.reports import service
+from app.reports.analysis import Analysis
+from app.reports.expected import Expected
+from app.reports.offload import TheOffload
+from app.reports.rerandomization import NothingToTest, Rerandomization
 from app.reports.schemas import Report
+from app.reports.service import Reports
 
 router = guarded_router("Reports")
-Points = Annotated[int, Query(ge=1, le=1000, description="The most points in each `course`.")]
+Points = Annotated[int, Query(ge=1, le=1000, description="The most points in each course.")]
+Rho = Annotated[float | None, Query(ge=-0.99, le=0.99, description="Use this, not an estimate.")]
+Receipt = Annotated[str, Field(pattern="^[0-9a-fA-F]{64}$")]
+MEDIA_TYPES = {
+    "csv": "text/csv; charset=utf-8",
+    "pdf": "application/pdf",
+    "svg": "image/svg+xml",
+    "zip": "application/zip",
+}
+
+
+class RerandomizationRequest(Document):
+    model_config = example(replicates=9999, seed=1)
+
+    replicates: StrictInt = Field(default=1999, ge=19, le=1_000_000)
+    seed: StrictInt = Field(default=1, ge=0, le=2**53, description="Of the reruns, not the trial.")
+
+
+def download(trial_id: str, name: str, content: bytes) -> Response:
+    """Only for a trial that exists, whose id is then safe in a header."""
+    headers = {"Content-Disposition": f'attachment; filename="{trial_id}-{name}"'}
+    return Response(content, media_type=MEDIA_TYPES[name.rpartition(".")[2]], headers=headers)
+
+
+def sends(kind: str) -> dict[str, Any]:
+    content = {
+        MEDIA_TYPES[kind].partition(";")[0]: {"schema": {"type": "string", "format": "binary"}}
+    }
+    return {"response_class": Response, "responses": {200: {"content": content}}}
 
 
 @router.get(f"{TRIAL}/report")
@@ -18,4 +56,85 @@ def read_report(
     trial: TrialId, caller: Statistician, store: TheStore, points: Points = 200
 ) -> Report:
     """Loss, bias, arm counts and covariate balance, by site and overall, and against n."""
-    return monitoring.report(store, caller, trial, points)
+    return service.report(store, caller, trial, points)
+
+
+@router.get(f"{TRIAL}/report/expected")
+async def read_expected_ranges(
+    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload, points: Points = 200
+) -> Expected:
+    """The ranges of loss and bias under the trial's rule and under complete randomization."""
+    return await Reports(store, offload, caller, trial).expected(points)
+
+
+@router.get(f"{TRIAL}/analysis")
+async def read_analysis(
+    trial: TrialId,
+    caller: Statistician,
+    store: TheStore,
+    offload: TheOffload,
+    level: Annotated[float, Query(ge=0.5, le=0.9999, description="Of the intervals.")] = 0.95,
+    rho: Rho = None,
+) -> Analysis:
+    """Covariate-adjusted differences between arms, by site and pooled with site effects."""
+    return await Reports(store, offload, caller, trial).analysis(level, rho)
+
+
+@router.get(f"{TRIAL}/analysis/qq.svg", **sends("svg"))
+async def download_qq_plot(
+    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload, rho: Rho = None
+) -> Response:
+    """The normal QQ plot of the pooled analysis's residuals."""
+    return download(
+        trial, "qq.svg", await Reports(store, offload, caller, trial).qq_plot(rho, "svg")
+    )
+
+
+@router.post(f"{TRIAL}/analysis/rerandomization", responses=documented(NothingToTest))
+async def run_rerandomization_test(
+    trial: TrialId,
+    caller: Statistician,
+    store: TheStore,
+    offload: TheOffload,
+    body: RerandomizationRequest | None = None,
+) -> Rerandomization:
+    """Test for no difference between arms by rerunning the trial's rule on its own patients."""
+    body = body or RerandomizationRequest()
+    return await Reports(store, offload, caller, trial).rerandomize(body.replicates, body.seed)
+
+
+@router.get(f"{TRIAL}/audit.pdf", **sends("pdf"))
+async def download_audit_pdf(
+    trial: TrialId, caller: Auditor, store: TheStore, offload: TheOffload
+) -> Response:
+    """The report for an inspector. A monitor gets the blinded copy."""
+    return download(trial, "audit.pdf", await Reports(store, offload, caller, trial).audit_pdf())
+
+
+@router.get(f"{TRIAL}/audit.csv", **sends("csv"))
+async def download_audit_csv(
+    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload
+) -> Response:
+    """A row for each allocation."""
+    return download(trial, "audit.csv", await Reports(store, offload, caller, trial).audit_csv())
+
+
+@router.get(f"{TRIAL}/audit.zip", **sends("zip"))
+async def download_audit_bundle(
+    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload
+) -> Response:
+    """The bundle that `equipoise verify` replays. It holds the seed once the trial is closed."""
+    return download(trial, "audit.zip", await Reports(store, offload, caller, trial).audit_zip())
+
+
+@router.get(f"{TRIAL}/verification")
+async def verify_trial(
+    trial: TrialId,
+    caller: Auditor,
+    store: TheStore,
+    offload: TheOffload,
+    receipt: Annotated[list[Receipt] | None, Query(description="Must be in the chain.")] = None,
+) -> Verdict:
+    """Replay the trial as the database holds it. The reply is 200 either way: read `holds`."""
+    receipts = [each.lower() for each in receipt or ()]
+    return await Reports(store, offload, caller, trial).verify(receipts)

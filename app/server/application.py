@@ -1,5 +1,7 @@
 """Assembles the web application."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import Any, Literal
 
 from fastapi import APIRouter, FastAPI
@@ -14,6 +16,7 @@ from app.access import routes as access
 from app.api.parameters import TheStore
 from app.api.problems import ProblemDocument, Unavailable, documented
 from app.reports import routes as reports
+from app.reports.offload import Offload
 from app.server import errors
 from app.server.logs import RequestLog
 from app.storage.store import Store
@@ -22,8 +25,9 @@ from app.trials.routes import mistakes, patients, record, tokens, trials, unblin
 _DESCRIPTION = """
 Randomizes patients in live clinical trials.
 
-To try it: run `equipoise admin-token` (in a checkout, `make token`), press **Authorize** and paste the token. Create a trial
-from an example, activate it, and issue a `site` token. Authorize with that one to enrol.
+To try it: run `equipoise admin-token` (in a checkout, `make token`), press **Authorize** and paste
+the token. Create a trial from an example, activate it, and issue a `site` token. Authorize with
+that one to enrol.
 
 Errors are RFC 9457 problem documents.
 """
@@ -48,8 +52,18 @@ async def home() -> RedirectResponse:
     return RedirectResponse("docs")
 
 
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    app.state.offload = Offload(app.state.store.engine.url)
+    try:
+        yield
+    finally:
+        app.state.offload.close()
+
+
 def create_app(store: Store) -> FastAPI:
     app: FastAPI = FastAPIOffline(
+        lifespan=_lifespan,
         title="Equipoise",
         version=__version__,
         description=_DESCRIPTION,

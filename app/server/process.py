@@ -36,7 +36,8 @@ def listen(host: str, port: int) -> socket.socket:
         listener.listen(2048)
     except OSError as error:
         raise SetupError(
-            f"cannot listen on {host} port {port}: {error.strerror}. Choose another with --port, or PORT= under make."
+            f"cannot listen on {host} port {port}: {error.strerror}. "
+            "Choose another with --port, or PORT= under make."
         ) from error
     return listener
 
@@ -77,7 +78,6 @@ class Service:
             else _Worker(replace(self.settings, database_url=url)),
             factory=workers > 1,
             workers=workers,
-            lifespan="off",
             ws="none",
             access_log=False,
             server_header=False,

@@ -27,6 +27,14 @@ class Settings:
             secret_key=os.environ.get("EQUIPOISE_SECRET_KEY") or None,
         )
 
+    def require_database(self) -> None:
+        """For commands that read: an empty database made by mistake would only mislead."""
+        if self.database_url is None and not (self.data_dir / "postgres").is_dir():
+            raise SetupError(
+                f"there is no database in {self.data_dir}. "
+                "Set EQUIPOISE_DATA_DIR or EQUIPOISE_DATABASE_URL as the service has it."
+            )
+
     def make_data_dir(self) -> Path:
         """Create the data directory, private to its owner. One that exists is left as it is."""
         try:

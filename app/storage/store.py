@@ -20,11 +20,15 @@ class Store:
         """Commits when the block ends, and so before any reply is sent."""
         return self.engine.begin()
 
-    @contextmanager
-    def snapshot(self) -> Iterator[Connection]:
-        """For reading: every query sees the same moment, while sites go on enrolling."""
-        with self.engine.connect() as db:
-            yield db.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
+    def snapshot(self) -> AbstractContextManager[Connection]:
+        return snapshot(self.engine)
+
+
+@contextmanager
+def snapshot(engine: Engine) -> Iterator[Connection]:
+    """For reading: every query sees the same moment, while sites go on enrolling."""
+    with engine.connect() as db:
+        yield db.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
 
 
 @contextmanager

@@ -34,8 +34,8 @@ def enrol(
             return Allocated.of(trial, candidate.earlier), False
         candidate.refuse_unless_open(Status.ACTIVE)
 
-        assert trial.sealed_seed is not None
-        seed = store.vault.unseal(trial.sealed_seed, trial.id)
+        seed = trial.seed(store.vault)
+        assert seed is not None
         randomizer = statistics.load(trial, site_id)
         u = draw(seed, trial.id, site_id, candidate.sequence)
         decision = randomizer.decide(candidate.covariates, u)

@@ -1,5 +1,6 @@
 """Allocated patients, as the current table holds them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from enum import StrEnum
@@ -111,6 +112,14 @@ def in_order(
     return [
         Patient(*row) for row in trial.db.execute(query.order_by(patients.c.event).limit(limit))
     ]
+
+
+def stream(trial: Trial) -> Iterator[Patient]:
+    """Every patient, a page in memory at a time."""
+    after = 0
+    while page := in_order(trial, patients.c.event > after, limit=2_000):
+        yield from page
+        after = page[-1].event
 
 
 def counted(trial: Trial) -> list[Patient]:

@@ -17,6 +17,7 @@ from app.audit.events import Event, EventType
 from app.engine.fields import is_identifier
 from app.engine.model import Model
 from app.engine.protocol import Protocol, Site
+from app.storage.keys import Vault
 from app.storage.store import Store
 from app.storage.tables import trials
 
@@ -54,6 +55,10 @@ class Trial:
         if site := self.protocol.site(site_id):
             return site
         raise NotFound("site")
+
+    def seed(self, vault: Vault) -> bytes | None:
+        """None for a draft."""
+        return vault.unseal(self.sealed_seed, self.id) if self.sealed_seed else None
 
     def record(
         self, caller: Caller, kind: EventType, data: Mapping[str, Any], reason: str | None = None

@@ -32,6 +32,10 @@ def resolve_code(store: Store, caller: Caller, trial_id: str, site_id: str, code
         return Revealed.of(trial, patient)
 
 
+def record_read(trial: Trial, caller: Caller, what: str) -> None:
+    trial.record(caller, EventType.UNBLINDED_READ, {"what": what})
+
+
 @contextmanager
 def reading_unblinded(
     store: Store, caller: Caller, trial_id: str, what: str, *, is_later_page: bool = False
@@ -44,6 +48,6 @@ def reading_unblinded(
     with changing(store, trial_id) as trial:
         last = chain.last(trial.db, trial.id).content if is_later_page else None
         if last is None or (last["actor"]["id"], last["data"]) != (caller.id, {"what": what}):
-            trial.record(caller, EventType.UNBLINDED_READ, {"what": what})
+            record_read(trial, caller, what)
     with reading(store, trial_id) as trial:
         yield trial

@@ -8,7 +8,7 @@ import pytest
 
 from app.audit.views import mask_arms
 from tests.support import designs
-from tests.support.client import SEED, ok, refused
+from tests.support.client import SEED, ok, pdf_text, refused
 from tests.support.routes import RULES
 
 ARMS = ["verumab", "placebo"]
@@ -42,6 +42,22 @@ def without_protocols(node):
         assert node.get("basis", "manual") == "manual"
         return [without_protocols(value) for key, value in node.items() if key != "protocol"]
     return [without_protocols(each) for each in node] if isinstance(node, list) else node
+
+
+def test_the_blinded_pdf_has_every_patient_and_no_arm(trial):
+    whole, blinded = (
+        pdf_text(trial.call(r, "GET", "/audit.pdf")) for r in ("statistician", "monitor")
+    )
+    drawn = [item for item in trial.allocations() if item["draw"]]
+    assert all(item["code"] in blinded for item in drawn)
+    assert all(f"{item['draw']:.4f}" in whole for item in drawn)
+    assert not any(f"{item['draw']:.4f}" in blinded for item in drawn)
+    # The protocol and the method name the arms. Nothing about patients does.
+    assert not re.search("|".join(ARMS), blinded.partition("5. Enrolment")[2], re.IGNORECASE)
+    assert "Reaction to [arm]" in blinded
+    for section in ("Covariate balance", "Loss and selection bias", "By arm"):
+        assert section in whole
+        assert section not in blinded
 
 
 @pytest.mark.parametrize("role", ["admin", "site", "monitor"])

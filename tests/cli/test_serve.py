@@ -62,6 +62,8 @@ def test_ctrl_c_leaves_no_process_and_the_log_no_data(installation, workers):
     ok(trial.enrol("Secret-Id", {"age": 71.375, "stage": "III"}), 201)
     ok(trial.respond("Secret-Id", 12.625), 201)
 
+    assert trial.download("audit.csv")  # It starts a reporting process.
+
     family = service.family()
     assert service.ctrl_c() == 0
     wait_for(lambda: all(map(is_gone, family)), "every process to end", seconds=10)

@@ -74,6 +74,7 @@ def test_every_acknowledged_allocation_survives(installation, rng, kills):
 
     assert len(assert_sound(trial, acknowledged.values())) == len(acknowledged)
     assert trial.report()["overall"]["responses"] == len(acknowledged)
+    assert ok(trial.call("monitor", "GET", "/verification"))["holds"]
     client = SiteClient(trial)
     for i, first in acknowledged.items():
         assert ok(client.enrol(address, i)) == first

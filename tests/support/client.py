@@ -1,9 +1,11 @@
 """A trial on a running service, as its users' software would drive it."""
 
+import io
 import uuid
 from urllib.parse import quote
 
 import httpx
+from pypdf import PdfReader
 
 from tests.support import designs
 
@@ -32,6 +34,12 @@ def refused(reply, status, code=None):
     assert problem["status"] == status
     assert code is None or problem["type"] == f"urn:equipoise:{code}"
     return {error["field"]: error["message"] for error in problem["errors"]}
+
+
+def pdf_text(reply):
+    assert (reply.status_code, reply.headers["content-type"]) == (200, "application/pdf")
+    pages = PdfReader(io.BytesIO(reply.content)).pages
+    return " ".join(" ".join(page.extract_text() for page in pages).split())
 
 
 class Api:
@@ -118,3 +126,8 @@ class Trial:
 
     def report(self, **params):
         return ok(self.call("statistician", "GET", "/report", params=params))
+
+    def download(self, name):
+        reply = self.call("statistician", "GET", f"/{name}")
+        assert reply.status_code == 200, reply.text
+        return reply.content

@@ -47,4 +47,12 @@ RULES = {
     ("POST", P + "/{patient_id}/withdraw"): ["site"],
     ("POST", P + "/{patient_id}/unblind"): ["site"],
     ("GET", T + "/report"): ["statistician"],
+    ("GET", T + "/report/expected"): ["statistician"],
+    ("GET", T + "/analysis"): ["statistician"],
+    ("GET", T + "/analysis/qq.svg"): ["statistician"],
+    ("POST", T + "/analysis/rerandomization"): ["statistician"],
+    ("GET", T + "/audit.csv"): ["statistician"],
+    ("GET", T + "/audit.zip"): ["statistician"],
+    ("GET", T + "/audit.pdf"): ["monitor", "statistician"],
+    ("GET", T + "/verification"): ["monitor", "statistician"],
 }

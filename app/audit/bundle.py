@@ -1,0 +1,103 @@
+"""Writes an audit bundle. docs/audit.md describes the format."""
+
+import hashlib
+import io
+import json
+import time
+import zipfile
+from collections.abc import Iterable
+from typing import Any
+
+from pydantic import BaseModel
+
+from app import __version__
+from app.audit.events import Event
+from app.audit.ledger import Ledger
+from app.audit.tables import TABLES
+from app.formats.spreadsheets import write_csv
+
+BUNDLE_FORMAT = 1
+MANIFEST, EVENTS, PROTOCOL, SEED, PDF = (
+    "manifest.json",
+    "events.jsonl",
+    "protocol.json",
+    "seed.txt",
+    "audit.pdf",
+)
+
+_README = """\
+An Equipoise audit bundle, format 1. It shows every patient's arm: keep it from blinded staff.
+
+Check it, with no server or database:   equipoise verify THIS-FILE.zip
+
+audit.pdf       The report for a reader.
+audit.csv       One row for each allocation.
+data.csv        For analysis: one row for each patient and visit, as corrected, without the void.
+dictionary.csv  The columns of those two tables.
+protocol.json   The protocol now in force. Earlier versions are in the events.
+events.jsonl    The record, one event a line. Each holds the SHA-256 of the line before.
+seed.txt        The seed, in hex. Present only once the trial is closed.
+manifest.json   The number of events, the hash of the last, and each file's SHA-256.
+
+Saving a table from a spreadsheet changes it. Verify the bundle as it was downloaded.
+"""
+
+
+class Manifest(BaseModel):
+    format: int
+    trial: str
+    made_at: str
+    release: str
+    status: str
+    events: int
+    head: str
+    seed_hash: str | None
+    files: dict[str, str]
+
+
+def write(ledger: Ledger, events: Iterable[Event], pdf: bytes, seed: bytes | None) -> bytes:
+    """The bundle of a ledger and the events that made it. The seed goes in only if it is closed."""
+    output = io.BytesIO()
+    with zipfile.ZipFile(output, "w", zipfile.ZIP_DEFLATED) as bundle:
+        bundle.writestr("README.txt", _README)
+        bundle.writestr(PROTOCOL, _pretty(ledger.protocol_document))
+        with bundle.open(_member(EVENTS), "w") as lines:
+            for last in events:
+                lines.write(f"{last.body}\n".encode())
+        for name, rows in TABLES.items():
+            with bundle.open(_member(name), "w") as table:
+                write_csv(table, rows(ledger))
+        bundle.writestr(PDF, pdf)
+        if seed is not None and ledger.status == "closed":
+            bundle.writestr(SEED, f"{seed.hex()}\n")
+        manifest = Manifest(
+            format=BUNDLE_FORMAT,
+            trial=ledger.protocol.id,
+            made_at=last.content["at"],
+            release=__version__,
+            status=ledger.status,
+            events=last.number,
+            head=last.hash,
+            seed_hash=ledger.seed_hash,
+            files={name: file_hash(bundle, name) for name in bundle.namelist()},
+        )
+        bundle.writestr(MANIFEST, _pretty(manifest.model_dump()))
+    return output.getvalue()
+
+
+def file_hash(bundle: zipfile.ZipFile, name: str) -> str:
+    with bundle.open(name) as member:
+        found = hashlib.sha256()
+        while chunk := member.read(1 << 20):
+            found.update(chunk)
+    return found.hexdigest()
+
+
+def _member(name: str) -> zipfile.ZipInfo:
+    member = zipfile.ZipInfo(name, time.localtime()[:6])
+    member.compress_type = zipfile.ZIP_DEFLATED
+    return member
+
+
+def _pretty(document: Any) -> str:
+    return json.dumps(document, indent=2, ensure_ascii=False) + "\n"

@@ -1,0 +1,159 @@
+"""Replays a chain of events: its hashes, and every allocation from the history before it."""
+
+import json
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from app.audit.events import FORMAT_VERSION, MANUAL, NO_HASH, EventType, digest
+from app.audit.ledger import Ledger
+from app.audit.rules_of_order import RulesOfOrder
+from app.audit.verdict import Broken, Failure, Verdict, require
+from app.engine import ENGINE_VERSION
+from app.engine.draw import choose, draw, seed_hash
+from app.engine.fields import shorten
+
+# Machines round differently, by some 1e-12. A change this small moves one arm in ten million.
+TOLERANCE = 1e-7
+_MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+
+
+class Replay:
+    """Feed it each event's text in order. The first that fails raises Broken."""
+
+    def __init__(
+        self,
+        seed: bytes | None = None,
+        receipts: Collection[str] = (),
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        self.ledger = Ledger()
+        self.trial: str | None = None
+        self.length, self.head = 0, NO_HASH
+        self._seed, self._tolerance = seed, tolerance
+        self._order = RulesOfOrder(self.ledger)
+        self._receipts: dict[str, str | None] = dict.fromkeys(receipts)
+        self._drawn = self._manual = 0
+        self._largest_difference = 0.0
+
+    def feed(self, body: str) -> dict[str, Any]:
+        """Check and apply one event, and return its content."""
+        number, event_hash = self.length + 1, digest(body)
+        try:
+            event: dict[str, Any] = json.loads(body)
+            self._check_link(event)
+            self._order.check(event)
+            if event["type"] == EventType.TRIAL_ACTIVATED and self._seed is not None:
+                published = event["data"]["seed_hash"]
+                require(seed_hash(self._seed) == published, "the seed is not the one committed to")
+            if event["type"] == EventType.PATIENT_ALLOCATED:
+                self._check_allocation(event)
+            self.ledger.apply(event, event_hash)
+        except Broken as broken:
+            raise Broken(broken.failure.message, broken.failure.event or number) from None
+        except _MALFORMED:
+            raise Broken("it is not a well-formed event that its protocol allows", number) from None
+        self.length, self.head, self.trial = number, event_hash, event["chain"]
+        if event_hash in self._receipts:
+            self._receipts[event_hash] = _describe(event)
+        return event
+
+    def check_receipts(self) -> None:
+        for receipt, found in self._receipts.items():
+            reason = "it was rewritten or cut short, or is older than the receipt"
+            require(found, f"the receipt {receipt} is not in the chain: {reason}")
+
+    def verdict(
+        self, failure: Failure | None, checked: Collection[str] = (), skipped: Collection[str] = ()
+    ) -> Verdict:
+        done, not_done = self._scope()
+        return Verdict(
+            holds=failure is None,
+            trial=self.trial,
+            events=min(self.length, failure.event - 1)
+            if failure and failure.event
+            else self.length,
+            allocations=self._drawn + self._manual,
+            head=self.head if self.length and not failure else None,
+            seed_hash=self.ledger.seed_hash,
+            tolerance=self._tolerance,
+            largest_difference=self._largest_difference,
+            failure=failure,
+            checked=[] if failure else [*done, *checked],
+            not_checked=["Anything after the failure."] if failure else [*not_done, *skipped],
+        )
+
+    def _scope(self) -> tuple[list[str], list[str]]:
+        done = [
+            f"The hash chain of {self.length:,} events, and that each was allowed at its time.",
+            f"The probabilities of {self._drawn:,} allocations, recomputed from the history as it "
+            f"stood (tolerance {self._tolerance:g}; largest difference "
+            f"{self._largest_difference:.1g}), and each arm against its draw.",
+            *(f"The receipt {r[:12]}… is {found}." for r, found in self._receipts.items()),
+        ]
+        not_done = []
+        if self._seed is None or self.ledger.seed_hash is None:
+            not_done.append(
+                "The draws: they need the seed, which is released when the trial closes."
+            )
+        else:
+            done.append("Each draw against the seed, and the seed against its hash at activation.")
+        if self._manual:
+            not_done.append(f"The arms of {self._manual:,} allocations made by hand, with no draw.")
+        if not self._receipts:
+            not_done.append(
+                "That the whole log was not rewritten or cut short: that needs a recent receipt "
+                "or chain head, kept elsewhere."
+            )
+        return done, not_done
+
+    def _check_link(self, event: Mapping[str, Any]) -> None:
+        require(event["format"] == FORMAT_VERSION, "its format is not known; upgrade Equipoise")
+        found = shorten(str(event["number"]))
+        require(
+            event["number"] == self.length + 1, f"it is missing or out of order (found {found})"
+        )
+        if event["previous"] != self.head:
+            message = f"its hash is not the one that event {found} follows: one of them was changed"
+            raise (
+                Broken(message, self.length) if self.length else Broken("it is not a chain's start")
+            )
+        require(self.trial in (None, event["chain"]), "it belongs to another trial")
+        texts = (event["at"], event["actor"]["name"], event["actor"]["role"], event["reason"] or "")
+        require(
+            all(isinstance(text, str) for text in texts), "its time, actor or reason is not text"
+        )
+
+    def _check_allocation(self, event: Mapping[str, Any]) -> None:
+        data, arms = event["data"], self.ledger.protocol.arms
+        if data["basis"] == MANUAL:
+            undrawn = all(data[name] is None for name in ("draw", "probabilities", "target"))
+            require(undrawn and event["reason"], "a manual allocation has a reason and no draw")
+            self._manual += 1
+            return
+        require(event["engine"] == ENGINE_VERSION, "its engine is not known; upgrade Equipoise")
+        u = data["draw"]
+        require(0 <= u < 1, "its draw is not in [0, 1)")
+        if self._seed is not None:
+            expected = draw(self._seed, event["chain"], data["site"], data["sequence"])
+            require(u == expected, "its draw is not the one that the seed gives")
+        again = self.ledger.randomizer(data["site"]).decide(data["covariates"], u)
+        for name, values in (("target", again.target), ("probabilities", again.probabilities)):
+            gaps = [abs(data[name][arm] - values[arm]) for arm in arms]
+            is_close = len(data[name]) == len(arms) and all(gap <= self._tolerance for gap in gaps)
+            require(is_close, f"its {name} cannot be reproduced from the history before it")
+            self._largest_difference = max(self._largest_difference, *gaps)
+        is_same = (data["basis"], data["stratum"]) == (again.basis, again.stratum)
+        require(is_same, "its basis or stratum is not the one that the rule gives")
+        recorded = np.array([[data["probabilities"][arm]] for arm in arms])
+        picked = arms[choose(recorded, np.array([u]))[0]]
+        require(picked == data["arm"], "its arm is not the one that its draw picks")
+        self._drawn += 1
+
+
+def _describe(event: Mapping[str, Any]) -> str:
+    data, where = event["data"], f"event {event['number']}"
+    if event["type"] != EventType.PATIENT_ALLOCATED:
+        return where
+    return f"{where}, the allocation of patient {shorten(data['patient_id'])} at {data['site']}"

@@ -1,0 +1,1 @@
+"""How text, tables and charts are written for people and their spreadsheets."""

@@ -1,0 +1,13 @@
+"""Colours and line styles that readers can tell apart, in grey or with colour blindness."""
+
+from typing import Any
+
+# Okabe and Ito's colours, less the yellow. The lengths share no factor, so pairs do not repeat.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_DASHES = [(7, 2), (5, 1, 1, 1, 1, 1), (2, 3), (9, 1, 2, 1)]
+_LINES = ["-", "--", "-.", ":", *((0, dashes) for dashes in _DASHES)]
+
+
+def line(index: int) -> dict[str, Any]:
+    """Matplotlib's settings for the line of this number."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _LINES[index % len(_LINES)]}

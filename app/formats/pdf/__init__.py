@@ -1,0 +1,1 @@
+"""PDF documents, through ReportLab. All text is taken as text, never as markup."""

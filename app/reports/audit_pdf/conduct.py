@@ -1,0 +1,167 @@
+"""What happened: enrolment by site, every change, and every allocation."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+
+from app.audit.events import Event, EventType
+from app.audit.ledger import Entry
+from app.audit.views import Happening
+from app.formats.pdf import fonts
+from app.formats.pdf.document import Document
+from app.formats.pdf.table import Column
+from app.reports import wording
+from app.reports.happenings import in_words, pairs
+from app.reports.record import Record
+
+_ABOUT_PATIENTS = (
+    EventType.COVARIATES_CORRECTED,
+    EventType.RESPONSE_CORRECTED,
+    EventType.PATIENT_VOIDED,
+    EventType.PATIENT_WITHDRAWN,
+    EventType.PATIENT_UNBLINDED,
+    EventType.PATIENT_ALLOCATED,  # Only those made by hand are kept as notable.
+)
+_READS = (EventType.UNBLINDED_READ, EventType.CODE_RESOLVED)
+
+
+def enrolment(document: Document, record: Record, is_blinded: bool) -> None:
+    ledger, protocol = record.ledger, record.ledger.protocol
+    by_site = defaultdict(list)
+    for entry in ledger.patients.values():
+        by_site[entry.site_id].append(entry)
+
+    def counts(entries: Sequence[Entry]) -> list[str]:
+        statuses = Counter(entry.status for entry in entries)
+        arms = Counter(entry.allocation["arm"] for entry in entries if entry.status != "void")
+        numbers = [len(entries) - statuses["void"], statuses["withdrawn"], statuses["void"]]
+        by_arm = " / ".join(f"{arms[arm]:,}" for arm in protocol.arms)
+        return [f"{number:,}" for number in numbers] + [by_arm] * (not is_blinded)
+
+    rows = [
+        [
+            site.id,
+            ledger.site_status.get(site.id, "active")
+            if ledger.status == "active"
+            else ledger.status,
+            wording.rule_in_brief(site.rule or protocol.rule, len(protocol.arms)),
+            f"{site.capacity:,}" if site.capacity else "none",
+            *counts(by_site[site.id]),
+        ]
+        for site in protocol.sites
+    ]
+    rows.append(["All sites", "", "", "", *counts(list(ledger.patients.values()))])
+    numbers = {"Capacity": 1.1, "In design": 1.2, "Withdrawn": 1.35, "Void": 0.7}
+    columns = [Column("Site", 1.5), Column("Status", 1), Column("Rule", 2.2)]
+    columns += [Column(title, share, is_numeric=True) for title, share in numbers.items()]
+    document.section("Enrolment")
+    document.table(columns + [Column("By arm", 1.6, is_numeric=True)] * (not is_blinded), rows)
+    order = "" if is_blinded else f" Arms are in the order {' / '.join(protocol.arms)}."
+    document.text(f"Withdrawn patients stay in the design, and void ones do not.{order}", "note")
+
+
+def changes(document: Document, record: Record, is_blinded: bool) -> None:
+    hidden = record.ledger.protocol.arms if is_blinded else []
+
+    def table(events: Sequence[Event]) -> None:
+        widths = {
+            "Event": 0.6,
+            "Time (UTC)": 1.6,
+            "By": 1.9,
+            "Concerns": 1.7,
+            "What": 3.3,
+            "Reason": 3.3,
+        }
+        document.table([Column(title, share) for title, share in widths.items()], rows(events))
+
+    def rows(events: Sequence[Event]) -> Iterator[list[str]]:
+        for event in events:
+            seen = Happening.blinded(event, hidden)
+            concerns = " ".join(seen.data.get(name) or "" for name in ("site", "patient_id"))
+            who, what = f"{seen.actor.name} ({seen.actor.role})", in_words(seen.type, seen.data)
+            yield [str(event.number), _time(seen.at), who, concerns, what, seen.reason or ""]
+
+    document.section("Corrections, voids, withdrawals, unblindings and manual allocations")
+    if events := record.of_type(*_ABOUT_PATIENTS):
+        table(events)
+    else:
+        document.text("There have been none.")
+
+    document.section("Status changes and access")
+    table(record.of_type(*(set(EventType) - {*_ABOUT_PATIENTS, *_READS})))
+    reads = defaultdict(list)
+    for event in record.of_type(*_READS):
+        content = event.content
+        who = f"{content['actor']['name']} ({content['actor']['role']})"
+        reads[who, content["data"].get("what", "allocation codes")].append(_time(content["at"]))
+    if reads:
+        document.subsection("Unblinded reads (each is an event in the record)")
+        columns = [
+            Column("By", 3),
+            Column("Of", 2),
+            Column("First (UTC)", 2),
+            Column("Last (UTC)", 2),
+        ]
+        document.table(
+            [*columns, Column("Times", 1, is_numeric=True)],
+            [[*key, times[0], times[-1], f"{len(times):,}"] for key, times in reads.items()],
+        )
+
+
+def allocations(document: Document, record: Record, is_blinded: bool) -> None:
+    protocol, entries = record.ledger.protocol, record.ledger.patients.values()
+    document.section("Every allocation", room=160)
+    if not entries:
+        document.text("No patient has been allocated yet.")
+        return
+    has_codes = protocol.blinding == "blinded"
+    columns = [
+        Column("Site", 1.1),
+        Column("No.", 0.55, is_numeric=True),
+        Column("Patient", 1.1),
+        Column("Time (UTC)", 1.75),
+        Column("Covariates as randomized", 2.5),
+        Column("Ver.", 0.48, is_numeric=True),
+        *[Column("Code", 1, font=fonts.MONO)] * has_codes,
+        *[
+            Column("Basis", 1.1),
+            Column("Probabilities", 1.45),
+            Column("Draw", 0.75),
+            Column("Arm", 1.35),
+        ]
+        * (not is_blinded),
+        Column("Receipt", 1.05, font=fonts.MONO),
+        Column("Notes", 1.3),
+    ]
+
+    def row(entry: Entry) -> list[str]:
+        made = entry.allocation
+        notes = {
+            entry.status: entry.status != "enrolled",
+            "by hand": made["draw"] is None,
+            "corrected": entry.covariates != made["covariates"],
+            "unblinded": entry.unblinded,
+        }
+        cells = [made["site"], str(made["sequence"]), made["patient_id"], _time(entry.allocated_at)]
+        cells += [
+            pairs(made["covariates"]),
+            str(made["protocol_version"]),
+            *[made["code"]] * has_codes,
+        ]
+        if not is_blinded:
+            chances = " / ".join(f"{p:.4f}" for p in (made["probabilities"] or {}).values())
+            drawn = "" if made["draw"] is None else f"{made['draw']:.4f}"
+            cells += [made["basis"].replace("_", " "), chances, drawn, made["arm"]]
+        return [*cells, entry.receipt[:10], ", ".join(note for note in notes if notes[note])]
+
+    guide = "No. is the number at the site, and Ver. the protocol version. Receipts are shortened."
+    if not is_blinded:
+        guide += (
+            f" Probabilities are in the order {' / '.join(protocol.arms)}; the arm is the first "
+            "whose running total exceeds the draw. audit.csv has every digit."
+        )
+    document.text(guide, "note")
+    document.table(columns, map(row, entries), size=6.8)
+
+
+def _time(stamp: str) -> str:
+    return stamp[:19].replace("T", " ")

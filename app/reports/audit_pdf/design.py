@@ -1,0 +1,81 @@
+"""The protocol, its amendments, and the method in words."""
+
+from collections.abc import Iterator
+
+from app.audit.events import EventType
+from app.engine.protocol import Protocol
+from app.engine.rules import Rule
+from app.formats.pdf.document import Document
+from app.formats.pdf.table import Column
+from app.reports import wording
+from app.reports.record import Record
+
+
+def write(document: Document, record: Record) -> None:
+    protocol = record.ledger.protocol
+    history = {"per_site": "Each site is randomized by itself", "pooled": "Pooled across sites"}
+    facts = {
+        "Arms": ", ".join(protocol.arms),
+        "Response": wording.response_in_words(protocol.response),
+        "Covariates": "; ".join(
+            f"{c.name} ({wording.covariate_in_words(c)})" for c in protocol.covariates
+        )
+        or "None",
+        "Further terms": ", ".join(" × ".join(term) for term in protocol.terms),
+        "Rule": _brief(protocol, protocol.rule)
+        + "; a site may have its own, shown under Enrolment"
+        * any(site.rule for site in protocol.sites),
+        "History": history[protocol.history],
+        "Blinding": {"open": "Open label", "blinded": "Blinded"}[protocol.blinding],
+    }
+    document.section("Protocol", room=160)
+    document.facts({name: text for name, text in facts.items() if text})
+
+    versions = record.of_type(EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
+    rows, before = [], None
+    for event in versions:
+        content = event.content
+        after = Protocol.model_validate(content["data"]["protocol"])
+        changes = "; ".join(_changes(before, after)) if before else "Activated"
+        who = content["actor"]["name"]
+        version = str(content["data"]["protocol_version"])
+        rows.append([version, f"{event.at:%Y-%m-%d %H:%M}", who, changes, content["reason"] or ""])
+        before = after
+    if rows:
+        document.subsection("Versions and amendments")
+        widths = {"Version": 0.9, "From (UTC)": 1.7, "By": 1.4, "Change": 3.2, "Reason": 2.6}
+        document.table([Column(title, share) for title, share in widths.items()], rows)
+
+    document.section("Method, for a paper")
+    document.text("Headings follow the CONSORT 2010 checklist.", "note")
+    amendments = record.tally[EventType.PROTOCOL_AMENDED]
+    for heading, paragraphs in wording.consort(protocol, amendments, record.manual).items():
+        document.subsection(heading)
+        for paragraph in paragraphs:
+            document.text(paragraph)
+
+
+def _brief(protocol: Protocol, rule: Rule) -> str:
+    return wording.rule_in_brief(rule, len(protocol.arms))
+
+
+def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
+    def change(old: Rule, new: Rule) -> str:
+        if _brief(before, old) != _brief(after, new):
+            return f"{_brief(before, old)} → {_brief(after, new)}"
+        return " → ".join(rule.model_dump_json(exclude_none=True) for rule in (old, new))
+
+    if before.rule != after.rule:
+        yield f"trial's rule: {change(before.rule, after.rule)}"
+    earlier = {site.id: site for site in before.sites}
+    for site in after.sites:
+        capacity, old = site.capacity or "none", earlier.get(site.id)
+        if old is None:
+            yield f"{site.id} added: capacity {capacity}, {_brief(after, site.rule or after.rule)}"
+            continue
+        if old.capacity != site.capacity:
+            yield f"{site.id} capacity: {old.capacity or 'none'} → {capacity}"
+        if old.rule != site.rule:
+            yield f"{site.id} rule: {change(old.rule or before.rule, site.rule or after.rule)}"
+    if before.acknowledge_predictable != after.acknowledge_predictable:
+        yield f"predictability acknowledged: {'yes' if after.acknowledge_predictable else 'no'}"

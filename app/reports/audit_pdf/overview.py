@@ -1,0 +1,74 @@
+"""The first page: which trial, as of when, and whether its record holds."""
+
+from collections import Counter
+
+from app import __version__
+from app.audit.events import EventType
+from app.audit.verdict import Verdict
+from app.formats.pdf.document import Document
+from app.reports.record import Record
+
+
+def write(document: Document, record: Record, verdict: Verdict, is_blinded: bool) -> None:
+    ledger, tally, last = record.ledger, record.tally, record.last
+    protocol, entries = ledger.protocol, ledger.patients.values()
+    statuses = Counter(entry.status for entry in entries)
+    activation = next(iter(record.of_type(EventType.TRIAL_ACTIVATED)), None)
+    corrections = tally[EventType.COVARIATES_CORRECTED] + tally[EventType.RESPONSE_CORRECTED]
+    asker, version = last.content["actor"], ledger.protocol_version or 1
+
+    document.text("Randomization audit report", "title")
+    document.text(protocol.title or protocol.id, "subtitle")
+    if protocol.rehearsal:
+        given = activation and activation.content["data"]["seed_was_given"]
+        known = " Its seed was chosen by a person." if given else ""
+        document.text(f"This is a rehearsal, not a live trial.{known}", "alert")
+    document.section("Summary")
+    document.facts(
+        {
+            "Trial": protocol.id,
+            "Status": f"{ledger.status.capitalize()}; protocol version {version}",
+            "Activated": f"{activation.at:%Y-%m-%d %H:%M} UTC" if activation else "Not yet",
+            "Allocations": f"{len(entries):,} in all: {len(entries) - statuses['void']:,} in the "
+            f"design ({statuses['withdrawn']:,} since withdrawn) and {statuses['void']:,} void",
+            "Made by hand": f"{record.manual:,}",
+            "Corrections": f"{corrections:,}",
+            "Patients unblinded": f"{sum(entry.unblinded for entry in entries):,}",
+            "Seed hash": ledger.seed_hash or "None until activation",
+            "Chain head": last.hash,
+            "Record": f"{last.number:,} events, to {last.at:%Y-%m-%d %H:%M:%S} UTC",
+            "Prepared": f"By Equipoise {__version__}"
+            + ("" if is_blinded else f", for {asker['name']} ({asker['role']})"),
+        }
+    )
+    document.text(
+        "The seed hash (SHA-256) commits the trial to the secret seed from which every draw "
+        "follows; compare it with the one noted at activation. The chain head is the hash of the "
+        "last event, and depends on every event before it; a later record must still contain it.",
+        "note",
+    )
+    if is_blinded:
+        document.text(
+            "This is the blinded copy. It leaves out arms, probabilities and draws, and all "
+            "figures by arm.",
+            "note",
+        )
+
+    document.section("Replay of the record")
+    if verdict.failure:
+        document.text(f"THE RECORD DOES NOT VERIFY: {verdict.failure}.", "alert")
+        document.text("What follows shows the record as stored, and cannot be relied on.")
+        return
+    document.text("The record was replayed when this report was made, and it holds. Checked:")
+    for item in verdict.checked:
+        document.text(item, "item")
+    document.subsection("Not checked")
+    for item in verdict.not_checked:
+        document.text(item, "item")
+    document.text("Whether the values that sites sent agree with their source documents.", "item")
+    document.subsection("To check it independently")
+    document.text(
+        "Obtain the audit bundle (audit.zip) from the trial statistician, and a recent receipt "
+        "from each site. Then run: equipoise verify audit.zip --receipt RECEIPT. It needs no "
+        "server or database."
+    )

@@ -1,0 +1,139 @@
+"""How well the randomization did: balance, loss, bias and shares."""
+
+from collections.abc import Iterator
+
+from app.formats.pdf.document import Document
+from app.formats.pdf.table import Column
+from app.reports import charts
+from app.reports.expected import ExpectedPoint, Range, expected
+from app.reports.monitoring import Groups
+from app.reports.record import Record
+from app.reports.schemas import Summary
+
+_POINTS = 100
+_MOST_CHARTED_SITES = 12
+_ARMS_ACROSS = 4
+_CHART = (7.4, 2.2)
+
+Part = tuple[str, Summary, list[ExpectedPoint]]
+
+
+def write(document: Document, record: Record) -> None:
+    ledger = record.ledger
+    if not ledger.counted:
+        return
+    groups = Groups(ledger.protocol, ledger.model, ledger.counted)
+    report, ranges = groups.report(ledger.status, _POINTS), expected(record, groups, _POINTS)
+    sites = [(s, summary, ranges.sites[s]) for s, summary in report.sites.items() if summary.n]
+    whole: Part = ("All sites", report.overall, ranges.overall)
+    parts = [*sites, whole] if len(sites) > 1 else sites
+    largest = sorted(sites, key=lambda part: -part[1].n)[:_MOST_CHARTED_SITES]
+    detailed = [part for part in parts if part is whole or any(part is each for each in largest)]
+
+    if ledger.protocol.covariates:
+        _balance(document, ledger.protocol.arms, detailed)
+    _loss_and_bias(document, parts, ranges.replicates)
+    if len(detailed) < len(parts):
+        document.text(f"Balance and charts are shown for the {len(largest)} largest sites.", "note")
+    for name, summary, course in detailed:
+        aspect = _CHART[1] / _CHART[0]
+        document.subsection(
+            f"{name}: course over {summary.n:,} patients", document.width * aspect + 30
+        )
+        document.picture(charts.render(charts.course(summary, course, _CHART), "png"), aspect)
+
+
+def _balance(document: Document, arms: list[str], parts: list[Part]) -> None:
+    def rows(shown: list[str]) -> Iterator[list[str]]:
+        for site, summary, _ in parts:
+            yield [site, "Patients", *(f"{summary.counts[arm]:,}" for arm in shown), ""]
+            for name, balance in summary.balance.items():
+                gap = _number(balance.standardized_difference, 2)
+                if balance.means and balance.standard_deviations:
+                    both = [(balance.means[a], balance.standard_deviations[a]) for a in shown]
+                    yield ["", name, *(f"{_figure(m)} ({_figure(s)})" for m, s in both), gap]
+                    continue
+                for level, counts in balance.levels.items():
+                    shares = [counts[a] / max(summary.counts[a], 1) for a in shown]
+                    cells = [f"{counts[a]:,} ({s:.0%})" for a, s in zip(shown, shares, strict=True)]
+                    yield ["", f"{name}: {level}", *cells, gap]
+                    gap = ""
+
+    document.section("Covariate balance", room=200)
+    document.text(
+        "Mean (standard deviation), or count (share of the arm), after corrections. The "
+        "standardized difference is the range of the arms' means over the standard deviation.",
+        "note",
+    )
+    for first in range(0, len(arms), _ARMS_ACROSS):
+        shown = arms[first : first + _ARMS_ACROSS]
+        numbers = [
+            Column(title, 1.5, is_numeric=True) for title in (*shown, "Standardized difference")
+        ]
+        document.table([Column("Site", 1.2), Column("Covariate", 1.8), *numbers], rows(shown))
+
+
+def _loss_and_bias(document: Document, parts: list[Part], replicates: int) -> None:
+    document.section("Loss and selection bias", room=240)
+    document.text(
+        "Loss is the number of patients' worth of information given up to imbalance. Selection "
+        "bias is how well someone who knew the rule and all earlier patients could guess each arm: "
+        "right minus wrong guesses, per patient. Balancing lowers loss and raises bias."
+    )
+    titles = (
+        "n",
+        "Loss",
+        "Range for its rule",
+        "Range if random",
+        "Bias",
+        "Range for its rule",
+        "If random",
+    )
+    shares = (0.7, 0.8, 1.75, 1.6, 0.8, 1.75, 1.1)
+    columns = [Column(t, share, is_numeric=True) for t, share in zip(titles, shares, strict=True)]
+    rows = []
+    for name, summary, course in parts:
+        end = course[-1] if course else ExpectedPoint(n=summary.n)
+        loss = [_judged(summary.loss, end.loss, 2), _span(end.loss, 2), _span(end.random_loss, 2)]
+        bias = [
+            _judged(summary.bias, end.bias, 3),
+            _span(end.bias, 3),
+            _number(summary.random_bias, 3),
+        ]
+        rows.append([name, f"{summary.n:,}", *loss, *bias])
+    document.table([Column("Site", 1.2), *columns], rows)
+    document.text(
+        f"Ranges hold the middle 95% of {replicates:,} simulated allocations of these same "
+        "patients, in their order, under the trial's own rule and under complete randomization "
+        "with the same targets. A star marks a value outside the range for its rule, as one in "
+        "twenty is by chance."
+        if replicates
+        else "The trial has too many patients and covariates for ranges to be simulated here.",
+        "note",
+    )
+
+
+def _number(value: float | None, places: int) -> str:
+    return "–" if value is None else f"{round(value, places) + 0.0:.{places}f}"
+
+
+def _judged(value: float | None, band: Range | None, places: int) -> str:
+    is_outside = band and value is not None and not band.low - 1e-6 <= value <= band.high + 1e-6
+    return ("* " if is_outside else "") + _number(value, places)
+
+
+def _figure(value: float | None) -> str:
+    return (
+        "–"
+        if value is None
+        else f"{value:,.0f}"
+        if abs(value) >= 1000
+        else f"{value:#.3g}".rstrip(".")
+    )
+
+
+def _span(band: Range | None, places: int) -> str:
+    if band is None:
+        return "–"
+    low, high = _number(band.low, places), _number(band.high, places)
+    return low if low == high else f"{low} to {high}"

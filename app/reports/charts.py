@@ -1,0 +1,126 @@
+"""Charts of a live trial: loss, bias and share against n, and the residuals' QQ plot."""
+
+import io
+import textwrap
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from app.formats import palette
+from app.reports.analysis import QQ
+from app.reports.expected import ExpectedPoint, Range
+from app.reports.schemas import Summary
+
+_BLUE, _GREY = palette.COLOURS[0], "#6B7280"
+
+
+def course(
+    summary: Summary, expected: Sequence[ExpectedPoint], size: tuple[float, float]
+) -> Figure:
+    """Three panels side by side."""
+    figure = Figure(figsize=size, layout="constrained")
+    for place, draw in enumerate((loss, bias, share), start=1):
+        draw(figure.add_subplot(1, 3, place), summary, expected)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=8)
+    return figure
+
+
+def loss(axes: Axes, summary: Summary, expected: Sequence[ExpectedPoint]) -> None:
+    _against_range(axes, summary, "loss", expected, lambda point: (point.loss, point.random_loss))
+    axes.set_ylim(bottom=0)
+    _dress(axes, "Loss (patients)")
+
+
+def bias(axes: Axes, summary: Summary, expected: Sequence[ExpectedPoint]) -> None:
+    _against_range(axes, summary, "bias", expected, lambda point: (point.bias, point.random_bias))
+    bottom, top = axes.get_ylim()
+    axes.set_ylim(min(bottom, -0.03), max(top, 0.5))
+    _dress(axes, "Mean selection bias")
+
+
+def share(axes: Axes, summary: Summary, _: Sequence[ExpectedPoint] = ()) -> None:
+    sizes = [point.n for point in summary.course]
+    lines, marker = [], "o" if len(sizes) < 3 else ""
+    for j, (arm, target) in enumerate(summary.target.items()):
+        shares = [point.counts[arm] / point.n for point in summary.course]
+        lines += axes.plot(sizes, shares, linewidth=1.2, marker=marker, **palette.line(j))
+        aim = axes.axhline(target, color=_GREY, linewidth=0.7, linestyle=":", zorder=0)
+    names = [
+        textwrap.shorten(arm, 22, placeholder="…") if " " in arm else arm[:22]
+        for arm in summary.target
+    ]
+    legend = axes.legend(
+        [*lines, aim],
+        [*names, "target now"],
+        fontsize=6.5,
+        frameon=False,
+        ncols=1 + len(lines) // 7,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    axes.set_ylim(0, 1)
+    _dress(axes, "Share of patients")
+
+
+def qq(points: QQ) -> Figure:
+    figure = Figure(figsize=(4.6, 4), layout="constrained")
+    axes = figure.add_subplot()
+    axes.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
+    axes.plot(points.normal, points.observed, "o", color=_BLUE, markersize=3)
+    if not points.normal:
+        axes.text(0.5, 0.7, "Too few responses so far", ha="center", transform=axes.transAxes)
+    _dress(axes, "Standardized residual", "Normal quantile")
+    return figure
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    output = io.BytesIO()
+    with warnings.catch_warnings():
+        # The warning would quote an arm's name in the log.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(output, format=kind, dpi=220)
+    return output.getvalue()
+
+
+def _against_range(
+    axes: Axes,
+    summary: Summary,
+    measure: str,
+    expected: Sequence[ExpectedPoint],
+    ranges: Callable[[ExpectedPoint], tuple[Range | None, Range | None]],
+) -> None:
+    sizes = [point.n for point in summary.course]
+    values = np.array([getattr(point, measure) for point in summary.course], dtype=np.float64)
+    marker = "o" if len(sizes) < 3 else ""
+    axes.plot(
+        sizes, values, color="black", linewidth=1.2, marker=marker, label="This trial", zorder=3
+    )
+    for which, label in enumerate(("Its rule: middle 95%", "Complete randomization: middle 95%")):
+        known = [(point.n, band) for point in expected if (band := ranges(point)[which])]
+        n, low, high = (
+            [n for n, _ in known],
+            [b.low for _, b in known],
+            [b.high for _, b in known],
+        )
+        if known and which == 0:
+            axes.fill_between(n, low, high, color=_BLUE, alpha=0.3, linewidth=0, label=label)
+        elif known:
+            style = {"linewidth": 0.9, **palette.line(1)}
+            axes.plot(n, low, label=label, **style)
+            axes.plot(n, high, **style)
+
+
+def _dress(axes: Axes, vertical: str, horizontal: str | None = None) -> None:
+    axes.set_xlabel(horizontal or "Patients, n", fontsize=8.5)
+    axes.set_ylabel(vertical, fontsize=8.5)
+    if horizontal is None:
+        axes.set_xlim(left=0)
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    axes.tick_params(labelsize=7.5)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.2)

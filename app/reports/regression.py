@@ -1,0 +1,120 @@
+"""Generalized least squares for the differences between arms, adjusted for all else.
+
+Rows are whitened, and sites, covariates and periods are projected out once (Frisch, Waugh and
+Lovell). What is left for the arms is a t × t system, so thousands of allocations of the same
+patients can be fitted at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from app.engine.arrays import Floats, Ints, divide
+from app.engine.visits import Visits
+
+# A direction with less than this share of a column's length is collinear, as in the engine.
+_COLLINEAR = 1e-7
+
+
+@dataclass(frozen=True)
+class Fit:
+    """B fits. Only differences between `effects`, and only those within `space`, are estimates."""
+
+    effects: Floats  # (B, t)
+    covariance: Floats  # (B, t, t), in units of σ²
+    space: Floats  # (B, t, t): projects on to the estimable contrasts
+    rank: Ints  # (B,): how many contrasts are estimable
+    explained: Floats  # (B,): the arms' sum of squares
+    unexplained: Floats  # (B,): the residual sum of squares
+    df: Ints  # (B,): its degrees of freedom
+    log_determinant: Floats  # (B,): of X′V⁻¹X, up to a constant
+
+    @property
+    def f_statistic(self) -> Floats:
+        """For no difference between the arms: t² with two. Zero where there is nothing to test."""
+        return divide(self.explained * self.df, self.rank * self.unexplained)
+
+
+class Regression:
+    def __init__(self, z: Floats, scores: Floats, site: Ints, visits: Visits) -> None:
+        """For n patients: columns z, (v, n); responses, (h, n), NaN if missing; sites, (n,)."""
+        patient, lead, rows, self.log_covariance = _whiten(z, scores, visits)
+        self.observations = len(patient)
+        self._patient, self._lead = patient, lead
+        n, each = len(site), np.arange(len(patient))
+        # Summing over a patient's rows, weighted by their multiple of the arm's indicator.
+        gather = csr_array((lead, (patient, each)), shape=(n, len(patient)))
+        self._weight = np.bincount(patient, lead * lead, minlength=n)
+
+        # Each site's column is orthogonal to the others', so all of them cost one pass.
+        site_weight = np.bincount(site, self._weight)
+        unit = divide(1.0, np.sqrt(site_weight))
+        shape = len(site_weight), len(patient)
+        self._sites = csr_array((lead * unit[site[patient]], (site[patient], each)), shape=shape)
+        self._site_loadings = self._sites @ gather.T
+        within = rows - self._sites.T @ (self._sites @ rows)
+
+        responded = np.unique(patient)
+        lengths = np.r_[np.linalg.norm(z[:, responded], axis=1), np.ones(visits.count - 1)]
+        basis, spread, _ = np.linalg.svd(divide(within[:, :-1], lengths), full_matrices=False)
+        is_real = spread > _COLLINEAR * np.sqrt(self._weight.max(initial=0))
+        self._basis = basis[:, is_real]
+        self._loadings = (gather @ self._basis).T
+        self._response = within[:, -1] - self._basis @ (self._basis.T @ within[:, -1])
+        self._totals = gather @ self._response
+        self._rounding = 1e-24 * float(rows[:, -1] @ rows[:, -1])
+        self._rank = int(is_real.sum() + (site_weight > 0).sum())
+        self._log_determinant = float(
+            2 * np.log(spread[is_real]).sum() + np.log(site_weight[site_weight > 0]).sum()
+        )
+
+    def fit(self, arm: Ints, arms: int) -> Fit:
+        """Fit B allocations, (n, B), to `arms` arms."""
+        batch = arm.shape[1]
+        gram, totals, shared = np.zeros((batch, arms, arms)), np.empty((batch, arms)), []
+        for j in range(arms):
+            on_arm = (arm == j).astype(np.float64)
+            gram[:, j, j], totals[:, j] = self._weight @ on_arm, self._totals @ on_arm
+            shared.append(np.vstack([self._site_loadings @ on_arm, self._loadings @ on_arm]))
+        gram -= np.einsum("jrb,krb->bjk", shared, shared)
+        values, vectors = np.linalg.eigh(gram)
+        is_real = values > 1e-10 * self._weight.sum()
+        inverse = divide(1.0, values * is_real)
+        covariance = np.einsum("bjr,br,bkr->bjk", vectors, inverse, vectors)
+        effects = np.einsum("bjk,bk->bj", covariance, totals)
+        explained, total = (effects * totals).sum(axis=1), float(self._response @ self._response)
+        left = total - explained
+        rank = is_real.sum(axis=1)
+        return Fit(
+            effects=effects,
+            covariance=covariance,
+            space=np.einsum("bjr,br,bkr->bjk", vectors, is_real, vectors),
+            rank=rank,
+            explained=explained,
+            unexplained=np.where(left > 1e-12 * total + self._rounding, left, 0.0),
+            df=self.observations - self._rank - rank,
+            log_determinant=self._log_determinant
+            + np.log(np.where(is_real, values, 1)).sum(axis=1),
+        )
+
+    def residuals(self, arm: Ints, effects: Floats) -> Floats:
+        """The whitened residuals of one allocation, (n,), with its fitted effects, (t,)."""
+        fitted = self._lead * effects[arm[self._patient]]
+        fitted -= np.asarray(self._sites.T @ (self._sites @ fitted))
+        residuals: Floats = self._response - fitted + self._basis @ (self._basis.T @ fitted)
+        return residuals
+
+
+def _whiten(z: Floats, scores: Floats, visits: Visits) -> tuple[Ints, Floats, Floats, float]:
+    """For each response: its patient, its lead and its row (z, periods, y); and log |V|."""
+    seen = ~np.isnan(scores)
+    patients, leads, rows, log_covariance = [], [], [], 0.0
+    for visit, arrived in enumerate(seen):
+        news = visits.innovation(visit, seen & (np.arange(len(seen)) < visit)[:, None])
+        root = np.broadcast_to(np.sqrt(news.weight), arrived.shape)
+        patients.append(np.flatnonzero(arrived))
+        leads.append((news.lead * root)[arrived])
+        rows.append((news.row(z, scores) * root)[:, arrived].T)
+        log_covariance -= 2 * float(np.log(root[arrived]).sum())
+    return np.concatenate(patients), np.concatenate(leads), np.vstack(rows), log_covariance

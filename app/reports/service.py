@@ -1,0 +1,82 @@
+"""Reports and downloads, as routes and pages ask for them. Each unblinded one is recorded first."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from starlette.concurrency import run_in_threadpool
+
+from app.access.roles import Caller, Role
+from app.audit import chain
+from app.audit.verdict import Verdict
+from app.reports import tasks
+from app.reports.analysis import Analysis
+from app.reports.expected import Expected
+from app.reports.monitoring import Groups
+from app.reports.offload import Offload
+from app.reports.rerandomization import Rerandomization
+from app.reports.schemas import Report
+from app.storage.store import Store
+from app.trials import patients
+from app.trials.trial import changing, reading
+from app.trials.unblinding import reading_unblinded, record_read
+
+
+def report(store: Store, caller: Caller, trial_id: str, points: int) -> Report:
+    with reading_unblinded(store, caller, trial_id, "report") as trial:
+        everyone = patients.counted(trial)
+    return Groups(trial.protocol, trial.model, everyone).report(trial.status, points)
+
+
+@dataclass(frozen=True)
+class Reports:
+    """The slow ones, for one caller and trial. The caller's role has been checked."""
+
+    store: Store
+    offload: Offload
+    caller: Caller
+    trial_id: str
+
+    async def audit_csv(self) -> bytes:
+        through, _ = await self._begin("audit.csv")
+        return await self.offload.run(tasks.audit_csv, self.trial_id, through)
+
+    async def audit_pdf(self) -> bytes:
+        """Blinded for anyone but a statistician."""
+        is_blinded = self.caller.role != Role.STATISTICIAN
+        through, seed = await self._begin(None if is_blinded else "audit.pdf")
+        return await self.offload.run(tasks.audit_pdf, self.trial_id, through, seed, is_blinded)
+
+    async def audit_zip(self) -> bytes:
+        through, seed = await self._begin("audit.zip")
+        return await self.offload.run(tasks.audit_zip, self.trial_id, through, seed)
+
+    async def verify(self, receipts: Collection[str]) -> Verdict:
+        _, seed = await self._begin(None)
+        return await self.offload.run(tasks.verify, self.trial_id, seed, receipts)
+
+    async def analysis(self, level: float, rho: float | None) -> Analysis:
+        await self._begin("analysis")
+        return await self.offload.run(tasks.analyse, self.trial_id, level, rho)
+
+    async def qq_plot(self, rho: float | None, kind: str) -> bytes:
+        await self._begin("analysis")
+        return await self.offload.run(tasks.qq_plot, self.trial_id, rho, kind)
+
+    async def expected(self, points: int) -> Expected:
+        through, _ = await self._begin("expected ranges")
+        return await self.offload.run(tasks.expected_ranges, self.trial_id, through, points)
+
+    async def rerandomize(self, replicates: int, seed: int) -> Rerandomization:
+        through, _ = await self._begin("re-randomization test")
+        return await self.offload.run(tasks.rerandomize, self.trial_id, through, replicates, seed)
+
+    async def _begin(self, unblinded: str | None) -> tuple[int, bytes | None]:
+        """The last event to use and the trial's seed, once an unblinded read is recorded."""
+
+        def begin() -> tuple[int, bytes | None]:
+            with (changing if unblinded else reading)(self.store, self.trial_id) as trial:
+                if unblinded:
+                    record_read(trial, self.caller, unblinded)
+                return chain.last(trial.db, trial.id).number, trial.seed(self.store.vault)
+
+        return await run_in_threadpool(begin)

@@ -1,0 +1,92 @@
+"""The heavy work behind reports and downloads. Each function runs in an offloaded process.
+
+`through` is the number of the last event to use. Events never change, so everything made from
+them is of one moment, however long it takes and whatever is enrolled meanwhile.
+"""
+
+import io
+from collections.abc import Collection
+
+from sqlalchemy import Connection
+
+from app.audit import bundle, chain, tables
+from app.audit.replay import Replay
+from app.audit.verdict import Broken, Verdict
+from app.engine.fields import invalid
+from app.engine.variables import Ar1
+from app.formats.spreadsheets import write_csv
+from app.reports import analysis, expected, rerandomization
+from app.reports.monitoring import Groups
+from app.reports.record import Record
+from app.trials import patients, verification
+from app.trials.trial import load
+
+
+def audit_csv(db: Connection, trial_id: str, through: int) -> bytes:
+    output = io.BytesIO()
+    write_csv(output, tables.allocations(_record(db, trial_id, through).ledger))
+    return output.getvalue()
+
+
+def audit_pdf(
+    db: Connection, trial_id: str, through: int, seed: bytes | None, is_blinded: bool
+) -> bytes:
+    return _pdf(db, trial_id, through, seed, is_blinded)[1]
+
+
+def audit_zip(db: Connection, trial_id: str, through: int, seed: bytes | None) -> bytes:
+    record, pdf = _pdf(db, trial_id, through, seed, is_blinded=False)
+    return bundle.write(record.ledger, chain.stream(db, trial_id, through), pdf, seed)
+
+
+def verify(db: Connection, trial_id: str, seed: bytes | None, receipts: Collection[str]) -> Verdict:
+    return verification.verify(load(db, trial_id), seed, receipts)
+
+
+def analyse(db: Connection, trial_id: str, level: float, rho: float | None) -> analysis.Analysis:
+    trial = load(db, trial_id)
+    if rho is not None and not isinstance(trial.protocol.response.correlation, Ar1):
+        raise invalid("rho", "applies only to a response with AR(1) visits")
+    return analysis.analyse(trial.protocol, trial.model, patients.counted(trial), level, rho)
+
+
+def qq_plot(db: Connection, trial_id: str, rho: float | None, kind: str) -> bytes:
+    from app.reports import charts  # Matplotlib is kept out of the process that enrols.
+
+    return charts.render(charts.qq(analyse(db, trial_id, 0.95, rho).qq), kind)
+
+
+def expected_ranges(db: Connection, trial_id: str, through: int, points: int) -> expected.Expected:
+    record = _record(db, trial_id, through)
+    ledger = record.ledger
+    return expected.expected(record, Groups(ledger.protocol, ledger.model, ledger.counted), points)
+
+
+def rerandomize(
+    db: Connection, trial_id: str, through: int, replicates: int, seed: int
+) -> rerandomization.Rerandomization:
+    return rerandomization.rerandomize(_record(db, trial_id, through), replicates, seed)
+
+
+def _record(db: Connection, trial_id: str, through: int) -> Record:
+    return Record(chain.stream(db, trial_id, through))
+
+
+def _pdf(
+    db: Connection, trial_id: str, through: int, seed: bytes | None, is_blinded: bool
+) -> tuple[Record, bytes]:
+    from app.reports.audit_pdf import audit_pdf
+
+    verdict = _replay(db, trial_id, through, seed)
+    record = _record(db, trial_id, through)
+    return record, audit_pdf(record, verdict, is_blinded=is_blinded)
+
+
+def _replay(db: Connection, trial_id: str, through: int, seed: bytes | None) -> Verdict:
+    replay = Replay(seed)
+    try:
+        for event in chain.stream(db, trial_id, through):
+            replay.feed(event.body)
+    except Broken as broken:
+        return replay.verdict(broken.failure)
+    return replay.verdict(None)
