@@ -40,3 +40,9 @@ def test_links_between_pages_resolve():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_the_tests_that_the_regulations_page_cites_exist():
+    cited = re.findall(r"`(\w+/test_\w+\.py)`", (ROOT / "docs/regulations.md").read_text())
+    assert len(cited) > 15
+    assert [name for name in cited if not (ROOT / "tests" / name).exists()] == []
