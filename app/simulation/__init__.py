@@ -1,0 +1,30 @@
+"""Many trials through the engine that randomizes live ones.
+
+    from app.simulation import load_study, simulate
+
+    results = simulate(load_study("examples/studies/parkinson.json"), jobs=2)
+    print(results.at("atkinson", 184).loss.mean)
+
+The names listed here are the public ones. Array shapes use the letters of `app.engine`.
+"""
+
+from app.engine.fields import InvalidInput
+from app.simulation.files import load_study
+from app.simulation.output import save, to_csv, to_json, to_table
+from app.simulation.results import Result, Results
+from app.simulation.run import simulate
+from app.simulation.study import Study, parse_study
+
+__all__ = [
+    "InvalidInput",
+    "Result",
+    "Results",
+    "Study",
+    "load_study",
+    "parse_study",
+    "save",
+    "simulate",
+    "to_csv",
+    "to_json",
+    "to_table",
+]

@@ -1,0 +1,87 @@
+"""What a statistician would find on analysing each trial's first n patients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from app.engine import measures, targets
+from app.engine.arrays import Floats
+from app.engine.effects import differences, estimate
+from app.engine.history import History
+from app.engine.model import Model
+from app.engine.rules import RandomCoin, Rule
+from app.simulation.loop import Step
+from app.simulation.study import Study
+from app.simulation.truth import Truth
+
+
+@dataclass(frozen=True)
+class Tests:
+    """Each later arm against the first, (t − 1, B); NaN where there is no test."""
+
+    t: Floats
+    rejected: Floats
+
+
+class Analyst:
+    """Fits the analysis model, with every response that the patients so far will ever give.
+
+    Where that is just what the rule knows, it reads the rule's history and keeps none of its own.
+    """
+
+    def __init__(self, study: Study, rule: Rule, batch: int) -> None:
+        design, truth = study.analysed, study.truth
+        is_shared = (design.covariates, design.terms) == (study.covariates, study.terms) and not (
+            truth and truth.longest_wait
+        )
+        self._is_testing = truth is not None
+        self.rule_history = History(
+            Model(study), rule, batch, fit_responses=self._is_testing and is_shared
+        )
+        self._history = self.rule_history
+        if not is_shared:
+            plain = Rule(coin=RandomCoin(type="random"), period_centre=rule.period_centre)
+            self._history = History(Model(design), plain, batch, fit_responses=self._is_testing)
+        world = list(study.world.by_name)
+        self._rows = [world.index(name) for name in design.by_name]
+        self._target, self._effects = rule.target, (truth or Truth()).effects(design)
+        self._alpha = study.analysis.alpha
+        self._sign = -1.0 if design.response.better == "lower" else 1.0
+        self._observations = np.zeros(batch, dtype=np.intp)
+
+    def add(self, step: Step) -> None:
+        scores = step.scores if self._is_testing else None
+        if scores is not None:
+            self._observations += (~np.isnan(scores)).sum(axis=0, dtype=np.uint8)
+        if self._history is self.rule_history:
+            return
+        x = step.x[self._rows]
+        self._history.add_patient(x, step.arm, np.zeros(1))
+        if scores is not None:
+            known = np.full_like(scores, np.nan)
+            for visit, score in enumerate(scores):
+                known[visit] = score
+                self._history.add_response(x, step.arm, known, visit)
+
+    def loss(self) -> tuple[Floats, int]:
+        """Each trial's loss against the target under the true effects, and q."""
+        shares = targets.given(self._target, self._effects, self._history.n)
+        q = measures.nuisance_parameters(self._history, shares)
+        return measures.loss(self._history, shares), q
+
+    def tests(self) -> Tests | None:
+        """t = (α̂_j − α̂_1)/se by generalized least squares, with σ² from the residuals."""
+        fit = self._history.responses
+        if fit is None or not self._is_testing:
+            return None
+        effects, design = estimate(fit), fit.leading(len(fit.pivots) - 1)
+        rank = (design.counts > 0).sum(axis=0) + (design.pivots > 0).sum(axis=0)
+        freedom, residual = self._observations - rank, fit.pivots[-1]
+        has_test = effects.estimable & (freedom > 0) & (residual > 0)
+        distinct, which = np.unique(np.maximum(freedom, 1), return_inverse=True)
+        variances = np.array([a.dot(design.solve(a)) for a in differences(len(fit.counts))])
+        squared_errors = np.where(has_test, variances * residual / distinct[which], np.nan)
+        t = self._sign * effects.values[1:] / np.sqrt(squared_errors)
+        critical = -stdtrit(distinct, self._alpha / 2)[which]
+        return Tests(t, np.where(has_test, np.abs(t) > critical, np.nan))

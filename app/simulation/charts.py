@@ -1,0 +1,96 @@
+"""Charts of loss, bias and share against n."""
+
+import io
+import math
+import textwrap
+from collections.abc import Callable
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from app.simulation.results import Estimate, Result, Results
+
+# Okabe and Ito's colours, less the yellow. The lengths share no factor, so pairs do not repeat.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_LINES = [
+    "-",
+    "--",
+    "-.",
+    ":",
+    (0, (7, 2)),
+    (0, (5, 1, 1, 1, 1, 1)),
+    (0, (2, 3)),
+    (0, (9, 1, 2, 1)),
+]
+
+
+def figure(results: Results) -> Figure:
+    """A panel for loss, for bias and for each arm's share; a line for each rule, with ±2 se."""
+    by_rule: dict[str, list[Result]] = {}
+    for result in results.course or results.results:
+        by_rule.setdefault(result.rule, []).append(result)
+    panels: list[tuple[str, Callable[[Result], Estimate]]] = [
+        ("Mean loss (patients)", lambda result: result.loss),
+        ("Mean selection bias at patient n", lambda result: result.bias),
+        *((f"Mean share on {arm}", _share(arm)) for arm in results.results[0].shares),
+    ]
+    labels = [textwrap.fill(rule, 34) for rule in by_rule]
+    columns = 3 if max(map(len, by_rule)) > 20 else 5
+    legend_lines = math.ceil(len(labels) / columns) * max(s.count("\n") + 1 for s in labels)
+    rows = math.ceil(len(panels) / 2)
+    page = Figure(figsize=(10, 3.3 * rows + 0.7 + 0.22 * legend_lines), layout="constrained")
+    for place, (label, measure) in enumerate(panels, start=1):
+        axes = page.add_subplot(rows, 2, place)
+        _draw(axes, list(by_rule.values()), measure, least_span=0.1)
+        axes.set_ylabel(textwrap.fill(label, 38), parse_math=False)
+    lines = page.axes[0].get_lines()
+    legend = page.legend(
+        lines, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=3.5
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    about = f"{results.replicates:,} simulated trials for each rule, seed {results.seed}"
+    title = textwrap.fill(results.title or "", 90, max_lines=2)
+    page.suptitle(f"{title}\n{about}".strip(), parse_math=False)
+    return page
+
+
+def render(results: Results, kind: str) -> bytes:
+    """The charts as `png`, `svg` or `pdf`."""
+    content = io.BytesIO()
+    figure(results).savefig(content, format=kind, dpi=130)
+    return content.getvalue()
+
+
+def _share(arm: str) -> Callable[[Result], Estimate]:
+    return lambda result: result.shares[arm]
+
+
+def _draw(
+    axes: Axes,
+    courses: list[list[Result]],
+    measure: Callable[[Result], Estimate],
+    least_span: float,
+) -> None:
+    for i, course in enumerate(courses):
+        points = [(result.n, measure(result)) for result in course]
+        known = [(n, e.mean, 2 * (e.se or 0)) for n, e in points if e.mean is not None]
+        sizes, colour = [n for n, _, _ in known], _COLOURS[i % len(_COLOURS)]
+        axes.plot(
+            sizes,
+            [mean for _, mean, _ in known],
+            color=colour,
+            linestyle=_LINES[i % len(_LINES)],
+            marker="o" if len(known) < 6 else "",
+        )
+        low, high = ([mean + side * margin for _, mean, margin in known] for side in (-1, 1))
+        axes.fill_between(sizes, low, high, color=colour, alpha=0.15, linewidth=0)
+    bottom, top = axes.get_ylim()
+    if top - bottom < least_span:  # Or Monte Carlo noise would fill the panel.
+        axes.set_ylim((bottom + top - least_span) / 2, (bottom + top + least_span) / 2)
+    axes.set_xlabel("Patients allocated, n")
+    axes.set_xlim(left=0)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)

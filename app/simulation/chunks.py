@@ -1,0 +1,105 @@
+"""Splits a study into chunks of trials, which give the same numbers wherever they are run.
+
+A chunk's random numbers come from the seed and the chunk's index alone. So every rule meets the
+same patients, draws and errors, and each of those three has a stream of its own.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from app.engine import measures
+from app.engine.history import History
+from app.engine.model import Model
+from app.simulation.accumulators import Histogram, Moments, Tally
+from app.simulation.analyst import Analyst
+from app.simulation.loop import Arrival, Step, allocate
+from app.simulation.study import Study
+from app.simulation.truth import Responses, Truth
+
+# Changing either changes every seed's results. More trials at once would outgrow a core's cache.
+_MOST_TRIALS = 5_000
+_MOST_NUMBERS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Chunk:
+    study: Study
+    rule: str
+    index: int
+    trials: int
+    sizes: tuple[int, ...]  # The values of n at which to measure, in order
+
+
+def split(study: Study, sizes: tuple[int, ...]) -> Iterator[Chunk]:
+    most = max(1, min(_MOST_TRIALS, _MOST_NUMBERS // _numbers_per_trial(study)))
+    count = -(-study.replicates // most)
+    each, extra = divmod(study.replicates, count)
+    for rule in study.rules:
+        for index in range(count):
+            yield Chunk(study, rule, index, each + (index < extra), sizes)
+
+
+def run_chunk(chunk: Chunk) -> list[Tally]:
+    """A tally for each of the chunk's sizes. It depends on nothing but the chunk."""
+    _keep_heap()
+    analyst = Analyst(chunk.study, chunk.study.rules[chunk.rule], chunk.trials)
+    history, sizes, tallies = analyst.rule_history, set(chunk.sizes), []
+    for step in allocate(history, _arrivals(chunk, history)):
+        analyst.add(step)
+        if history.n in sizes:
+            tallies.append(_measure(analyst, step))
+    return tallies
+
+
+def _arrivals(chunk: Chunk, history: History) -> Iterator[Arrival]:
+    study, last = chunk.study, chunk.sizes[-1]
+    seeds = np.random.SeedSequence(study.seed, spawn_key=(chunk.index,)).spawn(3)
+    for_patients, for_draws, for_responses = map(np.random.default_rng, seeds)
+    world, truth = study.world, study.truth or Truth()
+    responses = Responses(truth, world, for_responses)
+    are_needed = study.truth is not None or history.responses is not None
+    patients = study.population.stream(Model(world), for_patients, chunk.trials)
+    for i, x in enumerate(islice(patients, last)):
+        draw = for_draws.random(chunk.trials)
+        if are_needed:
+            due = truth.known_after(i, history.model.visits.count)
+            yield Arrival(x, draw, responses.of(x), [n if n <= last else None for n in due])
+        else:
+            yield Arrival(x, draw)
+
+
+def _measure(analyst: Analyst, step: Step) -> Tally:
+    history, (loss, q), tests = analyst.rule_history, analyst.loss(), analyst.tests()
+    return Tally(
+        q=q,
+        loss=Moments.of(loss),
+        losses=Histogram.of(loss),
+        bias=Moments.of(measures.bias(step.probabilities)),
+        shares=[Moments.of(counts / history.n) for counts in history.counts],
+        t=[Moments.of(row) for row in tests.t] if tests else [],
+        rejected=[Moments.of(row) for row in tests.rejected] if tests else [],
+    )
+
+
+def _numbers_per_trial(study: Study) -> int:
+    """Roughly the most that one trial keeps: its histories, and the responses still to come."""
+    model, arms = Model(study), len(study.arms)
+    rule = max(
+        sum(array.size for array in History(model, rule, 1, fit_responses=True).arrays)
+        for rule in study.rules.values()
+    )
+    width = study.analysed.columns + model.visits.count + arms
+    waiting = min(study.truth.longest_wait if study.truth else 0, study.patients) + 1
+    patient = len(study.world.covariates) + 2 * model.visits.count + arms + 1
+    return rule + 2 * width**2 + waiting * patient
+
+
+def _keep_heap() -> None:
+    """Free one large block, after which glibc keeps freed memory instead of returning it.
+
+    Otherwise each patient's temporary arrays are paged in afresh (mallopt(3), M_TRIM_THRESHOLD).
+    """
+    np.empty(2_000_000)

@@ -1,0 +1,106 @@
+"""What a simulation found. Every `se` is a Monte Carlo standard error; nothing is ever NaN."""
+
+from typing import Self
+
+from pydantic import BaseModel, Field
+
+from app.simulation.accumulators import Moments, Tally
+from app.simulation.study import Study
+
+
+class Estimate(BaseModel):
+    mean: float | None = Field(description="Null if no trial had a value.")
+    se: float | None = Field(description="Null if fewer than two had.")
+
+    @classmethod
+    def of(cls, moments: Moments, divisor: float = 1.0) -> Self:
+        mean, se = moments.mean if moments.count else None, moments.se
+        return cls(mean=mean and mean / divisor, se=se and se / divisor)
+
+
+class Share(Estimate):
+    sd: float | None = Field(description="The spread of the share over single trials.")
+    sd_se: float | None
+
+
+class Quantile(BaseModel):
+    probability: float
+    value: float | None
+    se: float | None
+
+
+class Comparison(BaseModel):
+    """An arm against the first. It has `power` if their true effects differ, else the other."""
+
+    t: Estimate
+    power: Estimate | None
+    type_i_error: Estimate | None
+    not_estimable: int = Field(description="Trials with no t statistic, which are left out.")
+
+
+class Result(BaseModel):
+    """One rule at one n."""
+
+    rule: str
+    n: int
+    loss: Estimate
+    bias: Estimate
+    normalized_loss: Estimate
+    loss_quantiles: list[Quantile]
+    not_estimable: int = Field(description="Trials with no loss yet, which are left out of it.")
+    shares: dict[str, Share]
+    comparisons: dict[str, Comparison] = Field(description="Empty if the study has no truth.")
+
+    @classmethod
+    def of(cls, study: Study, rule: str, n: int, tally: Tally) -> Self:
+        losses = tally.losses
+        return cls(
+            rule=rule,
+            n=n,
+            loss=Estimate.of(tally.loss),
+            bias=Estimate.of(tally.bias),
+            normalized_loss=Estimate.of(tally.loss, tally.q),
+            loss_quantiles=[
+                Quantile(probability=p, value=losses.quantile(p), se=losses.quantile_se(p))
+                for p in sorted(set(study.quantiles))
+            ],
+            not_estimable=study.replicates - tally.loss.count,
+            shares={
+                arm: Share(mean=share.mean, se=share.se, sd=share.sd, sd_se=share.sd_se)
+                for arm, share in zip(study.arms, tally.shares, strict=True)
+            },
+            comparisons=_comparisons(study, tally),
+        )
+
+
+class Results(BaseModel):
+    results: list[Result] = Field(description="By rule, then by checkpoint.")
+    course: list[Result] = Field(description="The same at more values of n, if any were asked for.")
+    title: str | None
+    replicates: int
+    seed: int
+    version: str
+    notes: list[str]
+
+    def at(self, rule: str, n: int) -> Result:
+        for result in [*self.results, *self.course]:
+            if (result.rule, result.n) == (rule, n):
+                return result
+        raise KeyError(f"there is no result for rule {rule!r} at n = {n}")
+
+
+def _comparisons(study: Study, tally: Tally) -> dict[str, Comparison]:
+    if study.truth is None:
+        return {}
+    differences = study.truth.effects(study).values[1:, 0]
+    return {
+        arm: Comparison(
+            t=Estimate.of(t),
+            power=Estimate.of(rejected) if difference else None,
+            type_i_error=None if difference else Estimate.of(rejected),
+            not_estimable=study.replicates - t.count,
+        )
+        for arm, difference, t, rejected in zip(
+            study.arms[1:], differences, tally.t, tally.rejected, strict=True
+        )
+    }

@@ -1,0 +1,69 @@
+"""Runs a study's chunks, and merges them in order."""
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from itertools import islice
+
+from app import __version__
+from app.engine.fields import invalid
+from app.simulation import limits
+from app.simulation.accumulators import Tally
+from app.simulation.chunks import run_chunk, split
+from app.simulation.results import Result, Results
+from app.simulation.study import Study, parse_study
+from app.simulation.workers import Mapper, local_mapper
+
+# Called with the trials finished and the trials in all, counted over every rule.
+Progress = Callable[[int, int], None]
+
+
+def simulate(
+    study: Study | Mapping[str, object],
+    *,
+    jobs: int = 1,
+    points: int = 0,
+    progress: Progress | None = None,
+    mapper: Mapper | None = None,
+) -> Results:
+    """Simulate every rule of a study. The numbers depend on the study and its seed alone.
+
+    jobs      processes to use on this machine
+    points    evenly spaced values of n to measure as well, for `Results.course` and charts
+    progress  called after each chunk; an exception that it raises stops the run
+    mapper    runs the chunks elsewhere, in place of `jobs`; it must keep their order
+    """
+    if not isinstance(study, Study):
+        study = parse_study(study)
+    if jobs < 1:
+        raise invalid("jobs", "must be at least 1")
+    if not 0 <= points <= limits.CHECKPOINTS:
+        raise invalid("points", f"must be from 0 to {limits.CHECKPOINTS:,}")
+    grid = {-(-study.patients * step // points) for step in range(1, points + 1)}
+    sizes = tuple(sorted(grid.union(study.sizes)))
+    jobs = sum(1 for _ in islice(split(study, sizes), jobs))
+    done, total = 0, study.replicates * len(study.rules)
+    merged: dict[str, list[Tally]] = {}
+    with nullcontext(mapper) if mapper else local_mapper(jobs) as run:
+        outcomes = run(run_chunk, split(study, sizes))
+        for chunk, tallies in zip(split(study, sizes), outcomes, strict=True):
+            if chunk.rule in merged:
+                tallies = [a + b for a, b in zip(merged[chunk.rule], tallies, strict=True)]
+            merged[chunk.rule] = tallies
+            done += chunk.trials
+            if progress:
+                progress(done, total)
+    found = [
+        Result.of(study, rule, n, tally)
+        for rule, tallies in merged.items()
+        for n, tally in zip(sizes, tallies, strict=True)
+    ]
+    checkpoints = set(study.sizes)
+    return Results(
+        results=[result for result in found if result.n in checkpoints],
+        course=found if points else [],
+        title=study.title,
+        replicates=study.replicates,
+        seed=study.seed,
+        version=__version__,
+        notes=study.notes(),
+    )

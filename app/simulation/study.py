@@ -1,0 +1,181 @@
+"""A study: a design, who joins, how they respond, the rules to compare and how many trials."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Field, StrictFloat, StrictInt, ValidationError, model_validator
+
+from app.engine import limits as protocol_limits
+from app.engine.design import Design, Term
+from app.engine.fields import (
+    Document,
+    InvalidInput,
+    Label,
+    Mistake,
+    Text,
+    describe,
+    invalid,
+    join_path,
+    refuse,
+    repeats,
+)
+from app.engine.protocol import Protocol
+from app.engine.rules import Rule
+from app.engine.variables import Covariate, Response
+from app.simulation import limits
+from app.simulation.populations import NormalPopulation, Population
+from app.simulation.truth import Truth
+
+Patients = Annotated[StrictInt, Field(ge=1, le=limits.PATIENTS)]
+Probability = Annotated[StrictFloat, Field(gt=0, lt=1)]
+
+
+class Analysis(Document):
+    """The model by which loss and the t statistics are computed."""
+
+    covariates: list[Label] | None = Field(
+        default=None,
+        max_length=protocol_limits.COVARIATES,
+        description="Names, from `covariates` and `other_covariates`; default the design's.",
+    )
+    terms: list[Term] | None = Field(
+        default=None,
+        max_length=protocol_limits.COLUMNS,
+        description="Default the design's terms in these covariates.",
+    )
+    alpha: Probability = Field(default=0.05, description="The level of each two-sided t test.")
+
+
+class Study(Design):
+    """`protocol` may stand in for the arms, covariates, terms and response, and for the rules."""
+
+    title: Text | None = None
+    response: Response = Response(name="response", better="higher")
+    other_covariates: list[Covariate] = Field(
+        default=[],
+        max_length=protocol_limits.COVARIATES,
+        description="Patients have these too, but no rule sees them.",
+    )
+    population: Population = NormalPopulation(type="normal")
+    truth: Truth | None = None
+    analysis: Analysis = Analysis()
+    rules: dict[Label, Rule] = Field(min_length=1, max_length=limits.RULES)
+    patients: Patients
+    checkpoints: list[Patients] = Field(
+        default=[],
+        max_length=limits.CHECKPOINTS,
+        description="The values of n to report; default `patients` alone.",
+    )
+    quantiles: list[Probability] = Field(
+        default=[0.05, 0.5, 0.95], max_length=limits.QUANTILES, description="Of the loss."
+    )
+    replicates: Annotated[StrictInt, Field(ge=1, le=limits.REPLICATES)] = 10_000
+    seed: Annotated[StrictInt, Field(ge=0, lt=2**128)] = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_protocol(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping) or "protocol" not in data:
+            return data
+        rest = {name: value for name, value in data.items() if name != "protocol"}
+        refuse(
+            Mistake(name, "must be left out: the protocol gives it")
+            for name in Design.model_fields
+            if name in rest
+        )
+        if isinstance(data["protocol"], str):
+            raise invalid("protocol", "must be an object: only a study file may give a path")
+        try:
+            protocol = Protocol.model_validate(data["protocol"])
+        except ValidationError as error:
+            mistakes = _under("protocol", describe(error.errors(), data["protocol"]))
+            raise InvalidInput(*mistakes) from None
+        rules = {"protocol": protocol.rule}
+        for site in protocol.sites:
+            if site.rule and site.rule not in rules.values():
+                rules[f"site {site.id}"] = site.rule
+        design = {name: getattr(protocol, name) for name in Design.model_fields}
+        return {**design, "title": protocol.title, "rules": rules, **rest}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_rule_names(cls, data: Any) -> Any:
+        # Names are trimmed, so two that differ in spacing would otherwise merge unnoticed.
+        if isinstance(data, Mapping) and isinstance(data.get("rules"), Mapping):
+            refuse(repeats("rules", (str(name)[:100] for name in data["rules"])))
+        return data
+
+    @model_validator(mode="after")
+    def _check_study(self) -> Self:
+        mistakes = [
+            Mistake(f"checkpoints[{i}]", f"must be at most the study's {self.patients} patients")
+            for i, n in enumerate(self.checkpoints)
+            if n > self.patients
+        ]
+        for name, rule in self.rules.items():
+            mistakes += self.rule_mistakes(f"rules.{name}", rule)
+        refuse([*mistakes, *self._world_mistakes()])
+        return self
+
+    @property
+    def sizes(self) -> list[int]:
+        """The values of n to report, in order."""
+        return sorted(set(self.checkpoints)) or [self.patients]
+
+    @property
+    def world(self) -> Design:
+        """The design with every covariate that patients have. The rules' own come first."""
+        return self._design([*self.covariates, *self.other_covariates], [])
+
+    @property
+    def analysed(self) -> Design:
+        """The design that the analysis fits."""
+        names, terms = self.analysis.covariates, self.analysis.terms
+        if names is None:
+            names = list(self.by_name)
+        if terms is None:
+            terms = [term for term in self.terms if set(term) <= set(names)]
+        return self._design([c for c in self.world.covariates if c.name in names], terms)
+
+    def notes(self) -> list[str]:
+        """What was assumed that the author may not expect."""
+        found = list(self.population.notes(self.world.covariates))
+        if self.truth is None and any(rule.is_adaptive for rule in self.rules.values()):
+            found.append(
+                "The study states no truth, so adaptive rules ran with equally good arms, "
+                "errors of sd 1 and no delay."
+            )
+        return found
+
+    def _design(self, covariates: list[Covariate], terms: list[list[str]]) -> Design:
+        return Design(arms=self.arms, covariates=covariates, terms=terms, response=self.response)
+
+    def _world_mistakes(self) -> Iterator[Mistake]:
+        try:
+            world = self.world
+        except ValidationError as error:
+            for mistake in describe(error.errors(), {}):
+                yield Mistake("other_covariates", mistake.message)
+            return
+        yield from _under("population", self.population.mistakes(world.covariates, self.patients))
+        if self.truth:
+            yield from _under("truth", self.truth.mistakes(world))
+        for name in self.analysis.covariates or []:
+            if name not in world.by_name:
+                yield Mistake("analysis.covariates", f"'{name}' is not a covariate")
+        try:
+            _ = self.analysed
+        except ValidationError as error:
+            yield from _under("analysis", describe(error.errors(), {}))
+
+
+def parse_study(document: object) -> Study:
+    """The study that a dictionary describes. Raises InvalidInput, naming each wrong field."""
+    try:
+        return Study.model_validate(document)
+    except ValidationError as error:
+        raise InvalidInput(*describe(error.errors(), document)) from None
+
+
+def _under(field: str, mistakes: Iterator[Mistake] | list[Mistake]) -> list[Mistake]:
+    return [Mistake(join_path(field, mistake.field), mistake.message) for mistake in mistakes]

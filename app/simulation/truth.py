@@ -1,0 +1,129 @@
+"""The model that simulated responses come from, and when a rule gets to see them.
+
+    y = arm effect + covariate effects + period effect + error,    errors ~ N(0, sd² V)
+
+y is the response after the design's transform, in its own direction: where lower is better, the
+best arm has the lowest effect.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Annotated
+
+import numpy as np
+from pydantic import BeforeValidator, Field, StrictFloat, StrictInt
+
+from app.engine import limits as protocol_limits
+from app.engine.arrays import Floats, Ints
+from app.engine.design import Design
+from app.engine.effects import Effects
+from app.engine.fields import Document, InvalidInput, Label, Mistake, Number
+from app.engine.variables import Categorical, Correlation
+from app.simulation import limits
+
+# The scores, (h, B), that a patient would have on the arms given, (B,); NaN for a missed visit.
+Respond = Callable[[Ints], Floats]
+
+_ONE_OR_MANY = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+Wait = Annotated[StrictInt, Field(ge=0, le=limits.DELAY)]
+
+
+class Truth(Document):
+    arm_effects: list[Number] | None = Field(
+        default=None, max_length=protocol_limits.ARMS, description="In the order of the arms."
+    )
+    covariate_effects: dict[Label, Annotated[list[Number], _ONE_OR_MANY]] = Field(
+        default={},
+        max_length=protocol_limits.COVARIATES,
+        description="By name: a slope, or an effect for each level.",
+    )
+    period_effects: list[Number] | None = Field(
+        default=None, max_length=protocol_limits.VISITS, description="In the order of the visits."
+    )
+    sd: Number = Field(default=1.0, ge=1e-12, description="Of the error at each visit.")
+    correlation: Correlation | None = Field(
+        default=None, description="Of a patient's errors; default what the design assumes."
+    )
+    cohort_size: Annotated[StrictInt, Field(ge=1, le=1_000)] = 1
+    delay: Annotated[list[Wait], _ONE_OR_MANY] = Field(
+        default=[0],
+        max_length=protocol_limits.VISITS,
+        description="How many later cohorts are allocated without the response; one, or by visit.",
+    )
+    dropout: Annotated[StrictFloat, Field(ge=0, lt=1)] = Field(
+        default=0.0, description="The chance, before each visit, of leaving for good."
+    )
+
+    def mistakes(self, design: Design) -> Iterator[Mistake]:
+        arms, visits = len(design.arms), len(design.response.visits) or 1
+        each_visit = f"one number for each of the response's {visits} visits"
+        if self.arm_effects is not None and len(self.arm_effects) != arms:
+            yield Mistake("arm_effects", f"must have one number for each of the {arms} arms")
+        if self.period_effects is not None and len(self.period_effects) != visits:
+            yield Mistake("period_effects", f"must have {each_visit}")
+        if len(self.delay) not in (1, visits):
+            yield Mistake("delay", f"must be one number, or have {each_visit}")
+        for name, effects in self.covariate_effects.items():
+            covariate, field = design.by_name.get(name), f"covariate_effects.{name}"
+            if covariate is None:
+                yield Mistake("covariate_effects", f"'{name}' is not a covariate")
+            elif isinstance(covariate, Categorical):
+                if len(effects) != (levels := len(covariate.levels)):
+                    yield Mistake(field, f"must have one number for each of the {levels} levels")
+            elif len(effects) != 1:
+                yield Mistake(field, "must be one number, the slope")
+        if self.correlation and visits < 2:
+            yield Mistake("correlation", "needs a response with two or more visits")
+        elif self.correlation:
+            try:
+                self.correlation.covariance(visits)
+            except InvalidInput as error:
+                yield from error.mistakes
+
+    @property
+    def longest_wait(self) -> int:
+        """The most patients who can be allocated while a response is outstanding."""
+        return (max(self.delay) + 1) * self.cohort_size - 1
+
+    def known_after(self, patient: int, visits: int) -> list[int]:
+        """How many patients are allocated before each visit of `patient`, from 0, is known."""
+        waits = self.delay * visits if len(self.delay) == 1 else self.delay
+        return [(patient // self.cohort_size + 1 + wait) * self.cohort_size for wait in waits]
+
+    def effects(self, design: Design) -> Effects:
+        """The true arm effects, as a target would get them from perfect estimates."""
+        scores = _sign(design) * np.array(self.arm_effects or [0.0] * len(design.arms))[:, None]
+        return Effects(scores - scores[0], np.ones(1, dtype=np.bool_), np.abs(scores).max(axis=0))
+
+
+class Responses:
+    """Draws responses. The errors do not depend on the arm, so all rules can share them."""
+
+    def __init__(self, truth: Truth, design: Design, rng: np.random.Generator) -> None:
+        sign, covariance = _sign(design), design.response.covariance()
+        if truth.correlation:
+            covariance = truth.correlation.covariance(len(covariance))
+        self._rng, self._dropout = rng, truth.dropout
+        self._root = truth.sd * np.linalg.cholesky(covariance)
+        self._arms = truth.effects(design).values[:, 0]
+        self._periods = sign * np.array(truth.period_effects or [0.0] * len(covariance))[:, None]
+        self._covariates = [
+            (i, sign * np.array(truth.covariate_effects[covariate.name]))
+            for i, covariate in enumerate(design.covariates)
+            if covariate.name in truth.covariate_effects
+        ]
+
+    def of(self, x: Floats) -> Respond:
+        """How the patients x, (k, B), will respond."""
+        scores = self._rng.standard_normal((len(self._root), x.shape[1]))
+        scores = self._root * scores if len(scores) == 1 else self._root @ scores
+        scores += self._periods
+        for i, effects in self._covariates:
+            scores += effects * x[i] if len(effects) == 1 else effects[x[i].astype(np.intp)]
+        if self._dropout:
+            staying = (1 - self._dropout) ** np.arange(1, len(scores) + 1)[:, None]
+            scores[self._rng.random(x.shape[1]) >= staying] = np.nan
+        return lambda arm: scores + self._arms.take(arm)
+
+
+def _sign(design: Design) -> float:
+    return -1.0 if design.response.better == "lower" else 1.0

@@ -1,0 +1,69 @@
+"""Runs chunks in several processes on this machine."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from contextlib import contextmanager
+
+from threadpoolctl import threadpool_limits
+
+from app.simulation.accumulators import Tally
+from app.simulation.chunks import Chunk
+
+Work = Callable[[Chunk], list[Tally]]
+# Like the built-in `map`: it gives each chunk's result, in the order of the chunks.
+Mapper = Callable[[Work, Iterable[Chunk]], Iterable[list[Tally]]]
+
+
+def usable_cores() -> int:
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def local_mapper(jobs: int) -> Iterator[Mapper]:
+    """A mapper over `jobs` processes, each with one BLAS thread. One job runs in this process."""
+    # A fork starts in milliseconds, with nothing to import, but is safe only without threads.
+    can_fork = sys.platform == "linux" and threading.active_count() == 1
+    if jobs == 1:
+        with threadpool_limits(1):
+            yield map
+        return
+    context = multiprocessing.get_context("fork" if can_fork else "spawn")
+    pool = ProcessPoolExecutor(jobs, context, _start_worker, (not can_fork,))
+
+    def mapper(work: Work, chunks: Iterable[Chunk]) -> Iterator[list[Tally]]:
+        # `pool.map` would submit every chunk at once, so memory would grow with the replicates.
+        running: deque[Future[list[Tally]]] = deque()
+        for chunk in chunks:
+            running.append(pool.submit(work, chunk))
+            if len(running) >= 3 * jobs:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    with threadpool_limits(1):
+        try:
+            yield mapper
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _start_worker(is_fresh: bool) -> None:
+    if is_fresh:  # A fork has its parent's limit.
+        threadpool_limits(1)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback.
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
