@@ -20,7 +20,7 @@ from app.reports.offload import Offload
 from app.server import errors
 from app.server.logs import RequestLog
 from app.storage.store import Store
-from app.trials.routes import mistakes, patients, record, tokens, trials, unblinding
+from app.trials.routes import mistakes, patients, record, rules, tokens, trials, unblinding
 
 _DESCRIPTION = """
 Randomizes patients in live clinical trials.
@@ -78,7 +78,7 @@ def create_app(store: Store) -> FastAPI:
     app.state.store = store
     app.add_middleware(RequestLog)
     errors.install(app)
-    for module in (trials, tokens, access, patients, mistakes, unblinding, record, reports):
+    for module in (trials, tokens, access, patients, mistakes, unblinding, record, reports, rules):
         app.include_router(module.router)
     app.include_router(public)
     app.openapi = lambda: _openapi(app)  # type: ignore[method-assign]

@@ -16,6 +16,7 @@ PUBLIC = {
 RULES = {
     ("POST", "/v1/trials"): ["admin"],
     ("GET", "/v1/trials"): ROLES,
+    ("GET", "/v1/rules"): ROLES,
     ("GET", T): ROLES,
     ("PUT", T): ["admin"],
     ("POST", T + "/activate"): ["admin"],
