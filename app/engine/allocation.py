@@ -54,15 +54,20 @@ def odds(history: History, x: Floats) -> Odds:
     if total.min() < _NIL:
         weights = np.where(total < _NIL, target.p, weights)
         total = weights.sum(axis=0)
-    return Odds(np.broadcast_to(weights / total, history.counts.shape), target, basis)
+    probabilities = weights / total
+    if probabilities.shape != history.counts.shape:
+        probabilities = np.broadcast_to(probabilities, history.counts.shape)
+    return Odds(probabilities, target, basis)
 
 
 def _starved_arms(history: History) -> Bools | None:
-    """For patient m, the smallest arms if they hold fewer than √m, (t, B); None if not checked."""
+    """For patient m, the smallest arms if they hold fewer than √m, (t, B); None if none is due."""
     m, when = history.n + 1, history.rule.regularization
     if when == "off" or (when == "squares" and math.isqrt(m) ** 2 != m):
         return None
     smallest = history.counts.min(axis=0)
+    if smallest.min() ** 2 >= m:
+        return None
     starved: Bools = (history.counts == smallest) & (smallest**2 < m)
     return starved
 

@@ -16,11 +16,15 @@ def divide(top: Floats | float, bottom: Floats, otherwise: float = 0.0) -> Float
     if bottom.all():
         return top / bottom
     zero = bottom == 0
-    return np.where(zero, otherwise, top / np.where(zero, 1.0, bottom))
+    quotient: Floats = top / (bottom + zero)
+    np.copyto(quotient, otherwise, where=zero)
+    return quotient
 
 
 def dot(left: Floats, right: Floats) -> Floats:
     """Each trial's inner product: (m, B) by (m, B) to (B,). Either B may be 1."""
+    if len(left) == 1:
+        return np.multiply(left[0], right[0])
     product: Floats = np.einsum("i...,i...->...", left, right)
     return product
 

@@ -44,23 +44,25 @@ def minimization(p: Floats, counts: Floats, weights: Floats, bias: float) -> Flo
         with_patient[j] += per_patient[j]
         spread = np.fmax.reduce(with_patient) - np.fmin.reduce(with_patient)
         imbalance[j] = dot(weights[:, None], spread)
-    return _favour(p, largest(np.where(is_wanted, -imbalance, -np.inf)), bias)
+    imbalance += np.where(is_wanted, 0.0, np.inf)
+    return _favour(p, largest(-imbalance), bias)
 
 
 def doubly_adaptive(p: Floats, counts: Floats, nu: float) -> Floats:
     """p_j (p_j / r_j)^ν for shares r so far; p_j while an arm is empty (Hu and Zhang, 2004)."""
     shares = divide(counts, counts.sum(axis=0))
-    pulled = _from_logs((1 + nu) * _log(p) - nu * np.log(np.where(counts > 0, shares, 1.0)))
-    return np.where(counts.all(axis=0), pulled, p)
+    pulled = _from_logs((1 + nu) * _log(p) - nu * np.log(shares + (counts == 0)))
+    return pulled if counts.all() else np.where(counts.all(axis=0), pulled, p)
 
 
 def blocks(p: Floats, places: Floats) -> Floats:
     """The places left in the stratum's block. A block about to open has them in the ratio p."""
-    return np.where(places.any(axis=0), places, p)
+    weights: Floats = places + p * (places.max(axis=0) == 0)
+    return weights
 
 
 def _favour(p: Floats, preferred: Bools, bias: float) -> Floats:
-    return p * np.where(preferred, bias, 1 - bias)
+    return p * (1 - bias + preferred * (2 * bias - 1))  # Exactly bias or 1 − bias, with no branch.
 
 
 def _log(p: Floats) -> Floats:

@@ -86,7 +86,8 @@ def sensitivity(history: History, shares: Shares, x: Floats) -> Sensitivity:
     extra = period_variance(history, shares)
     terms = []
     for direction in directions(history.design, a):
-        square, variance = _along(direction, z) ** 2, direction.variance
+        square, variance = _along(direction, z), direction.variance
+        square *= square
         if extra is not None:
             square, variance = square + extra / max(history.n, 1), variance + extra
         terms.append(divide(square, variance))

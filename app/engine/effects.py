@@ -1,6 +1,7 @@
 """Least-squares estimates of the differences between arms, from the responses so far."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -19,8 +20,14 @@ class Effects:
 
 def differences(arms: int) -> list[Vector]:
     """The t − 1 contrasts α_j − α_1."""
-    unit = np.eye(arms)
-    return [Vector((unit[j] - unit[0])[:, None]) for j in range(1, arms)]
+    return list(_differences(arms))
+
+
+@cache
+def _differences(arms: int) -> tuple[Vector, ...]:
+    columns = np.eye(arms)[1:] - np.eye(arms)[0]
+    columns.flags.writeable = False
+    return tuple(Vector(column[:, None]) for column in columns)
 
 
 def estimate(responses: Information) -> Effects:

@@ -63,7 +63,8 @@ class History:
 
     def centre(self) -> Floats:
         """z̄, (v, B)."""
-        mean = dot(self.counts[:, None], self.design.means) / max(self.n, 1)
+        mean = dot(self.counts[:, None], self.design.means)
+        mean /= max(self.n, 1)
         return self.model.centre(mean, self.origin)
 
     def add_patient(self, x: Floats, arm: Ints, draw: Floats) -> None:
@@ -80,6 +81,8 @@ class History:
         if self.observed and self.cohort_so_far == 0:
             self._start_cohort()
         elif self.observed:
+            if self.cohort_so_far == 1:
+                self.observed = self.observed.copy()
             for visit in self.model.visits.planned:
                 self.observed.add(on_arm, visit.row(z), visit.weight, visit.lead)
 
@@ -93,15 +96,19 @@ class History:
         """
         if self.responses is None:
             return
-        seen = ~np.isnan(scores)
-        arrived = seen[visit].copy()
-        seen[visit] = False
-        news = self.model.visits.innovation(visit, seen)
-        on_arm, row = indicators(arm, self.model.arms), news.row(self.columns(x), scores)
-        weight = news.weight * arrived
-        self.responses.add(on_arm, row, weight, news.lead)
-        if self.observed and not in_current_cohort:
-            self.observed.add(on_arm, row[:-1], weight, news.lead)
+        seen, on_arm, z = ~np.isnan(scores), indicators(arm, self.model.arms), self.columns(x)
+        if len(scores) == 1 and seen.all():
+            row, weight, lead = np.concatenate([z, scores]), None, None
+        else:
+            arrived = seen[visit].copy()
+            seen[visit] = False
+            news = self.model.visits.innovation(visit, seen, arrived)
+            row, weight, lead = news.row(z, scores), news.weight * arrived, news.lead
+        self.responses.add(on_arm, row, weight, lead)
+        if self.observed and self.cohort_so_far == 0:
+            self._start_cohort()
+        elif self.observed and not in_current_cohort:
+            self.observed.add(on_arm, row[:-1], weight, lead)
 
     def add_many(self, x: Floats, arm: Ints, draw: Floats, scores: Floats) -> None:
         """Add n patients, (k, n), and their scores, (h, n), to a batch of one.
@@ -143,7 +150,9 @@ class History:
         )
 
     def _start_cohort(self) -> None:
-        """Forget the visits that were only planned, and keep those recorded."""
+        """Forget the visits that were only planned, and keep those recorded.
+
+        Until the cohort's first patient comes, `observed` is only a view of `responses`.
+        """
         assert self.responses is not None
-        recorded = self.responses.leading(len(self.responses.pivots) - 1)
-        self.observed = recorded.copy()
+        self.observed = self.responses.leading(len(self.responses.pivots) - 1)

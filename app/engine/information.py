@@ -65,21 +65,21 @@ class Information:
         return self._known_regular
 
     def copy(self) -> "Information":
-        return Information(
-            self.counts.copy(), self.means.copy(), self.pivots.copy(), self.upper.copy()
-        )
+        counts, means, pivots, upper = (array.copy() for array in self.arrays)
+        return Information(counts, means, pivots, upper, self._known_regular)
 
     def leading(self, width: int) -> "Information":
         """A view of the information on the arms and the first `width` columns alone."""
-        return Information(
-            self.counts, self.means[:, :width], self.pivots[:width], self.upper[:width, :width]
-        )
+        means, upper = self.means[:, :width], self.upper[:width, :width]
+        return Information(self.counts, means, self.pivots[:width], upper, self._known_regular)
 
     def sums_of_squares(self, columns: slice = slice(None)) -> Floats:
         """The diagonal of M for the chosen columns, (columns, B)."""
-        between = dot(self.counts[:, None], self.means[:, columns] ** 2)
-        explained = dot(self.pivots[:, None], self.upper[:, columns] ** 2)
-        return between + explained + self.pivots[columns]
+        means, upper = self.means[:, columns], self.upper[:, columns]
+        sums: Floats = np.einsum("jb,jkb,jkb->kb", self.counts, means, means)
+        sums += np.einsum("jb,jkb,jkb->kb", self.pivots, upper, upper)
+        sums += self.pivots[columns]
+        return sums
 
     def add(
         self, arm: Floats, row: Floats, weight: Floats | None = None, lead: Floats | None = None
@@ -88,21 +88,23 @@ class Information:
 
         `arm` is indicators, (t, B), and `row` is (v, B). A weight of 0 leaves a trial as it is.
         """
-        sizes = None
-        if not self.is_regular:
+        is_regular, sizes = self.is_regular, None
+        if not (is_regular or self.pivots.all()):
             sizes = self.sums_of_squares() + row**2 * (1.0 if weight is None else weight)
         entry = arm if lead is None else arm * lead
         weighted = entry if weight is None else entry * weight
-        residual = row - dot(entry[:, None], self.means)
+        residual = dot(entry[:, None], self.means)
+        np.subtract(row, residual, out=residual)
         before = dot(arm, self.counts)
         self.counts += weighted if lead is None else weighted * lead
         after = before + 1.0 if weight is None and lead is None else dot(arm, self.counts)
-        if sizes is None:
-            step = 1.0 / after
-            kept = before * step
+        if is_regular:
+            step = np.reciprocal(after, out=after)
+            kept = np.multiply(before, step, out=before)
         else:
             step, kept = divide(1.0, after), divide(before, after, otherwise=1.0)
-        self.means += weighted[:, None] * (residual * step)
+        for means, share in zip(self.means, weighted, strict=True):
+            means += residual * (share * step)
         self._rotate(residual, kept if weight is None else kept * weight, sizes)
 
     def add_many(self, arm: Ints, rows: Floats, weight: Floats, lead: Floats) -> None:
@@ -146,10 +148,14 @@ class Information:
         inside = np.ones(self.counts.shape[1], dtype=np.bool_)
         if self.is_regular:
             return inside
+        has_arm, has_column = self.counts > 0, self.pivots > 0
+        for vector in vectors:
+            inside &= (has_arm | (vector.arms == 0)).all(axis=0)
+        if has_column.all() or not inside.any():
+            return inside
         noise = _COLLINEAR * divide(self.sums_of_squares(), self.counts.sum(axis=0)) + _NEGLIGIBLE
         for vector in vectors:
-            inside &= ((self.counts > 0) | (vector.arms == 0)).all(axis=0)
-            inside &= ((self.pivots > 0) | (self.reduce(vector) ** 2 <= noise)).all(axis=0)
+            inside &= (has_column | (self.reduce(vector) ** 2 <= noise)).all(axis=0)
         return inside
 
     def _rotate(self, row: Floats, weight: Floats, sizes: Floats | None) -> None:
@@ -158,8 +164,9 @@ class Information:
         `sizes` are the columns' sums of squares; None says that no pivot is zero.
         """
         for k, pivot in enumerate(self.pivots):
-            pull = weight * row[k]
-            gain = pull * row[k]
+            entry = row[k]
+            pull = weight * entry
+            gain = pull * entry
             if sizes is not None:
                 is_real = (pivot > 0) | (gain > _COLLINEAR * sizes[k] + _NEGLIGIBLE)
                 pull, gain = pull * is_real, gain * is_real
@@ -168,13 +175,13 @@ class Information:
                 return
             gain += pivot
             if sizes is None:
-                kept, taken = pivot / gain, pull / gain
+                kept, taken = pivot / gain, np.divide(pull, gain, out=pull)
             else:
                 kept, taken = divide(pivot, gain, otherwise=1.0), divide(pull, gain)
             pivot[:] = gain
             upper, rest = self.upper[k, k + 1 :], row[k + 1 :]
-            explained = row[k] * upper
+            explained = entry * upper
             upper *= kept
             upper += taken * rest
             rest -= explained
-            weight = weight * kept
+            weight = np.multiply(weight, kept, out=kept)

@@ -26,6 +26,9 @@ class Model:
         self.visits = Visits(design.response.covariance())
         self.position = {covariate.name: i for i, covariate in enumerate(design.covariates)}
         self.level_counts = [len(covariate.levels) for covariate in design.covariates]
+        self._has_centres = any(
+            isinstance(c, Continuous) and c.centre is not None for c in design.covariates
+        )
         self._is_plain = not design.terms and all(
             isinstance(covariate, Continuous) for covariate in design.covariates
         )
@@ -65,6 +68,8 @@ class Model:
 
     def centre(self, mean: Floats, origin: Floats) -> Floats:
         """z̄, (v, B): the running `mean` of z, except where a covariate declares its centre."""
+        if not self._has_centres:
+            return mean
         centre, column = mean.copy(), 0
         for i, covariate in enumerate(self.design.covariates):
             if isinstance(covariate, Categorical):
@@ -77,14 +82,14 @@ class Model:
 
     def levels(self, x: Floats) -> Ints:
         """Each covariate's level, (k, B); for a continuous one, how many cuts it exceeds."""
-        levels = np.zeros(x.shape, dtype=np.intp)
+        levels = np.zeros(x.shape, dtype=np.uint8)  # Sums of flags are quickest as bytes.
         for i, covariate in enumerate(self.design.covariates):
             if isinstance(covariate, Categorical):
                 levels[i] = x[i]
             else:
                 for cut in covariate.cuts:
-                    levels[i] += x[i] > cut
-        return levels
+                    levels[i] += (x[i] > cut).view(np.uint8)
+        return levels.astype(np.intp)
 
     def stratum_count(self, names: Sequence[str]) -> int:
         return math.prod(self.level_counts[self.position[name]] for name in names)
@@ -94,5 +99,6 @@ class Model:
         levels, index = self.levels(x), np.zeros(x.shape[1], dtype=np.intp)
         for name in names:
             i = self.position[name]
-            index = index * self.level_counts[i] + levels[i]
+            index *= self.level_counts[i]
+            index += levels[i]
         return index

@@ -12,8 +12,8 @@ class Margins:
 
     def __init__(self, model: Model, coin: MinimizationCoin, batch: int) -> None:
         self._model = model
-        self._first_level = np.cumsum([0, *model.level_counts[:-1]])[:, None]
-        self._trial = np.arange(batch)
+        first_level = np.cumsum([0, *model.level_counts[:-1]])[:, None]
+        self._first_cell = first_level * batch + np.arange(batch)
         self.weights = np.array([coin.weights.get(name, 1.0) for name in model.position])
         self.table = np.zeros((model.arms, sum(model.level_counts), batch))
 
@@ -22,7 +22,9 @@ class Margins:
         return self.table.reshape(self._model.arms, -1).take(self._cells(x), axis=1)
 
     def add(self, x: Floats, arm: Ints) -> None:
-        self.table.reshape(-1)[arm * self.table[0].size + self._cells(x)] += 1
+        cells = self._cells(x)
+        cells += arm * self.table[0].size
+        np.add.at(self.table.reshape(-1), cells.ravel(), 1.0)
 
     def add_many(self, x: Floats, arm: Ints) -> None:
         """Add n patients, (k, n), to a batch of one."""
@@ -30,7 +32,9 @@ class Margins:
         self.table.reshape(-1)[:] += np.bincount(cells.ravel(), minlength=self.table.size)
 
     def _cells(self, x: Floats) -> Ints:
-        cells: Ints = (self._first_level + self._model.levels(x)) * len(self._trial) + self._trial
+        cells = self._model.levels(x)
+        cells *= self.table.shape[2]
+        cells += self._first_cell
         return cells
 
 
@@ -50,28 +54,40 @@ class Blocks:
 
     def at(self, x: Floats) -> Floats:
         """The places left in a patient's stratum, (t, B); none between blocks."""
-        left: Floats = self.table[:, self._model.stratum(x, self._strata), self._trial]
-        return np.maximum(left, 0)
+        left = self._by_cell.take(self._cells(x), axis=1)
+        return np.maximum(left, 0, out=left)
 
     def add(self, x: Floats, arm: Ints, draw: Floats) -> None:
-        self._take(self._model.stratum(x, self._strata), self._change(arm, draw))
+        self._take(self._cells(x), indicators(arm, self._model.arms), self._opening(draw))
 
     def add_many(self, x: Floats, arm: Ints, draw: Floats) -> None:
         """Add n patients, in order, to a batch of one."""
-        strata, change = self._model.stratum(x, self._strata), self._change(arm, draw)
+        cells, opening = self._cells(x), self._opening(draw)
+        taken = indicators(arm, self._model.arms)
         for i in range(len(arm)):
-            self._take(strata[i : i + 1], change[:, :, i : i + 1])
+            self._take(cells[i : i + 1], taken[:, i : i + 1], opening[:, i : i + 1])
 
-    def _change(self, arm: Ints, draw: Floats) -> Floats:
-        """The place that a patient takes, and the block that they would open, (2, t, B).
+    @property
+    def _by_cell(self) -> Floats:
+        return self.table.reshape(self._model.arms, -1)
+
+    def _cells(self, x: Floats) -> Ints:
+        cells: Ints = self._model.stratum(x, self._strata) * len(self._trial) + self._trial
+        return cells
+
+    def _opening(self, draw: Floats) -> Floats:
+        """The block that a patient would open, (t, B).
 
         The size comes from the low half of the draw's bits, and the arm from the high half. So a
         block's size is secret and replayable without a second random number.
         """
-        choice = (draw * 2**26 % 1 * self._fresh.shape[1]).astype(np.intp)
-        return np.stack([indicators(arm, self._model.arms), self._fresh[:, choice]])
+        shifted = draw * 2**26
+        choice = ((shifted - np.floor(shifted)) * self._fresh.shape[1]).astype(np.intp)
+        return self._fresh.take(choice, axis=1)
 
-    def _take(self, stratum: Ints, change: Floats) -> None:
-        left = self.table[:, stratum, self._trial]
-        is_spent = left.max(axis=0) <= 0
-        self.table[:, stratum, self._trial] = left + is_spent * change[1] - change[0]
+    def _take(self, cells: Ints, taken: Floats, opening: Floats) -> None:
+        left = self._by_cell.take(cells, axis=1)
+        left += (left.max(axis=0) <= 0) * opening
+        left -= taken
+        for places, new in zip(self._by_cell, left, strict=True):
+            places[cells] = new

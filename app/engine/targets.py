@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from app.engine.arrays import TIE, Bools, Floats, Ints
+from app.engine.arrays import TIE, Bools, Floats
 from app.engine.effects import Effects, estimate
 from app.engine.history import History
 from app.engine.rules import FixedTarget, LinkTarget, RankedTarget, Target
+
+Tiny = NDArray[np.int8]
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,8 @@ def ranked(target: RankedTarget, effects: Effects, n: int) -> Shares:
     """
     margin = np.maximum(TIE * effects.scale, target.tolerance / np.sqrt(max(n, 1)) * (1 - TIE))
     ahead, tied = _standing(effects.values, margin)
-    p = _mean_proportions(tuple(target.proportions))[ahead, tied.sum(axis=0)]
+    table = _mean_proportions(tuple(target.proportions))
+    p = table.take(ahead * np.int16(table.shape[1]) + _count(tied))
     return Shares(p, _signs(ahead, tied) * p)
 
 
@@ -84,19 +88,25 @@ def _mean_proportions(proportions: tuple[float, ...]) -> Floats:
     return table
 
 
-def _standing(values: Floats, margin: Floats) -> tuple[Ints, Bools]:
+def _standing(values: Floats, margin: Floats) -> tuple[Tiny, Bools]:
     """How many arms are clearly ahead of each, (t, B), and which pairs are tied, (t, t, B)."""
     lead = values[:, None] - values[None, :]
     tied = np.abs(lead) <= margin
     if len(values) > 2:
         for via in range(len(values)):  # A tie with a tied neighbour is a tie.
             tied |= tied[:, via, None] & tied[None, via]
-    return ((lead > 0) & ~tied).sum(axis=0), tied
+    return _count((lead > 0) & ~tied), tied
 
 
-def _signs(ahead: Ints, tied: Bools) -> Floats:
+def _signs(ahead: Tiny, tied: Bools) -> Floats:
     """+1 for the best arm, then alternating by rank, with ties in protocol order."""
     rank = ahead.copy()
     for j in range(1, len(rank)):
-        rank[j] += tied[:j, j].sum(axis=0)
-    return 1.0 - 2.0 * (rank & 1)
+        rank[j] += _count(tied[:j, j])
+    return (1 - 2 * (rank & 1)).astype(np.float64)
+
+
+def _count(flags: Bools) -> Tiny:
+    """The sum over the first axis, in bytes: several times quicker than in whole words."""
+    count: Tiny = flags.view(np.int8).sum(axis=0, dtype=np.int8)
+    return count

@@ -14,6 +14,9 @@ import numpy as np
 
 from app.engine.arrays import Bools, Floats, dot
 
+# How many patterns of attendance to keep solved. There can be 2^h.
+_REMEMBERED = 1_000
+
 
 @dataclass(frozen=True)
 class Innovation:
@@ -30,11 +33,13 @@ class Innovation:
 
     def row(self, z: Floats, scores: Floats | None = None) -> Floats:
         """The columns z, periods and, if `scores` (h, B) are given, the response."""
-        periods = np.broadcast_to(self.combination[1:], (len(self.combination) - 1, z.shape[1]))
-        parts = [self.lead * z, periods]
+        width, periods = len(z), len(self.combination) - 1
+        row = np.empty((width + periods + (scores is not None), z.shape[1]))
+        np.multiply(self.lead, z, out=row[:width])
+        row[width : width + periods] = self.combination[1:]
         if scores is not None:
-            parts.append(dot(self.combination, np.where(np.isnan(scores), 0.0, scores))[None])
-        return np.concatenate(parts)
+            row[-1] = dot(self.combination, np.where(np.isnan(scores), 0.0, scores))
+        return row
 
 
 class Visits:
@@ -49,16 +54,22 @@ class Visits:
             "weighted": row_sums / self.effective,
             "unweighted": np.full(self.count, 1 / self.count),
         }
+        self._combinations: dict[tuple[int, bytes], Floats] = {}
         # The rows of a patient who attends every visit.
         self.planned = [
             self.innovation(visit, (np.arange(self.count) < visit)[:, None])
             for visit in range(self.count)
         ]
 
-    def innovation(self, visit: int, seen: Bools) -> Innovation:
-        """What `visit` adds for patients who already have the visits `seen`, (h, B)."""
-        if (seen == seen[:, :1]).all():
-            combination = self._combination(visit, seen[:, 0])[:, None]
+    def innovation(self, visit: int, seen: Bools, arrived: Bools | None = None) -> Innovation:
+        """What `visit` adds for patients who already have the visits `seen`, (h, B).
+
+        It may be wrong for those whose visit has not `arrived`, (B,), since they add nothing.
+        """
+        usual = seen[:, 0 if arrived is None else arrived.argmax()]
+        is_unusual = (seen != usual[:, None]).any(axis=0)
+        if not (is_unusual if arrived is None else is_unusual & arrived).any():
+            combination = self._combination(visit, usual)[:, None]
         else:
             codes = (1 << np.arange(self.count, dtype=np.int64)) @ seen
             _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
@@ -78,9 +89,15 @@ class Visits:
         return self.effective * float(weights @ self.covariance @ weights) - 1
 
     def _combination(self, visit: int, seen: Bools) -> Floats:
+        key = visit, seen.tobytes()
+        if (combination := self._combinations.get(key)) is not None:
+            return combination
         combination = np.zeros(self.count)
         if seen.any():
             known = self.covariance[seen]
             combination[seen] = -np.linalg.solve(known[:, seen], known[:, visit])
         combination[visit] = 1.0
+        combination.flags.writeable = False
+        if len(self._combinations) < _REMEMBERED:
+            self._combinations[key] = combination
         return combination

@@ -19,8 +19,8 @@ from app.simulation.loop import Arrival, Step, allocate
 from app.simulation.study import Study
 from app.simulation.truth import Responses, Truth
 
-# Changing either changes every seed's results. More trials at once would outgrow a core's cache.
-_MOST_TRIALS = 5_000
+# Changing either changes every seed's results. The second keeps a chunk to about 32 MB of state.
+_MOST_TRIALS = 10_000
 _MOST_NUMBERS = 4_000_000
 
 
