@@ -6,6 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 ON_PORT := $(if $(PORT),--port $(PORT))
 
 .PHONY: demo run token install test lint test-install test-faults test-level constraints
+.PHONY: test-simulation benchmark-simulation
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
 	@exec $(BIN)/equipoise demo $(ON_PORT)
@@ -35,6 +36,12 @@ test-faults: .venv/installed-test ## Races, 50 kills under load, and long genera
 
 test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
 	$(BIN)/pytest --quiet --capture=no -m long tests/reports
+
+test-simulation: .venv/installed-test ## Every published figure, and long trials beside the service
+	$(BIN)/pytest --quiet -m long tests/simulation
+
+benchmark-simulation: install ## Each rule against the cost of its random numbers; cores, size, memory
+	$(BIN)/python benchmarks/simulator.py
 
 constraints: ## Pin the newest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear .venv-pins

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-_CHART_POINTS = 100
+_CHART_POINTS = 250
 
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
 _jobs = click.option(

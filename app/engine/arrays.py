@@ -23,8 +23,6 @@ def divide(top: Floats | float, bottom: Floats, otherwise: float = 0.0) -> Float
 
 def dot(left: Floats, right: Floats) -> Floats:
     """Each trial's inner product: (m, B) by (m, B) to (B,). Either B may be 1."""
-    if len(left) == 1:
-        return np.multiply(left[0], right[0])
     product: Floats = np.einsum("i...,i...->...", left, right)
     return product
 

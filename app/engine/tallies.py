@@ -55,7 +55,8 @@ class Blocks:
     def at(self, x: Floats) -> Floats:
         """The places left in a patient's stratum, (t, B); none between blocks."""
         left = self._by_cell.take(self._cells(x), axis=1)
-        return np.maximum(left, 0, out=left)
+        np.maximum(left, 0, out=left)
+        return left
 
     def add(self, x: Floats, arm: Ints, draw: Floats) -> None:
         self._take(self._cells(x), indicators(arm, self._model.arms), self._opening(draw))

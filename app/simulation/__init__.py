@@ -2,7 +2,7 @@
 
     from app.simulation import load_study, simulate
 
-    results = simulate(load_study("examples/studies/parkinson.json"), jobs=2)
+    results = simulate(load_study("examples/parkinson-study.json"), jobs=2)
     print(results.at("atkinson", 184).loss.mean)
 
 The names listed here are the public ones. Array shapes use the letters of `app.engine`.

@@ -23,6 +23,8 @@ _LINES = [
     (0, (2, 3)),
     (0, (9, 1, 2, 1)),
 ]
+# An axis covers at least this, or Monte Carlo noise around a constant would fill its panel.
+_LEAST_SPAN = 0.1
 
 
 def figure(results: Results) -> Figure:
@@ -36,14 +38,15 @@ def figure(results: Results) -> Figure:
         *((f"Mean share on {arm}", _share(arm)) for arm in results.results[0].shares),
     ]
     labels = [textwrap.fill(rule, 34) for rule in by_rule]
-    columns = 3 if max(map(len, by_rule)) > 20 else 5
+    columns = 4 if len(labels) == 4 and max(map(len, labels)) < 22 else 3
     legend_lines = math.ceil(len(labels) / columns) * max(s.count("\n") + 1 for s in labels)
     rows = math.ceil(len(panels) / 2)
     page = Figure(figsize=(10, 3.3 * rows + 0.7 + 0.22 * legend_lines), layout="constrained")
     for place, (label, measure) in enumerate(panels, start=1):
         axes = page.add_subplot(rows, 2, place)
-        _draw(axes, list(by_rule.values()), measure, least_span=0.1)
+        _draw(axes, list(by_rule.values()), measure)
         axes.set_ylabel(textwrap.fill(label, 38), parse_math=False)
+    page.axes[0].set_ylim(bottom=0)
     lines = page.axes[0].get_lines()
     legend = page.legend(
         lines, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=3.5
@@ -71,7 +74,6 @@ def _draw(
     axes: Axes,
     courses: list[list[Result]],
     measure: Callable[[Result], Estimate],
-    least_span: float,
 ) -> None:
     for i, course in enumerate(courses):
         points = [(result.n, measure(result)) for result in course]
@@ -87,8 +89,8 @@ def _draw(
         low, high = ([mean + side * margin for _, mean, margin in known] for side in (-1, 1))
         axes.fill_between(sizes, low, high, color=colour, alpha=0.15, linewidth=0)
     bottom, top = axes.get_ylim()
-    if top - bottom < least_span:  # Or Monte Carlo noise would fill the panel.
-        axes.set_ylim((bottom + top - least_span) / 2, (bottom + top + least_span) / 2)
+    if top - bottom < _LEAST_SPAN:
+        axes.set_ylim((bottom + top - _LEAST_SPAN) / 2, (bottom + top + _LEAST_SPAN) / 2)
     axes.set_xlabel("Patients allocated, n")
     axes.set_xlim(left=0)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
