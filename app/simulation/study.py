@@ -23,10 +23,11 @@ from app.engine.protocol import Protocol
 from app.engine.rules import Rule
 from app.engine.variables import Covariate, Response
 from app.simulation import limits
+from app.simulation.fields import WHOLE
 from app.simulation.populations import NormalPopulation, Population
 from app.simulation.truth import Truth
 
-Patients = Annotated[StrictInt, Field(ge=1, le=limits.PATIENTS)]
+Patients = Annotated[StrictInt, Field(ge=1, le=limits.PATIENTS), WHOLE]
 Probability = Annotated[StrictFloat, Field(gt=0, lt=1)]
 
 
@@ -69,8 +70,8 @@ class Study(Design):
     quantiles: list[Probability] = Field(
         default=[0.05, 0.5, 0.95], max_length=limits.QUANTILES, description="Of the loss."
     )
-    replicates: Annotated[StrictInt, Field(ge=1, le=limits.REPLICATES)] = 10_000
-    seed: Annotated[StrictInt, Field(ge=0, lt=2**128)] = 1
+    replicates: Annotated[StrictInt, Field(ge=1, le=limits.REPLICATES), WHOLE] = 10_000
+    seed: Annotated[StrictInt, Field(ge=0, lt=2**128), WHOLE] = 1
 
     @model_validator(mode="before")
     @classmethod

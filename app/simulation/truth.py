@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Annotated
 
 import numpy as np
-from pydantic import BeforeValidator, Field, StrictFloat, StrictInt
+from pydantic import Field, StrictFloat, StrictInt
 
 from app.engine import limits as protocol_limits
 from app.engine.arrays import Floats, Ints
@@ -19,19 +19,19 @@ from app.engine.effects import Effects
 from app.engine.fields import Document, InvalidInput, Label, Mistake, Number
 from app.engine.variables import Categorical, Correlation
 from app.simulation import limits
+from app.simulation.fields import ONE_OR_MANY, WHOLE
 
 # The scores, (h, B), that a patient would have on the arms given, (B,); NaN for a missed visit.
 Respond = Callable[[Ints], Floats]
 
-_ONE_OR_MANY = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
-Wait = Annotated[StrictInt, Field(ge=0, le=limits.DELAY)]
+Wait = Annotated[StrictInt, Field(ge=0, le=limits.DELAY), WHOLE]
 
 
 class Truth(Document):
     arm_effects: list[Number] | None = Field(
         default=None, max_length=protocol_limits.ARMS, description="In the order of the arms."
     )
-    covariate_effects: dict[Label, Annotated[list[Number], _ONE_OR_MANY]] = Field(
+    covariate_effects: dict[Label, Annotated[list[Number], ONE_OR_MANY]] = Field(
         default={},
         max_length=protocol_limits.COVARIATES,
         description="By name: a slope, or an effect for each level.",
@@ -43,8 +43,8 @@ class Truth(Document):
     correlation: Correlation | None = Field(
         default=None, description="Of a patient's errors; default what the design assumes."
     )
-    cohort_size: Annotated[StrictInt, Field(ge=1, le=1_000)] = 1
-    delay: Annotated[list[Wait], _ONE_OR_MANY] = Field(
+    cohort_size: Annotated[StrictInt, Field(ge=1, le=1_000), WHOLE] = 1
+    delay: Annotated[list[Wait], ONE_OR_MANY] = Field(
         default=[0],
         max_length=protocol_limits.VISITS,
         description="How many later cohorts are allocated without the response; one, or by visit.",

@@ -78,6 +78,12 @@ def test_a_mistake_is_named(fields, message):
         study(**fields)
 
 
+def test_whole_numbers_may_be_written_as_r_writes_them():
+    assert study(patients=40.0, replicates=1e5, seed=2.0) == study(replicates=100_000, seed=2)
+    with pytest.raises(InvalidInput, match="patients: must be a valid integer"):
+        study(patients=40.5)
+
+
 def test_a_protocol_gives_the_design_and_its_rules():
     found = parse_study({"protocol": PARKINSON, "patients": 20})
     assert (found.arms, found.response.name) == (PARKINSON["arms"], "pdq8")
