@@ -19,7 +19,7 @@ from app.engine.fields import (
     refuse,
     repeats,
 )
-from app.engine.protocol import Protocol
+from app.engine.protocol import SITE, Protocol
 from app.engine.rules import Rule
 from app.engine.variables import Covariate, Response
 from app.simulation import limits
@@ -47,7 +47,12 @@ class Analysis(Document):
     alpha: Probability = Field(default=0.05, description="The level of each two-sided t test.")
 
 
-class Study(Design):
+class _Design(Design):
+    def _fewest_levels(self, covariate: Covariate) -> int:
+        return 1 if covariate.name == SITE else 2  # A pooled protocol may have one site.
+
+
+class Study(_Design):
     """`protocol` may stand in for the arms, covariates, terms and response, and for the rules."""
 
     title: Text | None = None
@@ -149,7 +154,7 @@ class Study(Design):
         return found
 
     def _design(self, covariates: list[Covariate], terms: list[list[str]]) -> Design:
-        return Design(arms=self.arms, covariates=covariates, terms=terms, response=self.response)
+        return _Design(arms=self.arms, covariates=covariates, terms=terms, response=self.response)
 
     def _world_mistakes(self) -> Iterator[Mistake]:
         try:

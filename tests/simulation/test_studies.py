@@ -8,7 +8,7 @@ import pytest
 from app.simulation import InvalidInput, Study, load_study, parse_study, simulate
 from tests.support import designs
 from tests.support.processes import ROOT
-from tests.support.studies import ATKINSON, X, study
+from tests.support.studies import ATKINSON, RANDOM, X, assert_near, study
 
 PARKINSON = json.loads((ROOT / "examples/parkinson.json").read_text())
 
@@ -92,6 +92,19 @@ def test_a_protocol_gives_the_design_and_its_rules():
     assert "'bdi' is simulated as standard normal" in found.notes()[0]
     with pytest.raises(InvalidInput, match=re.escape("protocol.sites[0].id: is required")):
         parse_study({"protocol": {**PARKINSON, "sites": [{}]}, "patients": 20})
+
+
+@pytest.mark.parametrize("sites", [1, 3])
+def test_a_pooled_protocol_spreads_patients_over_its_sites(sites):
+    pooled = {
+        **PARKINSON,
+        "history": "pooled",
+        "covariates": [{"name": "site", "type": "categorical"}],
+        "sites": [{"id": f"s{i}"} for i in range(sites)],
+        "rule": RANDOM,
+    }
+    (found,) = simulate({"protocol": pooled, "patients": 60, "replicates": 2000}).results
+    assert_near(found.loss, sites)
 
 
 def test_only_a_file_may_name_another_file():
