@@ -54,7 +54,7 @@ class Blocks:
 
     def at(self, x: Floats) -> Floats:
         """The places left in a patient's stratum, (t, B); none between blocks."""
-        left = self._by_cell.take(self._cells(x), axis=1)
+        left: Floats = self._by_cell.take(self._cells(x), axis=1)
         np.maximum(left, 0, out=left)
         return left
 
@@ -84,7 +84,8 @@ class Blocks:
         """
         shifted = draw * 2**26
         choice = ((shifted - np.floor(shifted)) * self._fresh.shape[1]).astype(np.intp)
-        return self._fresh.take(choice, axis=1)
+        opening: Floats = self._fresh.take(choice, axis=1)
+        return opening
 
     def _take(self, cells: Ints, taken: Floats, opening: Floats) -> None:
         left = self._by_cell.take(cells, axis=1)
