@@ -84,6 +84,8 @@ def test_no_reply_error_or_log_line_gives_anything_away(api, trial, role, caplog
     for method, path in RULES:
         if method == "POST" and re.search("/(pause|close|resume|activate)$", path):
             continue  # They would change the trial, and give the same view as reading it.
+        if path == "/v1/rules":
+            continue  # Its targets are the papers'. tests/trials/test_rules.py holds it to that.
         for name in ("P1", "P5", "M") if "{patient_id}" in path else ["P1"]:
             fields = {"site": "north", "patient_id": name, "code": trial.code, "token_id": "x"}
             for body in bodies if method != "GET" else [None]:
