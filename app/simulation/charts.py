@@ -9,20 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from app.formats import palette
 from app.simulation.results import Estimate, Result, Results
 
-# Okabe and Ito's colours, less the yellow. The lengths share no factor, so pairs do not repeat.
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-_LINES = [
-    "-",
-    "--",
-    "-.",
-    ":",
-    (0, (7, 2)),
-    (0, (5, 1, 1, 1, 1, 1)),
-    (0, (2, 3)),
-    (0, (9, 1, 2, 1)),
-]
 # An axis covers at least this, or Monte Carlo noise around a constant would fill its panel.
 _LEAST_SPAN = 0.1
 
@@ -78,16 +67,11 @@ def _draw(
     for i, course in enumerate(courses):
         points = [(result.n, measure(result)) for result in course]
         known = [(n, e.mean, 2 * (e.se or 0)) for n, e in points if e.mean is not None]
-        sizes, colour = [n for n, _, _ in known], _COLOURS[i % len(_COLOURS)]
-        axes.plot(
-            sizes,
-            [mean for _, mean, _ in known],
-            color=colour,
-            linestyle=_LINES[i % len(_LINES)],
-            marker="o" if len(known) < 6 else "",
-        )
+        sizes, means = [n for n, _, _ in known], [mean for _, mean, _ in known]
+        style = palette.line(i)
+        axes.plot(sizes, means, marker="o" if len(known) < 6 else "", **style)
         low, high = ([mean + side * margin for _, mean, margin in known] for side in (-1, 1))
-        axes.fill_between(sizes, low, high, color=colour, alpha=0.15, linewidth=0)
+        axes.fill_between(sizes, low, high, color=style["color"], alpha=0.15, linewidth=0)
     bottom, top = axes.get_ylim()
     if top - bottom < _LEAST_SPAN:
         axes.set_ylim((bottom + top - _LEAST_SPAN) / 2, (bottom + top + _LEAST_SPAN) / 2)

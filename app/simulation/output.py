@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from app.engine.fields import invalid
+from app.formats.spreadsheets import inert
 from app.simulation.results import Estimate, Result, Results
 
 CHART_SUFFIXES = (".png", ".svg", ".pdf")
@@ -25,7 +26,7 @@ def to_csv(results: Results) -> str:
     writer.writerow(["rule", "n", "measure", "arm", "value", "se"])
     for result in results.results:
         for measure, arm, value, se in _measures(result):
-            writer.writerow([_inert(result.rule), result.n, measure, _inert(arm), value, se])
+            writer.writerow([inert(result.rule), result.n, measure, inert(arm), value, se])
     return text.getvalue()
 
 
@@ -129,11 +130,6 @@ def _measures(result: Result) -> Iterator[tuple[str, str, float | None, float | 
             if found:
                 yield name, arm, found.mean, found.se
         yield "t_not_estimable", arm, test.not_estimable, None
-
-
-def _inert(text: str) -> str:
-    """A name that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.startswith(tuple("=+-@＝＋－＠")) else text
 
 
 def _mean(estimate: Estimate | None) -> str:
