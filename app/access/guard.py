@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
+from urllib.parse import parse_qsl, urlencode
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
@@ -14,6 +15,7 @@ from app.access.roles import Caller, Role
 from app.api import problems
 from app.api.bodies import JsonRequest
 from app.api.parameters import store_of
+from app.engine.fields import Mistake, refuse, shorten
 
 _BEARER = HTTPBearer(
     auto_error=False, description="`equipoise admin-token` prints the first; it issues the others."
@@ -54,6 +56,7 @@ class GuardedRoute(APIRoute):
         if len(guards) != 1:
             raise TypeError(f"{path} must say which roles may use it, with one Guard")
         self.roles = guards[0].roles
+        self.query_names = [parameter.alias for parameter in self.dependant.query_params]
         names = ", ".join(f"`{role}`" for role in Role if role in self.roles)
         self.description = f"{self.description}\n\nRoles: {names}.".strip()
 
@@ -62,6 +65,7 @@ class GuardedRoute(APIRoute):
 
         async def guarded(request: Request) -> Response:
             request.state.caller = await run_in_threadpool(_sign_in, request)
+            _check_query(request, self.query_names)
             return await handle(await JsonRequest.read(request) if self.body_field else request)
 
         return guarded
@@ -79,6 +83,14 @@ def guarded_router(tag: str) -> APIRouter:
         problems.Unavailable,
     )
     return APIRouter(route_class=GuardedRoute, tags=[tag], responses=common)
+
+
+def _check_query(request: Request, known: list[str]) -> None:
+    """A mistyped parameter would otherwise be ignored. An empty one counts as left out."""
+    sent = parse_qsl(request.scope["query_string"].decode("latin-1"))
+    message = f"is not a parameter of this route, which takes {', '.join(known) or 'none'}"
+    refuse(Mistake(shorten(name), message) for name, _ in sent if name not in known)
+    request.scope["query_string"] = urlencode(sent).encode()
 
 
 def _sign_in(request: Request) -> Caller:

@@ -79,7 +79,7 @@ class Archive:
         try:
             yield self._folder + name
         except _DAMAGE as error:
-            raise Broken(f"{shorten(name)} is damaged: {shorten(str(error))}") from None
+            raise Broken(f"{shorten(name)} is damaged: {error}") from None
 
 
 @contextmanager

@@ -39,7 +39,8 @@ events.jsonl    The record, one event a line. Each holds the SHA-256 of the line
 seed.txt        The seed, in hex. Present only once the trial is closed.
 manifest.json   The number of events, the hash of the last, and each file's SHA-256.
 
-Saving a table from a spreadsheet changes it. Verify the bundle as it was downloaded.
+Text that a spreadsheet would run as a formula, such as the level +ve, has an apostrophe put before
+it in the tables. Saving a table from a spreadsheet changes it, so verify the bundle as downloaded.
 """
 
 

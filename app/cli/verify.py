@@ -1,5 +1,6 @@
 """The `verify` command."""
 
+import math
 import re
 import textwrap
 from pathlib import Path
@@ -55,6 +56,8 @@ def verify(
     from app.audit.verification import verify_bundle
 
     tolerance = TOLERANCE if tolerance is None else tolerance
+    if math.isnan(tolerance):
+        raise click.BadParameter("must be a number", param_hint="--tolerance")
     if bundle is not None and trial is None:
         given = bytes.fromhex(seed) if seed else None
         verdict = verify_bundle(

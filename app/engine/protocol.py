@@ -103,6 +103,11 @@ class Protocol(Design):
             raise invalid(f"covariates.{SITE}", f"must be '{site_id}' here, or be left out")
         return values
 
+    def aim(self, rule: Rule) -> object:
+        """A rule's target, in a form that is the same for 1:1, 2:2 and no ratio."""
+        target = rule.target
+        return target.shares(len(self.arms)) if isinstance(target, FixedTarget) else target
+
     def unacknowledged(self) -> list[Mistake]:
         """The predictable coins that keep this protocol from going live."""
         message = (
@@ -115,15 +120,10 @@ class Protocol(Design):
 
     def warnings(self) -> list[str]:
         """What a draft may say, but its author may not have meant."""
-
-        def aim(rule: Rule) -> object:
-            target = rule.target
-            return target.shares(len(self.arms)) if isinstance(target, FixedTarget) else target
-
         return [str(mistake) for mistake in self.unacknowledged()] + [
             f"{field} has another target than the trial's rule; a site's rule inherits nothing."
             for field, rule in self.rules()
-            if aim(rule) != aim(self.rule)
+            if self.aim(rule) != self.aim(self.rule)
         ]
 
     def _fewest_levels(self, covariate: Covariate) -> int:

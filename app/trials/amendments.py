@@ -9,10 +9,10 @@ from app.access.roles import Caller
 from app.audit import chain
 from app.audit.events import EventType, serialize
 from app.engine.fields import InvalidInput, Mistake, describe, fold, refuse
-from app.engine.protocol import SITE, Protocol
+from app.engine.protocol import SITE, Protocol, Site
 from app.storage.store import Store
 from app.trials import sites
-from app.trials.requests import Amendment
+from app.trials.requests import Amendment, SiteChange
 from app.trials.statuses import refuse_unless_running
 from app.trials.trial import Trial, changing, reading, stored
 from app.trials.trial_views import ProtocolVersion, ProtocolVersions, TrialView
@@ -24,7 +24,7 @@ def amend(
     """The trial as amended, and whether that changed anything."""
     with changing(store, trial_id) as trial:
         refuse_unless_running(trial)
-        refuse(_site_mistakes(trial, request))
+        refuse([*_site_mistakes(trial, request), *_lost_targets(trial.protocol, request)])
         protocol = _amended(trial.protocol, request)
         if stored(protocol) == stored(trial.protocol):
             return TrialView.of(trial, caller), False
@@ -66,6 +66,18 @@ def _site_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
         elif change.capacity is not None and change.capacity < states[change.id].enrolled:
             enrolled = states[change.id].enrolled
             yield Mistake(f"sites[{i}].capacity", f"must be at least the {enrolled} enrolled")
+
+
+def _lost_targets(protocol: Protocol, request: Amendment) -> Iterator[Mistake]:
+    """A rule that names only a coin has an equal target. That must not happen by oversight."""
+    replaced = [("rule", request.rule, protocol.rule)]
+    for part, entries in (("sites", request.sites), ("add_sites", request.add_sites)):
+        for i, entry in enumerate[Site | SiteChange](entries):
+            replaced.append((f"{part}[{i}].rule", entry.rule, protocol.rule_at(entry.id)))
+    for field, new, old in replaced:
+        if new and "target" not in new.model_fields_set and protocol.aim(new) != protocol.aim(old):
+            message = "is required: a rule is replaced whole, and the present target is not equal"
+            yield Mistake(f"{field}.target", message)
 
 
 def _amended(protocol: Protocol, request: Amendment) -> Protocol:

@@ -76,6 +76,9 @@ def record_manual(
         candidate.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
         if request.allocated_at and request.allocated_at > datetime.now(UTC) + _CLOCK_SLACK:
             raise invalid("allocated_at", "must not be in the future")
+        assert trial.activated_at is not None
+        if request.allocated_at and request.allocated_at < trial.activated_at - _CLOCK_SLACK:
+            raise invalid("allocated_at", "must not be before the trial was activated")
 
         undrawn = dict.fromkeys(["target", "probabilities", "draw", "stratum"])
         decision = {"arm": arm, "basis": MANUAL, **undrawn}

@@ -60,6 +60,7 @@ def events(
         if is_whole
         else reading(store, trial_id)
     ) as trial:
+        site_id = site_id and trial.site(site_id).id
         rows = chain.read(trial.db, trial.id, after, limit + 1, types=types, site=site_id)
     show = EventView.whole if is_whole else partial(EventView.blinded, arms=trial.protocol.arms)
     return Page[EventView].of(rows, limit, lambda event: event.number, show)

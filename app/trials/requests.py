@@ -12,13 +12,14 @@ from app.engine.fields import (
     Flag,
     Identifier,
     Label,
+    Mistake,
     Text,
     fold,
     invalid,
     refuse,
     repeats,
 )
-from app.engine.protocol import Capacity, Site
+from app.engine.protocol import Capacity, Protocol, Site
 from app.engine.rules import Rule
 
 # The protocol says what these may be, so they are read against it and not here.
@@ -85,7 +86,6 @@ class ManualAllocation(Enrolment):
         patient_id="P002",
         covariates={"bdi": 20, "hoehn_yahr": 3},
         arm="standard_care",
-        allocated_at="2026-03-01T09:30:00+01:00",
         reason="Network down; emergency envelope 4 opened",
     )
 
@@ -135,6 +135,17 @@ class Amendment(Document):
     rule: Rule | None = Field(default=None, description="Replaces the trial's whole rule.")
     acknowledge_predictable: Flag | None = None
     reason: Text
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_frozen_parts(cls, data: Any) -> Any:
+        frozen = Protocol.model_fields.keys() - cls.model_fields.keys()
+        sent = [name for name in data if name in frozen] if isinstance(data, dict) else []
+        refuse(
+            Mistake(name, "cannot be amended; only sites, capacities and rules can")
+            for name in sent
+        )
+        return data
 
     @model_validator(mode="after")
     def _check_content(self) -> Self:

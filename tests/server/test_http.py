@@ -76,3 +76,12 @@ def test_every_json_body_has_an_example_and_every_reference_resolves(api):
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_the_example_protocols_are_valid(name):
     assert Protocol(**PROTOCOLS[name]["value"]).id == name
+
+
+def test_an_unknown_parameter_is_refused_and_an_empty_one_is_left_out(api):
+    trial = api.trial()
+    assert (
+        "level" in refused(trial.call("statistician", "GET", "/analysis?alpha=0.1"), 422)["alpha"]
+    )
+    assert ok(trial.call("statistician", "GET", "/allocations?limit=&after="))["items"] == []
+    refused(trial.call("monitor", "GET", "/events?site=nort"), 404)

@@ -107,7 +107,7 @@ def test_a_site_added_to_a_pooled_trial_becomes_a_level(api):
     [
         ({}, "sites", "required"),
         ({"sites": [{"id": "north"}], "reason": None}, "reason", "string"),
-        ({"arms": ["A", "B", "C"]}, "arms", "not a known field"),
+        ({"arms": ["A", "B", "C"]}, "arms", "cannot be amended"),
         ({"sites": [{"id": "nroth", "capacity": 9}]}, "sites[0].id", "not a site"),
         ({"sites": [{"id": "north", "capacity": 1}]}, "sites[0].capacity", "the 2 enrolled"),
         ({"add_sites": [{"id": "North"}]}, "add_sites[0].id", "exists"),
@@ -124,3 +124,11 @@ def test_a_bad_amendment_changes_nothing(api, rng, changes, field, words):
     trial.enrol_many(rng, 2)
     assert words in refused(amend(trial, **changes), 422)[field]
     assert ok(trial.as_admin("GET", ""))["protocol_version"] == 1
+
+
+def test_changing_the_coin_cannot_drop_an_unequal_target_by_oversight(api):
+    trial = api.trial(rule={"coin": {"type": "random"}, "target": designs.targets(2)["ranked"]})
+    coin = {"coin": {"type": "atkinson"}}
+    mistakes = refused(amend(trial, rule=coin, add_sites=[{"id": "east", "rule": coin}]), 422)
+    assert list(mistakes) == ["rule.target", "add_sites[0].rule.target"]
+    ok(amend(trial, rule={**coin, "target": {"type": "fixed"}}), 201)

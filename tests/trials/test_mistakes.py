@@ -1,5 +1,7 @@
 """Corrections, voids, withdrawals and manual allocations."""
 
+from datetime import datetime, timedelta, timezone
+
 import pytest
 
 from app.engine.draw import draw
@@ -161,9 +163,10 @@ def test_a_manual_allocation_is_marked_counted_and_never_drawn_again(api, rng):
     trial = api.trial(SEED)
     trial.enrol_many(rng, 12)
     bias = trial.report()["overall"]["bias"]
-    recorded = ok(manual(trial, allocated_at="2026-03-01T09:30:00+01:00"), 201)
+    made = datetime.now(timezone(timedelta(hours=1))) - timedelta(minutes=1)
+    recorded = ok(manual(trial, allocated_at=made.isoformat()), 201)
     assert (recorded["arm"], recorded["manual"], recorded["sequence"]) == ("B", True, 13)
-    assert recorded["allocated_at"] == "2026-03-01T08:30:00Z"
+    assert datetime.fromisoformat(recorded["allocated_at"]) == made
     assert ok(manual(trial)) == ok(trial.enrol("M1", PATIENT)) == recorded
     refused(manual(trial, arm="A"), 409, "patient-differs")
 
@@ -182,6 +185,7 @@ def test_a_manual_allocation_is_marked_counted_and_never_drawn_again(api, rng):
         {"arm": "C"},
         {"reason": None},
         {"allocated_at": "2999-01-01T00:00Z"},
+        {"allocated_at": "2016-01-01T00:00Z"},
         {"allocated_at": "2026-03-01"},
     ],
     ids=str,

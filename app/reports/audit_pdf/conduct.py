@@ -51,7 +51,7 @@ def enrolment(document: Document, record: Record, is_blinded: bool) -> None:
     ]
     rows.append(["All sites", "", "", "", *counts(list(ledger.patients.values()))])
     numbers = {"Capacity": 1.1, "In design": 1.2, "Withdrawn": 1.35, "Void": 0.7}
-    columns = [Column("Site", 1.5), Column("Status", 1), Column("Rule", 2.2)]
+    columns = [Column("Site", 1.5), Column("Status", 1), Column("Rule now", 2.2)]
     columns += [Column(title, share, is_numeric=True) for title, share in numbers.items()]
     document.section("Enrolment")
     document.table(columns + [Column("By arm", 1.6, is_numeric=True)] * (not is_blinded), rows)
@@ -65,7 +65,7 @@ def changes(document: Document, record: Record, is_blinded: bool) -> None:
     def table(events: Sequence[Event]) -> None:
         widths = {
             "Event": 0.6,
-            "Time (UTC)": 1.6,
+            "Recorded (UTC)": 1.6,
             "By": 1.9,
             "Concerns": 1.7,
             "What": 3.3,
@@ -118,13 +118,13 @@ def allocations(document: Document, record: Record, is_blinded: bool) -> None:
         Column("Site", 1.1),
         Column("No.", 0.55, is_numeric=True),
         Column("Patient", 1.1),
-        Column("Time (UTC)", 1.75),
+        Column("Allocated (UTC)", 1.9),
         Column("Covariates as randomized", 2.5),
         Column("Ver.", 0.48, is_numeric=True),
         *[Column("Code", 1, font=fonts.MONO)] * has_codes,
         *[
             Column("Basis", 1.1),
-            Column("Probabilities", 1.45),
+            Column("Probabilities", 0.73 * min(len(protocol.arms), 3)),
             Column("Draw", 0.75),
             Column("Arm", 1.35),
         ]
@@ -138,7 +138,7 @@ def allocations(document: Document, record: Record, is_blinded: bool) -> None:
         notes = {
             entry.status: entry.status != "enrolled",
             "by hand": made["draw"] is None,
-            "corrected": entry.covariates != made["covariates"],
+            "covariates corrected": entry.covariates != made["covariates"],
             "unblinded": entry.unblinded,
         }
         cells = [made["site"], str(made["sequence"]), made["patient_id"], _time(entry.allocated_at)]

@@ -78,7 +78,8 @@ def _loss_and_bias(document: Document, parts: list[Part], replicates: int) -> No
     document.text(
         "Loss is the number of patients' worth of information given up to imbalance. Selection "
         "bias is how well someone who knew the rule and all earlier patients could guess each arm: "
-        "right minus wrong guesses, per patient. Balancing lowers loss and raises bias."
+        "right minus wrong guesses, per patient. Balancing lowers loss and raises bias. With "
+        "three or more arms most guesses are wrong, so bias can be negative."
     )
     titles = (
         "n",
