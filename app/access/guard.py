@@ -44,7 +44,16 @@ AtSite = Annotated[Caller, allow(Role.SITE)]
 Pharmacist = Annotated[Caller, allow(Role.PHARMACIST)]
 Statistician = Annotated[Caller, allow(Role.STATISTICIAN)]
 Auditor = Annotated[Caller, allow(Role.MONITOR, Role.STATISTICIAN)]
+Local = Annotated[Caller, allow(Role.SITE, Role.PHARMACIST)]
+Central = Annotated[Caller, allow(Role.ADMIN, Role.MONITOR, Role.STATISTICIAN)]
 Anyone = Annotated[Caller, allow(*Role)]
+
+
+def stated_roles(route: APIRoute) -> frozenset[Role]:
+    guards = [d.call for d in route.dependant.dependencies if isinstance(d.call, Guard)]
+    if len(guards) != 1:
+        raise TypeError(f"{route.path} must say which roles may use it, with one Guard")
+    return guards[0].roles
 
 
 class GuardedRoute(APIRoute):
@@ -52,10 +61,7 @@ class GuardedRoute(APIRoute):
 
     def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
         super().__init__(path, endpoint, **options)
-        guards = [d.call for d in self.dependant.dependencies if isinstance(d.call, Guard)]
-        if len(guards) != 1:
-            raise TypeError(f"{path} must say which roles may use it, with one Guard")
-        self.roles = guards[0].roles
+        self.roles = stated_roles(self)
         self.query_names = [parameter.alias for parameter in self.dependant.query_params]
         names = ", ".join(f"`{role}`" for role in Role if role in self.roles)
         self.description = f"{self.description}\n\nRoles: {names}.".strip()

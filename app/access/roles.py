@@ -43,7 +43,7 @@ class Caller:
             raise NotFound("site")
         if self.role not in allowed:
             needed = " or ".join(role for role in Role if role in allowed)
-            raise Forbidden(f"This needs the role {needed}; the token's role is {self.role}.")
+            raise Forbidden(f"This needs the role {needed}.")
 
 
 # Whoever can run commands on the server can read its database too.

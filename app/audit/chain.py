@@ -93,8 +93,12 @@ def read(
     types: Collection[EventType] = (),
     site: str | None = None,
     sequence: int | None = None,
+    before: int | None = None,
 ) -> list[Event]:
-    """Events in order: all, or those of some types, one site, or one of its patients."""
+    """All events, or those of some types, one site, or one of its patients.
+
+    They come in order or, given `before`, backwards from there.
+    """
     query = _EVENTS.where(events.c.chain == chain, events.c.number > after)
     if types:
         query = query.where(events.c.type.in_(types))
@@ -102,6 +106,8 @@ def read(
         query = query.where(events.c.site_id == site)
     if sequence is not None:
         query = query.where(events.c.sequence == sequence)
+    if before is not None:
+        query = query.where(events.c.number < before).order_by(events.c.number.desc())
     return [Event(*row) for row in db.execute(query.order_by(events.c.number).limit(limit))]
 
 

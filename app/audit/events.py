@@ -32,6 +32,10 @@ class EventType(StrEnum):
     TOKEN_ISSUED = "token_issued"
     TOKEN_EXPIRY_SET = "token_expiry_set"
     TOKEN_REVOKED = "token_revoked"
+    ROLE_GRANTED = "role_granted"
+    ROLE_REVOKED = "role_revoked"
+    ACCOUNT_CHANGED = "account_changed"
+    SIGNED_IN = "signed_in"
 
 
 # The basis of an allocation that a person made during an outage, with no draw.
@@ -40,7 +44,7 @@ MANUAL = "manual"
 
 @dataclass(frozen=True)
 class Actor:
-    """Who did something: a token's id, or "command-line", with its name and role."""
+    """Who did something: a token's or a person's id, or "command-line", with its name and role."""
 
     id: str
     name: str

@@ -18,8 +18,9 @@ def demo(port: int | None, then_exit: bool) -> None:
     """Randomize a synthetic two-centre trial on a scratch database, and keep serving."""
     from app.access import tokens
     from app.access.roles import COMMAND_LINE, Role
-    from app.cli import demo_trial
+    from app.cli import demo_people, demo_trial
     from app.server import process
+    from app.storage.store import Store
 
     try:
         listener = process.listen("127.0.0.1", 8000 if port is None else port)
@@ -28,10 +29,11 @@ def demo(port: int | None, then_exit: bool) -> None:
             raise
         listener = process.listen("127.0.0.1", 0)
 
-    def play(admin: str) -> None:
+    def play(store: Store, admin: str) -> None:
         keep_serving = False
         try:
             demo_trial.run(process.address(listener), admin)
+            demo_people.add(store, process.address(listener))
             keep_serving = not then_exit
         finally:
             if not keep_serving:
@@ -49,7 +51,7 @@ def demo(port: int | None, then_exit: bool) -> None:
     ):
         with service.store.transaction() as db:
             admin = tokens.issue(db, COMMAND_LINE, tokens.Grant("demo admin", Role.ADMIN))
-        player = background.submit(play, admin.token)
+        player = background.submit(play, service.store, admin.token)
         service.run(listener)
     if player and (error := player.exception()):
         raise click.ClickException(f"the demo stopped early: {error}")

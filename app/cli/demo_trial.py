@@ -55,7 +55,7 @@ def run(address: str, admin: str) -> None:
         report = call(keys["statistician"], f"{_TRIAL}/report", method="GET")
 
     click.echo(_table(report))
-    click.echo(f"Seed hash: {seed_hash}\n\nServing at {address}/docs (Ctrl-C stops it). Tokens:")
+    click.echo(f"Seed hash: {seed_hash}\n\nTokens for the API, at {address}/docs:")
     for name, token in keys.items():
         click.echo(f"  {name:<13} {token}")
     header = f"Authorization: Bearer {keys['statistician']}"

@@ -6,7 +6,7 @@ import click
 
 from app import __version__
 from app.cli.demo import demo
-from app.cli.service import admin_token, serve
+from app.cli.service import admin_link, admin_token, serve
 from app.cli.simulation import reproduce, simulate
 from app.cli.verify import verify
 from app.storage.settings import SetupError
@@ -20,7 +20,9 @@ class _Commands(click.Group):
             raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=_Commands, commands=[serve, admin_token, verify, demo, simulate, reproduce])
+@click.group(
+    cls=_Commands, commands=[serve, admin_token, admin_link, verify, demo, simulate, reproduce]
+)
 @click.version_option(__version__, prog_name="equipoise")
 def main() -> None:
     """Adaptive randomization for live clinical trials.

@@ -16,6 +16,7 @@ from app.storage.settings import Settings
 @click.option("--workers", type=click.IntRange(1, 64), default=1, help="Processes that serve.")
 def serve(host: str, port: int, workers: int) -> None:
     """Migrate the database, then serve."""
+    from app.access import invitations
     from app.server import process
 
     settings = Settings.from_environment()
@@ -24,7 +25,9 @@ def serve(host: str, port: int, workers: int) -> None:
         process.listen(host, port) as listener,
         process.open_service(settings) as service,
     ):
-        click.echo(_welcome(settings, process.address(listener)))
+        with service.store.transaction() as db:
+            link = invitations.for_first_admin(db)
+        click.echo(_welcome(settings, process.address(listener), link))
         service.run(listener, workers)
 
 
@@ -52,7 +55,21 @@ def admin_token(name: str) -> None:
     click.echo(issued.token)
 
 
-def _welcome(settings: Settings, address: str) -> str:
+@click.command()
+@click.option(
+    "--url", default="http://127.0.0.1:8000", show_default=True, help="The service's address."
+)
+def admin_link(url: str) -> None:
+    """Print a one-time link that makes an admin's account, or recovers one."""
+    from app.access import invitations
+    from app.storage.database import open_database
+
+    with open_database(Settings.from_environment()) as engine, engine.begin() as db:
+        link = invitations.for_admin(db)
+    click.echo(url.rstrip("/") + link)
+
+
+def _welcome(settings: Settings, address: str, link: str | None) -> str:
     program = Path(sys.argv[0])
     command = (
         [str(program.absolute())] if program.suffix != ".py" else [sys.executable, "-m", "app"]
@@ -63,11 +80,15 @@ def _welcome(settings: Settings, address: str) -> str:
     database = "at EQUIPOISE_DATABASE_URL" if settings.database_url else f"in {settings.data_dir}"
     key = "EQUIPOISE_SECRET_KEY" if settings.secret_key else settings.data_dir / "secret.key"
     same = ", with the same EQUIPOISE_DATABASE_URL" if settings.database_url else ""
+    reachable = address.replace("0.0.0.0", "127.0.0.1")
+    way_in = f"Sign in at {reachable}"
+    if link:
+        way_in = f"To get in, set up the first admin with this one-time link:\n  {reachable}{link}"
     return (
         f"Equipoise is serving at {address} (Ctrl-C stops it).\n"
         f"  The database is {database}.\n"
         f"  The secret key is in {key}. Keep a copy: without it no trial can allocate.\n"
-        f"To get in, make an admin token in another terminal{same}:\n"
-        f"  {hint}\n"
-        f"Then open {address}/docs, press Authorize and paste it."
+        f"{way_in}\n"
+        f"For the API ({address}/docs), make an admin token in another terminal{same}:\n"
+        f"  {hint}"
     )

@@ -30,6 +30,15 @@ def course(
     return figure
 
 
+def panels(summary: Summary, expected: Sequence[ExpectedPoint]) -> dict[str, Figure]:
+    """The same three apart, to wrap on a narrow screen."""
+    figures = {}
+    for draw in (loss, bias, share):
+        figure = figures[draw.__name__] = Figure(figsize=(3.3, 2.6), layout="constrained")
+        draw(figure.add_subplot(), summary, expected)
+    return figures
+
+
 def loss(axes: Axes, summary: Summary, expected: Sequence[ExpectedPoint]) -> None:
     _against_range(axes, summary, "loss", expected, lambda point: (point.loss, point.random_loss))
     axes.set_ylim(bottom=0)

@@ -27,6 +27,9 @@ class Range(BaseModel):
     median: float
     high: float
 
+    def holds(self, value: float) -> bool:
+        return self.low - 1e-6 <= value <= self.high + 1e-6
+
 
 class ExpectedPoint(BaseModel):
     n: int

@@ -5,7 +5,7 @@ from typing import Any
 
 from app.audit.events import EventType
 
-TITLES = {
+OF_TRIALS = {
     EventType.TRIAL_CREATED: "Draft created",
     EventType.DRAFT_EDITED: "Draft edited",
     EventType.TRIAL_ACTIVATED: "Trial activated",
@@ -24,6 +24,8 @@ TITLES = {
     EventType.TOKEN_ISSUED: "Token issued",
     EventType.TOKEN_EXPIRY_SET: "Token expiry set",
     EventType.TOKEN_REVOKED: "Token revoked",
+    EventType.ROLE_GRANTED: "Role granted",
+    EventType.ROLE_REVOKED: "Role removed",
 }
 
 
@@ -37,7 +39,7 @@ def pairs(values: Mapping[str, Any]) -> str:
 
 def in_words(kind: str, data: Mapping[str, Any]) -> str:
     """Uses only what a blinded reader may see."""
-    title, detail = TITLES[EventType(kind)], ""
+    title, detail = OF_TRIALS[EventType(kind)], ""
     match kind:
         case EventType.PATIENT_ALLOCATED:
             title = "Allocated by hand" if data.get("basis") == "manual" else title

@@ -85,9 +85,8 @@ async def download_qq_plot(
     trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload, rho: Rho = None
 ) -> Response:
     """The normal QQ plot of the pooled analysis's residuals."""
-    return download(
-        trial, "qq.svg", await Reports(store, offload, caller, trial).qq_plot(rho, "svg")
-    )
+    _, plot = await Reports(store, offload, caller, trial).analysis_with_plot(rho)
+    return download(trial, "qq.svg", plot)
 
 
 @router.post(f"{TRIAL}/analysis/rerandomization", responses=documented(NothingToTest))

@@ -58,13 +58,17 @@ class Reports:
         await self._begin("analysis")
         return await self.offload.run(tasks.analyse, self.trial_id, level, rho)
 
-    async def qq_plot(self, rho: float | None, kind: str) -> bytes:
+    async def analysis_with_plot(self, rho: float | None) -> tuple[Analysis, bytes]:
         await self._begin("analysis")
-        return await self.offload.run(tasks.qq_plot, self.trial_id, rho, kind)
+        return await self.offload.run(tasks.analyse_with_plot, self.trial_id, rho)
 
     async def expected(self, points: int) -> Expected:
         through, _ = await self._begin("expected ranges")
         return await self.offload.run(tasks.expected_ranges, self.trial_id, through, points)
+
+    async def monitor(self, site_id: str | None) -> tuple[Report, Expected, dict[str, bytes]]:
+        through, _ = await self._begin("report")
+        return await self.offload.run(tasks.monitor, self.trial_id, through, site_id)
 
     async def rerandomize(self, replicates: int, seed: int) -> Rerandomization:
         through, _ = await self._begin("re-randomization test")

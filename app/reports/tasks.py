@@ -18,6 +18,7 @@ from app.formats.spreadsheets import write_csv
 from app.reports import analysis, expected, rerandomization
 from app.reports.monitoring import Groups
 from app.reports.record import Record
+from app.reports.schemas import Report
 from app.trials import patients, verification
 from app.trials.trial import load
 
@@ -50,16 +51,36 @@ def analyse(db: Connection, trial_id: str, level: float, rho: float | None) -> a
     return analysis.analyse(trial.protocol, trial.model, patients.counted(trial), level, rho)
 
 
-def qq_plot(db: Connection, trial_id: str, rho: float | None, kind: str) -> bytes:
+def analyse_with_plot(
+    db: Connection, trial_id: str, rho: float | None
+) -> tuple[analysis.Analysis, bytes]:
+    """With the residuals' QQ plot as SVG."""
     from app.reports import charts  # Matplotlib is kept out of the process that enrols.
 
-    return charts.render(charts.qq(analyse(db, trial_id, 0.95, rho).qq), kind)
+    found = analyse(db, trial_id, 0.95, rho)
+    return found, charts.render(charts.qq(found.qq), "svg")
 
 
 def expected_ranges(db: Connection, trial_id: str, through: int, points: int) -> expected.Expected:
     record = _record(db, trial_id, through)
     ledger = record.ledger
     return expected.expected(record, Groups(ledger.protocol, ledger.model, ledger.counted), points)
+
+
+def monitor(
+    db: Connection, trial_id: str, through: int, site_id: str | None
+) -> tuple[Report, expected.Expected, dict[str, bytes]]:
+    """The report, its expected ranges, and SVG charts of one site or of the whole trial."""
+    from app.reports import charts
+
+    record = _record(db, trial_id, through)
+    ledger = record.ledger
+    groups = Groups(ledger.protocol, ledger.model, ledger.counted)
+    report, ranges = groups.report(ledger.status, 100), expected.expected(record, groups, 100)
+    summary = report.sites[site_id] if site_id else report.overall
+    course = ranges.sites[site_id] if site_id else ranges.overall
+    figures = charts.panels(summary, course) if summary.n else {}
+    return report, ranges, {name: charts.render(each, "svg") for name, each in figures.items()}
 
 
 def rerandomize(

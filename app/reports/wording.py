@@ -1,19 +1,23 @@
 """A protocol's method in words, for a paper or for a reader who is not a statistician."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from app import __version__
 from app.engine import rules
 from app.engine.design import Design
 from app.engine.protocol import Protocol
 from app.engine.rules import Rule
-from app.engine.variables import Ar1, BoxCox, Continuous, Covariate, Response
+from app.engine.variables import Ar1, BoxCox, Continuous, Covariate, Measurement, Response
 
 
 def listed(items: Iterable[str], word: str = "and") -> str:
     *others, last = list(items) or ["none"]
     return f"{', '.join(others)} {word} {last}" if others else last
+
+
+def range_in_words(measurement: Measurement) -> str:
+    return f"A number{_bounds(measurement.min, measurement.max)}."
 
 
 def covariate_in_words(covariate: Covariate) -> str:
@@ -71,6 +75,18 @@ def rule_in_words(design: Design, rule: Rule) -> str:
     return " ".join(sentences)
 
 
+def rules_by_site(protocol: Protocol) -> list[tuple[str, str]]:
+    """Each distinct rule in words, with its sites; these are left out if all share one."""
+    by_rule = defaultdict(list)
+    for site in protocol.sites:
+        by_rule[rule_in_words(protocol, site.rule or protocol.rule)].append(site.id)
+    return [(listed(sites) * (len(by_rule) > 1), words) for words, sites in by_rule.items()]
+
+
+def changes_in_words(before: Protocol, after: Protocol) -> str:
+    return "; ".join(_changes(before, after))
+
+
 def consort(protocol: Protocol, amendments: int, manual: int) -> dict[str, list[str]]:
     """Paragraphs for items 8 to 10 of the CONSORT 2010 checklist, by heading."""
     sequence = (
@@ -115,18 +131,39 @@ def consort(protocol: Protocol, amendments: int, manual: int) -> dict[str, list[
 
 
 def _restriction(protocol: Protocol) -> list[str]:
-    if protocol.history == "pooled":
-        return [f"All sites were randomized together. {rule_in_words(protocol, protocol.rule)}"]
-    by_rule = defaultdict(list)
-    for site in protocol.sites:
-        by_rule[rule_in_words(protocol, site.rule or protocol.rule)].append(site.id)
-    opening = "Each site was randomized separately." if len(protocol.sites) > 1 else ""
-    if len(by_rule) == 1:
-        return [f"{opening} {next(iter(by_rule))}".strip()]
-    return [
-        opening,
-        *(f"At {listed(sites)}, {words[0].lower()}{words[1:]}" for words, sites in by_rule.items()),
+    how = "All sites were randomized together."
+    if protocol.history == "per_site":
+        how = "Each site was randomized separately."
+    paragraphs = [
+        f"At {sites}, {words[0].lower()}{words[1:]}" if sites else words
+        for sites, words in rules_by_site(protocol)
     ]
+    return [how] * (len(protocol.sites) > 1) + paragraphs
+
+
+def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
+    def brief(rule: Rule) -> str:
+        return rule_in_brief(rule, len(after.arms))
+
+    def change(old: Rule, new: Rule) -> str:
+        if brief(old) != brief(new):
+            return f"{brief(old)} → {brief(new)}"
+        return " → ".join(rule.model_dump_json(exclude_none=True) for rule in (old, new))
+
+    if before.rule != after.rule:
+        yield f"trial's rule: {change(before.rule, after.rule)}"
+    earlier = {site.id: site for site in before.sites}
+    for site in after.sites:
+        capacity, old = site.capacity or "none", earlier.get(site.id)
+        if old is None:
+            yield f"{site.id} added: capacity {capacity}, {brief(site.rule or after.rule)}"
+            continue
+        if old.capacity != site.capacity:
+            yield f"{site.id} capacity: {old.capacity or 'none'} → {capacity}"
+        if old.rule != site.rule:
+            yield f"{site.id} rule: {change(old.rule or before.rule, site.rule or after.rule)}"
+    if before.acknowledge_predictable != after.acknowledge_predictable:
+        yield f"predictability acknowledged: {'yes' if after.acknowledge_predictable else 'no'}"
 
 
 def _target(design: Design, rule: Rule) -> str:

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 from fastapi import APIRouter, FastAPI
 from fastapi.openapi.utils import get_openapi
-from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
 from pydantic import BaseModel
 from sqlalchemy import select
@@ -21,6 +20,7 @@ from app.server import errors
 from app.server.logs import RequestLog
 from app.storage.store import Store
 from app.trials.routes import mistakes, patients, record, rules, tokens, trials, unblinding
+from app.web import console
 
 _DESCRIPTION = """
 Randomizes patients in live clinical trials.
@@ -45,11 +45,6 @@ def health(store: TheStore) -> Health:
     with store.engine.connect() as db:
         db.execute(select(1))
     return Health()
-
-
-@public.get("/", include_in_schema=False)
-async def home() -> RedirectResponse:
-    return RedirectResponse("docs")
 
 
 @asynccontextmanager
@@ -81,6 +76,7 @@ def create_app(store: Store) -> FastAPI:
     for module in (trials, tokens, access, patients, mistakes, unblinding, record, reports, rules):
         app.include_router(module.router)
     app.include_router(public)
+    console.install(app)
     app.openapi = lambda: _openapi(app)  # type: ignore[method-assign]
     return app
 

@@ -8,6 +8,7 @@ from starlette.exceptions import HTTPException
 
 from app.api import problems
 from app.engine.fields import InvalidInput, Mistake, describe
+from app.web.page import error_page
 
 _DATABASE_TROUBLE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
 
@@ -19,7 +20,15 @@ def install(app: FastAPI) -> None:
 
 
 async def _reply(request: Request, error: Exception) -> Response:
-    return _problem(request, error).response()
+    return refusal(request, _problem(request, error))
+
+
+def refusal(request: Request, problem: problems.Problem) -> Response:
+    """A page for a person in a browser, and a problem document for anything else."""
+    is_api = request.scope["path"].startswith("/v1/")
+    if not is_api and "text/html" in request.headers.get("accept", ""):
+        return error_page(request, problem)
+    return problem.response()
 
 
 def _problem(request: Request, error: Exception) -> problems.Problem:

@@ -6,9 +6,11 @@ import traceback
 from typing import Any
 
 from starlette.datastructures import MutableHeaders
+from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api.problems import InternalError
+from app.server.errors import refusal
 
 logger = logging.getLogger("equipoise")
 
@@ -57,7 +59,7 @@ class RequestLog:
             logger.error("%s\n%s", type(error).__qualname__, frames)
             if not status:
                 detail = "The service failed. It is safe to send the same request again."
-                await InternalError(detail).response()(scope, receive, reply)
+                await refusal(Request(scope), InternalError(detail))(scope, receive, reply)
         route = getattr(scope.get("route"), "path_format", "(no route)")
         elapsed = 1000 * (time.perf_counter() - started)
         level = logging.DEBUG if route == "/healthz" and status == 200 else logging.INFO

@@ -21,6 +21,7 @@ from app.trials.patient_views import Allocated, Checked
 from app.trials.requests import Enrolment, ManualAllocation
 from app.trials.trial import Status, changing, reading
 
+ONLY_THE_PHARMACIST = "In a blinded trial, the pharmacist records a manual allocation."
 _CLOCK_SLACK = timedelta(minutes=5)
 
 
@@ -63,7 +64,7 @@ def record_manual(
     with changing(store, trial_id) as trial:
         # First, or a blinded site could find a patient's arm by trying each.
         if trial.is_blinded and caller.role != Role.PHARMACIST:
-            raise Forbidden("In a blinded trial, the pharmacist records a manual allocation.")
+            raise Forbidden(ONLY_THE_PHARMACIST)
         arm = read_label("arm", request.arm, trial.protocol.arms)
         candidate = Candidate.read(trial, site_id, request)
         if earlier := candidate.earlier:

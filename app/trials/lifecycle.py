@@ -1,11 +1,12 @@
 """A trial from draft to activation."""
 
 import secrets
+from collections.abc import Collection
 
 from sqlalchemy import func, select
 from sqlalchemy.dialects.postgresql import insert
 
-from app.access.roles import Caller, Role
+from app.access.roles import Caller
 from app.audit.events import EventType, serialize
 from app.engine.draw import SEED_BYTES, seed_hash
 from app.engine.fields import Mistake, invalid, refuse
@@ -81,9 +82,10 @@ def read(store: Store, caller: Caller, trial_id: str) -> TrialView:
         return TrialView.of(trial, caller)
 
 
-def visible(store: Store, caller: Caller) -> TrialList:
+def visible(store: Store, trial_ids: Collection[str | None]) -> TrialList:
+    """These trials or, if None is among them as it is for an admin, all."""
     query = select(trials).order_by(trials.c.created_at, trials.c.id)
-    if caller.role != Role.ADMIN:
-        query = query.where(trials.c.id == caller.trial)
+    if None not in trial_ids:
+        query = query.where(trials.c.id.in_(trial_ids))
     with store.snapshot() as db:
         return TrialList(items=[TrialSummary.summarize(from_row(db, r)) for r in db.execute(query)])

@@ -3,15 +3,20 @@
 from collections.abc import Collection
 from functools import partial
 
+from sqlalchemy import func, select
+
 from app.access.roles import Caller, Role
 from app.api.pages import Page
+from app.api.problems import NotFound
 from app.audit import chain
 from app.audit.events import EventType
 from app.audit.views import EventView, Happening
+from app.engine.fields import fold
 from app.storage.store import Store
 from app.storage.tables import patients as patients_table
-from app.trials import patients
+from app.trials import codes, patients
 from app.trials.patient_views import Allocation, PatientRecord, PatientView
+from app.trials.patients import PatientStatus
 from app.trials.trial import reading
 from app.trials.unblinding import reading_unblinded
 
@@ -63,4 +68,70 @@ def events(
         site_id = site_id and trial.site(site_id).id
         rows = chain.read(trial.db, trial.id, after, limit + 1, types=types, site=site_id)
     show = EventView.whole if is_whole else partial(EventView.blinded, arms=trial.protocol.arms)
+    return Page[EventView].of(rows, limit, lambda event: event.number, show)
+
+
+def search_patients(
+    store: Store, trial_id: str, site_id: str, text: str, only_due: bool, before: int, limit: int
+) -> Page[PatientView]:
+    """The latest first. A patient is due if still enrolled and short of a response."""
+    column = patients_table.c
+    with reading(store, trial_id) as trial:
+        wanted = [column.site_id == trial.site(site_id).id, column.sequence < before]
+        if text := fold(text).replace("\0", ""):
+            wanted.append(
+                column.key.contains(text, autoescape=True) | (column.code == codes.tidy(text))
+            )
+        if only_due:
+            recorded = select(func.count()).select_from(func.json_object_keys(column.responses))
+            planned = trial.model.visits.count
+            wanted += [
+                column.status == PatientStatus.ENROLLED,
+                recorded.scalar_subquery() < planned,
+            ]
+        rows = patients.in_order(trial, *wanted, limit=limit + 1, reverse=True)
+    return Page[PatientView].of(rows, limit, lambda p: p.sequence, partial(PatientView.of, trial))
+
+
+def patient_id_at(store: Store, trial_id: str, site_id: str, sequence: int) -> str:
+    with reading(store, trial_id) as trial:
+        column = patients_table.c
+        here = column.site_id == trial.site(site_id).id, column.sequence == sequence
+        for patient in patients.in_order(trial, *here):
+            return patient.patient_id
+    raise NotFound("patient")
+
+
+def trail(
+    store: Store,
+    trial_id: str,
+    before: int,
+    limit: int,
+    types: Collection[EventType],
+    site_id: str | None,
+    patient_id: str,
+) -> Page[EventView]:
+    """Blinded events, the latest first."""
+    with reading(store, trial_id) as trial:
+        about: list[tuple[str | None, int | None]] = [(site_id and trial.site(site_id).id, None)]
+        if patient_id:
+            same_id = patients_table.c.key == fold(patient_id).replace("\0", "")
+            found = patients.in_order(trial, same_id)
+            about = [(p.site_id, p.sequence) for p in found if site_id in (None, p.site_id)]
+        rows = [
+            event
+            for site, sequence in about
+            for event in chain.read(
+                trial.db,
+                trial.id,
+                0,
+                limit + 1,
+                types=types,
+                site=site,
+                sequence=sequence,
+                before=before,
+            )
+        ]
+    rows.sort(key=lambda event: -event.number)
+    show = partial(EventView.blinded, arms=trial.protocol.arms)
     return Page[EventView].of(rows, limit, lambda event: event.number, show)

@@ -105,13 +105,12 @@ def save(trial: Trial, patient: Patient, **columns: Any) -> Patient:
 
 
 def in_order(
-    trial: Trial, *conditions: ColumnElement[bool], limit: int | None = None
+    trial: Trial, *conditions: ColumnElement[bool], limit: int | None = None, reverse: bool = False
 ) -> list[Patient]:
     """The trial's patients who meet the conditions, in order of allocation."""
     query = select(patients).where(patients.c.trial_id == trial.id, *conditions)
-    return [
-        Patient(*row) for row in trial.db.execute(query.order_by(patients.c.event).limit(limit))
-    ]
+    order = patients.c.event.desc() if reverse else patients.c.event.asc()
+    return [Patient(*row) for row in trial.db.execute(query.order_by(order).limit(limit))]
 
 
 def stream(trial: Trial) -> Iterator[Patient]:

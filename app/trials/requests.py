@@ -55,14 +55,21 @@ class Activation(StatusChange):
     )
 
 
-class TokenRequest(Document):
-    model_config = example(name="Centre 2 data system", role="site", site="centre-2")
-
+class RoleGrant(Document):
     name: Label = Field(description="Who holds it. Each of their events carries this name.")
     role: Literal["site", "monitor", "pharmacist", "statistician"]
     site: Identifier | None = Field(default=None, description="For a site or a pharmacist.")
-    expires_at: Moment | None = None
     reason: Text | None = None
+
+
+class TokenRequest(RoleGrant):
+    model_config = example(name="Centre 2 data system", role="site", site="centre-2")
+
+    expires_at: Moment | None = None
+
+
+class PersonGrant(RoleGrant):
+    login: Label
 
 
 class Enrolment(Document):

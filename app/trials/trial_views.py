@@ -84,6 +84,14 @@ class TrialView(TrialSummary):
     sites: list[SiteProgress]
     warnings: list[str] = Field(description="What is allowed, but may not be what was meant.")
 
+    @property
+    def asked(self) -> list[Covariate]:
+        """The covariates that a site enters."""
+        protocol = self.protocol
+        return (
+            ProtocolOutline.of(protocol) if isinstance(protocol, Protocol) else protocol
+        ).covariates
+
     @classmethod
     def of(cls, trial: Trial, caller: Caller) -> Self:
         protocol, states, is_local = trial.protocol, sites.states(trial), caller.role.is_local

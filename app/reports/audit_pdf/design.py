@@ -1,7 +1,5 @@
 """The protocol, its amendments, and the method in words."""
 
-from collections.abc import Iterator
-
 from app.audit.events import EventType
 from app.engine.protocol import Protocol
 from app.engine.rules import Rule
@@ -36,7 +34,7 @@ def write(document: Document, record: Record) -> None:
     for event in versions:
         content = event.content
         after = Protocol.model_validate(content["data"]["protocol"])
-        changes = "; ".join(_changes(before, after)) if before else "Activated"
+        changes = wording.changes_in_words(before, after) if before else "Activated"
         who = content["actor"]["name"]
         version = str(content["data"]["protocol_version"])
         rows.append([version, f"{event.at:%Y-%m-%d %H:%M}", who, changes, content["reason"] or ""])
@@ -57,25 +55,3 @@ def write(document: Document, record: Record) -> None:
 
 def _brief(protocol: Protocol, rule: Rule) -> str:
     return wording.rule_in_brief(rule, len(protocol.arms))
-
-
-def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
-    def change(old: Rule, new: Rule) -> str:
-        if _brief(before, old) != _brief(after, new):
-            return f"{_brief(before, old)} → {_brief(after, new)}"
-        return " → ".join(rule.model_dump_json(exclude_none=True) for rule in (old, new))
-
-    if before.rule != after.rule:
-        yield f"trial's rule: {change(before.rule, after.rule)}"
-    earlier = {site.id: site for site in before.sites}
-    for site in after.sites:
-        capacity, old = site.capacity or "none", earlier.get(site.id)
-        if old is None:
-            yield f"{site.id} added: capacity {capacity}, {_brief(after, site.rule or after.rule)}"
-            continue
-        if old.capacity != site.capacity:
-            yield f"{site.id} capacity: {old.capacity or 'none'} → {capacity}"
-        if old.rule != site.rule:
-            yield f"{site.id} rule: {change(old.rule or before.rule, site.rule or after.rule)}"
-    if before.acknowledge_predictable != after.acknowledge_predictable:
-        yield f"predictability acknowledged: {'yes' if after.acknowledge_predictable else 'no'}"

@@ -119,7 +119,7 @@ def _number(value: float | None, places: int) -> str:
 
 
 def _judged(value: float | None, band: Range | None, places: int) -> str:
-    is_outside = band and value is not None and not band.low - 1e-6 <= value <= band.high + 1e-6
+    is_outside = band and value is not None and not band.holds(value)
     return ("* " if is_outside else "") + _number(value, places)
 
 

@@ -1,11 +1,8 @@
 """Routes for what goes wrong in a real trial."""
 
-from typing import Annotated
-
 from fastapi import Response
 
-from app.access.guard import AtSite, allow, guarded_router
-from app.access.roles import Caller, Role
+from app.access.guard import AtSite, Local, guarded_router
 from app.api.parameters import PATIENT, SITE, PatientId, SiteId, TheStore, TrialId, created_if_new
 from app.api.problems import documented
 from app.api.requests import Reason
@@ -14,7 +11,6 @@ from app.trials.patient_views import Allocated, PatientView
 from app.trials.requests import Correction, ManualAllocation
 
 router = guarded_router("Mistakes")
-Local = Annotated[Caller, allow(Role.SITE, Role.PHARMACIST)]
 
 
 @router.post(

@@ -4,8 +4,7 @@ from typing import Annotated
 
 from fastapi import Body, Response
 
-from app.access.guard import Admin, Anyone, allow, guarded_router
-from app.access.roles import Caller, Role
+from app.access.guard import Admin, Anyone, Central, guarded_router
 from app.api.parameters import SITE, TRIAL, SiteId, TheStore, TrialId, created_if_new
 from app.api.problems import documented
 from app.api.requests import Reason
@@ -18,7 +17,6 @@ from app.trials.trial import Status
 from app.trials.trial_views import ProtocolVersions, TrialList, TrialView
 
 router = guarded_router("Trials")
-Central = Annotated[Caller, allow(Role.ADMIN, Role.MONITOR, Role.STATISTICIAN)]
 ProtocolBody = Annotated[Protocol, Body(openapi_examples=PROTOCOLS)]
 
 
@@ -31,7 +29,7 @@ def create_trial(protocol: ProtocolBody, caller: Admin, store: TheStore) -> Tria
 @router.get("/v1/trials")
 def list_trials(caller: Anyone, store: TheStore) -> TrialList:
     """The trials in which the token has a role."""
-    return lifecycle.visible(store, caller)
+    return lifecycle.visible(store, [caller.trial])
 
 
 @router.get(TRIAL)

@@ -1,0 +1,58 @@
+"""Passwords, stored as Argon2id hashes."""
+
+import threading
+import unicodedata
+from functools import cache
+
+from argon2 import PasswordHasher
+from argon2.exceptions import VerificationError
+from sqlalchemy import Connection, select, update
+
+from app.access.people import Person
+from app.engine.fields import fold, invalid
+from app.storage.tables import people
+
+SHORTEST, LONGEST = 12, 200
+
+_HASHER = PasswordHasher()
+# A hash takes 64 MiB and a core. A burst of sign-ins must leave room for enrolment.
+_AT_ONCE = threading.Semaphore(2)
+
+
+def save(db: Connection, person: Person, password: str) -> None:
+    if not SHORTEST <= len(password) <= LONGEST:
+        raise invalid("password", f"must have from {SHORTEST} to {LONGEST} characters")
+    if len(set(password)) < 5 or fold(password) in (person.login, fold(person.name)):
+        raise invalid("password", "is too easy to guess; try a few unrelated words")
+    with _AT_ONCE:
+        hashed = _HASHER.hash(_normal(password))
+    db.execute(update(people).where(people.c.id == person.id).values(password_hash=hashed))
+
+
+def clear(db: Connection, person: Person) -> None:
+    db.execute(update(people).where(people.c.id == person.id).values(password_hash=None))
+
+
+def stored(db: Connection, person: Person | None) -> str | None:
+    query = select(people.c.password_hash).where(people.c.id == (person.id if person else ""))
+    return db.scalar(query)
+
+
+def matches(hashed: str | None, password: str) -> bool:
+    """As slow with no hash as with one, so that its time does not tell who has an account."""
+    try:
+        with _AT_ONCE:
+            _HASHER.verify(hashed or _decoy(), _normal(password))
+    except VerificationError:
+        return False
+    return hashed is not None
+
+
+@cache
+def _decoy() -> str:
+    return _HASHER.hash("")
+
+
+def _normal(password: str) -> bytes:
+    """The same password typed on another keyboard is the same."""
+    return unicodedata.normalize("NFKC", password).encode(errors="replace")

@@ -1,0 +1,187 @@
+"""People's accounts, and the roles that they hold."""
+
+import secrets
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+
+from app.access.roles import Caller, Role
+from app.api.problems import NotFound
+from app.audit import chain
+from app.audit.events import Actor, EventType
+from app.engine.fields import fold, invalid, is_identifier
+from app.storage.tables import invitations, memberships, people, sessions
+
+# Someone with several roles that a page allows acts in the first of these.
+_PRECEDENCE = [Role.ADMIN, Role.STATISTICIAN, Role.MONITOR, Role.PHARMACIST, Role.SITE]
+
+
+@dataclass(frozen=True)
+class Membership:
+    id: str
+    role: Role
+    trial: str | None
+    site: str | None
+
+
+@dataclass(frozen=True)
+class Person:
+    id: str
+    login: str
+    name: str
+    has_password: bool
+    is_disabled: bool
+    roles: list[Membership]
+
+    @property
+    def is_admin(self) -> bool:
+        return any(held.role == Role.ADMIN for held in self.roles)
+
+    @property
+    def actor(self) -> Actor:
+        """For what is done to one's own account, in no role."""
+        return Actor(self.id, self.name, "person")
+
+    def roles_in(self, trial: str) -> list[Membership]:
+        return [held for held in self.roles if held.trial == trial]
+
+    def caller(self, allowed: Collection[Role], trial: str | None, site: str | None) -> Caller:
+        """The role that comes nearest to what a page asks for. Its Guard then decides."""
+
+        def distance(held: Membership) -> tuple[bool, bool, bool, int]:
+            is_elsewhere = None not in (trial, held.trial) and held.trial != trial
+            is_other_site = None not in (site, held.site) and held.site != site
+            return (
+                is_elsewhere,
+                is_other_site,
+                held.role not in allowed,
+                _PRECEDENCE.index(held.role),
+            )
+
+        # With no role at all, one is a monitor of no trial.
+        held = min(self.roles, key=distance, default=Membership("", Role.MONITOR, None, None))
+        return Caller(self.id, self.name, held.role, held.trial, held.site)
+
+
+def everyone(db: Connection, *conditions: ColumnElement[bool]) -> list[Person]:
+    found: dict[str, Person] = {}
+    roles = [
+        memberships.c[name].label(f"m_{name}") for name in ("id", "role", "trial_id", "site_id")
+    ]
+    query = select(people, *roles).outerjoin(memberships).where(*conditions)
+    for row in db.execute(query.order_by(people.c.name, people.c.id, *roles[1:])):
+        has_password = row.password_hash is not None
+        new = Person(row.id, row.login, row.name, has_password, row.is_disabled, [])
+        person = found.setdefault(row.id, new)
+        if row.m_id:
+            person.roles.append(
+                Membership(row.m_id, Role(row.m_role), row.m_trial_id, row.m_site_id)
+            )
+    return list(found.values())
+
+
+def in_trial(db: Connection, trial: str) -> list[Person]:
+    """With only their roles in that trial."""
+    return everyone(db, memberships.c.trial_id == trial)
+
+
+def get(db: Connection, person_id: str) -> Person:
+    for person in everyone(db, people.c.id == person_id) if is_identifier(person_id) else []:
+        return person
+    raise NotFound("person")
+
+
+def find(db: Connection, login: str) -> Person | None:
+    if not login.isprintable():
+        return None
+    return next(iter(everyone(db, people.c.login == fold(login))), None)
+
+
+def find_or_create(db: Connection, actor: Actor, login: str, name: str) -> Person:
+    """A mistyped user name must not hand a role to someone else, so the name must match too."""
+    chain.lock(db, chain.SERVICE)
+    if person := find(db, login):
+        if fold(person.name) != fold(name):
+            raise invalid(
+                "login", f"belongs to {person.name}; give that name, or another user name"
+            )
+        return person
+    person = Person(secrets.token_hex(8), fold(login), name, False, False, [])
+    db.execute(
+        insert(people).values(id=person.id, login=person.login, name=name, is_disabled=False)
+    )
+    record(db, actor, person, "created")
+    return person
+
+
+def grant(
+    db: Connection,
+    actor: Actor,
+    person: Person,
+    role: Role,
+    trial: str | None = None,
+    site: str | None = None,
+    reason: str | None = None,
+) -> None:
+    chain.lock(db, trial or chain.SERVICE)
+    if any((h.role, h.trial, h.site) == (role, trial, site) for h in get(db, person.id).roles):
+        return
+    held = Membership(secrets.token_hex(8), role, trial, site)
+    row = {"id": held.id, "person_id": person.id, "role": role, "trial_id": trial, "site_id": site}
+    db.execute(insert(memberships).values(row))
+    _record_role(db, actor, EventType.ROLE_GRANTED, person, held, reason)
+
+
+def revoke(
+    db: Connection, actor: Actor, trial: str | None, membership_id: str, reason: str
+) -> None:
+    chain.lock(db, trial or chain.SERVICE)
+    wanted = memberships.c.id == membership_id, memberships.c.trial_id == trial
+    holders = everyone(db, *wanted) if is_identifier(membership_id) else []
+    if not holders:
+        raise NotFound("role")
+    if trial is None and holders[0].id == actor.id:
+        raise invalid("", "Ask another admin to remove your own admin role.")
+    db.execute(delete(memberships).where(*wanted))
+    _record_role(db, actor, EventType.ROLE_REVOKED, holders[0], holders[0].roles[0], reason)
+
+
+def set_disabled(
+    db: Connection, actor: Actor, person: Person, is_disabled: bool, reason: str
+) -> None:
+    if person.id == actor.id:
+        raise invalid("", "Ask another admin to disable your own account.")
+    record(db, actor, person, "disabled" if is_disabled else "enabled", reason)
+    db.execute(update(people).where(people.c.id == person.id).values(is_disabled=is_disabled))
+    shut_out(db, person)
+
+
+def shut_out(db: Connection, person: Person) -> None:
+    """End every session, and cancel any link."""
+    db.execute(delete(sessions).where(sessions.c.person_id == person.id))
+    db.execute(delete(invitations).where(invitations.c.person_id == person.id))
+
+
+def record(
+    db: Connection, actor: Actor, person: Person, what: str, reason: str | None = None
+) -> None:
+    chain.lock(db, chain.SERVICE)
+    data = {**_named(person), "what": what}
+    chain.append(db, chain.SERVICE, actor, EventType.ACCOUNT_CHANGED, data, reason)
+
+
+def _record_role(
+    db: Connection,
+    actor: Actor,
+    kind: EventType,
+    person: Person,
+    held: Membership,
+    reason: str | None,
+) -> None:
+    data = {**_named(person), "role": held.role, "site": held.site}
+    chain.append(db, held.trial or chain.SERVICE, actor, kind, data, reason)
+
+
+def _named(person: Person) -> dict[str, str]:
+    return {"person_id": person.id, "login": person.login, "name": person.name}

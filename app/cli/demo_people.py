@@ -1,0 +1,50 @@
+"""Gives the demo an account for each role, and the trials that those roles need."""
+
+import secrets
+
+import click
+
+from app.access import passwords, people
+from app.access.roles import COMMAND_LINE, Role
+from app.engine.protocol import Protocol
+from app.storage.store import Store
+from app.trials import enrolment, lifecycle
+from app.trials.examples import DEPRESSION, PARKINSON
+from app.trials.requests import Activation, Enrolment
+
+_DRAFT = "parkinson-2"
+_ACCOUNTS: dict[str, list[tuple[Role, str | None, str | None]]] = {
+    "manager": [(Role.ADMIN, None, None)],
+    "site": [(Role.SITE, "parkinson", "centre-2"), (Role.SITE, "depression", "north")],
+    "statistician": [
+        (Role.STATISTICIAN, trial, None) for trial in ("parkinson", "depression", _DRAFT)
+    ],
+    "monitor": [(Role.MONITOR, trial, None) for trial in ("parkinson", "depression")],
+    "pharmacist": [(Role.PHARMACIST, "depression", "north")],
+}
+
+
+def add(store: Store, address: str) -> None:
+    """The Parkinson's trial is full and open-label, so a blinded one and a draft are added."""
+    blinded = {**DEPRESSION, "title": "A blinded trial, open for enrolment (synthetic demo)"}
+    draft = {**PARKINSON, "id": _DRAFT, "title": "A draft, for a design study (synthetic demo)"}
+    for protocol in (blinded, draft):
+        lifecycle.create(store, COMMAND_LINE, Protocol.model_validate(protocol))
+    lifecycle.activate(store, COMMAND_LINE, "depression", Activation(reason="Demonstration"))
+    patient = Enrolment(patient_id="N001", covariates={"hamd17": 22, "sleep_disturbed": "yes"})
+    allocated, _ = enrolment.enrol(store, COMMAND_LINE, "depression", "north", patient)
+
+    password = "-".join(secrets.token_hex(2) for _ in range(4))
+    for login, roles in _ACCOUNTS.items():
+        with store.transaction() as db:
+            person = people.find_or_create(db, COMMAND_LINE.actor, login, f"Demo {login}")
+            passwords.save(db, person, password)
+        for role, trial, site in roles:
+            with store.transaction() as db:
+                people.grant(db, COMMAND_LINE.actor, person, role, trial, site)
+    click.echo(
+        f"\nServing at {address} (Ctrl-C stops it). Open it in a browser, and sign in.\n"
+        f"  User names: {', '.join(_ACCOUNTS)}\n"
+        f"  Password:   {password}\n"
+        f"  The pharmacist can look up the code {allocated.code}."
+    )

@@ -1,0 +1,163 @@
+"""One request from a browser: who sent it, its form, and the ways to answer."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+from fastapi import Depends, Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from pydantic import ValidationError
+
+from app.access import sessions
+from app.access.people import Person
+from app.access.roles import Caller
+from app.api.parameters import store_of
+from app.api.problems import Conflict, Invalid, Problem, TooManyFailures
+from app.engine.fields import InvalidInput, Mistake, describe
+from app.storage.store import Store
+from app.trials import lifecycle
+from app.trials.trial_views import TrialView
+from app.web import navigation
+from app.web.errors import FormErrors
+from app.web.templating import TEMPLATES
+
+COOKIE = "equipoise_session"
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
+    "img-src 'self' data:; connect-src 'self'; form-action 'self'; frame-ancestors 'none'; "
+    "base-uri 'none'",
+    "Referrer-Policy": "same-origin",
+    "Cross-Origin-Opener-Policy": "same-origin",
+}
+# A link can choose among these, but cannot put words of its own on a page.
+_NOTICES = {
+    "saved": "Saved.",
+    "signed-out": "You have signed out.",
+    "lapsed": "You had been signed out, so nothing was saved. Sign in and try again.",
+    "password": "Your password is set.",
+    "rehearsal": "This is a rehearsal copy. You hold every role in it, so try anything.",
+    "adopted": "The draft now has the chosen rules. An admin can activate it.",
+}
+
+
+class Page:
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.person: Person | None = None
+        # A visitor gets a cookie before signing in, for the sign-in form's CSRF token.
+        self.secret = request.cookies.get(COOKIE) or sessions.new_secret()
+        self.form: dict[str, str] = {}
+        self.files: dict[str, bytes] = {}
+        self.errors = FormErrors()
+        self._status = 200
+
+    @property
+    def store(self) -> Store:
+        return store_of(self.request)
+
+    @property
+    def user(self) -> Person:
+        """On a guarded page."""
+        assert self.person is not None
+        return self.person
+
+    @property
+    def csrf(self) -> str:
+        return hashlib.sha256(f"csrf {self.secret}".encode()).hexdigest()
+
+    @property
+    def is_post(self) -> bool:
+        return self.request.method == "POST"
+
+    def trial(self) -> TrialView:
+        """The trial in the path, as the caller's role may see it."""
+        caller: Caller = self.request.state.caller
+        return lifecycle.read(self.store, caller, self.request.path_params["trial"])
+
+    def fields(self, *names: str) -> dict[str, str]:
+        """Those that were filled in."""
+        return {name: text for name in names if (text := self.form.get(name, "").strip())}
+
+    def link(self, path: str) -> str:
+        """In full, to pass on to someone."""
+        return str(self.request.base_url).rstrip("/") + path
+
+    @contextmanager
+    def attempt(self, document: object = None) -> Iterator[None]:
+        """If the block is refused, go on past it, so that the form is shown with the reasons."""
+        try:
+            yield
+        except ValidationError as error:
+            self._refuse(422, *describe(error.errors(), document))
+        except InvalidInput as error:
+            self._refuse(422, *error.mistakes)
+        except (Conflict, Invalid, TooManyFailures) as problem:
+            is_told = problem.detail == "; ".join(map(str, problem.mistakes))
+            overall = [] if is_told else [Mistake("", problem.detail)]
+            self._refuse(problem.status, *overall, *problem.mistakes)
+
+    def render(self, template: str, **context: Any) -> Response:
+        trial, path = context.get("trial"), self.request.url.path
+        shared = {
+            "person": self.person,
+            "path": path,
+            "query": self.request.query_params,
+            "form": self.form,
+            "errors": self.errors,
+            "csrf": self.csrf,
+            "notice": _NOTICES.get(self.request.query_params.get("done", "")),
+            "tabs": navigation.tabs(self.person, trial, path) if self.person and trial else [],
+            "base": f"/trials/{trial.id}" if trial else "",
+        }
+        html = TEMPLATES.get_template(f"{template}.html").render({**shared, **context})
+        return self._with_cookie(HTMLResponse(html, self._status, _HEADERS))
+
+    def go(self, path: str, done: str | None = None) -> Response:
+        """After a change, so that reloading or going back does not send it again."""
+        return self._with_cookie(redirect(f"{path}?done={done}" if done else path))
+
+    def _refuse(self, status: int, *mistakes: Mistake) -> None:
+        self._status = status
+        self.errors.add(*mistakes)
+
+    def _with_cookie(self, response: Response) -> Response:
+        if self.secret != self.request.cookies.get(COOKIE):
+            is_secure = self.request.url.scheme == "https"
+            response.set_cookie(
+                COOKIE, self.secret, httponly=True, samesite="lax", secure=is_secure
+            )
+        return response
+
+
+async def _page(request: Request) -> Page:
+    page: Page = request.state.page
+    return page
+
+
+ThePage = Annotated[Page, Depends(_page)]
+
+
+def redirect(path: str) -> Response:
+    return RedirectResponse(path, status_code=303)
+
+
+def within_site(path: str) -> str:
+    """Where to go after signing in: a plain path here, or else the home page."""
+    return path if re.fullmatch(r"(/[\w.-]+)+", path, re.ASCII) else "/"
+
+
+def error_page(request: Request, problem: Problem) -> Response:
+    page: Page = getattr(request.state, "page", None) or Page(request)
+    page.errors, page._status = FormErrors(), problem.status
+    response = page.render("error", problem=problem)
+    response.headers.update(problem.headers or {})
+    return response
+
+
+def number(text: str) -> str:
+    """A decimal comma, which is all that some phones offer, is a point. "1,250" stays ambiguous."""
+    is_grouped = re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", text.strip())
+    return text if is_grouped else text.replace(",", ".")

@@ -1,0 +1,115 @@
+"""Enrolling at a site: the form, a step to confirm, then the allocation. And the pharmacy.
+
+Only the confirmation's button randomizes. It sends the very enrolment that was checked, which is
+exactly-once, and every step redirects, so no double click, reload or back button draws twice.
+"""
+
+import base64
+import binascii
+from contextlib import suppress
+
+from cryptography.exceptions import InvalidTag
+from fastapi import Response
+
+from app.access.guard import AtSite, Local, Pharmacist
+from app.access.roles import Caller, Role
+from app.api.problems import Forbidden, NotFound
+from app.engine.fields import invalid
+from app.engine.variables import read_covariates, read_label
+from app.trials import enrolment, listings, unblinding
+from app.trials.requests import Enrolment, ManualAllocation
+from app.web import patient_form
+from app.web.guard import page_router
+from app.web.page import Page, ThePage
+
+router = page_router()
+SITE = "/trials/{trial}/sites/{site}"
+
+
+@router.api_route(f"{SITE}/enrol", methods=["GET", "POST"])
+def enter_values(
+    trial: str, site: str, caller: AtSite, page: ThePage, values: str = ""
+) -> Response:
+    view = page.trial()
+    if page.is_post:
+        document = patient_form.enrolment(page, view)
+        if "patient_id" not in document:  # So that every mistake is shown at once.
+            with page.attempt():
+                read_covariates(view.asked, document["covariates"])
+        with page.attempt():
+            checked = enrolment.check(page.store, trial, site, Enrolment.model_validate(document))
+            request = Enrolment(patient_id=checked.patient_id, covariates=checked.covariates)
+            return page.go(
+                f"/trials/{trial}/sites/{site}/confirm?values={_seal(page, caller, request)}"
+            )
+    elif values:
+        request = _unseal(page, caller, values)
+        page.form["patient_id"] = request.patient_id
+        patient_form.fill(page, request.covariates)
+    return page.render("enrol", trial=view, site=site)
+
+
+@router.api_route(f"{SITE}/confirm", methods=["GET", "POST"])
+def confirm_values(
+    trial: str, site: str, caller: AtSite, page: ThePage, values: str = ""
+) -> Response:
+    request, earlier = _unseal(page, caller, values), None
+    with page.attempt():
+        if page.is_post:
+            allocated, _ = enrolment.enrol(page.store, caller, trial, site, request)
+            return page.go(f"/trials/{trial}/sites/{site}/patients/{allocated.sequence}/allocation")
+        if enrolment.check(page.store, trial, site, request).already_enrolled:
+            earlier = listings.site_patient(page.store, trial, site, request.patient_id)
+    context = {"request": request, "values": values, "earlier": earlier}
+    return page.render("confirm_enrolment", trial=page.trial(), site=site, **context)
+
+
+@router.api_route(f"{SITE}/by-hand", methods=["GET", "POST"])
+def record_by_hand(trial: str, site: str, caller: Local, page: ThePage) -> Response:
+    view = page.trial()
+    if view.blinding == "blinded" and caller.role != Role.PHARMACIST:
+        raise Forbidden(enrolment.ONLY_THE_PHARMACIST)
+    if page.is_post and "change" not in page.form:
+        with page.attempt():
+            stated = {name: f"{text}Z" for name, text in page.fields("allocated_at").items()}
+            document = patient_form.enrolment(page, view) | page.fields("arm", "reason") | stated
+            request = ManualAllocation.model_validate(document)
+            if "confirmed" not in page.form:
+                read_label("arm", request.arm, view.protocol.arms)
+                values = read_covariates(view.asked, request.covariates)
+                context = {"request": request, "values": values}
+                return page.render("confirm_by_hand", trial=view, site=site, **context)
+            allocated, _ = enrolment.record_manual(page.store, caller, trial, site, request)
+            return page.render("recorded_by_hand", trial=view, site=site, patient=allocated)
+    return page.render("by_hand", trial=view, site=site)
+
+
+@router.api_route(f"{SITE}/pharmacy", methods=["GET", "POST"])
+def look_up_code(trial: str, site: str, caller: Pharmacist, page: ThePage) -> Response:
+    view, found = page.trial(), None
+    if page.is_post:
+        with page.attempt():
+            with suppress(NotFound):
+                code = page.form.get("code", "")
+                found = unblinding.resolve_code(page.store, caller, trial, site, code)
+            if found is None:
+                raise invalid("code", "is not a code of this site; check each character")
+    return page.render("pharmacy", trial=view, site=site, found=found)
+
+
+def _seal(page: Page, caller: Caller, request: Enrolment) -> str:
+    """The values travel in the address, encrypted, since addresses are kept in logs and history."""
+    sealed = page.store.vault.seal(request.model_dump_json().encode(), _owner(caller))
+    return base64.urlsafe_b64encode(sealed).decode().rstrip("=")
+
+
+def _unseal(page: Page, caller: Caller, values: str) -> Enrolment:
+    try:
+        sealed = base64.urlsafe_b64decode(values + "==")
+        return Enrolment.model_validate_json(page.store.vault.unseal(sealed, _owner(caller)))
+    except (InvalidTag, ValueError, binascii.Error):
+        raise NotFound("enrolment to confirm") from None
+
+
+def _owner(caller: Caller) -> str:
+    return f"enrolment by {caller.id} at {caller.trial} {caller.site}"

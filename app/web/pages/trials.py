@@ -1,0 +1,99 @@
+"""The list of trials, a trial's overview, and the changes of its status."""
+
+from typing import Literal
+
+from fastapi import Response
+
+from app.access.guard import Admin, Anyone
+from app.api.problems import NotFound
+from app.engine.protocol import Protocol
+from app.trials import amendments, lifecycle, rehearsals, statuses
+from app.trials.requests import Activation
+from app.trials.trial import Status
+from app.web.confirmation import Question, ask
+from app.web.guard import page_router
+from app.web.page import ThePage
+
+router = page_router()
+TRIAL = "/trials/{trial}"
+Change = Literal["pause", "resume", "close"]
+_STATUSES = {"pause": Status.PAUSED, "resume": Status.ACTIVE, "close": Status.CLOSED}
+
+
+@router.get("/")
+def home(_: Anyone, page: ThePage) -> Response:
+    trials = lifecycle.visible(page.store, [held.trial for held in page.user.roles]).items
+    return page.render("home", trials=trials[::-1])
+
+
+@router.get(TRIAL)
+def overview(trial: str, caller: Anyone, page: ThePage) -> Response:
+    view = page.trial()
+    is_whole = isinstance(view.protocol, Protocol)
+    if caller.role.is_local:  # A person may hold roles at several sites.
+        others = {held.site: held for held in page.user.roles_in(trial) if held.site != caller.site}
+        for site, held in others.items():
+            view.sites += lifecycle.read(
+                page.store, page.user.caller([held.role], trial, site), trial
+            ).sites
+    versions = amendments.versions(page.store, trial).items if is_whole else []
+    return page.render("overview", trial=view, is_whole=is_whole, versions=versions)
+
+
+@router.api_route(f"{TRIAL}/activate", methods=["GET", "POST"])
+def activate(trial: str, caller: Admin, page: ThePage) -> Response:
+    question = Question(
+        "Activate the trial",
+        "The protocol is frozen, a secret seed is made, and sites can start to enrol. Arms, "
+        "covariates and the response cannot change afterwards.",
+        "Activate",
+    )
+
+    def act(reason: str) -> None:
+        lifecycle.activate(page.store, caller, trial, Activation(reason=reason))
+
+    return ask(page, question, f"/trials/{trial}", act, trial=page.trial())
+
+
+@router.api_route(f"{TRIAL}/rehearse", methods=["GET", "POST"])
+def rehearse(trial: str, caller: Admin, page: ThePage) -> Response:
+    if page.is_post:
+        with page.attempt():
+            request = Activation.model_validate(page.fields("seed"))
+            return page.go(
+                f"/trials/{rehearsals.rehearse(page.store, caller, trial, request)}", "rehearsal"
+            )
+    return page.render("rehearse", trial=page.trial())
+
+
+@router.api_route(f"{TRIAL}/status/{{change}}", methods=["GET", "POST"])
+def change_status(trial: str, change: Change, caller: Admin, page: ThePage) -> Response:
+    def act(reason: str) -> None:
+        statuses.set_for_trial(page.store, caller, trial, _STATUSES[change], reason)
+
+    return ask(page, _question(change, "the trial"), f"/trials/{trial}", act, trial=page.trial())
+
+
+@router.api_route(f"{TRIAL}/status/{{change}}/{{site}}", methods=["GET", "POST"])
+def change_site_status(
+    trial: str, site: str, change: Change, caller: Admin, page: ThePage
+) -> Response:
+    view = page.trial()
+    if site not in [each.id for each in view.sites]:
+        raise NotFound("site")
+
+    def act(reason: str) -> None:
+        statuses.set_for_site(page.store, caller, trial, site, _STATUSES[change], reason)
+
+    return ask(page, _question(change, f"site {site}"), f"/trials/{trial}", act, trial=view)
+
+
+def _question(change: Change, what: str) -> Question:
+    goes_on = "Responses, corrections and emergency unblinding go on."
+    explanations = {
+        "pause": f"Enrolment stops until you resume it. {goes_on}",
+        "resume": "Enrolment starts again.",
+        "close": f"Enrolment ends for good: this cannot be undone. {goes_on}",
+    }
+    verb = change.capitalize()
+    return Question(f"{verb} {what}", explanations[change], verb, is_grave=change == "close")
