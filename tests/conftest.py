@@ -15,6 +15,7 @@ from app.server import process
 from app.server.application import create_app
 from app.storage.settings import Settings
 from app.storage.store import open_store
+from tests.support.browser import NO_BROWSER
 from tests.support.client import Api
 from tests.support.processes import Installation
 
@@ -96,3 +97,8 @@ def installation(tmp_path):
     installation = Installation(tmp_path)
     yield installation
     installation.close()
+
+
+def pytest_terminal_summary(terminalreporter):
+    if any(NO_BROWSER in str(r.longrepr) for r in terminalreporter.stats.get("skipped", [])):
+        terminalreporter.write_line(NO_BROWSER, yellow=True)

@@ -35,7 +35,8 @@ def clear(db: Connection, person: Person) -> None:
 
 def stored(db: Connection, person: Person | None) -> str | None:
     query = select(people.c.password_hash).where(people.c.id == (person.id if person else ""))
-    return db.scalar(query)
+    hashed: str | None = db.scalar(query)
+    return hashed
 
 
 def matches(hashed: str | None, password: str) -> bool:

@@ -7,7 +7,7 @@ from sqlalchemy import select
 from app.access.guard import guarded_router
 from app.storage.tables import events, tokens
 from tests.support.client import ok, refused
-from tests.support.routes import PUBLIC, ROLES, RULES, S, T
+from tests.support.routes import PAGES, PUBLIC, ROLES, RULES, S, T
 
 pytestmark = pytest.mark.usefixtures("no_failed_sign_ins")
 
@@ -31,7 +31,10 @@ def send(api, route, token, trial, site="north"):
 
 def test_every_route_has_a_stated_rule(application):
     routes = [r for r in iter_route_contexts(application.routes) if r.path not in PUBLIC]
-    assert {(method, r.path_format) for r in routes for method in r.methods or "*"} == set(RULES)
+    assert {(method, r.path_format) for r in routes for method in r.methods or "*"} == {
+        *RULES,
+        *PAGES,
+    }
 
 
 @pytest.mark.parametrize("route", RULES, ids=" ".join)

@@ -1,6 +1,7 @@
 import re
 
 from tests.support.client import Api, ok
+from tests.support.pages import Visitor
 from tests.support.processes import is_gone
 
 
@@ -10,7 +11,7 @@ def test_the_demo_runs_both_centres_and_keeps_serving(installation):
     installation.environment = {"TMPDIR": str(scratch), "EQUIPOISE_DATABASE_URL": "must be ignored"}
     demo = installation.start("demo", "--port", 0)
     token = demo.expect(r"statistician +(eq_\S+)\n")[1]
-    api = Api(demo.expect(r"Serving at (\S+)/docs")[1], None)
+    api = Api(demo.expect(r"Serving at (\S+) ")[1], None)
 
     sites = ok(api.call("GET", "/v1/trials/parkinson/report", token))["sites"]
     assert (sites["centre-1"]["n"], sites["centre-2"]["n"]) == (184, 108)
@@ -18,6 +19,11 @@ def test_the_demo_runs_both_centres_and_keeps_serving(installation):
     for name, site in sites.items():
         assert site["responses"] > 0.8 * site["n"]
         assert re.search(rf"{name} .* {site['loss']:.2f} +{site['bias']:.3f}\n", demo.output)
+
+    password = demo.expect(r"Password: +(\S+)\n")[1]
+    for login in demo.expect(r"User names: (.*)")[1].split(", "):
+        home = Visitor(api.address).submit("/sign-in", login=login, password=password)
+        assert "(synthetic demo)" in home.text
 
     family = demo.family()
     assert demo.ctrl_c() == 0

@@ -58,6 +58,7 @@ def test_ctrl_c_leaves_no_process_and_the_log_no_data(installation, workers):
     assert re.fullmatch(r"eq_[\w-]{43}", api.admin)
     assert service.address.startswith("http://127.0.0.1:")
     assert "admin-token" in service.output
+    assert f"{service.address}/invitation/" in service.output
     trial = api.trial(arms=["verum", "placebo"])
     ok(trial.enrol("Secret-Id", {"age": 71.375, "stage": "III"}), 201)
     ok(trial.respond("Secret-Id", 12.625), 201)

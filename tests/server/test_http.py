@@ -51,7 +51,7 @@ def test_wrong_addresses_get_problem_documents(api):
 
 
 def test_the_api_page_needs_no_other_host(api):
-    page = api.call("GET", "/", follow_redirects=True).text
+    page = api.call("GET", "/docs").text
     assets = re.findall(r'(?:src|href)="([^"]+)"', page)
     assert len(assets) == 3
     assert "//" not in "".join(assets)

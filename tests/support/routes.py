@@ -6,7 +6,10 @@ S = T + "/sites/{site}"
 P = S + "/patients"
 
 PUBLIC = {
-    "/",
+    "/static",
+    "/sign-in",
+    "/sign-out",
+    "/invitation/{secret}",
     "/healthz",
     "/docs",
     "/docs/oauth2-redirect",
@@ -57,3 +60,46 @@ RULES = {
     ("GET", T + "/audit.pdf"): ["monitor", "statistician"],
     ("GET", T + "/verification"): ["monitor", "statistician"],
 }
+
+# Each page, with the methods that it takes.
+_T, _S = "/trials/{trial}", "/trials/{trial}/sites/{site}"
+_P, VIEW, FORM = _S + "/patients/{sequence}", ["GET"], ["GET", "POST"]
+_AUDITORS = ["monitor", "statistician"]
+_PAGES = [
+    ("/", VIEW, ROLES),
+    ("/account", FORM, ROLES),
+    ("/people", FORM, ["admin"]),
+    ("/people/{person_id}/{action}", FORM, ["admin"]),
+    ("/new-trial", FORM, ["admin"]),
+    ("/new-trial/protocol", FORM, ["admin"]),
+    (_T, VIEW, ROLES),
+    (_T + "/protocol.json", VIEW, ["admin", *_AUDITORS]),
+    (_T + "/edit", FORM, ["admin"]),
+    (_T + "/rehearse", FORM, ["admin"]),
+    (_T + "/activate", FORM, ["admin"]),
+    (_T + "/amend", FORM, ["admin"]),
+    (_T + "/status/{change}", FORM, ["admin"]),
+    (_T + "/status/{change}/{site}", FORM, ["admin"]),
+    (_T + "/access", VIEW, ["admin"]),
+    (_T + "/access/person", FORM, ["admin"]),
+    (_T + "/access/token", FORM, ["admin"]),
+    (_T + "/access/roles/{role_id}/remove", FORM, ["admin"]),
+    (_T + "/access/tokens/{token_id}/revoke", FORM, ["admin"]),
+    (_S, VIEW, ["site"]),
+    (_S + "/enrol", FORM, ["site"]),
+    (_S + "/confirm", FORM, ["site"]),
+    (_S + "/by-hand", FORM, ["site", "pharmacist"]),
+    (_S + "/pharmacy", FORM, ["pharmacist"]),
+    (_P, FORM, ["site"]),
+    (_P + "/allocation", VIEW, ["site"]),
+    (_P + "/correct", FORM, ["site"]),
+    (_P + "/actions/{action}", FORM, ["site"]),
+    (_T + "/trail", VIEW, _AUDITORS),
+    (_T + "/audit", FORM, _AUDITORS),
+    (_T + "/audit.pdf", VIEW, _AUDITORS),
+    (_T + "/audit.csv", VIEW, ["statistician"]),
+    (_T + "/audit.zip", VIEW, ["statistician"]),
+    (_T + "/monitoring", VIEW, ["statistician"]),
+    (_T + "/analysis", FORM, ["statistician"]),
+]
+PAGES = {(method, path): roles for path, methods, roles in _PAGES for method in methods}

@@ -1,0 +1,75 @@
+"""Chromium, driven by Playwright, with every page checked as it is seen."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+NO_BROWSER = (
+    "The browser tests were skipped. To run them, install Chromium (apt-get install chromium, or "
+    ".venv/bin/playwright install chromium), or set EQUIPOISE_TEST_BROWSER to its path."
+)
+DESKTOP, PHONE = {"width": 1200, "height": 760}, {"width": 375, "height": 700}
+
+
+def launch(playwright):
+    names = ("chromium", "chromium-browser", "google-chrome")
+    places = [os.environ.get("EQUIPOISE_TEST_BROWSER"), *map(shutil.which, names)]
+    for place in [*places, playwright.chromium.executable_path]:
+        if place and Path(place).exists():
+            return playwright.chromium.launch(executable_path=place)
+    pytest.skip(NO_BROWSER)
+
+
+class Window:
+    """One person's browser. It notes every console error and every request to another host."""
+
+    def __init__(self, browser, address, **options):
+        self.address, self.faults = address, []
+        self.context = browser.new_context(base_url=address, viewport=DESKTOP, **options)
+        self.context.set_default_timeout(90_000)
+        self.context.on("request", self._note_request)
+        self.page = self.context.new_page()
+        self.page.on(
+            "console", lambda m: m.type in ("error", "warning") and self.faults.append(m.text)
+        )
+        self.page.on("pageerror", lambda error: self.faults.append(str(error)))
+
+    def _note_request(self, request):
+        if not request.url.startswith((self.address + "/", "data:")):
+            self.faults.append(request.url)
+
+    def fill(self, values):
+        for label, value in values.items():
+            self.page.get_by_label(label, exact=True).fill(str(value))
+
+    def click(self, name):
+        """A link or a button, waiting for the page that it leads to."""
+        main = self.page.get_by_role("link", name=name, exact=True)
+        with self.page.expect_navigation():
+            main.or_(self.page.get_by_role("button", name=name, exact=True)).first.click()
+
+    def reads(self):
+        return " ".join(self.page.locator("main").inner_text().split())
+
+    def expect_refusal(self, status):
+        """Chromium reports every reply of 400 or more as a console error."""
+        (fault,) = self.faults
+        assert f"status of {status}" in fault
+        self.faults.clear()
+
+    def inspect(self, name):
+        """No serious violation of axe-core's rules, and nothing wider than a phone."""
+        from axe_playwright_python.sync_playwright import Axe
+
+        for label, size in (("phone", PHONE), ("desktop", DESKTOP)):
+            self.page.set_viewport_size(size)
+            assert self.page.evaluate("document.documentElement.scrollWidth") <= size["width"], name
+            if folder := os.environ.get("EQUIPOISE_TEST_SCREENSHOTS"):
+                file = f"{label}-{re.sub(r'[^a-z0-9]+', '-', name.lower())}.png"
+                self.page.screenshot(path=Path(folder, file), full_page=True)
+        violations = Axe().run(self.page).response["violations"]
+        grave = [v for v in violations if v["impact"] in ("serious", "critical")]
+        assert [(v["id"], v["nodes"][0]["html"]) for v in grave] == [], name

@@ -1,0 +1,165 @@
+"""The console in Chromium."""
+
+from pathlib import Path
+
+import pytest
+from pypdf import PdfReader
+
+from app.web.page import COOKIE
+from tests.support.pages import Visitor
+from tests.support.routes import PAGES, ROLES
+
+PASSWORD = {"New password": "correct horse battery", "New password again": "correct horse battery"}
+
+
+def signed_in(window, visitor, **options):
+    opened = window(visitor.address, **options)
+    opened.context.add_cookies([{"name": COOKIE, "value": visitor.secret, "url": visitor.address}])
+    return opened
+
+
+def invite(admin, window, role, site=None):
+    admin.click("People and tokens")
+    admin.click("Add a person")
+    admin.fill({"Full name": f"Test {role}", "User name": role})
+    admin.page.get_by_label("Role").select_option(role)
+    if site:
+        admin.page.get_by_label("Site", exact=True).select_option(site)
+    admin.click("Add")
+    person = window(admin.address)
+    person.page.goto(admin.page.locator("#secret").inner_text())
+    person.fill(PASSWORD)
+    person.click("Set password and sign in")
+    return person
+
+
+def test_from_a_new_install_to_the_audit_report(installation, window, busy):
+    service = installation.serve()
+    admin = window(service.address)
+    admin.page.goto(service.expect(r"(http://\S+/invitation/\S+)")[1])
+    admin.inspect("first admin")
+    admin.fill({"Full name": "Test manager", "User name": "manager", **PASSWORD})
+    admin.click("Set password and sign in")
+    admin.inspect("no trials")
+
+    admin.click("New trial")
+    admin.click("Complex care in Parkinson's disease")
+    admin.fill({"Arms": "standard_care"})
+    admin.click("Save the draft")
+    admin.expect_refusal(422)
+    admin.inspect("editor with a mistake")
+    admin.fill({"Arms": "standard_care\ncomplex_care"})
+    assert not admin.page.get_by_label("Gamma").first.is_visible()
+    admin.page.get_by_label("Coin", exact=True).first.select_option("bayes")
+    admin.page.get_by_label("Gamma").first.fill("0.5")
+    admin.click("Check and explain")
+    assert "Bayesian biased coin (γ = 0.5)" in admin.reads()
+    admin.click("Save the draft")
+    admin.inspect("draft")
+    statistician = invite(admin, window, "statistician")
+    admin.inspect("invitation link")
+    site = invite(admin, window, "site", "centre-2")
+
+    statistician.click("Complex care in Parkinson's disease")
+    # DESIGN STUDY
+
+    admin.click("Overview")
+    admin.click("Activate")
+    admin.fill({"Reason": "Ethics approval received"})
+    admin.click("Activate")
+
+    site.page.reload()
+    site.click("Enrol at centre-2")
+    site.fill({"Patient id": busy.markup, "bdi": 12, "hoehn_yahr": 2.5})
+    site.click("Continue")
+    with site.page.expect_navigation():
+        site.page.get_by_role("button", name="Randomize").dblclick()
+    arm = site.page.locator("#allocation").inner_text()
+    assert f"Patient {busy.markup} is allocated to {arm}" in site.reads()
+    site.page.reload()
+    site.page.go_back()
+    assert "Already randomized" in site.reads()
+    site.click("Show the allocation")
+    assert site.page.locator("#allocation").inner_text() == arm
+
+    site.click("Patient's record")
+    site.fill({"pdq8": 31.25})
+    site.click("Record the response")
+    site.click("Correct covariates")
+    site.fill({"bdi": 21, "Reason": busy.markup})
+    site.click("Save the correction")
+    assert f"bdi 12 → 21 Test site {busy.markup}" in site.reads()
+
+    statistician.click("Audit report")
+    statistician.click("Verify the record")
+    assert "probabilities of 1 allocations" in statistician.reads()
+    statistician.inspect("verified")
+    with statistician.page.expect_download() as download:
+        statistician.page.get_by_role("link", name="Audit report (PDF)").click()
+    report = " ".join(page.extract_text() for page in PdfReader(Path(download.value.path())).pages)
+    assert "bdi 12 → 21" in report
+    assert "1 in all" in report
+
+    site.click("Sign out")
+    site.inspect("sign in")
+
+
+@pytest.mark.parametrize("role", ROLES)
+def test_every_page_is_accessible_and_fits_a_phone(window, busy, role):
+    opened = signed_in(window, busy.visitors[role])
+    paths = [
+        p
+        for (method, p), roles in PAGES.items()
+        if method == "GET" and "." not in p and roles[-1] == role
+    ]
+    assert paths or role == "monitor"
+    for path in [*paths, *["/trials/{trial}"] * (role in ("admin", "site"))] or [
+        "/trials/{trial}/audit"
+    ]:
+        opened.page.goto(busy.address(path))
+        opened.inspect(f"{role} {path}")
+
+
+def test_a_code_is_looked_up_and_a_patient_unblinded(window, busy):
+    arm = busy.trial.allocations()[0]["arm"]
+    pharmacist, site = (signed_in(window, busy.visitors[role]) for role in ("pharmacist", "site"))
+    pharmacist.page.goto(busy.address("/trials/{trial}/sites/{site}/pharmacy"))
+    pharmacist.fill({"Allocation code": busy.code.lower()})
+    pharmacist.click("Look up")
+    site.page.goto(busy.address("/trials/{trial}/sites/{site}/patients/{sequence}"))
+    site.click("Emergency unblinding")
+    site.fill({"Reason": "Overdose"})
+    site.click("Show the arm")
+    for name, opened in (("code found", pharmacist), ("unblinded", site)):
+        assert opened.page.locator("#allocation").inner_text() == arm
+        opened.inspect(name)
+
+
+@pytest.mark.parametrize("has_scripts", [True, False])
+def test_enrolment_by_keyboard_alone(api, store, window, has_scripts):
+    trial = api.trial()
+    opened = signed_in(
+        window, Visitor.in_role(store, trial, "site"), java_script_enabled=has_scripts
+    )
+    page, keys = opened.page, opened.page.keyboard
+
+    def tab_to_and_press(name):
+        for _ in range(20):
+            keys.press("Tab")
+            if page.locator(":focus").inner_text() == name:
+                with page.expect_navigation():
+                    keys.press("Enter")
+                return
+        pytest.fail(f"Tab never reached {name}")
+
+    page.goto("/")
+    tab_to_and_press("Enrol at north")
+    page.locator("[name=patient_id]:focus").wait_for()
+    keys.type("K1")
+    for key in ("Tab", "6", "4", "Tab", "ArrowDown"):
+        keys.press(key)
+    tab_to_and_press("Continue")
+    tab_to_and_press("Randomize")
+    (item,) = trial.allocations()
+    assert (item["patient_id"], item["covariates"]) == ("K1", {"age": 64, "stage": "II"})
+    assert page.locator("#allocation").inner_text() == item["arm"]

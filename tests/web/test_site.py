@@ -1,0 +1,122 @@
+"""A site's pages."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.support import designs
+from tests.support.client import ok
+from tests.support.pages import Visitor, fields_of, text
+
+PATIENT = {"age": 46, "stage": "II"}
+
+
+@pytest.fixture
+def site(api, store):
+    trial = api.trial(response=designs.VISITS, arms=["verumab", "placebo"])
+    visitor = Visitor.in_role(store, trial, "site")
+    visitor.trial, visitor.home = trial, f"/trials/{trial.id}/sites/north"
+    return visitor
+
+
+def test_only_the_confirmation_randomizes_and_only_once(site):
+    confirm = site.enrol(site.trial, "01/023", {"age": "46,5", "stage": "II"})
+    assert "Patient id 01/023 Site north age 46.5 stage II" in text(confirm)
+    assert site.trial.allocations() == []
+
+    with ThreadPoolExecutor(4) as pool:
+        pages = set(pool.map(lambda _: text(site.submit(confirm.url)), range(4)))
+    (item,) = site.trial.allocations()
+    (page,) = pages
+    assert f"is allocated to {item['arm']}" in page
+    assert item["receipt"] in page
+    assert "Already randomized" in text(site.get(confirm.url))
+
+
+def test_every_mistake_in_the_form_is_shown_at_once(site):
+    page = text(site.enrol(site.trial, "", {"age": "1,050"}), 422)
+    for words in ("Patient id: is required", "age: must be a finite number", "stage: is missing"):
+        assert words in page
+
+
+def test_a_confirmation_belongs_to_whoever_made_it_and_is_checked_again(store, site):
+    confirm = site.enrol(site.trial, "P1", PATIENT)
+    assert Visitor.in_role(store, site.trial, "site").get(confirm.url).status_code == 404
+    assert site.get(f"{site.home}/confirm", values="é").status_code == 404
+    ok(site.trial.as_admin("POST", "/pause"))
+    assert "status is paused" in text(site.submit(confirm.url), 409)
+
+
+def test_search_responses_due_and_pages(site, rng):
+    site.trial.enrol_many(rng, 52)
+    for visit in designs.VISITS["visits"]:
+        ok(site.trial.respond("P51", 1, visit), 201)
+    ok(site.trial.respond("P50", 1, "m1"), 201)
+    ok(site.trial.act("P49", "withdraw", reason="Left"))
+
+    def listed(**query):
+        return [
+            word
+            for word in text(site.get(site.home, **query)).split()
+            if word[0] + word[1:].strip("0123456789") == "P"
+        ]
+
+    assert listed() == [f"P{i}" for i in range(51, 1, -1)]
+    assert listed(before=3) == ["P1", "P0"]
+    assert listed(q=" p5") == ["P51", "P50", "P5"]
+    assert listed(q="%") == listed(q="x\0") == []
+    assert listed(due="on")[:2] == ["P50", "P48"]
+    assert "Due: m2" in text(site.get(site.home, q="P50"))
+
+
+def test_responses_corrections_and_voiding(site):
+    ok(site.trial.enrol("P1", {"age": 46.123456789012345, "stage": "II"}), 201)
+    record = f"{site.home}/patients/1"
+    assert "must be a finite number" in text(site.submit(record, visit="m2", value="high"), 422)
+    assert "m2 12.5" in text(site.submit(record, visit="m2", value="12,5"))
+    text(site.submit(f"{record}/correct?visit=m2", {"response.value": "21"}, reason="Swapped"))
+    assert "m2 21 → none" in text(
+        site.submit(f"{record}/correct?visit=m2", retract="on", reason="Not theirs")
+    )
+
+    form = fields_of(site.get(f"{record}/correct"))
+    assert "nothing was changed" in text(site.submit(f"{record}/correct", form, reason="None"), 409)
+    fixed = site.submit(f"{record}/correct", {**form, "covariates.stage": "III"}, reason="Restaged")
+    assert "III (randomized as II)" in text(fixed)
+    assert site.trial.events("covariates_corrected")[0]["data"]["after"] == {"stage": "III"}
+
+    text(site.submit(f"{record}/actions/void", reason="Not eligible"))
+    assert "Do not start treatment" in text(site.get(f"{record}/allocation"))
+    assert site.trial.events("patient_voided")[0]["actor"]["name"] == "Test user"
+
+
+def test_an_allocation_by_hand_is_confirmed_before_it_is_recorded(site):
+    form = {"patient_id": "M", "covariates.age": 50, "covariates.stage": "I", "arm": "placebo"}
+    shown = site.submit(f"{site.home}/by-hand", form, reason="Outage")
+    assert site.trial.allocations() == []
+    again = site.submit(f"{site.home}/by-hand", fields_of(shown), change="")
+    assert fields_of(again)["arm"] == "placebo"
+    text(site.submit(f"{site.home}/by-hand", fields_of(shown), confirmed=""))
+    assert [(item["arm"], item["basis"]) for item in site.trial.allocations()] == [
+        ("placebo", "manual")
+    ]
+
+
+def test_the_trail_filters_by_event_site_and_patient(store, site):
+    for where in ("north", "south"):
+        ok(site.trial.enrol("P1", PATIENT, where), 201)
+    ok(site.trial.respond("P1", 7, "m1"), 201)
+    monitor = Visitor.in_role(store, site.trial, "monitor")
+
+    def rows(**query):
+        return monitor.get(f"/trials/{site.trial.id}/trail", **query).text.count(
+            "<strong>P1</strong>"
+        )
+
+    assert [rows(), rows(patient="p1"), rows(patient="P1", at="south"), rows(patient="P2")] == [
+        3,
+        3,
+        1,
+        0,
+    ]
+    assert [rows(kind="response_recorded"), rows(kind="patient_allocated", at="north")] == [1, 1]
