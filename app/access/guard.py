@@ -103,7 +103,7 @@ def _sign_in(request: Request) -> Caller:
     scheme, token = get_authorization_scheme_param(request.headers.get("authorization"))
     if scheme.lower() != "bearer" or not token:
         raise problems.NotSignedIn("Send a token in the header 'Authorization: Bearer TOKEN'.")
-    with store_of(request).engine.connect() as db:
+    with store_of(request).statements() as db:
         try:
             return tokens.authenticate(db, token)
         except problems.NotSignedIn:

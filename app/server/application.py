@@ -42,7 +42,7 @@ class Health(BaseModel):
 @public.get("/healthz", responses=documented(Unavailable))
 def health(store: TheStore) -> Health:
     """200 when the service can reach its database. Needs no token."""
-    with store.engine.connect() as db:
+    with store.statements() as db:
         db.execute(select(1))
     return Health()
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from select import POLLIN, poll
 from typing import Any
 
 from alembic import command
@@ -10,7 +11,7 @@ from alembic.config import Config
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import URL, Connection, Engine, create_engine, event, func, make_url, select, text
-from sqlalchemy.exc import ArgumentError, DBAPIError
+from sqlalchemy.exc import ArgumentError, DBAPIError, DisconnectionError
 
 from app.storage.settings import Settings, SetupError
 
@@ -62,7 +63,6 @@ def connect(url: URL | str) -> Engine:
         url.set(drivername="postgresql+psycopg", query={**defaults, **url.query}),
         pool_size=10,
         max_overflow=10,
-        pool_pre_ping=True,
         hide_parameters=True,
     )
 
@@ -70,6 +70,15 @@ def connect(url: URL | str) -> Engine:
     def configure_session(connection: Any, _: Any) -> None:
         connection.execute(_SESSION)
         connection.commit()
+
+    @event.listens_for(engine, "checkout")
+    def replace_if_closed(connection: Any, *_: Any) -> None:
+        # An idle connection has something to read only if its server has gone. Seeing that takes
+        # no round trip, as a ping would.
+        waiting = poll()
+        waiting.register(connection.fileno(), POLLIN)
+        if waiting.poll(0):
+            raise DisconnectionError
 
     return engine
 

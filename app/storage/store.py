@@ -20,6 +20,12 @@ class Store:
         """Commits when the block ends, and so before any reply is sent."""
         return self.engine.begin()
 
+    @contextmanager
+    def statements(self) -> Iterator[Connection]:
+        """Each statement is its own transaction, which spares a lone query two round trips."""
+        with self.engine.connect() as db:
+            yield db.execution_options(isolation_level="AUTOCOMMIT")
+
     def snapshot(self) -> AbstractContextManager[Connection]:
         return snapshot(self.engine)
 
