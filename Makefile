@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 ON_PORT := $(if $(PORT),--port $(PORT))
 
 .PHONY: demo run token install test lint test-install test-faults test-level constraints
-.PHONY: test-simulation benchmark-simulation
+.PHONY: test-simulation benchmark-simulation benchmark-service openapi
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
 	@exec $(BIN)/equipoise demo $(ON_PORT)
@@ -42,6 +42,12 @@ test-simulation: .venv/installed-test ## Every published figure, and long trials
 
 benchmark-simulation: install ## Each rule against the cost of its random numbers; cores, size, memory
 	$(BIN)/python benchmarks/simulator.py
+
+benchmark-service: install ## Enrolment against a bare insert, and growth to 50,000 patients
+	$(BIN)/python benchmarks/service.py
+
+openapi: .venv/installed-test ## Rewrite docs/openapi.json, unless that would break a client
+	EQUIPOISE_TEST_REWRITE=1 $(BIN)/pytest --quiet tests/compatibility/test_openapi.py
 
 constraints: ## Pin the newest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear .venv-pins

@@ -1,4 +1,4 @@
-"""Alembic's entry point. `app.storage.database.migrate` supplies the connection."""
+"""Alembic's entry point. `app.storage.schema.migrate` supplies the connection."""
 
 from alembic import context
 

@@ -70,7 +70,7 @@ class GuardedRoute(APIRoute):
         handle = super().get_route_handler()
 
         async def guarded(request: Request) -> Response:
-            request.state.caller = await run_in_threadpool(_sign_in, request)
+            request.state.caller = await run_in_threadpool(sign_in, request)
             _check_query(request, self.query_names)
             return await handle(await JsonRequest.read(request) if self.body_field else request)
 
@@ -99,7 +99,7 @@ def _check_query(request: Request, known: list[str]) -> None:
     request.scope["query_string"] = urlencode(sent).encode()
 
 
-def _sign_in(request: Request) -> Caller:
+def sign_in(request: Request) -> Caller:
     scheme, token = get_authorization_scheme_param(request.headers.get("authorization"))
     if scheme.lower() != "bearer" or not token:
         raise problems.NotSignedIn("Send a token in the header 'Authorization: Bearer TOKEN'.")

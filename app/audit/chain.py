@@ -18,7 +18,7 @@ from app.audit.events import (
     timestamp,
 )
 from app.engine import ENGINE_VERSION
-from app.storage.database import take_turn
+from app.storage.schema import take_turn
 from app.storage.tables import events, trials
 
 # Each trial has a chain under its id. This one, which no trial can be called, is for admin tokens.

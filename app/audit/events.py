@@ -36,6 +36,7 @@ class EventType(StrEnum):
     ROLE_REVOKED = "role_revoked"
     ACCOUNT_CHANGED = "account_changed"
     SIGNED_IN = "signed_in"
+    DATABASE_RESTORED = "database_restored"
 
 
 # The basis of an allocation that a person made during an outage, with no draw.

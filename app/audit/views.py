@@ -13,7 +13,18 @@ _HARMLESS = frozenset(
     {
         *("protocol", "protocol_version", "seed_hash", "seed_was_given", "before", "after"),
         *("site", "patient_id", "sequence", "covariates", "code", "allocated_at"),
-        *("visit", "value", "what", "token_id", "person_id", "login", "name", "role", "expires_at"),
+        *(
+            "visit",
+            "value",
+            "what",
+            "backup_made_at",
+            "token_id",
+            "person_id",
+            "login",
+            "name",
+            "role",
+            "expires_at",
+        ),
     }
 )
 

@@ -8,6 +8,7 @@ from app import __version__
 from app.cli.demo import demo
 from app.cli.service import admin_link, admin_token, serve
 from app.cli.simulation import reproduce, simulate
+from app.cli.upkeep import backup, migrate, restore
 from app.cli.verify import verify
 from app.storage.settings import SetupError
 
@@ -21,7 +22,19 @@ class _Commands(click.Group):
 
 
 @click.group(
-    cls=_Commands, commands=[serve, admin_token, admin_link, verify, demo, simulate, reproduce]
+    cls=_Commands,
+    commands=[
+        serve,
+        admin_token,
+        admin_link,
+        verify,
+        demo,
+        backup,
+        restore,
+        migrate,
+        simulate,
+        reproduce,
+    ],
 )
 @click.version_option(__version__, prog_name="equipoise")
 def main() -> None:

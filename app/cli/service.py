@@ -78,7 +78,7 @@ def _welcome(settings: Settings, address: str, link: str | None) -> str:
     if os.environ.get("EQUIPOISE_DATA_DIR"):
         hint = f"EQUIPOISE_DATA_DIR={shlex.quote(str(settings.data_dir))} {hint}"
     database = "at EQUIPOISE_DATABASE_URL" if settings.database_url else f"in {settings.data_dir}"
-    key = "EQUIPOISE_SECRET_KEY" if settings.secret_key else settings.data_dir / "secret.key"
+    key = "EQUIPOISE_SECRET_KEY" if settings.secret_key else settings.key_file
     same = ", with the same EQUIPOISE_DATABASE_URL" if settings.database_url else ""
     reachable = address.replace("0.0.0.0", "127.0.0.1")
     way_in = f"Sign in at {reachable}"

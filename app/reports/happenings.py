@@ -26,6 +26,7 @@ OF_TRIALS = {
     EventType.TOKEN_REVOKED: "Token revoked",
     EventType.ROLE_GRANTED: "Role granted",
     EventType.ROLE_REVOKED: "Role removed",
+    EventType.DATABASE_RESTORED: "Database restored",
 }
 
 
@@ -55,6 +56,8 @@ def in_words(kind: str, data: Mapping[str, Any]) -> str:
             detail = f"{data['visit'] or ''} {shown(data['value'])}"
         case _ if "protocol_version" in data:
             detail = f"version {data['protocol_version']}"
+        case EventType.DATABASE_RESTORED:
+            detail = f"from a backup of {data['backup_made_at'][:19].replace('T', ' ')} UTC"
         case _ if "role" in data:
             until = f", until {data['expires_at'][:10]}" if data.get("expires_at") else ""
             detail = f"{data['name']} ({data['role']}{until})"

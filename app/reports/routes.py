@@ -11,7 +11,6 @@ from app.api.problems import documented
 from app.api.requests import example
 from app.audit.verdict import Verdict
 from app.engine.fields import Document
-from app.reports import service
 from app.reports.analysis import Analysis
 from app.reports.expected import Expected
 from app.reports.offload import TheOffload
@@ -52,11 +51,11 @@ def sends(kind: str) -> dict[str, Any]:
 
 
 @router.get(f"{TRIAL}/report")
-def read_report(
-    trial: TrialId, caller: Statistician, store: TheStore, points: Points = 200
+async def read_report(
+    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload, points: Points = 200
 ) -> Report:
     """Loss, bias, arm counts and covariate balance, by site and overall, and against n."""
-    return service.report(store, caller, trial, points)
+    return await Reports(store, offload, caller, trial).report(points)
 
 
 @router.get(f"{TRIAL}/report/expected")

@@ -11,30 +11,35 @@ from app.audit.verdict import Verdict
 from app.reports import tasks
 from app.reports.analysis import Analysis
 from app.reports.expected import Expected
-from app.reports.monitoring import Groups
 from app.reports.offload import Offload
 from app.reports.rerandomization import Rerandomization
 from app.reports.schemas import Report
 from app.storage.store import Store
-from app.trials import patients
 from app.trials.trial import changing, reading
-from app.trials.unblinding import reading_unblinded, record_read
+from app.trials.unblinding import record_read
 
-
-def report(store: Store, caller: Caller, trial_id: str, points: int) -> Report:
-    with reading_unblinded(store, caller, trial_id, "report") as trial:
-        everyone = patients.counted(trial)
-    return Groups(trial.protocol, trial.model, everyone).report(trial.status, points)
+# Up to this many events, a report is quicker made in place than handed to another process.
+_SMALL = 1_000
 
 
 @dataclass(frozen=True)
 class Reports:
-    """The slow ones, for one caller and trial. The caller's role has been checked."""
+    """For one caller and trial. The caller's role has been checked."""
 
     store: Store
     offload: Offload
     caller: Caller
     trial_id: str
+
+    async def report(self, points: int) -> Report:
+        def in_place() -> Report:
+            with self.store.snapshot() as db:
+                return tasks.report(db, self.trial_id, points)
+
+        through, _ = await self._begin("report")
+        if through <= _SMALL:
+            return await run_in_threadpool(in_place)
+        return await self.offload.run(tasks.report, self.trial_id, points)
 
     async def audit_csv(self) -> bytes:
         through, _ = await self._begin("audit.csv")

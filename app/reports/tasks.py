@@ -23,6 +23,12 @@ from app.trials import patients, verification
 from app.trials.trial import load
 
 
+def report(db: Connection, trial_id: str, points: int) -> Report:
+    trial = load(db, trial_id)
+    groups = Groups(trial.protocol, trial.model, patients.counted(trial))
+    return groups.report(trial.status, points)
+
+
 def audit_csv(db: Connection, trial_id: str, through: int) -> bytes:
     output = io.BytesIO()
     write_csv(output, tables.allocations(_record(db, trial_id, through).ledger))

@@ -2,22 +2,20 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any, Literal
+from typing import Any
 
-from fastapi import APIRouter, FastAPI
+from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from fastapi_offline import FastAPIOffline
-from pydantic import BaseModel
-from sqlalchemy import select
 
 from app import __version__
 from app.access import routes as access
-from app.api.parameters import TheStore
-from app.api.problems import ProblemDocument, Unavailable, documented
+from app.api.problems import ProblemDocument
 from app.reports import routes as reports
 from app.reports.offload import Offload
-from app.server import errors
-from app.server.logs import RequestLog
+from app.server import errors, status
+from app.server.metrics import Metrics
+from app.server.observation import Observed
 from app.storage.store import Store
 from app.trials.routes import mistakes, patients, record, rules, tokens, trials, unblinding
 from app.web import console
@@ -32,20 +30,6 @@ that one to enrol.
 Errors are RFC 9457 problem documents.
 """
 
-public = APIRouter(tags=["Service"])
-
-
-class Health(BaseModel):
-    status: Literal["ok"] = "ok"
-
-
-@public.get("/healthz", responses=documented(Unavailable))
-def health(store: TheStore) -> Health:
-    """200 when the service can reach its database. Needs no token."""
-    with store.statements() as db:
-        db.execute(select(1))
-    return Health()
-
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
@@ -56,7 +40,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
         app.state.offload.close()
 
 
-def create_app(store: Store) -> FastAPI:
+def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
     app: FastAPI = FastAPIOffline(
         lifespan=_lifespan,
         title="Equipoise",
@@ -71,11 +55,12 @@ def create_app(store: Store) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.store = store
-    app.add_middleware(RequestLog)
+    app.state.metrics, app.state.metrics_token = Metrics(store), metrics_token
+    app.add_middleware(Observed, app.state.metrics)
     errors.install(app)
     for module in (trials, tokens, access, patients, mistakes, unblinding, record, reports, rules):
         app.include_router(module.router)
-    app.include_router(public)
+    app.include_router(status.router)
     console.install(app)
     app.openapi = lambda: _openapi(app)  # type: ignore[method-assign]
     return app

@@ -14,7 +14,7 @@ import uvicorn
 from fastapi import FastAPI
 from uvicorn.supervisors import Multiprocess
 
-from app.server import logs
+from app.server import logs, metrics
 from app.server.application import create_app
 from app.storage.database import connect
 from app.storage.keys import open_vault
@@ -73,7 +73,7 @@ class Service:
         """Serve until a signal says to stop."""
         url = self.store.engine.url.render_as_string(hide_password=False)
         config = uvicorn.Config(
-            create_app(self.store)
+            create_app(self.store, self.settings.metrics_token)
             if workers == 1
             else _Worker(replace(self.settings, database_url=url)),
             factory=workers > 1,
@@ -88,7 +88,8 @@ class Service:
         if workers == 1:
             uvicorn.Server(config).run([listener])
         else:
-            _Supervisor(config, [listener]).run()
+            with metrics.shared_between_workers():
+                _Supervisor(config, [listener]).run()
 
 
 @contextmanager
@@ -116,7 +117,9 @@ class _Worker:
         threading.Thread(target=_follow_parent, daemon=True).start()
         assert self.settings.database_url is not None
         engine = connect(self.settings.database_url)
-        return create_app(Store(engine, open_vault(self.settings, engine)))
+        return create_app(
+            Store(engine, open_vault(self.settings, engine)), self.settings.metrics_token
+        )
 
 
 def _follow_parent() -> None:

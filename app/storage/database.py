@@ -1,18 +1,16 @@
-"""Opens the database, embedded or by URL, and brings its schema up to date."""
+"""Opens the database, embedded or by URL, with the settings that each connection needs."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from select import POLLIN, poll
 from typing import Any
 
-from alembic import command
-from alembic.config import Config
-from alembic.migration import MigrationContext
-from alembic.script import ScriptDirectory
-from sqlalchemy import URL, Connection, Engine, create_engine, event, func, make_url, select, text
+from psycopg.errors import InsufficientPrivilege
+from sqlalchemy import URL, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError, DisconnectionError
 
+from app.storage import schema
+from app.storage.embedded import embedded_database
 from app.storage.settings import Settings, SetupError
 
 _SESSION = """
@@ -33,20 +31,28 @@ _SESSION = """
 @contextmanager
 def open_database(settings: Settings) -> Iterator[Engine]:
     """The migrated database. An embedded server runs for as long as the block does."""
+    with reach_database(settings) as engine:
+        with engine.begin() as db:
+            schema.migrate(db)
+        yield engine
+
+
+@contextmanager
+def reach_database(settings: Settings) -> Iterator[Engine]:
+    """The database as it is, which may be empty or of an older release."""
     with ExitStack() as stack:
         url: URL | str | None = settings.database_url
         if url is None:
-            from app.storage.embedded import embedded_database  # It needs a POSIX system.
-
             url = stack.enter_context(embedded_database(settings.make_data_dir()))
         engine = connect(url)
         stack.callback(engine.dispose)
         try:
-            migrate(engine)
+            yield engine
         except DBAPIError as error:
             cause = str(error.orig).strip().splitlines()[0]
+            if isinstance(error.orig, InsufficientPrivilege):
+                cause += ". Run `equipoise migrate --grant-to ROLE` as the tables' owner."
             raise SetupError(f"cannot use the database: {cause}") from None
-        yield engine
 
 
 def connect(url: URL | str) -> Engine:
@@ -81,35 +87,3 @@ def connect(url: URL | str) -> Engine:
             raise DisconnectionError
 
     return engine
-
-
-def take_turn(db: Connection, name: str) -> None:
-    """Wait for, and hold until the transaction ends, a lock that no row stands for."""
-    db.execute(select(func.pg_advisory_xact_lock(func.hashtext(f"equipoise {name}"))))
-
-
-def migrate(engine: Engine) -> None:
-    """Apply outstanding migrations in one transaction. Processes that start together queue."""
-    config = Config()
-    config.set_main_option("script_location", str(_migrations()).replace("%", "%%"))
-    known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
-    with engine.begin() as db:
-        if (encoding := db.scalar(text("SHOW server_encoding"))) != "UTF8":
-            raise SetupError(f"the database's encoding must be UTF8, not {encoding}")
-        db.execute(text("SET LOCAL lock_timeout = 0"))
-        take_turn(db, "migrations")
-        revision = MigrationContext.configure(db).get_current_revision()
-        if revision is not None and revision not in known:
-            raise SetupError(
-                f"the database is at schema version {revision}, which this release does not know. "
-                "It belongs to a newer Equipoise, or to another application."
-            )
-        config.attributes["connection"] = db
-        command.upgrade(config, "head")
-
-
-def _migrations() -> Path:
-    """A wheel holds the migrations inside the package; a checkout, beside it."""
-    package = Path(__file__).resolve().parent.parent
-    inside = package / "migrations"
-    return inside if inside.is_dir() else package.parent / "migrations"

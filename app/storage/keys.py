@@ -9,9 +9,9 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
-from sqlalchemy import Engine, insert, select
+from sqlalchemy import Connection, Engine, insert, select
 
-from app.storage.database import take_turn
+from app.storage.schema import take_turn
 from app.storage.settings import Settings, SetupError
 from app.storage.tables import installation
 
@@ -38,30 +38,17 @@ class Vault:
 
 def open_vault(settings: Settings, engine: Engine) -> Vault:
     """The vault of this database. The first start binds the key to it; later ones check it."""
-    key_file = settings.data_dir / "secret.key"
     with engine.begin() as db:
         take_turn(db, "key")
-        bound = db.execute(select(installation)).one_or_none()
-        if settings.secret_key is None and not key_file.exists():
-            if bound is not None:
-                raise SetupError(
-                    f"this database's secret key is missing: restore {key_file}, or set "
-                    "EQUIPOISE_SECRET_KEY. Without it, running trials cannot allocate."
-                )
-            _create_key_file(settings.make_data_dir(), key_file)
-        source = "EQUIPOISE_SECRET_KEY" if settings.secret_key else str(key_file)
-        secret = (settings.secret_key or _read_key_file(key_file)).strip()
-        if bound is not None:
-            vault = Vault(secret, bound.key_salt)
-            if not hmac.compare_digest(vault.check, bound.key_check):
-                raise SetupError(
-                    f"{source} is not the secret key that this database was set up with"
-                )
+        if vault := _bound_vault(db, _configured(settings), _source(settings)):
             return vault
+        if _configured(settings) is None:
+            _write_key_file(settings, secrets.token_hex(32))
+        secret = _configured(settings) or ""
         if len(secret) < _SHORTEST_KEY:
             raise SetupError(
-                f"the secret key in {source} must have at least {_SHORTEST_KEY} characters; "
-                "`openssl rand -hex 32` makes a good one"
+                f"the secret key in {_source(settings)} must have at least {_SHORTEST_KEY} "
+                "characters; `openssl rand -hex 32` makes a good one"
             )
         salt = secrets.token_bytes(16)
         vault = Vault(secret, salt)
@@ -69,23 +56,63 @@ def open_vault(settings: Settings, engine: Engine) -> Vault:
         return vault
 
 
-def _read_key_file(key_file: Path) -> str:
-    try:
-        return key_file.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeDecodeError) as error:
-        raise SetupError(f"cannot read the secret key in {key_file}: {error}") from error
+def bound_secret(settings: Settings, db: Connection) -> str | None:
+    """The configured key, checked to be the database's own. None if it has none yet."""
+    secret = _configured(settings)
+    return secret if _bound_vault(db, secret, _source(settings)) else None
 
 
-def _create_key_file(directory: Path, key_file: Path) -> None:
-    """Put a whole key on disk, or none, before anything is encrypted with it."""
-    with tempfile.NamedTemporaryFile("w", dir=directory) as draft:
-        draft.write(secrets.token_hex(32) + "\n")
-        draft.flush()
-        os.fsync(draft.fileno())
-        with suppress(FileExistsError):
-            key_file.hardlink_to(draft.name)
+def put_back(settings: Settings, db: Connection, carried: str | None) -> None:
+    """After a restore: check the configured key or, if there is none, install the backup's."""
+    if carried is None or _configured(settings) is not None:
+        bound_secret(settings, db)
+    elif _bound_vault(db, carried.strip(), "the key in the backup"):
+        _write_key_file(settings, carried.strip())
+
+
+def sync_directory(directory: Path) -> None:
+    """Put a new file's name on disk."""
     descriptor = os.open(directory, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _bound_vault(db: Connection, secret: str | None, source: str) -> Vault | None:
+    bound = db.execute(select(installation.c.key_salt, installation.c.key_check)).one_or_none()
+    if bound is None:
+        return None
+    if secret is None:
+        raise SetupError(
+            f"this database's secret key is missing: restore {source}, or set "
+            "EQUIPOISE_SECRET_KEY. Without it, running trials cannot allocate."
+        )
+    vault = Vault(secret, bound.key_salt)
+    if not hmac.compare_digest(vault.check, bound.key_check):
+        raise SetupError(f"{source} is not the secret key that this database was set up with")
+    return vault
+
+
+def _source(settings: Settings) -> str:
+    return "EQUIPOISE_SECRET_KEY" if settings.secret_key else str(settings.key_file)
+
+
+def _configured(settings: Settings) -> str | None:
+    try:
+        return (settings.secret_key or settings.key_file.read_text(encoding="utf-8-sig")).strip()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (OSError, UnicodeDecodeError) as error:
+        raise SetupError(f"cannot read the secret key in {settings.key_file}: {error}") from error
+
+
+def _write_key_file(settings: Settings, secret: str) -> None:
+    """Put a whole key on disk, or none, before anything is encrypted with it."""
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8", dir=settings.make_data_dir()) as draft:
+        draft.write(secret + "\n")
+        draft.flush()
+        os.fsync(draft.fileno())
+        with suppress(FileExistsError):
+            settings.key_file.hardlink_to(draft.name)
+    sync_directory(settings.data_dir)

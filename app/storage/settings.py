@@ -15,6 +15,7 @@ class Settings:
     data_dir: Path
     database_url: str | None = field(default=None, repr=False)
     secret_key: str | None = field(default=None, repr=False)
+    metrics_token: str | None = field(default=None, repr=False)
 
     @classmethod
     def from_environment(cls) -> Self:
@@ -25,7 +26,12 @@ class Settings:
             data_dir=data_dir.expanduser().absolute(),
             database_url=os.environ.get("EQUIPOISE_DATABASE_URL") or None,
             secret_key=os.environ.get("EQUIPOISE_SECRET_KEY") or None,
+            metrics_token=os.environ.get("EQUIPOISE_METRICS_TOKEN") or None,
         )
+
+    @property
+    def key_file(self) -> Path:
+        return self.data_dir / "secret.key"
 
     def require_database(self) -> None:
         """For commands that read: an empty database made by mistake would only mislead."""

@@ -13,12 +13,16 @@ def set_for_trial(
     store: Store, caller: Caller, trial_id: str, status: Status, reason: str | None
 ) -> TrialView:
     with changing(store, trial_id) as trial:
-        if trial.status != status:
-            refuse_unless_running(trial)
-            change = {"before": trial.status, "after": status}
-            trial.record(caller, EventType.TRIAL_STATUS_CHANGED, change, reason)
-            trial = trial.update(status=status)
-        return TrialView.of(trial, caller)
+        return TrialView.of(change(trial, caller, status, reason), caller)
+
+
+def change(trial: Trial, caller: Caller, status: Status, reason: str | None) -> Trial:
+    if trial.status == status:
+        return trial
+    refuse_unless_running(trial)
+    data = {"before": trial.status, "after": status}
+    trial.record(caller, EventType.TRIAL_STATUS_CHANGED, data, reason)
+    return trial.update(status=status)
 
 
 def set_for_site(
@@ -31,8 +35,8 @@ def set_for_site(
         if before != status:
             if before == Status.CLOSED:
                 raise WrongStatus("The site is closed, and that is final.")
-            change = {"site": site_id, "before": before, "after": status}
-            trial.record(caller, EventType.SITE_STATUS_CHANGED, change, reason)
+            data = {"site": site_id, "before": before, "after": status}
+            trial.record(caller, EventType.SITE_STATUS_CHANGED, data, reason)
             sites.save(trial, site_id, status=status)
         return TrialView.of(trial, caller)
 

@@ -26,9 +26,11 @@ class SiteClient:
             f"{address}{self.path}/sites/{site}/patients{path}", json=body, headers=headers
         )
 
+    def enrolment(self, i):
+        return {"patient_id": f"P{i}", "covariates": designs.patient(np.random.default_rng(i))}
+
     def enrol(self, address, i):
-        covariates = designs.patient(np.random.default_rng(i))
-        return self.post(address, i, "", {"patient_id": f"P{i}", "covariates": covariates})
+        return self.post(address, i, "", self.enrolment(i))
 
     def respond(self, address, i):
         return self.post(address, i, f"/P{i}/responses", {"value": i % 17})

@@ -11,6 +11,7 @@ PUBLIC = {
     "/sign-out",
     "/invitation/{secret}",
     "/healthz",
+    "/metrics",  # It has its own token, and its own test.
     "/docs",
     "/docs/oauth2-redirect",
     "/openapi.json",

@@ -8,6 +8,7 @@ from sqlalchemy import delete
 
 from app.engine.draw import draw
 from app.engine.single import Subject
+from app.server.logs import Lines
 from app.storage.tables import statistics as statistics_table
 from app.trials import statistics
 from tests.support import designs
@@ -141,8 +142,9 @@ def test_a_failure_at_the_last_step_leaves_nothing_and_logs_no_data(api, monkeyp
     with monkeypatch.context() as patch:
         patch.setattr(statistics, "save", fail)
         refused(trial.enrol("P1", PATIENT), 500, "internal-error")
-    assert "RuntimeError" in caplog.text
-    assert "stage" not in caplog.text
+    logged = "\n".join(map(Lines().format, caplog.records))
+    assert "RuntimeError" in logged
+    assert "stage" not in logged
     assert trial.events("patient_allocated") == []
     assert ok(trial.enrol("P1", PATIENT), 201)["sequence"] == 1
 

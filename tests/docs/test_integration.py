@@ -1,0 +1,82 @@
+"""The site guide's examples, through a proxy that loses the answer to each first enrolment."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from app.trials.examples import PARKINSON
+from tests.support.processes import ROOT
+
+GUIDE = (ROOT / "docs/integration.md").read_text()
+
+
+@pytest.fixture
+def lossy(api):
+    trial = api.trial(**{name: value for name, value in PARKINSON.items() if name != "id"})
+    trial.statuses = []
+
+    class Proxy(BaseHTTPRequestHandler):
+        def forward(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            path = self.path.replace("parkinson", trial.id)
+            token = self.headers["Authorization"].removeprefix("Bearer ")
+            reply = api.call(self.command, path, token, content=body)
+            if path.endswith("/patients"):
+                trial.statuses.append(reply.status_code)
+                if reply.status_code == 201:
+                    self.rfile.read()  # Until the client gives up.
+                    return
+            self.send_response(reply.status_code)
+            self.send_header("Content-Length", str(len(reply.content)))
+            self.end_headers()
+            self.wfile.write(reply.content)
+
+        do_GET = do_POST = forward
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+        threading.Thread(target=proxy.serve_forever).start()
+        token, url = trial.token("site", "centre-2"), f"http://127.0.0.1:{proxy.server_port}"
+        trial.env = {**os.environ, "URL": url, "TOKEN": token, "TIMEOUT": "2", "no_proxy": "*"}
+        yield trial
+        proxy.shutdown()
+
+
+def run(trial, *command):
+    return subprocess.run(
+        command, env=trial.env, cwd=ROOT / "examples", capture_output=True, text=True
+    )
+
+
+def example(language):
+    return re.search(f"```{language}\n(.*?)```", GUIDE, re.DOTALL)[1]
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="install curl to run the guide's examples")
+def test_curl(lossy):
+    result = run(lossy, "bash", "-eu", "-c", example("bash"))
+    outline, checked, allocated, response, corrected = map(json.loads, result.stdout.splitlines())
+    (item,) = lossy.allocations()
+    assert lossy.statuses == [201, 200]
+    assert (outline["protocol"]["covariates"][0]["max"], checked["already_enrolled"]) == (63, False)
+    assert (allocated["arm"], response["value"]) == (item["arm"], 31.25)
+    assert corrected["current_covariates"]["bdi"] == 21
+
+
+def test_python(lossy):
+    result = run(lossy, sys.executable, "-B", "-c", example("python"))
+    (item,) = lossy.allocations()
+    assert lossy.statuses == [201, 200]
+    assert result.stdout.split() == [item["arm"], item["receipt"]]
+
+    lossy.env["EQUIPOISE_SITE_TOKEN"] = lossy.env["TOKEN"]
+    url = lossy.env["URL"] + "/v1/trials/parkinson/sites/centre-2/patients"
+    refused = run(lossy, sys.executable, "enrol.py", url, "P2", '{"bdi": 99, "hoehn_yahr": 2}')
+    assert (refused.returncode, lossy.statuses[2:]) == (1, [422])
+    assert "covariates.bdi" in refused.stderr
