@@ -1,4 +1,4 @@
-"""The service's speed and memory over real HTTP, as ratios within one run: `make benchmark-service`.
+"""The service's speed and memory over real HTTP, as ratios within one run.
 
 Things that are compared take turns, so that a slow moment of the machine slows them all.
 """

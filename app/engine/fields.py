@@ -64,6 +64,7 @@ def describe(errors: Iterable[Mapping[str, Any]], document: object) -> list[Mist
         else:
             message = str(cause) if isinstance(cause, ValueError) else error["msg"]
             message = re.sub(r"^(Input|String|List|Dictionary|Value) should", "must", message)
+            message = message.replace(" after validation", "")
             mistakes.append(Mistake(path, _PLAINER.get(error["type"], message)))
     return mistakes
 
