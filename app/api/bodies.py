@@ -3,10 +3,12 @@
 import json
 from typing import Any
 
+from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect, Request
 
 from app.api.problems import Invalid, Malformed, TooLarge
-from app.engine.fields import Mistake, shorten
+from app.engine.fields import InvalidInput, Mistake, shorten
+from app.formats.documents import parse_document
 
 LARGEST_BODY = 1024 * 1024
 DEEPEST_NESTING = 16
@@ -16,15 +18,18 @@ class JsonRequest(Request):
     """A request whose body has been read and parsed, whatever Content-Type it claimed.
 
     `curl -d` says that it sends a form. Tokens travel in a header that a browser never adds by
-    itself, so nothing is gained by refusing it.
+    itself, so nothing is gained by refusing it. Only a type that names YAML changes the reading.
     """
 
     @classmethod
     async def read(cls, request: Request) -> "JsonRequest":
+        is_yaml = "yaml" in request.headers.get("content-type", "").lower()
         headers = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
         request.scope["headers"] = [*headers, (b"content-type", b"application/json")]
         parsed = cls(request.scope, request.receive)
         parsed._body = await read_body(request, LARGEST_BODY)
+        if parsed._body and is_yaml:
+            parsed._body = await run_in_threadpool(_yaml_as_json, parsed._body)
         if parsed._body:
             parsed._json = parse_json(parsed._body)
         return parsed
@@ -61,6 +66,19 @@ def parse_json(body: bytes) -> Any:
     except RecursionError:
         raise _too_deep() from None
     return document
+
+
+def _yaml_as_json(body: bytes) -> bytes:
+    try:
+        document = parse_document(body, is_yaml=True)
+    except InvalidInput as error:
+        raise Malformed(f"The body {error}.") from None
+    text = bytearray()
+    for piece in json.JSONEncoder().iterencode(document):
+        text += piece.encode()
+        if len(text) > LARGEST_BODY:  # Aliases can make it far longer than it was sent.
+            raise TooLarge(f"The body may have at most {LARGEST_BODY:,} bytes, written as JSON.")
+    return bytes(text)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

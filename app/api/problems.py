@@ -11,7 +11,6 @@ from starlette.responses import JSONResponse
 from app.engine.fields import Mistake
 
 MEDIA_TYPE = "application/problem+json"
-_MOST_MISTAKES = 100
 
 
 class FieldProblem(BaseModel):
@@ -31,6 +30,7 @@ class Problem(Exception):
     """A refusal. A subclass's docstring is its title, and its name gives its type."""
 
     status: ClassVar[int]
+    most_mistakes: ClassVar[int] = 100
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class Problem(Exception):
         mistakes: Sequence[Mistake] = (),
         headers: Mapping[str, str] | None = None,
     ) -> None:
-        self.mistakes = mistakes[:_MOST_MISTAKES]
+        self.mistakes = mistakes[: self.most_mistakes]
         self.detail = detail or "; ".join(map(str, self.mistakes)) or f"{self.title()}."
         self.headers = headers
         super().__init__(self.detail)

@@ -1,1 +1,1 @@
-"""How text, tables and charts are written for people and their spreadsheets."""
+"""How files are read and written for people and their spreadsheets."""

@@ -15,10 +15,12 @@ from reportlab.platypus import (
     Flowable,
     Frame,
     Image,
+    KeepTogether,
     NextPageTemplate,
     PageBreak,
     PageTemplate,
     Paragraph,
+    Spacer,
 )
 
 from app.formats.pdf import fonts
@@ -81,6 +83,13 @@ class Document:
     def picture(self, png: bytes, aspect: float) -> None:
         """At the page's full width; `aspect` is its height over its width."""
         self._story.append(Image(io.BytesIO(png), self.width, self.width * aspect))
+
+    def figure(self, png: bytes, aspect: float, caption: str) -> None:
+        """A picture that stays on one page with its caption."""
+        self.picture(png, aspect)
+        self._story.append(Spacer(0, 5))
+        self.text(caption, "note")
+        self._story[-3:] = [KeepTogether([Spacer(0, 8), *self._story[-3:]])]
 
     def turn_wide(self) -> None:
         """Go on in landscape, from a new page."""
