@@ -9,6 +9,7 @@ The names listed here are the public ones. Array shapes use the letters of `app.
 """
 
 from app.engine.fields import InvalidInput
+from app.simulation.cluster import ClusterError, cluster_mapper
 from app.simulation.files import load_study
 from app.simulation.output import save, to_csv, to_json, to_table
 from app.simulation.results import Result, Results
@@ -16,10 +17,12 @@ from app.simulation.run import simulate
 from app.simulation.study import Study, parse_study
 
 __all__ = [
+    "ClusterError",
     "InvalidInput",
     "Result",
     "Results",
     "Study",
+    "cluster_mapper",
     "load_study",
     "parse_study",
     "save",

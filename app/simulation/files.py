@@ -1,66 +1,83 @@
-"""Reads study files, and the protocol files that they name."""
+"""Reads study files, and the protocol and pilot files that they name."""
 
-import json
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from app.engine.fields import InvalidInput, invalid, shorten
+from pydantic import TypeAdapter, ValidationError
+
+from app.engine.fields import InvalidInput, Label, Mistake, describe, invalid
+from app.engine.protocol import Protocol
+from app.formats.documents import parse_document
+from app.formats.tables import read_table
 from app.simulation import limits
+from app.simulation.pilots import read_values
 from app.simulation.study import Study, parse_study
+
+_IS_YAML = {".json": False, ".yaml": True, ".yml": True}
 
 
 def load_study(path: str | Path, **changes: object) -> Study:
     """The study in a file, with any fields replaced by `changes`, such as `seed=2`.
 
-    Its `protocol` may be a path, relative to that file. Raises InvalidInput.
+    Its `protocol`, and its pilot's `file`, may be paths relative to it. Raises InvalidInput.
     """
-    document = read_document(Path(path)) | changes
+    document, folder = read_document(Path(path)) | changes, Path(path).parent
     if isinstance(named := document.get("protocol"), str):
         try:
-            document["protocol"] = read_document(Path(path).parent / named)
+            document["protocol"] = read_document(folder / named)
         except InvalidInput as error:
             raise invalid("protocol", str(error)) from None
+    population = document.get("population")
+    if isinstance(population, dict) and isinstance(population.get("file"), str):
+        document["population"] = _with_pilot(document, dict(population), folder)
     return parse_study(document)
 
 
+def load_protocol(path: Path) -> Protocol:
+    document = read_document(path)
+    try:
+        return Protocol.model_validate(document)
+    except ValidationError as error:
+        raise InvalidInput(*describe(error.errors(), document)) from None
+
+
 def read_document(path: Path) -> dict[str, Any]:
-    """The JSON object in a file of UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """The object in a JSON or YAML file."""
+    content = read_file(path)
+    try:
+        return parse_document(content, is_yaml=_IS_YAML.get(path.suffix.lower()))
+    except InvalidInput as error:
+        raise invalid("", f"{str(path)!r} {error}") from None
+
+
+def read_file(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(limits.FILE_BYTES + 1)
     except (OSError, ValueError) as error:
         reason = error.strerror if isinstance(error, OSError) else "not a file name"
         raise invalid("", f"{str(path)!r} cannot be read: {reason}") from None
-    try:
-        return _parse(content)
-    except InvalidInput as error:
-        raise invalid("", f"{str(path)!r} {error}") from None
-
-
-def _parse(content: bytes) -> dict[str, Any]:
     if len(content) > limits.FILE_BYTES:
-        raise invalid("", f"is larger than the limit of {limits.FILE_BYTES:,} bytes")
+        raise invalid("", f"{str(path)!r} is larger than the limit of {limits.FILE_BYTES:,} bytes")
+    return content
+
+
+def _with_pilot(document: dict[str, Any], pilot: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The population with its file's values in place of the file's name."""
+    if "values" in pilot:
+        raise invalid("population.values", "must be left out: the file gives them")
+    covariates = parse_study(document | {"population": {"type": "normal"}}).world.covariates
     try:
-        document = json.loads(content, object_pairs_hook=_members)
-    except InvalidInput:
-        raise
-    except json.JSONDecodeError as error:
-        place = f"line {error.lineno}, column {error.colno}"
-        raise invalid("", f"is not valid JSON at {place}: {error.msg}") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise invalid("", f"is not Unicode text at line {line}; save it as UTF-8") from None
-    except (RecursionError, ValueError):
-        raise invalid("", "is nested too deeply, or has a number with too many digits") from None
-    if not isinstance(document, dict):
-        raise invalid("", "must hold one JSON object")
-    return document
-
-
-def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    members = dict(pairs)
-    if len(members) < len(pairs):
-        ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
-        raise invalid("", f"gives '{shorten(key)}' twice in one object")
-    return members
+        given = TypeAdapter(dict[Label, Label]).validate_python(pilot.pop("columns", {}))
+    except ValidationError:
+        raise invalid("population.columns", "must give a column's name by covariate") from None
+    stated = pilot.get("marginals")
+    read = [c for c in covariates if not (isinstance(stated, dict) and c.name in stated)]
+    columns = {c.name: given.pop(c.name, c.name) for c in read}
+    if given:
+        raise invalid("population.columns", f"'{next(iter(given))}' is not a covariate")
+    try:
+        table = read_table(read_file(folder / pilot.pop("file")), list(columns.values()))
+        return pilot | {"values": read_values(table, read, columns)}
+    except InvalidInput as error:
+        raise InvalidInput(*(Mistake("population.file", str(m)) for m in error.mistakes)) from None

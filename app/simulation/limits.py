@@ -7,3 +7,6 @@ CHECKPOINTS = 1_000
 QUANTILES = 20
 DELAY = 100_000
 FILE_BYTES = 16 * 1024 * 1024
+PILOT_ROWS = 20_000
+# Different sizes among the sites of a design study.
+SITE_SIZES = 200

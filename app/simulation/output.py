@@ -72,10 +72,10 @@ def align(rows: Sequence[Sequence[str]], labels: int) -> str:
     )
 
 
-def check_destination(path: Path) -> None:
+def check_destination(path: Path, suffixes: Sequence[str] = SUFFIXES) -> None:
     """Raise InvalidInput for what would stop `save`, so that it is found before a long run."""
-    if path.suffix.lower() not in SUFFIXES:
-        raise invalid("", f"'{path}' must end in one of {', '.join(SUFFIXES)}")
+    if path.suffix.lower() not in suffixes:
+        raise invalid("", f"'{path}' must end in one of {', '.join(suffixes)}")
     if path.is_dir():
         raise invalid("", f"'{path}' is a directory")
     probe = _beside(path)
@@ -99,6 +99,10 @@ def save(results: Results, path: str | Path) -> None:
         content = to_csv(results).encode("utf-8-sig")  # Without the mark, Excel guesses wrongly.
     else:
         content = to_json(results).encode()
+    write_whole(path, content)
+
+
+def write_whole(path: Path, content: bytes) -> None:
     draft = _beside(path)
     try:
         draft.write_bytes(content)

@@ -1,7 +1,8 @@
 """Who joins a simulated trial. A population checks itself against the covariates, and streams x."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import repeat
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -14,7 +15,9 @@ from app.engine.fields import Document, InvalidInput, Label, Mistake, Number, de
 from app.engine.model import Model
 from app.engine.rules import Share
 from app.engine.variables import Categorical, Continuous, Covariate, Matrix, read_covariates
-from app.simulation import limits
+from app.simulation import empirical, limits
+
+Method = Literal["two_stage", "resample"]
 
 
 class Marginal(Document):
@@ -166,7 +169,126 @@ class SequencePopulation(Document):
             yield x.repeat(batch, axis=1)
 
 
-Population = Annotated[NormalPopulation | SequencePopulation, Field(discriminator="type")]
+class PilotPopulation(Document):
+    """Patients like a pilot's, by the two-stage method or by resampling its complete rows."""
+
+    type: Literal["pilot"]
+    method: Method = "two_stage"
+    values: dict[Label, Annotated[list[Any], Field(max_length=limits.PILOT_ROWS)]] = Field(
+        max_length=protocol_limits.COVARIATES,
+        repr=False,
+        description="By covariate, a value or null for each patient.",
+    )
+    marginals: dict[Label, Marginal] = Field(
+        default={},
+        max_length=protocol_limits.COVARIATES,
+        description="For covariates that the pilot lacks. They are drawn independently.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_path(cls, data: Any) -> Any:
+        if isinstance(data, Mapping) and "file" in data:
+            raise invalid("file", "only a study file may give a path; give the values")
+        return data
+
+    def mistakes(self, covariates: list[Covariate], patients: int) -> Iterator[Mistake]:
+        known = {covariate.name for covariate in covariates}
+        found = [
+            Mistake("values", f"'{n}' is not a covariate") for n in self.values if n not in known
+        ]
+        found += NormalPopulation(type="normal", marginals=self.marginals).mistakes(covariates, 0)
+        if len({len(column) for column in self.values.values()}) > 1:
+            found.append(Mistake("values", "must have the same number for each covariate"))
+        for covariate in covariates:
+            found += self._column_mistakes(covariate)
+        yield from found
+        if not found and self.values and self.method == "resample":
+            rows = empirical.complete(coded(self._own(covariates), self.values)).shape[1]
+            if rows < 2:
+                yield Mistake("method", f"resample needs rows with every covariate, and has {rows}")
+
+    def notes(self, covariates: list[Covariate]) -> Iterator[str]:
+        if not (own := self._own(covariates)):
+            return
+        x = coded(own, self.values)
+        if self.method == "resample":
+            rows, x = x.shape[1], empirical.complete(x)
+            if x.shape[1] < rows:
+                yield f"Only the {x.shape[1]:,} complete rows of {rows:,} are resampled."
+        else:
+            yield from _two_stage_notes(own, x)
+        for covariate, column in zip(own, x, strict=True):
+            seen = len(np.unique(column[~np.isnan(column)]))
+            if seen < (len(covariate.levels) if isinstance(covariate, Categorical) else 2):
+                yield (
+                    f"'{covariate.name}' takes only {seen} of its values in the pilot, so loss "
+                    "and normalized loss are understated for a trial in which it takes more."
+                )
+
+    def stream(self, model: Model, rng: np.random.Generator, batch: int) -> Iterator[Floats]:
+        covariates = model.design.covariates
+        own = self._own(covariates)
+        draw = empirical.resample if self.method == "resample" else empirical.two_stage
+        drawn = draw(coded(own, self.values), rng, batch) if own else repeat(np.empty((0, batch)))
+        others = [
+            (i, self.marginals[covariate.name].from_normal(covariate))
+            for i, covariate in enumerate(covariates)
+            if covariate.name not in self.values
+        ]
+        for x in drawn:
+            for i, shape in others:
+                x = np.insert(x, i, shape(rng.standard_normal(batch)), axis=0)
+            yield x
+
+    def _own(self, covariates: list[Covariate]) -> list[Covariate]:
+        return [covariate for covariate in covariates if covariate.name in self.values]
+
+    def _column_mistakes(self, covariate: Covariate) -> Iterator[Mistake]:
+        name, column = covariate.name, self.values.get(covariate.name)
+        if (column is None) == (name not in self.marginals):
+            yield Mistake(f"values.{name}", "must be given either here or in marginals")
+        elif column is not None and all(value is None for value in column):
+            yield Mistake(f"values.{name}", "has no values")
+        try:
+            for i, value in enumerate(column or ()):
+                if value is not None:
+                    covariate.read(f"values.{name}[{i}]", value)
+        except InvalidInput as error:
+            yield from error.mistakes
+
+
+Population = Annotated[
+    NormalPopulation | SequencePopulation | PilotPopulation, Field(discriminator="type")
+]
+
+
+def coded(covariates: Sequence[Covariate], values: Mapping[str, Sequence[Any]]) -> Floats:
+    """A pilot's values as x, (k, n), with NaN for a gap."""
+    rows = []
+    for covariate in covariates:
+        codes: dict[Any, float] = {None: math.nan}
+        for value in set(values[covariate.name]) - {None}:
+            read = covariate.read("", value)
+            codes[value] = covariate.levels.index(read) if isinstance(read, str) else read
+        rows.append([codes[value] for value in values[covariate.name]])
+    return np.array(rows, dtype=np.float64)
+
+
+def _two_stage_notes(covariates: list[Covariate], x: Floats) -> Iterator[str]:
+    if unknown := int(np.isnan(empirical.correlations(x)[0]).sum()) // 2:
+        yield f"The pilot gives no correlation for {unknown} of the pairs of covariates; 0 is used."
+    if repair := empirical.latent(x).repair:
+        yield (
+            "The pilot's pairwise correlations were not positive definite. They were repaired, "
+            f"which changed none by more than {repair:.3f}."
+        )
+    many = [c.name for c in covariates if isinstance(c, Categorical) and len(c.levels) > 2]
+    if many and len(covariates) > 1:
+        yield (
+            f"The levels of {', '.join(many)} are correlated with the other covariates in the "
+            "order listed. If they have no order, resample instead."
+        )
 
 
 def _has_own_scale(covariate: Continuous) -> bool:

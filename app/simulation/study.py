@@ -28,6 +28,8 @@ from app.simulation.populations import NormalPopulation, Population
 from app.simulation.truth import Truth
 
 Patients = Annotated[StrictInt, Field(ge=1, le=limits.PATIENTS), WHOLE]
+Replicates = Annotated[StrictInt, Field(ge=1, le=limits.REPLICATES), WHOLE]
+Seed = Annotated[StrictInt, Field(ge=0, lt=2**128), WHOLE]
 Probability = Annotated[StrictFloat, Field(gt=0, lt=1)]
 
 
@@ -75,8 +77,8 @@ class Study(_Design):
     quantiles: list[Probability] = Field(
         default=[0.05, 0.5, 0.95], max_length=limits.QUANTILES, description="Of the loss."
     )
-    replicates: Annotated[StrictInt, Field(ge=1, le=limits.REPLICATES), WHOLE] = 10_000
-    seed: Annotated[StrictInt, Field(ge=0, lt=2**128), WHOLE] = 1
+    replicates: Replicates = 10_000
+    seed: Seed = 1
 
     @model_validator(mode="before")
     @classmethod

@@ -39,20 +39,26 @@ def local_mapper(jobs: int) -> Iterator[Mapper]:
     pool = ProcessPoolExecutor(jobs, context, _start_worker, (not can_fork,))
 
     def mapper(work: Work, chunks: Iterable[Chunk]) -> Iterator[list[Tally]]:
-        # `pool.map` would submit every chunk at once, so memory would grow with the replicates.
-        running: deque[Future[list[Tally]]] = deque()
-        for chunk in chunks:
-            running.append(pool.submit(work, chunk))
-            if len(running) >= 3 * jobs:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+        return in_order(lambda chunk: pool.submit(work, chunk), chunks, 3 * jobs)
 
     with threadpool_limits(1):
         try:
             yield mapper
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def in_order(
+    submit: Callable[[Chunk], Future[list[Tally]]], chunks: Iterable[Chunk], ahead: int
+) -> Iterator[list[Tally]]:
+    """Submitting every chunk at once would make memory grow with the replicates."""
+    running: deque[Future[list[Tally]]] = deque()
+    for chunk in chunks:
+        running.append(submit(chunk))
+        if len(running) >= ahead:
+            yield running.popleft().result()
+    while running:
+        yield running.popleft().result()
 
 
 def _start_worker(is_fresh: bool) -> None:

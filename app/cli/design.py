@@ -1,0 +1,115 @@
+"""The `design` command: from pilot data and a draft protocol to a rule for each site."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from app.cli import simulation as shared
+
+_SUFFIXES = (".html", ".pdf", ".json", ".svg", ".png")
+_File = click.Path(path_type=Path)
+
+
+def _pairs(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    if any("=" not in each for each in given):
+        raise click.BadParameter(f"must look like {option.metavar}")
+    return dict(each.split("=", 1) for each in given)
+
+
+@click.command()
+@click.argument("protocol_file", metavar="PROTOCOL", type=_File)
+@click.argument("pilot_file", metavar="PILOT", type=_File)
+@click.option("--settings", "settings_file", type=_File, help="JSON or YAML. Options replace it.")
+@click.option(
+    "--column",
+    "columns",
+    multiple=True,
+    metavar="NAME=HEADER",
+    callback=_pairs,
+    help="The pilot's column for a covariate or the response. May be repeated.",
+)
+@click.option(
+    "--size",
+    "sizes",
+    multiple=True,
+    metavar="SITE=N",
+    callback=_pairs,
+    help="In place of a site's capacity. May be repeated.",
+)
+@click.option("--method", type=click.Choice(["two_stage", "resample"]), help="[default: two_stage]")
+@click.option(
+    "--loss-budget-percent",
+    type=float,
+    help="Recommend the least bias within this loss per patient, and not the least BL.",
+)
+@click.option("--gamma-for-loss", type=float, help="Find the bayes coin's γ for this loss.")
+@click.option("--gamma-for-bias", type=float, help="Find the bayes coin's γ for this bias.")
+@click.option("--replicates", type=int, help="Trials for each rule.  [default: 20000]")
+@click.option("--seed", type=int, help="[default: 1]")
+@shared.json_option
+@click.option(
+    "--output",
+    "outputs",
+    multiple=True,
+    type=_File,
+    help="Also write the report as .html or .pdf, the result as .json, or the chart as .svg or "
+    ".png. May be repeated.",
+)
+@shared.jobs_option
+@shared.cluster_option
+@shared.quiet_option
+def design(
+    protocol_file: Path,
+    pilot_file: Path,
+    settings_file: Path | None,
+    as_json: bool,
+    outputs: tuple[Path, ...],
+    jobs: int | None,
+    cluster: str | None,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Recommend a rule for each site of a protocol, from pilot data in CSV, TSV or xlsx."""
+    from app.simulation import files, output, workers
+    from app.simulation.cluster import open_mapper
+    from app.simulation.design import plan, run, wording
+    from app.simulation.design.pilot import read_pilot
+    from app.simulation.design.settings import parse_settings
+
+    with shared.explaining_failure():
+        protocol = files.load_protocol(protocol_file)
+        settings = parse_settings(
+            _changed(files.read_document(settings_file) if settings_file else {}, options)
+        )
+        pilot = read_pilot(files.read_file(pilot_file), protocol, settings)
+        planned = plan.prepare(protocol, pilot, settings)
+        inputs = [path for path in (protocol_file, pilot_file, settings_file) if path]
+        for path in outputs:
+            output.check_destination(path, _SUFFIXES)
+            if path.exists() and any(map(path.samefile, inputs)):
+                raise click.ClickException(f"--output would overwrite an input, '{path}'")
+        with (
+            shared.showing_progress(quiet, "allocations") as progress,
+            open_mapper(jobs or workers.usable_cores(), cluster) as mapper,
+        ):
+            result = run.run(planned, mapper, progress)
+        as_text = result.model_dump_json(indent=2) + "\n"
+        click.echo(as_text if as_json else wording.to_text(result), nl=False)
+        for path in outputs:
+            if (kind := path.suffix.lower()[1:]) == "json":
+                output.write_whole(path, as_text.encode())
+            else:
+                from app.simulation.design import report
+
+                output.write_whole(path, report.render(result, kind))
+
+
+def _changed(settings: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    options["sizes"] = {s: int(n) if n.isdecimal() else n for s, n in options["sizes"].items()}
+    aims = {name: options.pop(f"gamma_for_{name}") for name in ("loss", "bias")}
+    options["gamma_search"] = {name: aim for name, aim in aims.items() if aim is not None}
+    for name in ("columns", "sizes"):
+        if isinstance(settings.get(name), dict):
+            options[name] = settings[name] | options[name]
+    return settings | {name: value for name, value in options.items() if value not in (None, {})}

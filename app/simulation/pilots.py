@@ -1,0 +1,30 @@
+"""Reads pilot data from a table."""
+
+from collections.abc import Mapping, Sequence
+
+from app.engine.fields import invalid
+from app.engine.variables import Categorical, Measurement, Value
+from app.formats.tables import Table
+from app.simulation import limits
+
+Variable = Measurement | Categorical
+Values = dict[str, list[Value | None]]
+
+
+def read_values(table: Table, variables: Sequence[Variable], columns: Mapping[str, str]) -> Values:
+    """Each variable's values, with None for a gap. `columns` gives its column, by its name."""
+    if len(table.rows) > limits.PILOT_ROWS:
+        raise invalid("file", f"has more than the {limits.PILOT_ROWS:,} rows that a pilot may have")
+    table.expect_numbers(columns[v.name] for v in variables if isinstance(v, Measurement))
+    values: Values = {}
+    for variable in variables:
+        column = columns[variable.name]
+        labels = variable.levels if isinstance(variable, Categorical) else ()
+        values[variable.name] = [
+            None if row.is_missing(column, labels) else table.value(row, column, variable)
+            for row in table.rows
+        ]
+    table.refuse_if_faulty()
+    if not table.rows:
+        raise invalid("file", "has no rows under its header")
+    return values
