@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 ON_PORT := $(if $(PORT),--port $(PORT))
 
 .PHONY: demo run token install test lint test-install test-faults test-level constraints
-.PHONY: test-simulation benchmark-simulation
+.PHONY: test-simulation benchmark-simulation benchmark-imports
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
 	@exec $(BIN)/equipoise demo $(ON_PORT)
@@ -32,7 +32,7 @@ test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a 
 	$(BIN)/pytest --quiet -m long tests/packaging
 
 test-faults: .venv/installed-test ## Races, 50 kills under load, and long generated runs
-	$(BIN)/pytest --quiet --capture=no -m long tests/faults tests/trials
+	$(BIN)/pytest --quiet --capture=no -m long tests/faults tests/trials tests/jobs
 
 test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
 	$(BIN)/pytest --quiet --capture=no -m long tests/reports
@@ -42,6 +42,9 @@ test-simulation: .venv/installed-test ## Every published figure, and long trials
 
 benchmark-simulation: install ## Each rule against the cost of its random numbers; cores, size, memory
 	$(BIN)/python benchmarks/simulator.py
+
+benchmark-imports: install ## Imports of 5,000 and 50,000 rows
+	$(BIN)/python benchmarks/imports.py
 
 constraints: ## Pin the newest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear .venv-pins

@@ -1,7 +1,7 @@
 """Appends events to a chain in the database, and reads them back."""
 
 import secrets
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, func, insert, select
@@ -50,33 +50,48 @@ def append(
     data: Mapping[str, Any],
     reason: str | None = None,
 ) -> Event:
-    """Add an event. The caller holds the chain's lock; the primary key would refuse a fork.
+    return append_many(db, chain, actor, kind, [data], reason)[0]
+
+
+def append_many(
+    db: Connection,
+    chain: str,
+    actor: Actor,
+    kind: EventType,
+    each: Sequence[Mapping[str, Any]],
+    reason: str | None = None,
+) -> list[Event]:
+    """Add events. The caller holds the chain's lock; the primary key would refuse a fork.
 
     The time is the database's, so that every process writes by one clock.
     """
     head = db.execute(_HEAD, {"chain": chain}).one_or_none()
     length, previous, now = head or (0, NO_HASH, db.execute(select(func.now())).scalar_one())
-    body = serialize(
-        {
-            "format": FORMAT_VERSION,
-            "chain": chain,
-            "number": length + 1,
-            "previous": previous,
-            "type": kind,
-            "at": timestamp(now),
-            "actor": {"id": actor.id, "name": actor.name, "role": actor.role},
-            "reason": reason,
-            "engine": ENGINE_VERSION,
-            "release": __version__,
-            # Without it, whoever holds a receipt could try each arm until the hash matched.
-            "nonce": secrets.token_hex(16),
-            "data": data,
-        }
-    )
-    event = Event(length + 1, digest(body), body)
-    about = {"type": kind, "site_id": data.get("site"), "sequence": data.get("sequence")}
-    db.execute(insert(events), {"chain": chain, **about, **vars(event)})
-    return event
+    added, rows = [], []
+    for number, data in enumerate(each, start=length + 1):
+        body = serialize(
+            {
+                "format": FORMAT_VERSION,
+                "chain": chain,
+                "number": number,
+                "previous": previous,
+                "type": kind,
+                "at": timestamp(now),
+                "actor": {"id": actor.id, "name": actor.name, "role": actor.role},
+                "reason": reason,
+                "engine": ENGINE_VERSION,
+                "release": __version__,
+                # Without it, whoever holds a receipt could try each arm until the hash matched.
+                "nonce": secrets.token_hex(16),
+                "data": data,
+            }
+        )
+        previous = digest(body)
+        added.append(Event(number, previous, body))
+        about = {"type": kind, "site_id": data.get("site"), "sequence": data.get("sequence")}
+        rows.append({"chain": chain, **about, **vars(added[-1])})
+    db.execute(insert(events), rows)
+    return added
 
 
 def last(db: Connection, chain: str) -> Event:

@@ -36,6 +36,9 @@ class EventType(StrEnum):
 
 # The basis of an allocation that a person made during an outage, with no draw.
 MANUAL = "manual"
+# The basis of one made before the trial moved here. It has no draw either.
+IMPORTED = "imported"
+UNDRAWN = (MANUAL, IMPORTED)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """Replays a chain of events: its hashes, and every allocation from the history before it."""
 
 import json
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
-from app.audit.events import FORMAT_VERSION, MANUAL, NO_HASH, EventType, digest
+from app.audit.events import FORMAT_VERSION, IMPORTED, MANUAL, NO_HASH, UNDRAWN, EventType, digest
 from app.audit.ledger import Ledger
 from app.audit.rules_of_order import RulesOfOrder
 from app.audit.verdict import Broken, Failure, Verdict, require
@@ -34,7 +35,8 @@ class Replay:
         self._seed, self._tolerance = seed, tolerance
         self._order = RulesOfOrder(self.ledger)
         self._receipts: dict[str, str | None] = dict.fromkeys(receipts)
-        self._drawn = self._manual = 0
+        self._drawn = 0
+        self._undrawn: Counter[str] = Counter()
         self._largest_difference = 0.0
 
     def feed(self, body: str) -> dict[str, Any]:
@@ -74,7 +76,7 @@ class Replay:
             events=min(self.length, failure.event - 1)
             if failure and failure.event
             else self.length,
-            allocations=self._drawn + self._manual,
+            allocations=self._drawn + self._undrawn.total(),
             head=self.head if self.length and not failure else None,
             seed_hash=self.ledger.seed_hash,
             tolerance=self._tolerance,
@@ -99,8 +101,9 @@ class Replay:
             )
         else:
             done.append("Each draw against the seed, and the seed against its hash at activation.")
-        if self._manual:
-            not_done.append(f"The arms of {self._manual:,} allocations made by hand, with no draw.")
+        for basis, how in ((MANUAL, "made by hand"), (IMPORTED, "imported from another system")):
+            if count := self._undrawn[basis]:
+                not_done.append(f"The arms of {count:,} allocations {how}, with no draw.")
         if not self._receipts:
             not_done.append(
                 "That the whole log was not rewritten or cut short: that needs a recent receipt "
@@ -127,10 +130,13 @@ class Replay:
 
     def _check_allocation(self, event: Mapping[str, Any]) -> None:
         data, arms = event["data"], self.ledger.protocol.arms
-        if data["basis"] == MANUAL:
+        if data["basis"] in UNDRAWN:
             undrawn = all(data[name] is None for name in ("draw", "probabilities", "target"))
-            require(undrawn and event["reason"], "a manual allocation has a reason and no draw")
-            self._manual += 1
+            require(
+                undrawn and event["reason"],
+                "a manual or imported allocation has a reason and no draw",
+            )
+            self._undrawn[data["basis"]] += 1
             return
         require(event["engine"] == ENGINE_VERSION, "its engine is not known; upgrade Equipoise")
         u = data["draw"]

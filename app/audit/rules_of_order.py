@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from app.audit.events import EventType
+from app.audit.events import IMPORTED, EventType
 from app.audit.ledger import Entry, Ledger
 from app.audit.verdict import require
 from app.engine.fields import fold
@@ -21,6 +21,7 @@ class RulesOfOrder:
         self._ledger = ledger
         self._sequences: Counter[str] = Counter()
         self._enrolled: Counter[str] = Counter()
+        self._begun: set[str] = set()  # Sites with an allocation that was not imported
         self._ids: set[tuple[str, str]] = set()
 
     def check(self, event: Mapping[str, Any]) -> None:
@@ -78,6 +79,10 @@ class RulesOfOrder:
         require(data["protocol_version"] == ledger.protocol_version, "it names another protocol")
         require(data["arm"] in ledger.protocol.arms, "its arm is not in the protocol")
         self._check_covariates(site_id, data["covariates"])
+        if data["basis"] == IMPORTED:
+            require(site_id not in self._begun, "it was imported after its site had begun to enrol")
+        else:
+            self._begun.add(site_id)
         self._sequences[site_id] += 1
         self._enrolled[site_id] += 1
         self._ids.add(identity)

@@ -104,7 +104,7 @@ def _identity_columns(protocol: Protocol) -> list[Column[Entry]]:
             "text",
             "What decided the allocation",
             _recorded("basis"),
-            "coin | run_in | regularized | not_estimable | manual",
+            "coin | run_in | regularized | not_estimable | manual | imported",
         ),
         Column("unblinded", "logical", "Unblinded in an emergency", lambda e: e.unblinded),
         Column("rehearsal", "logical", "The trial is practice", lambda _: protocol.rehearsal),

@@ -6,11 +6,12 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
-from app.audit.events import MANUAL, Actor, Event
+from app.audit.events import UNDRAWN, Actor, Event
 
 # What a blinded reader may see of an event's data. A new field is hidden until it is listed here.
 _HARMLESS = frozenset(
     {
+        "design_study",
         *("protocol", "protocol_version", "seed_hash", "seed_was_given", "before", "after"),
         *("site", "patient_id", "sequence", "covariates", "code", "allocated_at"),
         *("visit", "value", "what", "token_id", "name", "role", "expires_at"),
@@ -32,8 +33,8 @@ class Happening(BaseModel):
         content = event.content
         data = {name: value for name, value in content["data"].items() if name in _HARMLESS}
         # The other bases hint at the arm: a regularized patient went to the smallest.
-        if content["data"].get("basis") == MANUAL:
-            data["basis"] = MANUAL
+        if content["data"].get("basis") in UNDRAWN:
+            data["basis"] = content["data"]["basis"]
         reason = content["reason"] and mask_arms(content["reason"], arms)
         shown = {"data": data, "reason": reason, "hash": event.hash, "body": None}
         return cls.model_validate({**content, **shown})

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from app.audit.events import EventType
+from app.audit.events import IMPORTED, MANUAL, EventType
 
 TITLES = {
     EventType.TRIAL_CREATED: "Draft created",
@@ -25,6 +25,7 @@ TITLES = {
     EventType.TOKEN_EXPIRY_SET: "Token expiry set",
     EventType.TOKEN_REVOKED: "Token revoked",
 }
+_UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
 
 
 def shown(value: object) -> str:
@@ -40,7 +41,7 @@ def in_words(kind: str, data: Mapping[str, Any]) -> str:
     title, detail = TITLES[EventType(kind)], ""
     match kind:
         case EventType.PATIENT_ALLOCATED:
-            title = "Allocated by hand" if data.get("basis") == "manual" else title
+            title = _UNDRAWN_TITLES.get(data.get("basis", ""), title)
             detail = pairs(data["covariates"])
         case EventType.COVARIATES_CORRECTED:
             detail = ", ".join(
@@ -51,6 +52,8 @@ def in_words(kind: str, data: Mapping[str, Any]) -> str:
             detail = f"{data.get('visit') or ''} {shown(data['before'])} → {shown(data['after'])}"
         case EventType.RESPONSE_RECORDED:
             detail = f"{data['visit'] or ''} {shown(data['value'])}"
+        case _ if "design_study" in data:
+            detail = f"rules from design study {data['design_study']}"
         case _ if "protocol_version" in data:
             detail = f"version {data['protocol_version']}"
         case _ if "role" in data:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from app.audit.events import MANUAL, Event, EventType
+from app.audit.events import IMPORTED, MANUAL, Event, EventType
 from app.audit.ledger import Ledger
 from app.reports.rerun import Step, step_for
 
@@ -16,7 +16,7 @@ class Record:
         self.ledger = Ledger()
         self.steps: list[Step] = []
         self.tally: Counter[str] = Counter()
-        self._notable: list[tuple[str, Event]] = []  # all but drawn allocations and responses
+        self._notable: list[tuple[str, Event]] = []  # of allocations, only the manual
         for event in events:
             content: dict[str, Any] = event.content
             self.ledger.apply(content, event.hash)
@@ -34,3 +34,8 @@ class Record:
     def manual(self) -> int:
         """How many allocations were made by hand."""
         return len(self.of_type(EventType.PATIENT_ALLOCATED))
+
+    @property
+    def imported(self) -> int:
+        """How many were made before the trial moved here."""
+        return sum(entry.allocation["basis"] == IMPORTED for entry in self.ledger.patients.values())

@@ -4,12 +4,15 @@ If no patient's responses depend on their arm, rerunning the rule on the same pa
 responses gives the exact distribution of any statistic. So the test needs no model to be true.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, StrictInt
 
 from app.api.problems import Conflict
+from app.api.requests import example
 from app.engine.arrays import TIE
-from app.engine.fields import invalid
+from app.engine.fields import Document, invalid
 from app.reports.analysis import Data
 from app.reports.record import Record
 from app.reports.rerun import rerun, work
@@ -23,6 +26,13 @@ class NothingToTest(Conflict):
     """The responses so far cannot compare the arms."""
 
 
+class RerandomizationRequest(Document):
+    model_config = example(replicates=9999, seed=1)
+
+    replicates: StrictInt = Field(default=1999, ge=19, le=1_000_000)
+    seed: StrictInt = Field(default=1, ge=0, le=2**53, description="Of the reruns, not the trial.")
+
+
 class Rerandomization(BaseModel):
     trial: str
     statistic: float = Field(description="The pooled analysis's F for the arms; t² with two.")
@@ -34,7 +44,13 @@ class Rerandomization(BaseModel):
     events: int = Field(description="How much of the record was used.")
 
 
-def rerandomize(record: Record, replicates: int, seed: int) -> Rerandomization:
+def rerandomize(
+    record: Record,
+    replicates: int,
+    seed: int,
+    most_work: float = _MOST_WORK,
+    progress: Callable[[int, int], None] | None = None,
+) -> Rerandomization:
     ledger, model = record.ledger, record.ledger.model
     data = Data.of(ledger.protocol, model, ledger.counted)
     if not data.seen.any():
@@ -50,7 +66,7 @@ def rerandomize(record: Record, replicates: int, seed: int) -> Rerandomization:
     cost = (
         work(ledger, record.steps) * (1 + _STEP_COST / min(batch, replicates)) * (1 + width**2 / 50)
     )
-    if cost * replicates > _MOST_WORK:
+    if cost * replicates > most_work:
         raise invalid(
             "replicates", "are too many for a trial of this size and history; ask for fewer"
         )
@@ -60,6 +76,8 @@ def rerandomize(record: Record, replicates: int, seed: int) -> Rerandomization:
         arms = rerun(ledger, record.steps, min(batch, replicates - done), rng).arms
         again = regression.fit(arms.astype(np.intp), model.arms).f_statistic
         as_extreme += int((again >= statistic * (1 - TIE)).sum())
+        if progress:
+            progress(min(done + batch, replicates), replicates)
     p = (as_extreme + 1) / (replicates + 1)
     return Rerandomization(
         trial=ledger.protocol.id,

@@ -82,7 +82,7 @@ def rerun(
     rng: np.random.Generator,
     effects: Floats | None = None,
 ) -> Reruns:
-    """B reruns. A patient's responses arrive when they did, and a manual allocation keeps its arm.
+    """B reruns. A patient's responses arrive when they did, and an arm that was not drawn stays.
 
     With no `effects`, a response is the same whatever the arm. With them, (t,) on the scale of the
     scores, it moves by the difference between the new arm's and the real one's.

@@ -3,19 +3,17 @@
 from typing import Annotated, Any
 
 from fastapi import Query, Response
-from pydantic import Field, StrictInt
+from pydantic import Field
 
 from app.access.guard import Auditor, Statistician, guarded_router
 from app.api.parameters import TRIAL, TheStore, TrialId
 from app.api.problems import documented
-from app.api.requests import example
 from app.audit.verdict import Verdict
-from app.engine.fields import Document
 from app.reports import service
 from app.reports.analysis import Analysis
 from app.reports.expected import Expected
 from app.reports.offload import TheOffload
-from app.reports.rerandomization import NothingToTest, Rerandomization
+from app.reports.rerandomization import NothingToTest, Rerandomization, RerandomizationRequest
 from app.reports.schemas import Report
 from app.reports.service import Reports
 
@@ -25,17 +23,11 @@ Rho = Annotated[float | None, Query(ge=-0.99, le=0.99, description="Use this, no
 Receipt = Annotated[str, Field(pattern="^[0-9a-fA-F]{64}$")]
 MEDIA_TYPES = {
     "csv": "text/csv; charset=utf-8",
+    "html": "text/html; charset=utf-8",
     "pdf": "application/pdf",
     "svg": "image/svg+xml",
     "zip": "application/zip",
 }
-
-
-class RerandomizationRequest(Document):
-    model_config = example(replicates=9999, seed=1)
-
-    replicates: StrictInt = Field(default=1999, ge=19, le=1_000_000)
-    seed: StrictInt = Field(default=1, ge=0, le=2**53, description="Of the reruns, not the trial.")
 
 
 def download(trial_id: str, name: str, content: bytes) -> Response:

@@ -71,7 +71,9 @@ def rule_in_words(design: Design, rule: Rule) -> str:
     return " ".join(sentences)
 
 
-def consort(protocol: Protocol, amendments: int, manual: int) -> dict[str, list[str]]:
+def consort(
+    protocol: Protocol, amendments: int, manual: int, imported: int
+) -> dict[str, list[str]]:
     """Paragraphs for items 8 to 10 of the CONSORT 2010 checklist, by heading."""
     sequence = (
         f"Allocations were generated centrally by computer (Equipoise {__version__}), one patient "
@@ -79,6 +81,11 @@ def consort(protocol: Protocol, amendments: int, manual: int) -> dict[str, list[
         "the arm was chosen by a uniform random number derived with HMAC-SHA256 from a secret "
         "256-bit seed. The seed's SHA-256 hash was recorded before the first patient was enrolled."
     )
+    if imported:
+        sequence += (
+            f" Before that, {_count(imported, 'allocation')} made by another method and imported; "
+            "the rule counted them, but what is said here does not describe how they were made."
+        )
     told = (
         "only a code unique to the patient, which the site's pharmacist resolved"
         if protocol.blinding == "blinded"

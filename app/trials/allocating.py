@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any, Self
 
 from app.access.roles import Caller
-from app.audit.events import EventType, timestamp
+from app.audit.events import Event, EventType, timestamp
 from app.engine.fields import Mistake, fold
 from app.engine.single import Randomizer
 from app.engine.variables import Value
@@ -16,6 +16,54 @@ from app.trials.patients import Patient, PatientStatus
 from app.trials.requests import Enrolment
 from app.trials.sites import SiteState
 from app.trials.trial import Status, Trial
+
+
+def undrawn(arm: str, basis: str) -> dict[str, Any]:
+    """The decision for an arm that was chosen outside Equipoise."""
+    nothing = dict.fromkeys(["target", "probabilities", "draw", "stratum"])
+    return {"arm": arm, "basis": basis, **nothing}
+
+
+@dataclass(frozen=True)
+class Admission:
+    """An allocation that is about to be written, as an event and as a row."""
+
+    site_id: str
+    patient_id: str
+    sequence: int
+    covariates: dict[str, Value]
+    code: str | None
+    decision: Mapping[str, Any]
+    made_at: datetime | None
+
+    def event_data(self, trial: Trial) -> dict[str, Any]:
+        stated = {"allocated_at": timestamp(self.made_at)} if self.made_at else {}
+        return {"site": self.site_id, **self._shared(trial), **stated}
+
+    def patient(self, trial: Trial, event: Event) -> Patient:
+        return Patient(
+            trial_id=trial.id,
+            site_id=self.site_id,
+            key=fold(self.patient_id),
+            event=event.number,
+            receipt=event.hash,
+            allocated_at=self.made_at or event.at,
+            randomized_covariates=self.covariates,
+            status=PatientStatus.ENROLLED,
+            responses={},
+            unblinded=False,
+            **self._shared(trial),
+        )
+
+    def _shared(self, trial: Trial) -> dict[str, Any]:
+        return {
+            "patient_id": self.patient_id,
+            "sequence": self.sequence,
+            "protocol_version": trial.protocol_version,
+            "covariates": self.covariates,
+            "code": self.code,
+            **self.decision,
+        }
 
 
 @dataclass(frozen=True)
@@ -64,30 +112,12 @@ class Candidate:
     ) -> Patient:
         """Write the allocation: its event first, then the current tables."""
         trial, site_id = self.trial, self.site_id
-        allocation = {
-            "patient_id": self.patient_id,
-            "sequence": self.sequence,
-            "protocol_version": trial.protocol_version,
-            "covariates": self.covariates,
-            "code": codes.new(trial) if trial.is_blinded else None,
-            **decision,
-        }
-        stated = {"allocated_at": timestamp(made_at)} if made_at else {}
-        data = {"site": site_id, **allocation, **stated}
-        event = trial.record(caller, EventType.PATIENT_ALLOCATED, data, reason)
-        patient = Patient(
-            trial_id=trial.id,
-            site_id=site_id,
-            key=fold(self.patient_id),
-            event=event.number,
-            receipt=event.hash,
-            allocated_at=made_at or event.at,
-            randomized_covariates=self.covariates,
-            status=PatientStatus.ENROLLED,
-            responses={},
-            unblinded=False,
-            **allocation,
+        code = codes.new(trial) if trial.is_blinded else None
+        made = Admission(
+            site_id, self.patient_id, self.sequence, self.covariates, code, decision, made_at
         )
+        event = trial.record(caller, EventType.PATIENT_ALLOCATED, made.event_data(trial), reason)
+        patient = made.patient(trial, event)
         patients.add(trial, patient)
         sites.save(trial, site_id, last_sequence=self.sequence, enrolled=self.site.enrolled + 1)
         randomizer.add(patient.subject)

@@ -15,7 +15,7 @@ from app.engine.fields import invalid
 from app.engine.variables import read_label
 from app.storage.store import Store
 from app.trials import statistics
-from app.trials.allocating import Candidate
+from app.trials.allocating import Candidate, undrawn
 from app.trials.errors import PatientDiffers
 from app.trials.patient_views import Allocated, Checked
 from app.trials.requests import Enrolment, ManualAllocation
@@ -80,10 +80,8 @@ def record_manual(
         if request.allocated_at and request.allocated_at < trial.activated_at - _CLOCK_SLACK:
             raise invalid("allocated_at", "must not be before the trial was activated")
 
-        undrawn = dict.fromkeys(["target", "probabilities", "draw", "stratum"])
-        decision = {"arm": arm, "basis": MANUAL, **undrawn}
         randomizer = statistics.load(trial, site_id)
         patient = candidate.admit(
-            caller, randomizer, decision, request.reason, request.allocated_at
+            caller, randomizer, undrawn(arm, MANUAL), request.reason, request.allocated_at
         )
         return Allocated.of(trial, patient), True

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
+from app.audit.events import IMPORTED, MANUAL
 from app.audit.views import Happening
 from app.engine.variables import Value
 from app.trials.patients import Patient, PatientStatus
@@ -26,6 +27,7 @@ class Allocated(BaseModel):
     receipt: str = Field(description="The hash of the allocation's event. Keep it.")
     allocated_at: datetime
     manual: bool = Field(description="If true, a person made it and Equipoise only recorded it.")
+    imported: bool = Field(description="If true, it was made before the trial moved here.")
     rehearsal: bool = Field(description="If true, this is practice: do not treat a patient by it.")
 
     @classmethod
@@ -38,7 +40,8 @@ class Allocated(BaseModel):
             code=patient.code,
             receipt=patient.receipt,
             allocated_at=patient.allocated_at,
-            manual=patient.draw is None,
+            manual=patient.basis == MANUAL,
+            imported=patient.basis == IMPORTED,
             rehearsal=trial.protocol.rehearsal,
         )
 
@@ -122,7 +125,9 @@ class Allocation(BaseModel):
     target: dict[str, float] | None
     probabilities: dict[str, float] | None
     draw: float | None
-    basis: str = Field(description="`coin`, `run_in`, `regularized`, `not_estimable` or `manual`.")
+    basis: str = Field(
+        description="`coin`, `run_in`, `regularized`, `not_estimable`, `manual` or `imported`."
+    )
     stratum: dict[str, str] | None
     code: str | None
     receipt: str

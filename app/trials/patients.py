@@ -1,12 +1,13 @@
 """Allocated patients, as the current table holds them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import ColumnElement, bindparam, insert, select, update
+from sqlalchemy import ColumnElement, bindparam, select, update
+from sqlalchemy.dialects.postgresql import insert
 
 from app.api.problems import NotFound
 from app.engine.fields import fold
@@ -94,8 +95,28 @@ def with_code(trial: Trial, code: str) -> Patient | None:
     return next(iter(in_order(trial, patients.c.code == code)), None)
 
 
-def add(trial: Trial, patient: Patient) -> None:
-    trial.db.execute(insert(patients), vars(patient))
+def codes_in_use(trial: Trial) -> set[str]:
+    return set(trial.db.scalars(select(patients.c.code).where(patients.c.trial_id == trial.id)))
+
+
+def at_site(trial: Trial, site_id: str) -> dict[str, Patient]:
+    """By `fold` of their ids."""
+    return {patient.key: patient for patient in in_order(trial, patients.c.site_id == site_id)}
+
+
+def add(trial: Trial, *new: Patient) -> None:
+    trial.db.execute(insert(patients), [vars(patient) for patient in new])
+
+
+def save_responses(trial: Trial, changed: Iterable[Patient]) -> None:
+    """An upsert always goes by the primary key. Just after an import, the planner's statistics
+    are out of date, and an update would scan the whole site for each patient.
+    """
+    new = insert(patients)
+    upsert = new.on_conflict_do_update(
+        patients.primary_key, set_={"responses": new.excluded.responses}
+    )
+    trial.db.execute(upsert, [vars(patient) for patient in changed])
 
 
 def save(trial: Trial, patient: Patient, **columns: Any) -> Patient:

@@ -1,6 +1,6 @@
 """A stored trial, and the transaction in which it is read or changed."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -65,6 +65,11 @@ class Trial:
     ) -> Event:
         """Append to the trial's chain. Only inside `changing`."""
         return chain.append(self.db, self.id, caller.actor, kind, data, reason)
+
+    def record_many(
+        self, caller: Caller, kind: EventType, each: Sequence[Mapping[str, Any]], reason: str
+    ) -> list[Event]:
+        return chain.append_many(self.db, self.id, caller.actor, kind, each, reason)
 
     def update(self, **columns: object) -> "Trial":
         query = update(trials).where(trials.c.id == self.id).values(columns).returning(trials)

@@ -108,6 +108,11 @@ class Trial:
     def respond(self, patient_id, value, visit=None, site=None):
         return self.act(patient_id, "responses", site, value=value, visit=visit)
 
+    def upload(self, what, content, role="site", site=None, **params):
+        """Import `responses` or `allocations` from text or bytes."""
+        path = f"/{what}/import"
+        return self.at_site("POST", path, None, site, role, content=content, params=params)
+
     def patient(self, patient_id, site=None):
         return self.at_site("GET", f"/patients/{quote(patient_id, safe='')}", site=site)
 

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
-from app.audit.events import Event, EventType
+from app.audit.events import IMPORTED, MANUAL, Event, EventType
 from app.audit.ledger import Entry
 from app.audit.views import Happening
 from app.formats.pdf import fonts
@@ -137,7 +137,8 @@ def allocations(document: Document, record: Record, is_blinded: bool) -> None:
         made = entry.allocation
         notes = {
             entry.status: entry.status != "enrolled",
-            "by hand": made["draw"] is None,
+            "by hand": made["basis"] == MANUAL,
+            "imported": made["basis"] == IMPORTED,
             "covariates corrected": entry.covariates != made["covariates"],
             "unblinded": entry.unblinded,
         }

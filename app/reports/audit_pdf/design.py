@@ -49,7 +49,9 @@ def write(document: Document, record: Record) -> None:
     document.section("Method, for a paper")
     document.text("Headings follow the CONSORT 2010 checklist.", "note")
     amendments = record.tally[EventType.PROTOCOL_AMENDED]
-    for heading, paragraphs in wording.consort(protocol, amendments, record.manual).items():
+    for heading, paragraphs in wording.consort(
+        protocol, amendments, record.manual, record.imported
+    ).items():
         document.subsection(heading)
         for paragraph in paragraphs:
             document.text(paragraph)

@@ -15,6 +15,7 @@ def write(document: Document, record: Record, verdict: Verdict, is_blinded: bool
     statuses = Counter(entry.status for entry in entries)
     activation = next(iter(record.of_type(EventType.TRIAL_ACTIVATED)), None)
     corrections = tally[EventType.COVARIATES_CORRECTED] + tally[EventType.RESPONSE_CORRECTED]
+    imported = record.imported
     asker, version = last.content["actor"], ledger.protocol_version or 1
 
     document.text("Randomization audit report", "title")
@@ -32,6 +33,7 @@ def write(document: Document, record: Record, verdict: Verdict, is_blinded: bool
             "Allocations": f"{len(entries):,} in all: {len(entries) - statuses['void']:,} in the "
             f"design ({statuses['withdrawn']:,} since withdrawn) and {statuses['void']:,} void",
             "Made by hand": f"{record.manual:,}",
+            **({"Imported": f"{imported:,}, made before the trial moved here"} if imported else {}),
             "Corrections": f"{corrections:,}",
             "Patients unblinded": f"{sum(entry.unblinded for entry in entries):,}",
             "Seed hash": ledger.seed_hash or "None until activation",

@@ -1,0 +1,180 @@
+"""Records the allocations that a site made before its trial moved here. They have no draw."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+
+from app.access.roles import Caller, Role
+from app.api.files import listing_every_mistake
+from app.api.problems import Forbidden
+from app.audit.events import IMPORTED, EventType
+from app.engine.fields import fold, invalid, shorten
+from app.engine.protocol import SITE, Protocol
+from app.engine.variables import Continuous, Value
+from app.formats.tables import Row, Table, read_table
+from app.formats.tables.cells import Cell, Dated, Stored
+from app.storage.store import Store
+from app.trials import allocating, codes, patients, sites, statistics
+from app.trials.errors import NotEnrolling
+from app.trials.imports.columns import PATIENT_ID, check_site, read_patient_id
+from app.trials.imports.summary import SAMPLE_ROWS, ImportedRow, ImportSummary
+from app.trials.patients import Patient
+from app.trials.trial import Status, Trial, changing, reading
+
+_ARM, _TIME = "arm", "allocated_at"
+_REASON = "Allocated before the trial moved to Equipoise"
+
+
+@dataclass(frozen=True)
+class _Line:
+    row: Row
+    patient_id: str
+    arm: str
+    covariates: dict[str, Value]
+    made_at: datetime | None
+
+
+def import_allocations(
+    store: Store,
+    caller: Caller,
+    trial_id: str,
+    site_id: str,
+    content: bytes,
+    *,
+    preview: bool = False,
+) -> ImportSummary:
+    """Raises UnusableFile, with every row, column and cause."""
+    with reading(store, trial_id) as trial:
+        trial.site(site_id)
+    # First, or a blinded site could find a patient's arm by trying each.
+    if trial.is_blinded and caller.role != Role.PHARMACIST:
+        raise Forbidden("In a blinded trial, the pharmacist imports earlier allocations.")
+    if trial.status == Status.DRAFT:  # After this, arms, covariates and blinding cannot change.
+        raise NotEnrolling("The trial is a draft; activate it, and import before anyone enrols.")
+    with listing_every_mistake():
+        table, lines = _read(content, trial.protocol, site_id)
+        with (reading if preview else changing)(store, trial_id) as trial:
+            known = patients.at_site(trial, site_id)
+            new = _new(table, lines, known)
+            _check_room(table, trial, site_id, new, known)
+            table.refuse_if_faulty()
+            if all(line.made_at for line in new):
+                new.sort(key=lambda line: line.made_at or datetime.min.replace(tzinfo=UTC))
+            if new and not preview:
+                _record(trial, caller, site_id, new)
+    return ImportSummary(
+        preview=preview,
+        imported=len(new),
+        unchanged=len(lines) - len(new),
+        empty=0,
+        sample=[_shown(line) for line in new[:SAMPLE_ROWS]],
+    )
+
+
+def _read(content: bytes, protocol: Protocol, site_id: str) -> tuple[Table, list[_Line]]:
+    asked = [c for c in protocol.covariates if not (protocol.site_is_covariate and c.name == SITE)]
+    # A covariate that has the name of one of this file's own columns needs another.
+    columns = {
+        c.name: f"covariates.{c.name}" if fold(c.name) in (PATIENT_ID, _ARM, _TIME) else c.name
+        for c in asked
+    }
+    table = read_table(content, [PATIENT_ID, _ARM, *columns.values()], [_TIME, SITE])
+    table.expect_numbers(columns[c.name] for c in asked if isinstance(c, Continuous))
+    check_site(table, protocol, site_id)
+    lines = []
+    for row in table.rows:
+        patient_id, arm = read_patient_id(table, row), table.label(row, _ARM, protocol.arms)
+        values = {c.name: table.value(row, columns[c.name], c) for c in asked}
+        made_at = None if row.is_missing(_TIME) else table.read(row, _TIME, _moment)
+        if patient_id is not None and arm is not None and None not in values.values():
+            covariates = protocol.read_covariates(site_id, values)
+            lines.append(_Line(row, patient_id, arm, covariates, made_at))
+    return table, lines
+
+
+def _moment(cell: Cell) -> datetime:
+    """A date alone is its first moment in UTC, which may be 14 hours ahead of the site's."""
+    text = cell.text if isinstance(cell, Dated | Stored) else str(cell)
+    try:
+        is_date = len(text) <= len("2026-03-01")
+        moment = (
+            datetime.combine(date.fromisoformat(text), time(), UTC)
+            if is_date
+            else datetime.fromisoformat(text)
+        )
+    except ValueError:
+        moment = None
+    if moment is None or moment.tzinfo is None or moment.year <= 1970:
+        allowed = (
+            "a date such as 2026-03-01, or a time with its zone such as 2026-03-01T09:30+01:00"
+        )
+        raise invalid("", f"must be {allowed}, not '{shorten(text)}'")
+    if moment > datetime.now(UTC) + (timedelta(hours=14) if is_date else timedelta(minutes=5)):
+        raise invalid("", "must not be in the future")
+    return moment.astimezone(UTC)
+
+
+def _new(table: Table, lines: list[_Line], known: dict[str, Patient]) -> list[_Line]:
+    new: dict[str, _Line] = {}
+    for line in lines:
+        patient = known.get(fold(line.patient_id))
+        if patient is None:
+            first = new.setdefault(fold(line.patient_id), line)
+            where = f"row {first.row.number}, the same patient"
+            _compare(table, line, first.arm, first.covariates, where)
+        elif patient.basis == IMPORTED:
+            where = "the earlier import, which stands"
+            _compare(table, line, patient.arm, patient.randomized_covariates, where)
+        else:  # The same words whatever the arm.
+            table.fault(line.row, PATIENT_ID, f"'{line.patient_id}' was allocated in Equipoise")
+    return list(new.values())
+
+
+def _compare(table: Table, line: _Line, arm: str, covariates: dict[str, Value], where: str) -> None:
+    different = [name for name, value in line.covariates.items() if covariates[name] != value]
+    for column in [_ARM] * (line.arm != arm) + different:
+        table.fault(line.row, column, f"differs from {where}")
+
+
+def _check_room(
+    table: Table, trial: Trial, site_id: str, new: list[_Line], known: dict[str, Patient]
+) -> None:
+    if not new:
+        return
+    site, capacity = sites.state(trial, site_id), trial.site(site_id).capacity
+    if Status.CLOSED in (trial.status, site.status):
+        raise NotEnrolling("The trial or site is closed, and takes no patients.")
+    if any(patient.basis != IMPORTED for patient in known.values()):
+        cause = "is too late: the site has enrolled in Equipoise; record it as a manual allocation"
+        for line in new:
+            table.fault(line.row, PATIENT_ID, cause)
+    elif capacity is not None:
+        for line in new[capacity - site.enrolled :]:
+            table.fault(line.row, PATIENT_ID, f"is beyond the site's capacity of {capacity}")
+
+
+def _record(trial: Trial, caller: Caller, site_id: str, new: list[_Line]) -> None:
+    site = sites.state(trial, site_id)
+    fresh = iter(codes.many(trial, len(new)) if trial.is_blinded else ())
+    made = [
+        allocating.Admission(
+            site_id=site_id,
+            patient_id=line.patient_id,
+            sequence=sequence,
+            covariates=line.covariates,
+            code=next(fresh, None),
+            decision=allocating.undrawn(line.arm, IMPORTED),
+            made_at=line.made_at,
+        )
+        for sequence, line in enumerate(new, start=site.last_sequence + 1)
+    ]
+    data = [each.event_data(trial) for each in made]
+    events = trial.record_many(caller, EventType.PATIENT_ALLOCATED, data, _REASON)
+    patients.add(trial, *(m.patient(trial, event) for m, event in zip(made, events, strict=True)))
+    sites.save(trial, site_id, last_sequence=made[-1].sequence, enrolled=site.enrolled + len(made))
+    statistics.refresh(trial, site_id)
+
+
+def _shown(line: _Line) -> ImportedRow:
+    when = {_TIME: line.made_at.isoformat()} if line.made_at else {}
+    values = {**line.covariates, _ARM: line.arm, **when}
+    return ImportedRow(row=line.row.number, patient_id=line.patient_id, values=values)

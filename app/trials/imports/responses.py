@@ -1,0 +1,143 @@
+"""Records a site's responses from a file."""
+
+from dataclasses import dataclass, replace
+
+from app.access.roles import Caller
+from app.api.files import listing_every_mistake
+from app.audit import chain
+from app.audit.events import EventType
+from app.engine.fields import fold
+from app.engine.protocol import SITE, Protocol
+from app.formats.tables import Row, Table, read_table
+from app.storage.store import Store
+from app.trials import patients, statistics
+from app.trials.imports.columns import PATIENT_ID, check_site, read_patient_id
+from app.trials.imports.summary import SAMPLE_ROWS, ImportedRow, ImportSummary
+from app.trials.patients import Patient, PatientStatus
+from app.trials.trial import Trial, changing, reading
+
+_VALUE, _VISIT = "value", "visit"
+_REASON = "Imported from a file"
+
+
+@dataclass(frozen=True)
+class _Line:
+    """A row as read. With no value, it is only checked to be about a known patient."""
+
+    row: Row
+    patient_id: str
+    visit: str = ""
+    value: float | None = None
+
+
+def import_responses(
+    store: Store,
+    caller: Caller,
+    trial_id: str,
+    site_id: str,
+    content: bytes,
+    *,
+    preview: bool = False,
+) -> ImportSummary:
+    """Raises UnusableFile, with every row, column and cause."""
+    with reading(store, trial_id) as trial:
+        trial.site(site_id)
+    with listing_every_mistake():
+        # Only a draft's response can change meanwhile, and a draft has no patients.
+        table, lines = _read(content, trial.protocol, site_id)
+        read_for = trial.protocol.response
+        with (reading if preview else changing)(store, trial_id) as trial:
+            known = patients.at_site(trial, site_id) if trial.protocol.response == read_for else {}
+            new = _new(table, lines, known, _taken_back(trial, site_id))
+            table.refuse_if_faulty()
+            if new and not preview:
+                _record(trial, caller, site_id, new)
+    empty = sum(line.value is None for line in lines)
+    return ImportSummary(
+        preview=preview,
+        imported=len(new),
+        unchanged=len(lines) - len(new) - empty,
+        empty=empty,
+        sample=[_shown(line, patient) for line, patient in new[:SAMPLE_ROWS]],
+    )
+
+
+def _read(content: bytes, protocol: Protocol, site_id: str) -> tuple[Table, list[_Line]]:
+    response = protocol.response
+    required = [PATIENT_ID, _VALUE, *[_VISIT] * (len(response.visits) > 1)]
+    table = read_table(content, required, [_VISIT, SITE])
+    table.expect_numbers([_VALUE])
+    check_site(table, protocol, site_id)
+    lines = []
+    for row in table.rows:
+        patient_id, value = read_patient_id(table, row), None
+        visit: str | None = response.visits[0] if response.visits else ""
+        if not row.is_missing(_VALUE):
+            value = table.number(row, _VALUE, response)
+            if len(response.visits) > 1 or not row.is_missing(_VISIT, response.visits):
+                visit = _visit(table, row, response.visits)
+        if patient_id is not None:
+            lines.append(_Line(row, patient_id, visit or "", None if visit is None else value))
+    return table, lines
+
+
+def _visit(table: Table, row: Row, visits: list[str]) -> str | None:
+    if visits:
+        return table.label(row, _VISIT, visits)
+    table.fault(row, _VISIT, "must be empty: this trial has one response per patient")
+    return None
+
+
+def _taken_back(trial: Trial, site_id: str) -> set[tuple[int, str, float]]:
+    """Responses that a correction removed. Repeating an old import must not bring them back."""
+    events = chain.read(trial.db, trial.id, types=[EventType.RESPONSE_CORRECTED], site=site_id)
+    changes = (event.content["data"] for event in events)
+    return {(c["sequence"], c["visit"] or "", c["before"]) for c in changes if c["after"] is None}
+
+
+def _new(
+    table: Table,
+    lines: list[_Line],
+    known: dict[str, Patient],
+    taken_back: set[tuple[int, str, float]],
+) -> list[tuple[_Line, Patient]]:
+    new: dict[tuple[str, str], tuple[_Line, Patient]] = {}
+    for line in lines:
+        row, patient = line.row, known.get(fold(line.patient_id))
+        if patient is None:
+            table.fault(row, PATIENT_ID, f"'{line.patient_id}' is not a patient of this site")
+        elif line.value is None or patient.responses.get(line.visit) == line.value:
+            continue
+        elif patient.status == PatientStatus.VOID:
+            table.fault(row, PATIENT_ID, f"'{line.patient_id}' was voided, and takes no responses")
+        elif line.visit in patient.responses:
+            recorded = f"{patient.responses[line.visit]:.12g}"
+            table.fault(row, _VALUE, f"differs from the recorded {recorded}; send a correction")
+        elif (patient.sequence, line.visit, line.value) in taken_back:
+            table.fault(
+                row, _VALUE, "was taken back by a correction; if right, record it by itself"
+            )
+        else:
+            first, _ = new.setdefault((patient.key, line.visit), (line, patient))
+            if first.value != line.value:
+                table.fault(row, _VALUE, f"differs from row {first.row.number}, the same response")
+    return list(new.values())
+
+
+def _record(trial: Trial, caller: Caller, site_id: str, new: list[tuple[_Line, Patient]]) -> None:
+    changed: dict[str, Patient] = {}
+    for line, patient in new:
+        assert line.value is not None
+        responses = {**changed.get(patient.key, patient).responses, line.visit: line.value}
+        changed[patient.key] = replace(patient, responses=responses)
+    data = [{**p.reference, "visit": line.visit or None, "value": line.value} for line, p in new]
+    trial.record_many(caller, EventType.RESPONSE_RECORDED, data, _REASON)
+    patients.save_responses(trial, changed.values())
+    statistics.refresh(trial, site_id)
+
+
+def _shown(line: _Line, patient: Patient) -> ImportedRow:
+    assert line.value is not None
+    visit = {_VISIT: line.visit} if line.visit else {}
+    values = {**visit, _VALUE: line.value}
+    return ImportedRow(row=line.row.number, patient_id=patient.patient_id, values=values)

@@ -1,0 +1,21 @@
+"""What an import did, or would do."""
+
+from pydantic import BaseModel, Field
+
+from app.engine.variables import Value
+
+SAMPLE_ROWS = 20
+
+
+class ImportedRow(BaseModel):
+    row: int = Field(description="As a spreadsheet numbers it.")
+    patient_id: str
+    values: dict[str, Value] = Field(description="By column.")
+
+
+class ImportSummary(BaseModel):
+    preview: bool = Field(description="If true, nothing was saved.")
+    imported: int = Field(description="Rows that were recorded, or in a preview would be.")
+    unchanged: int = Field(description="Rows that were on record already, or repeat another row.")
+    empty: int = Field(description="Rows with no response, which were left out.")
+    sample: list[ImportedRow] = Field(description=f"The first {SAMPLE_ROWS} new rows, as read.")
