@@ -11,10 +11,12 @@ from sqlalchemy import text
 
 from app.access import tokens
 from app.access.roles import COMMAND_LINE, Role
+from app.jobs.processes import keeping_a_worker
 from app.server import process
 from app.server.application import create_app
 from app.storage.settings import Settings
 from app.storage.store import open_store
+from tests.support import jobs
 from tests.support.client import Api
 from tests.support.processes import Installation
 
@@ -63,6 +65,14 @@ def api(store, application):
     api.http.close()
     server.should_exit = True
     thread.join()
+
+
+@pytest.fixture
+def worker(store):
+    """A real job worker on the run's database. Jobs that earlier tests left are cancelled first."""
+    jobs.cancel_all(store)
+    with keeping_a_worker(store.engine.url, niceness=0):  # Or the other tests would starve it.
+        yield
 
 
 @pytest.fixture

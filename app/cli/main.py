@@ -6,9 +6,11 @@ import click
 
 from app import __version__
 from app.cli.demo import demo
+from app.cli.design import design
 from app.cli.service import admin_token, serve
 from app.cli.simulation import reproduce, simulate
 from app.cli.verify import verify
+from app.cli.worker import worker
 from app.storage.settings import SetupError
 
 
@@ -20,7 +22,9 @@ class _Commands(click.Group):
             raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=_Commands, commands=[serve, admin_token, verify, demo, simulate, reproduce])
+@click.group(
+    cls=_Commands, commands=[serve, worker, admin_token, verify, demo, design, simulate, reproduce]
+)
 @click.version_option(__version__, prog_name="equipoise")
 def main() -> None:
     """Adaptive randomization for live clinical trials.

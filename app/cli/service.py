@@ -14,7 +14,10 @@ from app.storage.settings import Settings
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
 @click.option("--port", type=click.IntRange(0, 65535), default=8000, show_default=True)
 @click.option("--workers", type=click.IntRange(1, 64), default=1, help="Processes that serve.")
-def serve(host: str, port: int, workers: int) -> None:
+@click.option(
+    "--no-jobs", is_flag=True, help="Start no job worker; run `equipoise worker` instead."
+)
+def serve(host: str, port: int, workers: int, no_jobs: bool) -> None:
     """Migrate the database, then serve."""
     from app.server import process
 
@@ -25,7 +28,7 @@ def serve(host: str, port: int, workers: int) -> None:
         process.open_service(settings) as service,
     ):
         click.echo(_welcome(settings, process.address(listener)))
-        service.run(listener, workers)
+        service.run(listener, workers, with_jobs=not no_jobs)
 
 
 @click.command()

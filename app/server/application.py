@@ -15,12 +15,13 @@ from app import __version__
 from app.access import routes as access
 from app.api.parameters import TheStore
 from app.api.problems import ProblemDocument, Unavailable, documented
+from app.jobs import routes as jobs
 from app.reports import routes as reports
 from app.reports.offload import Offload
 from app.server import errors
 from app.server.logs import RequestLog
 from app.storage.store import Store
-from app.trials.routes import mistakes, patients, record, rules, tokens, trials, unblinding
+from app.trials.routes import imports, mistakes, patients, record, rules, tokens, trials, unblinding
 
 _DESCRIPTION = """
 Randomizes patients in live clinical trials.
@@ -79,6 +80,8 @@ def create_app(store: Store) -> FastAPI:
     app.add_middleware(RequestLog)
     errors.install(app)
     for module in (trials, tokens, access, patients, mistakes, unblinding, record, reports, rules):
+        app.include_router(module.router)
+    for module in (imports, jobs):
         app.include_router(module.router)
     app.include_router(public)
     app.openapi = lambda: _openapi(app)  # type: ignore[method-assign]

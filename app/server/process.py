@@ -7,13 +7,14 @@ import signal
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import uvicorn
 from fastapi import FastAPI
 from uvicorn.supervisors import Multiprocess
 
+from app.jobs.processes import keeping_a_worker
 from app.server import logs
 from app.server.application import create_app
 from app.storage.database import connect
@@ -69,7 +70,7 @@ class Service:
     store: Store
     log_level: str
 
-    def run(self, listener: socket.socket, workers: int = 1) -> None:
+    def run(self, listener: socket.socket, workers: int = 1, *, with_jobs: bool = True) -> None:
         """Serve until a signal says to stop."""
         url = self.store.engine.url.render_as_string(hide_password=False)
         config = uvicorn.Config(
@@ -85,10 +86,15 @@ class Service:
             timeout_graceful_shutdown=20,
             timeout_worker_healthcheck=30,
         )
-        if workers == 1:
-            uvicorn.Server(config).run([listener])
-        else:
-            _Supervisor(config, [listener]).run()
+        # The job worker waits a moment, so that it does not compete with the start.
+        worker = keeping_a_worker(
+            self.store.engine.url, cluster=self.settings.cluster, log_level=self.log_level, delay=2
+        )
+        with worker if with_jobs else nullcontext():
+            if workers == 1:
+                uvicorn.Server(config).run([listener])
+            else:
+                _Supervisor(config, [listener]).run()
 
 
 @contextmanager

@@ -15,6 +15,7 @@ class Settings:
     data_dir: Path
     database_url: str | None = field(default=None, repr=False)
     secret_key: str | None = field(default=None, repr=False)
+    cluster: str | None = None
 
     @classmethod
     def from_environment(cls) -> Self:
@@ -25,6 +26,7 @@ class Settings:
             data_dir=data_dir.expanduser().absolute(),
             database_url=os.environ.get("EQUIPOISE_DATABASE_URL") or None,
             secret_key=os.environ.get("EQUIPOISE_SECRET_KEY") or None,
+            cluster=os.environ.get("EQUIPOISE_CLUSTER") or None,
         )
 
     def require_database(self) -> None:

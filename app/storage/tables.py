@@ -116,6 +116,38 @@ statistics = Table(
     Column("state", LargeBinary, nullable=False),
 )
 
+# Procrastinate's own tables, named procrastinate_*, deliver these to workers.
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("trial_id", Text, ForeignKey("trials.id"), nullable=False, index=True),
+    Column("kind", Text, nullable=False),
+    Column("title", Text),
+    Column("created_by", Text, nullable=False),
+    Column("created_at", Moment, nullable=False),
+    Column("started_at", Moment),
+    Column("finished_at", Moment),
+    Column("status", Text, nullable=False, index=True),
+    Column("progress", Double, nullable=False),
+    Column("message", Text),
+    Column("attempts", Integer, nullable=False),
+    # The queue's entry that may work on it, and when that last gave a sign of life.
+    Column("entry", BigInteger, nullable=False),
+    Column("seen_at", Moment, nullable=False),
+    # JSON. The input may hold pilot data, and is erased when the job ends.
+    Column("input", Text),
+    Column("result", Text),
+)
+
+job_files = Table(
+    "job_files",
+    metadata,
+    Column("job_id", Text, ForeignKey("jobs.id"), primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("content", LargeBinary, nullable=False),
+)
+
 tokens = Table(
     "tokens",
     metadata,

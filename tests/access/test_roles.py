@@ -6,26 +6,30 @@ from sqlalchemy import select
 
 from app.access.guard import guarded_router
 from app.storage.tables import events, tokens
+from tests.support import jobs
 from tests.support.client import ok, refused
-from tests.support.routes import PUBLIC, ROLES, RULES, S, T
+from tests.support.routes import PUBLIC, ROLES, RULES, R, S, T
 
 pytestmark = pytest.mark.usefixtures("no_failed_sign_ins")
 
-CODES = {}
+CODES, JOBS = {}, {}
 
 
 @pytest.fixture(scope="module")
-def trials(api):
+def trials(api, store):
     both = api.trial(blinding="blinded"), api.trial()
     for site in ("north", "south"):
         CODES[site] = ok(both[0].enrol("P1", {"age": 70, "stage": "II"}, site), 201)["code"]
+    JOBS["study"] = jobs.finished_study(store, both[0])
+    JOBS["test"] = ok(both[0].call("statistician", "POST", "/rerandomization-tests"), 202)["id"]
     return both
 
 
 def send(api, route, token, trial, site="north"):
     """With a body that no route accepts, so that a request which gets through changes nothing."""
     method, path = route
-    path = path.format(trial=trial, site=site, patient_id="P1", code=CODES.get(site), token_id="x")
+    names = {"patient_id": "P1", "code": CODES.get(site), "token_id": "x"}
+    path = path.format(trial=trial, site=site, job=JOBS["test" if R in path else "study"], **names)
     return api.call(method, path, token, None if method == "GET" else {"unknown": 1})
 
 
@@ -43,7 +47,9 @@ def test_only_the_stated_roles_get_through(api, trials, route):
         assert reply.headers["www-authenticate"] == "Bearer"
     for role in ROLES:
         allowed = 200 if route[0] == "GET" else 422
-        expected = allowed if role in RULES[route] else 403
+        # This trial is blinded, so only the pharmacist may import arms.
+        is_blinded = (role, route[1]) == ("site", S + "/allocations/import")
+        expected = allowed if role in RULES[route] and not is_blinded else 403
         assert send(api, route, trial.token(role), trial.id).status_code == expected, role
 
 

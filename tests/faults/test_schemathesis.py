@@ -12,8 +12,9 @@ from schemathesis.specs.openapi.checks import (
     status_code_conformance,
 )
 
+from tests.support import jobs
 from tests.support.client import ok
-from tests.support.routes import RULES
+from tests.support.routes import RULES, D
 
 CHECKS = [
     not_a_server_error,
@@ -37,6 +38,9 @@ def test_generated_requests(api, schema, rng, route, examples):
     code = None if is_draft else trial.enrol_many(rng, 6)[0]["code"]
     spare = ok(trial.as_admin("POST", "/tokens", {"name": "Spare", "role": "monitor"}), 201)["id"]
     real = {"trial": trial.id, "site": "north", "patient_id": "P1", "code": code, "token_id": spare}
+    if "{job}" in path:
+        started = jobs.start_study(trial) if D in path else jobs.start_test(trial)
+        real["job"] = ok(started, 202)["id"]
     headers = {"Authorization": f"Bearer {trial.token(RULES[route][-1])}"}
     operation = schema[path][method]
 

@@ -4,12 +4,14 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from cryptography.exceptions import InvalidTag
+from procrastinate.schema import SchemaManager
 from sqlalchemy import text
 
 from app.storage.database import connect
 from app.storage.settings import Settings, SetupError
 from app.storage.store import open_store
 from app.storage.tables import metadata
+from tests.support.processes import ROOT
 
 KEY = "a key that is long enough"
 
@@ -20,8 +22,18 @@ def start(settings):
 
 
 def test_the_migrations_build_the_tables_that_the_code_expects(store):
+    def is_ours(name, kind, parents):
+        return kind != "table" or not name.startswith("procrastinate_")
+
     with store.engine.connect() as db:
-        assert compare_metadata(MigrationContext.configure(db), metadata) == []
+        context = MigrationContext.configure(db, opts={"include_name": is_ours})
+        assert compare_metadata(context, metadata) == []
+
+
+def test_the_queues_frozen_schema_is_the_one_that_the_library_expects():
+    """If this fails after an upgrade, add a migration with the library's changes."""
+    frozen = (ROOT / "migrations/versions/0002_procrastinate.sql").read_text()
+    assert frozen.endswith(SchemaManager.get_schema())
 
 
 def test_a_server_by_url_needs_no_data_directory(tmp_path, new_database):

@@ -4,6 +4,8 @@ ROLES = ["admin", "site", "monitor", "pharmacist", "statistician"]
 T = "/v1/trials/{trial}"
 S = T + "/sites/{site}"
 P = S + "/patients"
+D = T + "/design-studies"
+R = T + "/rerandomization-tests"
 
 PUBLIC = {
     "/",
@@ -47,6 +49,20 @@ RULES = {
     ("POST", P + "/{patient_id}/void"): ["site"],
     ("POST", P + "/{patient_id}/withdraw"): ["site"],
     ("POST", P + "/{patient_id}/unblind"): ["site"],
+    ("POST", S + "/responses/import"): ["site"],
+    ("POST", S + "/allocations/import"): ["site", "pharmacist"],
+    ("POST", D): ["admin", "statistician"],
+    ("GET", D): ["admin", "statistician"],
+    ("GET", D + "/{job}"): ["admin", "statistician"],
+    ("POST", D + "/{job}/cancel"): ["admin", "statistician"],
+    ("POST", D + "/{job}/adopt"): ["admin", "statistician"],
+    ("GET", D + "/{job}/report.html"): ["admin", "statistician"],
+    ("GET", D + "/{job}/report.pdf"): ["admin", "statistician"],
+    ("GET", D + "/{job}/chart.svg"): ["admin", "statistician"],
+    ("POST", R): ["statistician"],
+    ("GET", R): ["statistician"],
+    ("GET", R + "/{job}"): ["statistician"],
+    ("POST", R + "/{job}/cancel"): ["statistician"],
     ("GET", T + "/report"): ["statistician"],
     ("GET", T + "/report/expected"): ["statistician"],
     ("GET", T + "/analysis"): ["statistician"],

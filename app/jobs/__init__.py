@@ -1,0 +1,1 @@
+"""Long computations, which a worker runs apart from any process that enrols."""

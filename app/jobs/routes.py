@@ -1,0 +1,133 @@
+"""Routes for design studies, and for the re-randomization test as a job."""
+
+from typing import Annotated, Any
+
+from fastapi import Path, Response
+
+from app.access.guard import Statistician, allow, guarded_router
+from app.access.roles import Caller, Role
+from app.api.files import UnusableFile
+from app.api.parameters import TRIAL, TheStore, TrialId
+from app.api.problems import Invalid, documented
+from app.engine.fields import Document
+from app.jobs import design_studies, rerandomization_tests
+from app.jobs.design_studies import Adoption, DesignStudy, FileName, StudyOutdated
+from app.jobs.rerandomization_tests import RerandomizationTest
+from app.jobs.service import Job, Jobs, NoResult, TooManyJobs
+from app.jobs.uploads import TAKES_A_PILOT, TheUpload
+from app.reports.rerandomization import RerandomizationRequest
+from app.reports.routes import download, sends
+from app.storage.store import Store
+from app.trials.errors import ProtocolFrozen
+from app.trials.trial_views import TrialView
+
+router = guarded_router("Design studies and jobs")
+Designer = Annotated[Caller, allow(Role.ADMIN, Role.STATISTICIAN)]
+JobId = Annotated[str, Path(description="The job's `id`.")]
+STUDIES, TESTS = f"{TRIAL}/design-studies", f"{TRIAL}/rerandomization-tests"
+
+
+class Cancellation(Document):
+    """It has no fields."""
+
+
+def _sends(kind: str) -> dict[str, Any]:
+    options = sends(kind)
+    return options | {"responses": options["responses"] | documented(NoResult)}
+
+
+def _file(store: Store, trial: str, job: str, name: FileName) -> Response:
+    return download(trial, f"design-{name}", design_studies.file(store, trial, job, name))
+
+
+@router.post(
+    STUDIES,
+    status_code=202,
+    openapi_extra=TAKES_A_PILOT,
+    responses=documented(Invalid, UnusableFile, TooManyJobs),
+)
+def start_design_study(trial: TrialId, caller: Designer, upload: TheUpload, store: TheStore) -> Job:
+    """Compare rules at each site's size, on patients simulated from pilot data."""
+    return design_studies.start(store, caller, trial, upload.pilot, upload.settings)
+
+
+@router.get(STUDIES)
+def list_design_studies(trial: TrialId, caller: Designer, store: TheStore) -> Jobs:
+    return design_studies.listing(store, trial)
+
+
+@router.get(f"{STUDIES}/{{job}}")
+def read_design_study(trial: TrialId, job: JobId, caller: Designer, store: TheStore) -> DesignStudy:
+    """Its status and progress and, once it has succeeded, its result."""
+    return design_studies.read(store, trial, job)
+
+
+@router.post(f"{STUDIES}/{{job}}/cancel")
+def cancel_design_study(
+    trial: TrialId, job: JobId, caller: Designer, store: TheStore, body: Cancellation | None = None
+) -> Job:
+    return design_studies.cancel(store, caller, trial, job)
+
+
+@router.get(f"{STUDIES}/{{job}}/report.html", **_sends("html"))
+def download_design_html(trial: TrialId, job: JobId, caller: Designer, store: TheStore) -> Response:
+    """The report, as one page that needs no other file."""
+    return _file(store, trial, job, "report.html")
+
+
+@router.get(f"{STUDIES}/{{job}}/report.pdf", **_sends("pdf"))
+def download_design_pdf(trial: TrialId, job: JobId, caller: Designer, store: TheStore) -> Response:
+    """The report, to attach to the protocol."""
+    return _file(store, trial, job, "report.pdf")
+
+
+@router.get(f"{STUDIES}/{{job}}/chart.svg", **_sends("svg"))
+def download_design_chart(
+    trial: TrialId, job: JobId, caller: Designer, store: TheStore
+) -> Response:
+    """Normalized loss against selection bias."""
+    return _file(store, trial, job, "chart.svg")
+
+
+@router.post(
+    f"{STUDIES}/{{job}}/adopt", responses=documented(ProtocolFrozen, NoResult, StudyOutdated)
+)
+def adopt_design_study(
+    trial: TrialId, job: JobId, caller: Designer, store: TheStore, body: Adoption | None = None
+) -> TrialView:
+    """Put the recommended rules, or others that the study compared, into the draft."""
+    return design_studies.adopt(store, caller, trial, job, body or Adoption())
+
+
+@router.post(TESTS, status_code=202, responses=documented(TooManyJobs))
+def start_rerandomization_job(
+    trial: TrialId,
+    caller: Statistician,
+    store: TheStore,
+    body: RerandomizationRequest | None = None,
+) -> Job:
+    """The re-randomization test, for more replicates than one request can wait for."""
+    return rerandomization_tests.start(store, caller, trial, body or RerandomizationRequest())
+
+
+@router.get(TESTS)
+def list_rerandomization_jobs(trial: TrialId, caller: Statistician, store: TheStore) -> Jobs:
+    return rerandomization_tests.listing(store, trial)
+
+
+@router.get(f"{TESTS}/{{job}}")
+def read_rerandomization_job(
+    trial: TrialId, job: JobId, caller: Statistician, store: TheStore
+) -> RerandomizationTest:
+    return rerandomization_tests.read(store, caller, trial, job)
+
+
+@router.post(f"{TESTS}/{{job}}/cancel")
+def cancel_rerandomization_job(
+    trial: TrialId,
+    job: JobId,
+    caller: Statistician,
+    store: TheStore,
+    body: Cancellation | None = None,
+) -> Job:
+    return rerandomization_tests.cancel(store, caller, trial, job)

@@ -1,0 +1,117 @@
+"""The worker: takes jobs from the queue one at a time, and gives each a process of its own.
+
+So a job can be stopped at any moment, and one that runs out of memory takes nothing else along.
+The worker itself loads no numerical library.
+"""
+
+import asyncio
+import logging
+import os
+import signal
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from procrastinate import App, JobContext, PsycopgConnector
+from procrastinate.exceptions import ConnectorException
+from procrastinate.jobs import Status
+from sqlalchemy import Connection
+from sqlalchemy.exc import SQLAlchemyError
+
+from app.jobs import limits, processes, queue
+from app.jobs.processes import WorkerOptions
+from app.jobs.queue import Attempt
+from app.storage.database import connect
+
+Found = TypeVar("Found")
+
+_OVERTIME = f"It was stopped at the limit of {limits.HOURS} hours."
+
+logger = logging.getLogger("equipoise")
+
+
+class Worker:
+    def __init__(self, options: WorkerOptions) -> None:
+        self._options, self._engine = options, connect(options.database_url)
+
+    async def run(self) -> None:
+        """Until it is cancelled. It waits out a database that has gone away."""
+        task = asyncio.current_task()
+        assert task is not None
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+        while not task.cancelling():
+            try:
+                await self._take_jobs()
+            except Exception as error:
+                logger.warning("the worker lost the database (%s)", type(error).__qualname__)
+            if not task.cancelling():
+                await asyncio.sleep(1)
+
+    async def _take_jobs(self) -> None:
+        _, arguments = self._engine.dialect.create_connect_args(self._engine.url)
+        connector = PsycopgConnector(kwargs=dict(arguments), min_size=1, max_size=3, timeout=5)
+        app = App(connector=connector)
+        app.task(name=queue.TASK, pass_context=True)(self._attend)
+        async with app.open_async():
+            recovery = asyncio.create_task(self._recover(app))
+            logger.info("a worker is ready for jobs")
+            try:
+                await app.run_worker_async(
+                    install_signal_handlers=False,
+                    delete_jobs="always",
+                    shutdown_graceful_timeout=0,
+                    fetch_job_polling_interval=2,
+                    update_heartbeat_interval=5,
+                )
+            finally:
+                recovery.cancel()
+
+    async def _attend(self, context: JobContext, job_id: str) -> None:
+        assert context.job.id is not None
+        attempt = Attempt(job_id, context.job.id)
+        if not await self._commit(attempt.begin):
+            return  # It was cancelled while it waited, or has gone to another worker.
+        logger.info("job %s started", job_id)
+        child = processes.start(
+            "app.jobs.execution", self._options.niceness, self._options, **vars(attempt)
+        )
+        deadline = time.monotonic() + 3600 * limits.HOURS
+        try:
+            while child.poll() is None:
+                await asyncio.sleep(0.5)
+                with suppress(SQLAlchemyError):  # The job computes on while the database is away.
+                    if time.monotonic() > deadline:
+                        await self._commit(lambda db: attempt.fail(db, _OVERTIME))
+                    if not await self._commit(attempt.note):
+                        break
+        finally:
+            processes.stop(child, patience=0)
+            logger.info("job %s ended", job_id)
+
+    async def _recover(self, app: App) -> None:
+        while True:
+            with suppress(SQLAlchemyError, ConnectorException):
+                await self._commit(queue.recover)
+                for entry in await app.job_manager.get_stalled_jobs():
+                    await app.job_manager.finish_job(entry, Status.FAILED, delete_job=True)
+            await asyncio.sleep(2)
+
+    async def _commit(self, change: Callable[[Connection], Found]) -> Found:
+        def run() -> Found:
+            with self._engine.begin() as db:
+                return change(db)
+
+        return await asyncio.to_thread(run)
+
+
+def _stop() -> None:
+    """Hand the job back if the database answers soon, and end in any case."""
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(2)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    with suppress(asyncio.CancelledError, KeyboardInterrupt):
+        asyncio.run(Worker(processes.receive_orders(_stop)[0]).run())
