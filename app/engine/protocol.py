@@ -118,11 +118,6 @@ class Protocol(Design):
             return []
         return [Mistake(f"{at}.coin", message) for at, rule in self.rules() if rule.is_predictable]
 
-    def aim(self, rule: Rule) -> object:
-        """A rule's target, in a form that is equal however the target was written."""
-        target = rule.target
-        return target.shares(len(self.arms)) if isinstance(target, FixedTarget) else target
-
     def warnings(self) -> list[str]:
         """What a draft may say, but its author may not have meant."""
         return [str(mistake) for mistake in self.unacknowledged()] + [

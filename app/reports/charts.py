@@ -1,8 +1,6 @@
 """Charts of a live trial: loss, bias and share against n, and the residuals' QQ plot."""
 
-import io
 import textwrap
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from app.formats import palette
+from app.formats import figures, palette
 from app.reports.analysis import QQ
 from app.reports.expected import ExpectedPoint, Range
 from app.reports.schemas import Summary
@@ -79,12 +77,7 @@ def qq(points: QQ) -> Figure:
 
 
 def render(figure: Figure, kind: str) -> bytes:
-    output = io.BytesIO()
-    with warnings.catch_warnings():
-        # The warning would quote an arm's name in the log.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(output, format=kind, dpi=220)
-    return output.getvalue()
+    return figures.save(figure, kind, dpi=220)
 
 
 def _against_range(

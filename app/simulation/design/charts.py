@@ -1,8 +1,6 @@
 """A design study's charts."""
 
-import io
 import textwrap
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from app.formats import palette
+from app.formats import figures, palette
 from app.simulation.design.results import CoursePoint, DesignResult, PilotRegression
 
 _MARKERS = "ovsD"
@@ -80,11 +78,7 @@ def residuals(regression: PilotRegression) -> Figure:
 
 
 def render(figure: Figure, kind: str) -> bytes:
-    output = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(output, format=kind, dpi=180)
-    return output.getvalue()
+    return figures.save(figure, kind, dpi=180)
 
 
 def _styles(result: DesignResult) -> dict[str, dict[str, Any]]:
