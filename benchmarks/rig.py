@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,9 +18,13 @@ import numpy as np
 
 from app.access import tokens
 from app.access.roles import COMMAND_LINE, Role
+from app.engine.protocol import Protocol
+from app.jobs import design_studies
+from app.simulation.design.settings import DesignSettings
 from app.storage.settings import Settings
 from app.storage.store import Store, open_store
-from app.trials import corrections, enrolment, responses
+from app.trials import corrections, enrolment, lifecycle, responses
+from app.trials.examples import PARKINSON
 from app.trials.requests import Correction, Enrolment, ResponseRequest
 
 COVARIATES = [
@@ -109,7 +113,7 @@ class Rig:
     baseline: Client
     trials: int = 0
 
-    def trial(self, design: str, patients: int, *, activate: bool = True) -> Trial:
+    def trial(self, design: str, patients: int) -> Trial:
         """One site, whose history is then all of the trial."""
         self.trials += 1
         name = f"{design}-{self.trials}"
@@ -117,8 +121,7 @@ class Rig:
         self.admin.json(
             "POST", "/v1/trials", {**protocol, "sites": [{"id": "a", "capacity": 10**6}]}
         )
-        if activate:
-            self.admin.json("POST", f"/v1/trials/{name}/activate")
+        self.admin.json("POST", f"/v1/trials/{name}/activate")
         grants = [{"role": "site", "site": "a"}, {"role": "statistician"}]
         issued = [
             self.admin.json("POST", f"/v1/trials/{name}/tokens", {"name": "x", **g}) for g in grants
@@ -139,6 +142,27 @@ class Rig:
             if trial.size % 500 == 0:
                 correction = Correction(covariates={"age": 64}, reason="Benchmark")
                 corrections.correct(*place, f"P{trial.size - 7}", correction)
+
+    @contextmanager
+    def design_study(self) -> Iterator[Callable[[], bool]]:
+        """A long study, run by the service's own worker. Gives a way to ask if it still runs."""
+        protocol = Protocol.model_validate(PARKINSON)
+        lifecycle.create(self.store, COMMAND_LINE, protocol)
+        pilot = (Path(__file__).parents[1] / "examples/parkinson-pilot.csv").read_bytes()
+        settings = DesignSettings(replicates=10_000_000)
+        job = design_studies.start(self.store, COMMAND_LINE, protocol.id, pilot, settings)
+
+        def is_running() -> bool:
+            return design_studies.read(self.store, protocol.id, job.id).status == "running"
+
+        try:
+            for _ in range(600):
+                if is_running():
+                    break
+                time.sleep(0.1)
+            yield is_running
+        finally:
+            design_studies.cancel(self.store, COMMAND_LINE, protocol.id, job.id)
 
     def insert_row(self) -> float:
         return self.baseline.timed("POST", "/rows", {"patient_id": "P1"})[0]

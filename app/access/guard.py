@@ -46,6 +46,7 @@ Statistician = Annotated[Caller, allow(Role.STATISTICIAN)]
 Auditor = Annotated[Caller, allow(Role.MONITOR, Role.STATISTICIAN)]
 Local = Annotated[Caller, allow(Role.SITE, Role.PHARMACIST)]
 Central = Annotated[Caller, allow(Role.ADMIN, Role.MONITOR, Role.STATISTICIAN)]
+Designer = Annotated[Caller, allow(Role.ADMIN, Role.STATISTICIAN)]
 Anyone = Annotated[Caller, allow(*Role)]
 
 

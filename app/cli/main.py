@@ -6,10 +6,12 @@ import click
 
 from app import __version__
 from app.cli.demo import demo
+from app.cli.design import design
 from app.cli.service import admin_link, admin_token, serve
 from app.cli.simulation import reproduce, simulate
 from app.cli.upkeep import backup, migrate, restore
 from app.cli.verify import verify
+from app.cli.worker import worker
 from app.storage.settings import SetupError
 
 
@@ -25,6 +27,8 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         serve,
+        worker,
+        design,
         admin_token,
         admin_link,
         verify,

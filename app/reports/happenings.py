@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from app.audit.events import EventType
+from app.audit.events import IMPORTED, MANUAL, EventType
 
 OF_TRIALS = {
     EventType.TRIAL_CREATED: "Draft created",
@@ -28,6 +28,7 @@ OF_TRIALS = {
     EventType.ROLE_REVOKED: "Role removed",
     EventType.DATABASE_RESTORED: "Database restored",
 }
+_UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
 
 
 def shown(value: object) -> str:
@@ -43,7 +44,7 @@ def in_words(kind: str, data: Mapping[str, Any]) -> str:
     title, detail = OF_TRIALS[EventType(kind)], ""
     match kind:
         case EventType.PATIENT_ALLOCATED:
-            title = "Allocated by hand" if data.get("basis") == "manual" else title
+            title = _UNDRAWN_TITLES.get(data.get("basis", ""), title)
             detail = pairs(data["covariates"])
         case EventType.COVARIATES_CORRECTED:
             detail = ", ".join(
@@ -54,6 +55,8 @@ def in_words(kind: str, data: Mapping[str, Any]) -> str:
             detail = f"{data.get('visit') or ''} {shown(data['before'])} → {shown(data['after'])}"
         case EventType.RESPONSE_RECORDED:
             detail = f"{data['visit'] or ''} {shown(data['value'])}"
+        case _ if "design_study" in data:
+            detail = f"rules from design study {data['design_study']}"
         case _ if "protocol_version" in data:
             detail = f"version {data['protocol_version']}"
         case EventType.DATABASE_RESTORED:

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from app import __version__
 from app.engine import rules
 from app.engine.design import Design
 from app.engine.protocol import Protocol
@@ -85,60 +84,6 @@ def rules_by_site(protocol: Protocol) -> list[tuple[str, str]]:
 
 def changes_in_words(before: Protocol, after: Protocol) -> str:
     return "; ".join(_changes(before, after))
-
-
-def consort(protocol: Protocol, amendments: int, manual: int) -> dict[str, list[str]]:
-    """Paragraphs for items 8 to 10 of the CONSORT 2010 checklist, by heading."""
-    sequence = (
-        f"Allocations were generated centrally by computer (Equipoise {__version__}), one patient "
-        "at a time. Each patient's allocation probabilities were computed by the rule below, and "
-        "the arm was chosen by a uniform random number derived with HMAC-SHA256 from a secret "
-        "256-bit seed. The seed's SHA-256 hash was recorded before the first patient was enrolled."
-    )
-    told = (
-        "only a code unique to the patient, which the site's pharmacist resolved"
-        if protocol.blinding == "blinded"
-        else "the arm only after the allocation had been irrevocably recorded"
-    )
-    concealment = (
-        "No allocation list existed. An allocation was made only when a site had submitted the "
-        f"patient's identifier and covariates, and the site was given {told}. A repeated request "
-        "returned the original allocation. Sites had no access to the seed, the allocation "
-        "probabilities or other sites' allocations."
-    )
-    if any(rule.is_predictable for _, rule in protocol.rules()):
-        concealment += (
-            " The rule was deterministic, so knowledge of earlier patients could predict it."
-        )
-    implementation = (
-        "The service generated the sequence and assigned patients to arms. Authorized staff at "
-        "each site enrolled the patients. Every action was recorded in a hash-chained audit trail."
-    )
-    if manual:
-        implementation += f" {_count(manual, 'allocation')} made by hand and recorded afterwards."
-    restriction = _restriction(protocol)
-    if amendments:
-        restriction.append(
-            f"This is the protocol now in force. {_count(amendments, 'amendment')} made to its "
-            "sites, capacities or rules while the trial was running."
-        )
-    return {
-        "Sequence generation (item 8a)": [sequence],
-        "Type of randomization (item 8b)": restriction,
-        "Allocation concealment (item 9)": [concealment],
-        "Implementation (item 10)": [implementation],
-    }
-
-
-def _restriction(protocol: Protocol) -> list[str]:
-    how = "All sites were randomized together."
-    if protocol.history == "per_site":
-        how = "Each site was randomized separately."
-    paragraphs = [
-        f"At {sites}, {words[0].lower()}{words[1:]}" if sites else words
-        for sites, words in rules_by_site(protocol)
-    ]
-    return [how] * (len(protocol.sites) > 1) + paragraphs
 
 
 def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
@@ -239,7 +184,3 @@ def _bounds(low: float | None, high: float | None) -> str:
     if low is None:
         return "" if high is None else f", at most {high:.12g}"
     return f", at least {low:.12g}" if high is None else f", {low:.12g} to {high:.12g}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"One {noun} was" if number == 1 else f"{number} {noun}s were"

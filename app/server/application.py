@@ -11,13 +11,14 @@ from fastapi_offline import FastAPIOffline
 from app import __version__
 from app.access import routes as access
 from app.api.problems import ProblemDocument
+from app.jobs import routes as jobs
 from app.reports import routes as reports
 from app.reports.offload import Offload
 from app.server import errors, status
 from app.server.metrics import Metrics
 from app.server.observation import Observed
 from app.storage.store import Store
-from app.trials.routes import mistakes, patients, record, rules, tokens, trials, unblinding
+from app.trials.routes import imports, mistakes, patients, record, rules, tokens, trials, unblinding
 from app.web import console
 
 _DESCRIPTION = """
@@ -58,7 +59,19 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
     app.state.metrics, app.state.metrics_token = Metrics(store), metrics_token
     app.add_middleware(Observed, app.state.metrics)
     errors.install(app)
-    for module in (trials, tokens, access, patients, mistakes, unblinding, record, reports, rules):
+    for module in (
+        trials,
+        tokens,
+        access,
+        patients,
+        mistakes,
+        unblinding,
+        imports,
+        record,
+        reports,
+        jobs,
+        rules,
+    ):
         app.include_router(module.router)
     app.include_router(status.router)
     console.install(app)

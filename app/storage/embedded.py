@@ -6,7 +6,6 @@ which the kernel drops however the process ends, so a crash leaves nothing to cl
 """
 
 import fcntl
-import logging
 import shutil
 import signal
 import subprocess
@@ -22,10 +21,9 @@ import psutil
 import psycopg
 from sqlalchemy import URL
 
+from app.logs import logger
 from app.storage.programs import MAJOR_VERSION, Programs
 from app.storage.settings import SetupError
-
-logger = logging.getLogger("equipoise")
 
 _USER = "equipoise"
 _SOCKET = ".s.PGSQL.5432"

@@ -7,21 +7,19 @@ refused or interrupted uses none.
 
 from datetime import UTC, datetime, timedelta
 
-from app.access.roles import Caller, Role
-from app.api.problems import Forbidden
+from app.access.roles import Caller
 from app.audit.events import MANUAL
 from app.engine.draw import draw
 from app.engine.fields import invalid
 from app.engine.variables import read_label
 from app.storage.store import Store
 from app.trials import statistics
-from app.trials.allocating import Candidate
+from app.trials.allocating import Candidate, refuse_if_blind, undrawn
 from app.trials.errors import PatientDiffers
 from app.trials.patient_views import Allocated, Checked
 from app.trials.requests import Enrolment, ManualAllocation
 from app.trials.trial import Status, changing, reading
 
-ONLY_THE_PHARMACIST = "In a blinded trial, the pharmacist records a manual allocation."
 _CLOCK_SLACK = timedelta(minutes=5)
 
 
@@ -62,9 +60,7 @@ def record_manual(
 ) -> tuple[Allocated, bool]:
     """Record an allocation that a person made. It takes a sequence number, but no draw."""
     with changing(store, trial_id) as trial:
-        # First, or a blinded site could find a patient's arm by trying each.
-        if trial.is_blinded and caller.role != Role.PHARMACIST:
-            raise Forbidden(ONLY_THE_PHARMACIST)
+        refuse_if_blind(trial.is_blinded, caller)
         arm = read_label("arm", request.arm, trial.protocol.arms)
         candidate = Candidate.read(trial, site_id, request)
         if earlier := candidate.earlier:
@@ -81,10 +77,8 @@ def record_manual(
         if request.allocated_at and request.allocated_at < trial.activated_at - _CLOCK_SLACK:
             raise invalid("allocated_at", "must not be before the trial was activated")
 
-        undrawn = dict.fromkeys(["target", "probabilities", "draw", "stratum"])
-        decision = {"arm": arm, "basis": MANUAL, **undrawn}
         randomizer = statistics.load(trial, site_id)
         patient = candidate.admit(
-            caller, randomizer, decision, request.reason, request.allocated_at
+            caller, randomizer, undrawn(arm, MANUAL), request.reason, request.allocated_at
         )
         return Allocated.of(trial, patient), True

@@ -16,9 +16,10 @@ from app.access.guard import stated_roles
 from app.api.bodies import LARGEST_BODY, read_body
 from app.api.parameters import store_of
 from app.api.problems import Forbidden
+from app.formats.tables import LARGEST_FILE
 from app.web.page import COOKIE, Page, redirect
 
-LARGEST_UPLOAD = 20 * 1024 * 1024
+LARGEST_UPLOAD = 2 * LARGEST_FILE  # A preview carries its file back as base64.
 _MOST_FIELDS = 60_000  # A protocol form has some twenty for each site.
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
@@ -81,7 +82,9 @@ async def _read_form(page: Page) -> None:
     async def receive() -> Message:
         return {"type": "http.request", "body": body}
 
-    async with Request(request.scope, receive).form(max_files=2, max_fields=_MOST_FIELDS) as form:
+    async with Request(request.scope, receive).form(
+        max_files=2, max_fields=_MOST_FIELDS, max_part_size=LARGEST_UPLOAD
+    ) as form:
         for name, value in form.items():
             if not isinstance(value, UploadFile):
                 page.form[name] = value

@@ -25,6 +25,8 @@ def tabs(person: Person, trial: TrialView, path: str) -> list[Tab]:
         found |= {
             f"/sites/{s}{ending}": f"{title}: {s}" if len(sites) > 1 else title for s in sites
         }
+    if Role.STATISTICIAN in roles or person.is_admin:
+        found["/design"] = "Design"
     if Role.STATISTICIAN in roles:
         found |= {"/monitoring": "Monitoring", "/analysis": "Analysis"}
     if roles & {Role.STATISTICIAN, Role.MONITOR}:

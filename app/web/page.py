@@ -15,7 +15,7 @@ from app.access.people import Person
 from app.access.roles import Caller
 from app.api.parameters import store_of
 from app.api.problems import Conflict, Invalid, Problem, TooManyFailures
-from app.engine.fields import InvalidInput, Mistake, describe
+from app.engine.fields import InvalidInput, Mistake, describe, invalid
 from app.storage.store import Store
 from app.trials import lifecycle
 from app.trials.trial_views import TrialView
@@ -81,6 +81,11 @@ class Page:
         """Those that were filled in."""
         return {name: text for name in names if (text := self.form.get(name, "").strip())}
 
+    def file(self, name: str) -> bytes:
+        if name not in self.files:
+            raise invalid(name, "choose a file first")
+        return self.files[name]
+
     def link(self, path: str) -> str:
         """In full, to pass on to someone."""
         return str(self.request.base_url).rstrip("/") + path
@@ -95,8 +100,10 @@ class Page:
         except InvalidInput as error:
             self._refuse(422, *error.mistakes)
         except (Conflict, Invalid, TooManyFailures) as problem:
-            is_told = problem.detail == "; ".join(map(str, problem.mistakes))
-            overall = [] if is_told else [Mistake("", problem.detail)]
+            # A conflict's detail says what to do. Any other only repeats its mistakes.
+            is_needed = isinstance(problem, Conflict) or not problem.mistakes
+            is_repeat = problem.detail == "; ".join(map(str, problem.mistakes))
+            overall = [Mistake("", problem.detail)] if is_needed and not is_repeat else []
             self._refuse(problem.status, *overall, *problem.mistakes)
 
     def render(self, template: str, **context: Any) -> Response:

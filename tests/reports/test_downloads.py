@@ -113,6 +113,8 @@ def test_the_pdf_tells_the_whole_story_and_shows_text_as_text(trial):
         "and it holds",
         "atkinson, 1:1 → efron (p 0.667), 1:1",
         "Allocation concealment (item 9)",
+        "For 19 of the allocations at north and 3 of the allocations at south, patients are",
+        "For 8 of the allocations at north and 1 of the allocations at south, patients are",
         "One allocation was made by hand",
         "age 46 → 64",
         "Patient voided",

@@ -4,6 +4,8 @@ ROLES = ["admin", "site", "monitor", "pharmacist", "statistician"]
 T = "/v1/trials/{trial}"
 S = T + "/sites/{site}"
 P = S + "/patients"
+D = T + "/design-studies"
+R = T + "/rerandomization-tests"
 
 PUBLIC = {
     "/static",
@@ -51,6 +53,20 @@ RULES = {
     ("POST", P + "/{patient_id}/void"): ["site"],
     ("POST", P + "/{patient_id}/withdraw"): ["site"],
     ("POST", P + "/{patient_id}/unblind"): ["site"],
+    ("POST", S + "/responses/import"): ["site"],
+    ("POST", S + "/allocations/import"): ["site", "pharmacist"],
+    ("POST", D): ["admin", "statistician"],
+    ("GET", D): ["admin", "statistician"],
+    ("GET", D + "/{job}"): ["admin", "statistician"],
+    ("POST", D + "/{job}/cancel"): ["admin", "statistician"],
+    ("POST", D + "/{job}/adopt"): ["admin", "statistician"],
+    ("GET", D + "/{job}/report.html"): ["admin", "statistician"],
+    ("GET", D + "/{job}/report.pdf"): ["admin", "statistician"],
+    ("GET", D + "/{job}/chart.svg"): ["admin", "statistician"],
+    ("POST", R): ["statistician"],
+    ("GET", R): ["statistician"],
+    ("GET", R + "/{job}"): ["statistician"],
+    ("POST", R + "/{job}/cancel"): ["statistician"],
     ("GET", T + "/report"): ["statistician"],
     ("GET", T + "/report/expected"): ["statistician"],
     ("GET", T + "/analysis"): ["statistician"],
@@ -91,6 +107,12 @@ _PAGES = [
     (_S + "/confirm", FORM, ["site"]),
     (_S + "/by-hand", FORM, ["site", "pharmacist"]),
     (_S + "/pharmacy", FORM, ["pharmacist"]),
+    (_S + "/import-responses", FORM, ["site"]),
+    (_S + "/import-allocations", FORM, ["site", "pharmacist"]),
+    (_T + "/design", FORM, ["admin", "statistician"]),
+    (_T + "/design/{job}", FORM, ["admin", "statistician"]),
+    (_T + "/design/{job}/progress.json", VIEW, ["admin", "statistician"]),
+    (_T + "/design/{job}/report.{kind}", VIEW, ["admin", "statistician"]),
     (_P, FORM, ["site"]),
     (_P + "/allocation", VIEW, ["site"]),
     (_P + "/correct", FORM, ["site"]),

@@ -8,7 +8,7 @@ from sqlalchemy import delete
 
 from app.engine.draw import draw
 from app.engine.single import Subject
-from app.server.logs import Lines
+from app.logs import Lines
 from app.storage.tables import statistics as statistics_table
 from app.trials import statistics
 from tests.support import designs

@@ -3,7 +3,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from app.access import people
-from tests.support import designs
+from tests.support import designs, jobs
 from tests.support.browser import Window, launch
 from tests.support.client import SEED, ok
 from tests.support.pages import Visitor
@@ -65,6 +65,7 @@ class Busy:
             role_id = people.get(db, spare.id).roles[0].id
         token = ok(trial.as_admin("POST", "/tokens", {"name": MARKUP, "role": "monitor"}), 201)
         self.ids = {"person_id": spare.id, "role_id": role_id, "token_id": token["id"]}
+        self.ids |= {"job": jobs.finished_study(store, trial), "kind": "pdf"}
         self._confirmation = (
             self.visitors["site"].enrol(trial, "New", {"age": 50, "stage": "I"}).url
         )

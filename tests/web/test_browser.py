@@ -1,12 +1,16 @@
 """The console in Chromium."""
 
+import re
 from pathlib import Path
 
 import pytest
 from pypdf import PdfReader
 
 from app.web.page import COOKIE
+from tests.support import jobs
+from tests.support.client import ok
 from tests.support.pages import Visitor
+from tests.support.processes import ROOT
 from tests.support.routes import PAGES, ROLES
 
 PASSWORD = {"New password": "correct horse battery", "New password again": "correct horse battery"}
@@ -61,7 +65,17 @@ def test_from_a_new_install_to_the_audit_report(installation, window, busy):
     site = invite(admin, window, "site", "centre-2")
 
     statistician.click("Complex care in Parkinson's disease")
-    # DESIGN STUDY
+    statistician.click("Design")
+    statistician.page.get_by_label("Pilot data").set_input_files(
+        ROOT / "examples/parkinson-pilot.csv"
+    )
+    statistician.fill({"Loss budget, %": 2})
+    statistician.click("Run the study")
+    statistician.page.get_by_role("progressbar").wait_for()
+    statistician.page.get_by_role("button", name="Use these rules").wait_for()
+    statistician.inspect("design study of a draft")
+    statistician.click("Use these rules")
+    assert re.search("centre-1.*simple randomization.*centre-2.*Atkinson's", statistician.reads())
 
     admin.click("Overview")
     admin.click("Activate")
@@ -118,6 +132,40 @@ def test_every_page_is_accessible_and_fits_a_phone(window, busy, role):
     ]:
         opened.page.goto(busy.address(path))
         opened.inspect(f"{role} {path}")
+
+
+def test_the_pages_between_two_steps(api, store, window, tmp_path):
+    trial = api.trial()
+    site = signed_in(window, Visitor.in_role(store, trial, "site"))
+    site.page.goto(f"/trials/{trial.id}/sites/north")
+    site.inspect("no patients")
+    site.click("Record an allocation made by hand")
+    site.fill({"Patient id": "007", "age": 50, "Reason": "Outage"})
+    for choice in ("II", "B"):
+        site.page.get_by_label(choice, exact=True).check()
+    for button, name in (("Continue", "confirm by hand"), ("Record it", "recorded by hand")):
+        site.click(button)
+        site.inspect(name)
+
+    (tmp_path / "responses.csv").write_text("Patient_ID;Value\n007;12,5\n", encoding="utf-16")
+    site.click("Patients")
+    site.click("Import responses")
+    site.page.get_by_label("File").set_input_files(tmp_path / "responses.csv")
+    site.click("Preview")
+    site.inspect("import preview")
+    assert trial.allocations()[0]["responses"] == []
+    site.click("Import")
+    assert trial.allocations()[0]["responses"] == [{"visit": None, "value": 12.5}]
+    site.page.goto("/trials/nowhere")
+    site.expect_refusal(404)
+    site.inspect("not found")
+
+    job = ok(jobs.start_study(trial), 202)["id"]
+    statistician = signed_in(window, Visitor.in_role(store, trial, "statistician"))
+    statistician.page.goto(f"/trials/{trial.id}/design/{job}")
+    statistician.inspect("study waiting")
+    statistician.click("Cancel the study")
+    assert "Cancelled by Test user" in statistician.reads()
 
 
 def test_a_code_is_looked_up_and_a_patient_unblinded(window, busy):

@@ -25,7 +25,9 @@ def test_only_the_stated_roles_get_through(api, busy, route):
     assert api.call(method, address, api.admin).status_code == 303
     for role, visitor in busy.visitors.items():
         # In a blinded trial, a site does not know the arm that it would have to record.
-        if role not in PAGES[route] or (role, path[-8:]) == ("site", "/by-hand"):
+        if role not in PAGES[route] or (
+            role == "site" and "pharmacist" in PAGES[route] and "{site}" in path
+        ):
             assert "You cannot do this" in text(send(visitor, method, address), 403), role
         elif route != ("POST", "/trials/{trial}/sites/{site}/confirm"):
             assert send(visitor, method, address).status_code == (
@@ -77,7 +79,7 @@ def test_a_blinded_roles_pages_hold_no_allocation(busy, role):
         if (
             method == "GET"
             and role in roles
-            and not re.search(r"\{trial\}(/edit|/amend|/\w+\.\w+)?$", path)
+            and not re.search(r"\{trial\}(/edit|/amend|/\w+\.\w+|/design/.*)?$", path)
         ):
             for sequence in range(1, 16) if "{sequence}" in path else [1]:
                 seen += busy.visitors[role].get(busy.address(path, sequence=sequence)).text

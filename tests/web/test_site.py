@@ -1,5 +1,6 @@
 """A site's pages."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -120,3 +121,20 @@ def test_the_trail_filters_by_event_site_and_patient(store, site):
         0,
     ]
     assert [rows(kind="response_recorded"), rows(kind="patient_allocated", at="north")] == [1, 1]
+
+
+def test_a_files_mistakes_are_all_listed_and_nothing_is_saved(site):
+    ok(site.trial.enrol("P1", PATIENT), 201)
+    file = b"patient_id,visit,value\nP1,m1,3\nP2,m1,4\nP1,m9,5\n"
+    page = text(site.submit(f"{site.home}/import-responses", files={"file": ("r.csv", file)}), 422)
+    assert re.search("row 3.*row 4", page, re.IGNORECASE)
+    assert "choose a file" in text(site.submit(f"{site.home}/import-responses"), 422)
+    assert site.trial.events("response_recorded") == []
+
+
+def test_earlier_allocations_are_previewed_then_imported(site):
+    file, path = b"patient_id,arm,age,stage\n007,Placebo,50,ii\n", f"{site.home}/import-allocations"
+    preview = site.submit(path, files={"file": ("a.csv", file)})
+    assert "1 new, not saved yet" in text(preview)
+    assert "1 new, now saved" in text(site.submit(path, fields_of(preview)))
+    assert "Imported" in text(site.get(site.home)).partition("007")[2]

@@ -6,6 +6,7 @@ from app.engine.rules import Rule
 from app.formats.pdf.document import Document
 from app.formats.pdf.table import Column
 from app.reports import wording
+from app.reports.audit_pdf.consort import consort
 from app.reports.record import Record
 
 
@@ -30,7 +31,7 @@ def write(document: Document, record: Record) -> None:
     document.facts({name: text for name, text in facts.items() if text})
 
     versions = record.of_type(EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
-    rows, before = [], None
+    rows, protocols, before = [], {}, None
     for event in versions:
         content = event.content
         after = Protocol.model_validate(content["data"]["protocol"])
@@ -38,7 +39,7 @@ def write(document: Document, record: Record) -> None:
         who = content["actor"]["name"]
         version = str(content["data"]["protocol_version"])
         rows.append([version, f"{event.at:%Y-%m-%d %H:%M}", who, changes, content["reason"] or ""])
-        before = after
+        before = protocols[int(version)] = after
     if rows:
         document.subsection("Versions and amendments")
         widths = {"Version": 0.9, "From (UTC)": 1.7, "By": 1.4, "Change": 3.2, "Reason": 2.6}
@@ -46,8 +47,7 @@ def write(document: Document, record: Record) -> None:
 
     document.section("Method, for a paper")
     document.text("Headings follow the CONSORT 2010 checklist.", "note")
-    amendments = record.tally[EventType.PROTOCOL_AMENDED]
-    for heading, paragraphs in wording.consort(protocol, amendments, record.manual).items():
+    for heading, paragraphs in consort(record, protocols).items():
         document.subsection(heading)
         for paragraph in paragraphs:
             document.text(paragraph)

@@ -6,7 +6,7 @@ from starlette.concurrency import run_in_threadpool
 from app.access.guard import Statistician
 from app.api.problems import NotFound
 from app.reports.offload import TheOffload
-from app.reports.routes import RerandomizationRequest
+from app.reports.rerandomization import RerandomizationRequest
 from app.reports.service import Reports
 from app.web import protocol_form
 from app.web.guard import page_router

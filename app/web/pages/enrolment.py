@@ -12,11 +12,12 @@ from cryptography.exceptions import InvalidTag
 from fastapi import Response
 
 from app.access.guard import AtSite, Local, Pharmacist
-from app.access.roles import Caller, Role
-from app.api.problems import Forbidden, NotFound
+from app.access.roles import Caller
+from app.api.problems import NotFound
 from app.engine.fields import invalid
 from app.engine.variables import read_covariates, read_label
 from app.trials import enrolment, listings, unblinding
+from app.trials.allocating import refuse_if_blind
 from app.trials.requests import Enrolment, ManualAllocation
 from app.web import patient_form
 from app.web.guard import page_router
@@ -67,8 +68,7 @@ def confirm_values(
 @router.api_route(f"{SITE}/by-hand", methods=["GET", "POST"])
 def record_by_hand(trial: str, site: str, caller: Local, page: ThePage) -> Response:
     view = page.trial()
-    if view.blinding == "blinded" and caller.role != Role.PHARMACIST:
-        raise Forbidden(enrolment.ONLY_THE_PHARMACIST)
+    refuse_if_blind(view.blinding == "blinded", caller)
     if page.is_post and "change" not in page.form:
         with page.attempt():
             stated = {name: f"{text}Z" for name, text in page.fields("allocated_at").items()}

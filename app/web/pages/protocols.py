@@ -6,9 +6,9 @@ from fastapi import Response
 
 from app.access.guard import Admin, Central
 from app.access.roles import Caller
-from app.engine.fields import invalid
+from app.engine.fields import InvalidInput, invalid
 from app.engine.protocol import Protocol
-from app.simulation.files import _parse as parse_document
+from app.formats.documents import parse_document
 from app.trials import lifecycle
 from app.trials.examples import PROTOCOLS
 from app.trials.trial import Status, stored
@@ -25,9 +25,11 @@ _BLANK = {"covariates[0].type": "continuous", "sites[0].id": "", "rule.coin.type
 def choose_start(_: Admin, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt():
-            if "file" not in page.files:
-                raise invalid("file", "choose a file first")
-            document = parse_document(page.files["file"])
+            content = page.file("file")
+            try:
+                document = parse_document(content)
+            except InvalidInput as error:
+                raise invalid("file", str(error)) from None
         if not page.errors:
             with page.attempt(document):
                 _fill(page, Protocol.model_validate(document))

@@ -7,8 +7,6 @@ import traceback
 from datetime import UTC, datetime
 from typing import Any
 
-from app.audit.events import timestamp
-
 logger = logging.getLogger("equipoise")
 
 
@@ -16,7 +14,7 @@ def configuration(level: str = "INFO") -> dict[str, Any]:
     return {
         "version": 1,
         "disable_existing_loggers": False,
-        "formatters": {"lines": {"()": "app.server.logs.Lines"}},
+        "formatters": {"lines": {"()": "app.logs.Lines"}},
         "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "lines"}},
         "root": {"handlers": ["stderr"], "level": "WARNING"},
         "loggers": {"equipoise": {"level": level}},
@@ -32,7 +30,7 @@ class Lines(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         time, fields = datetime.fromtimestamp(record.created, UTC), getattr(record, "fields", {})
-        line = {"time": timestamp(time), "level": record.levelname.lower()}
+        line = {"time": f"{time:%Y-%m-%dT%H:%M:%S.%fZ}", "level": record.levelname.lower()}
         line |= {"message": record.getMessage(), **fields}
         if record.exc_info and (error := record.exc_info[1]):
             line["error"] = type(error).__qualname__
