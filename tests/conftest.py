@@ -71,7 +71,8 @@ def api(store, application):
 def worker(store):
     """A real job worker on the run's database. Jobs that earlier tests left are cancelled first."""
     jobs.cancel_all(store)
-    with keeping_a_worker(store.engine.url, niceness=0):  # Or the other tests would starve it.
+    # At a low priority, the other tests would starve it.
+    with keeping_a_worker(store.engine.url, log_level="WARNING", niceness=0):
         yield
 
 

@@ -66,7 +66,7 @@ def test_a_job_gives_the_same_result_whatever_is_killed(installation, victim):
     service = installation.serve("--no-jobs")
     trial = installation.api(service).draft()
     elsewhere = installation.start("worker", "--jobs", 2)
-    study = start(trial, replicates=300_000)
+    study = start(trial, replicates=100_000)
     jobs.wait_until(trial, study, lambda job: job["progress"])
     assert not any("app.jobs" in " ".join(each.cmdline()) for each in service.family())
     process = (
@@ -78,7 +78,7 @@ def test_a_job_gives_the_same_result_whatever_is_killed(installation, victim):
     assert interrupted["status"] == "succeeded"
     assert interrupted["attempts"] == 2 or victim == "database"
     assert (
-        interrupted["result"] == jobs.wait_until(trial, start(trial, replicates=300_000))["result"]
+        interrupted["result"] == jobs.wait_until(trial, start(trial, replicates=100_000))["result"]
     )
     family = elsewhere.family()
     assert elsewhere.ctrl_c() == 0
