@@ -20,7 +20,8 @@ token: install ## Print a new admin token
 install: .venv/installed
 
 test: .venv/installed-test ## The tests, on real PostgreSQL
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4
+	@$(BIN)/python -m compileall -q app migrations
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed-lint ## Style, types and the direction of imports
 	$(BIN)/ruff check .
@@ -32,7 +33,7 @@ test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a 
 	$(BIN)/pytest --quiet -m long tests/packaging
 
 test-faults: .venv/installed-test ## Races, 50 kills under load, and long generated runs
-	$(BIN)/pytest --quiet --capture=no -m long tests/faults tests/trials tests/jobs
+	$(BIN)/pytest --quiet --capture=no -m long tests/faults tests/trials tests/jobs tests/cli
 
 test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
 	$(BIN)/pytest --quiet --capture=no -m long tests/reports

@@ -2,7 +2,8 @@
 
 import secrets
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from datetime import datetime
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, func, insert, select
 
@@ -26,12 +27,20 @@ SERVICE = "(service)"
 
 _PAGE = 2_000
 _EVENTS = select(events.c.number, events.c.hash, events.c.body)
-_HEAD = (
+HEAD = (
     select(events.c.number, events.c.hash, func.clock_timestamp())
     .where(events.c.chain == bindparam("chain"))
     .order_by(events.c.number.desc())
     .limit(1)
 )
+
+
+class Head(NamedTuple):
+    """A chain's last event, and the database's time, so that every process writes by one clock."""
+
+    number: int
+    hash: str
+    now: datetime
 
 
 def lock(db: Connection, chain: str) -> None:
@@ -61,37 +70,48 @@ def append_many(
     each: Sequence[Mapping[str, Any]],
     reason: str | None = None,
 ) -> list[Event]:
-    """Add events. The caller holds the chain's lock; the primary key would refuse a fork.
-
-    The time is the database's, so that every process writes by one clock.
-    """
-    head = db.execute(_HEAD, {"chain": chain}).one_or_none()
-    length, previous, now = head or (0, NO_HASH, db.execute(select(func.now())).scalar_one())
+    """Add events. The caller holds the chain's lock; the primary key would refuse a fork."""
+    found = db.execute(HEAD, {"chain": chain}).one_or_none()
+    head = Head(*found) if found else Head(0, NO_HASH, db.execute(select(func.now())).scalar_one())
     added, rows = [], []
-    for number, data in enumerate(each, start=length + 1):
-        body = serialize(
-            {
-                "format": FORMAT_VERSION,
-                "chain": chain,
-                "number": number,
-                "previous": previous,
-                "type": kind,
-                "at": timestamp(now),
-                "actor": {"id": actor.id, "name": actor.name, "role": actor.role},
-                "reason": reason,
-                "engine": ENGINE_VERSION,
-                "release": __version__,
-                # Without it, whoever holds a receipt could try each arm until the hash matched.
-                "nonce": secrets.token_hex(16),
-                "data": data,
-            }
-        )
-        previous = digest(body)
-        added.append(Event(number, previous, body))
-        about = {"type": kind, "site_id": data.get("site"), "sequence": data.get("sequence")}
-        rows.append({"chain": chain, **about, **vars(added[-1])})
+    for data in each:
+        event, row = following(head, chain, actor, kind, data, reason)
+        added.append(event)
+        rows.append(row)
+        head = Head(event.number, event.hash, head.now)
     db.execute(insert(events), rows)
     return added
+
+
+def following(
+    head: Head,
+    chain: str,
+    actor: Actor,
+    kind: EventType,
+    data: Mapping[str, Any],
+    reason: str | None,
+) -> tuple[Event, dict[str, Any]]:
+    """The next event, and its row, which is not yet written."""
+    body = serialize(
+        {
+            "format": FORMAT_VERSION,
+            "chain": chain,
+            "number": head.number + 1,
+            "previous": head.hash,
+            "type": kind,
+            "at": timestamp(head.now),
+            "actor": {"id": actor.id, "name": actor.name, "role": actor.role},
+            "reason": reason,
+            "engine": ENGINE_VERSION,
+            "release": __version__,
+            # Without it, whoever holds a receipt could try each arm until the hash matched.
+            "nonce": secrets.token_hex(16),
+            "data": data,
+        }
+    )
+    event = Event(head.number + 1, digest(body), body)
+    about = {"type": kind, "site_id": data.get("site"), "sequence": data.get("sequence")}
+    return event, {"chain": chain, **about, **vars(event)}
 
 
 def last(db: Connection, chain: str) -> Event:

@@ -12,6 +12,7 @@ from app.cli.simulation import reproduce, simulate
 from app.cli.upkeep import backup, migrate, restore
 from app.cli.verify import verify
 from app.cli.worker import worker
+from app.memory import collect_seldom
 from app.storage.settings import SetupError
 
 
@@ -49,3 +50,4 @@ def main() -> None:
     EQUIPOISE_DATABASE_URL  a PostgreSQL server to use instead of the embedded one
     EQUIPOISE_SECRET_KEY    the key that encrypts seeds (default: a file in the data directory)
     """
+    collect_seldom()

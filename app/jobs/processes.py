@@ -19,6 +19,7 @@ from sqlalchemy import URL
 
 from app import logs
 from app.logs import logger
+from app.memory import collect_seldom
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ def receive_orders(when_orphaned: Callable[[], object]) -> tuple[WorkerOptions, 
 
     if not (line := sys.stdin.buffer.readline()):
         raise SystemExit
+    collect_seldom()
     settings, orders = json.loads(line)
     options = WorkerOptions(**settings)
     threading.Thread(target=follow, daemon=True).start()

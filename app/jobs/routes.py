@@ -8,6 +8,7 @@ from app.access.guard import Designer, Statistician, guarded_router
 from app.api.files import UnusableFile
 from app.api.parameters import TRIAL, TheStore, TrialId
 from app.api.problems import Invalid, documented
+from app.api.requests import example
 from app.engine.fields import Document
 from app.jobs import design_studies, rerandomization_tests
 from app.jobs.design_studies import Adoption, DesignStudy, FileName, StudyOutdated
@@ -27,6 +28,8 @@ STUDIES, TESTS = f"{TRIAL}/design-studies", f"{TRIAL}/rerandomization-tests"
 
 class Cancellation(Document):
     """It has no fields."""
+
+    model_config = example()
 
 
 def _sends(kind: str) -> dict[str, Any]:

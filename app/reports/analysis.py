@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 from pydantic import BaseModel, Field
-from scipy import optimize, stats
+from scipy.special import ndtri, stdtr, stdtrit
 
 from app.engine.arrays import Floats, Ints
 from app.engine.model import Model
@@ -148,7 +148,10 @@ def _estimate_rho(data: Data, model: Model) -> float | None:
     # The likelihood can have two peaks when visits are missed, so a grid finds the higher first.
     start = min(np.linspace(0.9, -0.9, 7).tolist(), key=lambda rho: round(deviance(rho), 8))
     bounds = max(start - 0.3, -_LARGEST_RHO), min(start + 0.3, _LARGEST_RHO)
-    return float(optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-8}).x)
+    # Slow to load, and the serving process needs only this module's result types.
+    from scipy.optimize import minimize_scalar
+
+    return float(minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-8}).x)
 
 
 def _estimates(
@@ -169,7 +172,7 @@ def _estimates(
     fit = regression.fit(data.arm[:, None], len(arms))
     found.df = int(fit.df[0])
     found.sigma = float(np.sqrt(fit.unexplained[0] / found.df)) if found.df > 0 else None
-    reach = float(stats.t.ppf((1 + level) / 2, max(found.df, 1)))
+    reach = float(stdtrit(max(found.df, 1), (1 + level) / 2))
     for (i, j), difference in zip(pairs, found.differences, strict=True):
         contrast = np.eye(len(arms))[j] - np.eye(len(arms))[i]
         if np.allclose(fit.space[0] @ contrast, contrast, atol=1e-6):
@@ -181,7 +184,7 @@ def _estimates(
                     estimate - reach * error,
                     estimate + reach * error,
                 )
-                difference.p_value = float(2 * stats.t.sf(abs(difference.t), found.df))
+                difference.p_value = float(2 * stdtr(found.df, -abs(difference.t)))
     if not found.sigma:
         return found, np.empty(0)
     return found, regression.residuals(data.arm, fit.effects[0]) / found.sigma
@@ -190,7 +193,7 @@ def _estimates(
 def _qq(residuals: Floats) -> QQ:
     """Thinned evenly on the normal scale, so that the tails keep every point."""
     count = len(residuals)
-    normal = stats.norm.ppf((np.arange(count) + 0.5) / max(count, 1))
+    normal = ndtri((np.arange(count) + 0.5) / max(count, 1))
     kept = np.arange(count)
     if count > _QQ_POINTS:
         kept = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], _QQ_POINTS)))

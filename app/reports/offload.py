@@ -17,6 +17,7 @@ from fastapi import Depends, Request
 from sqlalchemy import URL, Connection, Engine, text
 
 from app.api.problems import Problem
+from app.memory import collect_seldom
 from app.storage.database import connect
 from app.storage.store import snapshot
 
@@ -98,6 +99,7 @@ def _prepare(lifeline: Pipe) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.nice(19)
+    collect_seldom()
     threading.Thread(target=follow, daemon=True).start()
 
 

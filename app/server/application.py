@@ -61,9 +61,9 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
     errors.install(app)
     for module in (
         trials,
+        patients,
         tokens,
         access,
-        patients,
         mistakes,
         unblinding,
         imports,

@@ -16,6 +16,7 @@ from uvicorn.supervisors import Multiprocess
 
 from app import logs
 from app.jobs.processes import keeping_a_worker
+from app.memory import collect_seldom
 from app.server import metrics
 from app.server.application import create_app
 from app.storage.database import connect
@@ -121,6 +122,7 @@ class _Worker:
     settings: Settings
 
     def __call__(self) -> FastAPI:
+        collect_seldom()
         threading.Thread(target=_follow_parent, daemon=True).start()
         assert self.settings.database_url is not None
         engine = connect(self.settings.database_url)

@@ -7,15 +7,16 @@ from typing import Any, Self
 
 from app.access.roles import Caller, Role
 from app.api.problems import Forbidden
+from app.audit import chain
 from app.audit.events import Event, EventType, timestamp
 from app.engine.fields import Mistake, fold
 from app.engine.single import Randomizer
 from app.engine.variables import Value
-from app.trials import codes, patients, sites, statistics
+from app.trials import allocation_queries, codes, patients, statistics
+from app.trials.allocation_queries import Standing
 from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull
 from app.trials.patients import Patient, PatientStatus
 from app.trials.requests import Enrolment
-from app.trials.sites import SiteState
 from app.trials.trial import Status, Trial
 
 
@@ -79,31 +80,35 @@ class Candidate:
 
     trial: Trial
     site_id: str
-    site: SiteState
+    standing: Standing
     patient_id: str
     covariates: dict[str, Value]
     earlier: Patient | None
 
     @classmethod
     def read(cls, trial: Trial, site_id: str, request: Enrolment) -> Self:
-        earlier = patients.find(trial, site_id, request.patient_id)
+        trial.site(site_id)
         covariates = trial.protocol.read_covariates(site_id, request.covariates)
+        standing = allocation_queries.read(trial, site_id, request.patient_id)
+        earlier = patients.get(trial, site_id, request.patient_id) if standing.is_enrolled else None
         if earlier:
             earlier.refuse_if_void()
             _refuse_unless_same(earlier, covariates)
-        site = sites.state(trial, site_id)
-        return cls(trial, site_id, site, request.patient_id, covariates, earlier)
+        return cls(trial, site_id, standing, request.patient_id, covariates, earlier)
 
     @property
     def sequence(self) -> int:
-        return self.site.last_sequence + 1
+        return self.standing.site.last_sequence + 1
+
+    def randomizer(self) -> Randomizer:
+        return statistics.restore(self.trial, self.site_id, self.standing.saved_statistics)
 
     def refuse_unless_open(self, *allowed: Status) -> None:
-        for what, status in (("trial", self.trial.status), ("site", self.site.status)):
+        for what, status in (("trial", self.trial.status), ("site", self.standing.site.status)):
             if status not in allowed:
                 raise NotEnrolling(f"The {what} takes no patients while its status is {status}.")
         capacity = self.trial.site(self.site_id).capacity
-        if capacity is not None and self.site.enrolled >= capacity:
+        if capacity is not None and self.standing.site.enrolled >= capacity:
             raise SiteFull(
                 f"Site '{self.site_id}' has reached its capacity of {capacity} patients. "
                 "An admin can raise it by amendment."
@@ -117,18 +122,17 @@ class Candidate:
         reason: str | None = None,
         made_at: datetime | None = None,
     ) -> Patient:
-        """Write the allocation: its event first, then the current tables."""
+        """Write the allocation, as an event and in the current tables."""
         trial, site_id = self.trial, self.site_id
         code = codes.new(trial) if trial.is_blinded else None
         made = Admission(
             site_id, self.patient_id, self.sequence, self.covariates, code, decision, made_at
         )
-        event = trial.record(caller, EventType.PATIENT_ALLOCATED, made.event_data(trial), reason)
+        kind, data = EventType.PATIENT_ALLOCATED, made.event_data(trial)
+        event, row = chain.following(self.standing.head, trial.id, caller.actor, kind, data, reason)
         patient = made.patient(trial, event)
-        patients.add(trial, patient)
-        sites.save(trial, site_id, last_sequence=self.sequence, enrolled=self.site.enrolled + 1)
         randomizer.add(patient.subject)
-        statistics.save(trial, site_id, randomizer)
+        allocation_queries.write(trial, row, patient, randomizer)
         return patient
 
 

@@ -13,7 +13,6 @@ from app.engine.draw import draw
 from app.engine.fields import invalid
 from app.engine.variables import read_label
 from app.storage.store import Store
-from app.trials import statistics
 from app.trials.allocating import Candidate, refuse_if_blind, undrawn
 from app.trials.errors import PatientDiffers
 from app.trials.patient_views import Allocated, Checked
@@ -35,7 +34,7 @@ def enrol(
 
         seed = trial.seed(store.vault)
         assert seed is not None
-        randomizer = statistics.load(trial, site_id)
+        randomizer = candidate.randomizer()
         u = draw(seed, trial.id, site_id, candidate.sequence)
         decision = randomizer.decide(candidate.covariates, u)
         return Allocated.of(trial, candidate.admit(caller, randomizer, vars(decision))), True
@@ -77,7 +76,7 @@ def record_manual(
         if request.allocated_at and request.allocated_at < trial.activated_at - _CLOCK_SLACK:
             raise invalid("allocated_at", "must not be before the trial was activated")
 
-        randomizer = statistics.load(trial, site_id)
+        randomizer = candidate.randomizer()
         patient = candidate.admit(
             caller, randomizer, undrawn(arm, MANUAL), request.reason, request.allocated_at
         )

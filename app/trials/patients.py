@@ -22,7 +22,7 @@ _THE_PATIENT = (
     & (patients.c.site_id == bindparam("site"))
     & (patients.c.key == bindparam("patient"))
 )
-_ONE = select(patients).where(_THE_PATIENT)
+ONE = select(patients).where(_THE_PATIENT)
 _UPDATE = update(patients).where(_THE_PATIENT)
 
 
@@ -81,7 +81,7 @@ def find(trial: Trial, site_id: str, patient_id: str) -> Patient | None:
     if "\0" in patient_id:
         return None
     wanted = {"trial": trial.id, "site": site_id, "patient": fold(patient_id)}
-    row = trial.db.execute(_ONE, wanted).one_or_none()
+    row = trial.db.execute(ONE, wanted).one_or_none()
     return Patient(*row) if row else None
 
 

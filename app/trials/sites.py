@@ -8,10 +8,10 @@ from sqlalchemy.dialects.postgresql import insert
 from app.storage.tables import sites
 from app.trials.trial import Status, Trial
 
-_THE_SITE = (sites.c.trial_id == bindparam("trial")) & (sites.c.id == bindparam("site"))
+THE_SITE = (sites.c.trial_id == bindparam("trial")) & (sites.c.id == bindparam("site"))
 _STATE = select(sites.c.status, sites.c.last_sequence, sites.c.enrolled)
-_ONE = _STATE.where(_THE_SITE)
-_UPDATE = update(sites).where(_THE_SITE)
+ONE = _STATE.where(THE_SITE)
+_UPDATE = update(sites).where(THE_SITE)
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def open_new(trial: Trial) -> None:
 
 
 def state(trial: Trial, site_id: str) -> SiteState:
-    row = trial.db.execute(_ONE, {"trial": trial.id, "site": site_id}).one_or_none()
+    row = trial.db.execute(ONE, {"trial": trial.id, "site": site_id}).one_or_none()
     return SiteState(*row) if row else SiteState()
 
 

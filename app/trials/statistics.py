@@ -1,7 +1,7 @@
 """The cached sufficient statistics of each history, which keep an enrolment's cost flat."""
 
 from sqlalchemy import ColumnElement, bindparam, select
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.dialects.postgresql import Insert, insert
 
 from app.engine import ENGINE_VERSION
 from app.engine.single import Randomizer
@@ -14,28 +14,35 @@ from app.trials.trial import Trial
 # Raise it when `Randomizer.save` writes another layout: older rows are then rebuilt, not misread.
 _LAYOUT = 1
 
-_LOAD = select(statistics.c.state).where(
+LOAD = select(statistics.c.state).where(
     statistics.c.trial_id == bindparam("trial_id"),
     statistics.c.scope == bindparam("scope"),
     statistics.c.made_for == bindparam("made_for"),
 )
-_INSERT = insert(statistics)
-_SAVE = _INSERT.on_conflict_do_update(
-    index_elements=["trial_id", "scope"],
-    set_={"made_for": _INSERT.excluded.made_for, "state": _INSERT.excluded.state},
-)
+
+
+def or_replace(new: Insert) -> Insert:
+    changes = {"made_for": new.excluded.made_for, "state": new.excluded.state}
+    return new.on_conflict_do_update(index_elements=["trial_id", "scope"], set_=changes)
+
+
+_SAVE = or_replace(insert(statistics))
 
 
 def load(trial: Trial, site_id: str) -> Randomizer:
     """The history by which a site's next patient is randomized."""
-    saved = trial.db.execute(_LOAD, _identity(trial, site_id)).scalar_one_or_none()
+    saved = trial.db.execute(LOAD, identity(trial, site_id)).scalar_one_or_none()
+    return restore(trial, site_id, saved)
+
+
+def restore(trial: Trial, site_id: str, saved: bytes | None) -> Randomizer:
     if saved is None:
         return rebuild(trial, site_id)
     return Randomizer.load(trial.model, trial.protocol.rule_at(site_id), saved)
 
 
 def save(trial: Trial, site_id: str, randomizer: Randomizer) -> None:
-    trial.db.execute(_SAVE, {**_identity(trial, site_id), "state": randomizer.save()})
+    trial.db.execute(_SAVE, {**identity(trial, site_id), "state": randomizer.save()})
 
 
 def rebuild(trial: Trial, site_id: str) -> Randomizer:
@@ -65,7 +72,7 @@ def _members(trial: Trial, site_id: str) -> list[ColumnElement[bool]]:
     return [counted, patients_table.c.site_id == site_id]
 
 
-def _identity(trial: Trial, site_id: str) -> dict[str, str]:
+def identity(trial: Trial, site_id: str) -> dict[str, str]:
     return {
         "trial_id": trial.id,
         "scope": "" if trial.protocol.history == "pooled" else site_id,
