@@ -12,6 +12,7 @@ from sqlalchemy import text
 from app.access import tokens
 from app.access.roles import COMMAND_LINE, Role
 from app.jobs.processes import keeping_a_worker
+from app.memory import collect_seldom
 from app.server import process
 from app.server.application import create_app
 from app.storage.settings import Settings
@@ -21,6 +22,7 @@ from tests.support.browser import NO_BROWSER
 from tests.support.client import Api
 from tests.support.processes import Installation
 
+collect_seldom()
 settings.register_profile(
     "seeded",
     derandomize=True,

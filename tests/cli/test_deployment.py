@@ -60,6 +60,7 @@ def test_a_limited_role_runs_the_service_and_cannot_alter_the_record(
     engine.dispose()
 
 
+@pytest.mark.long
 def test_replicas_that_start_together_migrate_once_and_add_up_their_workers_metrics(
     installation, new_database, rng
 ):

@@ -51,9 +51,9 @@ def test_stops_and_crashes_do_not_change_the_allocations(api, installation):
     assert installation.database() is None
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_ctrl_c_leaves_no_process_and_the_log_no_data(installation, workers):
-    service = installation.serve("--workers", workers)
+    service = installation.serve("--workers", workers, jobs=True)
     api = installation.api(service)
     assert re.fullmatch(r"eq_[\w-]{43}", api.admin)
     assert service.address.startswith("http://127.0.0.1:")
@@ -73,6 +73,7 @@ def test_ctrl_c_leaves_no_process_and_the_log_no_data(installation, workers):
     assert not re.search(r"Traceback|Secret-Id|71\.375|12\.625|verum|placebo|eq_", logs)
 
 
+@pytest.mark.long
 def test_workers_give_up_the_port_when_their_parent_is_killed(installation):
     service = installation.serve("--workers", 2)
     ok(installation.api(service).call("GET", "/healthz"))

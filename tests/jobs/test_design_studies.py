@@ -2,6 +2,7 @@ import pytest
 from sqlalchemy import select, text
 
 from app.jobs import execution, limits, queue
+from app.logs import Lines
 from app.storage.tables import jobs as jobs_table
 from tests.support import designs, jobs
 from tests.support.client import ok, pdf_text, refused
@@ -82,8 +83,9 @@ def test_a_failure_is_logged_without_its_data(api, store, monkeypatch, caplog):
     monkeypatch.setattr(execution.plan, "prepare", fail)
     failed = ok(read(trial, jobs.run_here(store, job)))
     assert failed["status"] == "failed"
-    assert "ValueError" in caplog.text
-    assert "71.375" not in caplog.text + failed["message"]
+    logged = "\n".join(map(Lines().format, caplog.records))
+    assert "ValueError" in logged
+    assert "71.375" not in logged + failed["message"]
 
 
 def test_a_silent_workers_job_goes_to_another_until_the_limit(api, store):

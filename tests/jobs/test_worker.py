@@ -42,8 +42,9 @@ def test_cancelling_ends_the_process_and_the_next_job_runs(api, worker):
     assert is_gone(process)
 
 
+@pytest.mark.long
 def test_a_job_outlives_its_service_which_leaves_no_process(installation):
-    service = installation.serve()
+    service = installation.serve(jobs=True)
     trial = installation.api(service).draft()
     study = start(trial, replicates=ENDLESS)
     family = [find(module, service.process.pid) for module in ("worker", "execution")]
@@ -51,7 +52,7 @@ def test_a_job_outlives_its_service_which_leaves_no_process(installation):
     service.kill()
     wait_for(lambda: all(map(is_gone, family)), "the worker and its job to end", seconds=10)
 
-    service = installation.serve(port=service.address.rsplit(":", 1)[1])
+    service = installation.serve(port=service.address.rsplit(":", 1)[1], jobs=True)
     assert jobs.wait_until(trial, study, lambda job: job["attempts"] == 2)["status"] == "running"
     find("execution", service.process.pid)
     family = service.family()
@@ -63,7 +64,7 @@ def test_a_job_outlives_its_service_which_leaves_no_process(installation):
 @pytest.mark.long
 @pytest.mark.parametrize("victim", ["execution", "worker", "database"])
 def test_a_job_gives_the_same_result_whatever_is_killed(installation, victim):
-    service = installation.serve("--no-jobs")
+    service = installation.serve()
     trial = installation.api(service).draft()
     elsewhere = installation.start("worker", "--jobs", 2)
     study = start(trial, replicates=100_000)
@@ -87,6 +88,6 @@ def test_a_job_gives_the_same_result_whatever_is_killed(installation, victim):
 
 
 def test_the_process_that_enrols_loads_no_heavy_library():
-    heavy = {"matplotlib", "reportlab", "openpyxl", "distributed", "procrastinate"}
+    heavy = {"matplotlib", "reportlab", "openpyxl", "distributed", "procrastinate", "scipy.stats"}
     script = f"import sys, app.server.process; print(*sys.modules.keys() & {heavy})"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []

@@ -1,11 +1,13 @@
 """Each way of installing the committed code serves a trial. These download the dependencies."""
 
+import re
 import subprocess
 import sys
 
 import pytest
 
-from tests.support.client import ok
+from tests.support.client import ok, pdf_text
+from tests.support.pages import Visitor, text
 from tests.support.processes import ROOT, is_gone
 
 pytestmark = pytest.mark.long
@@ -16,7 +18,9 @@ def run(*command, cwd):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_outside_the_checkout_serves_a_trial(installation, tmp_path, rng, source):
+def test_an_install_outside_the_checkout_serves_a_trial_and_the_demo(
+    installation, tmp_path, rng, source
+):
     run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
     pip, wanted = tmp_path / "venv/bin/pip", f"git+{ROOT.as_uri()}"
     if source == "wheel":
@@ -31,6 +35,15 @@ def test_an_install_outside_the_checkout_serves_a_trial(installation, tmp_path, 
     ok(trial.respond("P0", 3), 201)
     assert trial.report()["overall"]["n"] == 12
     assert api.call("GET", "/docs").status_code == 200
+
+    demo = installation.start("demo", "--port", 0)
+    visitor = Visitor(demo.expect(r"Serving at (\S+) ")[1])
+    visitor.submit("/sign-in", login="statistician", password=demo.expect(r"Password: +(\S+)")[1])
+    page = visitor.get("/trials/parkinson/audit")
+    assert "Verify the record" in text(page)
+    assets = re.findall(r'"(/static/[^"]+)"', page.text)
+    assert {visitor.get(asset).status_code for asset in assets} == {200}
+    assert "synthetic demo" in pdf_text(visitor.get("/trials/parkinson/audit.pdf"))
 
 
 def test_make_demo_in_a_fresh_clone(installation, tmp_path):

@@ -13,6 +13,7 @@ from tests.support import client, jobs
 from tests.support.processes import is_gone
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_same_numbers_even_if_a_worker_is_killed():
     protocol, settings = Protocol(**client.protocol()), DesignSettings(replicates=10_001)
     planned = plan.prepare(protocol, read_pilot(jobs.pilot(), protocol, settings), settings)

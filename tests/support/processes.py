@@ -60,8 +60,9 @@ class Installation:
         self._started.append(running)
         return running
 
-    def serve(self, *options, port=0):
-        running = self.start("serve", "--port", port, *options)
+    def serve(self, *options, port=0, jobs=False):
+        """A job worker takes seconds to load, so it runs only if asked for."""
+        running = self.start("serve", "--port", port, *options, *([] if jobs else ["--no-jobs"]))
         running.address = running.expect(r"serving at (http://\S+)")[1]
         return running
 

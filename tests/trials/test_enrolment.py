@@ -10,7 +10,7 @@ from app.engine.draw import draw
 from app.engine.single import Subject
 from app.logs import Lines
 from app.storage.tables import statistics as statistics_table
-from app.trials import statistics
+from app.trials import allocation_queries
 from tests.support import designs
 from tests.support.client import SEED, ok, refused
 from tests.support.textbook import Textbook
@@ -68,6 +68,7 @@ def test_the_same_enrolment_again_gets_the_first_answer(api):
         "receipt",
         "allocated_at",
         "manual",
+        "imported",
         "rehearsal",
     }
     assert len(trial.events("patient_allocated")) == 1
@@ -135,12 +136,13 @@ def test_every_bad_covariate_is_named_at_once(api):
 
 
 def test_a_failure_at_the_last_step_leaves_nothing_and_logs_no_data(api, monkeypatch, caplog):
-    def fail(trial, site_id, randomizer):
+    def fail(*arguments, write=allocation_queries.write):
+        write(*arguments)
         raise RuntimeError(PATIENT)
 
     trial = api.trial()
     with monkeypatch.context() as patch:
-        patch.setattr(statistics, "save", fail)
+        patch.setattr(allocation_queries, "write", fail)
         refused(trial.enrol("P1", PATIENT), 500, "internal-error")
     logged = "\n".join(map(Lines().format, caplog.records))
     assert "RuntimeError" in logged

@@ -30,7 +30,12 @@ from app.trials.trial import reading
 from tests.support import designs
 from tests.support.client import SEED, protocol
 
-OBSERVED = {"coin": {"type": "atkinson"}, "information": "observed", "cohort_size": 3}
+OBSERVED = {
+    "coin": {"type": "atkinson"},
+    "target": designs.targets(2)["equal"],
+    "information": "observed",
+    "cohort_size": 3,
+}
 RULES = st.sampled_from([OBSERVED] * 6 + list(designs.every_rule(2).values()))
 COVARIATES = st.fixed_dictionaries(
     {

@@ -38,7 +38,7 @@ def invite(admin, window, role, site=None):
 
 
 def test_from_a_new_install_to_the_audit_report(installation, window, busy):
-    service = installation.serve()
+    service = installation.serve(jobs=True)
     admin = window(service.address)
     admin.page.goto(service.expect(r"(http://\S+/invitation/\S+)")[1])
     admin.inspect("first admin")

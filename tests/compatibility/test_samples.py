@@ -1,0 +1,38 @@
+"""What each release stored still opens, verifies and goes on enrolling."""
+
+import json
+
+import pytest
+
+from app.audit.verification import verify_bundle
+from tests.compatibility.make_sample import SAMPLES
+from tests.support import designs
+from tests.support.client import Api, Trial, ok
+from tests.support.pages import Visitor, text
+
+pytestmark = pytest.mark.parametrize("sample", sorted(SAMPLES.iterdir()), ids=lambda s: s.name)
+
+
+def test_its_bundles_verify(sample):
+    assert [verify_bundle(path).holds for path in sample.glob("*-audit.zip")] == [True, True]
+
+
+def test_its_backup_migrates_verifies_and_goes_on_enrolling(sample, installation, rng):
+    facts = json.loads((sample / "facts.json").read_text())
+    restored = installation.run("restore", sample / "backup.zip")
+    assert restored.returncode == 0, restored.stderr
+    api = Api(installation.serve().address, facts["admin"])
+
+    for name, stored in facts["trials"].items():
+        trial = Trial(api, {"id": name, "sites": [{"id": "north"}]})
+        made = [[a["patient_id"], a["arm"], a["receipt"]] for a in trial.allocations()]
+        assert made == stored["allocations"]
+        patient = {"patient_id": "Later", "covariates": designs.patient(rng)}
+        path = f"{trial.path}/sites/north/patients"
+        ok(api.call("POST", path, stored["site_token"], patient), 409 if name == "closed" else 201)
+        assert ok(trial.call("statistician", "GET", "/verification"))["holds"]
+
+    study = ok(api.call("GET", f"/v1/trials/draft/design-studies/{facts['job']}", api.admin))
+    assert study["status"] == "succeeded"
+    home = Visitor(api.address).submit("/sign-in", login="admin", password=facts["password"])
+    assert "running" in text(home)
