@@ -23,9 +23,9 @@ from app.jobs import design_studies
 from app.simulation.design.settings import DesignSettings
 from app.storage.settings import Settings
 from app.storage.store import Store, open_store
-from app.trials import corrections, enrolment, lifecycle, responses
+from app.trials import corrections, enrolment, imports, lifecycle
 from app.trials.examples import PARKINSON
-from app.trials.requests import Correction, Enrolment, ResponseRequest
+from app.trials.requests import Correction, Enrolment
 
 COVARIATES = [
     {"name": "sex", "type": "categorical", "levels": ["female", "male"]},
@@ -132,16 +132,17 @@ class Rig:
         return trial
 
     def grow(self, trial: Trial, patients: int) -> None:
-        """By the service's own functions, without HTTP. One patient in 500 is corrected."""
-        place = self.store, COMMAND_LINE, trial.id, "a"
+        """Without HTTP. One patient in 500 is corrected, and the responses come by import."""
+        place, lines = (self.store, COMMAND_LINE, trial.id, "a"), []
         while trial.size < patients:
             request = Enrolment.model_validate(trial.next_patient())
             enrolment.enrol(*place, request)
-            for response in trial.responses():
-                responses.record(*place, request.patient_id, ResponseRequest(**response))
+            lines += [f"P{trial.size},{r['visit'] or ''},{r['value']}" for r in trial.responses()]
             if trial.size % 500 == 0:
                 correction = Correction(covariates={"age": 64}, reason="Benchmark")
                 corrections.correct(*place, f"P{trial.size - 7}", correction)
+        if lines:
+            imports.import_responses(*place, "\n".join(["patient_id,visit,value", *lines]).encode())
 
     @contextmanager
     def design_study(self) -> Iterator[Callable[[], bool]]:
