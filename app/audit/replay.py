@@ -89,8 +89,9 @@ class Replay:
     def _scope(self) -> tuple[list[str], list[str]]:
         done = [
             f"The hash chain of {self.length:,} events, and that each was allowed at its time.",
-            f"The probabilities of {self._drawn:,} allocations, recomputed from the history as it "
-            f"stood (tolerance {self._tolerance:g}; largest difference "
+            f"The probabilities of {self._drawn:,} allocation{'s' * (self._drawn != 1)}, "
+            "recomputed from the history as it stood "
+            f"(tolerance {self._tolerance:g}; largest difference "
             f"{self._largest_difference:.1g}), and each arm against its draw.",
             *(f"The receipt {r[:12]}… is {found}." for r, found in self._receipts.items()),
         ]

@@ -1,7 +1,5 @@
 """Jobs, and the queue that hands them to workers."""
 
-from pathlib import Path
-
 from alembic import op
 
 revision = "0002"
@@ -38,7 +36,9 @@ CREATE TABLE job_files (
 
 
 def upgrade() -> None:
-    # A copy, so that a later version of the library cannot change what this migration does.
-    queue = Path(__file__).with_name("0002_procrastinate.sql").read_text(encoding="utf-8")
+    # Imported here because every start loads this file, and few run it.
+    from procrastinate.schema import SchemaManager
+
+    queue = SchemaManager.get_schema()
     op.get_bind().exec_driver_sql(queue, execution_options={"no_parameters": True})
     op.execute(TABLES)

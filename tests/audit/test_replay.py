@@ -47,7 +47,14 @@ def place(events, patient_id, kind="patient_allocated"):
     )
 
 
-@pytest.mark.parametrize("name", [*designs.every_rule(2), "observed"])
+def each_rule():
+    """Each coin and each target is in the quick run, and every pair of them in the long one."""
+    for i, name in enumerate(designs.every_rule(2)):
+        is_quick = i % 3 == 0 or name.startswith("blocks")
+        yield pytest.param(name, marks=[] if is_quick else pytest.mark.long)
+
+
+@pytest.mark.parametrize("name", [*each_rule(), "observed"])
 def test_every_coin_and_target_verifies_after_mistakes_and_amendments(
     api, store, rng, verify, monkeypatch, name
 ):

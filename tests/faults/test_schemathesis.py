@@ -29,7 +29,7 @@ def schema(api):
     return schemathesis.openapi.from_dict(ok(api.call("GET", "/openapi.json")))
 
 
-@pytest.mark.parametrize("examples", [8, pytest.param(200, marks=pytest.mark.long)])
+@pytest.mark.parametrize("examples", [5, pytest.param(200, marks=pytest.mark.long)])
 @pytest.mark.parametrize("route", RULES, ids=" ".join)
 def test_generated_requests(api, schema, rng, route, examples):
     method, path = route

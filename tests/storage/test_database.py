@@ -1,3 +1,4 @@
+import hashlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -11,7 +12,6 @@ from app.storage.database import connect
 from app.storage.settings import Settings, SetupError
 from app.storage.store import open_store
 from app.storage.tables import metadata
-from tests.support.processes import ROOT
 
 KEY = "a key that is long enough"
 
@@ -30,10 +30,10 @@ def test_the_migrations_build_the_tables_that_the_code_expects(store):
         assert compare_metadata(context, metadata) == []
 
 
-def test_the_queues_frozen_schema_is_the_one_that_the_library_expects():
-    """If this fails after an upgrade, add a migration with the library's changes."""
-    frozen = (ROOT / "migrations/versions/0002_procrastinate.sql").read_text()
-    assert frozen.endswith(SchemaManager.get_schema())
+def test_the_library_expects_the_queue_that_stored_databases_have():
+    """If this fails after an upgrade, add a migration that brings older queues up to date."""
+    released = "c70ec4b400a60ad9592787653aae5ae77ae41bf801d56b5bd2712751a07f2009"
+    assert hashlib.sha256(SchemaManager.get_schema().encode()).hexdigest() == released
 
 
 def test_a_server_by_url_needs_no_data_directory(tmp_path, new_database):

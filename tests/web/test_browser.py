@@ -106,7 +106,7 @@ def test_from_a_new_install_to_the_audit_report(installation, window, busy):
 
     statistician.click("Audit report")
     statistician.click("Verify the record")
-    assert "probabilities of 1 allocations" in statistician.reads()
+    assert "probabilities of 1 allocation," in statistician.reads()
     statistician.inspect("verified")
     with statistician.page.expect_download() as download:
         statistician.page.get_by_role("link", name="Audit report (PDF)").click()
