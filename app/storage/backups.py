@@ -116,8 +116,10 @@ def restore(
             "or database, and do not start the service on it first."
         )
     schema.migrate(db, manifest.revision)
-    cursor = _cursor(db)
+    cursor, ours = _cursor(db), set(schema.table_names(db))
     for name, table in manifest.tables.items():
+        if name not in ours:  # Someone else's, which shared the database.
+            continue
         # A trigger that makes rows on insert would make again what the backup holds.
         cursor.execute(SQL("ALTER TABLE {} DISABLE TRIGGER USER").format(Identifier(name)))
         try:

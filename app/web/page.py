@@ -14,7 +14,7 @@ from app.access import sessions
 from app.access.people import Person
 from app.access.roles import Caller
 from app.api.parameters import store_of
-from app.api.problems import Conflict, Invalid, Problem, TooManyFailures
+from app.api.problems import Conflict, Invalid, NotFound, Problem, TooManyFailures
 from app.engine.fields import InvalidInput, Mistake, describe, invalid
 from app.storage.store import Store
 from app.trials import lifecycle
@@ -75,7 +75,12 @@ class Page:
     def trial(self) -> TrialView:
         """The trial in the path, as the caller's role may see it."""
         caller: Caller = self.request.state.caller
-        return lifecycle.read(self.store, caller, self.request.path_params["trial"])
+        path = self.request.path_params
+        view = lifecycle.read(self.store, caller, path["trial"])
+        # A role outlasts its site if that is renamed in the draft.
+        if "site" in path and all(site.id != path["site"] for site in view.sites):
+            raise NotFound("site")
+        return view
 
     def fields(self, *names: str) -> dict[str, str]:
         """Those that were filled in."""

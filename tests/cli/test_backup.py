@@ -9,6 +9,7 @@ from sqlalchemy import text
 from app.storage import backups
 from app.storage.database import connect
 from app.storage.settings import Settings, SetupError
+from app.storage.store import open_store
 from tests.support import designs
 from tests.support.client import Api, ok, refused
 from tests.support.histories import pack, unpack
@@ -142,3 +143,29 @@ def test_a_restore_that_fails_leaves_the_database_empty(backup, new_database, da
     assert not (tmp_path / "new").exists()
     assert "secret.key" not in zipfile.ZipFile(keyless).namelist()
     restore(keyless, Settings(tmp_path / "new", url, (data_dir / "secret.key").read_text()))
+
+
+def test_a_voided_placeholder_uses_up_a_lost_number_and_leaves_the_design(api, rng):
+    trial = api.trial(blinding="blinded")
+    lost = {
+        "patient_id": "lost-1",
+        "covariates": designs.patient(rng),
+        "arm": "A",
+        "reason": "Lost",
+    }
+    ok(trial.at_site("POST", "/manual-allocations", lost, role="pharmacist"), 201)
+    ok(trial.act("lost-1", "void", reason="Placeholder"))
+    assert trial.enrol_many(rng, 1)[0]["sequence"] == 2
+    assert trial.report()["overall"]["n"] == 1
+
+
+def test_someone_elses_table_does_not_stop_a_restore(new_database, tmp_path):
+    first, second = (Settings(tmp_path / name, new_database()) for name in ("first", "second"))
+    with open_store(first) as store:
+        with store.transaction() as db:
+            db.execute(text("CREATE TABLE notes (note text)"))
+        backups.back_up(store.engine, first, tmp_path / "backup.zip", with_key=True)
+        sealed = store.vault.seal(b"seed", "trial")
+    restore(tmp_path / "backup.zip", second)
+    with open_store(second) as store:
+        assert store.vault.unseal(sealed, "trial") == b"seed"

@@ -139,7 +139,9 @@ def test_an_amendment_changes_what_was_changed_and_a_stale_form_nothing(api, adm
         **before,
         "sites": [{**north, "capacity": None}, south, {**south, "id": "east"}],
     }
-    assert "while this form was open" in text(admin.submit(amend, form), 409)
+    stale = admin.submit(amend, form)
+    assert "while this form was open" in text(stale, 409)
+    assert fields_of(stale)["version"] == "2"
 
 
 def test_a_rehearsal_is_a_marked_copy_in_which_the_admin_can_do_everything(api, admin):

@@ -76,6 +76,10 @@ def test_responses_corrections_and_voiding(site):
     assert "must be a finite number" in text(site.submit(record, visit="m2", value="high"), 422)
     assert "m2 12.5" in text(site.submit(record, visit="m2", value="12,5"))
     text(site.submit(f"{record}/correct?visit=m2", {"response.value": "21"}, reason="Swapped"))
+    both = {"response.value": "4", "retract": "on", "reason": "Unsure"}
+    assert (
+        "must be left empty" in text(site.submit(f"{record}/correct?visit=m2", both), 422).lower()
+    )
     assert "m2 21 → none" in text(
         site.submit(f"{record}/correct?visit=m2", retract="on", reason="Not theirs")
     )
@@ -138,3 +142,11 @@ def test_earlier_allocations_are_previewed_then_imported(site):
     assert "1 new, not saved yet" in text(preview)
     assert "1 new, now saved" in text(site.submit(path, fields_of(preview)))
     assert "Imported" in text(site.get(site.home)).partition("007")[2]
+
+
+def test_a_site_that_was_renamed_in_the_draft_is_not_found(api, store):
+    trial = api.draft()
+    nurse = Visitor.in_role(store, trial, "site")
+    ok(trial.as_admin("PUT", "", {**trial.protocol, "sites": [{"id": "leeds"}]}))
+    ok(trial.as_admin("POST", "/activate"))
+    assert "No such site" in text(nurse.get(f"/trials/{trial.id}/sites/north/enrol"), 404)

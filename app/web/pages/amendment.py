@@ -29,17 +29,22 @@ _SHAPE = {
 def amend(trial: str, caller: Admin, page: ThePage) -> Response:
     view = page.trial()
     assert isinstance(view.protocol, Protocol)
+    current = dict(protocol_form.write(stored(view.protocol), _SHAPE))
+    current["version"] = str(view.protocol_version)
     if not page.is_post:
-        page.form = dict(protocol_form.write(stored(view.protocol), _SHAPE))
-        page.form["version"] = str(view.protocol_version)
+        page.form = current
     else:
         document: dict[str, Any] = protocol_form.read(page.form, _SHAPE)
         # The form holds every site, so a box left empty removes a capacity or a rule.
         document["sites"] = [{"capacity": None, "rule": None, **site} for site in document["sites"]]
         document["add_sites"] = [site for site in document["add_sites"] if site]
         with page.attempt(document):
-            if page.form.get("version") != str(view.protocol_version):
-                raise Conflict("The protocol was amended while this form was open. Start again.")
+            if page.form.get("version") != current["version"]:
+                page.form = current | page.fields("reason")
+                raise Conflict(
+                    "The protocol was amended while this form was open. "
+                    "It now shows the current version: make your change again."
+                )
             _, is_new = amendments.amend(
                 page.store, caller, trial, Amendment.model_validate(document)
             )

@@ -7,6 +7,7 @@ from fastapi import Path, Response
 from app.access.guard import AtSite
 from app.api.parameters import After
 from app.api.problems import Conflict
+from app.engine.fields import invalid
 from app.trials import corrections, listings, responses, unblinding
 from app.trials.patient_views import PatientRecord
 from app.trials.requests import Correction, ResponseRequest
@@ -86,6 +87,8 @@ def correct(
         with page.attempt():
             change: dict[str, object] = {"covariates": patient_form.covariates(page, view)}
             if visit is not None:
+                if page.form.get("retract") and page.fields("response.value"):
+                    raise invalid("response.value", "must be left empty to take the response back")
                 typed = number(page.form.get("response.value", ""))
                 value = None if page.form.get("retract") else typed
                 change = {"response": {"visit": visit or None, "value": value}}

@@ -24,6 +24,14 @@ window.addEventListener("pageshow", () => {
   reveal();
 });
 
+// Someone who is typing a long form is not idle, so their session is kept open.
+let lastHeard = Date.now();
+document.addEventListener("input", () => {
+  if (Date.now() - lastHeard < 120000 || !document.querySelector('a[href="/account"]')) return;
+  lastHeard = Date.now();
+  fetch("/account").catch(() => null);
+});
+
 for (const button of document.querySelectorAll("[data-print]")) {
   button.hidden = false;
   button.addEventListener("click", () => window.print());
