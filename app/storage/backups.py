@@ -136,7 +136,7 @@ def restore(
             raise SetupError(f"the backup's table {name} is damaged; nothing was restored")
         cursor.execute(SQL("ALTER TABLE {} ENABLE TRIGGER USER").format(Identifier(name)))
     for name, value in manifest.sequences.items():
-        cursor.execute("SELECT setval(quote_ident(%s)::regclass, %s)", (name, value))
+        cursor.execute("SELECT setval(to_regclass(quote_ident(%s)), %s)", (name, value))
     schema.migrate(db)
     db.execute(text("ANALYZE"))
     carried = archive.read(_KEY).decode(errors="replace") if _KEY in archive.namelist() else None

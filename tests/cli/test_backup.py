@@ -163,7 +163,7 @@ def test_someone_elses_table_does_not_stop_a_restore(new_database, tmp_path):
     first, second = (Settings(tmp_path / name, new_database()) for name in ("first", "second"))
     with open_store(first) as store:
         with store.transaction() as db:
-            db.execute(text("CREATE TABLE notes (note text)"))
+            db.execute(text("CREATE TABLE notes (id serial); INSERT INTO notes DEFAULT VALUES"))
         backups.back_up(store.engine, first, tmp_path / "backup.zip", with_key=True)
         sealed = store.vault.seal(b"seed", "trial")
     restore(tmp_path / "backup.zip", second)
