@@ -33,7 +33,8 @@ test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a 
 	$(BIN)/pytest --quiet -m long tests/packaging
 
 test-faults: .venv/installed-test ## Races, 50 kills under load, and long generated runs
-	$(BIN)/pytest --quiet --capture=no -m long tests/faults tests/trials tests/jobs tests/cli tests/audit
+	$(BIN)/pytest --quiet --capture=no -m long tests/faults tests/trials tests/jobs tests/cli \
+		tests/audit tests/web
 
 test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
 	$(BIN)/pytest --quiet --capture=no -m long tests/reports

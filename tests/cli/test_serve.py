@@ -91,6 +91,7 @@ def test_a_busy_port_is_explained_before_anything_starts(installation):
     assert not installation.data_dir.exists()
 
 
+@pytest.mark.long
 def test_a_token_made_before_the_first_start_works_on_a_server_by_url(installation, new_database):
     installation.environment = {"EQUIPOISE_DATABASE_URL": new_database()}
     made = installation.run("admin-token", "--name", "Trials office")

@@ -179,6 +179,7 @@ def test_a_grant_goes_to_the_right_person_and_keeps_roles_apart(admin, member):
     assert "south" in overview
 
 
+@pytest.mark.long
 def test_the_first_link_lapses_with_the_first_admin_and_the_command_recovers_one(
     installation, new_database
 ):
