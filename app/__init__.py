@@ -1,3 +1,3 @@
 """Equipoise: adaptive randomization for live clinical trials."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -81,17 +81,17 @@ def sensitivity(history: History, shares: Shares, x: Floats) -> Sensitivity:
     """d for a new patient x, (k, B)."""
     z = history.columns(x)
     if history.observed:
-        return _visit_by_visit(history, history.observed, shares, z)
-    a = contrasts(history, shares)
+        return _visit_by_visit(history, history.observed.without_collinear(), shares, z)
+    design, a = history.design.without_collinear(), contrasts(history, shares)
     extra = period_variance(history, shares)
     terms = []
-    for direction in directions(history.design, a):
+    for direction in directions(design, a):
         square, variance = _along(direction, z), direction.variance
         square *= square
         if extra is not None:
             square, variance = square + extra / max(history.n, 1), variance + extra
         terms.append(divide(square, variance))
-    return Sensitivity(sum(terms[1:], terms[0]), _spans(history.design, a, [(1.0, z)]))
+    return Sensitivity(sum(terms[1:], terms[0]), _spans(design, a, [(1.0, z)]))
 
 
 def _visit_by_visit(

@@ -15,13 +15,17 @@ def seed_hash(seed: bytes) -> str:
     return hashlib.sha256(seed).hexdigest()
 
 
-def draw(seed: bytes, trial_id: str, site_id: str, sequence: int) -> float:
+def draw(
+    seed: bytes, trial_id: str, site_id: str, sequence: int, series: str | None = None
+) -> float:
     """The uniform number in [0, 1) for a site's allocation number `sequence`, counted from 1.
 
     It is the first 53 bits of HMAC-SHA256(seed, "trial id\\nsite id\\nsequence"), over 2^53. No
-    state is kept, so a refused request or a restart cannot shift later draws.
+    state is kept, so a refused request or a restart cannot shift later draws. A restore may hand
+    out a sequence number again, so it starts a new `series`, which is a fourth line of the message.
     """
-    digest = hmac.digest(seed, f"{trial_id}\n{site_id}\n{sequence}".encode(), "sha256")
+    lines = [trial_id, site_id, str(sequence), *([series] if series else [])]
+    digest = hmac.digest(seed, "\n".join(lines).encode(), "sha256")
     return (int.from_bytes(digest[:8], "big") >> 11) / 2**53
 
 

@@ -35,6 +35,7 @@ def estimate(responses: Information) -> Effects:
 
     Eliminating the other columns from a contrast c leaves −c′β̂ in the score's place.
     """
+    responses = responses.without_collinear()
     contrasts = differences(len(responses.counts))
     estimable = responses.leading(len(responses.pivots) - 1).spans(contrasts)
     values = np.zeros_like(responses.counts)

@@ -19,20 +19,28 @@ class History:
                current cohort's planned ones, with columns (z, periods)
     """
 
-    def __init__(self, model: Model, rule: Rule, batch: int, *, fit_responses: bool = False):
+    def __init__(
+        self,
+        model: Model,
+        rule: Rule,
+        batch: int,
+        *,
+        fit_responses: bool = False,
+        factor: type[Information] = Information,
+    ) -> None:
         self.model, self.rule, self.batch = model, rule, batch
         self.n = 0
         self.origin = np.zeros((len(model.position), batch))
-        self.design = Information.empty(model.arms, model.width, batch)
+        self.design = factor.empty(model.arms, model.width, batch)
         self.responses: Information | None = None
         self.observed: Information | None = None
         self.margins: Margins | None = None
         self.blocks: Blocks | None = None
         with_periods = model.width + model.visits.count - 1
         if fit_responses or rule.is_adaptive or rule.cohort_size:
-            self.responses = Information.empty(model.arms, with_periods + 1, batch)
+            self.responses = factor.empty(model.arms, with_periods + 1, batch)
         if rule.cohort_size:
-            self.observed = Information.empty(model.arms, with_periods, batch)
+            self.observed = factor.empty(model.arms, with_periods, batch)
         if isinstance(rule.coin, MinimizationCoin):
             self.margins = Margins(model, rule.coin, batch)
         if isinstance(rule.coin, BlocksCoin) and isinstance(rule.target, FixedTarget):

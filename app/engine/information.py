@@ -4,13 +4,14 @@ A row is f = (arm indicators, other columns). M = U′DU with U unit upper trian
 row is rotated in without square roots (Gentleman, 1973, J. Inst. Maths Applics 12:329). The arm
 indicators are orthogonal, so their part of D is the arm counts and their part of U the arm means.
 
-M is never formed, so its condition number is never squared. A column that the rows so far do not
-separate from earlier ones has a pivot of exactly zero: that is how a generalized inverse is
-taken and estimability judged, with no ridge.
+M is never formed, so its condition number is never squared. Collinearity is judged from all the
+rows together, by `without_collinear`, and never as a row comes in: so it does not matter in what
+order or in what groups they came. A collinear column has a pivot of exactly zero. That is how a
+generalized inverse is taken and estimability judged, with no ridge.
 """
 
 from dataclasses import dataclass, field
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -46,6 +47,11 @@ class Information:
     pivots: Floats  # (v, B): the diagonal of D
     upper: Floats  # (v, v, B): U above its diagonal
     _known_regular: bool = field(default=False, repr=False, compare=False)
+    # By how much any column's sum of squares can grow before one may have become collinear.
+    _headroom: float = field(default=0.0, repr=False, compare=False)
+
+    # A row opens a zero pivot if it brings more than this share of the column's sum of squares.
+    _ROUNDING: ClassVar[float] = 1e-28
 
     @classmethod
     def empty(cls, arms: int, width: int, batch: int) -> Self:
@@ -59,19 +65,42 @@ class Information:
 
     @property
     def is_regular(self) -> bool:
-        """Whether M has full rank in every trial. Rows only add rank, so a yes is remembered."""
+        """Whether no trial has a zero count or pivot. Rows only add, so a yes is remembered."""
         if not self._known_regular:
             self._known_regular = bool(self.counts.all() and self.pivots.all())
         return self._known_regular
 
-    def copy(self) -> "Information":
+    def copy(self) -> Self:
         counts, means, pivots, upper = (array.copy() for array in self.arrays)
-        return Information(counts, means, pivots, upper, self._known_regular)
+        return type(self)(counts, means, pivots, upper, self._known_regular, self._headroom)
 
-    def leading(self, width: int) -> "Information":
+    def leading(self, width: int) -> Self:
         """A view of the information on the arms and the first `width` columns alone."""
-        means, upper = self.means[:, :width], self.upper[:width, :width]
-        return Information(self.counts, means, self.pivots[:width], upper, self._known_regular)
+        parts = self.means[:, :width], self.pivots[:width], self.upper[:width, :width]
+        return type(self)(self.counts, *parts, self._known_regular, self._headroom)
+
+    def without_collinear(self) -> Self:
+        """The factor to solve with: this one, or a copy in which collinear columns are left out.
+
+        What a collinear column seemed to explain goes back to the columns after it (Miller, 1992,
+        Applied Statistics 41:458).
+        """
+        if self._headroom > 0:
+            return self
+        sizes = self.sums_of_squares()
+        least = _COLLINEAR * sizes + _NEGLIGIBLE
+        self._headroom = float((self.pivots - least).min(initial=np.inf)) / _COLLINEAR
+        if not ((self.pivots > 0) & (self.pivots <= least)).any():
+            return self
+        reduced = type(self)(*(array.copy() for array in self.arrays))
+        for k, pivot in enumerate(reduced.pivots):
+            is_kept = pivot > least[k]
+            if (weight := pivot * ~is_kept).any():
+                row = reduced.upper[k].copy()
+                pivot *= is_kept
+                reduced.upper[k] *= is_kept
+                reduced._rotate(row, weight, sizes)
+        return reduced
 
     def sums_of_squares(self, columns: slice = slice(None)) -> Floats:
         """The diagonal of M for the chosen columns, (columns, B)."""
@@ -91,6 +120,8 @@ class Information:
         is_regular, sizes = self.is_regular, None
         if not (is_regular or self.pivots.all()):
             sizes = self.sums_of_squares() + row**2 * (1.0 if weight is None else weight)
+        if self._headroom > 0:
+            self._headroom -= float(np.vdot(row if weight is None else row * weight, row))
         entry = arm if lead is None else arm * lead
         weighted = entry if weight is None else entry * weight
         residual = dot(entry[:, None], self.means)
@@ -114,6 +145,7 @@ class Information:
         counts = (entries * entries) @ weight
         means = divide((entries * weight) @ rows.T, counts[:, None])
         sizes = self.sums_of_squares() + ((rows * rows) @ weight)[:, None]
+        self._headroom = 0.0
         for j in np.flatnonzero(counts):
             self.add(indicators(np.array([j]), arms), means[j][:, None], counts[j : j + 1])
         if rows.size:
@@ -168,7 +200,7 @@ class Information:
             pull = weight * entry
             gain = pull * entry
             if sizes is not None:
-                is_real = (pivot > 0) | (gain > _COLLINEAR * sizes[k] + _NEGLIGIBLE)
+                is_real = (pivot > 0) | (gain > self._ROUNDING * sizes[k] + _NEGLIGIBLE)
                 pull, gain = pull * is_real, gain * is_real
             if k == len(row) - 1:
                 pivot += gain
@@ -185,3 +217,15 @@ class Information:
             upper += taken * rest
             rest -= explained
             weight = np.multiply(weight, kept, out=kept)
+
+
+class RowJudgedInformation(Information):
+    """The factor of release 0.1.0, which judged collinearity for good as each row came in.
+
+    Its result can depend on how the rows were grouped. It serves only to replay that release.
+    """
+
+    _ROUNDING = _COLLINEAR
+
+    def without_collinear(self) -> Self:
+        return self

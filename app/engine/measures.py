@@ -15,9 +15,9 @@ def loss(history: History, shares: Shares) -> Floats:
     n(1 − (|V*|/|A′M⁻A|)^(1/s)), where |V*| = t(t/n)^s at equal shares and perfect balance.
     """
     n, arms = history.n, history.model.arms
-    a = contrasts(history, shares)
-    estimable = history.design.spans(a)
-    variances = [np.where(estimable, d.variance, np.nan) for d in directions(history.design, a)]
+    design, a = history.design.without_collinear(), contrasts(history, shares)
+    estimable = design.spans(a)
+    variances = [np.where(estimable, d.variance, np.nan) for d in directions(design, a)]
     if shares.signed is None:
         mean_variance = np.exp(np.log(variances).mean(axis=0))
         lost: Floats = n - arms ** (1 + 1 / len(a)) / mean_variance

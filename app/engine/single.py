@@ -12,6 +12,7 @@ from app.engine.arrays import Floats, Ints
 from app.engine.draw import choose
 from app.engine.effects import estimate
 from app.engine.history import History
+from app.engine.information import Information
 from app.engine.model import Model
 from app.engine.rules import Rule, StratifiedCoin
 from app.engine.variables import Value
@@ -43,9 +44,16 @@ class Decision:
 class Randomizer:
     """One history under one rule."""
 
-    def __init__(self, model: Model, rule: Rule, *, fit_responses: bool = False) -> None:
+    def __init__(
+        self,
+        model: Model,
+        rule: Rule,
+        *,
+        fit_responses: bool = False,
+        factor: type[Information] = Information,
+    ) -> None:
         self.model = model
-        self.history = History(model, rule, batch=1, fit_responses=fit_responses)
+        self.history = History(model, rule, batch=1, fit_responses=fit_responses, factor=factor)
         self._arms = model.design.arms
         self._visits = model.design.response.visits or [""]
 

@@ -75,6 +75,7 @@ class Analyst:
         fit = self._history.responses
         if fit is None or not self._is_testing:
             return None
+        fit = fit.without_collinear()
         effects, design = estimate(fit), fit.leading(len(fit.pivots) - 1)
         rank = (design.counts > 0).sum(axis=0) + (design.pivots > 0).sum(axis=0)
         freedom, residual = self._observations - rank, fit.pivots[-1]
