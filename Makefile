@@ -3,6 +3,7 @@ PYTHON ?= python3
 HOST ?= 127.0.0.1
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PARALLEL := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 ON_PORT := $(if $(PORT),--port $(PORT))
 
 .PHONY: demo run token install test lint test-install test-faults test-level constraints
@@ -21,7 +22,7 @@ install: .venv/installed
 
 test: .venv/installed-test ## The tests, on real PostgreSQL
 	@$(BIN)/python -m compileall -q app migrations
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PARALLEL)
 
 lint: .venv/installed-lint ## Style, types and the direction of imports
 	$(BIN)/ruff check .
@@ -33,8 +34,7 @@ test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a 
 	$(BIN)/pytest --quiet -m long tests/packaging
 
 test-faults: .venv/installed-test ## Races, 50 kills under load, and long generated runs
-	$(BIN)/pytest --quiet --capture=no -m long tests/faults tests/trials tests/jobs tests/cli \
-		tests/audit tests/web
+	$(PARALLEL) -m long tests --ignore tests/packaging --ignore tests/reports --ignore tests/simulation
 
 test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
 	$(BIN)/pytest --quiet --capture=no -m long tests/reports

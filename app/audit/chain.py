@@ -9,12 +9,12 @@ from sqlalchemy import Connection, bindparam, func, insert, select
 
 from app import __version__
 from app.audit.events import (
-    FORMAT_VERSION,
     NO_HASH,
     Actor,
     Event,
     EventType,
     digest,
+    format_of,
     serialize,
     timestamp,
 )
@@ -94,7 +94,7 @@ def following(
     """The next event, and its row, which is not yet written."""
     body = serialize(
         {
-            "format": FORMAT_VERSION,
+            "format": format_of(kind),
             "chain": chain,
             "number": head.number + 1,
             "previous": head.hash,
@@ -117,6 +117,12 @@ def following(
 def last(db: Connection, chain: str) -> Event:
     query = _EVENTS.where(events.c.chain == chain).order_by(events.c.number.desc()).limit(1)
     return Event(*db.execute(query).one())
+
+
+def latest_time(db: Connection) -> datetime | None:
+    """When the last event of any chain was written."""
+    chains = db.scalars(select(events.c.chain).distinct()).all()
+    return max((last(db, chain).at for chain in chains), default=None)
 
 
 def read(

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMATS = (1, 2)
 # The `previous` of a chain's first event.
 NO_HASH = "0" * 64
 
@@ -37,6 +37,12 @@ class EventType(StrEnum):
     ACCOUNT_CHANGED = "account_changed"
     SIGNED_IN = "signed_in"
     DATABASE_RESTORED = "database_restored"
+    RECOVERY_COMPLETED = "recovery_completed"
+
+
+def format_of(kind: EventType) -> int:
+    """An event has format 2 only if a verifier that knows format 1 alone would misjudge it."""
+    return 2 if kind in (EventType.DATABASE_RESTORED, EventType.RECOVERY_COMPLETED) else 1
 
 
 # The basis of an allocation that a person made during an outage, with no draw.

@@ -6,6 +6,8 @@ from typing import Any
 
 from app.audit.events import EventType
 from app.audit.running import RunningHistory
+from app.audit.verdict import Restore
+from app.engine.information import Information
 from app.engine.model import Model
 from app.engine.protocol import Protocol
 from app.engine.single import Randomizer, Subject
@@ -67,6 +69,8 @@ class Ledger:
         self.seed_hash: str | None = None
         self.site_status: dict[str, str] = {}
         self.patients: dict[tuple[str, int], Entry] = {}
+        self.restores: list[Restore] = []
+        self.draw_series: str | None = None
         self._histories: dict[str, RunningHistory] = {}
 
     def apply(self, event: Mapping[str, Any], event_hash: str) -> None:
@@ -81,6 +85,13 @@ class Ledger:
                 self.status = data["after"]
             case EventType.SITE_STATUS_CHANGED:
                 self.site_status[data["site"]] = data["after"]
+            case EventType.DATABASE_RESTORED:
+                self.restores.append(Restore.of(event))
+                self.draw_series = data.get("draw_series", self.draw_series)
+                self._histories.clear()
+            case EventType.RECOVERY_COMPLETED:
+                for restore in self.restores:
+                    restore.recovery_completed_at = restore.recovery_completed_at or event["at"]
             case EventType.PATIENT_ALLOCATED:
                 entry = Entry(event, event_hash, dict(data["covariates"]))
                 self.patients[entry.key] = entry
@@ -88,6 +99,11 @@ class Ledger:
                     history.add(entry.key, entry.subject)
             case _ if "sequence" in data:
                 self._apply_to_patient(self.patients[data["site"], data["sequence"]], event)
+
+    @property
+    def is_recovering(self) -> bool:
+        """Whether a restore still awaits an admin's word that what it lost has been recovered."""
+        return any(restore.recovery_completed_at is None for restore in self.restores)
 
     @property
     def counted(self) -> list[Entry]:
@@ -98,7 +114,7 @@ class Ledger:
         """Names the history that a site's patients belong to."""
         return "" if self.protocol.history == "pooled" else site_id
 
-    def randomizer(self, site_id: str) -> Randomizer:
+    def randomizer(self, site_id: str, factor: type[Information] = Information) -> Randomizer:
         """The history by which the site's next patient would be randomized."""
         scope = self.scope(site_id)
         if scope not in self._histories:
@@ -109,7 +125,12 @@ class Ledger:
             }
             rule = self.protocol.rule_at(site_id)
             self._histories[scope] = RunningHistory(self.model, rule, members)
-        return self._histories[scope].randomizer()
+        return self._histories[scope].randomizer(factor)
+
+    def discard_statistics(self, site_id: str) -> None:
+        """Have the site's statistics built afresh from its patients when they are next needed."""
+        if history := self._histories.get(self.scope(site_id)):
+            history.discard_statistics()
 
     def _adopt(self, data: Mapping[str, Any]) -> None:
         self.protocol_document = data["protocol"]

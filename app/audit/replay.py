@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from app.audit.events import FORMAT_VERSION, IMPORTED, MANUAL, NO_HASH, UNDRAWN, EventType, digest
+from app.audit.events import FORMATS, IMPORTED, MANUAL, NO_HASH, UNDRAWN, EventType, digest
 from app.audit.ledger import Ledger
 from app.audit.rules_of_order import RulesOfOrder
 from app.audit.verdict import Broken, Failure, Verdict, require
 from app.engine import ENGINE_VERSION
 from app.engine.draw import choose, draw, seed_hash
 from app.engine.fields import shorten
+from app.engine.information import Information, RowJudgedInformation
 
 # Machines round differently, by some 1e-12. A change this small moves one arm in ten million.
 TOLERANCE = 1e-7
@@ -49,6 +50,8 @@ class Replay:
             if event["type"] == EventType.TRIAL_ACTIVATED and self._seed is not None:
                 published = event["data"]["seed_hash"]
                 require(seed_hash(self._seed) == published, "the seed is not the one committed to")
+            if event["type"] in (EventType.PATIENT_ALLOCATED, EventType.RESPONSE_RECORDED):
+                self._follow_the_service(event)
             if event["type"] == EventType.PATIENT_ALLOCATED:
                 self._check_allocation(event)
             self.ledger.apply(event, event_hash)
@@ -84,6 +87,7 @@ class Replay:
             failure=failure,
             checked=[] if failure else [*done, *checked],
             not_checked=["Anything after the failure."] if failure else [*not_done, *skipped],
+            restores=self.ledger.restores,
         )
 
     def _scope(self) -> tuple[list[str], list[str]]:
@@ -105,6 +109,8 @@ class Replay:
         for basis, how in ((MANUAL, "made by hand"), (IMPORTED, "imported from another system")):
             if count := self._undrawn[basis]:
                 not_done.append(f"The arms of {count:,} allocations {how}, with no draw.")
+        if self.ledger.restores:
+            not_done.append("Whatever happened between a backup and the restore from it.")
         if not self._receipts:
             not_done.append(
                 "That the whole log was not rewritten or cut short: that needs a recent receipt "
@@ -113,7 +119,7 @@ class Replay:
         return done, not_done
 
     def _check_link(self, event: Mapping[str, Any]) -> None:
-        require(event["format"] == FORMAT_VERSION, "its format is not known; upgrade Equipoise")
+        require(event["format"] in FORMATS, "its format is not known; upgrade Equipoise")
         found = shorten(str(event["number"]))
         require(
             event["number"] == self.length + 1, f"it is missing or out of order (found {found})"
@@ -129,6 +135,19 @@ class Replay:
             all(isinstance(text, str) for text in texts), "its time, actor or reason is not text"
         )
 
+    def _follow_the_service(self, event: Mapping[str, Any]) -> None:
+        """Add to the statistics as the service did: singly, or all afresh after an import.
+
+        Either way gives the same up to rounding, but nearly collinear covariates and a steep coin
+        can magnify rounding a great deal. The same steps give the same bits.
+        """
+        data = event["data"]
+        # A response has a reason only if it came from a file.
+        if data["basis"] == IMPORTED if "basis" in data else event["reason"]:
+            self.ledger.discard_statistics(data["site"])
+        else:
+            self.ledger.randomizer(data["site"], _factor(event))
+
     def _check_allocation(self, event: Mapping[str, Any]) -> None:
         data, arms = event["data"], self.ledger.protocol.arms
         if data["basis"] in UNDRAWN:
@@ -143,20 +162,37 @@ class Replay:
         u = data["draw"]
         require(0 <= u < 1, "its draw is not in [0, 1)")
         if self._seed is not None:
-            expected = draw(self._seed, event["chain"], data["site"], data["sequence"])
+            expected = draw(
+                self._seed, event["chain"], data["site"], data["sequence"], self.ledger.draw_series
+            )
             require(u == expected, "its draw is not the one that the seed gives")
-        again = self.ledger.randomizer(data["site"]).decide(data["covariates"], u)
-        for name, values in (("target", again.target), ("probabilities", again.probabilities)):
-            gaps = [abs(data[name][arm] - values[arm]) for arm in arms]
-            is_close = len(data[name]) == len(arms) and all(gap <= self._tolerance for gap in gaps)
-            require(is_close, f"its {name} cannot be reproduced from the history before it")
-            self._largest_difference = max(self._largest_difference, *gaps)
-        is_same = (data["basis"], data["stratum"]) == (again.basis, again.stratum)
-        require(is_same, "its basis or stratum is not the one that the rule gives")
+        try:
+            self._check_decision(event)
+        except Broken:  # The service's cache may have been deleted, which leaves no event.
+            self.ledger.discard_statistics(data["site"])
+            self._check_decision(event)
         recorded = np.array([[data["probabilities"][arm]] for arm in arms])
         picked = arms[choose(recorded, np.array([u]))[0]]
         require(picked == data["arm"], "its arm is not the one that its draw picks")
         self._drawn += 1
+
+    def _check_decision(self, event: Mapping[str, Any]) -> None:
+        data, arms, largest = event["data"], self.ledger.protocol.arms, self._largest_difference
+        randomizer = self.ledger.randomizer(data["site"], _factor(event))
+        again = randomizer.decide(data["covariates"], data["draw"])
+        for name, values in (("target", again.target), ("probabilities", again.probabilities)):
+            gaps = [abs(data[name][arm] - values[arm]) for arm in arms]
+            is_close = len(data[name]) == len(arms) and all(gap <= self._tolerance for gap in gaps)
+            require(is_close, f"its {name} cannot be reproduced from the history before it")
+            largest = max(largest, *gaps)
+        is_same = (data["basis"], data["stratum"]) == (again.basis, again.stratum)
+        require(is_same, "its basis or stratum is not the one that the rule gives")
+        self._largest_difference = largest
+
+
+def _factor(event: Mapping[str, Any]) -> type[Information]:
+    """The arithmetic of the release that wrote the event."""
+    return RowJudgedInformation if event["release"] == "0.1.0" else Information
 
 
 def _describe(event: Mapping[str, Any]) -> str:

@@ -38,6 +38,8 @@ class RulesOfOrder:
                 self._check_status(ledger.status, data)
             case EventType.SITE_STATUS_CHANGED:
                 self._check_status(ledger.site_status.get(data["site"], "active"), data)
+            case EventType.RECOVERY_COMPLETED:
+                require(ledger.is_recovering, "there was no restore to recover from")
             case EventType.PATIENT_ALLOCATED:
                 self._check_allocation(data)
             case _ if "sequence" in data:

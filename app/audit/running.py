@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from app.engine.arrays import Floats
+from app.engine.information import Information
 from app.engine.model import Model
 from app.engine.rules import Rule
 from app.engine.single import Randomizer, Subject
@@ -26,13 +27,17 @@ class RunningHistory:
         self._table = self._encode(*members.values())
         self._current: Randomizer | None = None
 
-    def randomizer(self) -> Randomizer:
-        if self._current is None:
-            table, k = self._table[:, self._table[0] == 1], len(self._model.position)
-            self._current = Randomizer(self._model, self._rule)
+    def randomizer(self, factor: type[Information]) -> Randomizer:
+        if self._current is None or type(self._current.history.design) is not factor:
+            table, k = self._table.compress(self._table[0] == 1, axis=1), len(self._model.position)
+            self._current = Randomizer(self._model, self._rule, factor=factor)
             arms = table[1].astype(np.intp)
             self._current.history.add_many(table[3 : 3 + k], arms, table[2], table[3 + k :])
         return self._current
+
+    def discard_statistics(self) -> None:
+        """They are built afresh when next needed."""
+        self._current = None
 
     def add(self, key: Hashable, subject: Subject) -> None:
         place = self._place[key] = len(self._place)
@@ -54,7 +59,7 @@ class RunningHistory:
         """Correct a patient or, with None, void them."""
         place = self._place[key]
         self._table[:, place : place + 1] = self._encode(subject) if subject else 0
-        self._current = None
+        self.discard_statistics()
 
     def _encode(self, *subjects: Subject) -> Floats:
         x, arms, draws, scores = self._encoder.encode(subjects)

@@ -1,5 +1,8 @@
 """The outcome of a verification. Its words never give away an arm, so a monitor may read it."""
 
+from collections.abc import Mapping
+from typing import Any, Self
+
 from pydantic import BaseModel, Field
 
 
@@ -24,6 +27,39 @@ def require(condition: object, message: str) -> None:
         raise Broken(message)
 
 
+class Restore(BaseModel):
+    """A restore from a backup. What happened between the two times is missing from the chain."""
+
+    event: int
+    backup_made_at: str
+    restored_at: str
+    recovery_completed_at: str | None = Field(description="Null until an admin has recorded it.")
+
+    @classmethod
+    def of(cls, event: Mapping[str, Any]) -> Self:
+        return cls(
+            event=event["number"],
+            backup_made_at=event["data"]["backup_made_at"],
+            restored_at=event["at"],
+            recovery_completed_at=None,
+        )
+
+    def __str__(self) -> str:
+        def minute(stamp: str) -> str:
+            return f"{stamp[:16].replace('T', ' ')} UTC"
+
+        done = self.recovery_completed_at
+        return (
+            f"The database was restored on {minute(self.restored_at)} (event {self.event}) from a "
+            f"backup of {minute(self.backup_made_at)}. Whatever happened in between is missing, "
+            "unless it was entered again. "
+        ) + (
+            f"An admin recorded on {minute(done)} that recovery was complete."
+            if done
+            else "No admin has yet recorded that recovery is complete."
+        )
+
+
 class Verdict(BaseModel):
     holds: bool
     trial: str | None
@@ -36,3 +72,4 @@ class Verdict(BaseModel):
     failure: Failure | None
     checked: list[str]
     not_checked: list[str]
+    restores: list[Restore] = Field(default=[], description="Each restore from a backup.")

@@ -9,7 +9,7 @@ from app.cli.demo import demo
 from app.cli.design import design
 from app.cli.service import admin_link, admin_token, serve
 from app.cli.simulation import reproduce, simulate
-from app.cli.upkeep import backup, migrate, restore
+from app.cli.upkeep import backup, mark_restored, migrate, restore
 from app.cli.verify import verify
 from app.cli.worker import worker
 from app.memory import collect_seldom
@@ -36,6 +36,7 @@ class _Commands(click.Group):
         demo,
         backup,
         restore,
+        mark_restored,
         migrate,
         simulate,
         reproduce,

@@ -97,7 +97,11 @@ def _in_words(verdict: "Verdict") -> str:
         f"Chain head: {verdict.head}",
         f"Seed hash:  {verdict.seed_hash or 'none; the trial is a draft'}",
     ]
-    for title, items in (("Checked:", verdict.checked), ("Not checked:", verdict.not_checked)):
+    for title, items in (
+        ("Restored:", [str(restore) for restore in verdict.restores]),
+        ("Checked:", verdict.checked),
+        ("Not checked:", verdict.not_checked),
+    ):
         wrapped = [textwrap.fill(i, 96, initial_indent="- ", subsequent_indent="  ") for i in items]
         lines += ["", title, *wrapped] if items else []
     return "\n".join(lines)

@@ -27,6 +27,7 @@ OF_TRIALS = {
     EventType.ROLE_GRANTED: "Role granted",
     EventType.ROLE_REVOKED: "Role removed",
     EventType.DATABASE_RESTORED: "Database restored",
+    EventType.RECOVERY_COMPLETED: "Recovery completed",
 }
 _UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
 

@@ -60,6 +60,9 @@ trials = Table(
     Column("sealed_seed", LargeBinary),
     Column("created_at", Moment, nullable=False),
     Column("activated_at", Moment),
+    # Both are null until a restore. The second is the backup's time, until recovery is complete.
+    Column("draw_series", Text),
+    Column("recovering_since", Moment),
 )
 
 sites = Table(

@@ -13,11 +13,12 @@ from app.engine.draw import draw
 from app.engine.fields import invalid
 from app.engine.variables import read_label
 from app.storage.store import Store
+from app.trials import recovery
 from app.trials.allocating import Candidate, refuse_if_blind, undrawn
 from app.trials.errors import PatientDiffers
 from app.trials.patient_views import Allocated, Checked
 from app.trials.requests import Enrolment, ManualAllocation
-from app.trials.trial import Status, changing, reading
+from app.trials.trial import Status, Trial, changing, reading
 
 _CLOCK_SLACK = timedelta(minutes=5)
 
@@ -35,7 +36,7 @@ def enrol(
         seed = trial.seed(store.vault)
         assert seed is not None
         randomizer = candidate.randomizer()
-        u = draw(seed, trial.id, site_id, candidate.sequence)
+        u = draw(seed, trial.id, site_id, candidate.sequence, trial.draw_series)
         decision = randomizer.decide(candidate.covariates, u)
         return Allocated.of(trial, candidate.admit(caller, randomizer, vars(decision))), True
 
@@ -61,6 +62,7 @@ def record_manual(
     with changing(store, trial_id) as trial:
         refuse_if_blind(trial.is_blinded, caller)
         arm = read_label("arm", request.arm, trial.protocol.arms)
+        trial = _checked_time(trial, request.allocated_at)
         candidate = Candidate.read(trial, site_id, request)
         if earlier := candidate.earlier:
             if earlier.basis != MANUAL or earlier.arm != arm:
@@ -70,14 +72,24 @@ def record_manual(
                 )
             return Allocated.of(trial, earlier), False
         candidate.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
-        if request.allocated_at and request.allocated_at > datetime.now(UTC) + _CLOCK_SLACK:
-            raise invalid("allocated_at", "must not be in the future")
-        assert trial.activated_at is not None
-        if request.allocated_at and request.allocated_at < trial.activated_at - _CLOCK_SLACK:
-            raise invalid("allocated_at", "must not be before the trial was activated")
 
         randomizer = candidate.randomizer()
         patient = candidate.admit(
             caller, randomizer, undrawn(arm, MANUAL), request.reason, request.allocated_at
         )
         return Allocated.of(trial, patient), True
+
+
+def _checked_time(trial: Trial, moment: datetime | None) -> Trial:
+    """A time before the trial's activation is true only if a restore lost an earlier one."""
+    if moment is None or trial.activated_at is None:
+        return trial
+    if moment > datetime.now(UTC) + _CLOCK_SLACK:
+        raise invalid("allocated_at", "must not be in the future")
+    if moment >= trial.activated_at:
+        return trial
+    if recovering := recovery.adopt_restore_covering(trial, moment):
+        return recovering
+    if moment < trial.activated_at - _CLOCK_SLACK:
+        raise invalid("allocated_at", "must not be before the trial was activated")
+    return trial

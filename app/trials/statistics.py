@@ -1,6 +1,6 @@
 """The cached sufficient statistics of each history, which keep an enrolment's cost flat."""
 
-from sqlalchemy import ColumnElement, bindparam, select
+from sqlalchemy import ColumnElement, bindparam, delete, select
 from sqlalchemy.dialects.postgresql import Insert, insert
 
 from app.engine import ENGINE_VERSION
@@ -12,7 +12,7 @@ from app.trials.patients import Patient, PatientStatus
 from app.trials.trial import Trial
 
 # Raise it when `Randomizer.save` writes another layout: older rows are then rebuilt, not misread.
-_LAYOUT = 1
+_LAYOUT = 2
 
 LOAD = select(statistics.c.state).where(
     statistics.c.trial_id == bindparam("trial_id"),
@@ -53,6 +53,10 @@ def rebuild(trial: Trial, site_id: str) -> Randomizer:
 def refresh(trial: Trial, site_id: str) -> None:
     """Rebuild after the past has changed. Subtracting the old value would leave rounding error."""
     save(trial, site_id, rebuild(trial, site_id))
+
+
+def discard(trial: Trial) -> None:
+    trial.db.execute(delete(statistics).where(statistics.c.trial_id == trial.id))
 
 
 def is_in_current_cohort(trial: Trial, randomizer: Randomizer, patient: Patient) -> bool:

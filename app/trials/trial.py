@@ -46,6 +46,8 @@ class Trial:
     sealed_seed: bytes | None
     created_at: datetime
     activated_at: datetime | None
+    draw_series: str | None
+    recovering_since: datetime | None
 
     @property
     def is_blinded(self) -> bool:

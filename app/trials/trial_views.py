@@ -22,6 +22,10 @@ class TrialSummary(BaseModel):
     seed_hash: str | None = Field(description="SHA-256 of the secret seed, from activation on.")
     created_at: datetime
     activated_at: datetime | None
+    recovering_since: datetime | None = Field(
+        default=None,
+        description="After a restore, the backup's time, until an admin completes the recovery.",
+    )
 
     @classmethod
     def summarize(cls, trial: Trial) -> "TrialSummary":
@@ -35,6 +39,7 @@ class TrialSummary(BaseModel):
             seed_hash=trial.seed_hash,
             created_at=trial.created_at,
             activated_at=trial.activated_at,
+            recovering_since=trial.recovering_since,
         )
 
 

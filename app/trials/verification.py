@@ -43,6 +43,11 @@ def _check_tables(trial: Trial, ledger: Ledger) -> None:
     stored = trial.status, trial.protocol, trial.seed_hash
     is_same = stored == (ledger.status, ledger.protocol, ledger.seed_hash)
     require(is_same, "the trial's stored status, protocol or seed hash disagrees with its events")
+    is_same = (trial.draw_series, trial.recovering_since is not None) == (
+        ledger.draw_series,
+        ledger.is_recovering,
+    )
+    require(is_same, "what is stored of the trial's restores disagrees with its events")
     unmatched, sequences, enrolled = dict(ledger.patients), {}, dict[str, int]()
     for patient in patients.stream(trial):
         entry = unmatched.pop((patient.site_id, patient.sequence), None)
@@ -59,7 +64,7 @@ def _check_tables(trial: Trial, ledger: Ledger) -> None:
         logged = sites.SiteState(status, sequences.get(site_id, 0), enrolled.get(site_id, 0))
         require(state == logged, f"the stored counters of site {site_id} disagree with the events")
     for site_id in {ledger.scope(site.id): site.id for site in trial.protocol.sites}.values():
-        is_same = _agree(
+        is_same = statistics_agree(
             statistics.load(trial, site_id).history, ledger.randomizer(site_id).history
         )
         require(is_same, f"the cached statistics of site {site_id} disagree with the events")
@@ -81,7 +86,7 @@ def _as_logged(patient: Patient, entry: Entry) -> Patient:
     return replace(patient, **{name: logged[name] for name in logged.keys() & vars(patient)})
 
 
-def _agree(cached: History, rebuilt: History) -> bool:
+def statistics_agree(cached: History, rebuilt: History) -> bool:
     """Equal up to the rounding of two different orders of summing, in whatever units."""
     for name in ("design", "responses", "observed"):
         if factor := getattr(rebuilt, name):

@@ -1,4 +1,4 @@
-"""Whatever happens to a trial, its cached statistics equal a rebuild from the log."""
+"""Whatever happens to a trial, its cached statistics equal a rebuild, and its record verifies."""
 
 import numpy as np
 import pytest
@@ -21,12 +21,15 @@ from app.trials import (
     amendments,
     corrections,
     enrolment,
+    imports,
     lifecycle,
+    recovery,
     requests,
     responses,
     statistics,
+    verification,
 )
-from app.trials.trial import reading
+from app.trials.trial import changing, reading
 from tests.support import designs
 from tests.support.client import SEED, protocol
 
@@ -36,13 +39,15 @@ OBSERVED = {
     "information": "observed",
     "cohort_size": 3,
 }
+# Age again, in other units and rounded, which leaves it on the edge of collinear.
+MONTHS = {"name": "months", "type": "continuous", "cuts": [780]}
 RULES = st.sampled_from([OBSERVED] * 6 + list(designs.every_rule(2).values()))
 COVARIATES = st.fixed_dictionaries(
     {
         "age": st.integers(180, 1100).map(lambda tenths: tenths / 10),
         "stage": st.sampled_from(["I", "II", "III"]),
     }
-)
+).map(lambda values: {**values, "months": round(values["age"] * 12.0001642, 5)})
 VISITS, VALUES, ANY = (
     st.sampled_from(designs.VISITS["visits"]),
     st.integers(0, 60),
@@ -57,20 +62,38 @@ class Machine(RuleBasedStateMachine):
         # One ledger follows the log as it grows, as a replay does; others read it afresh.
         self.follower, self.followed = Ledger(), 0
 
-    @initialize(first=RULES, is_pooled=st.booleans(), start=st.lists(COVARIATES, max_size=12))
-    def activate(self, first, is_pooled, start):
+    @initialize(
+        first=RULES,
+        is_pooled=st.booleans(),
+        is_collinear=st.booleans(),
+        imported=st.lists(COVARIATES, max_size=4),
+        start=st.lists(COVARIATES, max_size=12),
+    )
+    def activate(self, first, is_pooled, is_collinear, imported, start):
+        self.names = ["age", "stage", *["months"] * is_collinear]
         site = [{"name": "site", "type": "categorical"}] * is_pooled
         document = protocol(
             rule=first,
             rehearsal=True,
             response=designs.VISITS,
             history="pooled" if is_pooled else "per_site",
-            covariates=[designs.AGE, designs.STAGE, *site],
+            covariates=[designs.AGE, designs.STAGE, *[MONTHS] * is_collinear, *site],
         )
         self.id = lifecycle.create(self.store, CALLER, Protocol(**document)).id
         lifecycle.activate(self.store, CALLER, self.id, requests.Activation(seed=SEED))
+        for i, covariates in enumerate(imported):
+            row = {"patient_id": f"I{i}", "arm": "AB"[i % 2], **self.asked(covariates)}
+            self.upload(imports.import_allocations, "north", row)
+            self.patients["north", f"I{i}"] = set()
         for covariates in start:
             self.enrol(0, covariates, None)
+
+    def asked(self, covariates):
+        return {name: covariates[name] for name in self.names}
+
+    def upload(self, run, site, row):
+        content = ",".join(row) + "\n" + ",".join(map(str, row.values()))
+        run(self.store, CALLER, self.id, site, content.encode())
 
     def pick(self, index):
         (site, name), visits = list(self.patients.items())[index % len(self.patients)]
@@ -79,7 +102,7 @@ class Machine(RuleBasedStateMachine):
     @rule(index=ANY, covariates=COVARIATES, arm=st.sampled_from([None, None, "A", "B"]))
     def enrol(self, index, covariates, arm):
         site, self.made = self.sites[index % len(self.sites)], self.made + 1
-        fields = {"patient_id": f"P{self.made}", "covariates": covariates}
+        fields = {"patient_id": f"P{self.made}", "covariates": self.asked(covariates)}
         if arm:
             request = requests.ManualAllocation(**fields, arm=arm, reason="Outage")
             enrolment.record_manual(self.store, CALLER, self.id, site, request)
@@ -104,7 +127,9 @@ class Machine(RuleBasedStateMachine):
     @rule(index=ANY, covariates=COVARIATES)
     def correct(self, index, covariates):
         who, _ = self.pick(index)
-        corrections.correct(*who, requests.Correction(covariates=covariates, reason="Typo"))
+        corrections.correct(
+            *who, requests.Correction(covariates=self.asked(covariates), reason="Typo")
+        )
 
     @precondition(lambda self: self.patients)
     @rule(index=ANY, is_void=st.booleans())
@@ -113,6 +138,26 @@ class Machine(RuleBasedStateMachine):
         (corrections.void if is_void else corrections.withdraw)(*who, "Reason")
         if is_void:
             del self.patients[who[3:]]
+
+    @precondition(lambda self: self.patients)
+    @rule(index=ANY, visit=VISITS, value=VALUES)
+    def import_response(self, index, visit, value):
+        (*_, site, name), visits = self.pick(index)
+        if visit not in visits:
+            self.made += 1  # A value that was once taken back cannot be imported again.
+            row = {"patient_id": name, "visit": visit, "value": value + self.made / 1024}
+            self.upload(imports.import_responses, site, row)
+            visits.add(visit)
+
+    @rule()
+    def restore(self):
+        with changing(self.store, self.id) as trial:
+            recovery.mark_restored(trial, trial.created_at)
+
+    def teardown(self):
+        if hasattr(self, "id"):
+            with reading(self.store, self.id) as trial:
+                assert verification.verify(trial, bytes.fromhex(SEED)).failure is None
 
     @rule(new=RULES, adds_site=st.booleans())
     def amend(self, new, adds_site):
@@ -135,15 +180,16 @@ class Machine(RuleBasedStateMachine):
             self.follower.apply(event.content, event.hash)
         self.followed = len(events)
         for site, randomizer in cached.items():
-            probe = {"age": 61.0, "stage": "II", "site": site}
+            probe = {"age": 61.0, "stage": "II", "months": 732.01002, "site": site}
             for ledger in (fresh, self.follower):
                 rebuilt = ledger.randomizer(site)
-                np.testing.assert_allclose(
-                    np.frombuffer(randomizer.save()),
-                    np.frombuffer(rebuilt.save()),
-                    rtol=1e-8,
-                    atol=1e-8,
-                )
+                assert verification.statistics_agree(randomizer.history, rebuilt.history)
+                if "months" not in self.names:
+                    np.testing.assert_allclose(
+                        *(np.frombuffer(each.save()) for each in (randomizer, rebuilt)),
+                        rtol=1e-8,
+                        atol=1e-8,
+                    )
                 expected = pytest.approx(designs.probabilities(rebuilt, probe), abs=1e-8)
                 assert designs.probabilities(randomizer, probe) == expected
 

@@ -24,6 +24,8 @@ def write(document: Document, record: Record, verdict: Verdict, is_blinded: bool
         given = activation and activation.content["data"]["seed_was_given"]
         known = " Its seed was chosen by a person." if given else ""
         document.text(f"This is a rehearsal, not a live trial.{known}", "alert")
+    for restore in ledger.restores:
+        document.text(str(restore), "alert")
     document.section("Summary")
     document.facts(
         {

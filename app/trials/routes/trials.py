@@ -9,7 +9,7 @@ from app.api.parameters import SITE, TRIAL, SiteId, TheStore, TrialId, created_i
 from app.api.problems import documented
 from app.api.requests import Reason
 from app.engine.protocol import Protocol
-from app.trials import amendments, lifecycle, statuses
+from app.trials import amendments, lifecycle, recovery, statuses
 from app.trials.errors import ProtocolFrozen, TrialExists, WrongStatus
 from app.trials.examples import PROTOCOLS
 from app.trials.requests import Activation, Amendment, StatusChange
@@ -80,6 +80,12 @@ def close_trial(
     return statuses.set_for_trial(
         store, caller, trial, Status.CLOSED, body.reason if body else None
     )
+
+
+@router.post(f"{TRIAL}/recovery/complete")
+def complete_recovery(trial: TrialId, body: Reason, caller: Admin, store: TheStore) -> TrialView:
+    """After a restore, record that all it lost has been entered again. The warnings then end."""
+    return recovery.complete(store, caller, trial, body.reason)
 
 
 @router.post(f"{SITE}/pause", responses=documented(WrongStatus))

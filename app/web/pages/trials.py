@@ -7,7 +7,7 @@ from fastapi import Response
 from app.access.guard import Admin, Anyone
 from app.api.problems import NotFound
 from app.engine.protocol import Protocol
-from app.trials import amendments, lifecycle, rehearsals, statuses
+from app.trials import amendments, lifecycle, recovery, rehearsals, statuses
 from app.trials.requests import Activation
 from app.trials.trial import Status
 from app.web.confirmation import Question, ask
@@ -51,6 +51,22 @@ def activate(trial: str, caller: Admin, page: ThePage) -> Response:
 
     def act(reason: str) -> None:
         lifecycle.activate(page.store, caller, trial, Activation(reason=reason))
+
+    return ask(page, question, f"/trials/{trial}", act, trial=page.trial())
+
+
+@router.api_route(f"{TRIAL}/recovery", methods=["GET", "POST"])
+def complete_recovery(trial: str, caller: Admin, page: ThePage) -> Response:
+    question = Question(
+        "Record that recovery is complete",
+        "Do this once every site has confirmed that the allocations, responses and other changes "
+        "that it made after the backup have been entered again. The warning then ends. A paused "
+        "trial stays paused until you resume it.",
+        "Recovery is complete",
+    )
+
+    def act(reason: str) -> None:
+        recovery.complete(page.store, caller, trial, reason)
 
     return ask(page, question, f"/trials/{trial}", act, trial=page.trial())
 
