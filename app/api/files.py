@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any
 
-from fastapi import Depends, Request
+from fastapi import Depends, Query, Request
 
 from app.api.bodies import read_body
 from app.api.problems import Invalid
 from app.engine.fields import InvalidInput
+from app.formats.encodings import ENCODING_HELP, Encoding
 from app.formats.tables import LARGEST_FILE
 
 BINARY = {"type": "string", "format": "binary"}
@@ -46,3 +47,4 @@ async def _content(request: Request) -> bytes:
 
 # Name it after the route's guard, so that nothing is read from a caller who will be refused.
 FileContent = Annotated[bytes, Depends(_content)]
+FileEncoding = Annotated[Encoding | None, Query(description=ENCODING_HELP)]

@@ -37,6 +37,7 @@ def _pairs(context: click.Context, option: click.Parameter, given: tuple[str, ..
     callback=_pairs,
     help="In place of a site's capacity. May be repeated.",
 )
+@shared.encoding_option
 @click.option("--method", type=click.Choice(["two_stage", "resample"]), help="[default: two_stage]")
 @click.option(
     "--loss-budget-percent",

@@ -22,6 +22,11 @@ cluster_option = click.option(
     show_envvar=True,
     help="A Dask scheduler to simulate on, in place of --jobs.",
 )
+encoding_option = click.option(
+    "--encoding",
+    metavar="NAME",
+    help="Of a pilot that is not Unicode, as in windows-1251.",
+)
 quiet_option = click.option("--quiet", is_flag=True, help="Show no progress.")
 
 
@@ -37,6 +42,7 @@ quiet_option = click.option("--quiet", is_flag=True, help="Show no progress.")
 )
 @click.option("--replicates", type=int, help="Trials for each rule, in place of the study's.")
 @click.option("--seed", type=int, help="In place of the study's.")
+@encoding_option
 @jobs_option
 @cluster_option
 @quiet_option
@@ -46,6 +52,7 @@ def simulate(
     outputs: tuple[Path, ...],
     replicates: int | None,
     seed: int | None,
+    encoding: str | None,
     jobs: int | None,
     cluster: str | None,
     quiet: bool,
@@ -57,7 +64,7 @@ def simulate(
     with explaining_failure():
         changes = {"replicates": replicates, "seed": seed}
         given = {name: value for name, value in changes.items() if value is not None}
-        study = simulation.load_study(study_file, **given)
+        study = simulation.load_study(study_file, encoding=encoding, **given)
         for path in outputs:
             output.check_destination(path)
             if path.exists() and path.samefile(study_file):

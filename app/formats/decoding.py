@@ -3,7 +3,8 @@
 import codecs
 import re
 
-from app.engine.fields import invalid
+from app.engine.fields import InvalidInput, Mistake, invalid, shorten
+from app.formats.encodings import codec
 
 # UTF-32's marks come first, since one begins with UTF-16's.
 _MARKS = {
@@ -17,19 +18,45 @@ _MARKS = {
 _OTHER_SCRIPT = re.compile(r"[^\x00-\x7f\xa0]{4}")
 
 
-def decode(content: bytes, *, or_western: bool = False) -> str:
-    """Unicode, with or without a byte-order mark, or else Windows-1252 if allowed."""
-    encoding = _marked(content) or _wide(content)
+def decode(content: bytes) -> str:
+    """Unicode, with or without a byte-order mark."""
+    return _tidy(_strictly(content, _marked(content) or _wide(content) or "utf-8", "Unicode"))
+
+
+def decode_table(content: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """The text, and whether Windows-1252 is only a guess. A byte-order mark overrules a name."""
+    is_unicode = bool(_marked(content) or _wide(content))
+    if encoding and not is_unicode:
+        named = codec(encoding)
+        if not named.startswith("utf") and not content.isascii() and _is_utf8(content):
+            raise invalid("", f"is UTF-8, not {shorten(encoding)}; leave the encoding out")
+        return _tidy(_strictly(content, named, shorten(encoding))), False
+    if not is_unicode and not _is_utf8(content) and (text := _western(content)):
+        return _tidy(text), True
+    return decode(content), False
+
+
+class WrongEncoding(InvalidInput):
+    """The bytes do not fit the encoding."""
+
+
+def _strictly(content: bytes, encoding: str, name: str) -> str:
     try:
-        text = content.decode(encoding or "utf-8")
+        return content.decode(encoding)
     except UnicodeDecodeError as error:
-        text = _western(content) if or_western and not encoding else ""
-        if not text:
-            line = content.count(b"\n", 0, error.start) + 1
-            raise invalid("", f"is not Unicode text at line {line}; save it as UTF-8") from None
+        line = len((content[: error.start] + b".").splitlines())
+        cause = f"is not {name} text at line {line}"
+        raise WrongEncoding(Mistake("", f"{cause}; save it as UTF-8")) from None
+
+
+def _tidy(text: str) -> str:
     if "\0" in text:
         raise invalid("", "is not text; save it as UTF-8")
     return text.lstrip("\ufeff").removesuffix("\x1a")  # The last ends a file under DOS.
+
+
+def _is_utf8(content: bytes) -> bool:
+    return content.decode("utf-8", "ignore").encode() == content
 
 
 def _marked(content: bytes) -> str | None:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from fastapi import Path, Response
 
 from app.access.guard import Designer, Statistician, guarded_router
-from app.api.files import UnusableFile
+from app.api.files import FileEncoding, UnusableFile
 from app.api.parameters import TRIAL, TheStore, TrialId
 from app.api.problems import Invalid, documented
 from app.api.requests import example
@@ -47,9 +47,16 @@ def _file(store: Store, trial: str, job: str, name: FileName) -> Response:
     openapi_extra=TAKES_A_PILOT,
     responses=documented(Invalid, UnusableFile, TooManyJobs),
 )
-def start_design_study(trial: TrialId, caller: Designer, upload: TheUpload, store: TheStore) -> Job:
+def start_design_study(
+    trial: TrialId,
+    caller: Designer,
+    upload: TheUpload,
+    store: TheStore,
+    encoding: FileEncoding = None,
+) -> Job:
     """Compare rules at each site's size, on patients simulated from pilot data."""
-    return design_studies.start(store, caller, trial, upload.pilot, upload.settings)
+    settings = upload.settings.model_copy(update={"encoding": encoding} if encoding else {})
+    return design_studies.start(store, caller, trial, upload.pilot, settings)
 
 
 @router.get(STUDIES)

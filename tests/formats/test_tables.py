@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from app.engine.fields import InvalidInput
 from app.engine.variables import Measurement
 from app.formats.tables import limits, read_table
-from tests.support.tables import forms, workbook
+from tests.support.tables import forms, styled, workbook
 
 ROWS = [
     ["patient_id", "sex", "value"],
@@ -56,10 +56,6 @@ def test_each_form_reads_as_the_clean_file(name, content):
 def test_the_file_settles_its_decimal_mark(separator, written, meant):
     lines = [separator.join(HEADER), *(f"1.1{separator}{number}" for number in written)]
     assert [value for _, _, value in read("\n".join(lines))] == meant
-
-
-def styled(cell, style):
-    return lambda sheet: setattr(sheet[cell], "number_format", style)
 
 
 @pytest.mark.parametrize(

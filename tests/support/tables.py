@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import zipfile
 
 import openpyxl
 
@@ -23,6 +24,22 @@ def workbook(*sheets, change=lambda sheet: None):
             sheet.append([float(c) if NUMBER.fullmatch(str(c)) else c or None for c in row])
     change(book.active)
     book.save(output := io.BytesIO())
+    return output.getvalue()
+
+
+def styled(cell, style):
+    return lambda sheet: setattr(sheet[cell], "number_format", style)
+
+
+def rewritten(content, *changes):
+    """A workbook with each (pattern, replacement) applied to its XML, as other programs write."""
+    source, output = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
+    with zipfile.ZipFile(output, "w") as archive:
+        for name in source.namelist():
+            xml = source.read(name).decode()
+            for pattern, replacement in changes:
+                xml = re.sub(pattern, replacement, xml)
+            archive.writestr(name, xml)
     return output.getvalue()
 
 

@@ -1,15 +1,19 @@
 """A sheet's cells, before it is known what each should hold."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A workbook's number. `text` is how it reads as a label, with any leading zeros."""
+    """A workbook's number. `text` is what its format shows, such as P007, if that can be told."""
 
     number: float
-    text: str
+    text: str | None
+
+    @property
+    def plain(self) -> str:
+        return repr(self.number).removesuffix(".0")
 
 
 @dataclass(frozen=True)
@@ -35,3 +39,12 @@ class Sheet:
     lines: Callable[[], Iterator[Line]]  # Only those with content; text is trimmed
     name: str = ""
     separator: str = ""
+    hidden_rows: Collection[int] = ()
+    is_encoding_guessed: bool = False
+
+
+def label_of(cell: Cell) -> str:
+    """For a title, or a cell that is only glanced at."""
+    if isinstance(cell, Stored):
+        return cell.text or cell.plain
+    return cell if isinstance(cell, str) else ""

@@ -7,20 +7,26 @@ from collections.abc import Iterator
 from functools import partial
 
 from app.engine.fields import InvalidInput, invalid
-from app.formats.decoding import decode
+from app.formats.decoding import WrongEncoding, decode_table
 from app.formats.tables.cells import Cell, Line, Sheet
+from app.formats.tables.slips import swallows_rows
 
 _SEPARATORS = ",;\t|"
 _PADDED_QUOTES = r'"(?:[^"]|"")*+"([ ]+)(?=[{}\r\n]|\Z)|"(?:[^"]|"")*+"'
 
 
-def sheets(content: bytes) -> list[Sheet]:
+def sheets(content: bytes, encoding: str | None) -> list[Sheet]:
     """The text split at each separator. The header will show which is meant."""
     try:
-        text = decode(content, or_western=True)
+        text, is_guess = decode_table(content, encoding)
+    except WrongEncoding as error:
+        raise invalid("file", f"{error} CSV or as xlsx, or name its true encoding") from None
     except InvalidInput as error:
-        raise invalid("file", f"{error} CSV, or as xlsx") from None
-    return [Sheet(partial(_lines, text, each), separator=each) for each in _SEPARATORS]
+        raise invalid("file", str(error)) from None
+    return [
+        Sheet(partial(_lines, text, each), separator=each, is_encoding_guessed=is_guess)
+        for each in _SEPARATORS
+    ]
 
 
 def _lines(text: str, separator: str) -> Iterator[Line]:
@@ -28,12 +34,22 @@ def _lines(text: str, separator: str) -> Iterator[Line]:
         text = re.sub(_PADDED_QUOTES.format(separator), lambda cell: cell[0].rstrip(" "), text)
     source = io.StringIO(text, newline="")
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
-    number = 0
+    number = line = 0
     try:
         for number, row in enumerate(reader, start=1):
-            cells: list[Cell] = [cell.strip() for cell in row]
+            if reader.line_num > line + 1 and swallows_rows(row, separator):
+                cause = "has a quotation mark that takes in the rows below, as a ditto mark would"
+                raise invalid(f"row {number}", f"{cause}; remove it, or the cell's line breaks")
+            line = reader.line_num
+            cells: list[Cell] = [_unwrapped(cell.strip()) for cell in row]
             if any(cells):
                 yield number, cells
     except csv.Error:
         cause = "has a quotation mark that is misplaced or never closed, or a cell far too long"
         raise invalid(f"row {number + 1}", cause) from None
+
+
+def _unwrapped(cell: str) -> str:
+    """Exports write ="007" so that a spreadsheet keeps the zeros."""
+    is_wrapped = cell.startswith('="') and cell.endswith('"') and cell.count('"') == 2
+    return cell[2:-1].strip() if is_wrapped else cell

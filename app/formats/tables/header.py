@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from itertools import islice
 
 from app.engine.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
-from app.formats.tables import delimited, limits
-from app.formats.tables.cells import Cell, Line, Sheet, Stored
+from app.formats.encodings import NAME_THE_ENCODING
+from app.formats.tables import delimited, limits, slips
+from app.formats.tables.cells import Line, Sheet, label_of
 from app.formats.tables.table import Row, Table
 
 
@@ -20,29 +21,51 @@ class _Header:
     places: dict[str, list[int]]
 
 
-def read_table(content: bytes, required: Collection[str], optional: Collection[str] = ()) -> Table:
+def read_table(
+    content: bytes,
+    required: Collection[str],
+    optional: Collection[str] = (),
+    *,
+    encoding: str | None = None,
+) -> Table:
     """The rows under the header, in the columns named. Raises InvalidInput if there is none."""
-    header = _find(_sheets(content), required, optional)
+    header = _find(_sheets(content, encoding), required, optional)
     refuse(_header_mistakes(header, required))
     places = {name: found[0] for name, found in header.places.items()}
-    rows, mistakes = [], []
-    for count, line in enumerate(each for each in header.sheet.lines() if each[0] > header.number):
-        if count == limits.ROWS:
-            raise invalid("file", f"has more than {limits.ROWS:,} rows; split it")
+    table, count = Table(header.sheet, header.titles, places), 0
+    for line in header.sheet.lines():
         number, cells = line
-        if header.sheet.separator and _spills(line, header, places):
-            cause = (
-                f"has {len(cells)} cells, but the header has {len(header.titles)}; put quotation "
-                f"marks around a value that holds {header.sheet.separator!r}"
-            )
-            mistakes.append((number, Mistake(f"row {number}", cause)))
+        if number < header.number:
+            table.headings.append("\t".join(filter(None, map(label_of, cells))))
+        if number <= header.number:
+            continue
+        if (count := count + 1) > limits.ROWS:
+            raise invalid("file", f"has more than {limits.ROWS:,} rows; split it")
+        row = Row(number, {n: cells[i] if i < len(cells) else "" for n, i in places.items()}, cells)
+        if cause := _row_mistake(line, header, places):
+            table.fault(row, "", cause)
         elif len(cells) > 1 or 0 in places.values():  # Otherwise it is a footnote.
-            wanted = {name: cells[i] if i < len(cells) else "" for name, i in places.items()}
-            rows.append(Row(number, wanted))
-    return Table(list(places), rows, header.sheet.separator, mistakes)
+            table.rows.append(row)
+    return table
 
 
-def _sheets(content: bytes) -> list[Sheet]:
+def _row_mistake(line: Line, header: _Header, places: Mapping[str, int]) -> str | None:
+    (number, cells), separator = line, header.sheet.separator
+    if number in header.sheet.hidden_rows:
+        return "is hidden or filtered out; show it if it belongs, or else delete it"
+    if separator and _spills(line, header, places):
+        return (
+            f"has {len(cells)} cells, but the header has {len(header.titles)}; put quotation "
+            f"marks around a value that holds {separator!r}"
+        )
+    if len(cells) == 1 and (last := max(places.values(), default=0)):
+        text = label_of(cells[0])
+        if any(len(re.findall(f"[{mark}](?! [a-z])", text)) >= last for mark in ",;\t|"):
+            return "has all its values in one cell; separate them as the header's are"
+    return None
+
+
+def _sheets(content: bytes, encoding: str | None) -> list[Sheet]:
     if len(content) > limits.LARGEST_FILE:
         raise invalid("file", f"is larger than the limit of {limits.LARGEST_FILE:,} bytes")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -51,7 +74,7 @@ def _sheets(content: bytes) -> list[Sheet]:
         from app.formats.tables import workbook  # openpyxl takes a while to import.
 
         return workbook.sheets(content)
-    return delimited.sheets(content)
+    return delimited.sheets(content, encoding)
 
 
 def _find(sheets: Sequence[Sheet], required: Collection[str], optional: Collection[str]) -> _Header:
@@ -64,7 +87,7 @@ def _find(sheets: Sequence[Sheet], required: Collection[str], optional: Collecti
         headers = []
         try:
             for number, cells in islice(sheet.lines(), limits.TITLE_ROWS + 1):
-                titles = [_title(cell) for cell in cells]
+                titles = [label_of(cell) for cell in cells]
                 headers.append(_Header(sheet, number, titles, _places(titles, names)))
         except InvalidInput as error:  # The separator may be the wrong one.
             failure = failure or error
@@ -78,10 +101,6 @@ def _find(sheets: Sequence[Sheet], required: Collection[str], optional: Collecti
     if len(whole) > 1:
         raise invalid("file", f"has these columns on several sheets ({', '.join(whole)}); keep one")
     return max(best, key=merit)
-
-
-def _title(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else cell.text if isinstance(cell, Stored) else ""
 
 
 def _places(titles: Sequence[str], names: Collection[str]) -> dict[str, list[int]]:
@@ -106,6 +125,8 @@ def _loosely(folded: str) -> str:
 def _header_mistakes(header: _Header, required: Collection[str]) -> list[Mistake]:
     titles = [f"'{shorten(title)}'" for title in header.titles if title]
     has = ", ".join(titles[:40]) + ", ..." * (len(titles) > 40)
+    if header.sheet.is_encoding_guessed and not has.isascii():
+        has += f"; if those are garbled, {NAME_THE_ENCODING}"
     causes = {
         name: f"is missing from the header, which has {has}"
         for name in required
@@ -126,8 +147,5 @@ def _spills(line: Line, header: _Header, places: Mapping[str, int]) -> bool:
         return False
     if any(cells[len(header.titles) :]):
         return True
-    return header.sheet.separator == "," and any(
-        re.fullmatch(r"-?[0-9]+,[0-9]+", f"{cells[i]},{cells[i + 1]}")
-        for i in places.values()
-        if i + 1 < len(cells)
-    )
+    is_commas = header.sheet.separator == ","
+    return is_commas and any(slips.may_be_split(cells, place) for place in places.values())

@@ -1,7 +1,7 @@
 """Numbers written with a decimal point or a decimal comma."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # 1,234 is about one, or a thousand.
 
@@ -18,20 +18,29 @@ class Ambiguous(ValueError):
     """A number that the rest of its file does not settle."""
 
 
-def decimal_mark(texts: Iterable[str], separator: str) -> str | None:
-    """The mark that a file's numbers show, or else the usual one for its separator."""
-    shown = set()
-    for text in texts:
-        if ("." in text or "," in text) and len(found := _readings(text)) == 1:
-            shown |= set(found)
-    if shown:
+def decimal_mark(texts: Collection[str], separator: str, others: Iterable[str] = ()) -> str | None:
+    """The mark that these numbers show, or else the separator's usual one, unless in doubt.
+
+    `others` are the file's unused cells. They may be anything, so they can only raise doubt.
+    """
+    if shown := _marks_shown(texts):
         return shown.pop() if len(shown) == 1 else None
-    return "," if separator == ";" else "."
+    if not any(_EITHER.fullmatch(text.replace("−", "-")) for text in texts):
+        return None  # No number needs it.
+    usual = "," if separator == ";" else "."
+    # Beside 980, 1,250 is likely to be the larger.
+    has_hundreds = separator != "," and any(re.fullmatch("[1-9][0-9]{2}", t) for t in texts)
+    return None if has_hundreds or _marks_shown(others) - {usual} else usual
+
+
+def _marks_shown(texts: Iterable[str]) -> set[str]:
+    found = (readings(text) for text in texts if "." in text or "," in text)
+    return {mark for each in found if len(each) == 1 for mark in each}
 
 
 def read_number(text: str, mark: str | None) -> float | None:
     """None if it is no number. A lone mark before three digits must be the file's decimal mark."""
-    found = _readings(text)
+    found = readings(text)
     if either := _EITHER.fullmatch(text.replace("−", "-")):
         if either[1] != mark:
             one, other = sorted(found.values(), key=abs)
@@ -43,7 +52,7 @@ def read_number(text: str, mark: str | None) -> float | None:
     return next(iter(found.values()), None)
 
 
-def _readings(text: str) -> dict[str, float]:
+def readings(text: str) -> dict[str, float]:
     """The number under each decimal mark that it fits."""
     found = {}
     for mark, pattern in _PATTERNS.items():

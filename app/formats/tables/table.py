@@ -5,10 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from app.engine.fields import InvalidInput, Mistake, fold, invalid, refuse
+from app.engine.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
 from app.engine.variables import Categorical, Measurement, Value, read_label
-from app.formats.tables.cells import Cell, Dated, Stored, Unreadable
+from app.formats.encodings import NAME_THE_ENCODING, is_plainly_western
+from app.formats.tables import slips
+from app.formats.tables.cells import Cell, Dated, Sheet, Stored, Unreadable
 from app.formats.tables.numbers import Ambiguous, decimal_mark, read_number
+from app.formats.tables.titles import is_patient
 
 Found = TypeVar("Found")
 
@@ -18,7 +21,11 @@ _MISSING = {"", ".", "na", "n/a", "#n/a"}
 @dataclass(frozen=True)
 class Row:
     number: int  # As a spreadsheet shows it
-    cells: dict[str, Cell]
+    cells: dict[str, Cell]  # By the name of a column that was asked for
+    line: Sequence[Cell]  # All of them
+
+    def at(self, place: int) -> Cell:
+        return self.line[place] if place < len(self.line) else ""
 
     def is_missing(self, column: str, labels: Sequence[str] = ()) -> bool:
         """`NA` is a gap, unless it is one of the column's labels."""
@@ -30,24 +37,75 @@ class Row:
 class Table:
     """Each reading method gives None for a cell at fault, and notes why."""
 
-    def __init__(
-        self,
-        columns: list[str],
-        rows: list[Row],
-        separator: str,
-        mistakes: list[tuple[int, Mistake]],
-    ) -> None:
-        self.columns, self.rows = columns, rows
-        self._separator, self._mistakes = separator, mistakes
+    def __init__(self, sheet: Sheet, titles: list[str], places: dict[str, int]) -> None:
+        self.sheet, self.titles, self.places = sheet.name, titles, places
+        self.headings: list[str] = []  # The rows above the header, with tabs between cells
+        self.rows: list[Row] = []
+        self._separator, self._is_encoding_guessed = sheet.separator, sheet.is_encoding_guessed
+        self._mistakes: list[tuple[int, Mistake]] = []
         self._mark: str | None = None
 
+    @property
+    def columns(self) -> list[str]:
+        return list(self.places)
+
+    def other_columns(self) -> list[tuple[int, str]]:
+        """The place and title of each that was not asked for."""
+        used = set(self.places.values())
+        return [(place, title) for place, title in enumerate(self.titles) if place not in used]
+
+    def include(self, place: int, name: str) -> str:
+        """Make another column readable. Gives its name, which is new to the table."""
+        name = f"{name} ({place + 1})" if name in self.places else name
+        self.places[name] = place
+        for row in self.rows:
+            row.cells[name] = row.at(place)
+        return name
+
     def expect_numbers(self, columns: Iterable[str]) -> None:
-        """Settle the decimal mark from these columns. An id such as 1.2 must not count."""
-        cells = {row.cells.get(column) for column in columns for row in self.rows}
-        self._mark = decimal_mark((c for c in cells if isinstance(c, str)), self._separator)
+        """Settle the decimal mark for these columns. An id such as 1.2 must not count."""
+        columns = [column for column in columns if column in self.places]
+        unused = {place for place, title in self.other_columns() if not is_patient(title)}
+        cells = {row.cells[column] for column in columns for row in self.rows}
+        others = (cell for row in self.rows for i, cell in enumerate(row.line) if i in unused)
+        self._mark = decimal_mark(
+            [cell for cell in cells if isinstance(cell, str)],
+            self._separator,
+            (cell for cell in others if isinstance(cell, str)),
+        )
+        for column in columns:
+            if self._separator == "," and self.places[column] + 1 in unused:
+                self._check_commas(column)
+
+    def _check_commas(self, column: str) -> None:
+        """Where rows may stop short, an unquoted comma makes no row too long."""
+        place, width = self.places[column], max(i for i, t in enumerate(self.titles, 1) if t)
+        is_ragged = any(place < len(row.line) < width for row in self.rows)
+        if not is_ragged and not slips.is_free_text(self.titles[place + 1]):
+            return
+        fix = f"give every row {width} cells" if is_ragged else f"remove column {place + 2}"
+        for row in self.rows:
+            if slips.may_be_split(row.line, place):
+                one, other = (shorten(str(cell)) for cell in row.line[place : place + 2])
+                self.fault(
+                    row,
+                    column,
+                    f"could be {one}, or {one},{other} split at its comma; use a decimal point "
+                    f"and no thousands separator, or if {one} is right, {fix}",
+                )
+
+    def encoding_doubt(self, text: str) -> str | None:
+        """For text that has no list of allowed values to show that it was decoded rightly."""
+        if self._is_encoding_guessed and not is_plainly_western(text):
+            return (
+                f"'{shorten(text)}' may be garbled, as the file is not Unicode; {NAME_THE_ENCODING}"
+            )
+        return None
 
     def fault(self, row: Row, column: str, cause: str) -> None:
-        self._mistakes.append((row.number, Mistake(f"row {row.number}, column {column}", cause)))
+        """With no column, the whole row is at fault."""
+        place = f"row {row.number}, column {column}" if column else f"row {row.number}"
+        self._mistakes.append((row.number, Mistake(place, cause)))
 
     def refuse_if_faulty(self) -> None:
         refuse(mistake for _, mistake in sorted(self._mistakes, key=lambda pair: pair[0]))
@@ -60,7 +118,8 @@ class Table:
         try:
             return reader(cell)
         except InvalidInput as error:
-            self.fault(row, column, error.mistakes[0].message)
+            doubt = self.encoding_doubt(cell) if isinstance(cell, str) else None
+            self.fault(row, column, doubt or error.mistakes[0].message)
         except Ambiguous as error:
             self.fault(row, column, str(error))
         return None
@@ -106,11 +165,20 @@ def _is_number(cell: Cell) -> bool:
 def _text(cell: Cell) -> str:
     if isinstance(cell, Dated):
         raise invalid("", f"is the date or time {cell.text}; format the column as text, and retype")
-    return cell.text if isinstance(cell, Stored) else str(cell)
+    if not isinstance(cell, Stored):
+        return str(cell)
+    if cell.text is None:
+        cause = f"is the number {cell.plain}, which may not be what was typed or is shown"
+        raise invalid("", f"{cause}; format the column as text, and retype")
+    return cell.text
 
 
 def _label(cell: Cell, labels: Sequence[str]) -> str:
     """A column with gaps often has its level 2 written as 2.0, or as 2,0."""
+    if isinstance(cell, Stored):  # What it shows, such as `Stage 2`, or else its number.
+        with suppress(InvalidInput):
+            return read_label("", cell.text, labels)
+        return read_label("", cell.number, labels)
     text = _text(cell)
     try:
         return read_label("", text, labels)

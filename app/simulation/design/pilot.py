@@ -13,7 +13,7 @@ from app.engine.protocol import SITE, Protocol
 from app.engine.variables import Categorical, Continuous, Covariate
 from app.formats.tables import Table, read_table
 from app.simulation.design.settings import DesignSettings
-from app.simulation.pilots import Values, Variable, read_values
+from app.simulation.pilots import Values, Variable, read_values, select_patients, value_notes
 from app.simulation.populations import coded
 
 
@@ -26,6 +26,7 @@ class Pilot(BaseModel):
     values: Values
     response_column: str | None
     responses: list[float | None]
+    notes: list[str] = []
 
     def __repr_args__(self) -> list[tuple[str, object]]:
         return [("rows", self.rows)]
@@ -53,7 +54,10 @@ def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> 
     named = [settings.columns[response.name]] if response.name in settings.columns else []
     if response.name in columns:  # The name is a covariate's as well, as for a baseline score.
         guesses, named = guesses[1:], []
-    table = read_table(content, [*columns.values(), *named], [] if named else guesses)
+    table = read_table(
+        content, [*columns.values(), *named], [] if named else guesses, encoding=settings.encoding
+    )
+    notes = select_patients(table, covariates, columns)
     found = next((c for c in named or guesses if c in table.columns), None)
     candidates = [_candidate(table, name, protocol) for name in settings.other_columns]
     # No covariate can have an empty name.
@@ -64,6 +68,7 @@ def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> 
         for name, column in columns.items()
         if all(value is None for value in values[name])
     )
+    notes += value_notes(table, values, {**columns, "": found or ""})
     responses = values.pop("", [])
     return Pilot(
         rows=len(table.rows),
@@ -72,6 +77,7 @@ def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> 
         values=values,
         response_column=found if any(value is not None for value in responses) else None,
         responses=[None if value is None else float(value) for value in responses],
+        notes=notes,
     )
 
 
@@ -95,6 +101,8 @@ def _candidate(table: Table, name: str, protocol: Protocol) -> Covariate:
         return Continuous(name=name, type="continuous")
     texts = (table.text(row, name) for row in table.rows if not row.is_missing(name))
     levels = {fold(text): text for text in reversed(list(texts)) if text}
+    if doubt := next(filter(None, map(table.encoding_doubt, levels.values())), None):
+        raise invalid(f"column {name}", doubt)
     if levels and set(levels) <= set(map(fold, protocol.arms)):  # An admin may read the study.
         raise invalid(f"column {name}", "holds the trial's arms, which are not a covariate")
     try:

@@ -38,7 +38,7 @@ class Plan:
 
 def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
     """Raises InvalidInput. It simulates nothing, so it is quick."""
-    notes: list[str] = []
+    notes = list(pilot.notes)
     protocol = _with_cuts(protocol, pilot, notes)
     sizes = _sizes(protocol, pilot, settings, notes)
     sites = _by_size(protocol, sizes)

@@ -7,6 +7,7 @@ from pydantic import Field, StrictFloat, ValidationError, model_validator
 from app.engine import limits as protocol_limits
 from app.engine.fields import Document, Identifier, InvalidInput, Label, Text, describe, invalid
 from app.engine.rules import Rule
+from app.formats.encodings import ENCODING_HELP, Encoding
 from app.simulation import limits
 from app.simulation.populations import Method
 from app.simulation.study import Patients, Replicates, Seed
@@ -40,6 +41,7 @@ class DesignSettings(Document):
         max_length=20,
         description="Candidate covariates: summarized and regressed on, but not simulated.",
     )
+    encoding: Encoding | None = Field(default=None, description=ENCODING_HELP)
     method: Method = "two_stage"
     sizes: dict[Identifier, Patients] = Field(
         default={},

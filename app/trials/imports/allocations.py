@@ -10,11 +10,18 @@ from app.engine.fields import fold, invalid, shorten
 from app.engine.protocol import SITE, Protocol
 from app.engine.variables import Continuous, Value
 from app.formats.tables import Row, Table, read_table
-from app.formats.tables.cells import Cell, Dated, Stored
+from app.formats.tables.cells import Cell, Dated, label_of
 from app.storage.store import Store
 from app.trials import allocating, codes, patients, sites, statistics
 from app.trials.errors import NotEnrolling
-from app.trials.imports.columns import PATIENT_ID, check_site, read_patient_id
+from app.trials.imports.columns import (
+    PATIENT_ID,
+    bare_number,
+    have_become_decimals,
+    read_patient_id,
+    sign_of_damage,
+)
+from app.trials.imports.site_columns import check_site
 from app.trials.imports.summary import SAMPLE_ROWS, ImportedRow, ImportSummary
 from app.trials.patients import Patient
 from app.trials.trial import Status, Trial, changing, reading
@@ -40,6 +47,7 @@ def import_allocations(
     content: bytes,
     *,
     preview: bool = False,
+    encoding: str | None = None,
 ) -> ImportSummary:
     """Raises UnusableFile, with every row, column and cause."""
     with reading(store, trial_id) as trial:
@@ -48,7 +56,8 @@ def import_allocations(
     if trial.status == Status.DRAFT:  # After this, arms, covariates and blinding cannot change.
         raise NotEnrolling("The trial is a draft; activate it, and import before anyone enrols.")
     with listing_every_mistake():
-        table, lines = _read(content, trial.protocol, site_id)
+        table, lines = _read(content, encoding, trial.protocol, site_id)
+        notes = check_site(table, trial.protocol, site_id)
         with (reading if preview else changing)(store, trial_id) as trial:
             known = patients.at_site(trial, site_id)
             new = _new(table, lines, known)
@@ -64,19 +73,21 @@ def import_allocations(
         unchanged=len(lines) - len(new),
         empty=0,
         sample=[_shown(line) for line in new[:SAMPLE_ROWS]],
+        notes=notes,
     )
 
 
-def _read(content: bytes, protocol: Protocol, site_id: str) -> tuple[Table, list[_Line]]:
+def _read(
+    content: bytes, encoding: str | None, protocol: Protocol, site_id: str
+) -> tuple[Table, list[_Line]]:
     asked = [c for c in protocol.covariates if not (protocol.site_is_covariate and c.name == SITE)]
     # A covariate that has the name of one of this file's own columns needs another.
     columns = {
         c.name: f"covariates.{c.name}" if fold(c.name) in (PATIENT_ID, _ARM, _TIME) else c.name
         for c in asked
     }
-    table = read_table(content, [PATIENT_ID, _ARM, *columns.values()], [_TIME, SITE])
+    table = read_table(content, [PATIENT_ID, _ARM, *columns.values()], [_TIME], encoding=encoding)
     table.expect_numbers(columns[c.name] for c in asked if isinstance(c, Continuous))
-    check_site(table, protocol, site_id)
     lines = []
     for row in table.rows:
         patient_id, arm = read_patient_id(table, row), table.label(row, _ARM, protocol.arms)
@@ -90,7 +101,7 @@ def _read(content: bytes, protocol: Protocol, site_id: str) -> tuple[Table, list
 
 def _moment(cell: Cell) -> datetime:
     """A date alone is its first moment in UTC, which may be 14 hours ahead of the site's."""
-    text = cell.text if isinstance(cell, Dated | Stored) else str(cell)
+    text = cell.text if isinstance(cell, Dated) else label_of(cell)
     try:
         is_date = len(text) <= len("2026-03-01")
         moment = (
@@ -112,9 +123,12 @@ def _moment(cell: Cell) -> datetime:
 
 def _new(table: Table, lines: list[_Line], known: dict[str, Patient]) -> list[_Line]:
     new: dict[str, _Line] = {}
+    are_decimals = have_become_decimals(table)
     for line in lines:
         patient = known.get(fold(line.patient_id))
-        if patient is None:
+        if patient is None and (doubt := _doubt(table, line, known, are_decimals)):
+            table.fault(line.row, PATIENT_ID, doubt)
+        elif patient is None:
             first = new.setdefault(fold(line.patient_id), line)
             where = f"row {first.row.number}, the same patient"
             _compare(table, line, first.arm, first.covariates, where)
@@ -124,6 +138,18 @@ def _new(table: Table, lines: list[_Line], known: dict[str, Patient]) -> list[_L
         else:  # The same words whatever the arm.
             table.fault(line.row, PATIENT_ID, f"'{line.patient_id}' was allocated in Equipoise")
     return list(new.values())
+
+
+def _doubt(table: Table, line: _Line, known: dict[str, Patient], are_decimals: bool) -> str | None:
+    """A patient recorded under a changed id could be randomized again under the true one."""
+    if are_decimals:
+        return f"'{line.patient_id}' is written as a decimal; export the ids as text"
+    if (number := bare_number(line.row)) in known:
+        return (
+            f"shows '{line.patient_id}' but holds {number}, which is a patient already; "
+            "type the id that is meant as text"
+        )
+    return sign_of_damage(table, line.patient_id)
 
 
 def _compare(table: Table, line: _Line, arm: str, covariates: dict[str, Value], where: str) -> None:

@@ -1,13 +1,26 @@
-"""The columns that say whom a row is about."""
+"""The column that says whom a row is about."""
+
+import re
 
 from pydantic import ValidationError
 
-from app.engine.fields import describe, fold
-from app.engine.protocol import SITE, Protocol
+from app.engine.fields import describe, shorten
+from app.formats.encodings import is_garbled
 from app.formats.tables import Row, Table
+from app.formats.tables.cells import Stored
 from app.trials.requests import Enrolment
 
 PATIENT_ID = "patient_id"
+
+_MONTH = "Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec"
+_RETYPE = "format the column as text, and retype"
+_DAMAGE = {
+    r"[0-9]([.,][0-9]+)?[eE]\+[0-9]+": f"is a number that a spreadsheet rounded; {_RETYPE}",
+    rf"[0-9]{{1,2}}-({_MONTH})": f"is an id that a spreadsheet made a date; {_RETYPE}",
+    r"#(REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)": "is a spreadsheet's error; retype the id",
+    r"[\W_]+": "is not an id; write the id out in every row",
+    r"'[0-9].*": "starts with a spreadsheet's mark for text; remove the apostrophe",
+}
 
 
 def read_patient_id(table: Table, row: Row) -> str | None:
@@ -20,16 +33,23 @@ def read_patient_id(table: Table, row: Row) -> str | None:
         return None
 
 
-def check_site(table: Table, protocol: Protocol, site_id: str) -> None:
-    """Ids belong to their site, so another site's row could land on the wrong patient."""
-    if SITE not in table.columns or (SITE in protocol.by_name and not protocol.site_is_covariate):
-        return
-    named = [(row, table.text(row, SITE)) for row in table.rows if not row.is_missing(SITE)]
-    names = {fold(name) for _, name in named if name}
-    # One name throughout, which is no site's id, is the site's own word for itself.
-    if len(names) > 1 or names & {fold(site.id) for site in protocol.sites}:
-        for row, name in named:
-            if name and fold(name) != fold(site_id):
-                table.fault(
-                    row, SITE, f"must be '{site_id}': import each site's rows by themselves"
-                )
+def sign_of_damage(table: Table, patient_id: str) -> str | None:
+    """Why an id that is not on record may not be the one that the site wrote."""
+    if doubt := table.encoding_doubt(patient_id):
+        return doubt
+    causes = [cause for pattern, cause in _DAMAGE.items() if re.fullmatch(pattern, patient_id)]
+    if is_garbled(patient_id):
+        causes.insert(0, "lost its letters when the file was saved; export it again as UTF-8")
+    return f"'{shorten(patient_id)}' {causes[0]}" if causes else None
+
+
+def have_become_decimals(table: Table) -> bool:
+    """Whether every id ends in .0, as when a program has taken the column for measurements."""
+    ids = (row.cells[PATIENT_ID] for row in table.rows)
+    return all(isinstance(each, str) and re.fullmatch(r"[0-9]+[.,]0", each) for each in ids)
+
+
+def bare_number(row: Row) -> str | None:
+    """A workbook's id without what its number format adds, if that is more than zeros."""
+    cell = row.cells[PATIENT_ID]
+    return cell.plain if isinstance(cell, Stored) and not (cell.text or "").isdigit() else None

@@ -7,11 +7,12 @@ from app.api.files import listing_every_mistake
 from app.audit import chain
 from app.audit.events import EventType
 from app.engine.fields import fold
-from app.engine.protocol import SITE, Protocol
+from app.engine.protocol import Protocol
 from app.formats.tables import Row, Table, read_table
 from app.storage.store import Store
 from app.trials import patients, statistics
-from app.trials.imports.columns import PATIENT_ID, check_site, read_patient_id
+from app.trials.imports.columns import PATIENT_ID, read_patient_id, sign_of_damage
+from app.trials.imports.site_columns import check_site
 from app.trials.imports.summary import SAMPLE_ROWS, ImportedRow, ImportSummary
 from app.trials.patients import Patient, PatientStatus
 from app.trials.trial import Trial, changing, reading
@@ -38,13 +39,15 @@ def import_responses(
     content: bytes,
     *,
     preview: bool = False,
+    encoding: str | None = None,
 ) -> ImportSummary:
     """Raises UnusableFile, with every row, column and cause."""
     with reading(store, trial_id) as trial:
         trial.site(site_id)
     with listing_every_mistake():
         # Only a draft's response can change meanwhile, and a draft has no patients.
-        table, lines = _read(content, trial.protocol, site_id)
+        table, lines = _read(content, encoding, trial.protocol)
+        notes = check_site(table, trial.protocol, site_id)
         read_for = trial.protocol.response
         with (reading if preview else changing)(store, trial_id) as trial:
             known = patients.at_site(trial, site_id) if trial.protocol.response == read_for else {}
@@ -59,15 +62,15 @@ def import_responses(
         unchanged=len(lines) - len(new) - empty,
         empty=empty,
         sample=[_shown(line, patient) for line, patient in new[:SAMPLE_ROWS]],
+        notes=notes,
     )
 
 
-def _read(content: bytes, protocol: Protocol, site_id: str) -> tuple[Table, list[_Line]]:
+def _read(content: bytes, encoding: str | None, protocol: Protocol) -> tuple[Table, list[_Line]]:
     response = protocol.response
     required = [PATIENT_ID, _VALUE, *[_VISIT] * (len(response.visits) > 1)]
-    table = read_table(content, required, [_VISIT, SITE])
+    table = read_table(content, required, [_VISIT], encoding=encoding)
     table.expect_numbers([_VALUE])
-    check_site(table, protocol, site_id)
     lines = []
     for row in table.rows:
         patient_id, value = read_patient_id(table, row), None
@@ -105,7 +108,8 @@ def _new(
     for line in lines:
         row, patient = line.row, known.get(fold(line.patient_id))
         if patient is None:
-            table.fault(row, PATIENT_ID, f"'{line.patient_id}' is not a patient of this site")
+            unknown = f"'{line.patient_id}' is not a patient of this site"
+            table.fault(row, PATIENT_ID, sign_of_damage(table, line.patient_id) or unknown)
         elif line.value is None or patient.responses.get(line.visit) == line.value:
             continue
         elif patient.status == PatientStatus.VOID:

@@ -19,3 +19,4 @@ class ImportSummary(BaseModel):
     unchanged: int = Field(description="Rows that were on record already, or repeat another row.")
     empty: int = Field(description="Rows with no response, which were left out.")
     sample: list[ImportedRow] = Field(description=f"The first {SAMPLE_ROWS} new rows, as read.")
+    notes: list[str] = Field(default=[], description="What was assumed, and should be checked.")

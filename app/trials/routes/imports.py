@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import Query
 
 from app.access.guard import AtSite, Local, guarded_router
-from app.api.files import TAKES_A_FILE, FileContent, UnusableFile
+from app.api.files import TAKES_A_FILE, FileContent, FileEncoding, UnusableFile
 from app.api.parameters import SITE, SiteId, TheStore, TrialId
 from app.api.problems import documented
 from app.trials import imports
@@ -26,9 +26,12 @@ def import_responses(
     content: FileContent,
     store: TheStore,
     preview: Preview = False,
+    encoding: FileEncoding = None,
 ) -> ImportSummary:
     """Columns `patient_id`, `value` and, with several visits, `visit`. All or nothing."""
-    return imports.import_responses(store, caller, trial, site, content, preview=preview)
+    return imports.import_responses(
+        store, caller, trial, site, content, preview=preview, encoding=encoding
+    )
 
 
 @router.post(
@@ -43,9 +46,12 @@ def import_allocations(
     content: FileContent,
     store: TheStore,
     preview: Preview = False,
+    encoding: FileEncoding = None,
 ) -> ImportSummary:
     """Allocations made before the trial moved here. If blinded, only the pharmacist may.
 
     Columns `patient_id`, `arm`, each covariate and, optionally, `allocated_at`. All or nothing.
     """
-    return imports.import_allocations(store, caller, trial, site, content, preview=preview)
+    return imports.import_allocations(
+        store, caller, trial, site, content, preview=preview, encoding=encoding
+    )

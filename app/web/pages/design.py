@@ -16,11 +16,13 @@ from app.trials.trial_views import TrialView
 from app.web import protocol_form
 from app.web.guard import page_router
 from app.web.page import Page, ThePage
+from app.web.pages.imports import ENCODINGS
 from app.web.protocol_form import NUMBER, TEXT
 
 router = page_router()
 STUDIES = "/trials/{trial}/design"
 _SETTINGS = {
+    "encoding": TEXT,
     "method": TEXT,
     "loss_budget_percent": NUMBER,
     "gamma_search": {"loss": NUMBER, "bias": NUMBER},
@@ -41,7 +43,7 @@ def list_studies(trial: str, caller: Designer, page: ThePage) -> Response:
     else:
         page.form = dict(protocol_form.write(DesignSettings().model_dump(), _SETTINGS))
     studies = design_studies.listing(page.store, trial).items
-    return page.render("studies", trial=view, studies=studies)
+    return page.render("studies", trial=view, studies=studies, encodings=ENCODINGS)
 
 
 @router.api_route(f"{STUDIES}/{{job}}", methods=["GET", "POST"])

@@ -8,6 +8,8 @@ from fastapi import Response
 from app.access.guard import AtSite, Local
 from app.access.roles import Caller
 from app.api.problems import Malformed
+from app.engine.fields import Document
+from app.formats.encodings import COMMON_ENCODINGS, Encoding
 from app.trials import imports
 from app.trials.allocating import refuse_if_blind
 from app.trials.imports import ImportSummary
@@ -16,6 +18,14 @@ from app.web.page import Page, ThePage
 
 router = page_router()
 SITE = "/trials/{trial}/sites/{site}"
+ENCODINGS = [
+    ("", "Tell from the file"),
+    *((name, f"{script} ({name})") for name, script in COMMON_ENCODINGS.items()),
+]
+
+
+class _Choices(Document):
+    encoding: Encoding | None = None
 
 
 @router.api_route(f"{SITE}/import-responses", methods=["GET", "POST"])
@@ -37,9 +47,11 @@ def _import(
     if page.is_post:
         with page.attempt():
             content = _decoded(carried) if carried else page.file("file")
-            summary = run(page.store, caller, trial, site, content, preview=not carried)
+            encoding = _Choices.model_validate(page.fields("encoding")).encoding
+            options = {"preview": not carried, "encoding": encoding}
+            summary = run(page.store, caller, trial, site, content, **options)
             carried = base64.b64encode(content).decode()
-    context = {"what": what, "summary": summary, "carried": carried}
+    context = {"what": what, "summary": summary, "carried": carried, "encodings": ENCODINGS}
     return page.render("import", trial=page.trial(), site=site, **context)
 
 

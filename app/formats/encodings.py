@@ -1,0 +1,84 @@
+"""The encodings that a user may name, and the signs that an unnamed one was guessed wrongly."""
+
+import codecs
+import re
+from contextlib import suppress
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from app.engine.fields import invalid, shorten
+
+COMMON_ENCODINGS = {
+    "utf-8": "Unicode",
+    "windows-1252": "Western European",
+    "windows-1250": "Central European",
+    "windows-1257": "Baltic",
+    "windows-1251": "Cyrillic",
+    "windows-1253": "Greek",
+    "windows-1254": "Turkish",
+    "windows-1255": "Hebrew",
+    "windows-1256": "Arabic",
+    "windows-1258": "Vietnamese",
+    "windows-874": "Thai",
+    "shift_jis": "Japanese",
+    "gb18030": "Simplified Chinese",
+    "big5": "Traditional Chinese",
+    "euc-kr": "Korean",
+    "macintosh": "Western European, old Mac",
+    "cp850": "Western European, DOS",
+}
+NAME_THE_ENCODING = "name the file's encoding, such as windows-1251, or save it as UTF-8"
+
+# Python has codecs that are no character set, such as unicode_escape and punycode.
+_CHARACTER_SET = re.compile(r"utf-(8|16|32)|ascii|cp\d|iso\d|mac-|koi8|euc_|shift_|gb|big5|tis-")
+# Windows saves a superset under each of these names.
+_SUPERSETS = {"shift_jis": "cp932", "gb2312": "gbk", "euc_kr": "cp949", "big5": "cp950"}
+
+_VOWEL = "[aeiouyáéíóúäöüâîô]"
+# Letters with the same byte in the Western, Central European and Turkish code pages, and those
+# that differ but stand where their double would not: ø in Søren, unlike ř in Dvořák.
+_WESTERN = re.compile(
+    rf"[áàâäçéëíîóôöúüß]|(?<={_VOWEL})ñ(?={_VOWEL})|[ãõ](?=[eo])"
+    rf"|(?<!{_VOWEL})[åæøè](?!{_VOWEL})|(?<=i)è(?=[gmrv]e)"
+)
+_PUNCTUATION = re.compile(r"\xa0|(?<=[a-z])’(?=[a-z])|(?<=[a-z0-9 ])–(?=[0-9 ])")
+
+
+def codec(name: str) -> str:
+    """Python's name for a character set. Raises InvalidInput."""
+    plain = re.sub(r"^(windows|win|cp)[-_ ]?(?=\d)", "cp", name.strip().lower())
+    with suppress(LookupError, ValueError):
+        found = codecs.lookup("cp932" if plain == "cp31j" else plain).name
+        if _CHARACTER_SET.match(found):
+            return _SUPERSETS.get(found, found)
+    examples = "utf-8, windows-1251, iso-8859-7 or shift_jis"
+    raise invalid("", f"must be an encoding such as {examples}, not '{shorten(name)}'")
+
+
+def _known(name: str) -> str:
+    codec(name)
+    return name
+
+
+Encoding = Annotated[str, Field(max_length=40), AfterValidator(_known)]
+ENCODING_HELP = "Of a CSV or TSV file that is not Unicode, such as `windows-1251` or `shift_jis`."
+
+
+def is_plainly_western(text: str) -> bool:
+    """Whether text that was read as Windows-1252 is unlikely to be another code page's."""
+    if text.isascii():
+        return True
+    text = _PUNCTUATION.sub(" ", text.lower())
+    words = re.findall(r"[^\W\d_]+", text)
+    is_latin = all(2 * sum(map(str.isascii, word)) >= len(word) for word in words)
+    return is_latin and _WESTERN.sub("", text).isascii()
+
+
+def is_garbled(text: str) -> bool:
+    """Whether an earlier program lost its letters, or took UTF-8 for Windows-1252."""
+    if "\ufffd" in text or "??" in text:
+        return True
+    with suppress(UnicodeError):
+        return re.search("[ÂÃÄÅÎÏÐÑâ]", text) is not None and bool(text.encode("cp1252").decode())
+    return False

@@ -1,0 +1,137 @@
+"""Finds what in a pilot is not one patient's data: totals, repeated ids and codes for gaps."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+
+from app.engine.fields import fold
+from app.engine.variables import Value
+from app.formats.tables import Row, Table
+from app.formats.tables.cells import Cell, Stored, label_of
+from app.formats.tables.numbers import readings
+from app.formats.tables.titles import is_patient, is_site
+
+_SUMMARY = re.compile(
+    r"(\w+ )?((sub-?)?totals?|mean|average|median)( ?\(.*\)| \w+)?|overall|all patients|count|sum"
+    r"|minimum|maximum|variance|(std|st|standard)\.? ?(dev(iation)?|error)|missing"
+    r"|gesamt|summe|mittelwert|moyenne|somme|totale|totaal|gemiddelde|promedio|итого|合計|平均"
+)
+# These could be a patient's initials, so they count only at the foot of the table.
+_SHORT_SUMMARY = re.compile(r"n|n ?= ?[0-9]+|s\.?d|sem?|std|var|min|max|avg|iqr|range|all|m[eé]dia")
+_CODES = {
+    sign * float(digit * length) for sign in (1, -1) for digit in "789" for length in range(2, 7)
+} | {-1.0, -7.0, -8.0, -9.0, 98.0, 997.0, 998.0, 9998.0, 99.9, 999.9, -99.9, -999.9}
+
+
+def keep_patients(table: Table, labelled: Collection[str] = ()) -> list[str]:
+    """Takes out summary rows and footnotes, and gives notes. `labelled` columns hold levels."""
+    ids = _id_place(table)
+    levels = {table.places[column] for column in labelled}
+    out = _summaries(table, ids, levels)
+    table.rows = [row for row in table.rows if row.number not in out]
+    if _is_unlabelled_summary(table, ids, [c for c in table.columns if c not in labelled]):
+        out.add(table.rows.pop().number)
+    notes = []
+    if out:
+        notes.append(f"Left out of the pilot as a summary or a footnote: {_rows(sorted(out))}.")
+    return notes + list(_repeated_ids(table, ids))
+
+
+def code_notes(column: str, rows: Sequence[Row], values: Sequence[Value | None]) -> Iterator[str]:
+    """A note for each value like −999 that lies far from the others."""
+    numbers = {value for value in values if isinstance(value, float)}
+    if not (others := numbers - _CODES):
+        return
+    low, high = min(others), max(others)
+    for code in sorted(numbers & _CODES):
+        # −1 is ordinary among small changes, and 88 among ages.
+        reach = (high - low) * (1 if abs(code) < 100 else 0.5)
+        is_near = low - reach <= code <= high + reach or low / 1.5 <= code <= high * 1.5
+        if not is_near or (code < 0 <= low and (code < -1 or len(values) >= 20)):
+            found = [row.number for row, value in zip(rows, values, strict=True) if value == code]
+            yield (
+                f"The pilot's column {column} has {code:g} in {_rows(found)}, far from its other "
+                "values. It was used as a value; if it is a code for a gap, empty those cells."
+            )
+
+
+def _id_place(table: Table) -> int | None:
+    return next((place for place, title in table.other_columns() if is_patient(title)), None)
+
+
+def _word(row: Row, place: int | None) -> str:
+    return "" if place is None else fold(label_of(row.at(place))[:200])
+
+
+def _summaries(table: Table, ids: int | None, levels: set[int]) -> set[int]:
+    """From the foot upward. `Total` in a column of kinds of surgery is a patient's."""
+    found: set[int] = set()
+    counts: dict[int, Counter[str]] = {}
+    is_foot = True
+    for row in reversed(table.rows):
+        filled = [place for place, cell in enumerate(row.line) if cell]
+        has_id = _word(row, ids) != ""
+        place = ids if ids is not None and has_id else filled[0]
+        word = _word(row, place)
+        bare = word.strip(" :.*")
+        is_summary = bool(_SUMMARY.fullmatch(bare) or (is_foot and _SHORT_SUMMARY.fullmatch(bare)))
+        if is_summary and ids is None:
+            if place not in counts:
+                counts[place] = Counter(_word(each, place) for each in table.rows)
+            words = counts[place]
+            is_ids = 2 * len(words) > len(table.rows) - words[""] > words[word]
+            is_level = place in levels and words[word] > 1
+            is_summary = not is_level and (is_ids or (is_foot and words[word] == 1))
+        is_footnote = is_foot and len(filled) == 1 and word.count(" ") > 1
+        if is_summary or is_footnote:
+            found.add(row.number)
+        else:
+            is_foot = False
+    return found
+
+
+def _is_unlabelled_summary(table: Table, ids: int | None, columns: Sequence[str]) -> bool:
+    """Whether the last row has no id, and holds the sums or the means of the rows above."""
+    if len(table.rows) < 4 or _word(table.rows[-1], ids):
+        return False
+    *above, last = table.rows
+    matches = []
+    for column in columns:
+        values = [n for row in above if (n := _number(row.cells[column])) is not None]
+        if (stated := _number(last.cells[column])) is None or not values:
+            continue
+        total = sum(values)
+        is_sum = math.isclose(stated, total, rel_tol=1e-6) and sum(map(bool, values)) > 2
+        # With ids, their absence is evidence too, so a rounded mean is enough.
+        is_mean = math.isclose(stated, total / len(values), rel_tol=1e-6 if ids is None else 5e-3)
+        is_rare = ids is not None or stated != round(stated, 2)
+        matches.append((is_sum and stated > max(values)) or (is_mean and is_rare))
+    return bool(matches) and all(matches)
+
+
+def _number(cell: Cell) -> float | None:
+    if isinstance(cell, Stored):
+        return cell.number
+    return min(readings(label_of(cell)).values(), key=abs, default=None)
+
+
+def _repeated_ids(table: Table, ids: int | None) -> Iterator[str]:
+    site = next((place for place, title in enumerate(table.titles) if is_site(title)), None)
+    keys = {row.number: (_word(row, site), _word(row, ids)) for row in table.rows}
+    seen, repeats = set(), []
+    for number, key in keys.items():
+        if key[1] and key in seen:
+            repeats.append(number)
+        seen.add(key)
+    if repeats:
+        yield (
+            f"The pilot repeats a patient's id in {_rows(repeats)}, so its {len(keys):,} rows are "
+            f"of {len(keys) - len(repeats):,} patients. Each row counted as a patient; if there is "
+            "one for each visit, keep only the baseline rows."
+        )
+
+
+def _rows(numbers: Sequence[int]) -> str:
+    more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"

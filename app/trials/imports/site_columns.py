@@ -1,0 +1,79 @@
+"""Checks that a file is its site's. Ids belong to a site, so another's rows hit wrong patients."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+from app.engine.fields import fold, invalid, shorten
+from app.engine.protocol import SITE, Protocol
+from app.formats.tables import Table
+from app.formats.tables.titles import is_place, is_site
+
+_APART = "import each site's rows by themselves"
+
+
+def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
+    """Faults the rows of other sites. Gives a note for each name that could not be checked."""
+    sites = {site.id: _words(site.id) for site in protocol.sites}
+    _check_headings(table, sites, site_id)
+    own = {fold(name) for name in protocol.by_name if name != SITE or protocol.history != "pooled"}
+    notes = []
+    for place, title in table.other_columns():
+        if fold(title) in own or not (is_site(title) or is_place(title)):
+            continue
+        column = table.include(place, SITE if fold(title) == SITE else shorten(title))
+        named = [(row, table.text(row, column)) for row in table.rows if not row.is_missing(column)]
+        names = {name for _, name in named if name}
+        meant = {name: _sites_meant(name, sites, by_part=is_site(title)) for name in names}
+        # One name throughout, which is like no site's id, is the site's own word for itself.
+        is_lenient = not is_site(title) or len(set(map(fold, names))) == 1
+        for row, name in named:
+            if name and meant[name] != {site_id} and (meant[name] or not is_lenient):
+                table.fault(row, column, f"must be '{site_id}', not '{shorten(name)}': {_APART}")
+        if is_site(title) and len(sites) > 1 and names and not any(meant.values()):
+            notes.append(
+                f"Column {column} holds '{shorten(min(names))}', which is like no site's id. "
+                f"It was taken to mean {site_id}."
+            )
+    return notes
+
+
+def _check_headings(table: Table, sites: Mapping[str, list[str]], site_id: str) -> None:
+    """A sheet named `york`, or `Site: York` above the header."""
+    names = [table.sheet] if not table.sheet.isdigit() else []
+    for heading in table.headings:
+        title, _, name = re.sub(r"\s*[:=\t][\s:=]*", "\t", heading, count=1).partition("\t")
+        names += [name] if is_site(title) else []
+    for name in names:
+        if (meant := _sites_meant(name, sites, by_part=False)) and site_id not in meant:
+            cause = f"has the heading or sheet name '{shorten(name)}', but this site is '{site_id}'"
+            raise invalid("file", f"{cause}; {_APART}")
+
+
+def _sites_meant(name: str, sites: Mapping[str, list[str]], *, by_part: bool) -> set[str]:
+    """`York Hospital` is `york`. By part, `2` is `centre-2` too."""
+    if exact := {site for site in sites if fold(site) == fold(name)}:
+        return exact
+    words = _words(name)
+    if same := {site for site, own in sites.items() if "".join(own) == "".join(words)}:
+        return same
+    seen = set(words)
+    whole = {
+        site: set(own)
+        for site, own in sites.items()
+        if seen >= set(own) and (by_part or len("".join(own)) > 2)
+    }
+    if whole:  # `New York` is `new-york`, and not `york`.
+        return {site for site, own in whole.items() if not any(own < o for o in whole.values())}
+    if not by_part:
+        return set()
+    shared = set.intersection(*map(set, sites.values())) if len(sites) > 1 else set()
+    scores = {site: len(seen & set(own) - shared) for site, own in sites.items()}
+    best = max(scores.values())
+    return {site for site, score in scores.items() if score == best > 0}
+
+
+def _words(name: str) -> list[str]:
+    """Without accents or leading zeros."""
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(name[:200])))
+    return [word.lstrip("0") or "0" for word in re.findall(r"[0-9]+|[^\W\d_]+", plain)]
