@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from app.engine.fields import fold
 from app.engine.variables import Value
@@ -24,13 +24,13 @@ _CODES = {
 } | {-1.0, -7.0, -8.0, -9.0, 98.0, 997.0, 998.0, 9998.0, 99.9, 999.9, -99.9, -999.9}
 
 
-def keep_patients(table: Table, labelled: Collection[str] = ()) -> list[str]:
-    """Takes out summary rows and footnotes, and gives notes. `labelled` columns hold levels."""
+def keep_patients(table: Table, levels: Mapping[str, Sequence[str]]) -> list[str]:
+    """Takes out summary rows and footnotes, and gives notes. `levels` are by column."""
     ids = _id_place(table)
-    levels = {table.places[column] for column in labelled}
-    out = _summaries(table, ids, levels)
+    labels = {(table.places[c], fold(level)) for c, each in levels.items() for level in each}
+    out = _summaries(table, ids, labels)
     table.rows = [row for row in table.rows if row.number not in out]
-    if _is_unlabelled_summary(table, ids, [c for c in table.columns if c not in labelled]):
+    if _is_unlabelled_summary(table, ids, [c for c in table.columns if c not in levels]):
         out.add(table.rows.pop().number)
     notes = []
     if out:
@@ -64,7 +64,7 @@ def _word(row: Row, place: int | None) -> str:
     return "" if place is None else fold(label_of(row.at(place))[:200])
 
 
-def _summaries(table: Table, ids: int | None, levels: set[int]) -> set[int]:
+def _summaries(table: Table, ids: int | None, labels: set[tuple[int, str]]) -> set[int]:
     """From the foot upward. `Total` in a column of kinds of surgery is a patient's."""
     found: set[int] = set()
     counts: dict[int, Counter[str]] = {}
@@ -81,10 +81,11 @@ def _summaries(table: Table, ids: int | None, levels: set[int]) -> set[int]:
                 counts[place] = Counter(_word(each, place) for each in table.rows)
             words = counts[place]
             is_ids = 2 * len(words) > len(table.rows) - words[""] > words[word]
-            is_level = place in levels and words[word] > 1
-            is_summary = not is_level and (is_ids or (is_foot and words[word] == 1))
-        is_footnote = is_foot and len(filled) == 1 and word.count(" ") > 1
-        if is_summary or is_footnote:
+            is_summary = is_ids or (is_foot and words[word] == 1)
+        is_used = place in table.places.values()
+        is_footnote = is_foot and not is_used and len(filled) == 1 and word.count(" ") > 1
+        is_value = (place, word) in labels or (is_used and bare == "missing")
+        if (is_summary or is_footnote) and not is_value:
             found.add(row.number)
         else:
             is_foot = False

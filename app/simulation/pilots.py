@@ -17,8 +17,8 @@ def select_patients(
     """Leaves in the table only the rows that are patients. Gives notes for the user."""
     if len(table.rows) > limits.PILOT_ROWS:
         raise invalid("file", f"has more than the {limits.PILOT_ROWS:,} rows that a pilot may have")
-    labelled = [columns[v.name] for v in variables if isinstance(v, Categorical)]
-    return pilot_checks.keep_patients(table, labelled)
+    levels = {columns[v.name]: v.levels for v in variables if isinstance(v, Categorical)}
+    return pilot_checks.keep_patients(table, levels)
 
 
 def value_notes(table: Table, values: Values, columns: Mapping[str, str]) -> list[str]:

@@ -65,6 +65,13 @@ def test_an_ordinary_pilot_is_whole_and_draws_no_note(content):
     assert (planned.pilot.rows, planned.notes) == (4, [])
 
 
+def test_a_level_is_never_taken_for_a_summary():
+    knee = {"name": "knee", "type": "categorical", "levels": ["partial", "total"]}
+    protocol = Protocol(**{**PROTOCOL, "covariates": [knee]})
+    pilot = read_pilot(b"knee\npartial\npartial\ntotal", protocol, parse_settings({}))
+    assert (pilot.rows, pilot.notes) == (3, [])
+
+
 def test_a_pilot_that_was_queued_without_notes_is_read():
     pilot = prepare(PATIENTS).pilot
     assert Pilot.model_validate_json(pilot.model_dump_json(exclude={"notes"})) == pilot

@@ -119,7 +119,7 @@ class Table:
             return reader(cell)
         except InvalidInput as error:
             doubt = self.encoding_doubt(cell) if isinstance(cell, str) else None
-            self.fault(row, column, doubt or error.mistakes[0].message)
+            self.fault(row, column, "; ".join(filter(None, [error.mistakes[0].message, doubt])))
         except Ambiguous as error:
             self.fault(row, column, str(error))
         return None

@@ -7,9 +7,11 @@ from collections.abc import Mapping
 from app.engine.fields import fold, invalid, shorten
 from app.engine.protocol import SITE, Protocol
 from app.formats.tables import Table
+from app.formats.tables.cells import label_of
 from app.formats.tables.titles import is_place, is_site
 
 _APART = "import each site's rows by themselves"
+_MOST_NAMES = 1_000  # Each is compared with every site.
 
 
 def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
@@ -22,17 +24,22 @@ def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
         if fold(title) in own or not (is_site(title) or is_place(title)):
             continue
         column = table.include(place, SITE if fold(title) == SITE else shorten(title))
-        named = [(row, table.text(row, column)) for row in table.rows if not row.is_missing(column)]
-        names = {name for _, name in named if name}
-        meant = {name: _sites_meant(name, sites, by_part=is_site(title)) for name in names}
+        named = [
+            (row, table.text(row, column) if is_site(title) else label_of(row.cells[column]))
+            for row in table.rows
+            if not row.is_missing(column)
+        ]
+        names = list(dict.fromkeys(name for _, name in named if name))
+        meant = {n: _sites_meant(n, sites, by_part=is_site(title)) for n in names[:_MOST_NAMES]}
         # One name throughout, which is like no site's id, is the site's own word for itself.
         is_lenient = not is_site(title) or len(set(map(fold, names))) == 1
         for row, name in named:
-            if name and meant[name] != {site_id} and (meant[name] or not is_lenient):
+            found = meant.get(name or "")
+            if name and found != {site_id} and (found or not is_lenient):
                 table.fault(row, column, f"must be '{site_id}', not '{shorten(name)}': {_APART}")
         if is_site(title) and len(sites) > 1 and names and not any(meant.values()):
             notes.append(
-                f"Column {column} holds '{shorten(min(names))}', which is like no site's id. "
+                f"Column {column} holds '{shorten(names[0])}', which is like no site's id. "
                 f"It was taken to mean {site_id}."
             )
     return notes
@@ -42,7 +49,7 @@ def _check_headings(table: Table, sites: Mapping[str, list[str]], site_id: str) 
     """A sheet named `york`, or `Site: York` above the header."""
     names = [table.sheet] if not table.sheet.isdigit() else []
     for heading in table.headings:
-        title, _, name = re.sub(r"\s*[:=\t][\s:=]*", "\t", heading, count=1).partition("\t")
+        title, _, name = re.sub(r"[:=\t][\s:=]*", "\t", heading, count=1).partition("\t")
         names += [name] if is_site(title) else []
     for name in names:
         if (meant := _sites_meant(name, sites, by_part=False)) and site_id not in meant:
