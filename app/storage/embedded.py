@@ -1,202 +1,149 @@
 """The private PostgreSQL server that runs when no database URL is set.
 
-It listens only on a Unix socket inside its own private directory. Any number of Equipoise
-processes may share it: the first starts it and the last stops it. Each holds a shared file lock,
-which the kernel drops however the process ends, so a crash leaves nothing to clear by hand.
+Any number of Equipoise processes may share it, from one container or several: the first starts it
+and the last stops it. They agree by file locks, which hold across PID and IPC namespaces, and which
+the kernel drops however a process ends, so a crash leaves nothing to clear by hand.
+
+- `postgres-control.lock` is held by whoever is starting or stopping the server.
+- `postgres-users.lock` is shared by the processes that need the server.
+- `postgres-server.lock` is held by the server's own processes.
 """
 
 import fcntl
-import shutil
-import signal
-import subprocess
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
-import psutil
-import psycopg
 from sqlalchemy import URL
 
 from app.logs import logger
-from app.storage.programs import MAJOR_VERSION, Programs
+from app.storage.postmaster import PATIENCE, SOCKET, Postmaster, State
 from app.storage.settings import SetupError
 
-_USER = "equipoise"
-_SOCKET = ".s.PGSQL.5432"
 _LONGEST_SOCKET_PATH = 100
-_PATIENCE = 300.0  # seconds for crash recovery, or for the last checkpoint
-_OPTIONS = {
-    "listen_addresses": "",
-    "unix_socket_directories": ".",
-    "unix_socket_permissions": "0700",
-    "max_connections": "300",
-    # The details of an error can quote a row, and logs must hold no covariates or arms.
-    "log_error_verbosity": "terse",
-    "log_min_error_statement": "panic",
-    "log_checkpoints": "off",
-}
+_PROBE_SECONDS = 5.0  # between the watcher's trial connections
+_STALL_SECONDS = 20.0  # for another process to get out of the way
 
 
 @contextmanager
 def embedded_database(data_dir: Path) -> Iterator[URL]:
     """Keep the server of `data_dir` running, and give its URL."""
     with ExitStack() as stack:
-        server = _Server(data_dir, _socket_directory(data_dir / "postgres", stack))
-        users = stack.enter_context((data_dir / "postgres-users.lock").open("a"))
-        fcntl.flock(users, fcntl.LOCK_SH)
-        stack.callback(server.stop_if_last, users)
-        server.ensure_running()
+        try:
+            server = Postmaster(data_dir, _socket_directory(data_dir / "postgres", stack))
+            users = stack.enter_context((data_dir / "postgres-users.lock").open("a"))
+            user = _User(server, users, data_dir)
+            stack.callback(user.stop_if_last)
+            user.ensure_running()
+        except OSError as error:
+            raise SetupError(f"cannot use the embedded database in {data_dir}: {error}") from error
 
-        done = threading.Event()
-        watcher = threading.Thread(target=_watch, args=(server, done), daemon=True)
+        watcher = threading.Thread(target=user.watch, daemon=True)
         watcher.start()
         stack.callback(watcher.join)
-        stack.callback(done.set)
+        stack.callback(user.done.set)
         yield server.url
 
 
 def _socket_directory(cluster: Path, stack: ExitStack) -> Path:
     """A path to the cluster that is short enough for a socket, and that libpq will not split."""
-    if len(bytes(cluster / _SOCKET)) <= _LONGEST_SOCKET_PATH and "," not in str(cluster):
+    if len(bytes(cluster / SOCKET)) <= _LONGEST_SOCKET_PATH and "," not in str(cluster):
         return cluster
     link = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")), "postgres")
     link.symlink_to(cluster)
     return link
 
 
-def _watch(server: "_Server", done: threading.Event) -> None:
-    while not done.wait(0.25):
-        if server.process() is None:
-            logger.warning("the embedded database has stopped; starting it again")
-            try:
-                server.ensure_running()
-            except (SetupError, OSError) as error:
-                logger.error("%s", error)
-                done.wait(5)
+class _User:
+    """This process, as one of those that share the server."""
 
-
-class _Server:
-    def __init__(self, data_dir: Path, socket_directory: Path) -> None:
-        self._data_dir = data_dir
-        self._cluster = data_dir / "postgres"
-        self._log = data_dir / "postgres.log"
-        self._host = str(socket_directory)
-        self._programs = Programs(data_dir)
-        self._child: subprocess.Popen[bytes] | None = None
-        self.url = URL.create(
-            "postgresql", _USER, database="postgres", query={"host": self._host, "port": "5432"}
-        )
-
-    def process(self) -> psutil.Process | None:
-        """The live server of this very directory. A stale pid may belong to anything by now."""
-        if self._child:
-            self._child.poll()
-        try:
-            pid = int((self._cluster / "postmaster.pid").read_text().split("\n", 1)[0])
-            process = psutil.Process(pid)
-            return process if self._name_option() in process.cmdline() else None
-        except (OSError, ValueError, psutil.Error):
-            return None
+    def __init__(self, server: Postmaster, users: IO[str], data_dir: Path) -> None:
+        self._server, self._users, self._data_dir = server, users, data_dir
+        self._is_counted = False
+        self.done = threading.Event()
 
     def ensure_running(self) -> None:
-        with self._exclusively():
-            if not self._cluster.exists():
-                self._create()
-            self._check_version()
+        deadline, launches = time.monotonic() + _STALL_SECONDS, 0
+        while not self.done.is_set():
+            with self._in_control():
+                self._server.prepare()
+                # Release 0.1.0 cannot see a server in another container, and would start a second
+                # beside it. So while anyone else still counts as a user, the start is left to them.
+                if not self._server.is_alive() and self._withdraw():
+                    self._server.launch()
+                    launches += 1
+                if self._server.is_alive():
+                    fcntl.flock(self._users, fcntl.LOCK_SH)
+                    self._is_counted = True
+                    if self._wait_until_ready():
+                        return
             # A killed server's children take a moment to notice, and block a new one till then.
-            for _ in range(20):
-                if self.process() is None:
-                    self._launch()
-                if self._wait_until_ready():
-                    return
-                time.sleep(0.25)
-            raise self._failure("did not start")
+            if launches >= 20 or (launches and time.monotonic() > deadline):
+                raise self._server.failure("did not start")
+            if time.monotonic() > deadline:
+                raise SetupError(
+                    f"another process holds the embedded database in {self._data_dir}, which does "
+                    "not answer here. Run this command where the service runs, or stop that "
+                    "process. To share a database between machines, set EQUIPOISE_DATABASE_URL."
+                )
+            self.done.wait(0.25)
 
-    def stop_if_last(self, users: IO[str]) -> None:
-        with self._exclusively():
-            fcntl.flock(users, fcntl.LOCK_UN)
+    def watch(self) -> None:
+        """Start the server again if it stops, or can no longer take connections."""
+        probed = time.monotonic()
+        while not self.done.wait(0.25):
             try:
-                fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                return
-            if self._child and self._child.poll() is None:
-                self._child.send_signal(signal.SIGINT)  # PostgreSQL's fast, clean shutdown
-                self._child.wait(_PATIENCE)
-            elif process := self.process():
-                with suppress(psutil.NoSuchProcess):
-                    process.send_signal(signal.SIGINT)
-                    deadline = time.monotonic() + _PATIENCE
-                    while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
-                        time.sleep(0.02)
-            self._programs.discard_copy()
+                if self._is_counted and self._server.is_alive():
+                    if time.monotonic() - probed < _PROBE_SECONDS:
+                        continue
+                    probed = time.monotonic()
+                    if self._server.state() != State.BROKEN:
+                        continue
+                logger.warning("the embedded database has stopped; starting it again")
+                self.ensure_running()
+            except (SetupError, OSError) as error:
+                logger.error("%s", error)
+                self.done.wait(5)
 
-    @contextmanager
-    def _exclusively(self) -> Iterator[None]:
-        with (self._data_dir / "postgres-control.lock").open("a") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            yield
+    def stop_if_last(self) -> None:
+        with self._in_control():
+            if self._withdraw():
+                self._server.stop()
 
-    def _name_option(self) -> str:
-        identity = self._cluster.stat()
-        return f"--cluster_name=equipoise-{identity.st_dev}-{identity.st_ino}"
-
-    def _create(self) -> None:
-        """Make the cluster aside and rename it, so that a crash leaves none half made."""
-        for abandoned in self._data_dir.glob("postgres-new-*"):
-            shutil.rmtree(abandoned, ignore_errors=True)
-        fresh = Path(tempfile.mkdtemp(prefix="postgres-new-", dir=self._data_dir))
-        self._programs.hand_over(fresh)
-        options = ["--auth=trust", "--encoding=UTF8", "--locale=C", "--data-checksums", "-U", _USER]
-        with self._programs.start("initdb", fresh, options, self._log) as initdb:
-            try:
-                if initdb.wait() != 0:
-                    raise self._failure("could not be created")
-            finally:
-                initdb.terminate()
-                initdb.wait()
-        fresh.rename(self._cluster)
-
-    def _check_version(self) -> None:
+    def _withdraw(self) -> bool:
+        """Cease to count as a user, and say whether none is left. Only when in control."""
+        self._is_counted = False
+        fcntl.flock(self._users, fcntl.LOCK_UN)
         try:
-            version = (self._cluster / "PG_VERSION").read_text().strip()
-        except OSError as error:
-            raise SetupError(f"cannot open {self._cluster} as a database: {error}") from error
-        if version != MAJOR_VERSION:
-            raise SetupError(
-                f"{self._cluster} was made by PostgreSQL {version}, "
-                f"and this release embeds PostgreSQL {MAJOR_VERSION}"
-            )
-
-    def _launch(self) -> None:
-        # PostgreSQL would take a reused pid in these for a live server. Its shared-memory check
-        # still stops it from starting beside any process of the old one.
-        for stale in ("postmaster.pid", f"{_SOCKET}.lock"):
-            (self._cluster / stale).unlink(missing_ok=True)
-        self._cluster.chmod(self._cluster.stat().st_mode & 0o700)
-        self._programs.hand_over(self._cluster)
-        options = [f"--{name}={value}" for name, value in _OPTIONS.items()]
-        self._child = self._programs.start(
-            "postgres", self._cluster, [self._name_option(), *options], self._log
-        )
+            fcntl.flock(self._users, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        fcntl.flock(self._users, fcntl.LOCK_UN)
+        return True
 
     def _wait_until_ready(self) -> bool:
-        """Whether the server came to accept connections; False if it exited first."""
-        deadline = time.monotonic() + _PATIENCE
-        while self.process() or (self._child and self._child.poll() is None):
-            with suppress(psycopg.OperationalError):
-                psycopg.connect(
-                    host=self._host, port=5432, user=_USER, dbname="postgres", connect_timeout=5
-                ).close()
+        """Whether the server came to accept connections; False if it ended or is out of reach."""
+        started = time.monotonic()
+        while self._server.is_alive():
+            state, waited = self._server.state(), time.monotonic() - started
+            if state == State.READY:
                 return True
-            if time.monotonic() > deadline:
-                raise self._failure(f"was not ready after {_PATIENCE:.0f} seconds")
+            if state == State.BROKEN:
+                self._server.stop()
+                return False
+            if state == State.SILENT and waited > _STALL_SECONDS:
+                return False
+            if waited > PATIENCE:
+                raise self._server.failure(f"was not ready after {PATIENCE:.0f} seconds")
             time.sleep(0.02)
         return False
 
-    def _failure(self, what: str) -> SetupError:
-        ending = self._log.read_text(errors="replace").splitlines()[-5:]
-        return SetupError("\n".join([f"the embedded database {what}. {self._log} ends:", *ending]))
+    @contextmanager
+    def _in_control(self) -> Iterator[None]:
+        with (self._data_dir / "postgres-control.lock").open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield

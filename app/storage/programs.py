@@ -38,7 +38,7 @@ class Programs:
             os.chown(path, self._account.pw_uid, self._account.pw_gid, follow_symlinks=False)
 
     def start(
-        self, program: str, cluster: Path, arguments: list[str], log: Path
+        self, program: str, cluster: Path, arguments: list[str], log: Path, *inherited: int
     ) -> subprocess.Popen[bytes]:
         """Start a program on a cluster, in its own session so that Ctrl-C does not reach it."""
         executable = self._root() / _INSTALLATION / "bin" / program
@@ -47,7 +47,8 @@ class Programs:
         by_descriptor = self._account is not None and Path("/proc/self/fd").is_dir()
         location = f"/proc/self/fd/{descriptor}" if by_descriptor else str(cluster)
         try:
-            return self._spawn([str(executable), "-D", location, *arguments], output, descriptor)
+            command = [str(executable), "-D", location, *arguments]
+            return self._spawn(command, output, descriptor, *inherited)
         except OSError as error:
             raise SetupError(f"cannot run {executable}: {error.strerror}") from error
         finally:

@@ -10,11 +10,21 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 from tests.support.client import Api
 
 EQUIPOISE = str(Path(sys.executable).with_name("equipoise"))
 ROOT = Path(__file__).parents[2]
+# The namespaces that a second container has of its own. Its processes end with `unshare`.
+CONTAINER = ("unshare", "--pid", "--ipc", "--fork", "--mount-proc", "--kill-child")
+
+
+def require_namespaces(command=CONTAINER):
+    try:
+        subprocess.run([*command, "true"], check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip(f"`{' '.join(command)}` is not permitted here; it needs Linux and root")
 
 
 def wait_for(condition, what, seconds=90):
@@ -45,9 +55,9 @@ class Installation:
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("EQUIPOISE_")}
         return {**inherited, "EQUIPOISE_DATA_DIR": str(self.data_dir), **self.environment}
 
-    def run(self, *arguments):
+    def run(self, *arguments, within=()):
         return subprocess.run(
-            [self.program, *map(str, arguments)],
+            [*within, self.program, *map(str, arguments)],
             env=self.env(),
             cwd=self.directory,
             capture_output=True,
