@@ -150,7 +150,7 @@ class Unavailable(Problem):
 
     def __init__(self) -> None:
         super().__init__(
-            "The database is unavailable or busy. Send the same request again shortly: "
+            "The database is unavailable, read-only or busy. Send the same request again shortly: "
             "an enrolment that is repeated is never randomized twice.",
             headers={"Retry-After": "1"},
         )

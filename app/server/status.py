@@ -6,12 +6,12 @@ from typing import Literal
 from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import BaseModel
-from sqlalchemy import select
 
 from app.access.guard import sign_in
 from app.access.roles import Role
 from app.api import problems
 from app.api.parameters import TheStore
+from app.storage.database import is_writable
 
 router = APIRouter(tags=["Service"])
 
@@ -20,11 +20,13 @@ class Health(BaseModel):
     status: Literal["ok"] = "ok"
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", responses=problems.documented(problems.Unavailable))
 def health(store: TheStore) -> Health:
-    """200 when the service can reach its database. Needs no token."""
+    """200 when the service can reach its database and write to it. Needs no token."""
     with store.statements() as db:
-        db.execute(select(1))
+        if not is_writable(db):
+            raise problems.Unavailable
     return Health()
 
 

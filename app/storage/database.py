@@ -5,16 +5,25 @@ from contextlib import ExitStack, contextmanager
 from select import POLLIN, poll
 from typing import Any
 
-from psycopg.errors import InsufficientPrivilege
-from sqlalchemy import URL, Engine, create_engine, event, make_url
-from sqlalchemy.exc import ArgumentError, DBAPIError, DisconnectionError
+import psycopg
+from psycopg.errors import InsufficientPrivilege, ReadOnlySqlTransaction
+from sqlalchemy import URL, Connection, Engine, create_engine, event, text
+from sqlalchemy.engine import ExceptionContext
+from sqlalchemy.exc import DBAPIError, DisconnectionError, OperationalError
+from sqlalchemy.pool import ConnectionPoolEntry
 
 from app.storage import schema
 from app.storage.embedded import embedded_database
 from app.storage.settings import Settings, SetupError
+from app.storage.urls import connection_url
 
 _SESSION = """
     SELECT set_config('timezone', 'UTC', false),
+           -- The driver, and a restore on another server, read values in these forms.
+           set_config('datestyle', 'ISO, MDY', false),
+           set_config('intervalstyle', 'postgres', false),
+           set_config('bytea_output', 'hex', false),
+           set_config('standard_conforming_strings', 'on', false),
            -- An allocation is acknowledged only once it is on disk, whatever the server's default.
            set_config('synchronous_commit', CASE current_setting('synchronous_commit')
                WHEN 'off' THEN 'on' ELSE current_setting('synchronous_commit') END, false),
@@ -26,6 +35,17 @@ _SESSION = """
            set_config('lock_timeout', '30s', false),
            set_config('idle_in_transaction_session_timeout', '120s', false)
 """
+# A schema named after the role precedes `public` from the moment that it is made. Backups, grants
+# and migrations work on the first schema of the path, which must be the one that holds the tables.
+_HOME_SCHEMA_FIRST = """
+    SELECT set_config('search_path',
+                      quote_ident(name) || ', ' || current_setting('search_path'), false)
+    FROM unnest(current_schemas(false)) WITH ORDINALITY AS path (name, place)
+    ORDER BY to_regclass(quote_ident(name) || '.installation') IS NULL
+             OR to_regclass(quote_ident(name) || '.alembic_version') IS NULL, place
+    LIMIT 1
+"""
+_READ_ONLY = ("default_transaction_read_only", "in_hot_standby")
 
 
 @contextmanager
@@ -48,42 +68,52 @@ def reach_database(settings: Settings) -> Iterator[Engine]:
         stack.callback(engine.dispose)
         try:
             yield engine
-        except DBAPIError as error:
-            cause = str(error.orig).strip().splitlines()[0]
-            if isinstance(error.orig, InsufficientPrivilege):
+        except (DBAPIError, psycopg.Error) as error:
+            original = error.orig if isinstance(error, DBAPIError) else error
+            cause = str(original).strip().partition("\n")[0]
+            if isinstance(original, InsufficientPrivilege):
                 cause += ". Run `equipoise migrate --grant-to ROLE` as the tables' owner."
             raise SetupError(f"cannot use the database: {cause}") from None
 
 
 def connect(url: URL | str) -> Engine:
-    try:
-        url = make_url(url)
-    except (ArgumentError, ValueError):
-        url = URL.create("unknown")
-    if url.get_backend_name() not in ("postgresql", "postgres"):
-        raise SetupError(
-            "EQUIPOISE_DATABASE_URL must look like postgresql://user:password@host:5432/database"
-        )
-    defaults = {"connect_timeout": "5", "tcp_user_timeout": "15000", "client_encoding": "UTF8"}
-    engine = create_engine(
-        url.set(drivername="postgresql+psycopg", query={**defaults, **url.query}),
-        pool_size=10,
-        max_overflow=10,
-        hide_parameters=True,
-    )
-
-    @event.listens_for(engine, "connect")
-    def configure_session(connection: Any, _: Any) -> None:
-        connection.execute(_SESSION)
-        connection.commit()
-
-    @event.listens_for(engine, "checkout")
-    def replace_if_closed(connection: Any, *_: Any) -> None:
-        # An idle connection has something to read only if its server has gone. Seeing that takes
-        # no round trip, as a ping would.
-        waiting = poll()
-        waiting.register(connection.fileno(), POLLIN)
-        if waiting.poll(0):
-            raise DisconnectionError
-
+    engine = create_engine(connection_url(url), pool_size=10, max_overflow=10, hide_parameters=True)
+    event.listen(engine, "connect", _configure_session, insert=True)
+    event.listen(engine, "checkout", _replace_if_stale)
+    event.listen(engine, "handle_error", _read_only_as_outage)
     return engine
+
+
+def is_writable(db: Connection) -> bool:
+    return bool(db.scalar(text("SHOW transaction_read_only")) == "off")
+
+
+def _configure_session(connection: psycopg.Connection[Any], _: object) -> None:
+    connection.execute(_SESSION)
+    connection.execute(_HOME_SCHEMA_FIRST)
+    connection.commit()
+
+
+def _replace_if_stale(
+    connection: psycopg.Connection[Any], entry: ConnectionPoolEntry, _: object
+) -> None:
+    """Neither check takes a round trip, as a ping would."""
+    # An idle connection has something to read only if its server has gone.
+    waiting = poll()
+    waiting.register(connection.fileno(), POLLIN)
+    # A session that began read-only can stay so after the database has ceased to be.
+    is_read_only = any(connection.info.parameter_status(name) == "on" for name in _READ_ONLY)
+    if waiting.poll(0) or (is_read_only and entry.info.get("is_used")):
+        raise DisconnectionError
+    entry.info["is_used"] = True
+
+
+def _read_only_as_outage(context: ExceptionContext) -> OperationalError | None:
+    """A database that refuses writes is waited out like one that is down, on new connections."""
+    error, db = context.original_exception, context.connection
+    if not isinstance(error, ReadOnlySqlTransaction) or db is None:
+        return None
+    if db.get_execution_options().get("postgresql_readonly"):  # A write in a snapshot is a bug.
+        return None
+    context.is_disconnect = True
+    return OperationalError(None, None, error, connection_invalidated=True)

@@ -40,6 +40,7 @@ def migrate(db: Connection, target: str = "head") -> None:
     if (encoding := db.scalar(text("SHOW server_encoding"))) != "UTF8":
         raise SetupError(f"the database's encoding must be UTF8, not {encoding}")
     db.execute(text("SET LOCAL lock_timeout = 0"))
+    db.execute(text("SET LOCAL statement_timeout = 0"))
     take_turn(db, "migrations")
     revision = revision_of(db)
     if revision is not None and not is_known(revision):

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Connection, Engine, func, select
 
 from app.storage.database import open_database
 from app.storage.keys import Vault, open_vault
+from app.storage.lock_queues import LONGEST_WAIT, LockQueues
 from app.storage.settings import Settings
 
 
@@ -15,10 +16,20 @@ from app.storage.settings import Settings
 class Store:
     engine: Engine
     vault: Vault
+    queues: LockQueues = field(default_factory=LockQueues, repr=False, compare=False)
 
     def transaction(self) -> AbstractContextManager[Connection]:
         """Commits when the block ends, and so before any reply is sent."""
         return self.engine.begin()
+
+    @contextmanager
+    def queued_transaction(self, lock_name: str) -> Iterator[Connection]:
+        """For a transaction that takes a contended lock. It has no connection until its turn."""
+        with self.queues.turn(lock_name) as waited, self.transaction() as db:
+            if waited > 1:  # The wait here and the wait in the database share one limit.
+                left = f"{max(LONGEST_WAIT - waited, 1):.0f}s"
+                db.execute(select(func.set_config("lock_timeout", left, True)))
+            yield db
 
     @contextmanager
     def statements(self) -> Iterator[Connection]:

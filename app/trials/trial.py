@@ -79,7 +79,7 @@ class Trial:
 @contextmanager
 def changing(store: Store, trial_id: str) -> Iterator[Trial]:
     """The trial, locked against every other change. All that the block does commits, or none."""
-    with store.transaction() as db:
+    with store.queued_transaction(trial_id) as db:
         yield load(db, trial_id, lock=True)
 
 

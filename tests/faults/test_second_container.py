@@ -70,7 +70,7 @@ def test_a_server_that_dies_with_its_container_is_started_once_by_the_others(ins
             owner.kill()
         wait_for(lambda: log(installation).count("ready to accept") == 2, "a restart")
         assert installation.run("admin-token", within=CONTAINER).returncode == 0
-    assert starts(installation) == 2
+        assert starts(installation) == 2
 
 
 @pytest.mark.long
