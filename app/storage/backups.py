@@ -4,8 +4,7 @@ Unlike a dump by pg_dump, it needs no program of the server's own version, so on
 the embedded database and any other, and a backup of one restores into the other.
 """
 
-import os
-import tempfile
+import hashlib
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -22,6 +21,7 @@ from sqlalchemy import Connection, Engine, func, inspect, select, text
 
 from app import __version__
 from app.storage import keys, schema
+from app.storage.files import decode, new_file
 from app.storage.settings import Settings, SetupError
 from app.storage.store import snapshot
 
@@ -29,6 +29,7 @@ BACKUP_FORMAT = 1
 _MANIFEST, _KEY = "backup.json", "secret.key"
 # A restored session or link would let in someone who had since been shut out. The rest is rebuilt.
 _LEFT_OUT = {"alembic_version", "invitations", "sessions", "sign_in_failures", "statistics"}
+_ESSENTIAL = {"events", "installation", "patients", "sites", "trials"}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -43,6 +44,7 @@ _DAMAGE = (
 class TableCopy(BaseModel):
     columns: list[str]
     rows: int
+    sha256: str | None = None  # Release 0.1.0 wrote none.
 
 
 class Manifest(BaseModel):
@@ -50,17 +52,20 @@ class Manifest(BaseModel):
     release: str
     made_at: datetime
     revision: str
-    tables: dict[str, TableCopy]  # each after those that it refers to
+    tables: dict[str, TableCopy]
     sequences: dict[str, int]
 
 
 def back_up(engine: Engine, settings: Settings, path: Path, *, with_key: bool) -> Manifest:
     """Of one moment, while the service runs. The file appears whole or not at all."""
-    with snapshot(engine) as db, _new_file(path) as file:
+    with snapshot(engine) as db, new_file(path) as file:
         revision = schema.revision_of(db)
         if revision is None:
             raise SetupError("this database holds no Equipoise data")
+        if missing := _ESSENTIAL.difference(schema.table_names(db)):
+            raise SetupError(f"this database has no table {min(missing)}, so no backup was made")
         db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
+        db.execute(text("SET LOCAL statement_timeout = 0"))
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:
             if with_key and (secret := keys.bound_secret(settings, db)):
                 archive.writestr(_KEY, secret + "\n")
@@ -90,16 +95,18 @@ def open_backup(path: Path) -> Iterator[tuple[zipfile.ZipFile, Manifest]]:
     except _DAMAGE:
         raise SetupError(f"{path} is damaged, cut short, or not a ZIP file") from None
     with archive:
-        if _MANIFEST not in archive.namelist():
+        if _folder(archive) is None:
             raise SetupError(f"{path} is not a backup made by `equipoise backup`")
         try:
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
-            manifest = Manifest.model_validate_json(archive.read(_MANIFEST))
+            manifest = Manifest.model_validate_json(decode(archive.read(_find(archive, _MANIFEST))))
             if manifest.backup_format != BACKUP_FORMAT or not schema.is_known(manifest.revision):
                 raise SetupError(f"{path} needs a newer Equipoise: {manifest.release} made it")
             for name in manifest.tables:
-                archive.getinfo(_member(name))
+                archive.getinfo(_find(archive, _member(name)))
+            if missing := _ESSENTIAL.difference(manifest.tables):
+                raise SetupError(f"{path} is incomplete: it has no table {min(missing)}")
         except _DAMAGE:
             raise SetupError(f"{path} is damaged") from None
         yield archive, manifest
@@ -116,31 +123,23 @@ def restore(
             "or database, and do not start the service on it first."
         )
     schema.migrate(db, manifest.revision)
-    cursor, ours = _cursor(db), set(schema.table_names(db))
-    for name, table in manifest.tables.items():
-        if name not in ours:  # Someone else's, which shared the database.
-            continue
+    db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
+    cursor = _cursor(db)
+    # Any other table in the backup is someone else's, which shared the database.
+    for name in _tables_in_order(db):
+        if name not in manifest.tables:
+            raise SetupError(f"the backup has no table {name}; nothing was restored")
         # A trigger that makes rows on insert would make again what the backup holds.
         cursor.execute(SQL("ALTER TABLE {} DISABLE TRIGGER USER").format(Identifier(name)))
-        try:
-            with (
-                archive.open(_member(name)) as rows,
-                cursor.copy(_copy(name, table.columns, "FROM STDIN")) as copy,
-            ):
-                while chunk := rows.read(1 << 20):
-                    copy.write(chunk)
-            is_whole = cursor.rowcount == table.rows
-        except (psycopg.DataError, psycopg.IntegrityError, psycopg.ProgrammingError):
-            is_whole = False
-        if not is_whole:
+        if not _copy_in(cursor, name, manifest.tables[name], archive):
             raise SetupError(f"the backup's table {name} is damaged; nothing was restored")
         cursor.execute(SQL("ALTER TABLE {} ENABLE TRIGGER USER").format(Identifier(name)))
     for name, value in manifest.sequences.items():
         cursor.execute("SELECT setval(to_regclass(quote_ident(%s)), %s)", (name, value))
     schema.migrate(db)
     db.execute(text("ANALYZE"))
-    carried = archive.read(_KEY).decode(errors="replace") if _KEY in archive.namelist() else None
-    keys.put_back(settings, db, carried)
+    key = _find(archive, _KEY)
+    keys.put_back(settings, db, archive.read(key) if key in archive.namelist() else None)
 
 
 def _tables_in_order(db: Connection) -> list[str]:
@@ -154,13 +153,33 @@ def _tables_in_order(db: Connection) -> list[str]:
 
 def _copy_out(db: Connection, name: str, archive: zipfile.ZipFile) -> TableCopy:
     columns, cursor = [column["name"] for column in inspect(db).get_columns(name)], _cursor(db)
+    digest = hashlib.sha256()
     with (
         archive.open(_member(name), "w", force_zip64=True) as rows,
         cursor.copy(_copy(name, columns, "TO STDOUT")) as copy,
     ):
         for chunk in copy:
             rows.write(chunk)
-    return TableCopy(columns=columns, rows=cursor.rowcount)
+            digest.update(chunk)
+    return TableCopy(columns=columns, rows=cursor.rowcount, sha256=digest.hexdigest())
+
+
+def _copy_in(
+    cursor: psycopg.Cursor[Any], name: str, table: TableCopy, archive: zipfile.ZipFile
+) -> bool:
+    """Whether the table was whole. COPY would take much that an editor or a spreadsheet changed."""
+    digest = hashlib.sha256()
+    try:
+        with (
+            archive.open(_find(archive, _member(name))) as rows,
+            cursor.copy(_copy(name, table.columns, "FROM STDIN")) as copy,
+        ):
+            while chunk := rows.read(1 << 20):
+                copy.write(chunk)
+                digest.update(chunk)
+    except (psycopg.DataError, psycopg.IntegrityError, psycopg.ProgrammingError):
+        return False
+    return cursor.rowcount == table.rows and table.sha256 in (None, digest.hexdigest())
 
 
 def _copy(table: str, columns: list[str], direction: str) -> Composed:
@@ -178,23 +197,11 @@ def _member(table: str) -> str:
     return f"tables/{table}.tsv"
 
 
-@contextmanager
-def _new_file(path: Path) -> Iterator[Any]:
-    """Private to its owner, and never in place of another file."""
-    if path.exists():
-        raise SetupError(f"{path} exists; give the name of a new file")
-    draft = None
-    try:
-        descriptor, name = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
-        draft = Path(name)
-        with os.fdopen(descriptor, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(descriptor)
-        draft.rename(path)
-        keys.sync_directory(path.parent)
-    except OSError as error:
-        raise SetupError(f"cannot write {path}: {error.strerror}") from None
-    finally:
-        if draft:
-            draft.unlink(missing_ok=True)
+def _folder(archive: zipfile.ZipFile) -> str | None:
+    """Where the backup is in the archive. One that was unpacked and zipped again is in a folder."""
+    found = [name for name in archive.namelist() if name.rpartition("/")[2] == _MANIFEST]
+    return found[0].removesuffix(_MANIFEST) if len(found) == 1 else None
+
+
+def _find(archive: zipfile.ZipFile, name: str) -> str:
+    return f"{_folder(archive)}{name}"

@@ -5,12 +5,12 @@ import os
 import secrets
 import tempfile
 from contextlib import suppress
-from pathlib import Path
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 from sqlalchemy import Connection, Engine, insert, select
 
+from app.storage.files import decode, sync_directory
 from app.storage.schema import take_turn
 from app.storage.settings import Settings, SetupError
 from app.storage.tables import installation
@@ -62,21 +62,17 @@ def bound_secret(settings: Settings, db: Connection) -> str | None:
     return secret if _bound_vault(db, secret, _source(settings)) else None
 
 
-def put_back(settings: Settings, db: Connection, carried: str | None) -> None:
+def put_back(settings: Settings, db: Connection, carried: bytes | None) -> None:
     """After a restore: check the configured key or, if there is none, install the backup's."""
     if carried is None or _configured(settings) is not None:
         bound_secret(settings, db)
-    elif _bound_vault(db, carried.strip(), "the key in the backup"):
-        _write_key_file(settings, carried.strip())
-
-
-def sync_directory(directory: Path) -> None:
-    """Put a new file's name on disk."""
-    descriptor = os.open(directory, os.O_RDONLY)
+        return
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        secret = _from_file(carried)
+    except UnicodeDecodeError:
+        raise SetupError("the key in the backup is damaged; nothing was restored") from None
+    if _bound_vault(db, secret, "the key in the backup"):
+        _write_key_file(settings, secret)
 
 
 def _bound_vault(db: Connection, secret: str | None, source: str) -> Vault | None:
@@ -100,11 +96,17 @@ def _source(settings: Settings) -> str:
 
 def _configured(settings: Settings) -> str | None:
     try:
-        return (settings.secret_key or settings.key_file.read_text(encoding="utf-8-sig")).strip()
+        if settings.secret_key:
+            return settings.secret_key.strip()
+        return _from_file(settings.key_file.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (OSError, UnicodeDecodeError) as error:
         raise SetupError(f"cannot read the secret key in {settings.key_file}: {error}") from error
+
+
+def _from_file(content: bytes) -> str:
+    return decode(content).replace("\r\n", "\n").replace("\r", "\n").strip()
 
 
 def _write_key_file(settings: Settings, secret: str) -> None:
