@@ -1,4 +1,4 @@
-# There are no default secrets. docs/running.md shows how to make the two that are needed.
+# There are no default secrets. docs/running.md shows how to make the three that are needed.
 services:
   equipoise:
     build: .
@@ -6,17 +6,48 @@ services:
     restart: unless-stopped
     stop_grace_period: 30s
     depends_on:
-      database:
-        condition: service_healthy
+      migrate:
+        condition: service_completed_successfully
     environment:
-      EQUIPOISE_DATABASE_URL: postgresql://equipoise@database:5432/equipoise
+      # This role cannot change an event or switch off a trigger.
+      EQUIPOISE_DATABASE_URL: postgresql://equipoise_service@database:5432/equipoise
       # Apart from the URL, so that a password needs no percent-encoding.
-      PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD in .env}
+      PGPASSWORD: ${SERVICE_PASSWORD:?set SERVICE_PASSWORD in .env}
       EQUIPOISE_SECRET_KEY: ${EQUIPOISE_SECRET_KEY:?set EQUIPOISE_SECRET_KEY in .env}
+      EQUIPOISE_METRICS_TOKEN: ${EQUIPOISE_METRICS_TOKEN:-}
+      EQUIPOISE_CLUSTER: ${EQUIPOISE_CLUSTER:-}
+      FORWARDED_ALLOW_IPS: ${FORWARDED_ALLOW_IPS:-127.0.0.1}
     ports:
       - "127.0.0.1:8000:8000"
     volumes:
       - service:/data
+
+  # These two run as the tables' owner before each start, and then end.
+  migrate:
+    build: .
+    command: ["equipoise", "migrate", "--grant-to", "equipoise_service"]
+    healthcheck:
+      disable: true
+    depends_on:
+      role:
+        condition: service_completed_successfully
+    environment:
+      EQUIPOISE_DATABASE_URL: postgresql://equipoise@database:5432/equipoise
+      PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD in .env}
+      # For a restore, which only the owner can do.
+      EQUIPOISE_SECRET_KEY: ${EQUIPOISE_SECRET_KEY:?set EQUIPOISE_SECRET_KEY in .env}
+
+  role:
+    image: postgres:16
+    command: ["psql", "--file=/service-role.sql", "postgresql://equipoise@database:5432/equipoise"]
+    depends_on:
+      database:
+        condition: service_healthy
+    environment:
+      PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD in .env}
+      SERVICE_PASSWORD: ${SERVICE_PASSWORD:?set SERVICE_PASSWORD in .env}
+    volumes:
+      - ./deploy/service-role.sql:/service-role.sql:ro
 
   database:
     image: postgres:16
