@@ -20,7 +20,7 @@ GUIDE = (ROOT / "docs/integration.md").read_text()
 @pytest.fixture
 def lossy(api):
     trial = api.trial(**{name: value for name, value in PARKINSON.items() if name != "id"})
-    trial.statuses = []
+    trial.statuses, trial.hangs_up = [], False
 
     class Proxy(BaseHTTPRequestHandler):
         def forward(self):
@@ -31,7 +31,8 @@ def lossy(api):
             if path.endswith("/patients"):
                 trial.statuses.append(reply.status_code)
                 if reply.status_code == 201:
-                    self.rfile.read()  # Until the client gives up.
+                    if not trial.hangs_up:
+                        self.rfile.read()  # Until the client gives up.
                     return
             self.send_response(reply.status_code)
             self.send_header("Content-Length", str(len(reply.content)))
@@ -59,7 +60,9 @@ def example(language):
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="install curl to run the guide's examples")
-def test_curl(lossy):
+@pytest.mark.parametrize("hangs_up", [True, pytest.param(False, marks=pytest.mark.long)])
+def test_curl(lossy, hangs_up):
+    lossy.hangs_up = hangs_up
     result = run(lossy, "bash", "-eu", "-c", example("bash"))
     outline, checked, allocated, response, corrected = map(json.loads, result.stdout.splitlines())
     (item,) = lossy.allocations()
