@@ -1,5 +1,7 @@
 """Routes for tokens of any trial, and for the admins' own record."""
 
+from functools import partial
+
 from pydantic import Field
 
 from app.access import tokens
@@ -10,6 +12,7 @@ from app.api.parameters import After, Limit, TheStore
 from app.api.problems import documented
 from app.api.requests import Moment, Reason, example
 from app.audit import chain
+from app.audit.concealment import blinded_arms
 from app.audit.views import EventView
 
 router = guarded_router("Tokens")
@@ -49,4 +52,5 @@ def list_service_events(
     """The chain of events that belong to no trial, such as admin tokens issued and revoked."""
     with store.snapshot() as db:
         rows = chain.read(db, chain.SERVICE, after, limit + 1)
-    return Page[EventView].of(rows, limit, lambda event: event.number, EventView.whole)
+        show = partial(EventView.masked, arms=blinded_arms(db))
+    return Page[EventView].of(rows, limit, lambda event: event.number, show)

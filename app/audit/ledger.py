@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from app.audit.events import EventType
+from app.audit.recovered import RecoveryWindow
 from app.audit.running import RunningHistory
 from app.engine.model import Model
 from app.engine.protocol import Protocol
@@ -22,6 +23,7 @@ class Entry:
     responses: dict[str, float] = field(default_factory=dict)
     status: str = "enrolled"
     unblinded: bool = False
+    recovered: bool = False  # Entered again after a restore
 
     @property
     def allocation(self) -> Mapping[str, Any]:
@@ -68,9 +70,10 @@ class Ledger:
         self.site_status: dict[str, str] = {}
         self.patients: dict[tuple[str, int], Entry] = {}
         self._histories: dict[str, RunningHistory] = {}
+        self._recovery = RecoveryWindow()
 
     def apply(self, event: Mapping[str, Any], event_hash: str) -> None:
-        data = event["data"]
+        data, is_recovered = event["data"], self._recovery.follow(event)
         match event["type"]:
             case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED | EventType.PROTOCOL_AMENDED:
                 self._adopt(data)
@@ -82,7 +85,7 @@ class Ledger:
             case EventType.SITE_STATUS_CHANGED:
                 self.site_status[data["site"]] = data["after"]
             case EventType.PATIENT_ALLOCATED:
-                entry = Entry(event, event_hash, dict(data["covariates"]))
+                entry = Entry(event, event_hash, dict(data["covariates"]), recovered=is_recovered)
                 self.patients[entry.key] = entry
                 if history := self._histories.get(self.scope(data["site"])):
                     history.add(entry.key, entry.subject)

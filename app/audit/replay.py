@@ -91,8 +91,7 @@ class Replay:
             f"The hash chain of {self.length:,} events, and that each was allowed at its time.",
             f"The probabilities of {self._drawn:,} allocation{'s' * (self._drawn != 1)}, "
             "recomputed from the history as it stood "
-            f"(tolerance {self._tolerance:g}; largest difference "
-            f"{self._largest_difference:.1g}), and each arm against its draw.",
+            f"(tolerance {self._tolerance:g}), and each arm against its draw.",
             *(f"The receipt {r[:12]}… is {found}." for r, found in self._receipts.items()),
         ]
         not_done = []
@@ -102,8 +101,13 @@ class Replay:
             )
         else:
             done.append("Each draw against the seed, and the seed against its hash at activation.")
-        for basis, how in ((MANUAL, "made by hand"), (IMPORTED, "imported from another system")):
-            if count := self._undrawn[basis]:
+        recovered = sum(entry.recovered for entry in self.ledger.patients.values())
+        for count, how in (
+            (self._undrawn[MANUAL] - recovered, "made by hand"),
+            (recovered, "recovered after a restore"),
+            (self._undrawn[IMPORTED], "imported from another system"),
+        ):
+            if count:
                 not_done.append(f"The arms of {count:,} allocations {how}, with no draw.")
         if not self._receipts:
             not_done.append(

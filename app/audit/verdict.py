@@ -32,7 +32,10 @@ class Verdict(BaseModel):
     head: str | None = Field(description="The hash of the last event that passed.")
     seed_hash: str | None
     tolerance: float
-    largest_difference: float = Field(description="Between a recorded and a replayed probability.")
+    largest_difference: float = Field(
+        description="Between a recorded and a replayed probability. It depends on the arms, so a "
+        "monitor always gets 0."
+    )
     failure: Failure | None
     checked: list[str]
     not_checked: list[str]

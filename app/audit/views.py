@@ -1,12 +1,12 @@
 """Events as replies show them: whole, or with all that points to an arm left out."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
 from app.audit.events import UNDRAWN, Actor, Event
+from app.audit.masking import mask_arms
 
 # What a blinded reader may see of an event's data. A new field is hidden until it is listed here.
 _HARMLESS = frozenset(
@@ -36,19 +36,24 @@ class Happening(BaseModel):
     type: str
     at: str = Field(examples=["2026-03-01T09:30:00.000000Z"])
     actor: Actor
-    reason: str | None
+    reason: str | None = Field(description="For a blinded reader, masked or withheld.")
     data: dict[str, Any]
+    recovered: bool = Field(
+        default=False,
+        description="Present on a manual allocation that was entered again after a restore.",
+        exclude_if=lambda value: not value,
+    )
 
     @classmethod
-    def blinded(cls, event: Event, arms: Sequence[str]) -> Self:
+    def blinded(cls, event: Event, reason: str | None, *, recovered: bool = False) -> Self:
+        """`reason` is what this reader may see of the event's own."""
         content = event.content
         data = {name: value for name, value in content["data"].items() if name in _HARMLESS}
         # The other bases hint at the arm: a regularized patient went to the smallest.
         if content["data"].get("basis") in UNDRAWN:
             data["basis"] = content["data"]["basis"]
-        reason = content["reason"] and mask_arms(content["reason"], arms)
         shown = {"data": data, "reason": reason, "hash": event.hash, "body": None}
-        return cls.model_validate({**content, **shown})
+        return cls.model_validate({**content, **shown, "recovered": recovered})
 
 
 class EventView(Happening):
@@ -59,17 +64,13 @@ class EventView(Happening):
     body: str | None = Field(description="The text whose SHA-256 is `hash`; null if blinded.")
 
     @classmethod
-    def whole(cls, event: Event) -> Self:
-        return cls(**event.content, hash=event.hash, body=event.body)
+    def whole(cls, event: Event, *, recovered: bool = False) -> Self:
+        return cls(**event.content, hash=event.hash, body=event.body, recovered=recovered)
 
-
-def mask_arms(text: str, arms: Sequence[str]) -> str:
-    """Hide the arms' names in what someone typed. Case counts only for a name such as `A`."""
-    names = [
-        re.escape(arm)
-        if len(arm) <= 2
-        else "(?i:{})".format(r"[\s_-]*".join(map(re.escape, re.split(r"[\s_-]+", arm))))
-        for arm in sorted(arms, key=len, reverse=True)
-        if re.search(r"\w", arm.replace("_", ""))
-    ]
-    return re.sub(rf"(?<!\w)(?:{'|'.join(names)})(?!\w)", "[arm]", text) if names else text
+    @classmethod
+    def masked(cls, event: Event, arms: Sequence[str]) -> Self:
+        """Whole, unless its reason names one of the arms."""
+        view = cls.whole(event)
+        reason = view.reason and mask_arms(view.reason, arms)
+        changes = {} if reason == view.reason else {"reason": reason, "body": None}
+        return view.model_copy(update=changes)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from app.audit.events import IMPORTED, MANUAL, EventType
+from app.audit.views import Happening
 
 OF_TRIALS = {
     EventType.TRIAL_CREATED: "Draft created",
@@ -39,12 +40,15 @@ def pairs(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} {shown(value)}" for name, value in values.items())
 
 
-def in_words(kind: str, data: Mapping[str, Any]) -> str:
+def in_words(event: Happening) -> str:
     """Uses only what a blinded reader may see."""
+    kind, data = event.type, event.data
     title, detail = OF_TRIALS[EventType(kind)], ""
     match kind:
         case EventType.PATIENT_ALLOCATED:
             title = _UNDRAWN_TITLES.get(data.get("basis", ""), title)
+            if event.recovered:
+                title = "Allocation recovered after a restore"
             detail = pairs(data["covariates"])
         case EventType.COVARIATES_CORRECTED:
             detail = ", ".join(

@@ -57,7 +57,11 @@ class Reports:
 
     async def verify(self, receipts: Collection[str]) -> Verdict:
         _, seed = await self._begin(None)
-        return await self.offload.run(tasks.verify, self.trial_id, seed, receipts)
+        verdict = await self.offload.run(tasks.verify, self.trial_id, seed, receipts)
+        if self.caller.role == Role.STATISTICIAN:
+            return verdict
+        # Rounding error depends on the arms: one could try each sequence until it matched.
+        return verdict.model_copy(update={"largest_difference": 0.0})
 
     async def analysis(self, level: float, rho: float | None) -> Analysis:
         await self._begin("analysis")

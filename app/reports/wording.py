@@ -1,5 +1,6 @@
 """A protocol's method in words, for a paper or for a reader who is not a statistician."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -13,6 +14,10 @@ from app.engine.variables import Ar1, BoxCox, Continuous, Covariate, Measurement
 def listed(items: Iterable[str], word: str = "and") -> str:
     *others, last = list(items) or ["none"]
     return f"{', '.join(others)} {word} {last}" if others else last
+
+
+def counted(number: int, noun: str) -> str:
+    return f"one {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def range_in_words(measurement: Measurement) -> str:
@@ -57,21 +62,39 @@ def rule_in_brief(rule: Rule, arms: int) -> str:
 
 
 def rule_in_words(design: Design, rule: Rule) -> str:
-    sentences = [_target(design, rule), _coin(design, rule)]
+    """The rule as planned, for a history that starts empty."""
+    sentences = [target_and_coin(design, rule)]
     if run_in := rule.run_in_length(len(design.arms)):
         sentences.append(f"The first {run_in} patients fill the arms equally, in random order.")
-    if rule.regularization != "off":
-        when = "each patient" if rule.regularization == "always" else "patients 4, 9, 16 and so on"
-        sentences.append(
-            f"At {when}, an arm that holds fewer than the square root of the patient's number "
-            "gets the patient, if it is the smallest."
-        )
-    if rule.cohort_size:
-        sentences.append(
-            f"Patients form cohorts of {rule.cohort_size}, and earlier cohorts count by the visits "
-            "that they have attended."
-        )
-    return " ".join(sentences)
+    sentences += [regularization_in_words(rule, run_in + 1), cohorts_in_words(rule)]
+    return " ".join(filter(None, sentences))
+
+
+def target_and_coin(design: Design, rule: Rule) -> str:
+    return f"{_target(design, rule)} {_coin(design, rule)}"
+
+
+def regularization_in_words(rule: Rule, first: int) -> str:
+    """`first` is the number of the first patient to whom it could apply."""
+    if rule.regularization == "off":
+        return ""
+    root = max(math.isqrt(first - 1) + 1, 2)
+    when = f"patients {', '.join(str((root + i) ** 2) for i in range(3))} and so on"
+    if rule.regularization == "always":
+        when = "each patient" + f" from number {first} on" * (first > 1)
+    return (
+        f"At {when}, an arm that holds fewer than the square root of the patient's number "
+        "gets the patient, if it is the smallest."
+    )
+
+
+def cohorts_in_words(rule: Rule) -> str:
+    if not rule.cohort_size:
+        return ""
+    return (
+        f"Patients form cohorts of {rule.cohort_size}, and earlier cohorts count by the visits "
+        "that they have attended."
+    )
 
 
 def rules_by_site(protocol: Protocol) -> list[tuple[str, str]]:
@@ -112,7 +135,8 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
 
 
 def _target(design: Design, rule: Rule) -> str:
-    estimated = f"its estimated effect on {design.response.name}, adjusted for the covariates"
+    adjusted = ", adjusted for the covariates" * bool(design.covariates)
+    estimated = f"its estimated effect on {design.response.name}{adjusted}"
     match rule.target:
         case rules.FixedTarget(ratio=ratio):
             shares = _ratio(ratio or [1] * len(design.arms))

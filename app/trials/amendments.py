@@ -5,8 +5,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from app.access.roles import Caller
+from app.access.roles import Caller, Role
 from app.audit import chain
+from app.audit.concealment import Concealment
 from app.audit.events import EventType, serialize
 from app.engine.fields import InvalidInput, Mistake, describe, fold, refuse
 from app.engine.protocol import SITE, Protocol, Site
@@ -37,20 +38,23 @@ def amend(
         return TrialView.of(trial, caller), True
 
 
-def versions(store: Store, trial_id: str) -> ProtocolVersions:
+def versions(store: Store, caller: Caller, trial_id: str) -> ProtocolVersions:
+    """The reasons are as typed for a statistician, and concealed for anyone else."""
+    is_whole = caller.role == Role.STATISTICIAN
     with reading(store, trial_id) as trial:
         kinds = (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
-        contents = [event.content for event in chain.read(trial.db, trial.id, types=kinds)]
+        events = chain.read(trial.db, trial.id, types=kinds)
+        concealment = Concealment.read(trial.db, trial.protocol, events)
     return ProtocolVersions(
         items=[
             ProtocolVersion(
                 version=content["data"]["protocol_version"],
                 at=content["at"],
                 by=content["actor"]["name"],
-                reason=content["reason"],
+                reason=content["reason"] if is_whole else concealment.reason(content),
                 protocol=content["data"]["protocol"],
             )
-            for content in contents
+            for content in (event.content for event in events)
         ]
     )
 

@@ -1,7 +1,6 @@
 """Lists of patients, allocations and events, each as its reader may see it."""
 
-from collections.abc import Collection
-from functools import partial
+from collections.abc import Callable, Collection, Sequence
 
 from sqlalchemy import func, select
 
@@ -9,15 +8,17 @@ from app.access.roles import Caller, Role
 from app.api.pages import Page
 from app.api.problems import NotFound
 from app.audit import chain
-from app.audit.events import EventType
+from app.audit.concealment import Concealment
+from app.audit.events import Event, EventType
 from app.audit.views import EventView, Happening
 from app.engine.fields import fold
 from app.storage.store import Store
 from app.storage.tables import patients as patients_table
 from app.trials import codes, patients
 from app.trials.patient_views import Allocation, PatientRecord, PatientView
-from app.trials.patients import PatientStatus
-from app.trials.trial import reading
+from app.trials.patients import Patient, PatientStatus
+from app.trials.recovered import recovered_events
+from app.trials.trial import Trial, reading
 from app.trials.unblinding import reading_unblinded
 
 
@@ -37,16 +38,26 @@ def site_patients(
         # Paged by the site's own sequence: event numbers would tell it of other sites' activity.
         here = (patients_table.c.site_id == site_id, patients_table.c.sequence > after)
         rows = patients.in_order(trial, *here, limit=limit + 1)
-    return Page[PatientView].of(rows, limit, lambda p: p.sequence, partial(PatientView.of, trial))
+        return _patient_page(trial, rows, limit)
 
 
 def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> PatientRecord:
     with reading(store, trial_id) as trial:
         patient = patients.get(trial, site_id, patient_id)
         about = chain.read(trial.db, trial.id, site=site_id, sequence=patient.sequence)
-    hidden = trial.protocol.arms if trial.is_blinded else []
-    history = [Happening.blinded(event, hidden) for event in about]
-    return PatientRecord(**vars(PatientView.of(trial, patient)), history=history)
+        view, concealment = (
+            PatientView.of(trial, patient),
+            Concealment.read(trial.db, trial.protocol, about),
+        )
+    history = [
+        Happening.blinded(
+            event,
+            concealment.reason(event.content) if trial.is_blinded else event.content["reason"],
+            recovered=view.recovered and event.number == patient.event,
+        )
+        for event in about
+    ]
+    return PatientRecord(**vars(view), history=history)
 
 
 def events(
@@ -67,7 +78,7 @@ def events(
     ) as trial:
         site_id = site_id and trial.site(site_id).id
         rows = chain.read(trial.db, trial.id, after, limit + 1, types=types, site=site_id)
-    show = EventView.whole if is_whole else partial(EventView.blinded, arms=trial.protocol.arms)
+        show = _event_viewer(trial, rows, is_whole=is_whole)
     return Page[EventView].of(rows, limit, lambda event: event.number, show)
 
 
@@ -90,7 +101,7 @@ def search_patients(
                 recorded.scalar_subquery() < planned,
             ]
         rows = patients.in_order(trial, *wanted, limit=limit + 1, reverse=True)
-    return Page[PatientView].of(rows, limit, lambda p: p.sequence, partial(PatientView.of, trial))
+        return _patient_page(trial, rows, limit)
 
 
 def patient_id_at(store: Store, trial_id: str, site_id: str, sequence: int) -> str:
@@ -132,6 +143,25 @@ def trail(
                 before=before,
             )
         ]
+        show = _event_viewer(trial, rows, is_whole=False)
     rows.sort(key=lambda event: -event.number)
-    show = partial(EventView.blinded, arms=trial.protocol.arms)
     return Page[EventView].of(rows, limit, lambda event: event.number, show)
+
+
+def _patient_page(trial: Trial, rows: list[Patient], limit: int) -> Page[PatientView]:
+    recovered = recovered_events(trial, (patient.basis for patient in rows))
+    return Page[PatientView].of(
+        rows, limit, lambda p: p.sequence, lambda p: PatientView.of(trial, p, recovered)
+    )
+
+
+def _event_viewer(
+    trial: Trial, rows: Sequence[Event], *, is_whole: bool
+) -> Callable[[Event], EventView]:
+    recovered = recovered_events(trial, (event.content["data"].get("basis") for event in rows))
+    if is_whole:
+        return lambda event: EventView.whole(event, recovered=event.number in recovered)
+    concealment = Concealment.read(trial.db, trial.protocol, rows)
+    return lambda event: EventView.blinded(
+        event, concealment.reason(event.content), recovered=event.number in recovered
+    )

@@ -1,5 +1,6 @@
 """Patients and allocations as replies show them. A role's view is what conceals the arm."""
 
+from collections.abc import Collection
 from datetime import datetime
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from app.audit.events import IMPORTED, MANUAL
 from app.audit.views import Happening
 from app.engine.variables import Value
 from app.trials.patients import Patient, PatientStatus
+from app.trials.recovered import recovered_events
 from app.trials.trial import Trial
 
 
@@ -26,7 +28,7 @@ class Allocated(BaseModel):
     code: str | None = _absent_unless_set("In a blinded trial, for the pharmacist.", "K7M2-9QXD")
     receipt: str = Field(description="The hash of the allocation's event. Keep it.")
     allocated_at: datetime
-    manual: bool = Field(description="If true, a person made it and Equipoise only recorded it.")
+    manual: bool = Field(description="If true, a person gave the arm, and nothing was drawn.")
     imported: bool = Field(description="If true, it was made before the trial moved here.")
     rehearsal: bool = Field(description="If true, this is practice: do not treat a patient by it.")
 
@@ -96,9 +98,19 @@ class PatientView(Allocated):
     current_covariates: dict[str, Value] = Field(description="After any corrections.")
     responses: list[VisitValue]
     unblinded: bool
+    recovered: bool = Field(
+        default=False,
+        description="Present on a manual allocation that was entered again after a restore.",
+        exclude_if=lambda value: not value,
+    )
 
     @classmethod
-    def of(cls, trial: Trial, patient: Patient) -> "PatientView":
+    def of(
+        cls, trial: Trial, patient: Patient, recovered: Collection[int] | None = None
+    ) -> "PatientView":
+        """`recovered`, from `recovered_events`, saves looking them up for each of a list."""
+        if recovered is None:
+            recovered = recovered_events(trial, [patient.basis])
         return PatientView(
             **vars(Allocated.of(trial, patient)),
             status=PatientStatus(patient.status),
@@ -106,6 +118,7 @@ class PatientView(Allocated):
             current_covariates=patient.covariates,
             responses=_responses(patient),
             unblinded=patient.unblinded,
+            recovered=patient.event in recovered,
         )
 
 

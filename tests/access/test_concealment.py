@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from app.audit.views import mask_arms
+from app.audit.concealment import WITHHELD
 from tests.support import designs
 from tests.support.client import SEED, ok, pdf_text, refused
 from tests.support.routes import RULES
@@ -54,7 +54,8 @@ def test_the_blinded_pdf_has_every_patient_and_no_arm(trial):
     assert not any(f"{item['draw']:.4f}" in blinded for item in drawn)
     # The protocol and the method name the arms. Nothing about patients does.
     assert not re.search("|".join(ARMS), blinded.partition("5. Enrolment")[2], re.IGNORECASE)
-    assert "Reaction to [arm]" in blinded
+    assert WITHHELD in blinded
+    assert "Reaction to" not in blinded
     for section in ("Covariate balance", "Loss and selection bias", "By arm"):
         assert section in whole
         assert section not in blinded
@@ -164,15 +165,3 @@ def test_unblinded_reads_and_grants_are_recorded(api):
         "monitor",
     ]
     assert len(one_at_a_time) == len(seen) - 1
-
-
-@pytest.mark.parametrize(
-    ("arms", "typed", "shown"),
-    [
-        (["complex_care", "usual"], "Was on Complex Care, unusually", "Was on [arm], unusually"),
-        (["A", "B"], "Had a rash on arm B.", "Had a rash on arm [arm]."),
-        (["10 mg", "10 mg (slow)"], "10mg (slow) given", "[arm] given"),
-    ],
-)
-def test_arms_named_in_a_reason_are_masked(arms, typed, shown):
-    assert mask_arms(typed, arms) == shown

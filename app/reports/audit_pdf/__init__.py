@@ -18,7 +18,7 @@ def audit_pdf(record: Record, verdict: Verdict, *, is_blinded: bool) -> bytes:
         banner=" · ".join(marks),
     )
     overview.write(document, record, verdict, is_blinded)
-    design.write(document, record)
+    design.write(document, record, is_blinded)
     conduct.enrolment(document, record, is_blinded)
     if not is_blinded:
         performance.write(document, record)

@@ -19,7 +19,7 @@ _ABOUT_PATIENTS = (
     EventType.PATIENT_VOIDED,
     EventType.PATIENT_WITHDRAWN,
     EventType.PATIENT_UNBLINDED,
-    EventType.PATIENT_ALLOCATED,  # Only those made by hand are kept as notable.
+    EventType.PATIENT_ALLOCATED,  # Only the manual ones are kept as notable.
 )
 _READS = (EventType.UNBLINDED_READ, EventType.CODE_RESOLVED)
 
@@ -60,7 +60,7 @@ def enrolment(document: Document, record: Record, is_blinded: bool) -> None:
 
 
 def changes(document: Document, record: Record, is_blinded: bool) -> None:
-    hidden = record.ledger.protocol.arms if is_blinded else []
+    recovered = {e.event["number"] for e in record.ledger.patients.values() if e.recovered}
 
     def table(events: Sequence[Event]) -> None:
         widths = {
@@ -75,10 +75,11 @@ def changes(document: Document, record: Record, is_blinded: bool) -> None:
 
     def rows(events: Sequence[Event]) -> Iterator[list[str]]:
         for event in events:
-            seen = Happening.blinded(event, hidden)
+            reason = record.reason(event, is_blinded)
+            seen = Happening.blinded(event, reason, recovered=event.number in recovered)
             concerns = " ".join(seen.data.get(name) or "" for name in ("site", "patient_id"))
-            who, what = f"{seen.actor.name} ({seen.actor.role})", in_words(seen.type, seen.data)
-            yield [str(event.number), _time(seen.at), who, concerns, what, seen.reason or ""]
+            who, what = f"{seen.actor.name} ({seen.actor.role})", in_words(seen)
+            yield [str(event.number), _time(seen.at), who, concerns, what, reason]
 
     document.section("Corrections, voids, withdrawals, unblindings and manual allocations")
     if events := record.of_type(*_ABOUT_PATIENTS):
@@ -137,8 +138,10 @@ def allocations(document: Document, record: Record, is_blinded: bool) -> None:
         made = entry.allocation
         notes = {
             entry.status: entry.status != "enrolled",
-            "by hand": made["basis"] == MANUAL,
+            "by hand": made["basis"] == MANUAL and not entry.recovered,
+            "recovered": entry.recovered,
             "imported": made["basis"] == IMPORTED,
+            "time as recorded": made["draw"] is None and "allocated_at" not in made,
             "covariates corrected": entry.covariates != made["covariates"],
             "unblinded": entry.unblinded,
         }
@@ -151,7 +154,8 @@ def allocations(document: Document, record: Record, is_blinded: bool) -> None:
         if not is_blinded:
             chances = " / ".join(f"{p:.4f}" for p in (made["probabilities"] or {}).values())
             drawn = "" if made["draw"] is None else f"{made['draw']:.4f}"
-            cells += [made["basis"].replace("_", " "), chances, drawn, made["arm"]]
+            basis = "recovered" if entry.recovered else made["basis"].replace("_", " ")
+            cells += [basis, chances, drawn, made["arm"]]
         return [*cells, entry.receipt[:10], ", ".join(note for note in notes if notes[note])]
 
     guide = "No. is the number at the site, and Ver. the protocol version. Receipts are shortened."

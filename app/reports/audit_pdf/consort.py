@@ -1,86 +1,161 @@
-"""The method in words for a paper: items 8 to 10 of the CONSORT 2010 checklist."""
+"""The method in words for a paper: items 8 to 10 of the CONSORT 2010 checklist.
+
+Each sentence follows from the events. None depends on an arm, since the blinded copy has them all.
+"""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
 
-from app import __version__
-from app.engine.protocol import Protocol
+from app.audit.events import IMPORTED, EventType
+from app.reports.audit_pdf.restriction import restriction, rules_used
 from app.reports.record import Record
-from app.reports.wording import listed, rule_in_words, rules_by_site
+from app.reports.wording import counted, listed
 
 
-def consort(record: Record, versions: Mapping[int, Protocol]) -> dict[str, list[str]]:
-    """Paragraphs by heading. `versions` are the protocols that have been in force."""
-    protocol, manual, imported = record.ledger.protocol, record.manual, record.imported
-    sequence = (
-        f"Allocations were generated centrally by computer (Equipoise {__version__}), one patient "
-        "at a time. Each patient's allocation probabilities were computed by the rule below, and "
-        "the arm was chosen by a uniform random number derived with HMAC-SHA256 from a secret "
-        "256-bit seed. The seed's SHA-256 hash was recorded before the first patient was enrolled."
-    )
-    if imported:
-        sequence += (
-            f" Before that, {_count(imported, 'allocation')} made by another method and imported; "
-            "the rule counted them, but what is said here does not describe how they were made."
-        )
-    told = (
-        "only a code unique to the patient, which the site's pharmacist resolved"
-        if protocol.blinding == "blinded"
-        else "the arm only after the allocation had been irrevocably recorded"
-    )
-    concealment = (
-        "No allocation list existed. An allocation was made only when a site had submitted the "
-        f"patient's identifier and covariates, and the site was given {told}. A repeated request "
-        "returned the original allocation. Sites had no access to the seed, the allocation "
-        "probabilities or other sites' allocations."
-    )
-    if any(
-        rule.is_predictable for each in (protocol, *versions.values()) for _, rule in each.rules()
-    ):
-        concealment += (
-            " A rule was deterministic, so knowledge of earlier patients could predict it."
-        )
-    implementation = (
-        "The service generated the sequence and assigned patients to arms. Authorized staff at "
-        "each site enrolled the patients. Every action was recorded in a hash-chained audit trail."
-    )
-    if manual:
-        implementation += f" {_count(manual, 'allocation')} made by hand and recorded afterwards."
+def consort(record: Record) -> dict[str, list[str]]:
+    """Paragraphs by heading."""
     return {
-        "Sequence generation (item 8a)": [sequence],
-        "Type of randomization (item 8b)": _restriction(record, versions),
-        "Allocation concealment (item 9)": [concealment],
-        "Implementation (item 10)": [implementation],
+        "Sequence generation (item 8a)": [" ".join([*_generation(record), *_imports(record)])],
+        "Type of randomization (item 8b)": restriction(record),
+        "Allocation concealment (item 9)": [" ".join(_concealment(record))],
+        "Implementation (item 10)": [" ".join(_implementation(record))],
     }
 
 
-def _restriction(record: Record, versions: Mapping[int, Protocol]) -> list[str]:
-    """Every rule that has drawn an arm or, if none has yet, those of the protocol."""
-    protocol = record.ledger.protocol
-    made = (entry.allocation for entry in record.ledger.patients.values())
-    drawn = Counter((a["protocol_version"], a["site"]) for a in made if a["draw"] is not None)
-    used: dict[str, Counter[str]] = defaultdict(Counter)
-    for (version, site), count in sorted(drawn.items()):
-        used[rule_in_words(protocol, versions[version].rule_at(site))][site] += count
-    sites = [site for counts in used.values() for site in counts]
-    has_changed = len(sites) > len(set(sites))
-
-    def where(counts: Counter[str]) -> str:
-        if has_changed:
-            return "For " + listed(f"{n:,} of the allocations at {s}" for s, n in counts.items())
-        return f"At {listed(counts)}" if len(used) > 1 else ""
-
-    rules = [(where(counts), words) for words, counts in used.items()]
-    rules = rules or [(names and f"At {names}", words) for names, words in rules_by_site(protocol)]
-    opening = []
-    if len(protocol.sites) > 1:
-        is_pooled = protocol.history == "pooled"
-        opening.append(f"The sites were randomized {'together' if is_pooled else 'separately'}.")
-    if has_changed:
-        opening.append("The rule was changed by amendment while the trial was running.")
-    paragraphs = [f"{at}, {words[0].lower()}{words[1:]}" if at else words for at, words in rules]
-    return [" ".join(opening)] * bool(opening) + paragraphs
+def _generation(record: Record) -> list[str]:
+    drawn, total = record.drawn, len(record.ledger.patients)
+    seed = (
+        "a 256-bit seed that a person chose" if record.seed_was_given else "a secret 256-bit seed"
+    )
+    how = f"a uniform random number derived with HMAC-SHA256 from {seed}"
+    if not drawn:
+        return [
+            "No allocation has been drawn by Equipoise, so what follows is the method as planned.",
+            f"Probabilities are computed by the rule below, and the arm is chosen by {how}.",
+            "The seed's SHA-256 hash was recorded at activation."
+            if record.ledger.seed_hash
+            else "The seed is made, and its SHA-256 hash recorded, at activation.",
+        ]
+    releases = listed(dict.fromkeys(entry.event["release"] for entry in drawn))
+    which = "Allocations were"
+    if len(drawn) < total:
+        which = f"Of the {total:,} allocations, {len(drawn):,} {_was(len(drawn))}"
+    return [
+        f"{which} generated centrally by computer (Equipoise {releases}), one patient at a time.",
+        "For each of these, the allocation probabilities were computed by the rule below, and the "
+        f"arm was chosen by {how}.",
+        "The seed's SHA-256 hash was recorded before the first draw.",
+    ]
 
 
-def _count(number: int, noun: str) -> str:
-    return f"One {noun} was" if number == 1 else f"{number} {noun}s were"
+def _imports(record: Record) -> list[str]:
+    entries = [e for e in record.ledger.patients.values() if e.allocation["basis"] == IMPORTED]
+    if not entries:
+        return []
+    when = ""
+    if record.drawn:
+        later = sum(e.event["number"] > record.drawn[0].event["number"] for e in entries)
+        when = {0: " before the first draw", len(entries): " after the first draw"}.get(
+            later, f", {len(entries) - later:,} before the first draw and {later:,} after it"
+        )
+    at = listed(dict.fromkeys(entry.site_id for entry in entries))
+    return [
+        f"{_were(len(entries), 'allocation')} made by another method at {at} and imported{when}.",
+        "An imported patient counts as an earlier patient from the import on; what is said here "
+        "does not describe how their arm was chosen or concealed.",
+    ]
+
+
+def _concealment(record: Record) -> list[str]:
+    is_blinded = record.ledger.protocol.blinding == "blinded"
+    told = (
+        "only a code unique to the patient, which the site's pharmacist could resolve"
+        if is_blinded
+        else "the arm only after the allocation had been recorded"
+    )
+    sentences = [
+        "Equipoise held no allocation list.",
+        "It drew an arm only when a site had submitted the patient's identifier and covariates, "
+        f"and gave the site {told}.",
+        "A repeated request for a patient on record returned the original allocation.",
+        "A site's role gave no access to the seed, the allocation probabilities or other sites' "
+        "allocations.",
+    ]
+    if not record.drawn:
+        given = "only a code unique to the patient" if is_blinded else "the arm"
+        sentences = [
+            "Equipoise holds no allocation list.",
+            "It draws an arm only when a site has submitted the patient's identifier and "
+            f"covariates, records it, and then gives the site {given}.",
+        ]
+    sentences += _other_roles(record)
+    if record.seed_was_given:
+        sentences.append("Whoever chose the seed could work out every draw.")
+    if any(rule.is_predictable for rule in rules_used(record)):
+        sentences.append(
+            f"A rule {'was' if record.drawn else 'is'} deterministic, so knowledge of earlier "
+            "patients could predict it."
+        )
+    if is_blinded and (shown := sum(e.unblinded for e in record.ledger.patients.values())):
+        sentences.append(f"{_were(shown, 'patient')} unblinded at their site's request.")
+    return sentences
+
+
+def _other_roles(record: Record) -> list[str]:
+    """People who could enrol, and to whom another role showed more."""
+    held: dict[str, set[tuple[str, str | None]]] = defaultdict(set)
+    for event in record.of_type(EventType.ROLE_GRANTED):
+        data = event.content["data"]
+        held[data["person_id"]].add((data["role"], data["site"]))
+    also: Counter[str] = Counter()
+    for roles in held.values():
+        names = Counter(role for role, _ in roles)
+        if names["site"]:
+            also["the statistician's role"] += names["statistician"] > 0
+            also["a pharmacist's role"] += names["pharmacist"] > 0
+            also["that role at another site"] += names["site"] > 1
+    return [
+        f"Of the people given a site's role, {count:,} also held {what} at some time."
+        for what, count in (+also).items()
+    ]
+
+
+def _implementation(record: Record) -> list[str]:
+    sentences = []
+    if record.drawn:
+        sites = listed(dict.fromkeys(entry.site_id for entry in record.drawn))
+        sentences.append(
+            "The service generated the drawn allocations and assigned those patients to arms. "
+            f"They were enrolled by authorized staff or software at {sites}."
+        )
+    if record.manual:
+        sentences.append(
+            f"{_were(record.manual, 'allocation')} made by hand and recorded afterwards."
+        )
+    if voided := record.tally[EventType.PATIENT_VOIDED]:
+        sentences.append(f"{_were(voided, 'allocation')} voided, and not counted from then on.")
+    restores = record.of_type(EventType.DATABASE_RESTORED)
+    sentences.append(
+        "Actions were recorded in a hash-chained audit trail."
+        if restores
+        else "Every change made in the service was recorded in a hash-chained audit trail."
+    )
+    for event in restores:
+        backup = event.content["data"]["backup_made_at"][:16].replace("T", " ")
+        sentences.append(
+            f"On {event.at:%Y-%m-%d} the database was restored from a backup of {backup} UTC; "
+            "anything recorded between the two is missing, unless it was entered again."
+        )
+    if record.recovered:
+        sentences.append(
+            f"{_were(record.recovered, 'allocation')} recovered: made before a restore and "
+            "entered after it, without the probabilities or draw, which cannot be replayed."
+        )
+    return sentences
+
+
+def _was(number: int) -> str:
+    return "was" if number == 1 else "were"
+
+
+def _were(number: int, noun: str) -> str:
+    return f"{counted(number, noun).capitalize()} {_was(number)}"

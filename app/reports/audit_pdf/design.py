@@ -10,7 +10,7 @@ from app.reports.audit_pdf.consort import consort
 from app.reports.record import Record
 
 
-def write(document: Document, record: Record) -> None:
+def write(document: Document, record: Record, is_blinded: bool) -> None:
     protocol = record.ledger.protocol
     history = {"per_site": "Each site is randomized by itself", "pooled": "Pooled across sites"}
     facts = {
@@ -31,15 +31,16 @@ def write(document: Document, record: Record) -> None:
     document.facts({name: text for name, text in facts.items() if text})
 
     versions = record.of_type(EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
-    rows, protocols, before = [], {}, None
+    rows, before = [], None
     for event in versions:
         content = event.content
-        after = Protocol.model_validate(content["data"]["protocol"])
+        version = content["data"]["protocol_version"]
+        after = record.protocols[version]
         changes = wording.changes_in_words(before, after) if before else "Activated"
         who = content["actor"]["name"]
-        version = str(content["data"]["protocol_version"])
-        rows.append([version, f"{event.at:%Y-%m-%d %H:%M}", who, changes, content["reason"] or ""])
-        before = protocols[int(version)] = after
+        reason = record.reason(event, is_blinded)
+        rows.append([str(version), f"{event.at:%Y-%m-%d %H:%M}", who, changes, reason])
+        before = after
     if rows:
         document.subsection("Versions and amendments")
         widths = {"Version": 0.9, "From (UTC)": 1.7, "By": 1.4, "Change": 3.2, "Reason": 2.6}
@@ -47,7 +48,7 @@ def write(document: Document, record: Record) -> None:
 
     document.section("Method, for a paper")
     document.text("Headings follow the CONSORT 2010 checklist.", "note")
-    for heading, paragraphs in consort(record, protocols).items():
+    for heading, paragraphs in consort(record).items():
         document.subsection(heading)
         for paragraph in paragraphs:
             document.text(paragraph)

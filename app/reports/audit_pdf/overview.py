@@ -15,14 +15,13 @@ def write(document: Document, record: Record, verdict: Verdict, is_blinded: bool
     statuses = Counter(entry.status for entry in entries)
     activation = next(iter(record.of_type(EventType.TRIAL_ACTIVATED)), None)
     corrections = tally[EventType.COVARIATES_CORRECTED] + tally[EventType.RESPONSE_CORRECTED]
-    imported = record.imported
+    imported, recovered = record.imported, record.recovered
     asker, version = last.content["actor"], ledger.protocol_version or 1
 
     document.text("Randomization audit report", "title")
     document.text(protocol.title or protocol.id, "subtitle")
     if protocol.rehearsal:
-        given = activation and activation.content["data"]["seed_was_given"]
-        known = " Its seed was chosen by a person." if given else ""
+        known = " Its seed was chosen by a person." if record.seed_was_given else ""
         document.text(f"This is a rehearsal, not a live trial.{known}", "alert")
     document.section("Summary")
     document.facts(
@@ -33,7 +32,8 @@ def write(document: Document, record: Record, verdict: Verdict, is_blinded: bool
             "Allocations": f"{len(entries):,} in all: {len(entries) - statuses['void']:,} in the "
             f"design ({statuses['withdrawn']:,} since withdrawn) and {statuses['void']:,} void",
             "Made by hand": f"{record.manual:,}",
-            **({"Imported": f"{imported:,}, made before the trial moved here"} if imported else {}),
+            **({"Recovered": f"{recovered:,}, entered after a restore"} if recovered else {}),
+            **({"Imported": f"{imported:,}, made by another method"} if imported else {}),
             "Corrections": f"{corrections:,}",
             "Patients unblinded": f"{sum(entry.unblinded for entry in entries):,}",
             "Seed hash": ledger.seed_hash or "None until activation",
@@ -64,6 +64,9 @@ def write(document: Document, record: Record, verdict: Verdict, is_blinded: bool
     document.text("The record was replayed when this report was made, and it holds. Checked:")
     for item in verdict.checked:
         document.text(item, "item")
+    if not is_blinded:  # Rounding error depends on the arms.
+        difference = f"{verdict.largest_difference:.1g}"
+        document.text(f"The largest difference in a probability was {difference}.", "note")
     document.subsection("Not checked")
     for item in verdict.not_checked:
         document.text(item, "item")

@@ -122,6 +122,6 @@ def amend_trial(
 
 
 @router.get(f"{TRIAL}/protocols")
-def list_protocol_versions(trial: TrialId, _: Central, store: TheStore) -> ProtocolVersions:
+def list_protocol_versions(trial: TrialId, caller: Central, store: TheStore) -> ProtocolVersions:
     """Each version of the protocol that has been in force."""
-    return amendments.versions(store, trial)
+    return amendments.versions(store, caller, trial)

@@ -36,7 +36,7 @@ def overview(trial: str, caller: Anyone, page: ThePage) -> Response:
             view.sites += lifecycle.read(
                 page.store, page.user.caller([held.role], trial, site), trial
             ).sites
-    versions = amendments.versions(page.store, trial).items if is_whole else []
+    versions = amendments.versions(page.store, caller, trial).items if is_whole else []
     return page.render("overview", trial=view, is_whole=is_whole, versions=versions)
 
 

@@ -1,0 +1,34 @@
+"""Finds a stored trial's recovered allocations, without reading its whole record."""
+
+from collections.abc import Iterable
+
+from sqlalchemy import func, select
+
+from app.audit.events import MANUAL, Event, EventType
+from app.audit.recovered import RECOVERY_COMPLETED, RecoveryWindow
+from app.storage.tables import events, patients
+from app.trials.trial import Trial
+
+
+def recovered_events(trial: Trial, bases: Iterable[str | None]) -> set[int]:
+    """Their events' numbers. Nothing is read unless one of the `bases` to be shown is manual."""
+    if MANUAL not in bases:
+        return set()
+    in_chain, in_trial = events.c.chain == trial.id, patients.c.trial_id == trial.id
+    is_restore = events.c.type == EventType.DATABASE_RESTORED
+    restores = trial.db.scalars(select(events.c.number).where(in_chain, is_restore)).all()
+    if not restores:
+        return set()
+    drawn = select(func.min(patients.c.event)).where(in_trial, patients.c.draw.is_not(None))
+    first_draws = [trial.db.scalar(drawn.where(patients.c.event > n)) for n in restores]
+    query = select(events.c.number, events.c.hash, events.c.body).where(
+        in_chain,
+        events.c.number >= min(restores),
+        is_restore
+        | events.c.type.in_([RECOVERY_COMPLETED, EventType.TRIAL_STATUS_CHANGED])
+        | events.c.number.in_([number for number in first_draws if number])
+        | events.c.number.in_(select(patients.c.event).where(in_trial, patients.c.basis == MANUAL)),
+    )
+    window = RecoveryWindow()
+    found = (Event(*row) for row in trial.db.execute(query.order_by(events.c.number)))
+    return {event.number for event in found if window.follow(event.content)}
