@@ -102,13 +102,13 @@ def test_imports_are_dated_by_the_record(api, rng, method):
     bring_in(trial, "south", 2)
     words = method(trial)
     assert "Of the 3 allocations, 1 was generated centrally" in words
-    assert "by another method at south and imported after the first draw" in words
+    assert "by another method and imported at south after the first draw" in words
     trial = api.trial()
     bring_in(trial, "north")
     trial.enrol_many(rng, 1)
-    assert "imported before the first draw" in method(trial)
+    assert "imported at north before the first draw" in method(trial)
     bring_in(trial, "south", 2)
-    assert "imported, 1 before the first draw and 2 after it" in method(trial)
+    assert "north and south, 1 before the first draw and 2 after it" in method(trial)
 
 
 def test_nothing_is_said_to_have_happened_before_any_draw(api, method):

@@ -59,7 +59,7 @@ def _imports(record: Record) -> list[str]:
         )
     at = listed(dict.fromkeys(entry.site_id for entry in entries))
     return [
-        f"{_were(len(entries), 'allocation')} made by another method at {at} and imported{when}.",
+        f"{_were(len(entries), 'allocation')} made by another method and imported at {at}{when}.",
         "An imported patient counts as an earlier patient from the import on; what is said here "
         "does not describe how their arm was chosen or concealed.",
     ]

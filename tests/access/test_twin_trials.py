@@ -1,0 +1,149 @@
+"""Two blinded trials that differ only in their arms look the same to each blinded role.
+
+The routes and pages are the application's own. A new one fails here until it can be reached: it
+needs a value for each parameter of its path and, if it changes anything, a request that it accepts.
+"""
+
+import difflib
+import re
+from itertools import product
+
+import pytest
+from fastapi.routing import iter_route_contexts
+
+from app.access.guard import stated_roles
+from tests.support import jobs
+from tests.support.pages import fields_of
+from tests.support.routes import PUBLIC, D, P, S, T
+from tests.support.twins import ARMS, BLINDED_ROLES, PATIENT, appearance, make_twins
+
+WHY = {"reason": "For the record"}
+GUESS = {"patient_id": "M", "covariates": PATIENT, "arm": ARMS[0], **WHY}
+# Any other route is sent WHY.
+BODIES = {
+    P: [{"patient_id": name, "covariates": PATIENT} for name in ("New", "M", "P1", "P2")],
+    P + "/check": [{"patient_id": name, "covariates": PATIENT} for name in ("Next", "M", "P1")],
+    P + "/{patient_id}/responses": [{"value": 7}],
+    P + "/{patient_id}/corrections": [{"covariates": {"age": 71}, **WHY}],
+    S + "/manual-allocations": [GUESS],
+    S + "/responses/import": ["patient_id,value\nQ0,5\n"],
+    S + "/allocations/import": [f"patient_id,arm,age,stage\nE1,{ARMS[0]},50,I\n"],
+    T + "/amendments": [{"rule": {"coin": {"type": "efron"}, "target": {"type": "fixed"}}, **WHY}],
+    T + "/tokens": [{"name": "another", "role": "monitor"}],
+    "/v1/tokens/{token_id}/expire": [{"expires_at": "2999-01-01T00:00:00Z", **WHY}],
+}
+PAGE = "/trials/{trial}"
+AT_SITE = PAGE + "/sites/{site}"
+VALUES = {"covariates.age": "72", "covariates.stage": "II"}
+FORMS = {
+    "/account": {"again": "x"},
+    AT_SITE + "/enrol": {"patient_id": "Typed", **VALUES},
+    AT_SITE + "/by-hand": {"patient_id": "M", "arm": ARMS[0], "confirmed": "1", **VALUES, **WHY},
+    AT_SITE + "/patients/{sequence}": {"value": "7"},
+    AT_SITE + "/patients/{sequence}/correct": {**VALUES, **WHY},
+    PAGE + "/access/token": {"name": "typed", "role": "monitor"},
+    PAGE + "/access/person": {"name": "Twin guest", "login": "twin-guest", "role": "monitor"},
+}
+# Their refusals are compared. A site may give no arm, and the rest touch no allocation.
+REFUSED = {
+    *[(m, AT_SITE + end) for m in ("GET", "POST") for end in ("/by-hand", "/import-allocations")],
+    ("POST", S + "/manual-allocations"),
+    ("POST", S + "/allocations/import"),
+    # Only for a draft
+    ("PUT", T),
+    ("POST", T + "/activate"),
+    ("POST", D + "/{job}/adopt"),
+    *[("POST", PAGE + end) for end in ("/edit", "/activate", "/design/{job}")],
+    # These start something new, or concern an account.
+    *[("POST", path) for path in ("/v1/trials", "/new-trial", "/new-trial/protocol", D)],
+    *[("POST", path) for path in ("/account", "/people", PAGE + "/design")],
+    ("POST", D + "/{job}/cancel"),
+}
+UNBLINDINGS = {P + "/{patient_id}/unblind", AT_SITE + "/patients/{sequence}/actions/unblind"}
+
+
+def turn(route):
+    """Changes come before reads, and what cannot be undone comes after what it would prevent."""
+    method, path, _ = route
+    if path.endswith(("/close", "/void", "/remove", "/revoke")) and method != "GET":
+        return 3, path == T + "/close", path.startswith("/v1")
+    return (2 if method == "GET" else path.endswith(("/pause", "/resume"))), False, False
+
+
+def send(twin, role, method, path, address):
+    if path.startswith("/v1"):
+        for body in [None] if method == "GET" else BODIES.get(path, [WHY]):
+            sent = {"content": body} if isinstance(body, str) else {"body": body}
+            yield twin.api.call(method, address, twin.trial.token(role), **sent)
+        return
+    visitor, form, files = twin.visitors[role], FORMS.get(path, WHY), None
+    if path.endswith("/confirm"):
+        address = str(visitor.enrol(twin.trial, "Confirmed", PATIENT).url)
+    elif path.endswith("/import-responses"):
+        files = {"file": ("responses.csv", b"patient_id,value\nQ1,5\n")}
+    elif path.endswith("/amend"):
+        form = fields_of(visitor.get(address)) | {"sites[0].capacity": "98", **WHY}
+    if method == "GET":
+        yield visitor.get(address)
+    else:
+        form = {**form, "csrf": twin.csrf[role]}
+        yield visitor.http.post(address, data=form, files=files, follow_redirects=False)
+
+
+def visit(twin, role, method, path):
+    names = re.findall(r"\{(\w+)\}", path)
+    for values in product(*(twin.parameters[name] for name in names)):
+        given = dict(zip(names, values, strict=True))
+        name = path.replace("{action}", given.get("action", ""))
+        for reply in send(twin, role, method, path, path.format(**given)):
+            yield name, reply
+
+
+@pytest.fixture(scope="module")
+def twins(api, store):
+    return make_twins(api, store)
+
+
+@pytest.fixture(scope="module")
+def routes(application):
+    """Whoever holds another role is refused by the guard, before the trial is read."""
+    return [
+        (method, route.path_format, role)
+        for route in iter_route_contexts(application.routes)
+        if route.path not in PUBLIC
+        for method in sorted(route.methods)
+        for role in BLINDED_ROLES
+        if role in stated_roles(route)
+    ]
+
+
+def compare(twins, routes):
+    """What differs, by route and role."""
+    differences, reached = {}, set()
+    for method, path, role in sorted(routes, key=turn):
+        visits = (visit(twin, role, method, path) for twin in twins)
+        for (name, one), (_, other) in zip(*visits, strict=True):
+            assert not one.is_server_error, (method, path, role)
+            if not one.is_error and "/sign-in" not in f"{one.url} {one.headers}":
+                reached.add((method, path))
+            if (first := appearance(one)) != (second := appearance(other)):
+                changes = difflib.unified_diff(first.split(), second.split(), n=3, lineterm="")
+                differences[method, name, role] = " ".join(changes)[:600]
+    assert {(method, path) for method, path, _ in routes} - reached - REFUSED == set()
+    return differences
+
+
+@pytest.mark.long
+def test_no_design_study_tells_them_apart(store, twins, routes):
+    for twin in twins:
+        twin.parameters["job"] = [jobs.finished_study(store, twin.trial, seed=1)]
+    differences = compare(twins, [route for route in routes if "{job}" in route[1]])
+    assert not differences, str(differences)
+
+
+def test_only_an_emergency_unblinding_tells_them_apart(twins, routes):
+    """It ends by closing the trials, so it comes last."""
+    differences = compare(twins, [route for route in routes if "{job}" not in route[1]])
+    for path in UNBLINDINGS:
+        assert "placebo" in differences.pop(("POST", path, "site"))
+    assert not differences, str(differences)

@@ -1,0 +1,121 @@
+"""Blinded trials to which the same is done, and whose patients get different arms."""
+
+import base64
+import re
+
+import numpy as np
+
+from app.access import people
+from tests.support import designs
+from tests.support.client import ok, pdf_text
+from tests.support.pages import Visitor
+
+BLINDED_ROLES = ["admin", "site", "monitor"]
+ARMS = ["hydrocortisone 200mg", "placebo"]
+PATIENT = {"age": 70, "stage": "II"}
+# How people write of each arm: by some form of its name, and in words that no mask could find.
+_NAMED = {ARMS[0]: ["hydrocortisone", "Hydrocortisone100mg"], ARMS[1]: ["placebo", "PLACEBOS"]}
+_HINTED = {ARMS[0]: "the steroid, as the high glucose suggested", ARMS[1]: "a dummy"}
+_RULE = {
+    "coin": {"type": "bayes", "gamma": 0.5},
+    "target": {"type": "link", "scale": 9},
+    "run_in": 2,
+    "regularize": "always",
+}
+_INCIDENTAL = {
+    "time": r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?)?"
+    r"|\d{1,2} [A-Z][a-z]{2} \d{4}(?:,? \d\d:\d\d)?",
+    "secret": r"(?:eq_|/invitation/|values=|name=\"values\" value=\")[\w-]{20,}",
+    "hash": r"(?<![\w.])[mp]?[0-9a-f]{10,}\b",  # A chart's ids have a letter first.
+    "code": r"\b[2-9A-Z]{4}-[2-9A-Z]{4}\b",
+    "trial": r"twin-\d",
+}
+
+
+class Twin:
+    """Its id and seed are fixed, and so are its arms."""
+
+    def __init__(self, api, store, number, admin):
+        self.api, self._store, self.number = api, store, number
+        self.trial = api.trial(
+            f"{number:064x}", id=f"twin-{number}", arms=ARMS, blinding="blinded", rule=_RULE
+        )
+        self.visitors = {"admin": admin} | {
+            role: Visitor.in_role(store, self.trial, role, name=f"Twin {role}")
+            for role in ("site", "monitor")
+        }
+        self.csrf = {role: visitor.csrf for role, visitor in self.visitors.items()}
+        self._enrol(self.trial, np.random.default_rng(4))
+
+    def _enrol(self, trial, rng):
+        given = ARMS[self.number % 2]
+        earlier = f"patient_id,arm,age,stage\nE1,{given},50,I\n"
+        ok(trial.upload("allocations", earlier, "pharmacist"))
+        for i in range(9):
+            self.code = ok(trial.enrol(f"P{i}", designs.patient(rng)), 201)["code"]
+            ok(trial.respond(f"P{i}", round(rng.normal(30, 5), 1)), 201)
+        ok(trial.at_site("GET", f"/codes/{self.code}", role="pharmacist"))
+        manual = {"patient_id": "M", "covariates": PATIENT, "arm": given, "reason": _HINTED[given]}
+        ok(trial.at_site("POST", "/manual-allocations", manual, role="pharmacist"), 201)
+        self.arms = {made["patient_id"]: made["arm"] for made in trial.allocations()}
+
+    def go_wrong(self, unblinded, voided, corrected):
+        """What is written of these patients gives their arms away."""
+        trial, arm = self.trial, self.arms[unblinded]
+        ok(trial.act(unblinded, "unblind", reason="Collapsed"))
+        ok(trial.act(unblinded, "withdraw", reason=f"Had {_HINTED[arm]}"))
+        ok(trial.act(voided, "void", reason=f"given_{_NAMED[self.arms[voided]][0]}"))
+        why = f"Guessed {_NAMED[self.arms[corrected]][1]}"
+        ok(trial.act(corrected, "corrections", covariates={"age": 33.3}, reason=why), 201)
+        why = f"{unblinded} collapsed on {_NAMED[arm][0]}"
+        change = {"sites": [{"id": "north", "capacity": 99}], "reason": why}
+        ok(trial.as_admin("POST", "/amendments", change), 201)
+        trial.enrol_many(np.random.default_rng(5), 2, prefix="Q")
+        # The service now rebuilds its history and a replay does not, so they round differently.
+        ok(trial.upload("responses", "patient_id,value\nE1,28.3\n"))
+        trial.enrol_many(np.random.default_rng(6), 2, prefix="R")
+        self.parameters = self._parameters(trial, [unblinded, "M"])
+
+    def _parameters(self, trial, patient_ids):
+        """The values with which to fill each parameter of a path."""
+        spare = Visitor.in_role(self._store, trial, "monitor", name="Twin spare").person
+        with self._store.snapshot() as db:
+            role_id = people.get(db, spare.id).roles[0].id
+        grant = {"name": "spare", "role": "monitor"}
+        return {
+            "trial": [trial.id],
+            "site": ["north"],
+            "patient_id": patient_ids,
+            "sequence": [list(self.arms).index(name) + 1 for name in patient_ids],
+            "code": [self.code],
+            "token_id": [ok(trial.as_admin("POST", "/tokens", grant), 201)["id"]],
+            "person_id": [spare.id],
+            "role_id": [role_id],
+            "kind": ["html", "pdf"],
+            "change": ["pause", "resume"],
+            "action": ["unblind", "withdraw", "disable"],
+        }
+
+
+def make_twins(api, store):
+    admin = Visitor.holding(api, store, ("admin",), name="Twin admin")
+    one, other = twins = [Twin(api, store, number, admin) for number in (1, 2)]
+    unlike = [name for name, arm in one.arms.items() if arm != other.arms[name] and "P" in name]
+    for twin in twins:
+        twin.go_wrong(*unlike[:3])
+    return twins
+
+
+def appearance(reply):
+    """All that a reply shows, apart from hashes, codes and times."""
+    is_pdf = reply.headers.get("content-type") == "application/pdf"
+    headers = {
+        name: value
+        for name, value in reply.headers.items()
+        if name not in ("date", "content-length", "x-request-id")
+    }
+    seen = f"{reply.status_code} {headers}\n{pdf_text(reply) if is_pdf else reply.text}"
+    seen = re.sub(r"svg\+xml;base64,([\w+/=]+)", lambda m: base64.b64decode(m[1]).decode(), seen)
+    for name, pattern in _INCIDENTAL.items():
+        seen = re.sub(pattern, f"<{name}>", seen)
+    return seen
