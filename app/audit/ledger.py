@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from app.audit.events import EventType
+from app.audit.recovered import RecoveryWindow
 from app.audit.running import RunningHistory
 from app.audit.verdict import Restore
 from app.engine.information import Information
@@ -24,6 +25,7 @@ class Entry:
     responses: dict[str, float] = field(default_factory=dict)
     status: str = "enrolled"
     unblinded: bool = False
+    recovered: bool = False  # Entered again after a restore
 
     @property
     def allocation(self) -> Mapping[str, Any]:
@@ -72,9 +74,10 @@ class Ledger:
         self.restores: list[Restore] = []
         self.draw_series: str | None = None
         self._histories: dict[str, RunningHistory] = {}
+        self._recovery = RecoveryWindow()
 
     def apply(self, event: Mapping[str, Any], event_hash: str) -> None:
-        data = event["data"]
+        data, is_recovered = event["data"], self._recovery.follow(event)
         match event["type"]:
             case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED | EventType.PROTOCOL_AMENDED:
                 self._adopt(data)
@@ -93,7 +96,7 @@ class Ledger:
                 for restore in self.restores:
                     restore.recovery_completed_at = restore.recovery_completed_at or event["at"]
             case EventType.PATIENT_ALLOCATED:
-                entry = Entry(event, event_hash, dict(data["covariates"]))
+                entry = Entry(event, event_hash, dict(data["covariates"]), recovered=is_recovered)
                 self.patients[entry.key] = entry
                 if history := self._histories.get(self.scope(data["site"])):
                     history.add(entry.key, entry.subject)
