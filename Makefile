@@ -31,10 +31,10 @@ lint: .venv/installed-lint ## Style, types and the direction of imports
 	$(BIN)/lint-imports --no-logo
 
 test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a git URL, and serve
-	$(BIN)/pytest --quiet -m long tests/packaging
+	$(BIN)/pytest --quiet -m long tests/packaging/test_installs.py
 
 test-faults: .venv/installed-test ## Races, 50 kills under load, and long generated runs
-	$(PARALLEL) -m long tests --ignore tests/packaging --ignore tests/reports --ignore tests/simulation
+	$(PARALLEL) -m long tests --ignore tests/packaging/test_installs.py --ignore tests/reports --ignore tests/simulation
 
 test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
 	$(BIN)/pytest --quiet --capture=no -m long tests/reports

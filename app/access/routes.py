@@ -34,14 +34,14 @@ def list_admin_tokens(_: Admin, store: TheStore) -> TokenList:
 @router.post("/v1/tokens/{token_id}/revoke")
 def revoke_token(token_id: str, body: Reason, caller: Admin, store: TheStore) -> TokenView:
     """End a token of any role at once."""
-    with store.transaction() as db:
+    with tokens.changing(store, token_id) as db:
         return tokens.revoke(db, caller, token_id, body.reason)
 
 
 @router.post("/v1/tokens/{token_id}/expire", responses=documented(TokenEnded))
 def expire_token(token_id: str, body: Expiry, caller: Admin, store: TheStore) -> TokenView:
     """Set when an active token ends, as when it overlaps with its replacement."""
-    with store.transaction() as db:
+    with tokens.changing(store, token_id) as db:
         return tokens.set_expiry(db, caller, token_id, body.expires_at, body.reason)
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
@@ -14,6 +15,7 @@ from app.api.problems import Conflict, NotFound, NotSignedIn
 from app.audit import chain
 from app.audit.events import EventType, timestamp
 from app.engine.fields import invalid, is_identifier
+from app.storage.store import Store
 from app.storage.tables import tokens
 
 _STATUS = case(
@@ -90,6 +92,14 @@ def issue(db: Connection, caller: Caller, grant: Grant, reason: str | None = Non
 def listed(db: Connection, trial: str | None) -> TokenList:
     """A trial's tokens or, for None, the admins'."""
     return TokenList(items=_views(db, tokens.c.trial_id == trial))
+
+
+def changing(store: Store, token_id: str) -> AbstractContextManager[Connection]:
+    """A transaction for changing a token, in its turn among the changes to the token's trial."""
+    with store.statements() as db:
+        query = select(tokens.c.trial_id).where(tokens.c.id == token_id.replace("\0", ""))
+        trial_id = db.scalar(query)
+    return store.queued_transaction(trial_id or chain.SERVICE)
 
 
 def revoke(db: Connection, caller: Caller, token_id: str, reason: str) -> TokenView:

@@ -6,8 +6,6 @@ from typing import Any
 
 from app.audit.events import MANUAL, EventType
 
-RECOVERY_COMPLETED = "recovery_completed"
-
 
 class RecoveryWindow:
     """Follows a trial's events in order."""
@@ -21,7 +19,7 @@ class RecoveryWindow:
         kind, data = event["type"], event["data"]
         if kind == EventType.DATABASE_RESTORED:
             self._restored_at, self._has_gone_on = datetime.fromisoformat(event["at"]), False
-        elif kind == RECOVERY_COMPLETED:
+        elif kind == EventType.RECOVERY_COMPLETED:
             self._restored_at = None
         elif kind == EventType.TRIAL_STATUS_CHANGED:
             self._has_gone_on |= data["after"] == "active"

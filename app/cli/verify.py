@@ -96,6 +96,7 @@ def _in_words(verdict: "Verdict") -> str:
         f"VERIFIED: trial {verdict.trial}, {verdict.allocations:,} allocations.",
         f"Chain head: {verdict.head}",
         f"Seed hash:  {verdict.seed_hash or 'none; the trial is a draft'}",
+        f"Largest difference in a probability: {verdict.largest_difference:.1g}",
     ]
     for title, items in (
         ("Restored:", [str(restore) for restore in verdict.restores]),

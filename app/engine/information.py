@@ -92,7 +92,8 @@ class Information:
         self._headroom = float((self.pivots - least).min(initial=np.inf)) / _COLLINEAR
         if not ((self.pivots > 0) & (self.pivots <= least)).any():
             return self
-        reduced = type(self)(*(array.copy() for array in self.arrays))
+        reduced = self.copy()
+        reduced._known_regular = False
         for k, pivot in enumerate(reduced.pivots):
             is_kept = pivot > least[k]
             if (weight := pivot * ~is_kept).any():

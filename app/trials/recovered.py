@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from sqlalchemy import func, select
 
 from app.audit.events import MANUAL, Event, EventType
-from app.audit.recovered import RECOVERY_COMPLETED, RecoveryWindow
+from app.audit.recovered import RecoveryWindow
 from app.storage.tables import events, patients
 from app.trials.trial import Trial
 
@@ -25,7 +25,7 @@ def recovered_events(trial: Trial, bases: Iterable[str | None]) -> set[int]:
         in_chain,
         events.c.number >= min(restores),
         is_restore
-        | events.c.type.in_([RECOVERY_COMPLETED, EventType.TRIAL_STATUS_CHANGED])
+        | events.c.type.in_([EventType.RECOVERY_COMPLETED, EventType.TRIAL_STATUS_CHANGED])
         | events.c.number.in_([number for number in first_draws if number])
         | events.c.number.in_(select(patients.c.event).where(in_trial, patients.c.basis == MANUAL)),
     )

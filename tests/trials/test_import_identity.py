@@ -97,3 +97,10 @@ def test_the_console_saves_in_the_encoding_that_it_previewed(trial, store):
     assert list(refused(trial.upload("responses", responses, encoding="hex"), 422)) == ["encoding"]
     ok(trial.upload("responses", responses, encoding="koi8-r"))
     assert ok(trial.patient("МСК-02"))["responses"][0]["value"] == 4
+
+
+def test_a_blinded_imports_sequence_does_not_follow_a_file_sorted_by_arm(api):
+    trial = api.trial(blinding="blinded")
+    rows = "patient_id,arm,age,stage\nP1,A,50,I\nP3,A,51,I\nP2,B,52,I\nP4,B,53,I\n"
+    ok(trial.upload("allocations", rows, role="pharmacist"))
+    assert [each["patient_id"] for each in trial.allocations()] == ["P1", "P2", "P3", "P4"]

@@ -63,6 +63,8 @@ def import_allocations(
             new = _new(table, lines, known)
             _check_room(table, trial, site_id, new, known)
             table.refuse_if_faulty()
+            if trial.is_blinded:  # A file may be sorted by arm, and sites see the sequence.
+                new.sort(key=lambda line: fold(line.patient_id))
             if all(line.made_at for line in new):
                 new.sort(key=lambda line: line.made_at or datetime.min.replace(tzinfo=UTC))
             if new and not preview:

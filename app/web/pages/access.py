@@ -63,7 +63,7 @@ def remove_role(trial: str, role_id: str, caller: Admin, page: ThePage) -> Respo
         raise NotFound("role")
 
     def act(reason: str) -> None:
-        with page.store.transaction() as db:
+        with page.store.queued_transaction(trial) as db:
             people.revoke(db, caller.actor, trial, role_id, reason)
 
     question = Question(f"Remove the {held[role_id]}", "It ends at once.", "Remove the role", True)
@@ -77,7 +77,7 @@ def revoke_token(trial: str, token_id: str, caller: Admin, page: ThePage) -> Res
         raise NotFound("token")
 
     def act(reason: str) -> None:
-        with page.store.transaction() as db:
+        with page.store.queued_transaction(trial) as db:
             tokens.revoke(db, caller, token_id, reason)
 
     explanation = "The software that holds it is refused from now on."
