@@ -2,6 +2,7 @@ FROM python:3.12-slim AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 COPY app app
+COPY equipoise equipoise
 COPY migrations migrations
 RUN python -m venv /opt/equipoise \
  && /opt/equipoise/bin/pip install --no-cache-dir --constraint constraints.txt .

@@ -21,7 +21,7 @@ token: install ## Print a new admin token
 install: .venv/installed
 
 test: .venv/installed-test ## The tests, on real PostgreSQL
-	@$(BIN)/python -m compileall -q app migrations
+	@$(BIN)/python -m compileall -q app equipoise migrations
 	$(PARALLEL)
 
 lint: .venv/installed-lint ## Style, types and the direction of imports
@@ -34,10 +34,10 @@ test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a 
 	$(BIN)/pytest --quiet -m long tests/packaging/test_installs.py
 
 test-faults: .venv/installed-test ## Races, 50 kills under load, and long generated runs
-	$(PARALLEL) -m long tests --ignore tests/packaging/test_installs.py --ignore tests/reports --ignore tests/simulation
+	$(PARALLEL) -m long tests --ignore tests/packaging/test_installs.py --ignore tests/analysis --ignore tests/simulation
 
 test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
-	$(BIN)/pytest --quiet --capture=no -m long tests/reports
+	$(BIN)/pytest --quiet --capture=no -m long tests/analysis
 
 test-simulation: .venv/installed-test ## Every published figure, and long trials beside the service
 	$(BIN)/pytest --quiet -m long tests/simulation

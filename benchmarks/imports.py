@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from app.access.roles import COMMAND_LINE
-from app.engine.protocol import Protocol
+from app.protocol.protocol import Protocol
 from app.storage.settings import Settings
 from app.storage.store import open_store
-from app.trials import imports, lifecycle
-from app.trials.examples import PARKINSON
-from app.trials.requests import Activation
+from app.trials import imports
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle.examples import PARKINSON
+from app.trials.lifecycle.requests import Activation
 
 
 def main() -> None:

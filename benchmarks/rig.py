@@ -18,14 +18,16 @@ import numpy as np
 
 from app.access import tokens
 from app.access.roles import COMMAND_LINE, Role
-from app.engine.protocol import Protocol
+from app.design.settings import DesignSettings
 from app.jobs import design_studies
-from app.simulation.design.settings import DesignSettings
+from app.protocol.protocol import Protocol
 from app.storage.settings import Settings
 from app.storage.store import Store, open_store
-from app.trials import corrections, enrolment, imports, lifecycle
-from app.trials.examples import PARKINSON
-from app.trials.requests import Correction, Enrolment
+from app.trials import imports
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle.examples import PARKINSON
+from app.trials.patients import corrections, enrolment
+from app.trials.patients.requests import Correction, Enrolment
 
 COVARIATES = [
     {"name": "sex", "type": "categorical", "levels": ["female", "male"]},

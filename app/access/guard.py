@@ -15,7 +15,7 @@ from app.access.roles import Caller, Role
 from app.api import problems
 from app.api.bodies import JsonRequest
 from app.api.parameters import store_of
-from app.engine.fields import Mistake, refuse, shorten
+from app.protocol.fields import Mistake, refuse, shorten
 
 _BEARER = HTTPBearer(
     auto_error=False, description="`equipoise admin-token` prints the first; it issues the others."

@@ -14,7 +14,7 @@ from app.access.tokens import fingerprint
 from app.api.problems import Problem
 from app.audit import chain
 from app.audit.events import Actor
-from app.engine.fields import invalid
+from app.protocol.fields import invalid
 from app.storage.tables import invitations, memberships
 
 LIFETIME = timedelta(days=3)

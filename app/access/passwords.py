@@ -9,7 +9,7 @@ from argon2.exceptions import VerificationError
 from sqlalchemy import Connection, select, update
 
 from app.access.people import Person
-from app.engine.fields import fold, invalid
+from app.protocol.fields import fold, invalid
 from app.storage.tables import people
 
 SHORTEST, LONGEST = 12, 200

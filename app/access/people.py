@@ -10,7 +10,7 @@ from app.access.roles import Caller, Role
 from app.api.problems import NotFound
 from app.audit import chain
 from app.audit.events import Actor, EventType
-from app.engine.fields import fold, invalid, is_identifier
+from app.protocol.fields import fold, invalid, is_identifier
 from app.storage.tables import invitations, memberships, people, sessions
 
 # Someone with several roles that a page allows acts in the first of these.

@@ -10,7 +10,7 @@ from app.access.people import Person
 from app.access.tokens import fingerprint
 from app.audit import chain
 from app.audit.events import EventType
-from app.engine.fields import fold, invalid
+from app.protocol.fields import fold, invalid
 from app.storage.store import Store
 from app.storage.tables import sessions
 

@@ -14,7 +14,7 @@ from app.access.roles import Caller, Role
 from app.api.problems import Conflict, NotFound, NotSignedIn
 from app.audit import chain
 from app.audit.events import EventType, timestamp
-from app.engine.fields import invalid, is_identifier
+from app.protocol.fields import invalid, is_identifier
 from app.storage.store import Store
 from app.storage.tables import tokens
 

@@ -7,8 +7,8 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect, Request
 
 from app.api.problems import Invalid, Malformed, TooLarge
-from app.engine.fields import InvalidInput, Mistake, shorten
 from app.formats.documents import parse_document
+from app.protocol.fields import InvalidInput, Mistake, shorten
 
 LARGEST_BODY = 1024 * 1024
 DEEPEST_NESTING = 16

@@ -8,9 +8,9 @@ from fastapi import Depends, Query, Request
 
 from app.api.bodies import read_body
 from app.api.problems import Invalid
-from app.engine.fields import InvalidInput
 from app.formats.encodings import ENCODING_HELP, Encoding
 from app.formats.tables import LARGEST_FILE
+from app.protocol.fields import InvalidInput
 
 BINARY = {"type": "string", "format": "binary"}
 TAKES_A_FILE: dict[str, Any] = {

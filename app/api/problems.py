@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from pydantic import BaseModel, Field
 from starlette.responses import JSONResponse
 
-from app.engine.fields import Mistake
+from app.protocol.fields import Mistake
 
 MEDIA_TYPE = "application/problem+json"
 

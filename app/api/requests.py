@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, ConfigDict
 
-from app.engine.fields import Document, Text
+from app.protocol.fields import Document, Text
 
 
 def example(**body: Any) -> ConfigDict:

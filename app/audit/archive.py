@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from app.audit.bundle import MANIFEST, file_hash
-from app.audit.verdict import Broken, require
-from app.engine.fields import shorten
+from app.audit.verdict import VerificationError, require
+from app.protocol.fields import shorten
 
 LARGEST_BUNDLE = 2 * 1024**3
 LARGEST_DOCUMENT = 16 * 1024**2  # one event, one row, or one JSON file
@@ -79,7 +79,7 @@ class Archive:
         try:
             yield self._folder + name
         except _DAMAGE as error:
-            raise Broken(f"{shorten(name)} is damaged: {error}") from None
+            raise VerificationError(f"{shorten(name)} is damaged: {error}") from None
 
 
 @contextmanager
@@ -89,8 +89,8 @@ def open_archive(path: Path) -> Iterator[Archive]:
         require(path.stat().st_size <= LARGEST_BUNDLE, "the bundle is too large: over 2 GiB")
         bundle = zipfile.ZipFile(path)
     except (FileNotFoundError, PermissionError) as error:
-        raise Broken(f"cannot read {path}: {error.strerror}") from None
+        raise VerificationError(f"cannot read {path}: {error.strerror}") from None
     except _DAMAGE:
-        raise Broken(f"{path} is damaged, cut short, or not a ZIP file") from None
+        raise VerificationError(f"{path} is damaged, cut short, or not a ZIP file") from None
     with bundle:
         yield Archive(bundle)

@@ -11,9 +11,9 @@ from typing import Any
 from pydantic import BaseModel
 
 from app import __version__
+from app.audit.bundle_tables import TABLES
 from app.audit.events import Event
-from app.audit.ledger import Ledger
-from app.audit.tables import TABLES
+from app.audit.trial_state import TrialState
 from app.formats.spreadsheets import write_csv
 
 BUNDLE_FORMAT = 1
@@ -56,30 +56,32 @@ class Manifest(BaseModel):
     files: dict[str, str]
 
 
-def write(ledger: Ledger, events: Iterable[Event], pdf: bytes, seed: bytes | None) -> bytes:
+def write(
+    trial_state: TrialState, events: Iterable[Event], pdf: bytes, seed: bytes | None
+) -> bytes:
     """The bundle of a ledger and the events that made it. The seed goes in only if it is closed."""
     output = io.BytesIO()
     with zipfile.ZipFile(output, "w", zipfile.ZIP_DEFLATED) as bundle:
         bundle.writestr("README.txt", _README)
-        bundle.writestr(PROTOCOL, _pretty(ledger.protocol_document))
+        bundle.writestr(PROTOCOL, _pretty(trial_state.protocol_document))
         with bundle.open(_member(EVENTS), "w") as lines:
             for last in events:
                 lines.write(f"{last.body}\n".encode())
         for name, rows in TABLES.items():
             with bundle.open(_member(name), "w") as table:
-                write_csv(table, rows(ledger))
+                write_csv(table, rows(trial_state))
         bundle.writestr(PDF, pdf)
-        if seed is not None and ledger.status == "closed":
+        if seed is not None and trial_state.status == "closed":
             bundle.writestr(SEED, f"{seed.hex()}\n")
         manifest = Manifest(
             format=BUNDLE_FORMAT,
-            trial=ledger.protocol.id,
+            trial=trial_state.protocol.id,
             made_at=last.content["at"],
             release=__version__,
-            status=ledger.status,
+            status=trial_state.status,
             events=last.number,
             head=last.hash,
-            seed_hash=ledger.seed_hash,
+            seed_hash=trial_state.seed_hash,
             files={name: file_hash(bundle, name) for name in bundle.namelist()},
         )
         bundle.writestr(MANIFEST, _pretty(manifest.model_dump()))

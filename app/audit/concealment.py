@@ -9,7 +9,7 @@ from sqlalchemy import Connection, or_, select
 
 from app.audit.events import IMPORTED, UNDRAWN, Event, EventType
 from app.audit.masking import mask_arms
-from app.engine.protocol import Protocol
+from app.protocol.protocol import Protocol
 from app.storage.tables import events, trials
 
 WITHHELD = "[withheld: written by someone who had seen an arm]"

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from app.audit.event_checks import EventChecks
 from app.audit.events import FORMATS, IMPORTED, MANUAL, NO_HASH, UNDRAWN, EventType, digest
-from app.audit.ledger import Ledger
-from app.audit.rules_of_order import RulesOfOrder
-from app.audit.verdict import Broken, Failure, Verdict, require
+from app.audit.trial_state import TrialState
+from app.audit.verdict import Failure, Verdict, VerificationError, require
 from app.engine import ENGINE_VERSION
 from app.engine.draw import choose, draw, seed_hash
-from app.engine.fields import shorten
 from app.engine.information import Information, RowJudgedInformation
+from app.protocol.fields import shorten
 
 # Machines round differently, by some 1e-12. A change this small moves one arm in ten million.
 TOLERANCE = 1e-7
@@ -30,11 +30,11 @@ class Replay:
         receipts: Collection[str] = (),
         tolerance: float = TOLERANCE,
     ) -> None:
-        self.ledger = Ledger()
+        self.trial_state = TrialState()
         self.trial: str | None = None
         self.length, self.head = 0, NO_HASH
         self._seed, self._tolerance = seed, tolerance
-        self._order = RulesOfOrder(self.ledger)
+        self._order = EventChecks(self.trial_state)
         self._receipts: dict[str, str | None] = dict.fromkeys(receipts)
         self._drawn = 0
         self._undrawn: Counter[str] = Counter()
@@ -54,11 +54,15 @@ class Replay:
                 self._follow_the_service(event)
             if event["type"] == EventType.PATIENT_ALLOCATED:
                 self._check_allocation(event)
-            self.ledger.apply(event, event_hash)
-        except Broken as broken:
-            raise Broken(broken.failure.message, broken.failure.event or number) from None
+            self.trial_state.apply(event, event_hash)
+        except VerificationError as broken:
+            raise VerificationError(
+                broken.failure.message, broken.failure.event or number
+            ) from None
         except _MALFORMED:
-            raise Broken("it is not a well-formed event that its protocol allows", number) from None
+            raise VerificationError(
+                "it is not a well-formed event that its protocol allows", number
+            ) from None
         self.length, self.head, self.trial = number, event_hash, event["chain"]
         if event_hash in self._receipts:
             self._receipts[event_hash] = _describe(event)
@@ -81,13 +85,13 @@ class Replay:
             else self.length,
             allocations=self._drawn + self._undrawn.total(),
             head=self.head if self.length and not failure else None,
-            seed_hash=self.ledger.seed_hash,
+            seed_hash=self.trial_state.seed_hash,
             tolerance=self._tolerance,
             largest_difference=self._largest_difference,
             failure=failure,
             checked=[] if failure else [*done, *checked],
             not_checked=["Anything after the failure."] if failure else [*not_done, *skipped],
-            restores=self.ledger.restores,
+            restores=self.trial_state.restores,
         )
 
     def _scope(self) -> tuple[list[str], list[str]]:
@@ -99,13 +103,13 @@ class Replay:
             *(f"The receipt {r[:12]}… is {found}." for r, found in self._receipts.items()),
         ]
         not_done = []
-        if self._seed is None or self.ledger.seed_hash is None:
+        if self._seed is None or self.trial_state.seed_hash is None:
             not_done.append(
                 "The draws: they need the seed, which is released when the trial closes."
             )
         else:
             done.append("Each draw against the seed, and the seed against its hash at activation.")
-        recovered = sum(entry.recovered for entry in self.ledger.patients.values())
+        recovered = sum(entry.recovered for entry in self.trial_state.patients.values())
         for count, how in (
             (self._undrawn[MANUAL] - recovered, "made by hand"),
             (recovered, "recovered after a restore"),
@@ -113,7 +117,7 @@ class Replay:
         ):
             if count:
                 not_done.append(f"The arms of {count:,} allocations {how}, with no draw.")
-        if self.ledger.restores:
+        if self.trial_state.restores:
             not_done.append("Whatever happened between a backup and the restore from it.")
         if not self._receipts:
             not_done.append(
@@ -131,7 +135,9 @@ class Replay:
         if event["previous"] != self.head:
             message = f"its hash is not the one that event {found} follows: one of them was changed"
             raise (
-                Broken(message, self.length) if self.length else Broken("it is not a chain's start")
+                VerificationError(message, self.length)
+                if self.length
+                else VerificationError("it is not a chain's start")
             )
         require(self.trial in (None, event["chain"]), "it belongs to another trial")
         texts = (event["at"], event["actor"]["name"], event["actor"]["role"], event["reason"] or "")
@@ -148,12 +154,12 @@ class Replay:
         data = event["data"]
         # A response has a reason only if it came from a file.
         if data["basis"] == IMPORTED if "basis" in data else event["reason"]:
-            self.ledger.discard_statistics(data["site"])
+            self.trial_state.discard_statistics(data["site"])
         else:
-            self.ledger.randomizer(data["site"], _factor(event))
+            self.trial_state.randomizer(data["site"], _factor(event))
 
     def _check_allocation(self, event: Mapping[str, Any]) -> None:
-        data, arms = event["data"], self.ledger.protocol.arms
+        data, arms = event["data"], self.trial_state.protocol.arms
         if data["basis"] in UNDRAWN:
             undrawn = all(data[name] is None for name in ("draw", "probabilities", "target"))
             require(
@@ -167,13 +173,19 @@ class Replay:
         require(0 <= u < 1, "its draw is not in [0, 1)")
         if self._seed is not None:
             expected = draw(
-                self._seed, event["chain"], data["site"], data["sequence"], self.ledger.draw_series
+                self._seed,
+                event["chain"],
+                data["site"],
+                data["sequence"],
+                self.trial_state.draw_series,
             )
             require(u == expected, "its draw is not the one that the seed gives")
         try:
             self._check_decision(event)
-        except Broken:  # The service's cache may have been deleted, which leaves no event.
-            self.ledger.discard_statistics(data["site"])
+        except (
+            VerificationError
+        ):  # The service's cache may have been deleted, which leaves no event.
+            self.trial_state.discard_statistics(data["site"])
             self._check_decision(event)
         recorded = np.array([[data["probabilities"][arm]] for arm in arms])
         picked = arms[choose(recorded, np.array([u]))[0]]
@@ -181,8 +193,12 @@ class Replay:
         self._drawn += 1
 
     def _check_decision(self, event: Mapping[str, Any]) -> None:
-        data, arms, largest = event["data"], self.ledger.protocol.arms, self._largest_difference
-        randomizer = self.ledger.randomizer(data["site"], _factor(event))
+        data, arms, largest = (
+            event["data"],
+            self.trial_state.protocol.arms,
+            self._largest_difference,
+        )
+        randomizer = self.trial_state.randomizer(data["site"], _factor(event))
         again = randomizer.decide(data["covariates"], data["draw"])
         for name, values in (("target", again.target), ("probabilities", again.probabilities)):
             gaps = [abs(data[name][arm] - values[arm]) for arm in arms]

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.protocol.fields import without_docstring
 
 
 class Failure(BaseModel):
@@ -14,7 +16,7 @@ class Failure(BaseModel):
         return f"event {self.event}: {self.message}" if self.event else self.message
 
 
-class Broken(Exception):
+class VerificationError(Exception):
     """A check has failed."""
 
     def __init__(self, message: str, event: int | None = None) -> None:
@@ -24,7 +26,7 @@ class Broken(Exception):
 
 def require(condition: object, message: str) -> None:
     if not condition:
-        raise Broken(message)
+        raise VerificationError(message)
 
 
 class Restore(BaseModel):
@@ -61,6 +63,14 @@ class Restore(BaseModel):
 
 
 class Verdict(BaseModel):
+    """What `verify` found: whether the record holds, what was checked, and what could not be.
+
+    >>> if not verdict.holds:  # doctest: +SKIP
+    ...     print(verdict.failure.event, verdict.failure.message)
+    """
+
+    model_config = ConfigDict(json_schema_extra=without_docstring)
+
     holds: bool
     trial: str | None
     events: int = Field(description="Events that passed.")

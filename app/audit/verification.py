@@ -9,11 +9,11 @@ from pydantic import ValidationError
 
 from app.audit.archive import Archive, open_archive
 from app.audit.bundle import BUNDLE_FORMAT, EVENTS, MANIFEST, PDF, PROTOCOL, SEED, Manifest
+from app.audit.bundle_tables import TABLES, Rows
 from app.audit.replay import TOLERANCE, Replay
-from app.audit.tables import TABLES, Rows
-from app.audit.verdict import Broken, Verdict, require
-from app.engine.fields import shorten
+from app.audit.verdict import Verdict, VerificationError, require
 from app.formats.spreadsheets import cell_text
+from app.protocol.fields import shorten
 
 
 def verify_bundle(
@@ -35,18 +35,18 @@ def verify_bundle(
                 replay.feed(line.removesuffix("\n"))
             _check_ending(replay, manifest)
             replay.check_receipts()
-            is_published = seed_hash in (None, replay.ledger.seed_hash)
+            is_published = seed_hash in (None, replay.trial_state.seed_hash)
             require(is_published, "the seed's hash in the events is not the published one")
             require(own_seed in (None, seed or own_seed), f"{SEED} is not the trial's seed")
             _check_files(archive, replay, manifest)
-    except Broken as broken:
+    except VerificationError as broken:
         return replay.verdict(broken.failure)
 
     checked = ["The bundle's tables and protocol against its events, and each file's hash."]
     skipped = [f"What {PDF} says: only its hash in the manifest was compared."]
     if seed_hash:
         checked.append("The seed's hash against the published one.")
-    elif replay.ledger.seed_hash:
+    elif replay.trial_state.seed_hash:
         skipped.append("That the seed's hash is the one published at activation: compare them.")
     if extra := [name for name in archive.names if name not in (*manifest.files, MANIFEST)]:
         skipped.append(f"Files that are not part of the bundle: {', '.join(map(shorten, extra))}.")
@@ -57,40 +57,42 @@ def _manifest(archive: Archive) -> Manifest:
     document = archive.json(MANIFEST)
     version = document.get("format") if isinstance(document, dict) else None
     if isinstance(version, int) and version != BUNDLE_FORMAT:
-        raise Broken(f"the bundle has format {version}, which needs a newer Equipoise")
+        raise VerificationError(f"the bundle has format {version}, which needs a newer Equipoise")
     try:
         return Manifest.model_validate(document)
     except ValidationError as error:
         where = error.errors()[0]["loc"] or ["its content"]
-        raise Broken(f"{MANIFEST} is damaged: {where[0]} is missing or wrong") from None
+        raise VerificationError(f"{MANIFEST} is damaged: {where[0]} is missing or wrong") from None
 
 
 def _seed(archive: Archive) -> bytes | None:
     try:
         return bytes.fromhex(archive.text(SEED)) if SEED in archive.names else None
     except ValueError:
-        raise Broken(f"{SEED} is damaged: it must hold hex digits") from None
+        raise VerificationError(f"{SEED} is damaged: it must hold hex digits") from None
 
 
 def _check_ending(replay: Replay, manifest: Manifest) -> None:
     if replay.length < max(manifest.events, 1):
-        raise Broken(f"it is missing: the manifest counts {manifest.events}", replay.length + 1)
+        raise VerificationError(
+            f"it is missing: the manifest counts {manifest.events}", replay.length + 1
+        )
     if (replay.length, replay.head) != (manifest.events, manifest.head):
-        raise Broken("it is not the last event that the manifest names", replay.length)
-    ledger = replay.ledger
+        raise VerificationError("it is not the last event that the manifest names", replay.length)
+    trial_state = replay.trial_state
     stated = manifest.trial, manifest.status, manifest.seed_hash
-    is_true = stated == (replay.trial, ledger.status, ledger.seed_hash)
+    is_true = stated == (replay.trial, trial_state.status, trial_state.seed_hash)
     require(is_true, "the manifest's trial, status or seed hash disagrees with the events")
 
 
 def _check_files(archive: Archive, replay: Replay, manifest: Manifest) -> None:
-    ledger = replay.ledger
-    is_same = archive.json(PROTOCOL) == ledger.protocol_document
+    trial_state = replay.trial_state
+    is_same = archive.json(PROTOCOL) == trial_state.protocol_document
     require(is_same, f"{PROTOCOL} is not the protocol that the events leave in force")
     for name, rows in TABLES.items():
-        _check_table(name, archive.lines(name), rows(ledger))
+        _check_table(name, archive.lines(name), rows(trial_state))
     # Without this, dropping the seed would excuse every draw from being checked.
-    needed = [EVENTS, PROTOCOL, PDF, *TABLES, *([SEED] if ledger.status == "closed" else [])]
+    needed = [EVENTS, PROTOCOL, PDF, *TABLES, *([SEED] if trial_state.status == "closed" else [])]
     for name in dict.fromkeys([*needed, *manifest.files]):
         is_intact = archive.hash(name) == manifest.files.get(name)
         require(is_intact, f"{shorten(name)} has changed since the manifest was made")
@@ -107,6 +109,8 @@ def _check_table(name: str, lines: Iterator[str], expected: Rows) -> None:
             if found != wanted:
                 pairs = zip(header, found, wanted, strict=False)
                 column = next((title for title, a, b in pairs if a != b), "count")
-                raise Broken(f"{name} disagrees with the events at row {number}, column {column}")
+                raise VerificationError(
+                    f"{name} disagrees with the events at row {number}, column {column}"
+                )
     except csv.Error as error:
-        raise Broken(f"{name} is damaged: {error}") from None
+        raise VerificationError(f"{name} is damaged: {error}") from None

@@ -6,11 +6,13 @@ import click
 
 from app.access import passwords, people
 from app.access.roles import COMMAND_LINE, Role
-from app.engine.protocol import Protocol
+from app.protocol.protocol import Protocol
 from app.storage.store import Store
-from app.trials import enrolment, lifecycle
-from app.trials.examples import DEPRESSION, PARKINSON
-from app.trials.requests import Activation, Enrolment
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle.examples import DEPRESSION, PARKINSON
+from app.trials.lifecycle.requests import Activation
+from app.trials.patients import enrolment
+from app.trials.patients.requests import Enrolment
 
 _DRAFT = "parkinson-2"
 _ACCOUNTS: dict[str, list[tuple[Role, str | None, str | None]]] = {

@@ -7,7 +7,7 @@ import click
 import httpx
 import numpy as np
 
-from app.trials.examples import PARKINSON
+from app.trials.lifecycle.examples import PARKINSON
 
 _TRIAL = "/v1/trials/parkinson"
 _RESPONSE_DELAY = 12  # patients who enrol before an earlier one's response arrives

@@ -7,7 +7,6 @@ import click
 
 from app.cli import simulation as shared
 
-_SUFFIXES = (".html", ".pdf", ".json", ".svg", ".png")
 _File = click.Path(path_type=Path)
 
 
@@ -72,11 +71,12 @@ def design(
     **options: Any,
 ) -> None:
     """Recommend a rule for each site of a protocol, from pilot data in CSV, TSV or xlsx."""
+    from app.design import plan, run, wording
+    from app.design.output import SUFFIXES, save_design, to_json
+    from app.design.pilot import read_pilot
+    from app.design.settings import parse_settings
     from app.simulation import files, output, workers
     from app.simulation.cluster import open_mapper
-    from app.simulation.design import plan, run, wording
-    from app.simulation.design.pilot import read_pilot
-    from app.simulation.design.settings import parse_settings
 
     with shared.explaining_failure():
         protocol = files.load_protocol(protocol_file)
@@ -87,7 +87,7 @@ def design(
         planned = plan.prepare(protocol, pilot, settings)
         inputs = [path for path in (protocol_file, pilot_file, settings_file) if path]
         for path in outputs:
-            output.check_destination(path, _SUFFIXES)
+            output.check_destination(path, SUFFIXES)
             if path.exists() and any(map(path.samefile, inputs)):
                 raise click.ClickException(f"--output would overwrite an input, '{path}'")
         with (
@@ -95,15 +95,9 @@ def design(
             open_mapper(jobs or workers.usable_cores(), cluster) as mapper,
         ):
             result = run.run(planned, mapper, progress)
-        as_text = result.model_dump_json(indent=2) + "\n"
-        click.echo(as_text if as_json else wording.to_text(result), nl=False)
+        click.echo(to_json(result) if as_json else wording.to_text(result), nl=False)
         for path in outputs:
-            if (kind := path.suffix.lower()[1:]) == "json":
-                output.write_whole(path, as_text.encode())
-            else:
-                from app.simulation.design import report
-
-                output.write_whole(path, report.render(result, kind))
+            save_design(result, path)
 
 
 def _changed(settings: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

@@ -44,7 +44,7 @@ def admin_token(name: str) -> None:
 
     from app.access import tokens
     from app.access.roles import COMMAND_LINE, Role
-    from app.engine.fields import Label, describe
+    from app.protocol.fields import Label, describe
     from app.storage.database import open_database
 
     try:

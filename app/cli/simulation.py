@@ -118,7 +118,7 @@ def reproduce(
 
 @contextmanager
 def explaining_failure() -> Iterator[None]:
-    from app.engine.fields import InvalidInput
+    from app.protocol.fields import InvalidInput
     from app.simulation import ClusterError
 
     try:

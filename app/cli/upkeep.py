@@ -46,7 +46,7 @@ def restore(file: Path, pause: bool | None) -> None:
     """Restore FILE into a new data directory or an empty database."""
     from app.storage import backups
     from app.storage.database import reach_database
-    from app.trials import recovery
+    from app.trials.lifecycle import recovery
 
     settings = Settings.from_environment()
     with backups.open_backup(file) as (archive, manifest):
@@ -66,7 +66,7 @@ def mark_restored(pause: bool | None) -> None:
     """
     from app.audit import chain
     from app.storage.database import open_database
-    from app.trials import recovery
+    from app.trials.lifecycle import recovery
 
     settings = Settings.from_environment()
     settings.require_database()

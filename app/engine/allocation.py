@@ -7,11 +7,12 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from app.engine import coins, rules, targets
+from app.engine import coins, targets
 from app.engine.arrays import Bools, Floats
 from app.engine.contrasts import sensitivity
 from app.engine.history import History
 from app.engine.targets import Shares
+from app.protocol import rules
 
 # Weights this small are what rounding leaves of zero, and say nothing about the arms.
 _NIL = 1e-24
@@ -27,13 +28,13 @@ class Basis(IntEnum):
 
 
 @dataclass(frozen=True)
-class Odds:
+class AllocationProbabilities:
     probabilities: Floats  # (t, B)
     target: Shares
     basis: NDArray[np.int8]  # (B,): values of Basis
 
 
-def odds(history: History, x: Floats) -> Odds:
+def allocation_probabilities(history: History, x: Floats) -> AllocationProbabilities:
     """The probabilities for the next patient x, (k, B), of each trial."""
     target = targets.current(history)
     basis = np.zeros(history.batch, dtype=np.int8)
@@ -57,7 +58,7 @@ def odds(history: History, x: Floats) -> Odds:
     probabilities = weights / total
     if probabilities.shape != history.counts.shape:
         probabilities = np.broadcast_to(probabilities, history.counts.shape)
-    return Odds(probabilities, target, basis)
+    return AllocationProbabilities(probabilities, target, basis)
 
 
 def _starved_arms(history: History) -> Bools | None:

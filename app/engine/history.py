@@ -5,8 +5,8 @@ import numpy as np
 from app.engine.arrays import Bools, Floats, Ints, dot, indicators
 from app.engine.information import Information
 from app.engine.model import Model
-from app.engine.rules import BlocksCoin, FixedTarget, MinimizationCoin, Rule
 from app.engine.tallies import Blocks, Margins
+from app.protocol.rules import BlocksCoin, FixedTarget, MinimizationCoin, Rule
 
 
 class History:

@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 
 from app.engine.arrays import Floats, Ints, indicators
-from app.engine.design import Design
-from app.engine.variables import Categorical, Continuous, Value
 from app.engine.visits import Visits
+from app.protocol.design import Design
+from app.protocol.variables import Categorical, Continuous, Value
 
 
 class Model:

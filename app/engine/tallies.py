@@ -4,7 +4,7 @@ import numpy as np
 
 from app.engine.arrays import Floats, Ints, indicators
 from app.engine.model import Model
-from app.engine.rules import BlocksCoin, MinimizationCoin
+from app.protocol.rules import BlocksCoin, MinimizationCoin
 
 
 class Margins:

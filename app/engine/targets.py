@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from app.engine.arrays import TIE, Bools, Floats
 from app.engine.effects import Effects, estimate
 from app.engine.history import History
-from app.engine.rules import FixedTarget, LinkTarget, RankedTarget, Target
+from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, Target
 
 Tiny = NDArray[np.int8]
 
@@ -56,7 +56,7 @@ def ranked(target: RankedTarget, effects: Effects, n: int) -> Shares:
     zero, so they tie and the target is equal.
     """
     margin = np.maximum(TIE * effects.scale, target.tolerance / np.sqrt(max(n, 1)) * (1 - TIE))
-    ahead, tied = _standing(effects.values, margin)
+    ahead, tied = _ranks_and_ties(effects.values, margin)
     table = _mean_proportions(tuple(target.proportions))
     p = table.take(ahead * np.int16(table.shape[1]) + _count(tied))
     return Shares(p, _signs(ahead, tied) * p)
@@ -66,14 +66,14 @@ def link(target: LinkTarget, effects: Effects) -> Shares:
     """p_j ∝ Φ(2(α̂_j − mean α̂)/T), which for two arms is Φ(Δ̂/T)."""
     p = ndtr(2 * (effects.values - effects.values.mean(axis=0)) / target.scale)
     p /= p.sum(axis=0)
-    return Shares(p, _signs(*_standing(effects.values, TIE * effects.scale)) * p)
+    return Shares(p, _signs(*_ranks_and_ties(effects.values, TIE * effects.scale)) * p)
 
 
 @lru_cache(maxsize=256)
 def _fixed(shares: tuple[float, ...]) -> Shares:
     p = np.array(shares)[:, None]
     p.flags.writeable = False
-    ahead, tied = _standing(p, TIE * p.max(axis=0))
+    ahead, tied = _ranks_and_ties(p, TIE * p.max(axis=0))
     return Shares(p, None if tied.all() else _signs(ahead, tied) * p)
 
 
@@ -88,7 +88,7 @@ def _mean_proportions(proportions: tuple[float, ...]) -> Floats:
     return table
 
 
-def _standing(values: Floats, margin: Floats) -> tuple[Tiny, Bools]:
+def _ranks_and_ties(values: Floats, margin: Floats) -> tuple[Tiny, Bools]:
     """How many arms are clearly ahead of each, (t, B), and which pairs are tied, (t, t, B)."""
     lead = values[:, None] - values[None, :]
     tied = np.abs(lead) <= margin

@@ -3,8 +3,8 @@
 import codecs
 import re
 
-from app.engine.fields import InvalidInput, Mistake, invalid, shorten
 from app.formats.encodings import codec
+from app.protocol.fields import InvalidInput, Mistake, invalid, shorten
 
 # UTF-32's marks come first, since one begins with UTF-16's.
 _MARKS = {

@@ -8,8 +8,8 @@ from typing import Any
 
 import yaml
 
-from app.engine.fields import InvalidInput, invalid, shorten
 from app.formats.decoding import decode
+from app.protocol.fields import InvalidInput, invalid, shorten
 
 _MOST_VALUES = 2_000_000
 _TAG = "tag:yaml.org,2002:"

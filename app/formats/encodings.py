@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from app.engine.fields import invalid, shorten
+from app.protocol.fields import invalid, shorten
 
 COMMON_ENCODINGS = {
     "utf-8": "Unicode",

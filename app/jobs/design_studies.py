@@ -9,20 +9,21 @@ from app.api.files import listing_every_mistake
 from app.api.problems import Conflict
 from app.api.requests import example
 from app.audit.events import EventType, serialize
-from app.engine import limits as protocol_limits
-from app.engine.fields import Document, Identifier, Label, Text, invalid
-from app.engine.protocol import Protocol
+from app.design import adoption, plan
+from app.design.pilot import Pilot, read_pilot
+from app.design.results import DesignResult
+from app.design.settings import DesignSettings
 from app.jobs import limits, service
 from app.jobs.queue import JobKind, JobStatus
 from app.jobs.service import Job, Jobs
-from app.simulation.design import adoption, plan
-from app.simulation.design.pilot import Pilot, read_pilot
-from app.simulation.design.results import DesignResult
-from app.simulation.design.settings import DesignSettings
+from app.protocol import limits as protocol_limits
+from app.protocol.fields import Document, Identifier, Label, Text, invalid
+from app.protocol.protocol import Protocol
+from app.protocol.status import Status
 from app.storage.store import Store
 from app.trials.errors import ProtocolFrozen
-from app.trials.trial import Status, changing, reading, stored
-from app.trials.trial_views import TrialView
+from app.trials.lifecycle.views import TrialView
+from app.trials.trial import changing, reading, stored
 
 _KIND = JobKind.DESIGN_STUDY
 FileName = Literal["report.html", "report.pdf", "chart.svg"]

@@ -1,6 +1,5 @@
 """The process of one job: it computes, reports its progress, and stores the outcome."""
 
-import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,19 +8,19 @@ from typing import get_args
 from sqlalchemy import Connection, Engine, select, text
 from sqlalchemy.exc import InterfaceError, OperationalError
 
+from app.analysis.rerandomization_test import rerandomize
+from app.analysis.timeline import Timeline
 from app.api.problems import Problem
 from app.audit import chain
-from app.engine.fields import InvalidInput
+from app.design import plan, run
 from app.jobs import limits, processes
 from app.jobs.design_studies import DesignWork, FileName
 from app.jobs.processes import WorkerOptions
 from app.jobs.queue import Attempt, JobKind
 from app.jobs.rerandomization_tests import RerandomizationWork
 from app.logs import logger
-from app.reports.record import Record
-from app.reports.rerandomization import rerandomize
+from app.protocol.fields import InvalidInput
 from app.simulation.cluster import ClusterError, open_mapper
-from app.simulation.design import plan, run
 from app.simulation.run import Progress
 from app.storage.database import connect
 from app.storage.store import snapshot
@@ -56,7 +55,7 @@ def execute(engine: Engine, attempt: Attempt, options: WorkerOptions) -> None:
 
 
 def _design_study(inputs: str, options: WorkerOptions, progress: Progress) -> Outcome:
-    from app.simulation.design import report  # Only this kind of job draws.
+    from app.design import report  # Only this kind of job draws.
 
     work = DesignWork.model_validate_json(inputs)
     planned = plan.prepare(work.protocol, work.pilot, work.settings)
@@ -72,8 +71,8 @@ def _rerandomization_test(
     work = RerandomizationWork.model_validate_json(inputs)
     with snapshot(engine) as db:
         db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
-        record = Record(chain.stream(db, trial_id, work.through))
-    result = rerandomize(record, work.replicates, work.seed, limits.WORK, progress)
+        timeline = Timeline(chain.stream(db, trial_id, work.through))
+    result = rerandomize(timeline, work.replicates, work.seed, limits.WORK, progress)
     return result.model_dump_json(), {}
 
 
@@ -108,7 +107,7 @@ def _store(engine: Engine, change: Callable[[Connection], None]) -> None:
 
 
 if __name__ == "__main__":
-    given, orders = processes.receive_orders(lambda: os._exit(0))
+    given, orders = processes.receive_orders()
     try:
         execute(connect(given.database_url), Attempt(**orders), given)
     except Exception:

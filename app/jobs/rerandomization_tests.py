@@ -3,14 +3,14 @@
 from pydantic import BaseModel, Field
 
 from app.access.roles import Caller
+from app.analysis.rerandomization_test import Rerandomization, RerandomizationRequest
 from app.audit import chain
 from app.jobs import service
 from app.jobs.queue import JobKind, JobStatus
 from app.jobs.service import Job, Jobs
-from app.reports.rerandomization import Rerandomization, RerandomizationRequest
 from app.storage.store import Store
+from app.trials.patients.unblinding import record_read
 from app.trials.trial import changing, reading
-from app.trials.unblinding import record_read
 
 _KIND = JobKind.RERANDOMIZATION_TEST
 

@@ -5,21 +5,21 @@ from typing import Annotated, Any
 from fastapi import Path, Response
 
 from app.access.guard import Designer, Statistician, guarded_router
+from app.analysis.rerandomization_test import RerandomizationRequest
 from app.api.files import FileEncoding, UnusableFile
 from app.api.parameters import TRIAL, TheStore, TrialId
 from app.api.problems import Invalid, documented
 from app.api.requests import example
-from app.engine.fields import Document
 from app.jobs import design_studies, rerandomization_tests
 from app.jobs.design_studies import Adoption, DesignStudy, FileName, StudyOutdated
 from app.jobs.rerandomization_tests import RerandomizationTest
 from app.jobs.service import Job, Jobs, NoResult, TooManyJobs
 from app.jobs.uploads import TAKES_A_PILOT, TheUpload
-from app.reports.rerandomization import RerandomizationRequest
+from app.protocol.fields import Document
 from app.reports.routes import download, sends
 from app.storage.store import Store
 from app.trials.errors import ProtocolFrozen
-from app.trials.trial_views import TrialView
+from app.trials.lifecycle.views import TrialView
 
 router = guarded_router("Design studies and jobs")
 JobId = Annotated[str, Path(description="The job's `id`.")]

@@ -8,9 +8,9 @@ from sqlalchemy import ColumnElement, func, insert, select
 
 from app.access.roles import Caller
 from app.api.problems import Conflict, NotFound
-from app.engine.fields import is_identifier
 from app.jobs import limits, queue
 from app.jobs.queue import JobKind, JobStatus
+from app.protocol.fields import is_identifier
 from app.storage.store import Store
 from app.storage.tables import job_files, jobs
 from app.trials.trial import Trial, changing, reading

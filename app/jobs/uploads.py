@@ -9,10 +9,10 @@ from starlette.datastructures import UploadFile
 
 from app.api.bodies import LARGEST_BODY, read_body
 from app.api.files import BINARY
-from app.engine.fields import InvalidInput, Mistake, invalid, refuse, repeats, shorten
+from app.design.settings import DesignSettings, parse_settings
 from app.formats.documents import parse_document
 from app.formats.tables import LARGEST_FILE
-from app.simulation.design.settings import DesignSettings, parse_settings
+from app.protocol.fields import InvalidInput, Mistake, invalid, refuse, repeats, shorten
 
 _PARTS = {
     "pilot": {**BINARY, "description": f"CSV, TSV or xlsx, of up to {LARGEST_FILE:,} bytes."},

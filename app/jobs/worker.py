@@ -18,6 +18,7 @@ from procrastinate.jobs import Status
 from sqlalchemy import Connection
 from sqlalchemy.exc import SQLAlchemyError
 
+from app import children
 from app.jobs import limits, processes, queue
 from app.jobs.processes import WorkerOptions
 from app.jobs.queue import Attempt
@@ -84,7 +85,7 @@ class Worker:
                     if not await self._commit(attempt.note):
                         break
         finally:
-            processes.stop(child, patience=0)
+            children.stop(child, patience=0)
             logger.info("job %s ended", job_id)
 
     async def _recover(self, app: App) -> None:

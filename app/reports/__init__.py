@@ -1,1 +1,1 @@
-"""What statisticians read: loss, bias, shares and balance."""
+"""Charts, the audit PDF and downloads. They present what `app.analysis` computes."""

@@ -6,14 +6,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from app.analysis.estimates import QQ
+from app.analysis.expected_ranges import ExpectedPoint, Range
+from app.analysis.monitoring_results import Summary
 from app.formats import figures, palette
-from app.reports.analysis import QQ
-from app.reports.expected import ExpectedPoint, Range
-from app.reports.schemas import Summary
 
-_BLUE, _GREY = palette.COLOURS[0], "#6B7280"
+_BLUE = palette.COLOURS[0]
 
 
 def course(
@@ -40,14 +39,14 @@ def panels(summary: Summary, expected: Sequence[ExpectedPoint]) -> dict[str, Fig
 def loss(axes: Axes, summary: Summary, expected: Sequence[ExpectedPoint]) -> None:
     _against_range(axes, summary, "loss", expected, lambda point: (point.loss, point.random_loss))
     axes.set_ylim(bottom=0)
-    _dress(axes, "Loss (patients)")
+    _label_against_n(axes, "Loss (patients)")
 
 
 def bias(axes: Axes, summary: Summary, expected: Sequence[ExpectedPoint]) -> None:
     _against_range(axes, summary, "bias", expected, lambda point: (point.bias, point.random_bias))
     bottom, top = axes.get_ylim()
     axes.set_ylim(min(bottom, -0.03), max(top, 0.5))
-    _dress(axes, "Mean selection bias")
+    _label_against_n(axes, "Mean selection bias")
 
 
 def share(axes: Axes, summary: Summary, _: Sequence[ExpectedPoint] = ()) -> None:
@@ -56,7 +55,7 @@ def share(axes: Axes, summary: Summary, _: Sequence[ExpectedPoint] = ()) -> None
     for j, (arm, target) in enumerate(summary.target.items()):
         shares = [point.counts[arm] / point.n for point in summary.course]
         lines += axes.plot(sizes, shares, linewidth=1.2, marker=marker, **palette.line(j))
-        aim = axes.axhline(target, color=_GREY, linewidth=0.7, linestyle=":", zorder=0)
+        aim = axes.axhline(target, color=palette.GREY, linewidth=0.7, linestyle=":", zorder=0)
     names = [
         textwrap.shorten(arm, 22, placeholder="…") if " " in arm else arm[:22]
         for arm in summary.target
@@ -68,20 +67,18 @@ def share(axes: Axes, summary: Summary, _: Sequence[ExpectedPoint] = ()) -> None
         frameon=False,
         ncols=1 + len(lines) // 7,
     )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    figures.keep_as_text(legend)
     axes.set_ylim(0, 1)
-    _dress(axes, "Share of patients")
+    _label_against_n(axes, "Share of patients")
 
 
 def qq(points: QQ) -> Figure:
     figure = Figure(figsize=(4.6, 4), layout="constrained")
     axes = figure.add_subplot()
-    axes.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
-    axes.plot(points.normal, points.observed, "o", color=_BLUE, markersize=3)
+    figures.qq_plot(axes, points.normal, points.observed, 8.5)
     if not points.normal:
         axes.text(0.5, 0.7, "Too few responses so far", ha="center", transform=axes.transAxes)
-    _dress(axes, "Standardized residual", "Normal quantile")
+    axes.grid(alpha=0.2)
     return figure
 
 
@@ -117,12 +114,7 @@ def _against_range(
             axes.plot(n, high, **style)
 
 
-def _dress(axes: Axes, vertical: str, horizontal: str | None = None) -> None:
-    axes.set_xlabel(horizontal or "Patients, n", fontsize=8.5)
-    axes.set_ylabel(vertical, fontsize=8.5)
-    if horizontal is None:
-        axes.set_xlim(left=0)
-        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
-    axes.tick_params(labelsize=7.5)
-    axes.spines[["top", "right"]].set_visible(False)
+def _label_against_n(axes: Axes, vertical: str) -> None:
+    figures.label_axes(axes, "Patients, n", vertical, 8.5)
+    figures.count_patients(axes, 4)
     axes.grid(alpha=0.2)

@@ -6,14 +6,14 @@ from fastapi import Query, Response
 from pydantic import Field
 
 from app.access.guard import Auditor, Statistician, guarded_router
+from app.analysis.estimates import Analysis
+from app.analysis.expected_ranges import Expected
+from app.analysis.monitoring_results import Report
+from app.analysis.rerandomization_test import NothingToTest, Rerandomization, RerandomizationRequest
 from app.api.parameters import TRIAL, TheStore, TrialId
 from app.api.problems import documented
 from app.audit.verdict import Verdict
-from app.reports.analysis import Analysis
-from app.reports.expected import Expected
-from app.reports.offload import TheOffload
-from app.reports.rerandomization import NothingToTest, Rerandomization, RerandomizationRequest
-from app.reports.schemas import Report
+from app.reports.pool import TheReportPool
 from app.reports.service import Reports
 
 router = guarded_router("Reports")
@@ -44,18 +44,26 @@ def sends(kind: str) -> dict[str, Any]:
 
 @router.get(f"{TRIAL}/report")
 async def read_report(
-    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload, points: Points = 200
+    trial: TrialId,
+    caller: Statistician,
+    store: TheStore,
+    report_pool: TheReportPool,
+    points: Points = 200,
 ) -> Report:
     """Loss, bias, arm counts and covariate balance, by site and overall, and against n."""
-    return await Reports(store, offload, caller, trial).report(points)
+    return await Reports(store, report_pool, caller, trial).report(points)
 
 
 @router.get(f"{TRIAL}/report/expected")
 async def read_expected_ranges(
-    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload, points: Points = 200
+    trial: TrialId,
+    caller: Statistician,
+    store: TheStore,
+    report_pool: TheReportPool,
+    points: Points = 200,
 ) -> Expected:
     """The ranges of loss and bias under the trial's rule and under complete randomization."""
-    return await Reports(store, offload, caller, trial).expected(points)
+    return await Reports(store, report_pool, caller, trial).expected(points)
 
 
 @router.get(f"{TRIAL}/analysis")
@@ -63,20 +71,24 @@ async def read_analysis(
     trial: TrialId,
     caller: Statistician,
     store: TheStore,
-    offload: TheOffload,
+    report_pool: TheReportPool,
     level: Annotated[float, Query(ge=0.5, le=0.9999, description="Of the intervals.")] = 0.95,
     rho: Rho = None,
 ) -> Analysis:
     """Covariate-adjusted differences between arms, by site and pooled with site effects."""
-    return await Reports(store, offload, caller, trial).analysis(level, rho)
+    return await Reports(store, report_pool, caller, trial).analysis(level, rho)
 
 
 @router.get(f"{TRIAL}/analysis/qq.svg", **sends("svg"))
 async def download_qq_plot(
-    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload, rho: Rho = None
+    trial: TrialId,
+    caller: Statistician,
+    store: TheStore,
+    report_pool: TheReportPool,
+    rho: Rho = None,
 ) -> Response:
     """The normal QQ plot of the pooled analysis's residuals."""
-    _, plot = await Reports(store, offload, caller, trial).analysis_with_plot(rho)
+    _, plot = await Reports(store, report_pool, caller, trial).analysis_with_plot(rho)
     return download(trial, "qq.svg", plot)
 
 
@@ -85,36 +97,42 @@ async def run_rerandomization_test(
     trial: TrialId,
     caller: Statistician,
     store: TheStore,
-    offload: TheOffload,
+    report_pool: TheReportPool,
     body: RerandomizationRequest | None = None,
 ) -> Rerandomization:
     """Test for no difference between arms by rerunning the trial's rule on its own patients."""
     body = body or RerandomizationRequest()
-    return await Reports(store, offload, caller, trial).rerandomize(body.replicates, body.seed)
+    return await Reports(store, report_pool, caller, trial).rerandomize(body.replicates, body.seed)
 
 
 @router.get(f"{TRIAL}/audit.pdf", **sends("pdf"))
 async def download_audit_pdf(
-    trial: TrialId, caller: Auditor, store: TheStore, offload: TheOffload
+    trial: TrialId, caller: Auditor, store: TheStore, report_pool: TheReportPool
 ) -> Response:
     """The report for an inspector. A monitor gets the blinded copy."""
-    return download(trial, "audit.pdf", await Reports(store, offload, caller, trial).audit_pdf())
+    return download(
+        trial, "audit.pdf", await Reports(store, report_pool, caller, trial).audit_pdf()
+    )
 
 
 @router.get(f"{TRIAL}/audit.csv", **sends("csv"))
 async def download_audit_csv(
-    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload
+    trial: TrialId, caller: Statistician, store: TheStore, report_pool: TheReportPool
 ) -> Response:
     """A row for each allocation."""
-    return download(trial, "audit.csv", await Reports(store, offload, caller, trial).audit_csv())
+    return download(
+        trial, "audit.csv", await Reports(store, report_pool, caller, trial).audit_csv()
+    )
 
 
 @router.get(f"{TRIAL}/audit.zip", **sends("zip"))
 async def download_audit_bundle(
-    trial: TrialId, caller: Statistician, store: TheStore, offload: TheOffload
+    trial: TrialId, caller: Statistician, store: TheStore, report_pool: TheReportPool
 ) -> Response:
     """The bundle that `equipoise verify` replays. It holds the seed once the trial is closed."""
-    return download(trial, "audit.zip", await Reports(store, offload, caller, trial).audit_zip())
+    return download(
+        trial, "audit.zip", await Reports(store, report_pool, caller, trial).audit_zip()
+    )
 
 
 @router.get(f"{TRIAL}/verification")
@@ -122,9 +140,9 @@ async def verify_trial(
     trial: TrialId,
     caller: Auditor,
     store: TheStore,
-    offload: TheOffload,
+    report_pool: TheReportPool,
     receipt: Annotated[list[Receipt] | None, Query(description="Must be in the chain.")] = None,
 ) -> Verdict:
     """Replay the trial as the database holds it. The reply is 200 either way: read `holds`."""
     receipts = [each.lower() for each in receipt or ()]
-    return await Reports(store, offload, caller, trial).verify(receipts)
+    return await Reports(store, report_pool, caller, trial).verify(receipts)

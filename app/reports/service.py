@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from starlette.concurrency import run_in_threadpool
 
 from app.access.roles import Caller, Role
+from app.analysis.estimates import Analysis
+from app.analysis.expected_ranges import Expected
+from app.analysis.monitoring_results import Report
+from app.analysis.rerandomization_test import Rerandomization
 from app.audit import chain
 from app.audit.verdict import Verdict
 from app.reports import tasks
-from app.reports.analysis import Analysis
-from app.reports.expected import Expected
-from app.reports.offload import Offload
-from app.reports.rerandomization import Rerandomization
-from app.reports.schemas import Report
+from app.reports.pool import ReportPool
 from app.storage.store import Store
+from app.trials.patients.unblinding import record_read
 from app.trials.trial import changing, reading
-from app.trials.unblinding import record_read
 
 # Up to this many events, a report is quicker made in place than handed to another process.
 _SMALL = 1_000
@@ -27,7 +27,7 @@ class Reports:
     """For one caller and trial. The caller's role has been checked."""
 
     store: Store
-    offload: Offload
+    report_pool: ReportPool
     caller: Caller
     trial_id: str
 
@@ -39,25 +39,25 @@ class Reports:
         through, _ = await self._begin("report")
         if through <= _SMALL:
             return await run_in_threadpool(in_place)
-        return await self.offload.run(tasks.report, self.trial_id, points)
+        return await self.report_pool.run(tasks.report, self.trial_id, points)
 
     async def audit_csv(self) -> bytes:
         through, _ = await self._begin("audit.csv")
-        return await self.offload.run(tasks.audit_csv, self.trial_id, through)
+        return await self.report_pool.run(tasks.audit_csv, self.trial_id, through)
 
     async def audit_pdf(self) -> bytes:
         """Blinded for anyone but a statistician."""
         is_blinded = self.caller.role != Role.STATISTICIAN
         through, seed = await self._begin(None if is_blinded else "audit.pdf")
-        return await self.offload.run(tasks.audit_pdf, self.trial_id, through, seed, is_blinded)
+        return await self.report_pool.run(tasks.audit_pdf, self.trial_id, through, seed, is_blinded)
 
     async def audit_zip(self) -> bytes:
         through, seed = await self._begin("audit.zip")
-        return await self.offload.run(tasks.audit_zip, self.trial_id, through, seed)
+        return await self.report_pool.run(tasks.audit_zip, self.trial_id, through, seed)
 
     async def verify(self, receipts: Collection[str]) -> Verdict:
         _, seed = await self._begin(None)
-        verdict = await self.offload.run(tasks.verify, self.trial_id, seed, receipts)
+        verdict = await self.report_pool.run(tasks.verify, self.trial_id, seed, receipts)
         if self.caller.role == Role.STATISTICIAN:
             return verdict
         # Rounding error depends on the arms: one could try each sequence until it matched.
@@ -65,23 +65,25 @@ class Reports:
 
     async def analysis(self, level: float, rho: float | None) -> Analysis:
         await self._begin("analysis")
-        return await self.offload.run(tasks.analyse, self.trial_id, level, rho)
+        return await self.report_pool.run(tasks.analyse, self.trial_id, level, rho)
 
     async def analysis_with_plot(self, rho: float | None) -> tuple[Analysis, bytes]:
         await self._begin("analysis")
-        return await self.offload.run(tasks.analyse_with_plot, self.trial_id, rho)
+        return await self.report_pool.run(tasks.analyse_with_plot, self.trial_id, rho)
 
     async def expected(self, points: int) -> Expected:
         through, _ = await self._begin("expected ranges")
-        return await self.offload.run(tasks.expected_ranges, self.trial_id, through, points)
+        return await self.report_pool.run(tasks.expected, self.trial_id, through, points)
 
     async def monitor(self, site_id: str | None) -> tuple[Report, Expected, dict[str, bytes]]:
         through, _ = await self._begin("report")
-        return await self.offload.run(tasks.monitor, self.trial_id, through, site_id)
+        return await self.report_pool.run(tasks.monitor, self.trial_id, through, site_id)
 
     async def rerandomize(self, replicates: int, seed: int) -> Rerandomization:
         through, _ = await self._begin("re-randomization test")
-        return await self.offload.run(tasks.rerandomize, self.trial_id, through, replicates, seed)
+        return await self.report_pool.run(
+            tasks.rerandomize, self.trial_id, through, replicates, seed
+        )
 
     async def _begin(self, unblinded: str | None) -> tuple[int, bytes | None]:
         """The last event to use and the trial's seed, once an unblinded read is recorded."""

@@ -9,17 +9,18 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection
 
-from app.audit import bundle, chain, tables
+from app.analysis import estimates, expected_ranges, rerandomization_test
+from app.analysis.monitoring import Groups
+from app.analysis.monitoring_results import Report
+from app.analysis.timeline import Timeline
+from app.audit import bundle, bundle_tables, chain
 from app.audit.replay import Replay
-from app.audit.verdict import Broken, Verdict
-from app.engine.fields import invalid
-from app.engine.variables import Ar1
+from app.audit.verdict import Verdict, VerificationError
 from app.formats.spreadsheets import write_csv
-from app.reports import analysis, expected, rerandomization
-from app.reports.monitoring import Groups
-from app.reports.record import Record
-from app.reports.schemas import Report
-from app.trials import patients, verification
+from app.protocol.fields import invalid
+from app.protocol.variables import Ar1
+from app.trials.events import verification
+from app.trials.patients import queries as patients
 from app.trials.trial import load
 
 
@@ -31,7 +32,7 @@ def report(db: Connection, trial_id: str, points: int) -> Report:
 
 def audit_csv(db: Connection, trial_id: str, through: int) -> bytes:
     output = io.BytesIO()
-    write_csv(output, tables.allocations(_record(db, trial_id, through).ledger))
+    write_csv(output, bundle_tables.allocations(_timeline(db, trial_id, through).trial_state))
     return output.getvalue()
 
 
@@ -42,24 +43,24 @@ def audit_pdf(
 
 
 def audit_zip(db: Connection, trial_id: str, through: int, seed: bytes | None) -> bytes:
-    record, pdf = _pdf(db, trial_id, through, seed, is_blinded=False)
-    return bundle.write(record.ledger, chain.stream(db, trial_id, through), pdf, seed)
+    timeline, pdf = _pdf(db, trial_id, through, seed, is_blinded=False)
+    return bundle.write(timeline.trial_state, chain.stream(db, trial_id, through), pdf, seed)
 
 
 def verify(db: Connection, trial_id: str, seed: bytes | None, receipts: Collection[str]) -> Verdict:
     return verification.verify(load(db, trial_id), seed, receipts)
 
 
-def analyse(db: Connection, trial_id: str, level: float, rho: float | None) -> analysis.Analysis:
+def analyse(db: Connection, trial_id: str, level: float, rho: float | None) -> estimates.Analysis:
     trial = load(db, trial_id)
     if rho is not None and not isinstance(trial.protocol.response.correlation, Ar1):
         raise invalid("rho", "applies only to a response with AR(1) visits")
-    return analysis.analyse(trial.protocol, trial.model, patients.counted(trial), level, rho)
+    return estimates.analyse(trial.protocol, trial.model, patients.counted(trial), level, rho)
 
 
 def analyse_with_plot(
     db: Connection, trial_id: str, rho: float | None
-) -> tuple[analysis.Analysis, bytes]:
+) -> tuple[estimates.Analysis, bytes]:
     """With the residuals' QQ plot as SVG."""
     from app.reports import charts  # Matplotlib is kept out of the process that enrols.
 
@@ -67,22 +68,27 @@ def analyse_with_plot(
     return found, charts.render(charts.qq(found.qq), "svg")
 
 
-def expected_ranges(db: Connection, trial_id: str, through: int, points: int) -> expected.Expected:
-    record = _record(db, trial_id, through)
-    ledger = record.ledger
-    return expected.expected(record, Groups(ledger.protocol, ledger.model, ledger.counted), points)
+def expected(db: Connection, trial_id: str, through: int, points: int) -> expected_ranges.Expected:
+    timeline = _timeline(db, trial_id, through)
+    trial_state = timeline.trial_state
+    return expected_ranges.expected(
+        timeline, Groups(trial_state.protocol, trial_state.model, trial_state.counted), points
+    )
 
 
 def monitor(
     db: Connection, trial_id: str, through: int, site_id: str | None
-) -> tuple[Report, expected.Expected, dict[str, bytes]]:
+) -> tuple[Report, expected_ranges.Expected, dict[str, bytes]]:
     """The report, its expected ranges, and SVG charts of one site or of the whole trial."""
     from app.reports import charts
 
-    record = _record(db, trial_id, through)
-    ledger = record.ledger
-    groups = Groups(ledger.protocol, ledger.model, ledger.counted)
-    report, ranges = groups.report(ledger.status, 100), expected.expected(record, groups, 100)
+    timeline = _timeline(db, trial_id, through)
+    trial_state = timeline.trial_state
+    groups = Groups(trial_state.protocol, trial_state.model, trial_state.counted)
+    report, ranges = (
+        groups.report(trial_state.status, 100),
+        expected_ranges.expected(timeline, groups, 100),
+    )
     summary = report.sites[site_id] if site_id else report.overall
     course = ranges.sites[site_id] if site_id else ranges.overall
     figures = charts.panels(summary, course) if summary.n else {}
@@ -91,22 +97,22 @@ def monitor(
 
 def rerandomize(
     db: Connection, trial_id: str, through: int, replicates: int, seed: int
-) -> rerandomization.Rerandomization:
-    return rerandomization.rerandomize(_record(db, trial_id, through), replicates, seed)
+) -> rerandomization_test.Rerandomization:
+    return rerandomization_test.rerandomize(_timeline(db, trial_id, through), replicates, seed)
 
 
-def _record(db: Connection, trial_id: str, through: int) -> Record:
-    return Record(chain.stream(db, trial_id, through))
+def _timeline(db: Connection, trial_id: str, through: int) -> Timeline:
+    return Timeline(chain.stream(db, trial_id, through))
 
 
 def _pdf(
     db: Connection, trial_id: str, through: int, seed: bytes | None, is_blinded: bool
-) -> tuple[Record, bytes]:
+) -> tuple[Timeline, bytes]:
     from app.reports.audit_pdf import audit_pdf
 
     verdict = _replay(db, trial_id, through, seed)
-    record = _record(db, trial_id, through)
-    return record, audit_pdf(record, verdict, is_blinded=is_blinded)
+    timeline = _timeline(db, trial_id, through)
+    return timeline, audit_pdf(timeline, verdict, is_blinded=is_blinded)
 
 
 def _replay(db: Connection, trial_id: str, through: int, seed: bytes | None) -> Verdict:
@@ -114,6 +120,6 @@ def _replay(db: Connection, trial_id: str, through: int, seed: bytes | None) -> 
     try:
         for event in chain.stream(db, trial_id, through):
             replay.feed(event.body)
-    except Broken as broken:
+    except VerificationError as broken:
         return replay.verdict(broken.failure)
     return replay.verdict(None)

@@ -13,12 +13,19 @@ from app.access import routes as access
 from app.api.problems import ProblemDocument
 from app.jobs import routes as jobs
 from app.reports import routes as reports
-from app.reports.offload import Offload
+from app.reports.pool import ReportPool
 from app.server import errors, status
 from app.server.metrics import Metrics
 from app.server.observation import Observed
 from app.storage.store import Store
-from app.trials.routes import imports, mistakes, patients, record, rules, tokens, trials, unblinding
+from app.trials.events import routes as record
+from app.trials.grants import routes as tokens
+from app.trials.imports import routes as imports
+from app.trials.lifecycle import routes as trials
+from app.trials.lifecycle import rule_routes as rules
+from app.trials.patients import correction_routes as mistakes
+from app.trials.patients import routes as patients
+from app.trials.patients import unblinding_routes as unblinding
 from app.web import console
 
 _DESCRIPTION = """
@@ -34,11 +41,11 @@ Errors are RFC 9457 problem documents.
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    app.state.offload = Offload(app.state.store.engine.url)
+    app.state.report_pool = ReportPool(app.state.store.engine.url)
     try:
         yield
     finally:
-        app.state.offload.close()
+        app.state.report_pool.close()
 
 
 def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:

@@ -7,7 +7,7 @@ from sqlalchemy import exc
 from starlette.exceptions import HTTPException
 
 from app.api import problems
-from app.engine.fields import InvalidInput, Mistake, describe
+from app.protocol.fields import InvalidInput, Mistake, describe
 from app.web.page import error_page
 
 _DATABASE_TROUBLE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)

@@ -1,14 +1,15 @@
 """Many trials through the engine that randomizes live ones.
 
-    from app.simulation import load_study, simulate
+    from equipoise import load_study, simulate
 
     results = simulate(load_study("examples/parkinson-study.json"), jobs=2)
     print(results.at("atkinson", 184).loss.mean)
 
-The names listed here are the public ones. Array shapes use the letters of `app.engine`.
+The names listed here are public, and `equipoise` has them too.
+Array shapes use the letters of `app.engine`.
 """
 
-from app.engine.fields import InvalidInput
+from app.protocol.fields import InvalidInput
 from app.simulation.cluster import ClusterError, cluster_mapper
 from app.simulation.files import load_study
 from app.simulation.output import save, to_csv, to_json, to_table

@@ -10,9 +10,9 @@ from app.engine.arrays import Floats
 from app.engine.effects import differences, estimate
 from app.engine.history import History
 from app.engine.model import Model
-from app.engine.rules import RandomCoin, Rule
-from app.simulation.loop import Step
+from app.protocol.rules import RandomCoin, Rule
 from app.simulation.study import Study
+from app.simulation.trial_loop import Step
 from app.simulation.truth import Truth
 
 

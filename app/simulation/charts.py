@@ -1,15 +1,13 @@
 """Charts of loss, bias and share against n."""
 
-import io
 import math
 import textwrap
 from collections.abc import Callable
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from app.formats import palette
+from app.formats import figures, palette
 from app.simulation.results import Estimate, Result, Results
 
 # An axis covers at least this, or Monte Carlo noise around a constant would fill its panel.
@@ -34,14 +32,13 @@ def figure(results: Results) -> Figure:
     for place, (label, measure) in enumerate(panels, start=1):
         axes = page.add_subplot(rows, 2, place)
         _draw(axes, list(by_rule.values()), measure)
-        axes.set_ylabel(textwrap.fill(label, 38), parse_math=False)
+        figures.label_axes(axes, "Patients allocated, n", textwrap.fill(label, 38))
     page.axes[0].set_ylim(bottom=0)
     lines = page.axes[0].get_lines()
     legend = page.legend(
         lines, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=3.5
     )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    figures.keep_as_text(legend)
     about = f"{results.replicates:,} simulated trials for each rule, seed {results.seed}"
     title = textwrap.fill(results.title or "", 90, max_lines=2)
     page.suptitle(f"{title}\n{about}".strip(), parse_math=False)
@@ -50,9 +47,7 @@ def figure(results: Results) -> Figure:
 
 def render(results: Results, kind: str) -> bytes:
     """The charts as `png`, `svg` or `pdf`."""
-    content = io.BytesIO()
-    figure(results).savefig(content, format=kind, dpi=130)
-    return content.getvalue()
+    return figures.save(figure(results), kind, dpi=130)
 
 
 def _share(arm: str) -> Callable[[Result], Estimate]:
@@ -75,8 +70,5 @@ def _draw(
     bottom, top = axes.get_ylim()
     if top - bottom < _LEAST_SPAN:
         axes.set_ylim((bottom + top - _LEAST_SPAN) / 2, (bottom + top + _LEAST_SPAN) / 2)
-    axes.set_xlabel("Patients allocated, n")
-    axes.set_xlim(left=0)
-    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    axes.spines[["top", "right"]].set_visible(False)
+    figures.count_patients(axes)
     axes.grid(alpha=0.25)

@@ -15,8 +15,8 @@ from app.engine.history import History
 from app.engine.model import Model
 from app.simulation.accumulators import Histogram, Moments, Tally
 from app.simulation.analyst import Analyst
-from app.simulation.loop import Arrival, Step, allocate
 from app.simulation.study import Study
+from app.simulation.trial_loop import Arrival, Step, allocate
 from app.simulation.truth import Responses, Truth
 
 # Changing either changes every seed's results. The second keeps a chunk to about 32 MB of state.

@@ -6,12 +6,12 @@ from typing import Any
 
 from pydantic import PrivateAttr, TypeAdapter, ValidationError
 
-from app.engine.fields import InvalidInput, Label, Mistake, describe, invalid
-from app.engine.protocol import Protocol
-from app.engine.variables import Covariate
 from app.formats.documents import parse_document
 from app.formats.encodings import Encoding
 from app.formats.tables import read_table
+from app.protocol.fields import InvalidInput, Label, Mistake, describe, invalid, parse
+from app.protocol.protocol import Protocol
+from app.protocol.variables import Covariate
 from app.simulation import limits
 from app.simulation.pilots import read_values, select_patients, value_notes
 from app.simulation.populations import PilotPopulation
@@ -35,6 +35,9 @@ def load_study(path: str | Path, *, encoding: str | None = None, **changes: obje
 
     Its `protocol`, and its pilot's `file`, may be paths relative to it. `encoding` replaces the
     pilot's. Raises InvalidInput.
+
+    >>> load_study("examples/parkinson-study.json", seed=2).seed
+    2
     """
     document, folder = read_document(Path(path)) | changes, Path(path).parent
     if isinstance(named := document.get("protocol"), str):
@@ -62,10 +65,7 @@ def _noting(study: Study, notes: list[str]) -> Study:
 
 def load_protocol(path: Path) -> Protocol:
     document = read_document(path)
-    try:
-        return Protocol.model_validate(document)
-    except ValidationError as error:
-        raise InvalidInput(*describe(error.errors(), document)) from None
+    return parse(Protocol, document)
 
 
 def read_document(path: Path) -> dict[str, Any]:

@@ -7,8 +7,8 @@ import secrets
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from app.engine.fields import invalid
 from app.formats.spreadsheets import inert
+from app.protocol.fields import invalid
 from app.simulation.results import Estimate, Result, Results
 
 CHART_SUFFIXES = (".png", ".svg", ".pdf")

@@ -5,12 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-from app.engine.fields import fold
-from app.engine.variables import Value
 from app.formats.tables import Row, Table
 from app.formats.tables.cells import Cell, Stored, label_of
 from app.formats.tables.numbers import readings
 from app.formats.tables.titles import is_patient, is_site
+from app.protocol.fields import fold
+from app.protocol.variables import Value
 
 _SUMMARY = re.compile(
     r"(\w+ )?((sub-?)?totals?|mean|average|median)( ?\(.*\)| \w+)?|overall|all patients|count|sum"

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from app.engine.fields import invalid
-from app.engine.variables import Categorical, Measurement, Value
 from app.formats.tables import Table
+from app.protocol.fields import invalid
+from app.protocol.variables import Categorical, Measurement, Value
 from app.simulation import limits, pilot_checks
 
 Variable = Measurement | Categorical

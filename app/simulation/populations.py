@@ -9,12 +9,12 @@ import numpy as np
 from pydantic import Field, ValidationError, model_validator
 from scipy.special import ndtri
 
-from app.engine import limits as protocol_limits
 from app.engine.arrays import Floats
-from app.engine.fields import Document, InvalidInput, Label, Mistake, Number, describe, invalid
 from app.engine.model import Model
-from app.engine.rules import Share
-from app.engine.variables import Categorical, Continuous, Covariate, Matrix, read_covariates
+from app.protocol import limits as protocol_limits
+from app.protocol.fields import Document, InvalidInput, Label, Mistake, Number, describe, invalid
+from app.protocol.rules import Share
+from app.protocol.variables import Categorical, Continuous, Covariate, Matrix, read_covariates
 from app.simulation import empirical, limits
 
 Method = Literal["two_stage", "resample"]

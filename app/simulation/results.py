@@ -39,7 +39,11 @@ class Comparison(BaseModel):
 
 
 class Result(BaseModel):
-    """One rule at one n."""
+    """One rule at one n.
+
+    >>> result = results.at("atkinson", 184)  # doctest: +SKIP
+    >>> result.bias.mean, result.bias.se, result.shares["complex_care"].sd  # doctest: +SKIP
+    """
 
     rule: str
     n: int
@@ -74,6 +78,12 @@ class Result(BaseModel):
 
 
 class Results(BaseModel):
+    """What `simulate` found for every rule of a study.
+
+    >>> results.at("atkinson", 184).loss.mean  # doctest: +SKIP
+    >>> equipoise.save(results, "charts.png")  # doctest: +SKIP
+    """
+
     results: list[Result] = Field(description="By rule, then by checkpoint.")
     course: list[Result] = Field(description="The same at more values of n, if any were asked for.")
     title: str | None

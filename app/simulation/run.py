@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from itertools import islice
 
 from app import __version__
-from app.engine.fields import invalid
+from app.protocol.fields import invalid
 from app.simulation import limits
 from app.simulation.accumulators import Tally
 from app.simulation.chunks import run_chunk, split
@@ -31,6 +31,11 @@ def simulate(
     points    evenly spaced values of n to measure as well, for `Results.course` and charts
     progress  called after each chunk; an exception that it raises stops the run
     mapper    runs the chunks elsewhere, in place of `jobs`; it must keep their order
+
+    >>> rules = {"coin toss": {"coin": {"type": "random"}}}
+    >>> results = simulate({"arms": ["A", "B"], "rules": rules, "patients": 50})
+    >>> round(results.at("coin toss", 50).loss.mean, 1)
+    1.0
     """
     if not isinstance(study, Study):
         study = parse_study(study)

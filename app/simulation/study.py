@@ -5,9 +5,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, StrictFloat, StrictInt, ValidationError, model_validator
 
-from app.engine import limits as protocol_limits
-from app.engine.design import Design, Term
-from app.engine.fields import (
+from app.protocol import limits as protocol_limits
+from app.protocol.design import Design, Term
+from app.protocol.fields import (
     Document,
     InvalidInput,
     Label,
@@ -16,12 +16,13 @@ from app.engine.fields import (
     describe,
     invalid,
     join_path,
+    parse,
     refuse,
     repeats,
 )
-from app.engine.protocol import SITE, Protocol
-from app.engine.rules import Rule
-from app.engine.variables import Covariate, Response
+from app.protocol.protocol import SITE, Protocol
+from app.protocol.rules import Rule
+from app.protocol.variables import Covariate, Response
 from app.simulation import limits
 from app.simulation.fields import WHOLE
 from app.simulation.populations import NormalPopulation, Population
@@ -179,10 +180,7 @@ class Study(_Design):
 
 def parse_study(document: object) -> Study:
     """The study that a dictionary describes. Raises InvalidInput, naming each wrong field."""
-    try:
-        return Study.model_validate(document)
-    except ValidationError as error:
-        raise InvalidInput(*describe(error.errors(), document)) from None
+    return parse(Study, document)
 
 
 def _under(field: str, mistakes: Iterator[Mistake] | list[Mistake]) -> list[Mistake]:

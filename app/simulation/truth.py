@@ -12,12 +12,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, StrictFloat, StrictInt
 
-from app.engine import limits as protocol_limits
 from app.engine.arrays import Floats, Ints
-from app.engine.design import Design
 from app.engine.effects import Effects
-from app.engine.fields import Document, InvalidInput, Label, Mistake, Number
-from app.engine.variables import Categorical, Correlation
+from app.protocol import limits as protocol_limits
+from app.protocol.design import Design
+from app.protocol.fields import Document, InvalidInput, Label, Mistake, Number
+from app.protocol.variables import Categorical, Correlation
 from app.simulation import limits
 from app.simulation.fields import ONE_OR_MANY, WHOLE
 

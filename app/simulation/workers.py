@@ -1,17 +1,17 @@
 """Runs chunks in several processes on this machine."""
 
-import multiprocessing
 import os
-import signal
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
+from app import children
 from app.simulation.accumulators import Tally
 from app.simulation.chunks import Chunk
 
@@ -35,8 +35,9 @@ def local_mapper(jobs: int) -> Iterator[Mapper]:
         with threadpool_limits(1):
             yield map
         return
-    context = multiprocessing.get_context("fork" if can_fork else "spawn")
-    pool = ProcessPoolExecutor(jobs, context, _start_worker, (not can_fork,))
+    # A fork has its parent's limit on threads.
+    prepare = None if can_fork else partial(threadpool_limits, 1)
+    pool = children.Pool(jobs, fork=can_fork, prepare=prepare)
 
     def mapper(work: Work, chunks: Iterable[Chunk]) -> Iterator[list[Tally]]:
         return in_order(lambda chunk: pool.submit(work, chunk), chunks, 3 * jobs)
@@ -45,7 +46,7 @@ def local_mapper(jobs: int) -> Iterator[Mapper]:
         try:
             yield mapper
         finally:
-            pool.shutdown(cancel_futures=True)
+            pool.close()
 
 
 def in_order(
@@ -59,17 +60,3 @@ def in_order(
             yield running.popleft().result()
     while running:
         yield running.popleft().result()
-
-
-def _start_worker(is_fresh: bool) -> None:
-    if is_fresh:  # A fork has its parent's limit.
-        threadpool_limits(1)
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback.
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-
-
-def _end_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)

@@ -1,1 +1,1 @@
-"""Running a trial: its lifecycle, enrolments and responses."""
+"""Running a trial, with a package for each job. `trial.py` has the transaction that all share."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from sqlalchemy import bindparam, select, update
 from sqlalchemy.dialects.postgresql import insert
 
+from app.protocol.status import Status
 from app.storage.tables import sites
-from app.trials.trial import Status, Trial
+from app.trials.trial import Trial
 
 THE_SITE = (sites.c.trial_id == bindparam("trial")) & (sites.c.id == bindparam("site"))
 _STATE = select(sites.c.status, sites.c.last_sequence, sites.c.enrolled)

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
-from enum import StrEnum
 from functools import lru_cache
 from typing import Any
 
@@ -14,24 +13,16 @@ from app.access.roles import Caller
 from app.api.problems import NotFound
 from app.audit import chain
 from app.audit.events import Event, EventType
-from app.engine.fields import is_identifier
 from app.engine.model import Model
-from app.engine.protocol import Protocol, Site
+from app.protocol.fields import is_identifier
+from app.protocol.protocol import Protocol, Site
+from app.protocol.status import Status
 from app.storage.keys import Vault
 from app.storage.store import Store
 from app.storage.tables import trials
 
 _BY_ID = select(trials).where(trials.c.id == bindparam("id"))
 _BY_ID_LOCKED = _BY_ID.with_for_update()
-
-
-class Status(StrEnum):
-    """Of a trial, or of one of its sites."""
-
-    DRAFT = "draft"
-    ACTIVE = "active"
-    PAUSED = "paused"
-    CLOSED = "closed"
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 
-from app.engine.fields import Mistake
+from app.protocol.fields import Mistake
 
 
 def anchor(name: str) -> str:

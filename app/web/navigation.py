@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from app.access.people import Person
 from app.access.roles import Role
-from app.trials.trial_views import TrialView
+from app.trials.lifecycle.views import TrialView
 
 
 class Tab(NamedTuple):

@@ -15,10 +15,10 @@ from app.access.people import Person
 from app.access.roles import Caller
 from app.api.parameters import store_of
 from app.api.problems import Conflict, Invalid, NotFound, Problem, TooManyFailures
-from app.engine.fields import InvalidInput, Mistake, describe, invalid
+from app.protocol.fields import InvalidInput, Mistake, describe, invalid
 from app.storage.store import Store
-from app.trials import lifecycle
-from app.trials.trial_views import TrialView
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle.views import TrialView
 from app.web import navigation
 from app.web.errors import FormErrors
 from app.web.templating import TEMPLATES

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from app.engine.variables import Continuous, Value
-from app.trials.trial_views import TrialView
+from app.protocol.variables import Continuous, Value
+from app.trials.lifecycle.views import TrialView
 from app.web.page import Page, number
 
 

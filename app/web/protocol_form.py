@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from app.reports.happenings import shown
+from app.formats.numbers import shown
 
 Form = Mapping[str, str]
 

@@ -6,9 +6,10 @@ import pytest
 
 from app.access import tokens
 from app.access.roles import COMMAND_LINE, Caller, Role
-from app.engine.single import Randomizer
-from app.trials import corrections, listings, statuses, unblinding
-from app.trials.trial import Status
+from app.engine.randomizer import Randomizer
+from app.protocol.status import Status
+from app.trials.lifecycle import statuses
+from app.trials.patients import corrections, listings, unblinding
 from tests.support.client import ok, pdf_text
 from tests.support.pages import Visitor, text
 

@@ -10,13 +10,14 @@ from sqlalchemy import text
 from app.audit import chain
 from app.audit.events import serialize
 from app.audit.replay import Replay
-from app.audit.verdict import Broken
-from app.engine.single import Subject
+from app.audit.verdict import VerificationError
+from app.engine.randomizer import Subject
 from app.storage import backups
 from app.storage.database import reach_database
 from app.storage.settings import Settings
 from app.storage.store import open_store
-from app.trials import recovery, verification
+from app.trials.events import verification
+from app.trials.lifecycle import recovery
 from app.trials.trial import reading
 from tests.compatibility.make_sample import SAMPLES
 from tests.support import designs
@@ -38,7 +39,7 @@ def assert_a_nudge_is_caught(bodies):
     events = [json.loads(body) for body in bodies]
     last = [event for event in events if event["type"] == "patient_allocated"][-1]
     last["data"]["probabilities"]["A"] += 1e-6
-    with pytest.raises(Broken, match="its probabilities") as caught:
+    with pytest.raises(VerificationError, match="its probabilities") as caught:
         replayed(event.body for event in chained(events))
     assert caught.value.failure.event == last["number"]
 

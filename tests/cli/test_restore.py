@@ -12,12 +12,18 @@ from click.testing import CliRunner
 from app.access.roles import COMMAND_LINE as CALLER
 from app.audit.verification import verify_bundle
 from app.cli.main import main
-from app.engine.fields import InvalidInput
-from app.engine.protocol import Protocol
+from app.protocol.fields import InvalidInput
+from app.protocol.protocol import Protocol
 from app.storage import backups
 from app.storage.settings import Settings
 from app.storage.store import open_store
-from app.trials import enrolment, lifecycle, patients, recovery, requests, verification
+from app.trials.events import verification
+from app.trials.lifecycle import recovery
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle.requests import Activation
+from app.trials.patients import enrolment
+from app.trials.patients import queries as patients
+from app.trials.patients.requests import Enrolment, ManualAllocation
 from app.trials.trial import changing, reading
 from tests.support.client import SEED, ok, pdf_text, protocol
 from tests.support.pages import Visitor, text
@@ -38,7 +44,7 @@ def run(settings, *arguments):
 def enrol(store, trial_id, *names):
     """The draws that these patients got."""
     for name in names:
-        request = requests.Enrolment(patient_id=name, covariates=PATIENT)
+        request = Enrolment(patient_id=name, covariates=PATIENT)
         enrolment.enrol(store, CALLER, trial_id, "north", request)
     with reading(store, trial_id) as trial:
         return {patients.get(trial, "north", name).draw for name in names}
@@ -52,7 +58,7 @@ def verdict(store, trial_id):
 def start(store, trial_id, *, create=True):
     if create:
         lifecycle.create(store, CALLER, Protocol(**protocol(id=trial_id)))
-    lifecycle.activate(store, CALLER, trial_id, requests.Activation())
+    lifecycle.activate(store, CALLER, trial_id, Activation())
 
 
 @pytest.fixture
@@ -105,7 +111,7 @@ def test_a_trial_activated_or_created_after_the_backup_can_be_recovered(restored
 
         def record(name, moment, trial_id=trial_id):
             fields = {"patient_id": name, "covariates": PATIENT, "arm": "A", "reason": "Recovered"}
-            request = requests.ManualAllocation(**fields, allocated_at=moment)
+            request = ManualAllocation(**fields, allocated_at=moment)
             return enrolment.record_manual(store, CALLER, trial_id, "north", request)[0]
 
         assert [record(name, lost_at).allocated_at for name in "AB"] == [lost_at] * 2

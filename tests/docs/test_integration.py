@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from app.trials.examples import PARKINSON
+from app.trials.lifecycle.examples import PARKINSON
 from tests.support.processes import ROOT
 
 GUIDE = (ROOT / "docs/integration.md").read_text()

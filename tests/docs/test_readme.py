@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from app.trials.examples import PARKINSON
+from app.trials.lifecycle.examples import PARKINSON
 from tests.support.processes import EQUIPOISE, ROOT
 
 
@@ -43,6 +43,6 @@ def test_links_between_pages_resolve():
 
 
 def test_the_tests_that_the_regulations_page_cites_exist():
-    cited = re.findall(r"`(\w+/test_\w+\.py)`", (ROOT / "docs/regulations.md").read_text())
+    cited = re.findall(r"`([\w/]+/test_\w+\.py)`", (ROOT / "docs/regulations.md").read_text())
     assert len(cited) > 15
     assert [name for name in cited if not (ROOT / "tests" / name).exists()] == []

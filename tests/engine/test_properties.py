@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.engine.single import Randomizer
+from app.engine.randomizer import Randomizer
 from tests.support import designs
 from tests.support.designs import AGE, STAGE, after, design, every_rule, probabilities, stepwise
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from app.engine import measures
-from app.engine.single import Subject
+from app.engine.randomizer import Subject
 from tests.support import designs
 from tests.support.designs import AGE, STAGE, after, design, probabilities, stepwise
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from app.engine.draw import choose, draw, seed_hash
-from app.engine.single import Subject
+from app.engine.randomizer import Subject
 from tests.support.designs import after, probabilities, stepwise
 
 VECTORS = json.loads((Path(__file__).parents[1] / "data" / "vectors.json").read_text())

@@ -1,8 +1,8 @@
 import pytest
 import yaml
 
-from app.engine.fields import InvalidInput
 from app.formats.documents import parse_document
+from app.protocol.fields import InvalidInput
 from tests.support.client import ok, protocol, refused
 
 

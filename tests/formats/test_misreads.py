@@ -3,9 +3,9 @@
 import pytest
 from openpyxl.styles import Font
 
-from app.engine.fields import InvalidInput
-from app.engine.variables import Measurement
 from app.formats.tables import read_table
+from app.protocol.fields import InvalidInput
+from app.protocol.variables import Measurement
 from tests.support.tables import rewritten, styled, text, workbook
 
 HEADER = ["patient_id", "value"]

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.engine.fields import InvalidInput
-from app.engine.variables import Measurement
 from app.formats.tables import limits, read_table
+from app.protocol.fields import InvalidInput
+from app.protocol.variables import Measurement
 from tests.support.tables import forms, styled, workbook
 
 ROWS = [

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from app.audit.verification import verify_bundle
-from app.engine.design import Design
-from app.engine.rules import Rule
 from app.formats.spreadsheets import inert
-from app.reports import wording
+from app.protocol import wording
+from app.protocol.design import Design
+from app.protocol.rules import Rule
 from tests.support import designs
 from tests.support.client import SEED, ok, pdf_text
 from tests.support.histories import eventful, unpack

@@ -5,11 +5,11 @@ from datetime import UTC, datetime
 import pytest
 
 from app.access.roles import COMMAND_LINE
+from app.analysis.timeline import Timeline
 from app.audit import chain
 from app.audit.events import EventType, timestamp
 from app.audit.recovered import RecoveryWindow
 from app.reports.audit_pdf.consort import consort
-from app.reports.record import Record
 from app.trials.trial import changing
 from tests.support.client import SEED, ok, pdf_text
 from tests.support.pages import Visitor, text
@@ -23,7 +23,7 @@ EFRON = {"coin": {"type": "efron"}}
 def method(store):
     def read(trial):
         with store.snapshot() as db:
-            parts = consort(Record(chain.stream(db, trial.id)))
+            parts = consort(Timeline(chain.stream(db, trial.id)))
         return " ".join(paragraph for part in parts.values() for paragraph in part)
 
     return read

@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from app.engine.protocol import Protocol
-from app.trials.examples import PROTOCOLS
+from app.protocol.protocol import Protocol
+from app.trials.lifecycle.examples import PROTOCOLS
 from tests.support.client import ok, protocol, refused
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from app.api.bodies import DEEPEST_NESTING, LARGEST_BODY
-from app.engine import limits
+from app.protocol import limits
 from tests.support.client import ok, protocol, refused
 
 

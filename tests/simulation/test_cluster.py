@@ -4,11 +4,11 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster
 
-from app.engine.protocol import Protocol
+from app.design import plan, run
+from app.design.pilot import read_pilot
+from app.design.settings import DesignSettings
+from app.protocol.protocol import Protocol
 from app.simulation import ClusterError, cluster_mapper
-from app.simulation.design import plan, run
-from app.simulation.design.pilot import read_pilot
-from app.simulation.design.settings import DesignSettings
 from tests.support import client, jobs
 from tests.support.processes import is_gone
 

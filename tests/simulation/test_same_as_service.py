@@ -8,8 +8,8 @@ import pytest
 from app.engine.draw import draw
 from app.engine.history import History
 from app.engine.model import Model
-from app.engine.protocol import Protocol
-from app.simulation.loop import Arrival, allocate
+from app.protocol.protocol import Protocol
+from app.simulation.trial_loop import Arrival, allocate
 from app.simulation.truth import Truth
 from tests.support import designs
 from tests.support.client import SEED, ok

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from app.engine.design import Design
 from app.engine.model import Model
-from app.engine.rules import Rule
-from app.engine.single import Randomizer, Subject
+from app.engine.randomizer import Randomizer, Subject
+from app.protocol.design import Design
+from app.protocol.rules import Rule
 
 AGE = {"name": "age", "type": "continuous", "min": 18, "max": 110, "cuts": [65]}
 STAGE = {"name": "stage", "type": "categorical", "levels": ["I", "II", "III"]}

@@ -7,7 +7,7 @@ import zipfile
 
 from app.audit import bundle
 from app.audit.events import NO_HASH, Event, digest, serialize
-from app.audit.ledger import Ledger
+from app.audit.trial_state import TrialState
 from tests.support import designs
 from tests.support.client import ok
 
@@ -86,8 +86,8 @@ def chained(events):
 
 def forged(files, events):
     """A whole bundle of altered events, with every hash and table made again."""
-    ledger, chain = Ledger(), list(chained(events))
+    trial_state, chain = TrialState(), list(chained(events))
     for event in chain:
-        ledger.apply(event.content, event.hash)
+        trial_state.apply(event.content, event.hash)
     seed = bytes.fromhex(files["seed.txt"].decode()) if "seed.txt" in files else None
-    return unpack(bundle.write(ledger, chain, files["audit.pdf"], seed))
+    return unpack(bundle.write(trial_state, chain, files["audit.pdf"], seed))

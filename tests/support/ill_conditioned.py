@@ -3,8 +3,12 @@
 import numpy as np
 
 from app.access.roles import COMMAND_LINE as CALLER
-from app.engine.protocol import Protocol
-from app.trials import corrections, enrolment, imports, lifecycle, requests, responses
+from app.protocol.protocol import Protocol
+from app.trials import imports
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle.requests import Activation
+from app.trials.patients import corrections, enrolment, responses
+from app.trials.patients.requests import Correction, Enrolment, ResponseRequest
 from tests.support import designs
 from tests.support.client import protocol
 
@@ -40,7 +44,7 @@ class Generated:
             rehearsal=True,
         )
         self.id = lifecycle.create(store, CALLER, Protocol(**document)).id
-        lifecycle.activate(store, CALLER, self.id, requests.Activation(seed=rng.bytes(32).hex()))
+        lifecycle.activate(store, CALLER, self.id, Activation(seed=rng.bytes(32).hex()))
         if rng.random() < 0.4:
             rows = [
                 [self.new_id(), rng.choice(self.arms), *self.covariates().values()]
@@ -64,16 +68,16 @@ class Generated:
     def go_on(self, patients):
         rng, here = self.rng, (self.store, CALLER, self.id, "north")
         for _ in range(patients):
-            request = requests.Enrolment(patient_id=self.new_id(), covariates=self.covariates())
+            request = Enrolment(patient_id=self.new_id(), covariates=self.covariates())
             enrolment.enrol(*here, request)
             chance, value = rng.random(), round(float(rng.normal(30, 5)), 1)
             patient_id = self.waiting.pop(rng.integers(len(self.waiting)))
             if chance < 0.15:
                 self.upload(imports.import_responses, "patient_id,value", [[patient_id, value]])
             elif chance < 0.7:
-                responses.record(*here, patient_id, requests.ResponseRequest(value=value))
+                responses.record(*here, patient_id, ResponseRequest(value=value))
             elif chance < 0.78:
-                correction = requests.Correction(covariates=self.covariates(), reason="Typo")
+                correction = Correction(covariates=self.covariates(), reason="Typo")
                 corrections.correct(*here, patient_id, correction)
             elif chance < 0.82:
                 corrections.void(*here, patient_id, "In error")

@@ -1,26 +1,26 @@
 """Records of synthetic trials, made with the engine alone, for tests that need hundreds."""
 
+from app.analysis.timeline import Timeline
 from app.audit.events import Event, serialize
-from app.audit.ledger import Ledger
-from app.reports.record import Record
+from app.audit.trial_state import TrialState
 from tests.support import designs
 from tests.support.client import protocol
 
 
 def record(rng, patients, respond, delay=0, **fields):
     """`respond(number, covariates, arm)` gives a patient's responses, by visit."""
-    ledger, events, due = Ledger(), [], []
+    trial_state, events, due = TrialState(), [], []
 
     def append(kind, data):
         content = {"type": kind, "number": len(events) + 1, "at": "", "data": data}
-        ledger.apply(content, "")
+        trial_state.apply(content, "")
         events.append(Event(len(events) + 1, "", serialize(content)))
 
     document = protocol(**fields)
     append("trial_activated", {"protocol": document, "protocol_version": 1, "seed_hash": ""})
     for i in range(patients):
         site, covariates = document["sites"][i % len(document["sites"])]["id"], designs.patient(rng)
-        decision = ledger.randomizer(site).decide(covariates, rng.random())
+        decision = trial_state.randomizer(site).decide(covariates, rng.random())
         who = {"site": site, "sequence": i}
         append("patient_allocated", {**who, "covariates": covariates, **vars(decision)})
         responses = respond(i, covariates, decision.arm).items()
@@ -28,4 +28,4 @@ def record(rng, patients, respond, delay=0, **fields):
         while len(due) > (delay if i < patients - 1 else 0):
             for data in due.pop(0):
                 append("response_recorded", data)
-    return Record(events)
+    return Timeline(events)

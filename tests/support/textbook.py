@@ -148,7 +148,7 @@ class Textbook:
         is_checked = when == "always" or (when == "squares" and math.sqrt(m).is_integer())
         if is_checked and self.counts.min() < math.sqrt(m):
             return self.counts == self.counts.min(), "regularized"
-        odds = coin.get("p", 2 / 3) / (1 - coin.get("p", 2 / 3))
+        allocation_probabilities = coin.get("p", 2 / 3) / (1 - coin.get("p", 2 / 3))
         if coin["type"] in ("random", "stratified_random"):
             return p, "coin"
         if coin["type"] == "doubly_adaptive":
@@ -157,14 +157,20 @@ class Textbook:
             return p * (p / (self.counts / self.n)) ** coin["nu"], "coin"
         if coin["type"] == "minimization":
             imbalance = np.array([self.imbalance(covariates, j, p) for j in range(self.t)])
-            return p * np.where(imbalance <= imbalance.min() * (1 + 1e-9), odds, 1), "coin"
+            return p * np.where(
+                imbalance <= imbalance.min() * (1 + 1e-9), allocation_probabilities, 1
+            ), "coin"
         d = self.sensitivity(covariates)
         if d is None:
             return p, "not_estimable"
         top = d >= d.max() * (1 - 1e-9)
         if coin["type"] == "bayes":
             return p * ((1 + d) / (1 + d.max())) ** (1 / coin["gamma"]), "coin"
-        by_type = {"deterministic": top, "atkinson": p * d, "efron": p * np.where(top, odds, 1)}
+        by_type = {
+            "deterministic": top,
+            "atkinson": p * d,
+            "efron": p * np.where(top, allocation_probabilities, 1),
+        }
         return by_type[coin["type"]], "coin"
 
     def probabilities(self, covariates):

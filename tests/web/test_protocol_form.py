@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from app.engine.protocol import Protocol
+from app.protocol.protocol import Protocol
 from app.trials.trial import stored
 from app.web import protocol_form
 from tests.support import designs

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from functools import partial
 
-from app.engine.fields import InvalidInput, invalid
 from app.formats.decoding import WrongEncoding, decode_table
 from app.formats.tables.cells import Cell, Line, Sheet
 from app.formats.tables.slips import swallows_rows
+from app.protocol.fields import InvalidInput, invalid
 
 _SEPARATORS = ",;\t|"
 _PADDED_QUOTES = r'"(?:[^"]|"")*+"([ ]+)(?=[{}\r\n]|\Z)|"(?:[^"]|"")*+"'

@@ -6,11 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
-from app.engine.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
 from app.formats.encodings import NAME_THE_ENCODING
 from app.formats.tables import delimited, limits, slips
 from app.formats.tables.cells import Line, Sheet, label_of
 from app.formats.tables.table import Row, Table
+from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from app.engine.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
-from app.engine.variables import Categorical, Measurement, Value, read_label
 from app.formats.encodings import NAME_THE_ENCODING, is_plainly_western
 from app.formats.tables import slips
 from app.formats.tables.cells import Cell, Dated, Sheet, Stored, Unreadable
 from app.formats.tables.numbers import Ambiguous, decimal_mark, read_number
 from app.formats.tables.titles import is_patient
+from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
+from app.protocol.variables import Categorical, Measurement, Value, read_label
 
 Found = TypeVar("Found")
 

@@ -2,7 +2,7 @@
 
 import re
 
-from app.engine.fields import fold
+from app.protocol.fields import fold
 
 _KIND = "(id|identifier|code|name|label|number|num|no|nr|abbreviation)?"
 _SITE = re.compile(

@@ -16,11 +16,11 @@ from openpyxl.reader.excel import ExcelReader
 from openpyxl.worksheet.cell_range import CellRange
 from openpyxl.xml.functions import iterparse
 
-from app.engine.fields import InvalidInput, invalid, shorten
 from app.formats.tables import limits
 from app.formats.tables.cells import Cell, Dated, Line, Sheet, Stored, Unreadable
 from app.formats.tables.layout import Layout, is_set, read_layout
 from app.formats.tables.number_formats import is_percentage, show_number, show_text
+from app.protocol.fields import InvalidInput, invalid, shorten
 
 # Which saved results of formulas are real. A program that cannot calculate saves zeros.
 _Trust = Literal["all", "not zeros", "none"]

@@ -1,14 +1,14 @@
 """The audit report that an inspector reads."""
 
+from app.analysis.timeline import Timeline
 from app.audit.verdict import Verdict
 from app.formats.pdf.document import Document
 from app.reports.audit_pdf import conduct, design, overview, performance
-from app.reports.record import Record
 
 
-def audit_pdf(record: Record, verdict: Verdict, *, is_blinded: bool) -> bytes:
+def audit_pdf(timeline: Timeline, verdict: Verdict, *, is_blinded: bool) -> bytes:
     """The blinded form has no arm, probability or draw, and nothing that is counted by arm."""
-    protocol, last = record.ledger.protocol, record.last
+    protocol, last = timeline.trial_state.protocol, timeline.last
     marks = ["REHEARSAL"] * protocol.rehearsal + ["BLINDED COPY" if is_blinded else "UNBLINDED"]
     document = Document(
         title=f"Randomization audit report: {protocol.id}",
@@ -17,12 +17,12 @@ def audit_pdf(record: Record, verdict: Verdict, *, is_blinded: bool) -> bytes:
         f"chain head {last.hash[:16]}…",
         banner=" · ".join(marks),
     )
-    overview.write(document, record, verdict, is_blinded)
-    design.write(document, record, is_blinded)
-    conduct.enrolment(document, record, is_blinded)
+    overview.write(document, timeline, verdict, is_blinded)
+    design.write(document, timeline, is_blinded)
+    conduct.enrolment(document, timeline, is_blinded)
     if not is_blinded:
-        performance.write(document, record)
+        performance.write(document, timeline)
     document.turn_wide()
-    conduct.changes(document, record, is_blinded)
-    conduct.allocations(document, record, is_blinded)
+    conduct.changes(document, timeline, is_blinded)
+    conduct.allocations(document, timeline, is_blinded)
     return document.finish()

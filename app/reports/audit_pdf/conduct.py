@@ -3,15 +3,15 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
+from app.analysis.timeline import Timeline
 from app.audit.events import IMPORTED, MANUAL, Event, EventType
-from app.audit.ledger import Entry
+from app.audit.trial_state import LoggedPatient
 from app.audit.views import Happening
 from app.formats.pdf import fonts
 from app.formats.pdf.document import Document
 from app.formats.pdf.table import Column
-from app.reports import wording
-from app.reports.happenings import in_words, pairs
-from app.reports.record import Record
+from app.protocol import wording
+from app.reports.event_wording import in_words, pairs
 
 _ABOUT_PATIENTS = (
     EventType.COVARIATES_CORRECTED,
@@ -24,13 +24,13 @@ _ABOUT_PATIENTS = (
 _READS = (EventType.UNBLINDED_READ, EventType.CODE_RESOLVED)
 
 
-def enrolment(document: Document, record: Record, is_blinded: bool) -> None:
-    ledger, protocol = record.ledger, record.ledger.protocol
+def enrolment(document: Document, timeline: Timeline, is_blinded: bool) -> None:
+    trial_state, protocol = timeline.trial_state, timeline.trial_state.protocol
     by_site = defaultdict(list)
-    for entry in ledger.patients.values():
+    for entry in trial_state.patients.values():
         by_site[entry.site_id].append(entry)
 
-    def counts(entries: Sequence[Entry]) -> list[str]:
+    def counts(entries: Sequence[LoggedPatient]) -> list[str]:
         statuses = Counter(entry.status for entry in entries)
         arms = Counter(entry.allocation["arm"] for entry in entries if entry.status != "void")
         numbers = [len(entries) - statuses["void"], statuses["withdrawn"], statuses["void"]]
@@ -40,16 +40,16 @@ def enrolment(document: Document, record: Record, is_blinded: bool) -> None:
     rows = [
         [
             site.id,
-            ledger.site_status.get(site.id, "active")
-            if ledger.status == "active"
-            else ledger.status,
+            trial_state.site_status.get(site.id, "active")
+            if trial_state.status == "active"
+            else trial_state.status,
             wording.rule_in_brief(site.rule or protocol.rule, len(protocol.arms)),
             f"{site.capacity:,}" if site.capacity else "none",
             *counts(by_site[site.id]),
         ]
         for site in protocol.sites
     ]
-    rows.append(["All sites", "", "", "", *counts(list(ledger.patients.values()))])
+    rows.append(["All sites", "", "", "", *counts(list(trial_state.patients.values()))])
     numbers = {"Capacity": 1.1, "In design": 1.2, "Withdrawn": 1.35, "Void": 0.7}
     columns = [Column("Site", 1.5), Column("Status", 1), Column("Rule now", 2.2)]
     columns += [Column(title, share, is_numeric=True) for title, share in numbers.items()]
@@ -59,8 +59,8 @@ def enrolment(document: Document, record: Record, is_blinded: bool) -> None:
     document.text(f"Withdrawn patients stay in the design, and void ones do not.{order}", "note")
 
 
-def changes(document: Document, record: Record, is_blinded: bool) -> None:
-    recovered = {e.event["number"] for e in record.ledger.patients.values() if e.recovered}
+def changes(document: Document, timeline: Timeline, is_blinded: bool) -> None:
+    recovered = {e.event["number"] for e in timeline.trial_state.patients.values() if e.recovered}
 
     def table(events: Sequence[Event]) -> None:
         widths = {
@@ -75,22 +75,22 @@ def changes(document: Document, record: Record, is_blinded: bool) -> None:
 
     def rows(events: Sequence[Event]) -> Iterator[list[str]]:
         for event in events:
-            reason = record.reason(event, is_blinded)
+            reason = timeline.reason(event, is_blinded)
             seen = Happening.blinded(event, reason, recovered=event.number in recovered)
             concerns = " ".join(seen.data.get(name) or "" for name in ("site", "patient_id"))
             who, what = f"{seen.actor.name} ({seen.actor.role})", in_words(seen)
             yield [str(event.number), _time(seen.at), who, concerns, what, reason]
 
     document.section("Corrections, voids, withdrawals, unblindings and manual allocations")
-    if events := record.of_type(*_ABOUT_PATIENTS):
+    if events := timeline.of_type(*_ABOUT_PATIENTS):
         table(events)
     else:
         document.text("There have been none.")
 
     document.section("Status changes and access")
-    table(record.of_type(*(set(EventType) - {*_ABOUT_PATIENTS, *_READS})))
+    table(timeline.of_type(*(set(EventType) - {*_ABOUT_PATIENTS, *_READS})))
     reads = defaultdict(list)
-    for event in record.of_type(*_READS):
+    for event in timeline.of_type(*_READS):
         content = event.content
         who = f"{content['actor']['name']} ({content['actor']['role']})"
         reads[who, content["data"].get("what", "allocation codes")].append(_time(content["at"]))
@@ -108,8 +108,8 @@ def changes(document: Document, record: Record, is_blinded: bool) -> None:
         )
 
 
-def allocations(document: Document, record: Record, is_blinded: bool) -> None:
-    protocol, entries = record.ledger.protocol, record.ledger.patients.values()
+def allocations(document: Document, timeline: Timeline, is_blinded: bool) -> None:
+    protocol, entries = timeline.trial_state.protocol, timeline.trial_state.patients.values()
     document.section("Every allocation", room=160)
     if not entries:
         document.text("No patient has been allocated yet.")
@@ -134,7 +134,7 @@ def allocations(document: Document, record: Record, is_blinded: bool) -> None:
         Column("Notes", 1.3),
     ]
 
-    def row(entry: Entry) -> list[str]:
+    def row(entry: LoggedPatient) -> list[str]:
         made = entry.allocation
         notes = {
             entry.status: entry.status != "enrolled",

@@ -5,26 +5,26 @@ Each sentence follows from the events. None depends on an arm, since the blinded
 
 from collections import Counter, defaultdict
 
+from app.analysis.timeline import Timeline
 from app.audit.events import IMPORTED, EventType
+from app.protocol.wording import counted, listed
 from app.reports.audit_pdf.restriction import restriction, rules_used
-from app.reports.record import Record
-from app.reports.wording import counted, listed
 
 
-def consort(record: Record) -> dict[str, list[str]]:
+def consort(timeline: Timeline) -> dict[str, list[str]]:
     """Paragraphs by heading."""
     return {
-        "Sequence generation (item 8a)": [" ".join([*_generation(record), *_imports(record)])],
-        "Type of randomization (item 8b)": restriction(record),
-        "Allocation concealment (item 9)": [" ".join(_concealment(record))],
-        "Implementation (item 10)": [" ".join(_implementation(record))],
+        "Sequence generation (item 8a)": [" ".join([*_generation(timeline), *_imports(timeline)])],
+        "Type of randomization (item 8b)": restriction(timeline),
+        "Allocation concealment (item 9)": [" ".join(_concealment(timeline))],
+        "Implementation (item 10)": [" ".join(_implementation(timeline))],
     }
 
 
-def _generation(record: Record) -> list[str]:
-    drawn, total = record.drawn, len(record.ledger.patients)
+def _generation(timeline: Timeline) -> list[str]:
+    drawn, total = timeline.drawn, len(timeline.trial_state.patients)
     seed = (
-        "a 256-bit seed that a person chose" if record.seed_was_given else "a secret 256-bit seed"
+        "a 256-bit seed that a person chose" if timeline.seed_was_given else "a secret 256-bit seed"
     )
     how = f"a uniform random number derived with HMAC-SHA256 from {seed}"
     if not drawn:
@@ -32,7 +32,7 @@ def _generation(record: Record) -> list[str]:
             "No allocation has been drawn by Equipoise, so what follows is the method as planned.",
             f"Probabilities are computed by the rule below, and the arm is chosen by {how}.",
             "The seed's SHA-256 hash was recorded at activation."
-            if record.ledger.seed_hash
+            if timeline.trial_state.seed_hash
             else "The seed is made, and its SHA-256 hash recorded, at activation.",
         ]
     releases = listed(dict.fromkeys(entry.event["release"] for entry in drawn))
@@ -47,13 +47,15 @@ def _generation(record: Record) -> list[str]:
     ]
 
 
-def _imports(record: Record) -> list[str]:
-    entries = [e for e in record.ledger.patients.values() if e.allocation["basis"] == IMPORTED]
+def _imports(timeline: Timeline) -> list[str]:
+    entries = [
+        e for e in timeline.trial_state.patients.values() if e.allocation["basis"] == IMPORTED
+    ]
     if not entries:
         return []
     when = ""
-    if record.drawn:
-        later = sum(e.event["number"] > record.drawn[0].event["number"] for e in entries)
+    if timeline.drawn:
+        later = sum(e.event["number"] > timeline.drawn[0].event["number"] for e in entries)
         when = {0: " before the first draw", len(entries): " after the first draw"}.get(
             later, f", {len(entries) - later:,} before the first draw and {later:,} after it"
         )
@@ -65,8 +67,8 @@ def _imports(record: Record) -> list[str]:
     ]
 
 
-def _concealment(record: Record) -> list[str]:
-    is_blinded = record.ledger.protocol.blinding == "blinded"
+def _concealment(timeline: Timeline) -> list[str]:
+    is_blinded = timeline.trial_state.protocol.blinding == "blinded"
     told = (
         "only a code unique to the patient, which the site's pharmacist could resolve"
         if is_blinded
@@ -80,30 +82,30 @@ def _concealment(record: Record) -> list[str]:
         "A site's role gave no access to the seed, the allocation probabilities or other sites' "
         "allocations.",
     ]
-    if not record.drawn:
+    if not timeline.drawn:
         given = "only a code unique to the patient" if is_blinded else "the arm"
         sentences = [
             "Equipoise holds no allocation list.",
             "It draws an arm only when a site has submitted the patient's identifier and "
             f"covariates, records it, and then gives the site {given}.",
         ]
-    sentences += _other_roles(record)
-    if record.seed_was_given:
+    sentences += _other_roles(timeline)
+    if timeline.seed_was_given:
         sentences.append("Whoever chose the seed could work out every draw.")
-    if any(rule.is_predictable for rule in rules_used(record)):
+    if any(rule.is_predictable for rule in rules_used(timeline)):
         sentences.append(
-            f"A rule {'was' if record.drawn else 'is'} deterministic, so knowledge of earlier "
+            f"A rule {'was' if timeline.drawn else 'is'} deterministic, so knowledge of earlier "
             "patients could predict it."
         )
-    if is_blinded and (shown := sum(e.unblinded for e in record.ledger.patients.values())):
+    if is_blinded and (shown := sum(e.unblinded for e in timeline.trial_state.patients.values())):
         sentences.append(f"{_were(shown, 'patient')} unblinded at their site's request.")
     return sentences
 
 
-def _other_roles(record: Record) -> list[str]:
+def _other_roles(timeline: Timeline) -> list[str]:
     """People who could enrol, and to whom another role showed more."""
     held: dict[str, set[tuple[str, str | None]]] = defaultdict(set)
-    for event in record.of_type(EventType.ROLE_GRANTED):
+    for event in timeline.of_type(EventType.ROLE_GRANTED):
         data = event.content["data"]
         held[data["person_id"]].add((data["role"], data["site"]))
     also: Counter[str] = Counter()
@@ -119,21 +121,21 @@ def _other_roles(record: Record) -> list[str]:
     ]
 
 
-def _implementation(record: Record) -> list[str]:
+def _implementation(timeline: Timeline) -> list[str]:
     sentences = []
-    if record.drawn:
-        sites = listed(dict.fromkeys(entry.site_id for entry in record.drawn))
+    if timeline.drawn:
+        sites = listed(dict.fromkeys(entry.site_id for entry in timeline.drawn))
         sentences.append(
             "The service generated the drawn allocations and assigned those patients to arms. "
             f"They were enrolled by authorized staff or software at {sites}."
         )
-    if record.manual:
+    if timeline.manual:
         sentences.append(
-            f"{_were(record.manual, 'allocation')} made by hand and recorded afterwards."
+            f"{_were(timeline.manual, 'allocation')} made by hand and recorded afterwards."
         )
-    if voided := record.tally[EventType.PATIENT_VOIDED]:
+    if voided := timeline.tally[EventType.PATIENT_VOIDED]:
         sentences.append(f"{_were(voided, 'allocation')} voided, and not counted from then on.")
-    restores = record.of_type(EventType.DATABASE_RESTORED)
+    restores = timeline.of_type(EventType.DATABASE_RESTORED)
     sentences.append(
         "Actions were recorded in a hash-chained audit trail."
         if restores
@@ -145,9 +147,9 @@ def _implementation(record: Record) -> list[str]:
             f"On {event.at:%Y-%m-%d} the database was restored from a backup of {backup} UTC; "
             "anything recorded between the two is missing, unless it was entered again."
         )
-    if record.recovered:
+    if timeline.recovered:
         sentences.append(
-            f"{_were(record.recovered, 'allocation')} recovered: made before a restore and "
+            f"{_were(timeline.recovered, 'allocation')} recovered: made before a restore and "
             "entered after it, without the probabilities or draw, which cannot be replayed."
         )
     return sentences

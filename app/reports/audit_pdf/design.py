@@ -1,17 +1,17 @@
 """The protocol, its amendments, and the method in words."""
 
+from app.analysis.timeline import Timeline
 from app.audit.events import EventType
-from app.engine.protocol import Protocol
-from app.engine.rules import Rule
 from app.formats.pdf.document import Document
 from app.formats.pdf.table import Column
-from app.reports import wording
+from app.protocol import wording
+from app.protocol.protocol import Protocol
+from app.protocol.rules import Rule
 from app.reports.audit_pdf.consort import consort
-from app.reports.record import Record
 
 
-def write(document: Document, record: Record, is_blinded: bool) -> None:
-    protocol = record.ledger.protocol
+def write(document: Document, timeline: Timeline, is_blinded: bool) -> None:
+    protocol = timeline.trial_state.protocol
     history = {"per_site": "Each site is randomized by itself", "pooled": "Pooled across sites"}
     facts = {
         "Arms": ", ".join(protocol.arms),
@@ -30,15 +30,15 @@ def write(document: Document, record: Record, is_blinded: bool) -> None:
     document.section("Protocol", room=160)
     document.facts({name: text for name, text in facts.items() if text})
 
-    versions = record.of_type(EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
+    versions = timeline.of_type(EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
     rows, before = [], None
     for event in versions:
         content = event.content
         version = content["data"]["protocol_version"]
-        after = record.protocols[version]
+        after = timeline.protocols[version]
         changes = wording.changes_in_words(before, after) if before else "Activated"
         who = content["actor"]["name"]
-        reason = record.reason(event, is_blinded)
+        reason = timeline.reason(event, is_blinded)
         rows.append([str(version), f"{event.at:%Y-%m-%d %H:%M}", who, changes, reason])
         before = after
     if rows:
@@ -48,7 +48,7 @@ def write(document: Document, record: Record, is_blinded: bool) -> None:
 
     document.section("Method, for a paper")
     document.text("Headings follow the CONSORT 2010 checklist.", "note")
-    for heading, paragraphs in consort(record).items():
+    for heading, paragraphs in consort(timeline).items():
         document.subsection(heading)
         for paragraph in paragraphs:
             document.text(paragraph)

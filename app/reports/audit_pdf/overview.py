@@ -3,42 +3,42 @@
 from collections import Counter
 
 from app import __version__
+from app.analysis.timeline import Timeline
 from app.audit.events import EventType
 from app.audit.verdict import Verdict
 from app.formats.pdf.document import Document
-from app.reports.record import Record
 
 
-def write(document: Document, record: Record, verdict: Verdict, is_blinded: bool) -> None:
-    ledger, tally, last = record.ledger, record.tally, record.last
-    protocol, entries = ledger.protocol, ledger.patients.values()
+def write(document: Document, timeline: Timeline, verdict: Verdict, is_blinded: bool) -> None:
+    trial_state, tally, last = timeline.trial_state, timeline.tally, timeline.last
+    protocol, entries = trial_state.protocol, trial_state.patients.values()
     statuses = Counter(entry.status for entry in entries)
-    activation = next(iter(record.of_type(EventType.TRIAL_ACTIVATED)), None)
+    activation = next(iter(timeline.of_type(EventType.TRIAL_ACTIVATED)), None)
     corrections = tally[EventType.COVARIATES_CORRECTED] + tally[EventType.RESPONSE_CORRECTED]
-    imported, recovered = record.imported, record.recovered
-    asker, version = last.content["actor"], ledger.protocol_version or 1
+    imported, recovered = timeline.imported, timeline.recovered
+    asker, version = last.content["actor"], trial_state.protocol_version or 1
 
     document.text("Randomization audit report", "title")
     document.text(protocol.title or protocol.id, "subtitle")
     if protocol.rehearsal:
-        known = " Its seed was chosen by a person." if record.seed_was_given else ""
+        known = " Its seed was chosen by a person." if timeline.seed_was_given else ""
         document.text(f"This is a rehearsal, not a live trial.{known}", "alert")
-    for restore in ledger.restores:
+    for restore in trial_state.restores:
         document.text(str(restore), "alert")
     document.section("Summary")
     document.facts(
         {
             "Trial": protocol.id,
-            "Status": f"{ledger.status.capitalize()}; protocol version {version}",
+            "Status": f"{trial_state.status.capitalize()}; protocol version {version}",
             "Activated": f"{activation.at:%Y-%m-%d %H:%M} UTC" if activation else "Not yet",
             "Allocations": f"{len(entries):,} in all: {len(entries) - statuses['void']:,} in the "
             f"design ({statuses['withdrawn']:,} since withdrawn) and {statuses['void']:,} void",
-            "Made by hand": f"{record.manual:,}",
+            "Made by hand": f"{timeline.manual:,}",
             **({"Recovered": f"{recovered:,}, entered after a restore"} if recovered else {}),
             **({"Imported": f"{imported:,}, made by another method"} if imported else {}),
             "Corrections": f"{corrections:,}",
             "Patients unblinded": f"{sum(entry.unblinded for entry in entries):,}",
-            "Seed hash": ledger.seed_hash or "None until activation",
+            "Seed hash": trial_state.seed_hash or "None until activation",
             "Chain head": last.hash,
             "Record": f"{last.number:,} events, to {last.at:%Y-%m-%d %H:%M:%S} UTC",
             "Prepared": f"By Equipoise {__version__}"

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
+from app.analysis.expected_ranges import ExpectedPoint, Range, expected
+from app.analysis.monitoring import Groups
+from app.analysis.monitoring_results import Summary
+from app.analysis.timeline import Timeline
+from app.formats.numbers import fixed, significant
 from app.formats.pdf.document import Document
 from app.formats.pdf.table import Column
 from app.reports import charts
-from app.reports.expected import ExpectedPoint, Range, expected
-from app.reports.monitoring import Groups
-from app.reports.record import Record
-from app.reports.schemas import Summary
 
 _POINTS = 100
 _MOST_CHARTED_SITES = 12
@@ -18,20 +19,20 @@ _CHART = (7.4, 2.2)
 Part = tuple[str, Summary, list[ExpectedPoint]]
 
 
-def write(document: Document, record: Record) -> None:
-    ledger = record.ledger
-    if not ledger.counted:
+def write(document: Document, timeline: Timeline) -> None:
+    trial_state = timeline.trial_state
+    if not trial_state.counted:
         return
-    groups = Groups(ledger.protocol, ledger.model, ledger.counted)
-    report, ranges = groups.report(ledger.status, _POINTS), expected(record, groups, _POINTS)
+    groups = Groups(trial_state.protocol, trial_state.model, trial_state.counted)
+    report, ranges = groups.report(trial_state.status, _POINTS), expected(timeline, groups, _POINTS)
     sites = [(s, summary, ranges.sites[s]) for s, summary in report.sites.items() if summary.n]
     whole: Part = ("All sites", report.overall, ranges.overall)
     parts = [*sites, whole] if len(sites) > 1 else sites
     largest = sorted(sites, key=lambda part: -part[1].n)[:_MOST_CHARTED_SITES]
     detailed = [part for part in parts if part is whole or any(part is each for each in largest)]
 
-    if ledger.protocol.covariates:
-        _balance(document, ledger.protocol.arms, detailed)
+    if trial_state.protocol.covariates:
+        _balance(document, trial_state.protocol.arms, detailed)
     _loss_and_bias(document, parts, ranges.replicates)
     if len(detailed) < len(parts):
         document.text(f"Balance and charts are shown for the {len(largest)} largest sites.", "note")
@@ -48,7 +49,7 @@ def _balance(document: Document, arms: list[str], parts: list[Part]) -> None:
         for site, summary, _ in parts:
             yield [site, "Patients", *(f"{summary.counts[arm]:,}" for arm in shown), ""]
             for name, balance in summary.balance.items():
-                gap = _number(balance.standardized_difference, 2)
+                gap = fixed(balance.standardized_difference, 2)
                 if balance.means and balance.standard_deviations:
                     both = [(balance.means[a], balance.standard_deviations[a]) for a in shown]
                     yield ["", name, *(f"{_figure(m)} ({_figure(s)})" for m, s in both), gap]
@@ -99,7 +100,7 @@ def _loss_and_bias(document: Document, parts: list[Part], replicates: int) -> No
         bias = [
             _judged(summary.bias, end.bias, 3),
             _span(end.bias, 3),
-            _number(summary.random_bias, 3),
+            fixed(summary.random_bias, 3),
         ]
         rows.append([name, f"{summary.n:,}", *loss, *bias])
     document.table([Column("Site", 1.2), *columns], rows)
@@ -114,27 +115,17 @@ def _loss_and_bias(document: Document, parts: list[Part], replicates: int) -> No
     )
 
 
-def _number(value: float | None, places: int) -> str:
-    return "–" if value is None else f"{round(value, places) + 0.0:.{places}f}"
-
-
 def _judged(value: float | None, band: Range | None, places: int) -> str:
     is_outside = band and value is not None and not band.holds(value)
-    return ("* " if is_outside else "") + _number(value, places)
+    return ("* " if is_outside else "") + fixed(value, places)
 
 
 def _figure(value: float | None) -> str:
-    return (
-        "–"
-        if value is None
-        else f"{value:,.0f}"
-        if abs(value) >= 1000
-        else f"{value:#.3g}".rstrip(".")
-    )
+    return significant(value, "#.3g")
 
 
 def _span(band: Range | None, places: int) -> str:
     if band is None:
         return "–"
-    low, high = _number(band.low, places), _number(band.high, places)
+    low, high = fixed(band.low, places), fixed(band.high, places)
     return low if low == high else f"{low} to {high}"

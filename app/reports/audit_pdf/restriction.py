@@ -9,23 +9,23 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 
+from app.analysis.timeline import Timeline
 from app.audit.events import EventType
-from app.audit.ledger import Entry
-from app.engine.protocol import Protocol
-from app.engine.rules import Rule
-from app.reports import wording
-from app.reports.record import Record
-from app.reports.wording import counted, listed
+from app.audit.trial_state import LoggedPatient
+from app.protocol import wording
+from app.protocol.protocol import Protocol
+from app.protocol.rules import Rule
+from app.protocol.wording import counted, listed
 
 
-def restriction(record: Record) -> list[str]:
+def restriction(timeline: Timeline) -> list[str]:
     """Every rule that has drawn an arm or, if none has yet, those of the protocol."""
-    protocol, amendments = record.ledger.protocol, list(_amendments(record))
-    used: dict[str, list[Entry]] = defaultdict(list)
-    for rule, entries in _draws_by_rule(record):
+    protocol, amendments = timeline.trial_state.protocol, list(_amendments(timeline))
+    used: dict[str, list[LoggedPatient]] = defaultdict(list)
+    for rule, entries in _draws_by_rule(timeline):
         used[wording.rule_in_words(protocol, rule)] += entries
 
-    def where(entries: list[Entry]) -> str:
+    def where(entries: list[LoggedPatient]) -> str:
         counts = sorted(Counter(entry.site_id for entry in entries).items())
         if len(used) == 1:
             return ""
@@ -33,13 +33,13 @@ def restriction(record: Record) -> list[str]:
             return "For " + listed(f"{n:,} of the allocations at {site}" for site, n in counts)
         return f"At {listed(site for site, _ in counts)}"
 
-    rules = [(where(entries), _as_used(record, entries)) for entries in used.values()]
+    rules = [(where(entries), _as_used(timeline, entries)) for entries in used.values()]
     planned = [(names and f"At {names}", words) for names, words in wording.rules_by_site(protocol)]
     how = "together" if protocol.history == "pooled" else "separately"
     opening = []
     if not used and len(protocol.sites) > 1:
         opening.append(f"The sites are to be randomized {how}.")
-    elif used and len({site for site, _ in record.ledger.patients}) > 1:
+    elif used and len({site for site, _ in timeline.trial_state.patients}) > 1:
         opening.append(f"The sites were randomized {how}.")
     opening += amendments
     return [" ".join(opening)] * bool(opening) + [
@@ -47,36 +47,36 @@ def restriction(record: Record) -> list[str]:
     ]
 
 
-def rules_used(record: Record) -> list[Rule]:
+def rules_used(timeline: Timeline) -> list[Rule]:
     """Those whose coin has been tossed or, before any draw, those in force."""
-    protocol = record.ledger.protocol
-    if not record.drawn:
+    protocol = timeline.trial_state.protocol
+    if not timeline.drawn:
         return [protocol.rule_at(site.id) for site in protocol.sites]
-    return [rule for rule, entries in _draws_by_rule(record) if not all(map(_is_run_in, entries))]
+    return [rule for rule, entries in _draws_by_rule(timeline) if not all(map(_is_run_in, entries))]
 
 
-def _draws_by_rule(record: Record) -> Iterator[tuple[Rule, list[Entry]]]:
+def _draws_by_rule(timeline: Timeline) -> Iterator[tuple[Rule, list[LoggedPatient]]]:
     groups = defaultdict(list)
-    for entry in record.drawn:
+    for entry in timeline.drawn:
         groups[entry.allocation["protocol_version"], entry.site_id].append(entry)
     for (version, site), entries in sorted(groups.items()):
-        yield record.protocols[version].rule_at(site), entries
+        yield timeline.protocols[version].rule_at(site), entries
 
 
-def _amendments(record: Record) -> Iterator[str]:
+def _amendments(timeline: Timeline) -> Iterator[str]:
     """One sentence for each amendment that changed the rule of a site that was already there."""
     dates = {
         event.content["data"]["protocol_version"]: event.at
-        for event in record.of_type(EventType.PROTOCOL_AMENDED)
+        for event in timeline.of_type(EventType.PROTOCOL_AMENDED)
     }
-    for (_, before), (version, after) in pairwise(record.protocols.items()):
+    for (_, before), (version, after) in pairwise(timeline.protocols.items()):
         sites = [s.id for s in before.sites if _effect(before, s.id) != _effect(after, s.id)]
         if not sites:
             continue
         is_everywhere = len(sites) == len(before.sites)
         versions = [
             entry.allocation["protocol_version"]
-            for entry in record.drawn
+            for entry in timeline.drawn
             if is_everywhere or entry.site_id in sites
         ]
         earlier = sum(each < version for each in versions)
@@ -96,13 +96,13 @@ def _effect(protocol: Protocol, site_id: str) -> tuple[object, ...]:
     return rule.coin, protocol.aim(rule), *start, rule.cohort_size, rule.period_centre
 
 
-def _as_used(record: Record, entries: list[Entry]) -> str:
+def _as_used(timeline: Timeline, entries: list[LoggedPatient]) -> str:
     """The rule that drew these allocations, without any part that none of them met."""
-    protocol, first = record.ledger.protocol, entries[0]
-    rule = record.protocols[first.allocation["protocol_version"]].rule_at(first.site_id)
-    sentences = [wording.target_and_coin(protocol, rule), _run_in(record, rule, entries)]
+    protocol, first = timeline.trial_state.protocol, entries[0]
+    rule = timeline.protocols[first.allocation["protocol_version"]].rule_at(first.site_id)
+    sentences = [wording.target_and_coin(protocol, rule), _run_in(timeline, rule, entries)]
     tossed = [entry for entry in entries if not _is_run_in(entry)]
-    places = [record.places[entry.key] for entry in tossed]
+    places = [timeline.places[entry.key] for entry in tossed]
     if rule.regularization == "squares":
         places = [place for place in places if math.isqrt(place) ** 2 == place]
     if places:
@@ -110,20 +110,20 @@ def _as_used(record: Record, entries: list[Entry]) -> str:
     sentences.append(wording.cohorts_in_words(rule))
     if not tossed:
         sentences.append("No allocation under this rule went beyond the run-in.")
-    elif rule.is_adaptive and not any(map(record.follows_a_response, tossed)):
+    elif rule.is_adaptive and not any(map(timeline.follows_a_response, tossed)):
         sentences.append("No response had been recorded for any of these draws to adapt to.")
     return " ".join(filter(None, sentences))
 
 
-def _run_in(record: Record, rule: Rule, entries: list[Entry]) -> str:
-    ledger, run_in = record.ledger, [entry for entry in entries if _is_run_in(entry)]
+def _run_in(timeline: Timeline, rule: Rule, entries: list[LoggedPatient]) -> str:
+    trial_state, run_in = timeline.trial_state, [entry for entry in entries if _is_run_in(entry)]
     if not run_in:
         return ""
-    length = rule.run_in_length(len(ledger.protocol.arms))
+    length = rule.run_in_length(len(trial_state.protocol.arms))
     places = defaultdict(list)
     for entry in run_in:
-        places[ledger.scope(entry.site_id)].append(record.places[entry.key])
-    is_local = "" not in places and len(ledger.protocol.sites) > 1
+        places[trial_state.scope(entry.site_id)].append(timeline.places[entry.key])
+    is_local = "" not in places and len(trial_state.protocol.sites) > 1
     is_whole = all(sorted(each) == list(range(1, length + 1)) for each in places.values())
     if is_whole and not any(entry.status == "void" for entry in run_in):
         at = f" at {'each of ' * (len(places) > 1)}{listed(places)}" * is_local
@@ -136,5 +136,5 @@ def _run_in(record: Record, rule: Rule, entries: list[Entry]) -> str:
     )
 
 
-def _is_run_in(entry: Entry) -> bool:
+def _is_run_in(entry: LoggedPatient) -> bool:
     return bool(entry.allocation["basis"] == "run_in")

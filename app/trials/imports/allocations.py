@@ -6,13 +6,14 @@ from datetime import UTC, date, datetime, time, timedelta
 from app.access.roles import Caller
 from app.api.files import listing_every_mistake
 from app.audit.events import IMPORTED, EventType
-from app.engine.fields import fold, invalid, shorten
-from app.engine.protocol import SITE, Protocol
-from app.engine.variables import Continuous, Value
 from app.formats.tables import Row, Table, read_table
 from app.formats.tables.cells import Cell, Dated, label_of
+from app.protocol.fields import fold, invalid, shorten
+from app.protocol.protocol import SITE, Protocol
+from app.protocol.status import Status
+from app.protocol.variables import Continuous, Value
 from app.storage.store import Store
-from app.trials import allocating, codes, patients, sites, statistics
+from app.trials import sites
 from app.trials.errors import NotEnrolling
 from app.trials.imports.columns import (
     PATIENT_ID,
@@ -23,8 +24,10 @@ from app.trials.imports.columns import (
 )
 from app.trials.imports.site_columns import check_site
 from app.trials.imports.summary import SAMPLE_ROWS, ImportedRow, ImportSummary
-from app.trials.patients import Patient
-from app.trials.trial import Status, Trial, changing, reading
+from app.trials.patients import admission, cached_statistics, codes
+from app.trials.patients import queries as patients
+from app.trials.patients.queries import Patient
+from app.trials.trial import Trial, changing, reading
 
 _ARM, _TIME = "arm", "allocated_at"
 _REASON = "Allocated before the trial moved to Equipoise"
@@ -52,7 +55,7 @@ def import_allocations(
     """Raises UnusableFile, with every row, column and cause."""
     with reading(store, trial_id) as trial:
         trial.site(site_id)
-    allocating.refuse_if_blind(trial.is_blinded, caller)
+    admission.refuse_if_blind(trial.is_blinded, caller)
     if trial.status == Status.DRAFT:  # After this, arms, covariates and blinding cannot change.
         raise NotEnrolling("The trial is a draft; activate it, and import before anyone enrols.")
     with listing_every_mistake():
@@ -181,13 +184,13 @@ def _record(trial: Trial, caller: Caller, site_id: str, new: list[_Line]) -> Non
     site = sites.state(trial, site_id)
     fresh = iter(codes.many(trial, len(new)) if trial.is_blinded else ())
     made = [
-        allocating.Admission(
+        admission.Admission(
             site_id=site_id,
             patient_id=line.patient_id,
             sequence=sequence,
             covariates=line.covariates,
             code=next(fresh, None),
-            decision=allocating.undrawn(line.arm, IMPORTED),
+            decision=admission.undrawn(line.arm, IMPORTED),
             made_at=line.made_at,
         )
         for sequence, line in enumerate(new, start=site.last_sequence + 1)
@@ -196,7 +199,7 @@ def _record(trial: Trial, caller: Caller, site_id: str, new: list[_Line]) -> Non
     events = trial.record_many(caller, EventType.PATIENT_ALLOCATED, data, _REASON)
     patients.add(trial, *(m.patient(trial, event) for m, event in zip(made, events, strict=True)))
     sites.save(trial, site_id, last_sequence=made[-1].sequence, enrolled=site.enrolled + len(made))
-    statistics.refresh(trial, site_id)
+    cached_statistics.refresh(trial, site_id)
 
 
 def _shown(line: _Line) -> ImportedRow:

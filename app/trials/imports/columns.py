@@ -4,11 +4,11 @@ import re
 
 from pydantic import ValidationError
 
-from app.engine.fields import describe, shorten
 from app.formats.encodings import is_garbled
 from app.formats.tables import Row, Table
 from app.formats.tables.cells import Stored
-from app.trials.requests import Enrolment
+from app.protocol.fields import describe, shorten
+from app.trials.patients.requests import Enrolment
 
 PATIENT_ID = "patient_id"
 

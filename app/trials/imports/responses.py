@@ -6,15 +6,16 @@ from app.access.roles import Caller
 from app.api.files import listing_every_mistake
 from app.audit import chain
 from app.audit.events import EventType
-from app.engine.fields import fold
-from app.engine.protocol import Protocol
 from app.formats.tables import Row, Table, read_table
+from app.protocol.fields import fold
+from app.protocol.protocol import Protocol
 from app.storage.store import Store
-from app.trials import patients, statistics
 from app.trials.imports.columns import PATIENT_ID, read_patient_id, sign_of_damage
 from app.trials.imports.site_columns import check_site
 from app.trials.imports.summary import SAMPLE_ROWS, ImportedRow, ImportSummary
-from app.trials.patients import Patient, PatientStatus
+from app.trials.patients import cached_statistics
+from app.trials.patients import queries as patients
+from app.trials.patients.queries import Patient, PatientStatus
 from app.trials.trial import Trial, changing, reading
 
 _VALUE, _VISIT = "value", "visit"
@@ -137,7 +138,7 @@ def _record(trial: Trial, caller: Caller, site_id: str, new: list[tuple[_Line, P
     data = [{**p.reference, "visit": line.visit or None, "value": line.value} for line, p in new]
     trial.record_many(caller, EventType.RESPONSE_RECORDED, data, _REASON)
     patients.save_responses(trial, changed.values())
-    statistics.refresh(trial, site_id)
+    cached_statistics.refresh(trial, site_id)
 
 
 def _shown(line: _Line, patient: Patient) -> ImportedRow:

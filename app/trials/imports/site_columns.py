@@ -4,11 +4,11 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
-from app.engine.fields import fold, invalid, shorten
-from app.engine.protocol import SITE, Protocol
 from app.formats.tables import Table
 from app.formats.tables.cells import label_of
 from app.formats.tables.titles import is_place, is_site
+from app.protocol.fields import fold, invalid, shorten
+from app.protocol.protocol import SITE, Protocol
 
 _APART = "import each site's rows by themselves"
 _MOST_NAMES = 1_000  # Each is compared with every site.

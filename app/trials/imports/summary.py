@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, Field
 
-from app.engine.variables import Value
+from app.protocol.variables import Value
 
 SAMPLE_ROWS = 20
 

@@ -5,8 +5,8 @@ from fastapi import Response
 from app.access import people, tokens
 from app.access.guard import Admin
 from app.api.problems import NotFound
-from app.trials import grants
-from app.trials.requests import PersonGrant, TokenRequest
+from app.trials.grants import service as grants
+from app.trials.grants.requests import PersonGrant, TokenRequest
 from app.web.confirmation import Question, ask
 from app.web.guard import page_router
 from app.web.page import Page, ThePage

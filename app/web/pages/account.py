@@ -4,7 +4,7 @@ from fastapi import Response
 
 from app.access import invitations, sessions
 from app.access.guard import Anyone
-from app.engine.fields import Document, Label, invalid
+from app.protocol.fields import Document, Label, invalid
 from app.web.guard import page_router
 from app.web.page import Page, ThePage, within_site
 

@@ -6,9 +6,9 @@ from fastapi import Response
 
 from app.access.guard import Admin
 from app.api.problems import Conflict
-from app.engine.protocol import Protocol
-from app.trials import amendments
-from app.trials.requests import Amendment
+from app.protocol.protocol import Protocol
+from app.trials.lifecycle import amendments
+from app.trials.lifecycle.requests import Amendment
 from app.trials.trial import stored
 from app.web import protocol_form
 from app.web.guard import page_router

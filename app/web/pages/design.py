@@ -6,13 +6,13 @@ from fastapi import Response
 from fastapi.responses import JSONResponse
 
 from app.access.guard import Designer
-from app.engine.protocol import Protocol
+from app.design import wording
+from app.design.settings import DesignSettings
 from app.jobs import design_studies
 from app.jobs.design_studies import Adoption
+from app.protocol.protocol import Protocol
 from app.reports.routes import download
-from app.simulation.design import wording
-from app.simulation.design.settings import DesignSettings
-from app.trials.trial_views import TrialView
+from app.trials.lifecycle.views import TrialView
 from app.web import protocol_form
 from app.web.guard import page_router
 from app.web.page import Page, ThePage

@@ -14,11 +14,11 @@ from fastapi import Response
 from app.access.guard import AtSite, Local, Pharmacist
 from app.access.roles import Caller
 from app.api.problems import NotFound
-from app.engine.fields import invalid
-from app.engine.variables import read_covariates, read_label
-from app.trials import enrolment, listings, unblinding
-from app.trials.allocating import refuse_if_blind
-from app.trials.requests import Enrolment, ManualAllocation
+from app.protocol.fields import invalid
+from app.protocol.variables import read_covariates, read_label
+from app.trials.patients import enrolment, listings, unblinding
+from app.trials.patients.admission import refuse_if_blind
+from app.trials.patients.requests import Enrolment, ManualAllocation
 from app.web import patient_form
 from app.web.guard import page_router
 from app.web.page import Page, ThePage

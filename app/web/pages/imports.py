@@ -8,11 +8,11 @@ from fastapi import Response
 from app.access.guard import AtSite, Local
 from app.access.roles import Caller
 from app.api.problems import Malformed
-from app.engine.fields import Document
 from app.formats.encodings import COMMON_ENCODINGS, Encoding
+from app.protocol.fields import Document
 from app.trials import imports
-from app.trials.allocating import refuse_if_blind
 from app.trials.imports import ImportSummary
+from app.trials.patients.admission import refuse_if_blind
 from app.web.guard import page_router
 from app.web.page import Page, ThePage
 

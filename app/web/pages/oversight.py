@@ -10,11 +10,11 @@ from app.access.guard import Auditor, Statistician
 from app.access.roles import Role
 from app.api.parameters import After
 from app.audit.events import EventType
-from app.engine.fields import invalid
-from app.reports.offload import TheOffload
+from app.protocol.fields import invalid
+from app.reports.pool import TheReportPool
 from app.reports.routes import download
 from app.reports.service import Reports
-from app.trials import listings
+from app.trials.events import listings as event_listings
 from app.web.guard import page_router
 from app.web.page import ThePage
 
@@ -34,7 +34,7 @@ def show_trail(
     before: After = 0,
 ) -> Response:
     kinds = [kind] if kind else []
-    found = listings.trail(
+    found = event_listings.trail(
         page.store, trial, before or 2**31, _PAGE_SIZE, kinds, at or None, patient
     )
     page.form = {"kind": kind, "at": at, "patient": patient}
@@ -42,39 +42,43 @@ def show_trail(
 
 
 @router.api_route(f"{TRIAL}/audit", methods=["GET", "POST"])
-async def show_audit(trial: str, caller: Auditor, page: ThePage, offload: TheOffload) -> Response:
+async def show_audit(
+    trial: str, caller: Auditor, page: ThePage, report_pool: TheReportPool
+) -> Response:
     view, verdict = await run_in_threadpool(page.trial), None
     if page.is_post:
         with page.attempt():
             receipts = page.form.get("receipts", "").lower().split()
             if not all(re.fullmatch("[0-9a-f]{64}", receipt) for receipt in receipts):
                 raise invalid("receipts", "each must be 64 hex digits, on a line of its own")
-            verdict = await Reports(page.store, offload, caller, trial).verify(receipts)
+            verdict = await Reports(page.store, report_pool, caller, trial).verify(receipts)
     return page.render(
         "audit", trial=view, verdict=verdict, is_whole=caller.role == Role.STATISTICIAN
     )
 
 
 @router.get(f"{TRIAL}/audit.pdf")
-async def download_pdf(trial: str, caller: Auditor, page: ThePage, offload: TheOffload) -> Response:
+async def download_pdf(
+    trial: str, caller: Auditor, page: ThePage, report_pool: TheReportPool
+) -> Response:
     return download(
-        trial, "audit.pdf", await Reports(page.store, offload, caller, trial).audit_pdf()
+        trial, "audit.pdf", await Reports(page.store, report_pool, caller, trial).audit_pdf()
     )
 
 
 @router.get(f"{TRIAL}/audit.csv")
 async def download_csv(
-    trial: str, caller: Statistician, page: ThePage, offload: TheOffload
+    trial: str, caller: Statistician, page: ThePage, report_pool: TheReportPool
 ) -> Response:
     return download(
-        trial, "audit.csv", await Reports(page.store, offload, caller, trial).audit_csv()
+        trial, "audit.csv", await Reports(page.store, report_pool, caller, trial).audit_csv()
     )
 
 
 @router.get(f"{TRIAL}/audit.zip")
 async def download_zip(
-    trial: str, caller: Statistician, page: ThePage, offload: TheOffload
+    trial: str, caller: Statistician, page: ThePage, report_pool: TheReportPool
 ) -> Response:
     return download(
-        trial, "audit.zip", await Reports(page.store, offload, caller, trial).audit_zip()
+        trial, "audit.zip", await Reports(page.store, report_pool, caller, trial).audit_zip()
     )

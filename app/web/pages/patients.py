@@ -7,10 +7,10 @@ from fastapi import Path, Response
 from app.access.guard import AtSite
 from app.api.parameters import After
 from app.api.problems import Conflict
-from app.engine.fields import invalid
-from app.trials import corrections, listings, responses, unblinding
-from app.trials.patient_views import PatientRecord
-from app.trials.requests import Correction, ResponseRequest
+from app.protocol.fields import invalid
+from app.trials.patients import corrections, listings, responses, unblinding
+from app.trials.patients.requests import Correction, ResponseRequest
+from app.trials.patients.views import PatientRecord
 from app.web import patient_form
 from app.web.confirmation import Question, ask
 from app.web.guard import page_router

@@ -7,7 +7,7 @@ from fastapi import Response
 from app.access import invitations, people
 from app.access.guard import Admin
 from app.access.roles import Role
-from app.engine.fields import invalid
+from app.protocol.fields import invalid
 from app.web.confirmation import Question, ask
 from app.web.guard import page_router
 from app.web.page import ThePage

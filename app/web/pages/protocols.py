@@ -6,13 +6,14 @@ from fastapi import Response
 
 from app.access.guard import Admin, Central
 from app.access.roles import Caller
-from app.engine.fields import InvalidInput, invalid
-from app.engine.protocol import Protocol
 from app.formats.documents import parse_document
-from app.trials import lifecycle
-from app.trials.examples import PROTOCOLS
-from app.trials.trial import Status, stored
-from app.trials.trial_views import TrialView
+from app.protocol.fields import InvalidInput, invalid
+from app.protocol.protocol import Protocol
+from app.protocol.status import Status
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle.examples import PROTOCOLS
+from app.trials.lifecycle.views import TrialView
+from app.trials.trial import stored
 from app.web import protocol_form
 from app.web.guard import page_router
 from app.web.page import Page, ThePage

@@ -6,10 +6,11 @@ from fastapi import Response
 
 from app.access.guard import Admin, Anyone
 from app.api.problems import NotFound
-from app.engine.protocol import Protocol
-from app.trials import amendments, lifecycle, recovery, rehearsals, statuses
-from app.trials.requests import Activation
-from app.trials.trial import Status
+from app.protocol.protocol import Protocol
+from app.protocol.status import Status
+from app.trials.lifecycle import amendments, recovery, rehearsals, statuses
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle.requests import Activation
 from app.web.confirmation import Question, ask
 from app.web.guard import page_router
 from app.web.page import ThePage

@@ -1,0 +1,1 @@
+"""Estimates, re-randomization, balance, loss and bias: data in, results out."""

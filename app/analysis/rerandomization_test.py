@@ -1,0 +1,95 @@
+"""The re-randomization test of no difference between the arms.
+
+If no patient's responses depend on their arm, rerunning the rule on the same patients and
+responses gives the exact distribution of any statistic. So the test needs no model to be true.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from pydantic import BaseModel, Field, StrictInt
+
+from app.analysis.estimates import Data
+from app.analysis.rerandomized_allocations import rerandomize_allocations, work
+from app.analysis.timeline import Timeline
+from app.api.problems import Conflict
+from app.api.requests import example
+from app.engine.arrays import TIE
+from app.protocol.fields import Document, invalid
+
+# In patient-replicates, with each step's fixed cost counted as this many replicates.
+_MOST_WORK, _STEP_COST = 2e9, 1_500
+_LARGEST_ARRAY = 5_000_000
+
+
+class NothingToTest(Conflict):
+    """The responses so far cannot compare the arms."""
+
+
+class RerandomizationRequest(Document):
+    model_config = example(replicates=9999, seed=1)
+
+    replicates: StrictInt = Field(default=1999, ge=19, le=1_000_000)
+    seed: StrictInt = Field(default=1, ge=0, le=2**53, description="Of the reruns, not the trial.")
+
+
+class Rerandomization(BaseModel):
+    trial: str
+    statistic: float = Field(description="The pooled analysis's F for the arms; t² with two.")
+    replicates: int
+    as_extreme: int = Field(description="Reruns whose statistic was at least as large.")
+    p_value: float = Field(description="(as_extreme + 1) / (replicates + 1).")
+    standard_error: float = Field(description="The Monte Carlo error of the p value.")
+    seed: int
+    events: int = Field(description="How much of the record was used.")
+
+
+def rerandomize(
+    timeline: Timeline,
+    replicates: int,
+    seed: int,
+    most_work: float = _MOST_WORK,
+    progress: Callable[[int, int], None] | None = None,
+) -> Rerandomization:
+    trial_state, model = timeline.trial_state, timeline.trial_state.model
+    data = Data.of(trial_state.protocol, model, trial_state.counted)
+    if not data.seen.any():
+        raise NothingToTest("No response has been recorded yet.")
+    # The protocol's correlation, not an estimate, so that the weights do not depend on the arms.
+    regression = data.regression(model.visits)
+    observed = regression.fit(data.arm[:, None], model.arms)
+    if not (observed.rank[0] and observed.df[0] and observed.unexplained[0]):
+        raise NothingToTest("There are too few responses, or too alike, to compare the arms.")
+
+    width = model.width + model.visits.count
+    batch = max(1, _LARGEST_ARRAY // max(len(data.arm), width * width))
+    cost = (
+        work(trial_state, timeline.steps)
+        * (1 + _STEP_COST / min(batch, replicates))
+        * (1 + width**2 / 50)
+    )
+    if cost * replicates > most_work:
+        raise invalid(
+            "replicates", "are too many for a trial of this size and history; ask for fewer"
+        )
+
+    statistic, rng, as_extreme = float(observed.f_statistic[0]), np.random.default_rng(seed), 0
+    for done in range(0, replicates, batch):
+        arms = rerandomize_allocations(
+            trial_state, timeline.steps, min(batch, replicates - done), rng
+        ).arms
+        again = regression.fit(arms.astype(np.intp), model.arms).f_statistic
+        as_extreme += int((again >= statistic * (1 - TIE)).sum())
+        if progress:
+            progress(min(done + batch, replicates), replicates)
+    p = (as_extreme + 1) / (replicates + 1)
+    return Rerandomization(
+        trial=trial_state.protocol.id,
+        statistic=statistic,
+        replicates=replicates,
+        as_extreme=as_extreme,
+        p_value=p,
+        standard_error=float(np.sqrt(p * (1 - p) / replicates)),
+        seed=seed,
+        events=timeline.last.number,
+    )

@@ -1,0 +1,98 @@
+"""A trial as of one event, read from its log alone. Downloads and analyses are made from this."""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+from app.analysis.rerandomized_allocations import Step, step_for
+from app.audit.concealment import Concealment
+from app.audit.events import IMPORTED, MANUAL, Event, EventType
+from app.audit.trial_state import LoggedPatient, TrialState
+from app.protocol.protocol import Protocol
+
+_ROUTINE = (EventType.PATIENT_ALLOCATED, EventType.RESPONSE_RECORDED)
+
+
+class Timeline:
+    def __init__(self, events: Iterable[Event]) -> None:
+        self.trial_state = TrialState()
+        self.steps: list[Step] = []
+        self.tally: Counter[str] = Counter()
+        self._notable: list[tuple[str, Event]] = []  # of allocations, only the manual
+        self.protocols: dict[int, Protocol] = {}  # Each version that has been in force
+        # Each patient's number in their history when they were allocated, counted from 1.
+        self.places: dict[tuple[str, int], int] = {}
+        self._sizes: Counter[str] = Counter()
+        self._first_responses: dict[str, int] = {}
+        for event in events:
+            content: dict[str, Any] = event.content
+            self.trial_state.apply(content, event.hash)
+            self.tally[content["type"]] += 1
+            self._follow(content)
+            if step := step_for(self.trial_state, content):
+                self.steps.append(step)
+            if content["type"] not in _ROUTINE or content["data"].get("basis") == MANUAL:
+                self._notable.append((content["type"], event))
+        self.last = event
+
+    def of_type(self, *kinds: EventType) -> list[Event]:
+        return [event for kind, event in self._notable if kind in kinds]
+
+    @property
+    def manual(self) -> int:
+        """How many allocations were made by hand."""
+        return len(self.of_type(EventType.PATIENT_ALLOCATED)) - self.recovered
+
+    @property
+    def recovered(self) -> int:
+        """How many were entered again after a restore."""
+        return sum(entry.recovered for entry in self.trial_state.patients.values())
+
+    @property
+    def imported(self) -> int:
+        """How many were made by another method and imported."""
+        return sum(
+            entry.allocation["basis"] == IMPORTED for entry in self.trial_state.patients.values()
+        )
+
+    @cached_property
+    def drawn(self) -> list[LoggedPatient]:
+        return [e for e in self.trial_state.patients.values() if e.allocation["draw"] is not None]
+
+    @property
+    def seed_was_given(self) -> bool:
+        activations = self.of_type(EventType.TRIAL_ACTIVATED)
+        return any(event.content["data"]["seed_was_given"] for event in activations)
+
+    def follows_a_response(self, entry: LoggedPatient) -> bool:
+        """Whether a response had been recorded in the patient's history before their allocation."""
+        first = self._first_responses.get(self.trial_state.scope(entry.site_id))
+        return first is not None and first < entry.event["number"]
+
+    def reason(self, event: Event, is_blinded: bool) -> str:
+        content = event.content
+        return (self._concealment.reason(content) if is_blinded else content["reason"]) or ""
+
+    @cached_property
+    def _concealment(self) -> Concealment:
+        imports = (
+            e.event for e in self.trial_state.patients.values() if e.allocation["basis"] == IMPORTED
+        )
+        notable = (event.content for _, event in self._notable)
+        return Concealment(self.trial_state.protocol, chain(imports, notable))
+
+    def _follow(self, content: dict[str, Any]) -> None:
+        data, trial_state = content["data"], self.trial_state
+        match content["type"]:
+            case EventType.TRIAL_ACTIVATED | EventType.PROTOCOL_AMENDED:
+                self.protocols[trial_state.protocol_version] = trial_state.protocol
+            case EventType.PATIENT_ALLOCATED:
+                scope = trial_state.scope(data["site"])
+                self._sizes[scope] += 1
+                self.places[data["site"], data["sequence"]] = self._sizes[scope]
+            case EventType.PATIENT_VOIDED:
+                self._sizes[trial_state.scope(data["site"])] -= 1
+            case EventType.RESPONSE_RECORDED:
+                self._first_responses.setdefault(trial_state.scope(data["site"]), content["number"])

@@ -1,0 +1,131 @@
+"""Whether the service could have written an event, given the events before it."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from app.audit.events import IMPORTED, EventType
+from app.audit.trial_state import LoggedPatient, TrialState
+from app.audit.verdict import require
+from app.protocol.fields import fold
+from app.protocol.protocol import SITE, Protocol
+
+_RUNNING = ("active", "paused")
+_AMENDABLE = {"sites", "rule", "acknowledge_predictable"}
+
+
+class EventChecks:
+    """Checks each event before the ledger applies it."""
+
+    def __init__(self, trial_state: TrialState) -> None:
+        self._trial_state = trial_state
+        self._sequences: Counter[str] = Counter()
+        self._enrolled: Counter[str] = Counter()
+        self._begun: set[str] = set()  # Sites with an allocation that was not imported
+        self._ids: set[tuple[str, str]] = set()
+
+    def check(self, event: Mapping[str, Any]) -> None:
+        kind, data, trial_state = EventType(event["type"]), event["data"], self._trial_state
+        is_first = event["number"] == 1
+        require((kind == EventType.TRIAL_CREATED) == is_first, "only the first event creates")
+        match kind:
+            case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED | EventType.TRIAL_ACTIVATED:
+                require(trial_state.status == "draft", "the protocol was already frozen")
+                require(data["protocol"]["id"] == event["chain"], "the protocol is another trial's")
+            case EventType.PROTOCOL_AMENDED:
+                self._check_amendment(data)
+            case EventType.TRIAL_STATUS_CHANGED:
+                self._check_status(trial_state.status, data)
+            case EventType.SITE_STATUS_CHANGED:
+                self._check_status(trial_state.site_status.get(data["site"], "active"), data)
+            case EventType.RECOVERY_COMPLETED:
+                require(trial_state.is_recovering, "there was no restore to recover from")
+            case EventType.PATIENT_ALLOCATED:
+                self._check_allocation(data)
+            case _ if "sequence" in data:
+                entry = trial_state.patients.get((data["site"], data["sequence"]))
+                require(entry, "it is about a patient who has not been allocated")
+                assert entry is not None
+                require(
+                    entry.allocation["patient_id"] == data["patient_id"], "it mixes up patients"
+                )
+                self._check_change(kind, entry, data)
+
+    def _check_status(self, current: str, data: Mapping[str, Any]) -> None:
+        require(data["before"] == current and current in _RUNNING, f"the status was {current}")
+        require(data["after"] in (*_RUNNING, "closed"), "the new status is not a known one")
+
+    def _check_amendment(self, data: Mapping[str, Any]) -> None:
+        trial_state = self._trial_state
+        require(
+            trial_state.status in _RUNNING,
+            f"a trial that is {trial_state.status} cannot be amended",
+        )
+        require(data["protocol_version"] == trial_state.protocol_version + 1, "it skips a version")
+        before, after = trial_state.protocol, Protocol.model_validate(data["protocol"])
+        require(_frozen(before) == _frozen(after), "it changes a part that cannot be amended")
+        kept = {site.id for site in after.sites}
+        require(all(site.id in kept for site in before.sites), "it removes a site")
+
+    def _check_allocation(self, data: Mapping[str, Any]) -> None:
+        trial_state, site_id = self._trial_state, data["site"]
+        site = trial_state.protocol.site(site_id)
+        require(site, "its site is not in the protocol")
+        assert site is not None
+        allowed = _RUNNING if data["draw"] is None else ("active",)
+        is_open = (
+            trial_state.status in allowed
+            and trial_state.site_status.get(site_id, "active") in allowed
+        )
+        require(is_open, "the trial or site was not open for enrolment")
+        require(
+            data["sequence"] == self._sequences[site_id] + 1, "it is out of its site's sequence"
+        )
+        require(not site.capacity or self._enrolled[site_id] < site.capacity, "its site was full")
+        identity = site_id, fold(data["patient_id"])
+        require(identity not in self._ids, "the patient had been allocated before")
+        require(
+            data["protocol_version"] == trial_state.protocol_version, "it names another protocol"
+        )
+        require(data["arm"] in trial_state.protocol.arms, "its arm is not in the protocol")
+        self._check_covariates(site_id, data["covariates"])
+        if data["basis"] == IMPORTED:
+            require(site_id not in self._begun, "it was imported after its site had begun to enrol")
+        else:
+            self._begun.add(site_id)
+        self._sequences[site_id] += 1
+        self._enrolled[site_id] += 1
+        self._ids.add(identity)
+
+    def _check_change(self, kind: EventType, entry: LoggedPatient, data: Mapping[str, Any]) -> None:
+        if kind in (EventType.PATIENT_UNBLINDED, EventType.CODE_RESOLVED):
+            return
+        require(entry.status != "void", "the patient had been voided")
+        wrong_start = "its earlier value is not the one on record"
+        if kind == EventType.PATIENT_VOIDED:
+            self._enrolled[data["site"]] -= 1
+        elif kind == EventType.COVARIATES_CORRECTED:
+            require(data["before"] == {n: entry.covariates[n] for n in data["after"]}, wrong_start)
+            self._check_covariates(data["site"], {**entry.covariates, **data["after"]})
+        elif kind in (EventType.RESPONSE_RECORDED, EventType.RESPONSE_CORRECTED):
+            response, visit = self._trial_state.protocol.response, data["visit"]
+            value = data["value"] if kind == EventType.RESPONSE_RECORDED else data["after"]
+            require(
+                response.read_visit("visit", visit) == visit, "its visit is not in the protocol"
+            )
+            require(entry.responses.get(visit or "") == data.get("before"), wrong_start)
+            is_retraction = kind == EventType.RESPONSE_CORRECTED and value is None
+            require(
+                is_retraction or response.read("value", value) == value, "its value is not valid"
+            )
+
+    def _check_covariates(self, site_id: str, values: Mapping[str, Any]) -> None:
+        understood = self._trial_state.protocol.read_covariates(site_id, values)
+        require(understood == values, "its covariates are not as the protocol reads them")
+
+
+def _frozen(protocol: Protocol) -> dict[str, Any]:
+    parts = protocol.model_dump(exclude=_AMENDABLE)
+    if protocol.site_is_covariate:  # Its levels grow with the sites.
+        parts["covariates"] = [SITE if c["name"] == SITE else c for c in parts["covariates"]]
+    return parts

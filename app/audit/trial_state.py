@@ -1,0 +1,171 @@
+"""A trial's state as its events alone tell it, with no database."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from app.audit.events import EventType
+from app.audit.recovered import RecoveryWindow
+from app.audit.replayed_history import ReplayedHistory
+from app.audit.verdict import Restore
+from app.engine.information import Information
+from app.engine.model import Model
+from app.engine.randomizer import Randomizer, Subject
+from app.protocol.protocol import Protocol
+from app.protocol.variables import Value
+
+
+@dataclass
+class LoggedPatient:
+    """One patient: their allocation's event, and what has happened to them since."""
+
+    event: Mapping[str, Any]
+    receipt: str
+    covariates: dict[str, Value]
+    responses: dict[str, float] = field(default_factory=dict)
+    status: str = "enrolled"
+    unblinded: bool = False
+    recovered: bool = False  # Entered again after a restore
+
+    @property
+    def allocation(self) -> Mapping[str, Any]:
+        data: Mapping[str, Any] = self.event["data"]
+        return data
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.allocation["site"], self.allocation["sequence"]
+
+    @property
+    def site_id(self) -> str:
+        return self.key[0]
+
+    @property
+    def allocated_at(self) -> str:
+        return str(self.allocation.get("allocated_at", self.event["at"]))
+
+    @property
+    def target(self) -> Mapping[str, float] | None:
+        return self.allocation.get("target")
+
+    @property
+    def probabilities(self) -> Mapping[str, float] | None:
+        return self.allocation.get("probabilities")
+
+    @property
+    def subject(self) -> Subject:
+        allocation = self.allocation
+        return Subject(self.covariates, allocation["arm"], allocation["draw"], self.responses)
+
+
+class TrialState:
+    """Applies events in order. It believes them; `replay` is what checks them."""
+
+    protocol: Protocol
+    protocol_document: Mapping[str, Any]
+    model: Model
+
+    def __init__(self) -> None:
+        self.status = "draft"
+        self.protocol_version = 0
+        self.seed_hash: str | None = None
+        self.site_status: dict[str, str] = {}
+        self.patients: dict[tuple[str, int], LoggedPatient] = {}
+        self.restores: list[Restore] = []
+        self.draw_series: str | None = None
+        self._histories: dict[str, ReplayedHistory] = {}
+        self._recovery = RecoveryWindow()
+
+    def apply(self, event: Mapping[str, Any], event_hash: str) -> None:
+        data, is_recovered = event["data"], self._recovery.follow(event)
+        match event["type"]:
+            case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED | EventType.PROTOCOL_AMENDED:
+                self._adopt(data)
+            case EventType.TRIAL_ACTIVATED:
+                self._adopt(data)
+                self.status, self.seed_hash = "active", data["seed_hash"]
+            case EventType.TRIAL_STATUS_CHANGED:
+                self.status = data["after"]
+            case EventType.SITE_STATUS_CHANGED:
+                self.site_status[data["site"]] = data["after"]
+            case EventType.DATABASE_RESTORED:
+                self.restores.append(Restore.of(event))
+                self.draw_series = data.get("draw_series", self.draw_series)
+                self._histories.clear()
+            case EventType.RECOVERY_COMPLETED:
+                for restore in self.restores:
+                    restore.recovery_completed_at = restore.recovery_completed_at or event["at"]
+            case EventType.PATIENT_ALLOCATED:
+                entry = LoggedPatient(
+                    event, event_hash, dict(data["covariates"]), recovered=is_recovered
+                )
+                self.patients[entry.key] = entry
+                if history := self._histories.get(self.scope(data["site"])):
+                    history.add(entry.key, entry.subject)
+            case _ if "sequence" in data:
+                self._apply_to_patient(self.patients[data["site"], data["sequence"]], event)
+
+    @property
+    def is_recovering(self) -> bool:
+        """Whether a restore still awaits an admin's word that what it lost has been recovered."""
+        return any(restore.recovery_completed_at is None for restore in self.restores)
+
+    @property
+    def counted(self) -> list[LoggedPatient]:
+        """Everyone in the design, in order of allocation."""
+        return [entry for entry in self.patients.values() if entry.status != "void"]
+
+    def scope(self, site_id: str) -> str:
+        """Names the history that a site's patients belong to."""
+        return "" if self.protocol.history == "pooled" else site_id
+
+    def randomizer(self, site_id: str, factor: type[Information] = Information) -> Randomizer:
+        """The history by which the site's next patient would be randomized."""
+        scope = self.scope(site_id)
+        if scope not in self._histories:
+            members = {
+                key: entry.subject
+                for key, entry in self.patients.items()
+                if entry.status != "void" and self.scope(key[0]) == scope
+            }
+            rule = self.protocol.rule_at(site_id)
+            self._histories[scope] = ReplayedHistory(self.model, rule, members)
+        return self._histories[scope].randomizer(factor)
+
+    def discard_statistics(self, site_id: str) -> None:
+        """Have the site's statistics built afresh from its patients when they are next needed."""
+        if history := self._histories.get(self.scope(site_id)):
+            history.discard_statistics()
+
+    def _adopt(self, data: Mapping[str, Any]) -> None:
+        self.protocol_document = data["protocol"]
+        self.protocol = Protocol.model_validate(data["protocol"])
+        self.model = Model(self.protocol)
+        self.protocol_version = data.get("protocol_version", 0)
+        self._histories.clear()
+
+    def _apply_to_patient(self, entry: LoggedPatient, event: Mapping[str, Any]) -> None:
+        data = event["data"]
+        history, visit = self._histories.get(self.scope(data["site"])), data.get("visit") or ""
+        match event["type"]:
+            case EventType.RESPONSE_RECORDED:
+                entry.responses[visit] = data["value"]
+                if history:
+                    history.add_response(entry.key, entry.subject, visit)
+                return
+            case EventType.COVARIATES_CORRECTED:
+                entry.covariates.update(data["after"])
+            case EventType.RESPONSE_CORRECTED if data["after"] is None:
+                del entry.responses[visit]
+            case EventType.RESPONSE_CORRECTED:
+                entry.responses[visit] = data["after"]
+            case EventType.PATIENT_VOIDED:
+                entry.status = "void"
+            case EventType.PATIENT_WITHDRAWN:
+                entry.status = "withdrawn"
+                return
+            case kind:
+                entry.unblinded |= kind == EventType.PATIENT_UNBLINDED
+                return
+        if history:
+            history.replace(entry.key, None if entry.status == "void" else entry.subject)

@@ -1,0 +1,71 @@
+"""Scores the rules at one size, and recommends one.
+
+BL = √(bias² + normalized loss²). A rule is admissible if none has both less loss and less bias.
+"""
+
+import math
+from collections.abc import Mapping
+
+from app.design.results import RuleScore
+from app.protocol.rules import Rule
+from app.simulation.results import Result
+
+_ROUNDING = 1e-9
+
+
+def score(found: Mapping[str, tuple[Rule, Result]], budget: float | None) -> list[RuleScore]:
+    """By BL, least first. `budget` is the most loss allowed, in percent of the patients."""
+    scores = []
+    for name, (rule, result) in found.items():
+        loss, normalized = result.loss.mean, result.normalized_loss.mean
+        percent = None if loss is None else 100 * loss / result.n
+        better = [other for other, (_, theirs) in found.items() if _dominates(theirs, result)]
+        scores.append(
+            RuleScore(
+                name=name,
+                rule=rule,
+                loss=result.loss,
+                bias=result.bias,
+                normalized_loss=normalized,
+                loss_percent=percent,
+                bl=None if normalized is None else math.hypot(result.bias.mean or 0, normalized),
+                admissible=loss is not None and not better,
+                dominated_by=better,
+                within_budget=None if budget is None else percent is not None and percent <= budget,
+            )
+        )
+    return sorted(scores, key=lambda each: _rounded(each.bl))
+
+
+def recommend(
+    scores: list[RuleScore], budget: float | None, *, allow_predictable: bool
+) -> tuple[str | None, str]:
+    """A rule's name, and why."""
+    known = [each for each in scores if each.bl is not None]
+    usable = [each for each in known if allow_predictable or not each.rule.is_predictable]
+    if not known:
+        return None, "There are too few patients to estimate the loss of any rule."
+    if not usable:
+        return None, "Every rule compared is predictable, which the protocol does not allow."
+    if budget is None:
+        return usable[0].name, f"It has the least BL, {usable[0].bl:.3f}."
+    if within := [each for each in usable if each.within_budget]:
+        best = min(within, key=lambda each: (_rounded(each.bias.mean), _rounded(each.loss.mean)))
+        return best.name, (
+            f"It has the least bias, {best.bias.mean:.3f}, of the rules within the loss budget of "
+            f"{budget:g}%. It loses {best.loss_percent:.2f}%."
+        )
+    nearest = min(usable, key=lambda each: _rounded(each.loss.mean))
+    return None, (
+        f"No rule that may go live is within the loss budget of {budget:g}%. The nearest is "
+        f"{nearest.name}, which loses {nearest.loss_percent:.2f}%."
+    )
+
+
+def _dominates(one: Result, other: Result) -> bool:
+    pairs = (one.loss.mean, other.loss.mean), (one.bias.mean, other.bias.mean)
+    return all(a is not None and b is not None and a < b - _ROUNDING for a, b in pairs)
+
+
+def _rounded(value: float | None) -> float:
+    return math.inf if value is None else round(value / _ROUNDING)

@@ -1,0 +1,133 @@
+"""Turns a protocol, a pilot and settings into a study to simulate, or says what is wrong."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+from app.design import gamma
+from app.design.pilot import Pilot
+from app.design.settings import DesignSettings
+from app.design.summary import suggested_cuts
+from app.protocol.design import Design
+from app.protocol.fields import Mistake, invalid, refuse
+from app.protocol.protocol import SITE, Protocol
+from app.protocol.rules import Rule
+from app.protocol.variables import Continuous
+from app.simulation import limits
+from app.simulation.study import Study, parse_study
+
+# The Parkinson paper's six. Of two that tie, the earlier is recommended.
+_COINS = ["atkinson", "random", "efron", "minimization", "stratified_random", "deterministic"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    protocol: Protocol  # With a suggested cut for each continuous covariate that had none
+    pilot: Pilot
+    settings: DesignSettings
+    study: Study
+    sites: dict[int, list[str]]  # By size, smallest first
+    notes: list[str]
+
+    @property
+    def allocations(self) -> int:
+        """How many it simulates, at most."""
+        searched = gamma.RUNS * sum(self.sites) if self.settings.gamma_search else 0
+        return self.study.replicates * (self.study.patients * len(self.study.rules) + searched)
+
+
+def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
+    """Raises InvalidInput. It simulates nothing, so it is quick."""
+    notes = list(pilot.notes)
+    protocol = _with_cuts(protocol, pilot, notes)
+    sizes = _sizes(protocol, pilot, settings, notes)
+    sites = _by_size(protocol, sizes)
+    population: dict[str, Any] = {
+        "type": "pilot",
+        "method": settings.method,
+        "values": {covariate.name: pilot.values[covariate.name] for covariate in pilot.covariates},
+    }
+    if protocol.site_is_covariate:
+        shares = [sizes[site] / max(sites) for site in protocol.by_name[SITE].levels]
+        population["marginals"] = {SITE: {"probabilities": shares}}
+        notes.append("Each patient's site is drawn by the sites' sizes, apart from the covariates.")
+    if not pilot.response_column:
+        notes.append(
+            f"The pilot has no values for the response, '{protocol.response.name}', so there is no "
+            "regression. If it is there under another name, give that in the setting 'columns'."
+        )
+    study = parse_study(
+        {
+            **{name: getattr(protocol, name) for name in Design.model_fields},
+            "population": population,
+            "rules": settings.rules or _usual_rules(protocol, notes),
+            "truth": settings.truth,
+            "patients": max(sites),
+            "checkpoints": list(sites),
+            "replicates": settings.replicates,
+            "seed": settings.seed,
+        }
+    )
+    return Plan(protocol, pilot, settings, study, sites, notes)
+
+
+def _with_cuts(protocol: Protocol, pilot: Pilot, notes: list[str]) -> Protocol:
+    covariates = []
+    for covariate in protocol.covariates:
+        is_uncut = isinstance(covariate, Continuous) and not covariate.cuts
+        if is_uncut and (cuts := suggested_cuts(pilot.x([covariate])[0])):
+            covariate = covariate.model_copy(update={"cuts": cuts})
+            notes.append(
+                f"'{covariate.name}' has no cuts in the protocol, so rules that need levels "
+                f"used the suggested {cuts[0]:.12g}."
+            )
+        covariates.append(covariate)
+    return protocol.model_copy(update={"covariates": covariates})
+
+
+def _sizes(
+    protocol: Protocol, pilot: Pilot, settings: DesignSettings, notes: list[str]
+) -> dict[str, int]:
+    stated = {site.id: settings.sizes.get(site.id, site.capacity) for site in protocol.sites}
+    refuse(Mistake("sizes", f"'{s}' is not a site") for s in settings.sizes if s not in stated)
+    if unknown := [site for site, size in stated.items() if size is None]:
+        notes.append(
+            f"No capacity or size is given for site {', '.join(unknown)}, so the pilot's "
+            f"{pilot.rows:,} patients stood in. Give the real sizes: the best rule depends on them."
+        )
+    return {site: size or pilot.rows for site, size in stated.items()}
+
+
+def _by_size(protocol: Protocol, sizes: dict[str, int]) -> dict[int, list[str]]:
+    sites, total = defaultdict(list), sum(sizes.values())
+    for site, size in sizes.items():
+        sites[total if protocol.history == "pooled" else size].append(site)
+    if max(sites) > limits.PATIENTS:
+        raise invalid("sizes", f"must give at most {limits.PATIENTS:,} patients to a history")
+    if len(sites) > limits.SITE_SIZES:
+        raise invalid(
+            "sizes", f"must have at most {limits.SITE_SIZES} different values; round them"
+        )
+    return dict(sorted(sites.items()))
+
+
+def _usual_rules(protocol: Protocol, notes: list[str]) -> dict[str, Rule]:
+    """Only the coin varies: losses under different targets do not measure the same thing."""
+    rules, frame = {}, protocol.rule.model_dump(exclude={"coin"})
+    for coin in _COINS:
+        rule = Rule.model_validate({**frame, "coin": {"type": coin}})
+        if mistakes := protocol.rule_mistakes("", rule):
+            notes.append(f"The coin {coin} was left out: {mistakes[0].message}.")
+        else:
+            rules[coin] = rule
+    own = {"protocol": protocol.rule} | {f"site {s.id}": s.rule for s in protocol.sites if s.rule}
+    for name, rule in own.items():
+        same = protocol.rule.model_copy(update={"coin": rule.coin})
+        if protocol.aim(rule) != protocol.aim(protocol.rule):
+            notes.append(
+                f"The rule of {name} has its own target. The rules compared have the trial's, "
+                "so adopting one there changes the target."
+            )
+        elif same not in rules.values() and len(rules) < limits.RULES:
+            rules[name] = same
+    return rules

@@ -1,0 +1,209 @@
+"""Writes a design study up, to attach to the protocol. The HTML and the PDF say the same."""
+
+from matplotlib.figure import Figure
+
+from app.design import charts, wording
+from app.design.results import DesignResult, PilotRegression, PilotSummary
+from app.design.wording import number
+from app.formats.html import HtmlDocument
+from app.formats.pdf.document import Document
+from app.formats.pdf.table import Column
+
+Page = Document | HtmlDocument
+
+_MOST_COLUMNS = 6
+_METHODS = {
+    "two_stage": "Normal numbers were drawn with the pilot's correlations, and each was replaced "
+    "by the same quantile of its pilot column. This keeps each covariate's distribution. It "
+    "weakens correlations, most for covariates with few values.",
+    "resample": "Whole patients were drawn, with replacement, from the pilot's rows that have "
+    "every covariate.",
+}
+
+
+def render(result: DesignResult, kind: str) -> bytes:
+    """The report as `html` or `pdf`, or the chart of loss against bias as `svg` or `png`."""
+    if kind not in ("html", "pdf"):
+        return charts.render(charts.tradeoff(result), kind)
+    title = f"Design study: {result.title}"
+    footer = f"Equipoise {result.version}, seed {result.settings.seed}"
+    page = Document(title, title, footer) if kind == "pdf" else HtmlDocument(title, footer)
+    page.text("Randomization design study", "title")
+    page.text(result.title, "subtitle")
+    _recommendation(page, result)
+    _comparison(page, result)
+    _pilot(page, result.pilot)
+    _simulated(page, result)
+    _repeating(page, result)
+    return page.finish()
+
+
+def _recommendation(page: Page, result: DesignResult) -> None:
+    page.section("Recommendation")
+    page.table(
+        [Column("Sites", 2), _numeric("Patients", 1), Column("Rule", 1.8), Column("Why", 5.5)],
+        [
+            [", ".join(each.sites), f"{each.n:,}", each.recommended or "none", each.reason]
+            for each in result.comparisons
+        ],
+    )
+    page.text(
+        "Loss is the number of patients whose information is lost to imbalance. Selection bias is "
+        "how well the last patient's arm can be guessed, from 0 for a fair coin to 1 for "
+        "certainty. Normalized loss is loss over q, the loss of random allocation. BL is the "
+        "distance of bias and normalized loss from zero. A rule is admissible unless another has "
+        "less of both. A deterministic rule is recommended only if the protocol acknowledges it.",
+        "note",
+    )
+    for note in result.notes:
+        page.text(note, "item")
+    _figure(
+        page,
+        charts.tradeoff(result),
+        "Normalized loss against selection bias. Each line follows a rule as the trial grows, and "
+        "is marked at the sites' sizes. Nearer the origin is better. Rules that coincide hide each "
+        "other.",
+    )
+
+
+def _comparison(page: Page, result: DesignResult) -> None:
+    page.section("The rules at each size", room=220)
+    page.text(
+        f"Means over {result.settings.replicates:,} simulated trials of each rule, with Monte "
+        "Carlo standard errors in brackets.",
+        "note",
+    )
+    first, *measures, last = wording.SCORE_TITLES
+    widths = (1.6, 1.6, 1.6, 1.45, 0.8)
+    columns = [Column(first, 2), *map(_numeric, measures, widths), Column(last, 2.5)]
+    for each in result.comparisons:
+        page.subsection(wording.heading(each), room=150)
+        page.table(columns, map(wording.score_row, each.rules))
+        for line in wording.verdicts(each, result.settings.gamma_search):
+            page.text(line)
+    caption = "Loss and selection bias as the trial grows. Upright lines mark the sites' sizes."
+    _figure(page, charts.course(result), caption)
+
+
+def _pilot(page: Page, pilot: PilotSummary) -> None:
+    page.section("The pilot data", room=180)
+    page.text(f"{pilot.rows:,} rows, of which {pilot.complete_rows:,} have every covariate.")
+    page.table(
+        [
+            *(Column("Variable", 2), Column("Role", 1.1), _numeric("Missing", 1)),
+            *(Column("Distribution", 5), _numeric("Suggested cut", 1.3)),
+        ],
+        [
+            [
+                *(v.name, v.role, f"{v.missing:,}", wording.distribution(v.distribution)),
+                ", ".join(f"{cut:.12g}" for cut in v.suggested_cuts),
+            ]
+            for v in pilot.variables
+        ],
+    )
+    found = pilot.correlations
+    if len(found.names) > 1:
+        page.subsection("Correlations, with the number of pairs", room=110)
+        for start in range(0, len(found.names), _MOST_COLUMNS):
+            part = range(start, min(start + _MOST_COLUMNS, len(found.names)))
+            page.table(
+                [Column("Variable", 1.4), *(_numeric(found.names[j], 1) for j in part)],
+                [
+                    [name, *(f"{number(rs[j], '.2f')} ({ns[j]})" * (i != j) for j in part)]
+                    for i, (name, rs, ns) in enumerate(
+                        zip(found.names, found.values, found.pairs, strict=True)
+                    )
+                ],
+                size=7.2,
+            )
+    if pilot.regression:
+        _regression(page, pilot.regression, pilot.response_column or "")
+
+
+def _regression(page: Page, fit: PilotRegression, response: str) -> None:
+    page.subsection(f"Regression of {response}", room=130)
+    page.text(
+        f"Least squares on the {fit.patients:,} rows with every value, after any transform in the "
+        "protocol. Variables join one at a time, the most significant first, so the p values are "
+        f"only a guide. The residual standard deviation is {number(fit.residual_sd)}."
+    )
+    page.table(
+        [Column("Order of joining", 3), *(_numeric(t, 1) for t in ("df", "F", "p", "R² so far"))],
+        [
+            [s.name, str(s.df), number(s.f, ".2f"), number(s.p_value, ".2g"), f"{s.r_squared:.3f}"]
+            for s in fit.steps
+        ],
+    )
+    page.table(
+        [Column("With every variable", 3), _numeric("Estimate", 2), _numeric("Standard error", 2)],
+        [[c.name, number(c.estimate), number(c.se)] for c in fit.coefficients],
+    )
+    caption = "Normal QQ plot of the residuals. Points near the line support the linear model."
+    _figure(page, charts.residuals(fit), caption)
+
+
+def _simulated(page: Page, result: DesignResult) -> None:
+    simulated = result.simulated
+    page.section("The simulated patients", room=170)
+    page.text(f"{_METHODS[result.settings.method]} These are {simulated.patients:,} of them.")
+    page.table(
+        [
+            Column("Covariate", 1.8),
+            Column("Pilot", 3.5),
+            Column("Simulated", 3.5),
+            _numeric("Gap", 1),
+        ],
+        [
+            [
+                *(new.name, wording.distribution(old.distribution)),
+                *(wording.distribution(new.distribution), f"{new.largest_gap:.4f}"),
+            ]
+            for old, new in zip(result.pilot.variables, simulated.variables, strict=False)
+        ],
+    )
+    page.text("The gap is the largest difference between the two distribution functions.", "note")
+    if simulated.correlations:
+        page.table(
+            [Column("Correlation of", 4), _numeric("Pilot", 1), _numeric("Achieved", 1)],
+            [
+                [f"{c.first} and {c.second}", number(c.pilot, ".3f"), number(c.achieved, ".3f")]
+                for c in simulated.correlations
+            ],
+        )
+
+
+def _repeating(page: Page, result: DesignResult) -> None:
+    protocol, settings = result.protocol, result.settings
+    page.section("To repeat this study", room=260)
+    page.facts(
+        {
+            "Software": f"Equipoise {result.version}, with NumPy {result.numpy_version}",
+            "Seed": str(settings.seed),
+            "Trials for each rule": f"{settings.replicates:,}",
+            "Protocol": f"{protocol.id}; arms {', '.join(protocol.arms)}",
+            "Covariates": "; ".join(
+                f"{c.name} ({c.type}, with levels {', '.join(c.levels)})"
+                for c in protocol.covariates
+            )
+            or "none",
+            "Pilot's fingerprint": result.pilot.fingerprint,
+            "Other settings": settings.model_dump_json(
+                exclude_defaults=True, exclude={"rules", "seed", "replicates", "title"}, indent=0
+            ).replace("{}", "none"),
+        }
+    )
+    rules = {score.name: score.rule for each in result.comparisons for score in each.rules}
+    page.table(
+        [Column("Rule", 1), Column("As a protocol states it", 3.6)],
+        [[name, rule.model_dump_json(exclude_defaults=True)] for name, rule in rules.items()],
+    )
+    page.text("The simulation ran the engine that randomizes live patients.", "note")
+
+
+def _numeric(title: str, share: float) -> Column:
+    return Column(title, share, is_numeric=True)
+
+
+def _figure(page: Page, figure: Figure, caption: str) -> None:
+    aspect = figure.get_figheight() / figure.get_figwidth()
+    page.figure(charts.render(figure, "png"), aspect, caption)

@@ -1,0 +1,160 @@
+"""What a design study found. It holds summaries of the pilot, and no patient's row."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.design.settings import DesignSettings
+from app.protocol.fields import without_docstring
+from app.protocol.protocol import Protocol
+from app.protocol.rules import Rule
+from app.simulation.results import Estimate
+
+Grid = list[list[float | None]]
+
+
+class Distribution(BaseModel):
+    """Numbers have the five measures, and a categorical variable its `shares`."""
+
+    mean: float | None = None
+    sd: float | None = None
+    min: float | None = None
+    median: float | None = None
+    max: float | None = None
+    shares: dict[str, float] | None = None
+
+
+class PilotVariable(BaseModel):
+    name: str
+    role: Literal["covariate", "candidate", "response"]
+    observed: int
+    missing: int
+    distribution: Distribution
+    suggested_cuts: list[float] = Field(description="The value that splits it most evenly.")
+
+
+class Correlations(BaseModel):
+    """Pearson's, by pairs. Levels count as 0, 1, 2 and so on. Null where there is none."""
+
+    names: list[str]
+    values: Grid
+    pairs: list[list[int]] = Field(description="The patients who have both values.")
+
+
+class RegressionStep(BaseModel):
+    """A variable, as it joins those before it."""
+
+    name: str
+    df: int
+    f: float | None
+    p_value: float | None
+    r_squared: float
+
+
+class Coefficient(BaseModel):
+    name: str
+    estimate: float
+    se: float
+
+
+class PilotRegression(BaseModel):
+    """Least squares for the (transformed) response, on the patients who have every value."""
+
+    patients: int
+    steps: list[RegressionStep] = Field(description="Forward selection, least p value first.")
+    coefficients: list[Coefficient] = Field(description="With every variable in.")
+    residual_sd: float
+    normal_quantiles: list[float]
+    residual_quantiles: list[float] = Field(description="Standardized, for a QQ plot.")
+
+
+class PilotSummary(BaseModel):
+    rows: int
+    complete_rows: int = Field(description="With every covariate.")
+    fingerprint: str = Field(description="SHA-256 of the values as read.")
+    response_column: str | None
+    variables: list[PilotVariable]
+    correlations: Correlations
+    regression: PilotRegression | None
+
+
+class SimulatedVariable(BaseModel):
+    name: str
+    distribution: Distribution
+    largest_gap: float = Field(description="Between its distribution function and the pilot's.")
+
+
+class CorrelationCheck(BaseModel):
+    first: str
+    second: str
+    pilot: float | None
+    achieved: float | None
+
+
+class SimulatedPatients(BaseModel):
+    """A large sample of the simulated population, to set beside the pilot."""
+
+    patients: int
+    variables: list[SimulatedVariable]
+    correlations: list[CorrelationCheck]
+
+
+class RuleScore(BaseModel):
+    """A rule at one size. The measures are null if no trial could estimate its loss."""
+
+    name: str
+    rule: Rule
+    loss: Estimate
+    bias: Estimate
+    normalized_loss: float | None
+    loss_percent: float | None = Field(description="Loss per patient, in percent.")
+    bl: float | None
+    admissible: bool
+    dominated_by: list[str] = Field(description="Rules with both less loss and less bias.")
+    within_budget: bool | None = Field(description="Null with no budget.")
+
+
+class GammaFound(BaseModel):
+    name: str = Field(description="Of its row among the rules.")
+    gamma: float
+    reached: bool = Field(description="If false, no γ gives the stated value; this is the nearest.")
+
+
+class SiteComparison(BaseModel):
+    """The sites of one size. A pooled trial has one, for all its sites together."""
+
+    sites: list[str]
+    n: int
+    rules: list[RuleScore] = Field(description="By BL, least first.")
+    recommended: str | None
+    reason: str
+    gamma: GammaFound | None
+
+
+class CoursePoint(BaseModel):
+    n: int
+    loss: float | None
+    normalized_loss: float | None
+    bias: float | None
+
+
+class DesignResult(BaseModel):
+    """What `design` found: a rule for each site, the scores behind it, and the pilot's summary.
+
+    >>> result.recommended["centre-1"]  # doctest: +SKIP
+    >>> [(score.name, score.bl) for score in result.comparisons[0].rules]  # doctest: +SKIP
+    """
+
+    model_config = ConfigDict(json_schema_extra=without_docstring)
+
+    title: str
+    recommended: dict[str, str | None] = Field(description="The name of a rule, by site.")
+    comparisons: list[SiteComparison] = Field(description="Smallest first.")
+    course: dict[str, list[CoursePoint]] = Field(description="By rule, as n grows.")
+    pilot: PilotSummary
+    simulated: SimulatedPatients
+    notes: list[str]
+    protocol: Protocol = Field(description="As studied: with a suggested cut where it had none.")
+    settings: DesignSettings
+    version: str
+    numpy_version: str

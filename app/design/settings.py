@@ -1,0 +1,77 @@
+"""What a statistician may choose in a design study. Every field has a default."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, StrictFloat, model_validator
+
+from app.formats.encodings import ENCODING_HELP, Encoding
+from app.protocol import limits as protocol_limits
+from app.protocol.fields import (
+    Document,
+    Identifier,
+    Label,
+    Text,
+    invalid,
+    parse,
+)
+from app.protocol.rules import Rule
+from app.simulation import limits
+from app.simulation.populations import Method
+from app.simulation.study import Patients, Replicates, Seed
+from app.simulation.truth import Truth
+
+
+class GammaSearch(Document):
+    """Find the γ at which the bayes coin has this loss, or this bias, at each site's size."""
+
+    loss: Annotated[StrictFloat, Field(gt=0, le=limits.PATIENTS)] | None = Field(
+        default=None, description="In patients."
+    )
+    bias: Annotated[StrictFloat, Field(gt=0, lt=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check_one(self) -> Self:
+        if (self.loss is None) == (self.bias is None):
+            raise invalid("", "must state a loss or a bias, but not both")
+        return self
+
+
+class DesignSettings(Document):
+    title: Text | None = Field(default=None, description="Default the protocol's.")
+    columns: dict[Label, Label] = Field(
+        default={},
+        max_length=protocol_limits.COVARIATES + 1,
+        description="The pilot's column for a covariate or the response, if its name differs.",
+    )
+    other_columns: list[Label] = Field(
+        default=[],
+        max_length=20,
+        description="Candidate covariates: summarized and regressed on, but not simulated.",
+    )
+    encoding: Encoding | None = Field(default=None, description=ENCODING_HELP)
+    method: Method = "two_stage"
+    sizes: dict[Identifier, Patients] = Field(
+        default={},
+        max_length=protocol_limits.SITES,
+        description="Patients by site. Default its capacity, or else the size of the pilot.",
+    )
+    rules: dict[Label, Rule] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=limits.RULES,
+        description="By name. Default six coins with the protocol's target, and its own coins.",
+    )
+    loss_budget_percent: Annotated[StrictFloat, Field(gt=0, le=100)] | None = Field(
+        default=None,
+        description="Recommend the least bias with a loss of at most this share of a site's "
+        "patients. Without it, the least BL is recommended.",
+    )
+    gamma_search: GammaSearch | None = None
+    truth: Truth | None = Field(default=None, description="For a target that responses steer.")
+    replicates: Replicates = 20_000
+    seed: Seed = 1
+
+
+def parse_settings(document: object) -> DesignSettings:
+    """Raises InvalidInput, naming each wrong field."""
+    return parse(DesignSettings, document)

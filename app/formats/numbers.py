@@ -1,0 +1,21 @@
+"""Numbers as pages and reports print them."""
+
+
+def shown(value: object) -> str:
+    """A value as it was entered."""
+    return "none" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def fixed(value: float | None, places: int = 2) -> str:
+    return "–" if value is None else f"{value:z,.{places}f}"
+
+
+def significant(value: float | None, style: str = ".4g") -> str:
+    """A few figures of a quantity in the user's own units, and every digit from 1,000 up."""
+    if value is None:
+        return "–"
+    return f"{value:,.0f}" if abs(value) >= 1000 else format(value, style).rstrip(".")
+
+
+def p_value(value: float | None) -> str:
+    return "< 0.001" if value is not None and value < 0.001 else fixed(value, 3)

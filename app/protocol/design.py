@@ -1,0 +1,150 @@
+"""A trial's statistical design (arms, covariates, terms, response), and which rules fit it."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from app.protocol import limits
+from app.protocol.fields import Document, Label, Mistake, join_path, refuse, repeats
+from app.protocol.rules import (
+    BlocksCoin,
+    FixedTarget,
+    MinimizationCoin,
+    RankedTarget,
+    Rule,
+    StratifiedCoin,
+    StratifiedRandomCoin,
+)
+from app.protocol.variables import Categorical, Continuous, Covariate, Response
+
+Term = Annotated[list[Label], Field(min_length=2, max_length=limits.TERM_DEGREE)]
+
+
+class Design(Document):
+    arms: list[Label] = Field(min_length=2, max_length=limits.ARMS)
+    covariates: list[Covariate] = Field(default=[], max_length=limits.COVARIATES)
+    terms: list[Term] = Field(
+        default=[],
+        max_length=limits.COLUMNS,
+        description='Products of covariates, such as ["age", "age"] or ["age", "sex"].',
+    )
+    response: Response
+
+    @model_validator(mode="after")
+    def _check_design(self) -> Self:
+        refuse([*repeats("arms", self.arms), *self._covariate_mistakes(), *self._term_mistakes()])
+        if self.columns > limits.COLUMNS:
+            message = f"make {self.columns} model columns; the limit is {limits.COLUMNS}"
+            refuse([Mistake("covariates", message)])
+        return self
+
+    @property
+    def by_name(self) -> dict[str, Covariate]:
+        return {covariate.name: covariate for covariate in self.covariates}
+
+    @property
+    def columns(self) -> int:
+        """v: one for a continuous covariate, one less than its levels for a categorical one."""
+        width = {
+            c.name: 1 if isinstance(c, Continuous) else len(c.levels) - 1 for c in self.covariates
+        }
+        return sum(width.values()) + sum(math.prod(width[n] for n in term) for term in self.terms)
+
+    def strata(self, coin: StratifiedCoin) -> list[str]:
+        """The covariates whose levels form the coin's strata."""
+        if coin.strata is not None:
+            return coin.strata
+        return [covariate.name for covariate in self.covariates if len(covariate.levels) > 1]
+
+    def rule_mistakes(self, field: str, rule: Rule) -> list[Mistake]:
+        """Why `rule`, found at `field`, cannot work with this design. Empty if it can."""
+        found = list(self._setting_mistakes(rule))
+        if not found and isinstance(rule.coin, BlocksCoin):
+            found += self._block_mistakes(rule, rule.coin)
+        if isinstance(rule.coin, MinimizationCoin):
+            found += self._minimization_mistakes(rule.coin)
+        if isinstance(rule.coin, StratifiedCoin):
+            found += self._strata_mistakes(rule.coin)
+        return [Mistake(join_path(field, m.field), m.message) for m in found]
+
+    def _fewest_levels(self, covariate: Covariate) -> int:
+        return 2
+
+    def _covariate_mistakes(self) -> Iterator[Mistake]:
+        yield from repeats("covariates", (covariate.name for covariate in self.covariates))
+        for i, covariate in enumerate(self.covariates):
+            is_categorical = isinstance(covariate, Categorical)
+            if is_categorical and len(covariate.levels) < self._fewest_levels(covariate):
+                hint = ", unless history is 'pooled'" if covariate.name == "site" else ""
+                yield Mistake(f"covariates[{i}].levels", f"must name at least two levels{hint}")
+
+    def _term_mistakes(self) -> Iterator[Mistake]:
+        known = self.by_name
+        terms = [sorted(term) for term in self.terms]
+        for i, term in enumerate(terms):
+            field = f"terms[{i}]"
+            if term in terms[:i]:
+                yield Mistake(field, "repeats an earlier term")
+            for name in dict.fromkeys(term):
+                covariate = known.get(name)
+                lower = list(term)
+                lower.remove(name)
+                if covariate is None:
+                    yield Mistake(field, f"'{name}' is not a covariate")
+                elif isinstance(covariate, Categorical) and name in lower:
+                    yield Mistake(field, f"'{name}' is categorical, so it has no powers")
+                elif isinstance(covariate, Continuous) and covariate.centre is not None:
+                    yield Mistake(field, f"'{name}' has a centre, which its terms would not have")
+                elif len(lower) > 1 and lower not in terms:
+                    reason = "or probabilities would depend on a covariate's origin"
+                    yield Mistake(field, f"needs the term {lower} as well, {reason}")
+
+    def _setting_mistakes(self, rule: Rule) -> Iterator[Mistake]:
+        arms, target = len(self.arms), rule.target
+        one_each = f"must have one number for each of the {arms} arms"
+        if isinstance(target, FixedTarget) and len(target.shares(arms)) != arms:
+            yield Mistake("target.ratio", one_each)
+        if isinstance(target, RankedTarget) and len(target.proportions) != arms:
+            yield Mistake("target.proportions", one_each)
+        if rule.run_in_length(arms) % arms:
+            yield Mistake("run_in", f"must be a multiple of the number of arms, {arms}")
+        if rule.period_centre != "weighted" and len(self.response.visits) < 2:
+            yield Mistake("period_centre", "has no effect unless the response has several visits")
+
+    def _block_mistakes(self, rule: Rule, coin: BlocksCoin) -> Iterator[Mistake]:
+        assert isinstance(rule.target, FixedTarget)
+        for size in coin.sizes:
+            places = [size * share for share in rule.target.shares(len(self.arms))]
+            if any(abs(count - round(count)) > 1e-9 or count < 0.5 for count in places):
+                message = f"a block of {size} cannot be split between the arms in the target ratio"
+                yield Mistake("coin.sizes", message)
+
+    def _minimization_mistakes(self, coin: MinimizationCoin) -> Iterator[Mistake]:
+        for name in coin.weights:
+            if name not in self.by_name:
+                yield Mistake("coin.weights", f"'{name}' is not a covariate")
+        factors = [c for c in self.covariates if coin.weights.get(c.name, 1) > 0]
+        if not factors:
+            yield Mistake("coin", "minimization needs at least one covariate (factor) to balance")
+        for covariate in factors:
+            if isinstance(covariate, Continuous) and not covariate.cuts:
+                message = f"minimization needs cuts on the continuous covariate '{covariate.name}'"
+                yield Mistake("coin", f"{message}, or a weight of 0 to leave it out")
+
+    def _strata_mistakes(self, coin: StratifiedCoin) -> Iterator[Mistake]:
+        known, names = self.by_name, self.strata(coin)
+        yield from repeats("coin.strata", names)
+        for name in names:
+            covariate = known.get(name)
+            if covariate is None:
+                hint = "; a per-site history is stratified by site already" * (name == "site")
+                yield Mistake("coin.strata", f"'{name}' is not a covariate{hint}")
+            elif isinstance(covariate, Continuous) and not covariate.cuts:
+                yield Mistake("coin.strata", f"the continuous covariate '{name}' needs cuts")
+        if isinstance(coin, StratifiedRandomCoin) and not names:
+            yield Mistake("coin", "stratified_random needs a covariate with levels or cuts")
+        count = math.prod(len(known[name].levels) for name in names if name in known)
+        if isinstance(coin, BlocksCoin) and count > limits.STRATA:
+            yield Mistake("coin.strata", f"make {count} strata; the limit is {limits.STRATA}")

@@ -1,0 +1,134 @@
+"""A live trial's protocol: its design, its sites and the rule that each follows."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, StrictInt, model_validator
+
+from app.protocol import limits
+from app.protocol.design import Design
+from app.protocol.fields import Document, Flag, Identifier, Mistake, Text, invalid, refuse, repeats
+from app.protocol.rules import FixedTarget, Rule
+from app.protocol.variables import Covariate, Value, read_covariates
+
+# In a pooled trial, the covariate of this name is the site that enrolled the patient.
+SITE = "site"
+
+
+Capacity = Annotated[StrictInt, Field(ge=1, le=limits.COUNT)]
+
+
+class Site(Document):
+    id: Identifier
+    capacity: Capacity | None = None
+    rule: Rule | None = Field(
+        default=None, description="Replaces the trial's whole rule, target included, at this site."
+    )
+
+
+class Protocol(Design):
+    id: Identifier
+    title: Text | None = None
+    rule: Rule
+    sites: list[Site] = Field(min_length=1, max_length=limits.SITES)
+    history: Literal["per_site", "pooled"] = Field(
+        default="per_site", description="Whether each site is randomized by itself."
+    )
+    blinding: Literal["open", "blinded"] = "open"
+    rehearsal: Flag = Field(
+        default=False, description="A practice trial: marked in replies, and may be given its seed."
+    )
+    acknowledge_predictable: Flag = Field(
+        default=False, description="Must be true for a deterministic coin to go live."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_site_levels(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or data.get("history") != "pooled":
+            return data
+        sites, covariates = data.get("sites"), data.get("covariates")
+        if not isinstance(sites, list) or not isinstance(covariates, list):
+            return data
+        ids = [site.get("id") if isinstance(site, dict) else None for site in sites]
+        filled = [
+            {"levels": ids, **c} if isinstance(c, dict) and c.get("name") == SITE else c
+            for c in covariates
+        ]
+        return {**data, "covariates": filled}
+
+    @model_validator(mode="after")
+    def _check_protocol(self) -> Self:
+        mistakes = repeats("sites", (site.id for site in self.sites))
+        for field, rule in self.rules():
+            mistakes += self.rule_mistakes(field, rule)
+        if self.history == "pooled":
+            mistakes += self._pooling_mistakes()
+        refuse(mistakes)
+        return self
+
+    @property
+    def site_is_covariate(self) -> bool:
+        return self.history == "pooled" and SITE in self.by_name
+
+    def rules(self) -> Iterator[tuple[str, Rule]]:
+        """Every rule that the protocol states, with the path of its field."""
+        yield "rule", self.rule
+        for i, site in enumerate(self.sites):
+            if site.rule is not None:
+                yield f"sites[{i}].rule", site.rule
+
+    def site(self, site_id: str) -> Site | None:
+        return next((site for site in self.sites if site.id == site_id), None)
+
+    def rule_at(self, site_id: str) -> Rule:
+        site = self.site(site_id)
+        return site.rule if site and site.rule else self.rule
+
+    def read_covariates(self, site_id: str, sent: Mapping[str, object]) -> dict[str, Value]:
+        """The covariates of a patient at a site, as understood."""
+        if not self.site_is_covariate:
+            return read_covariates(self.covariates, sent)
+        values = read_covariates(self.covariates, {SITE: site_id, **sent})
+        if values[SITE] != site_id:
+            raise invalid(f"covariates.{SITE}", f"must be '{site_id}' here, or be left out")
+        return values
+
+    def aim(self, rule: Rule) -> object:
+        """A rule's target, in a form that is the same for 1:1, 2:2 and no ratio."""
+        target = rule.target
+        return target.shares(len(self.arms)) if isinstance(target, FixedTarget) else target
+
+    def unacknowledged(self) -> list[Mistake]:
+        """The predictable coins that keep this protocol from going live."""
+        message = (
+            "is deterministic (as is any coin with p = 1), so whoever knows the history can "
+            "predict the next arm; to go live with it, set acknowledge_predictable to true"
+        )
+        if self.rehearsal or self.acknowledge_predictable:
+            return []
+        return [Mistake(f"{at}.coin", message) for at, rule in self.rules() if rule.is_predictable]
+
+    def warnings(self) -> list[str]:
+        """What a draft may say, but its author may not have meant."""
+        return [str(mistake) for mistake in self.unacknowledged()] + [
+            f"{field} has another target than the trial's rule; a site's rule inherits nothing."
+            for field, rule in self.rules()
+            if self.aim(rule) != self.aim(self.rule)
+        ]
+
+    def _fewest_levels(self, covariate: Covariate) -> int:
+        # A pooled trial may open with one site, and add others by amendment.
+        return 1 if self.history == "pooled" and covariate.name == SITE else 2
+
+    def _pooling_mistakes(self) -> Iterator[Mistake]:
+        for field, _ in self.rules():
+            if field != "rule":
+                yield Mistake(field, "must be left out: a pooled history has one rule")
+        ids = {site.id for site in self.sites}
+        if self.site_is_covariate and set(self.by_name[SITE].levels) != ids:
+            yield Mistake(
+                "covariates",
+                "in a pooled trial, 'site' must be categorical with the site ids as its "
+                "levels; leave the levels out to have them filled in",
+            )

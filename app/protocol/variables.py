@@ -1,0 +1,274 @@
+"""What is measured on a patient, covariates and response, and how a site's values are read."""
+
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, field_validator, model_validator
+
+from app.protocol import limits
+from app.protocol.fields import (
+    Document,
+    InvalidInput,
+    Label,
+    Mistake,
+    Number,
+    fold,
+    invalid,
+    refuse,
+    repeats,
+    shorten,
+    whole_number_as_text,
+)
+
+Value = float | str
+Floats = NDArray[np.float64]
+_DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
+
+
+def _not_allowed(field: str, value: object, allowed: str) -> InvalidInput:
+    if value is None or (isinstance(value, str) and not value.strip()):
+        return invalid(field, f"is missing; it must be {allowed}")
+    shown = shorten(json.dumps(value, ensure_ascii=False, default=str))
+    return invalid(field, f"must be {allowed}, not {shown}")
+
+
+def read_label(field: str, value: object, labels: Sequence[str]) -> str:
+    """The label that `value` means: "Male " is `male`, and 2 is "2"."""
+    text = whole_number_as_text(value)
+    if isinstance(text, bool | float):
+        text = json.dumps(text)
+    if isinstance(text, str):
+        if text in labels:
+            return text
+        folded = fold(text)
+        for label in labels:
+            if fold(label) == folded:
+                return label
+    raise _not_allowed(field, value, "one of " + ", ".join(f"'{label}'" for label in labels))
+
+
+class Measurement(Document):
+    """A named number, with the range that it may take."""
+
+    name: Label
+    min: Number | None = None
+    max: Number | None = None
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise invalid("min", "must be less than max")
+        return self
+
+    def read(self, field: str, value: object) -> float:
+        """The number that `value` means. Text counts if it is a plain decimal; true does not."""
+        number = value
+        if isinstance(value, str) and _DECIMAL.fullmatch(value.strip()):
+            number = float(value)
+        low = -limits.MAGNITUDE if self.min is None else self.min
+        high = limits.MAGNITUDE if self.max is None else self.max
+        if isinstance(number, int | float) and type(number) is not bool and low <= number <= high:
+            return float(number) + 0.0  # Adding zero turns -0.0 into 0.0.
+        raise _not_allowed(field, value, f"a finite number from {low:.12g} to {high:.12g}")
+
+
+class Continuous(Measurement):
+    type: Literal["continuous"]
+    cuts: list[Number] = Field(
+        default=[],
+        max_length=limits.LEVELS - 1,
+        description="A value's level, for minimization and strata, is how many cuts it exceeds.",
+    )
+    centre: Number | None = Field(
+        default=None, description="Replaces the running mean in the contrast of unequal targets."
+    )
+
+    @model_validator(mode="after")
+    def _check_cuts(self) -> Self:
+        if any(low >= high for low, high in pairwise(self.cuts)):
+            raise invalid("cuts", "must be in increasing order")
+        low = -math.inf if self.min is None else self.min
+        high = math.inf if self.max is None else self.max
+        if any(not low <= cut < high for cut in self.cuts):
+            raise invalid("cuts", "must be at least min and less than max, or a level is empty")
+        return self
+
+    @property
+    def levels(self) -> list[str]:
+        cuts = [f"{cut:.12g}" for cut in self.cuts]
+        if not cuts:
+            return ["all"]
+        between = [f"> {low} and <= {high}" for low, high in pairwise(cuts)]
+        return [f"<= {cuts[0]}", *between, f"> {cuts[-1]}"]
+
+
+class Categorical(Document):
+    name: Label
+    type: Literal["categorical"]
+    levels: list[Label] = Field(
+        default=[],
+        max_length=limits.LEVELS,
+        description="Two or more. The covariate `site` of a pooled trial may leave them out.",
+    )
+
+    @model_validator(mode="after")
+    def _check_levels(self) -> Self:
+        refuse(repeats("levels", self.levels))
+        return self
+
+    def read(self, field: str, value: object) -> str:
+        return read_label(field, value, self.levels)
+
+
+Covariate = Annotated[Continuous | Categorical, Field(discriminator="type")]
+
+
+def read_covariates(
+    covariates: Sequence[Covariate], sent: Mapping[str, object]
+) -> dict[str, Value]:
+    """A patient's covariates as understood, in protocol order. Reports every mistake at once."""
+    names = [covariate.name for covariate in covariates]
+    mistakes = [
+        Mistake(
+            f"covariates.{shorten(name)}",
+            f"is not a covariate of this trial, which has {', '.join(names) or 'none'}",
+        )
+        for name in sent
+        if name not in names
+    ][: limits.COVARIATES]
+    values: dict[str, Value] = {}
+    for covariate in covariates:
+        name = covariate.name
+        try:
+            values[name] = covariate.read(f"covariates.{name}", sent.get(name))
+        except InvalidInput as error:
+            mistakes += error.mistakes
+    refuse(mistakes)
+    return values
+
+
+class Ar1(Document):
+    """Visits i and j have correlation rho^|i − j|."""
+
+    type: Literal["ar1"]
+    rho: Number = Field(ge=-0.999, le=0.999)
+
+    def covariance(self, visits: int) -> Floats:
+        index = np.arange(visits)
+        return np.asarray(self.rho ** np.abs(index[:, None] - index), dtype=np.float64)
+
+
+class Matrix(Document):
+    """A given covariance or correlation matrix, in the order of the visits."""
+
+    type: Literal["matrix"]
+    matrix: list[list[Number]] = Field(min_length=1, max_length=limits.VISITS)
+
+    @model_validator(mode="after")
+    def _check_matrix(self) -> Self:
+        if any(len(row) != len(self.matrix) for row in self.matrix):
+            raise invalid("matrix", "must be square")
+        matrix = np.array(self.matrix)
+        if not np.allclose(matrix, matrix.T, rtol=1e-9, atol=0):
+            raise invalid("matrix", "must be symmetric")
+        eigenvalues = np.linalg.eigvalsh(matrix)
+        if eigenvalues[0] <= max(1e-10 * eigenvalues[-1], 1 / limits.MAGNITUDE):
+            raise invalid("matrix", "must be positive definite")
+        return self
+
+    def covariance(self, visits: int) -> Floats:
+        if len(self.matrix) != visits:
+            raise invalid("correlation.matrix", f"must have a row for each of the {visits} visits")
+        return np.array(self.matrix, dtype=np.float64)
+
+
+Correlation = Annotated[Ar1 | Matrix, Field(discriminator="type")]
+
+
+class Log(Document):
+    """log(y + shift)."""
+
+    type: Literal["log"]
+    shift: Number = 0.0
+
+    def apply(self, values: Floats) -> Floats:
+        return np.log(values + self.shift)
+
+
+class BoxCox(Document):
+    """((y + shift)^λ − 1) / λ, which is the logarithm at λ = 0."""
+
+    type: Literal["box_cox"]
+    power: Number = Field(alias="lambda", ge=-3, le=3)
+    shift: Number = 0.0
+
+    def apply(self, values: Floats) -> Floats:
+        logs = np.log(values + self.shift)
+        return np.expm1(self.power * logs) / self.power if self.power else logs
+
+
+class Response(Measurement):
+    better: Literal["lower", "higher"]
+    visits: list[Label] = Field(
+        default=[],
+        max_length=limits.VISITS,
+        description="Names of a patient's several responses: times, or different outcomes.",
+    )
+    correlation: Correlation | None = Field(
+        default=None, description="Between a patient's visits; required with two or more."
+    )
+    transform: Annotated[Log | BoxCox, Field(discriminator="type")] | None = None
+
+    @field_validator("transform", mode="before")
+    @classmethod
+    def _expand_short_form(cls, value: object) -> object:
+        return {"type": value} if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _check_visits(self) -> Self:
+        refuse(repeats("visits", self.visits))
+        if len(self.visits) > 1 and self.correlation is None:
+            example = '{"type": "ar1", "rho": 0.3}'
+            raise invalid("correlation", f"is required with several visits, for example {example}")
+        if len(self.visits) < 2 and self.correlation is not None:
+            raise invalid("correlation", "needs two or more visits")
+        self.covariance()
+        if self.transform and self.min is not None and self.min + self.transform.shift <= 0:
+            raise invalid(
+                "transform.shift", "must make min + shift positive, to take its logarithm"
+            )
+        return self
+
+    def covariance(self) -> Floats:
+        """V, (h, h)."""
+        if self.correlation is None:
+            return np.ones((1, 1))
+        return self.correlation.covariance(len(self.visits))
+
+    def read(self, field: str, value: object) -> float:
+        number = super().read(field, value)
+        if self.transform and number + self.transform.shift < 1 / limits.MAGNITUDE:
+            floor = f"{0.0 - self.transform.shift:.12g}"
+            raise _not_allowed(field, value, f"greater than {floor}, since it is transformed")
+        return number
+
+    def read_visit(self, field: str, value: object) -> str | None:
+        """The visit that `value` means; None in a trial with one unnamed response."""
+        if not self.visits:
+            if value is not None:
+                raise invalid(field, "must be left out: this trial has one response per patient")
+            return None
+        if value is None and len(self.visits) == 1:
+            return self.visits[0]
+        return read_label(field, value, self.visits)
+
+    def scores(self, values: Floats) -> Floats:
+        """Responses on the scale of the model: transformed, and signed so that more is better."""
+        transformed = self.transform.apply(values) if self.transform else values
+        return -transformed if self.better == "lower" else transformed

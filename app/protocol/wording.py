@@ -1,0 +1,210 @@
+"""A protocol's method in words, for a paper or for a reader who is not a statistician."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+from app.protocol import rules
+from app.protocol.design import Design
+from app.protocol.protocol import Protocol
+from app.protocol.rules import Rule
+from app.protocol.variables import Ar1, BoxCox, Continuous, Covariate, Measurement, Response
+
+
+def listed(items: Iterable[str], word: str = "and") -> str:
+    *others, last = list(items) or ["none"]
+    return f"{', '.join(others)} {word} {last}" if others else last
+
+
+def counted(number: int, noun: str) -> str:
+    return f"one {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def range_in_words(measurement: Measurement) -> str:
+    return f"A number{_bounds(measurement.min, measurement.max)}."
+
+
+def covariate_in_words(covariate: Covariate) -> str:
+    if not isinstance(covariate, Continuous):
+        return f"categorical: {', '.join(covariate.levels)}"
+    cuts = f"; cut at {listed(f'{cut:.12g}' for cut in covariate.cuts)}" if covariate.cuts else ""
+    centre = "" if covariate.centre is None else f"; centre {covariate.centre:.12g}"
+    return f"continuous{_bounds(covariate.min, covariate.max)}{cuts}{centre}"
+
+
+def response_in_words(response: Response) -> str:
+    text = f"{response.name}{_bounds(response.min, response.max)}; {response.better} is better"
+    if response.visits:
+        text += f"; recorded at {listed(response.visits)}"
+    if isinstance(response.correlation, Ar1):
+        text += f", with AR(1) correlation {response.correlation.rho:g}"
+    elif response.correlation:
+        text += f", with covariance matrix {response.correlation.matrix}"
+    if transform := response.transform:
+        name = f"Box–Cox (λ = {transform.power:g})" if isinstance(transform, BoxCox) else "log"
+        shift = f" after adding {transform.shift:g}" if transform.shift else ""
+        text += f"; {name} transformed{shift}"
+    return text
+
+
+def rule_in_brief(rule: Rule, arms: int) -> str:
+    """Such as "bayes (gamma 0.03), ranked 0.8:0.2"."""
+    settings = rule.coin.model_dump(exclude={"type", "strata", "weights"})
+    shown = [f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in settings.items()]
+    coin = f"{rule.coin.type} ({', '.join(shown)})" if shown else rule.coin.type
+    match rule.target:
+        case rules.FixedTarget(ratio=ratio):
+            return f"{coin}, {_ratio(ratio or [1] * arms)}"
+        case rules.RankedTarget(proportions=proportions):
+            return f"{coin}, ranked {_ratio(proportions)}"
+        case rules.LinkTarget(scale=scale):
+            return f"{coin}, link with scale {scale:g}"
+
+
+def rule_in_words(design: Design, rule: Rule) -> str:
+    """The rule as planned, for a history that starts empty."""
+    sentences = [target_and_coin(design, rule)]
+    if run_in := rule.run_in_length(len(design.arms)):
+        sentences.append(f"The first {run_in} patients fill the arms equally, in random order.")
+    sentences += [regularization_in_words(rule, run_in + 1), cohorts_in_words(rule)]
+    return " ".join(filter(None, sentences))
+
+
+def target_and_coin(design: Design, rule: Rule) -> str:
+    return f"{_target(design, rule)} {_coin(design, rule)}"
+
+
+def regularization_in_words(rule: Rule, first: int) -> str:
+    """`first` is the number of the first patient to whom it could apply."""
+    if rule.regularization == "off":
+        return ""
+    root = max(math.isqrt(first - 1) + 1, 2)
+    when = f"patients {', '.join(str((root + i) ** 2) for i in range(3))} and so on"
+    if rule.regularization == "always":
+        when = "each patient" + f" from number {first} on" * (first > 1)
+    return (
+        f"At {when}, an arm that holds fewer than the square root of the patient's number "
+        "gets the patient, if it is the smallest."
+    )
+
+
+def cohorts_in_words(rule: Rule) -> str:
+    if not rule.cohort_size:
+        return ""
+    return (
+        f"Patients form cohorts of {rule.cohort_size}, and earlier cohorts count by the visits "
+        "that they have attended."
+    )
+
+
+def rules_by_site(protocol: Protocol) -> list[tuple[str, str]]:
+    """Each distinct rule in words, with its sites; these are left out if all share one."""
+    by_rule = defaultdict(list)
+    for site in protocol.sites:
+        by_rule[rule_in_words(protocol, site.rule or protocol.rule)].append(site.id)
+    return [(listed(sites) * (len(by_rule) > 1), words) for words, sites in by_rule.items()]
+
+
+def changes_in_words(before: Protocol, after: Protocol) -> str:
+    return "; ".join(_changes(before, after))
+
+
+def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
+    def brief(rule: Rule) -> str:
+        return rule_in_brief(rule, len(after.arms))
+
+    def change(old: Rule, new: Rule) -> str:
+        if brief(old) != brief(new):
+            return f"{brief(old)} → {brief(new)}"
+        return " → ".join(rule.model_dump_json(exclude_none=True) for rule in (old, new))
+
+    if before.rule != after.rule:
+        yield f"trial's rule: {change(before.rule, after.rule)}"
+    earlier = {site.id: site for site in before.sites}
+    for site in after.sites:
+        capacity, old = site.capacity or "none", earlier.get(site.id)
+        if old is None:
+            yield f"{site.id} added: capacity {capacity}, {brief(site.rule or after.rule)}"
+            continue
+        if old.capacity != site.capacity:
+            yield f"{site.id} capacity: {old.capacity or 'none'} → {capacity}"
+        if old.rule != site.rule:
+            yield f"{site.id} rule: {change(old.rule or before.rule, site.rule or after.rule)}"
+    if before.acknowledge_predictable != after.acknowledge_predictable:
+        yield f"predictability acknowledged: {'yes' if after.acknowledge_predictable else 'no'}"
+
+
+def _target(design: Design, rule: Rule) -> str:
+    adjusted = ", adjusted for the covariates" * bool(design.covariates)
+    estimated = f"its estimated effect on {design.response.name}{adjusted}"
+    match rule.target:
+        case rules.FixedTarget(ratio=ratio):
+            shares = _ratio(ratio or [1] * len(design.arms))
+            return f"Patients are allocated to {listed(design.arms, 'or')} in the ratio {shares}."
+        case rules.RankedTarget(proportions=proportions, tolerance=tolerance):
+            shares = listed(f"{100 * share:.3g}%" for share in proportions)
+            ties = (
+                f" Arms within {tolerance:g}/√n of each other share equally." if tolerance else ""
+            )
+            return (
+                f"Allocation is response-adaptive: each arm is ranked by {estimated}, and the "
+                f"target shares from best to worst are {shares}.{ties}"
+            )
+        case rules.LinkTarget(scale=scale):
+            return (
+                f"Allocation is response-adaptive: each arm's target share grows with {estimated}, "
+                f"through a normal link with scale {scale:g}."
+            )
+
+
+def _coin(design: Design, rule: Rule) -> str:
+    over = listed(design.by_name) if design.covariates else "the arms' sizes"
+    helps = f"most improves the precision of the treatment comparison, adjusted for {over}"
+    match rule.coin:
+        case rules.RandomCoin():
+            return "Each allocation is by simple randomization, with no balancing."
+        case rules.StratifiedRandomCoin() as coin:
+            factors = design.strata(coin)
+            return f"Each allocation is by simple randomization within strata of {listed(factors)}."
+        case rules.BlocksCoin() as coin:
+            strata = design.strata(coin)
+            within = f", stratified by {listed(strata)}" if strata else ""
+            chosen = ", chosen at random" if len(coin.sizes) > 1 else ""
+            sizes = listed(map(str, coin.sizes), "or")
+            return f"Permuted blocks are used, of size {sizes}{chosen}{within}."
+        case rules.DeterministicCoin():
+            return f"Each patient gets the arm that {helps}, with no random element except in ties."
+        case rules.AtkinsonCoin():
+            return f"Atkinson's optimum biased coin favours the arm that {helps}."
+        case rules.BayesCoin(gamma=gamma):
+            return (
+                f"A Bayesian biased coin (γ = {gamma:g}) favours the arm that {helps}, strongly at "
+                "first and less as the trial grows."
+            )
+        case rules.EfronCoin(p=p):
+            return f"Efron's biased coin (p = {p:.3g}) favours the arm that {helps}."
+        case rules.MinimizationCoin(p=p, weights=weights):
+            factors = [
+                name if weights.get(name, 1) == 1 else f"{name} (weight {weights[name]:g})"
+                for name in design.by_name
+                if weights.get(name, 1)
+            ]
+            return (
+                f"Minimization (Pocock and Simon, range method) over {listed(factors)} favours the "
+                f"arm that leaves the least imbalance, with p = {p:.3g}."
+            )
+        case rules.DoublyAdaptiveCoin(nu=nu):
+            return (
+                f"A doubly adaptive biased coin (ν = {nu:g}) favours arms that are behind their "
+                "target share, with no balancing of covariates."
+            )
+
+
+def _ratio(parts: Sequence[float]) -> str:
+    return ":".join(f"{part:.4g}" for part in parts)
+
+
+def _bounds(low: float | None, high: float | None) -> str:
+    if low is None:
+        return "" if high is None else f", at most {high:.12g}"
+    return f", at least {low:.12g}" if high is None else f", {low:.12g} to {high:.12g}"

@@ -1,0 +1,71 @@
+"""What an event did, in a few words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from app.audit.events import IMPORTED, MANUAL, EventType
+from app.audit.views import Happening
+from app.formats.numbers import shown
+
+OF_TRIALS = {
+    EventType.TRIAL_CREATED: "Draft created",
+    EventType.DRAFT_EDITED: "Draft edited",
+    EventType.TRIAL_ACTIVATED: "Trial activated",
+    EventType.PROTOCOL_AMENDED: "Protocol amended",
+    EventType.TRIAL_STATUS_CHANGED: "Trial status changed",
+    EventType.SITE_STATUS_CHANGED: "Site status changed",
+    EventType.PATIENT_ALLOCATED: "Patient allocated",
+    EventType.RESPONSE_RECORDED: "Response recorded",
+    EventType.COVARIATES_CORRECTED: "Covariates corrected",
+    EventType.RESPONSE_CORRECTED: "Response corrected",
+    EventType.PATIENT_VOIDED: "Patient voided",
+    EventType.PATIENT_WITHDRAWN: "Patient withdrawn",
+    EventType.PATIENT_UNBLINDED: "Emergency unblinding",
+    EventType.CODE_RESOLVED: "Code looked up",
+    EventType.UNBLINDED_READ: "Unblinded read",
+    EventType.TOKEN_ISSUED: "Token issued",
+    EventType.TOKEN_EXPIRY_SET: "Token expiry set",
+    EventType.TOKEN_REVOKED: "Token revoked",
+    EventType.ROLE_GRANTED: "Role granted",
+    EventType.ROLE_REVOKED: "Role removed",
+    EventType.DATABASE_RESTORED: "Database restored",
+    EventType.RECOVERY_COMPLETED: "Recovery completed",
+}
+_UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
+
+
+def pairs(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {shown(value)}" for name, value in values.items())
+
+
+def in_words(event: Happening) -> str:
+    """Uses only what a blinded reader may see."""
+    kind, data = event.type, event.data
+    title, detail = OF_TRIALS[EventType(kind)], ""
+    match kind:
+        case EventType.PATIENT_ALLOCATED:
+            title = _UNDRAWN_TITLES.get(data.get("basis", ""), title)
+            if event.recovered:
+                title = "Allocation recovered after a restore"
+            detail = pairs(data["covariates"])
+        case EventType.COVARIATES_CORRECTED:
+            detail = ", ".join(
+                f"{name} {shown(data['before'][name])} → {shown(value)}"
+                for name, value in data["after"].items()
+            )
+        case _ if "before" in data:
+            detail = f"{data.get('visit') or ''} {shown(data['before'])} → {shown(data['after'])}"
+        case EventType.RESPONSE_RECORDED:
+            detail = f"{data['visit'] or ''} {shown(data['value'])}"
+        case _ if "design_study" in data:
+            detail = f"rules from design study {data['design_study']}"
+        case _ if "protocol_version" in data:
+            detail = f"version {data['protocol_version']}"
+        case EventType.DATABASE_RESTORED:
+            detail = f"from a backup of {data['backup_made_at'][:19].replace('T', ' ')} UTC"
+        case _ if "role" in data:
+            until = f", until {data['expires_at'][:10]}" if data.get("expires_at") else ""
+            detail = f"{data['name']} ({data['role']}{until})"
+        case _:
+            detail = data.get("what") or data.get("code") or ""
+    return f"{title}: {detail.strip()}" if detail else title

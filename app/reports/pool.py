@@ -1,0 +1,86 @@
+"""Runs heavy requests in other processes, at low priority, so that enrolment is not slowed."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures.process import BrokenProcessPool
+from functools import cache
+from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
+
+from fastapi import Depends, Request
+from sqlalchemy import URL, Connection, Engine, text
+
+from app import children
+from app.api.problems import Problem
+from app.storage.database import connect
+from app.storage.store import snapshot
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_PROCESSES = 2
+_MOST_WAITING = 16
+
+
+class Busy(Problem):
+    """Too many reports are being prepared."""
+
+    status = 503
+
+
+class ReportPool:
+    """The processes start when first needed, and end with this one however it ends."""
+
+    def __init__(self, url: URL) -> None:
+        self._url = url
+        self._waiting = 0
+        self._pool: children.Pool | None = None
+
+    async def run(
+        self,
+        work: Callable[Concatenate[Connection, Arguments], Result],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result:
+        """`work(db, ...)` on a read-only snapshot. It, its arguments and its result are pickled."""
+        if self._waiting >= _MOST_WAITING:
+            raise Busy(headers={"Retry-After": "30"})
+        self._waiting += 1
+        pool = self._pool = self._pool or children.Pool(_PROCESSES, niceness=19)
+        try:
+            result: Result = await asyncio.wrap_future(
+                pool.submit(_do, self._url, work, args, kwargs)
+            )
+        except BrokenProcessPool:
+            if pool is self._pool:
+                self.close()
+            raise Busy(
+                "A reporting process stopped; try again.", headers={"Retry-After": "1"}
+            ) from None
+        finally:
+            self._waiting -= 1
+        return result
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.close()
+        self._pool = None
+
+
+async def _report_pool(request: Request) -> ReportPool:
+    report_pool: ReportPool = request.app.state.report_pool
+    return report_pool
+
+
+TheReportPool = Annotated[ReportPool, Depends(_report_pool)]
+
+
+@cache
+def _engine(url: URL) -> Engine:
+    return connect(url)
+
+
+def _do(url: URL, work: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    with snapshot(_engine(url)) as db:
+        # It holds no lock that an enrolment needs, so it may compute for as long as it takes.
+        db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
+        return work(db, *args, **kwargs)

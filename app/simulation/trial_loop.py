@@ -1,0 +1,60 @@
+"""The trial loop: a batch of trials takes patients one at a time, as the live service does."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.engine.allocation import allocation_probabilities
+from app.engine.arrays import Floats, Ints
+from app.engine.draw import choose
+from app.engine.history import History
+from app.simulation.truth import Respond
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """The next patient of each trial."""
+
+    x: Floats  # (k, B): the design's covariates, then any that the rule does not see
+    draw: Floats  # (B,)
+    respond: Respond | None = None
+    # For each visit, how many patients are allocated before the rule knows it; None for never.
+    known_after: Sequence[int | None] = ()
+
+
+@dataclass(frozen=True)
+class Step:
+    """What became of an arrival."""
+
+    x: Floats
+    probabilities: Floats  # (t, B)
+    arm: Ints  # (B,)
+    scores: Floats | None  # (h, B): all that the patient will ever give
+
+
+def allocate(history: History, arrivals: Iterable[Arrival]) -> Iterator[Step]:
+    """Allocate each arrival, and add to `history` the patient and the responses then due."""
+    covariates, cohort = len(history.model.position), history.rule.cohort_size or 1
+    awaited: defaultdict[int, list[tuple[int, Step, Floats, int]]] = defaultdict(list)
+    for arrival in arrivals:
+        x, position = arrival.x[:covariates], history.n
+        probabilities = allocation_probabilities(history, x).probabilities
+        arm = choose(probabilities, arrival.draw)
+        history.add_patient(x, arm, arrival.draw)
+        scores = arrival.respond(arm) if arrival.respond else None
+        step = Step(arrival.x, probabilities, arm, scores)
+        if scores is not None and history.responses is not None:
+            known = np.full_like(scores, np.nan)
+            for visit, after in enumerate(arrival.known_after):
+                if after is not None:
+                    awaited[max(after, history.n)].append((position, step, known, visit))
+        for position, earlier, known, visit in awaited.pop(history.n, ()):
+            assert earlier.scores is not None
+            known[visit] = earlier.scores[visit]
+            is_current = position // cohort == history.n // cohort
+            history.add_response(
+                earlier.x[:covariates], earlier.arm, known, visit, in_current_cohort=is_current
+            )
+        yield step

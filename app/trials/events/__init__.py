@@ -1,0 +1,1 @@
+"""Reading and verifying a stored trial's events."""

@@ -1,0 +1,115 @@
+"""Verifies a trial in the live database: the replay, and the current tables against it."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from app.audit import chain
+from app.audit.events import digest
+from app.audit.replay import TOLERANCE, Replay
+from app.audit.trial_state import LoggedPatient, TrialState
+from app.audit.verdict import Verdict, VerificationError, require
+from app.engine.arrays import Floats
+from app.engine.history import History
+from app.engine.information import Information
+from app.protocol.fields import fold
+from app.trials import sites
+from app.trials.patients import cached_statistics
+from app.trials.patients import queries as patients
+from app.trials.patients.queries import Patient
+from app.trials.trial import Trial
+
+
+def verify(
+    trial: Trial, seed: bytes | None, receipts: Collection[str] = (), tolerance: float = TOLERANCE
+) -> Verdict:
+    """`trial` must be a snapshot, from `reading`. The seed is used, and not revealed."""
+    replay = Replay(seed, receipts, tolerance)
+    try:
+        for event in chain.stream(trial.db, trial.id):
+            if digest(event.body) != event.hash:
+                raise VerificationError(
+                    "its text is not what its stored hash was made from", event.number
+                )
+            replay.feed(event.body)
+        require(replay.length, "the trial has no events")
+        replay.check_receipts()
+        _check_tables(trial, replay.trial_state)
+    except VerificationError as broken:
+        return replay.verdict(broken.failure)
+    return replay.verdict(None, ["The database's tables and cached statistics against the events."])
+
+
+def _check_tables(trial: Trial, trial_state: TrialState) -> None:
+    stored = trial.status, trial.protocol, trial.seed_hash
+    is_same = stored == (trial_state.status, trial_state.protocol, trial_state.seed_hash)
+    require(is_same, "the trial's stored status, protocol or seed hash disagrees with its events")
+    is_same = (trial.draw_series, trial.recovering_since is not None) == (
+        trial_state.draw_series,
+        trial_state.is_recovering,
+    )
+    require(is_same, "what is stored of the trial's restores disagrees with its events")
+    unmatched, sequences, enrolled = dict(trial_state.patients), {}, dict[str, int]()
+    for patient in patients.stream(trial):
+        entry = unmatched.pop((patient.site_id, patient.sequence), None)
+        if entry is None or patient != _as_logged(patient, entry):
+            raise VerificationError("the stored patient disagrees with the events", patient.event)
+        sequences[patient.site_id] = patient.sequence
+        enrolled[patient.site_id] = enrolled.get(patient.site_id, 0) + (entry.status != "void")
+    for entry in unmatched.values():
+        raise VerificationError(
+            "its patient is missing from the table of patients", entry.event["number"]
+        )
+    if trial.seed_hash is None:
+        return
+    for site_id, state in sites.states(trial).items():
+        status = trial_state.site_status.get(site_id, "active")
+        logged = sites.SiteState(status, sequences.get(site_id, 0), enrolled.get(site_id, 0))
+        require(state == logged, f"the stored counters of site {site_id} disagree with the events")
+    for site_id in {trial_state.scope(site.id): site.id for site in trial.protocol.sites}.values():
+        is_same = statistics_agree(
+            cached_statistics.load(trial, site_id).history, trial_state.randomizer(site_id).history
+        )
+        require(is_same, f"the cached statistics of site {site_id} disagree with the events")
+
+
+def _as_logged(patient: Patient, entry: LoggedPatient) -> Patient:
+    recorded = {name: value for name, value in entry.allocation.items() if name != "site"}
+    logged: dict[str, Any] = recorded | {
+        "key": fold(recorded["patient_id"]),
+        "event": entry.event["number"],
+        "receipt": entry.receipt,
+        "allocated_at": datetime.fromisoformat(entry.allocated_at),
+        "randomized_covariates": recorded["covariates"],
+        "covariates": entry.covariates,
+        "responses": entry.responses,
+        "status": entry.status,
+        "unblinded": entry.unblinded,
+    }
+    return replace(patient, **{name: logged[name] for name in logged.keys() & vars(patient)})
+
+
+def statistics_agree(cached: History, rebuilt: History) -> bool:
+    """Equal up to the rounding of two different orders of summing, in whatever units."""
+    for name in ("design", "responses", "observed"):
+        if factor := getattr(rebuilt, name):
+            matrix = _unfactored(factor)
+            size = np.sqrt(np.diag(matrix))
+            gaps = np.abs(_unfactored(getattr(cached, name)) - matrix)
+            if not (gaps <= 1e-6 * np.outer(size, size) + 1e-100).all():
+                return False
+    tallies = [(cached.margins, rebuilt.margins), (cached.blocks, rebuilt.blocks)]
+    same = [np.array_equal(one.table, other.table) for one, other in tallies if one and other]
+    return cached.n == rebuilt.n and np.array_equal(cached.origin, rebuilt.origin) and all(same)
+
+
+def _unfactored(factor: Information) -> Floats:
+    """M = U′DU."""
+    counts, means, pivots, upper = (array[..., 0] for array in factor.arrays)
+    unit = np.eye(len(counts) + len(pivots))
+    unit[:, len(counts) :] += np.vstack([means, upper])
+    matrix: Floats = unit.T * np.r_[counts, pivots] @ unit
+    return matrix

@@ -1,0 +1,1 @@
+"""Roles within one trial, for people and for software."""

@@ -1,0 +1,1 @@
+"""A trial as a whole: draft, activation, amendments, pauses, rehearsals and recovery."""

@@ -1,0 +1,117 @@
+"""Amends a running trial. Each amendment is a new protocol version, and earlier ones are kept."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import ValidationError
+
+from app.access.roles import Caller, Role
+from app.audit import chain
+from app.audit.concealment import Concealment
+from app.audit.events import EventType, serialize
+from app.protocol.fields import InvalidInput, Mistake, describe, fold, refuse
+from app.protocol.protocol import SITE, Protocol, Site
+from app.storage.store import Store
+from app.trials import sites
+from app.trials.lifecycle.requests import Amendment, SiteChange
+from app.trials.lifecycle.statuses import refuse_unless_running
+from app.trials.lifecycle.views import ProtocolVersion, ProtocolVersions, TrialView
+from app.trials.trial import Trial, changing, reading, stored
+
+
+def amend(
+    store: Store, caller: Caller, trial_id: str, request: Amendment
+) -> tuple[TrialView, bool]:
+    """The trial as amended, and whether that changed anything."""
+    with changing(store, trial_id) as trial:
+        refuse_unless_running(trial)
+        refuse([*_site_mistakes(trial, request), *_lost_targets(trial.protocol, request)])
+        protocol = _amended(trial.protocol, request)
+        if stored(protocol) == stored(trial.protocol):
+            return TrialView.of(trial, caller), False
+        version = trial.protocol_version + 1
+        data = {"protocol": stored(protocol), "protocol_version": version}
+        trial.record(caller, EventType.PROTOCOL_AMENDED, data, request.reason)
+        # Cached statistics name the version that they were made for, so they now lapse.
+        trial = trial.update(protocol=serialize(stored(protocol)), protocol_version=version)
+        sites.open_new(trial)
+        return TrialView.of(trial, caller), True
+
+
+def versions(store: Store, caller: Caller, trial_id: str) -> ProtocolVersions:
+    """The reasons are as typed for a statistician, and concealed for anyone else."""
+    is_whole = caller.role == Role.STATISTICIAN
+    with reading(store, trial_id) as trial:
+        kinds = (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
+        events = chain.read(trial.db, trial.id, types=kinds)
+        concealment = Concealment.read(trial.db, trial.protocol, events)
+    return ProtocolVersions(
+        items=[
+            ProtocolVersion(
+                version=content["data"]["protocol_version"],
+                at=content["at"],
+                by=content["actor"]["name"],
+                reason=content["reason"] if is_whole else concealment.reason(content),
+                protocol=content["data"]["protocol"],
+            )
+            for content in (event.content for event in events)
+        ]
+    )
+
+
+def _site_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
+    states, known = sites.states(trial), {fold(site.id): site for site in trial.protocol.sites}
+    for i, site in enumerate(request.add_sites):
+        if known.get(fold(site.id), site) != site:
+            yield Mistake(f"add_sites[{i}].id", f"'{site.id}' exists; change it under sites")
+    for i, change in enumerate(request.sites):
+        if change.id not in states:
+            yield Mistake(f"sites[{i}].id", f"'{change.id}' is not a site; add it under add_sites")
+        elif change.capacity is not None and change.capacity < states[change.id].enrolled:
+            enrolled = states[change.id].enrolled
+            yield Mistake(f"sites[{i}].capacity", f"must be at least the {enrolled} enrolled")
+
+
+def _lost_targets(protocol: Protocol, request: Amendment) -> Iterator[Mistake]:
+    """A rule that names only a coin has an equal target. That must not happen by oversight."""
+    replaced = [("rule", request.rule, protocol.rule)]
+    for part, entries in (("sites", request.sites), ("add_sites", request.add_sites)):
+        for i, entry in enumerate[Site | SiteChange](entries):
+            replaced.append((f"{part}[{i}].rule", entry.rule, protocol.rule_at(entry.id)))
+    for field, new, old in replaced:
+        if new and "target" not in new.model_fields_set and protocol.aim(new) != protocol.aim(old):
+            message = "is required: a rule is replaced whole, and the present target is not equal"
+            yield Mistake(f"{field}.target", message)
+
+
+def _amended(protocol: Protocol, request: Amendment) -> Protocol:
+    document = stored(protocol) | request.model_dump(
+        mode="json", include={"rule", "acknowledge_predictable"}, exclude_none=True
+    )
+    by_id: dict[str, dict[str, Any]] = {site["id"]: site for site in document["sites"]}
+    by_id |= {site.id: site.model_dump(mode="json") for site in request.add_sites}
+    for change in request.sites:
+        by_id[change.id] |= change.model_dump(mode="json", include=change.model_fields_set)
+    document["sites"] = list(by_id.values())
+    if protocol.site_is_covariate:
+        covariate = next(c for c in document["covariates"] if c["name"] == SITE)
+        covariate["levels"] += [site for site in by_id if site not in covariate["levels"]]
+    try:
+        amended = Protocol.model_validate(document)
+        mistakes = amended.unacknowledged()
+    except ValidationError as error:
+        mistakes = describe(error.errors(), document)
+    if mistakes:
+        raise InvalidInput(*(_in_request(mistake, list(by_id), request) for mistake in mistakes))
+    return amended
+
+
+def _in_request(mistake: Mistake, site_ids: list[str], request: Amendment) -> Mistake:
+    """Renumber a site from its place in the protocol to its place in the amendment."""
+    named = {"sites": [s.id for s in request.sites], "add_sites": [s.id for s in request.add_sites]}
+    for part, ids in named.items():
+        for i, site_id in enumerate(ids):
+            place = f"sites[{site_ids.index(site_id)}]"
+            if mistake.field.startswith(place):
+                return Mistake(f"{part}[{i}]{mistake.field.removeprefix(place)}", mistake.message)
+    return mistake

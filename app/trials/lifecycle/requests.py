@@ -1,0 +1,81 @@
+"""The bodies that change a trial's status or protocol."""
+
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from app.api.requests import example
+from app.protocol import limits
+from app.protocol.fields import (
+    Document,
+    Flag,
+    Identifier,
+    Mistake,
+    Text,
+    invalid,
+    refuse,
+    repeats,
+)
+from app.protocol.protocol import Capacity, Protocol, Site
+from app.protocol.rules import Rule
+
+
+def _is_a_seed(text: str) -> str:
+    if not re.fullmatch("[0-9a-fA-F]{64}", text):
+        raise ValueError("must be 32 bytes written as 64 hex digits")
+    return text
+
+
+class StatusChange(Document):
+    model_config = example(reason="On the advice of the data monitoring committee")
+
+    reason: Text | None = None
+
+
+class Activation(StatusChange):
+    model_config = example(reason="Ethics approval received")
+
+    seed: Annotated[str, AfterValidator(_is_a_seed)] | None = Field(
+        default=None, description="64 hex digits; rehearsals only."
+    )
+
+
+class SiteChange(Document):
+    """Only the fields that are sent change. Null removes a capacity, or a site's own rule."""
+
+    id: Identifier
+    capacity: Capacity | None = None
+    rule: Rule | None = None
+
+
+class Amendment(Document):
+    model_config = example(
+        add_sites=[{"id": "centre-3", "capacity": 60}],
+        sites=[{"id": "centre-2", "capacity": 120}],
+        reason="Substantial amendment 1",
+    )
+
+    add_sites: list[Site] = Field(default=[], max_length=limits.SITES)
+    sites: list[SiteChange] = Field(default=[], max_length=limits.SITES)
+    rule: Rule | None = Field(default=None, description="Replaces the trial's whole rule.")
+    acknowledge_predictable: Flag | None = None
+    reason: Text
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_frozen_parts(cls, data: Any) -> Any:
+        frozen = Protocol.model_fields.keys() - cls.model_fields.keys()
+        sent = [name for name in data if name in frozen] if isinstance(data, dict) else []
+        refuse(
+            Mistake(name, "cannot be amended; only sites, capacities and rules can")
+            for name in sent
+        )
+        return data
+
+    @model_validator(mode="after")
+    def _check_content(self) -> Self:
+        if not (self.add_sites or self.sites or self.rule):
+            raise invalid("sites", "is required, unless add_sites or rule is given")
+        refuse(repeats("sites", [s.id for s in self.sites] + [s.id for s in self.add_sites]))
+        return self

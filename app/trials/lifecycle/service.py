@@ -1,0 +1,92 @@
+"""A trial from draft to activation."""
+
+import secrets
+from collections.abc import Collection
+
+from sqlalchemy import func, select
+from sqlalchemy.dialects.postgresql import insert
+
+from app.access.roles import Caller
+from app.audit.events import EventType, serialize
+from app.engine.draw import SEED_BYTES, seed_hash
+from app.protocol.fields import Mistake, invalid, refuse
+from app.protocol.protocol import Protocol
+from app.protocol.status import Status
+from app.storage.store import Store
+from app.storage.tables import trials
+from app.trials import sites
+from app.trials.errors import ProtocolFrozen, TrialExists, WrongStatus
+from app.trials.lifecycle.requests import Activation
+from app.trials.lifecycle.views import TrialList, TrialSummary, TrialView
+from app.trials.trial import changing, from_row, reading, stored
+
+
+def create(store: Store, caller: Caller, protocol: Protocol) -> TrialView:
+    new = insert(trials).values(
+        id=protocol.id,
+        status=Status.DRAFT,
+        protocol=serialize(stored(protocol)),
+        protocol_version=1,
+        created_at=func.now(),
+    )
+    with store.transaction() as db:
+        row = db.execute(new.on_conflict_do_nothing().returning(trials)).one_or_none()
+        if row is None:
+            raise TrialExists(
+                mistakes=[Mistake("id", f"'{protocol.id}' is taken by another trial")]
+            )
+        trial = from_row(db, row)
+        trial.record(caller, EventType.TRIAL_CREATED, {"protocol": stored(protocol)})
+        return TrialView.of(trial, caller)
+
+
+def edit_draft(store: Store, caller: Caller, trial_id: str, protocol: Protocol) -> TrialView:
+    with changing(store, trial_id) as trial:
+        if trial.status != Status.DRAFT:
+            raise ProtocolFrozen(f"The trial is {trial.status}; only a draft can be edited.")
+        if protocol.id != trial.id:
+            raise invalid("id", f"must stay '{trial.id}'")
+        trial.record(caller, EventType.DRAFT_EDITED, {"protocol": stored(protocol)})
+        return TrialView.of(trial.update(protocol=serialize(stored(protocol))), caller)
+
+
+def activate(store: Store, caller: Caller, trial_id: str, request: Activation) -> TrialView:
+    """Freeze the protocol, make the seed and publish its hash."""
+    with changing(store, trial_id) as trial:
+        if trial.status != Status.DRAFT:
+            raise WrongStatus(f"The trial is {trial.status}; only a draft can be activated.")
+        if request.seed is not None and not trial.protocol.rehearsal:
+            raise invalid(
+                "seed", "only a rehearsal may be given its seed; nobody may know a live one"
+            )
+        refuse(trial.protocol.unacknowledged())
+        seed = bytes.fromhex(request.seed) if request.seed else secrets.token_bytes(SEED_BYTES)
+        frozen = {
+            "protocol": stored(trial.protocol),
+            "protocol_version": trial.protocol_version,
+            "seed_hash": seed_hash(seed),
+            "seed_was_given": request.seed is not None,
+        }
+        event = trial.record(caller, EventType.TRIAL_ACTIVATED, frozen, request.reason)
+        trial = trial.update(
+            status=Status.ACTIVE,
+            seed_hash=seed_hash(seed),
+            sealed_seed=store.vault.seal(seed, trial.id),
+            activated_at=event.at,
+        )
+        sites.open_new(trial)
+        return TrialView.of(trial, caller)
+
+
+def read(store: Store, caller: Caller, trial_id: str) -> TrialView:
+    with reading(store, trial_id) as trial:
+        return TrialView.of(trial, caller)
+
+
+def visible(store: Store, trial_ids: Collection[str | None]) -> TrialList:
+    """These trials or, if None is among them as it is for an admin, all."""
+    query = select(trials).order_by(trials.c.created_at, trials.c.id)
+    if None not in trial_ids:
+        query = query.where(trials.c.id.in_(trial_ids))
+    with store.snapshot() as db:
+        return TrialList(items=[TrialSummary.summarize(from_row(db, r)) for r in db.execute(query)])

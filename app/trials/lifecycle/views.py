@@ -1,0 +1,119 @@
+"""Trials as replies show them."""
+
+from datetime import datetime
+from typing import Literal, Self
+
+from pydantic import BaseModel, Field
+
+from app.access.roles import Caller
+from app.protocol.protocol import Protocol
+from app.protocol.status import Status
+from app.protocol.variables import Covariate, Response
+from app.trials import sites
+from app.trials.trial import Trial
+
+
+class TrialSummary(BaseModel):
+    id: str
+    title: str | None
+    status: Status
+    rehearsal: bool
+    blinding: Literal["open", "blinded"]
+    protocol_version: int
+    seed_hash: str | None = Field(description="SHA-256 of the secret seed, from activation on.")
+    created_at: datetime
+    activated_at: datetime | None
+    recovering_since: datetime | None = Field(
+        default=None,
+        description="After a restore, the backup's time, until an admin completes the recovery.",
+    )
+
+    @classmethod
+    def summarize(cls, trial: Trial) -> "TrialSummary":
+        return TrialSummary(
+            id=trial.id,
+            title=trial.protocol.title,
+            status=trial.status,
+            rehearsal=trial.protocol.rehearsal,
+            blinding=trial.protocol.blinding,
+            protocol_version=trial.protocol_version,
+            seed_hash=trial.seed_hash,
+            created_at=trial.created_at,
+            activated_at=trial.activated_at,
+            recovering_since=trial.recovering_since,
+        )
+
+
+class TrialList(BaseModel):
+    items: list[TrialSummary]
+
+
+class ProtocolVersion(BaseModel):
+    version: int
+    at: datetime
+    by: str
+    reason: str | None
+    protocol: Protocol
+
+
+class ProtocolVersions(BaseModel):
+    items: list[ProtocolVersion]
+
+
+class SiteProgress(BaseModel):
+    id: str
+    status: Status = Field(
+        description="The site's own. It enrols only while the trial is active too."
+    )
+    enrolled: int = Field(description="Patients who count toward capacity: all but the void.")
+    voided: int
+    capacity: int | None
+
+
+class ProtocolOutline(BaseModel):
+    """What a site needs in order to enrol. The rule, which would help it to guess, is left out."""
+
+    arms: list[str]
+    covariates: list[Covariate]
+    response: Response
+
+    @classmethod
+    def of(cls, protocol: Protocol) -> Self:
+        asked = [
+            c for c in protocol.covariates if c.name != "site" or not protocol.site_is_covariate
+        ]
+        return cls(arms=protocol.arms, covariates=asked, response=protocol.response)
+
+
+class TrialView(TrialSummary):
+    protocol: Protocol | ProtocolOutline
+    sites: list[SiteProgress]
+    warnings: list[str] = Field(description="What is allowed, but may not be what was meant.")
+
+    @property
+    def asked(self) -> list[Covariate]:
+        """The covariates that a site enters."""
+        protocol = self.protocol
+        return (
+            ProtocolOutline.of(protocol) if isinstance(protocol, Protocol) else protocol
+        ).covariates
+
+    @classmethod
+    def of(cls, trial: Trial, caller: Caller) -> Self:
+        protocol, states, is_local = trial.protocol, sites.states(trial), caller.role.is_local
+        return cls(
+            **vars(cls.summarize(trial)),
+            protocol=ProtocolOutline.of(protocol) if is_local else protocol,
+            sites=[
+                SiteProgress(
+                    id=site.id,
+                    status=Status(states[site.id].status),
+                    enrolled=states[site.id].enrolled,
+                    voided=states[site.id].last_sequence - states[site.id].enrolled,
+                    capacity=site.capacity,
+                )
+                for site in protocol.sites
+                if not is_local or site.id == caller.site
+            ],
+            warnings=[] if is_local else protocol.warnings(),
+        )

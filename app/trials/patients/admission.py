@@ -1,0 +1,152 @@
+"""What every way of allocating a patient shares: the checks before, and the writing after."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Self
+
+from app.access.roles import Caller, Role
+from app.api.problems import Forbidden
+from app.audit import chain
+from app.audit.events import Event, EventType, timestamp
+from app.engine.randomizer import Randomizer
+from app.protocol.fields import Mistake, fold
+from app.protocol.status import Status
+from app.protocol.variables import Value
+from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull
+from app.trials.patients import cached_statistics, codes, enrolment_queries
+from app.trials.patients import queries as patients
+from app.trials.patients.enrolment_queries import EnrolmentState
+from app.trials.patients.queries import Patient, PatientStatus
+from app.trials.patients.requests import Enrolment
+from app.trials.trial import Trial
+
+
+def refuse_if_blind(is_blinded: bool, caller: Caller) -> None:
+    """Before anything else, or a blinded site could find a patient's arm by trying each."""
+    if is_blinded and caller.role != Role.PHARMACIST:
+        raise Forbidden("In a blinded trial, only the pharmacist records an arm given elsewhere.")
+
+
+def undrawn(arm: str, basis: str) -> dict[str, Any]:
+    """The decision for an arm that was chosen outside Equipoise."""
+    nothing = dict.fromkeys(["target", "probabilities", "draw", "stratum"])
+    return {"arm": arm, "basis": basis, **nothing}
+
+
+@dataclass(frozen=True)
+class Admission:
+    """An allocation that is about to be written, as an event and as a row."""
+
+    site_id: str
+    patient_id: str
+    sequence: int
+    covariates: dict[str, Value]
+    code: str | None
+    decision: Mapping[str, Any]
+    made_at: datetime | None
+
+    def event_data(self, trial: Trial) -> dict[str, Any]:
+        stated = {"allocated_at": timestamp(self.made_at)} if self.made_at else {}
+        return {"site": self.site_id, **self._shared(trial), **stated}
+
+    def patient(self, trial: Trial, event: Event) -> Patient:
+        return Patient(
+            trial_id=trial.id,
+            site_id=self.site_id,
+            key=fold(self.patient_id),
+            event=event.number,
+            receipt=event.hash,
+            allocated_at=self.made_at or event.at,
+            randomized_covariates=self.covariates,
+            status=PatientStatus.ENROLLED,
+            responses={},
+            unblinded=False,
+            **self._shared(trial),
+        )
+
+    def _shared(self, trial: Trial) -> dict[str, Any]:
+        return {
+            "patient_id": self.patient_id,
+            "sequence": self.sequence,
+            "protocol_version": trial.protocol_version,
+            "covariates": self.covariates,
+            "code": self.code,
+            **self.decision,
+        }
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An enrolment that has been understood. `earlier` is its allocation, if it is a repeat."""
+
+    trial: Trial
+    site_id: str
+    state: EnrolmentState
+    patient_id: str
+    covariates: dict[str, Value]
+    earlier: Patient | None
+
+    @classmethod
+    def read(cls, trial: Trial, site_id: str, request: Enrolment) -> Self:
+        trial.site(site_id)
+        covariates = trial.protocol.read_covariates(site_id, request.covariates)
+        state = enrolment_queries.read(trial, site_id, request.patient_id)
+        earlier = patients.get(trial, site_id, request.patient_id) if state.is_enrolled else None
+        if earlier:
+            earlier.refuse_if_void()
+            _refuse_unless_same(earlier, covariates)
+        return cls(trial, site_id, state, request.patient_id, covariates, earlier)
+
+    @property
+    def sequence(self) -> int:
+        return self.state.site.last_sequence + 1
+
+    def randomizer(self) -> Randomizer:
+        return cached_statistics.restore(self.trial, self.site_id, self.state.saved_statistics)
+
+    def refuse_unless_open(self, *allowed: Status) -> None:
+        for what, status in (("trial", self.trial.status), ("site", self.state.site.status)):
+            if status not in allowed:
+                raise NotEnrolling(f"The {what} takes no patients while its status is {status}.")
+        capacity = self.trial.site(self.site_id).capacity
+        if capacity is not None and self.state.site.enrolled >= capacity:
+            raise SiteFull(
+                f"Site '{self.site_id}' has reached its capacity of {capacity} patients. "
+                "An admin can raise it by amendment."
+            )
+
+    def admit(
+        self,
+        caller: Caller,
+        randomizer: Randomizer,
+        decision: Mapping[str, Any],
+        reason: str | None = None,
+        made_at: datetime | None = None,
+    ) -> Patient:
+        """Write the allocation, as an event and in the current tables."""
+        trial, site_id = self.trial, self.site_id
+        code = codes.new(trial) if trial.is_blinded else None
+        made = Admission(
+            site_id, self.patient_id, self.sequence, self.covariates, code, decision, made_at
+        )
+        kind, data = EventType.PATIENT_ALLOCATED, made.event_data(trial)
+        event, row = chain.following(self.state.head, trial.id, caller.actor, kind, data, reason)
+        patient = made.patient(trial, event)
+        randomizer.add(patient.subject)
+        enrolment_queries.write(trial, row, patient, randomizer)
+        return patient
+
+
+def _refuse_unless_same(earlier: Patient, covariates: Mapping[str, Value]) -> None:
+    differences = [
+        Mistake(f"covariates.{name}", f"was {value!r} at randomization")
+        for name, value in earlier.randomized_covariates.items()
+        if covariates[name] != value
+    ]
+    if differences:
+        raise PatientDiffers(
+            f"Patient '{earlier.patient_id}' is already enrolled with other covariates "
+            f"({'; '.join(map(str, differences))}). To put a value right, send a correction.",
+            mistakes=differences,
+        )

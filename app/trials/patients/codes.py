@@ -1,0 +1,37 @@
+"""Allocation codes, which stand in for the arm in a blinded trial."""
+
+import re
+import secrets
+
+from app.trials.patients import queries as patients
+from app.trials.trial import Trial
+
+# No 0, 1, I, L, O or U: a code is read aloud and copied by hand.
+_ALPHABET = "23456789ABCDEFGHJKMNPQRSTVWXYZ"
+
+
+def new(trial: Trial) -> str:
+    """Random, so it says nothing of the arm; unique, so one unblinding exposes no one else."""
+    while True:
+        code = _random()
+        if patients.with_code(trial, code) is None:
+            return code
+
+
+def many(trial: Trial, count: int) -> list[str]:
+    taken, fresh = patients.codes_in_use(trial), list[str]()
+    while len(fresh) < count:
+        if (code := _random()) not in taken:
+            taken.add(code)
+            fresh.append(code)
+    return fresh
+
+
+def tidy(typed: str) -> str:
+    """`k7m2 9qxd` is `K7M2-9QXD`."""
+    letters = re.sub(r"[\W_]", "", typed).upper()
+    return f"{letters[:4]}-{letters[4:]}"
+
+
+def _random() -> str:
+    return tidy("".join(secrets.choice(_ALPHABET) for _ in range(8)))

@@ -1,0 +1,81 @@
+"""Routes for what goes wrong in a real trial."""
+
+from fastapi import Response
+
+from app.access.guard import AtSite, Local, guarded_router
+from app.api.parameters import PATIENT, SITE, PatientId, SiteId, TheStore, TrialId, created_if_new
+from app.api.problems import documented
+from app.api.requests import Reason
+from app.trials import errors
+from app.trials.patients import corrections, enrolment
+from app.trials.patients.requests import Correction, ManualAllocation
+from app.trials.patients.views import Allocated, PatientView
+
+router = guarded_router("Mistakes")
+
+
+@router.post(
+    f"{PATIENT}/corrections",
+    status_code=201,
+    responses={
+        200: {"model": PatientView, "description": "The record already says this."},
+        **documented(errors.PatientVoid, errors.WrongStatus),
+    },
+)
+def correct_patient(
+    trial: TrialId,
+    site: SiteId,
+    patient_id: PatientId,
+    body: Correction,
+    caller: AtSite,
+    store: TheStore,
+    reply: Response,
+) -> PatientView:
+    """Correct covariates or a response. Later allocations use the new value; this one stands."""
+    return created_if_new(reply, *corrections.correct(store, caller, trial, site, patient_id, body))
+
+
+@router.post(f"{PATIENT}/void")
+def void_patient(
+    trial: TrialId,
+    site: SiteId,
+    patient_id: PatientId,
+    body: Reason,
+    caller: AtSite,
+    store: TheStore,
+) -> PatientView:
+    """For a patient randomized in error. It is final, and the id cannot be enrolled again."""
+    return corrections.void(store, caller, trial, site, patient_id, body.reason)
+
+
+@router.post(f"{PATIENT}/withdraw", responses=documented(errors.PatientVoid))
+def withdraw_patient(
+    trial: TrialId,
+    site: SiteId,
+    patient_id: PatientId,
+    body: Reason,
+    caller: AtSite,
+    store: TheStore,
+) -> PatientView:
+    """For a patient who has left the trial. They still count in the design."""
+    return corrections.withdraw(store, caller, trial, site, patient_id, body.reason)
+
+
+@router.post(
+    f"{SITE}/manual-allocations",
+    status_code=201,
+    responses={
+        200: {"model": Allocated, "description": "Already recorded."},
+        **documented(*errors.ENROLMENT_CONFLICTS),
+    },
+)
+def record_manual_allocation(
+    trial: TrialId,
+    site: SiteId,
+    body: ManualAllocation,
+    caller: Local,
+    store: TheStore,
+    reply: Response,
+) -> Allocated:
+    """Record an allocation made by hand in an outage. If blinded, only the pharmacist may."""
+    return created_if_new(reply, *enrolment.record_manual(store, caller, trial, site, body))

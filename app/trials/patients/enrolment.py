@@ -1,0 +1,96 @@
+"""Randomizes a patient, exactly once.
+
+Everything happens under the trial's lock and in one transaction. A draw is a function of the
+site's next sequence number, which moves only when that transaction commits, so a request that is
+refused or interrupted uses none.
+"""
+
+from datetime import UTC, datetime, timedelta
+
+from app.access.roles import Caller
+from app.audit.events import MANUAL
+from app.engine.draw import draw
+from app.protocol.fields import invalid
+from app.protocol.status import Status
+from app.protocol.variables import read_label
+from app.storage.store import Store
+from app.trials.errors import PatientDiffers
+from app.trials.lifecycle import recovery
+from app.trials.patients.admission import Candidate, refuse_if_blind, undrawn
+from app.trials.patients.requests import Enrolment, ManualAllocation
+from app.trials.patients.views import Allocated, Checked
+from app.trials.trial import Trial, changing, reading
+
+_CLOCK_SLACK = timedelta(minutes=5)
+
+
+def enrol(
+    store: Store, caller: Caller, trial_id: str, site_id: str, request: Enrolment
+) -> tuple[Allocated, bool]:
+    """The patient's allocation, and whether it was made just now."""
+    with changing(store, trial_id) as trial:
+        candidate = Candidate.read(trial, site_id, request)
+        if candidate.earlier:
+            return Allocated.of(trial, candidate.earlier), False
+        candidate.refuse_unless_open(Status.ACTIVE)
+
+        seed = trial.seed(store.vault)
+        assert seed is not None
+        randomizer = candidate.randomizer()
+        u = draw(seed, trial.id, site_id, candidate.sequence, trial.draw_series)
+        decision = randomizer.decide(candidate.covariates, u)
+        return Allocated.of(trial, candidate.admit(caller, randomizer, vars(decision))), True
+
+
+def check(store: Store, trial_id: str, site_id: str, request: Enrolment) -> Checked:
+    """Refuse as `enrol` would, without touching the seed or the history."""
+    with reading(store, trial_id) as trial:
+        candidate = Candidate.read(trial, site_id, request)
+        if not candidate.earlier:
+            candidate.refuse_unless_open(Status.ACTIVE)
+        return Checked(
+            patient_id=(candidate.earlier or candidate).patient_id,
+            covariates=candidate.covariates,
+            already_enrolled=candidate.earlier is not None,
+            rehearsal=trial.protocol.rehearsal,
+        )
+
+
+def record_manual(
+    store: Store, caller: Caller, trial_id: str, site_id: str, request: ManualAllocation
+) -> tuple[Allocated, bool]:
+    """Record an allocation that a person made. It takes a sequence number, but no draw."""
+    with changing(store, trial_id) as trial:
+        refuse_if_blind(trial.is_blinded, caller)
+        arm = read_label("arm", request.arm, trial.protocol.arms)
+        trial = _checked_time(trial, request.allocated_at)
+        candidate = Candidate.read(trial, site_id, request)
+        if earlier := candidate.earlier:
+            if earlier.basis != MANUAL or earlier.arm != arm:
+                raise PatientDiffers(
+                    f"Patient '{earlier.patient_id}' already has an allocation, and it stands. "
+                    "If they were treated otherwise, that is a protocol deviation."
+                )
+            return Allocated.of(trial, earlier), False
+        candidate.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
+
+        randomizer = candidate.randomizer()
+        patient = candidate.admit(
+            caller, randomizer, undrawn(arm, MANUAL), request.reason, request.allocated_at
+        )
+        return Allocated.of(trial, patient), True
+
+
+def _checked_time(trial: Trial, moment: datetime | None) -> Trial:
+    """A time before the trial's activation is true only if a restore lost an earlier one."""
+    if moment is None or trial.activated_at is None:
+        return trial
+    if moment > datetime.now(UTC) + _CLOCK_SLACK:
+        raise invalid("allocated_at", "must not be in the future")
+    if moment >= trial.activated_at:
+        return trial
+    if recovering := recovery.adopt_restore_covering(trial, moment):
+        return recovering
+    if moment < trial.activated_at - _CLOCK_SLACK:
+        raise invalid("allocated_at", "must not be before the trial was activated")
+    return trial

@@ -1,0 +1,161 @@
+"""Patients and allocations as replies show them. A role's view is what conceals the arm."""
+
+from collections.abc import Collection
+from datetime import datetime
+from typing import Any, Self
+
+from pydantic import BaseModel, Field
+
+from app.audit.events import IMPORTED, MANUAL
+from app.audit.views import Happening
+from app.protocol.variables import Value
+from app.trials.patients.queries import Patient, PatientStatus
+from app.trials.patients.recovered import recovered_events
+from app.trials.trial import Trial
+
+
+def _absent_unless_set(description: str, example: str) -> Any:
+    return Field(None, description=description, examples=[example], exclude_if=lambda v: v is None)
+
+
+class Allocated(BaseModel):
+    """What a site is told. It never changes, so a repeated enrolment gets the same."""
+
+    site: str = Field(examples=["centre-2"])
+    patient_id: str = Field(examples=["P001"])
+    sequence: int = Field(description="Counts the site's allocations, from 1.", examples=[1])
+    arm: str | None = _absent_unless_set("In an open trial.", "complex_care")
+    code: str | None = _absent_unless_set("In a blinded trial, for the pharmacist.", "K7M2-9QXD")
+    receipt: str = Field(description="The hash of the allocation's event. Keep it.")
+    allocated_at: datetime
+    manual: bool = Field(description="If true, a person gave the arm, and nothing was drawn.")
+    imported: bool = Field(description="If true, it was made before the trial moved here.")
+    rehearsal: bool = Field(description="If true, this is practice: do not treat a patient by it.")
+
+    @classmethod
+    def of(cls, trial: Trial, patient: Patient) -> "Allocated":
+        return Allocated(
+            site=patient.site_id,
+            patient_id=patient.patient_id,
+            sequence=patient.sequence,
+            arm=None if trial.is_blinded else patient.arm,
+            code=patient.code,
+            receipt=patient.receipt,
+            allocated_at=patient.allocated_at,
+            manual=patient.basis == MANUAL,
+            imported=patient.basis == IMPORTED,
+            rehearsal=trial.protocol.rehearsal,
+        )
+
+
+class Checked(BaseModel):
+    """An enrolment as it would be understood. Nothing here depends on any arm."""
+
+    patient_id: str
+    covariates: dict[str, Value]
+    already_enrolled: bool = Field(description="If true, enrolling gives the earlier answer.")
+    rehearsal: bool
+
+
+class Revealed(BaseModel):
+    """One patient's arm. Each showing is an event in the record."""
+
+    site: str
+    patient_id: str
+    code: str | None
+    arm: str
+    status: PatientStatus = Field(description="Check it before dispensing.")
+    rehearsal: bool
+
+    @classmethod
+    def of(cls, trial: Trial, patient: Patient) -> Self:
+        return cls(
+            site=patient.site_id,
+            patient_id=patient.patient_id,
+            code=patient.code,
+            arm=patient.arm,
+            status=PatientStatus(patient.status),
+            rehearsal=trial.protocol.rehearsal,
+        )
+
+
+class VisitValue(BaseModel):
+    visit: str | None
+    value: float
+
+
+class RecordedResponse(VisitValue):
+    patient_id: str
+
+
+def _responses(patient: Patient) -> list[VisitValue]:
+    return [VisitValue(visit=v or None, value=value) for v, value in patient.responses.items()]
+
+
+class PatientView(Allocated):
+    status: PatientStatus
+    covariates: dict[str, Value] = Field(description="As randomized.")
+    current_covariates: dict[str, Value] = Field(description="After any corrections.")
+    responses: list[VisitValue]
+    unblinded: bool
+    recovered: bool = Field(
+        default=False,
+        description="Present on a manual allocation that was entered again after a restore.",
+        exclude_if=lambda value: not value,
+    )
+
+    @classmethod
+    def of(
+        cls, trial: Trial, patient: Patient, recovered: Collection[int] | None = None
+    ) -> "PatientView":
+        """`recovered`, from `recovered_events`, saves looking them up for each of a list."""
+        if recovered is None:
+            recovered = recovered_events(trial, [patient.basis])
+        return PatientView(
+            **vars(Allocated.of(trial, patient)),
+            status=PatientStatus(patient.status),
+            covariates=patient.randomized_covariates,
+            current_covariates=patient.covariates,
+            responses=_responses(patient),
+            unblinded=patient.unblinded,
+            recovered=patient.event in recovered,
+        )
+
+
+class PatientRecord(PatientView):
+    history: list[Happening] = Field(description="Every event about the patient, blinded.")
+
+
+class Allocation(BaseModel):
+    """All that is known of an allocation. For statisticians alone."""
+
+    site: str
+    patient_id: str
+    sequence: int
+    covariates: dict[str, Value] = Field(description="As randomized.")
+    current_covariates: dict[str, Value] = Field(description="After any corrections.")
+    arm: str
+    target: dict[str, float] | None
+    probabilities: dict[str, float] | None
+    draw: float | None
+    basis: str = Field(
+        description="`coin`, `run_in`, `regularized`, `not_estimable`, `manual` or `imported`."
+    )
+    stratum: dict[str, str] | None
+    code: str | None
+    receipt: str
+    allocated_at: datetime
+    protocol_version: int
+    status: PatientStatus
+    unblinded: bool
+    responses: list[VisitValue]
+
+    @classmethod
+    def of(cls, patient: Patient) -> Self:
+        shown = {
+            "site": patient.site_id,
+            "covariates": patient.randomized_covariates,
+            "current_covariates": patient.covariates,
+            "responses": _responses(patient),
+        }
+        return cls.model_validate({**vars(patient), **shown})

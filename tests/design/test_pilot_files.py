@@ -1,0 +1,111 @@
+"""What in a pilot is not one patient's data is left out or noted, wherever a pilot is taken."""
+
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from app.cli.design import design
+from app.cli.simulation import simulate
+from app.design import plan
+from app.design.pilot import Pilot, read_pilot
+from app.design.settings import parse_settings
+from app.protocol.protocol import Protocol
+from tests.support import client, designs, jobs, pages
+
+PROTOCOL = client.protocol(sites=[{"id": "north", "capacity": 12}], covariates=[designs.AGE])
+PATIENTS = "id,age,score\n1,50,2\n2,61,4\n3,70,5\n4,59,9\n"
+CYRILLIC = "id,лет,score\n1,50,2\n2,61,4\n3,70,-999\nИтого,,\n".encode("cp1251")
+
+
+def prepare(content):
+    protocol, settings = Protocol(**PROTOCOL), parse_settings({})
+    return plan.prepare(protocol, read_pilot(content.encode(), protocol, settings), settings)
+
+
+@pytest.mark.parametrize(
+    ("content", "rows"),
+    [
+        (PATIENTS + "Total,240,20", "row 6"),
+        (PATIENTS + "Mean,60,5\nSD,8.2,2.9\nAges are in years,,", "rows 6, 7, 8"),
+        (PATIENTS + ",60,5", "row 6"),
+        (PATIENTS.replace("3,70", "Subtotal,111,6\n3,70"), "row 4"),
+        (PATIENTS.replace("id", "initials") + "Grand total:,240,20", "row 6"),
+        ("age,score\n50,2\n61,4\n70,5\n59,9\n240,20", "row 6"),
+    ],
+)
+def test_a_summary_row_is_not_a_patient(content, rows):
+    planned = prepare(content)
+    assert planned.pilot.values == {"age": [50, 61, 70, 59]}
+    assert f"Left out of the pilot as a summary or a footnote: {rows}." in planned.notes
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("1,50,3\n2,61,3", "repeats a patient's id in rows 6, 7, so its 6 rows are of 4 patients"),
+        ("5,55,−999", "column score has -999 in row 6"),
+        ("5,55,-9\n6,55,-9", "column score has -9 in rows 6, 7"),
+        ("5,55,99", "column score has 99 in row 6"),
+    ],
+)
+def test_repeated_ids_and_codes_draw_a_note(rows, words):
+    assert words in " ".join(prepare(PATIENTS + rows).notes)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "surgery,age,score\nTotal,50,-3\nPartial,88,-1\nPartial,70,4\nTotal,77,2",
+        "site,id,age,score\na,1,50,1\na,SD,70,3\nb,1,60,2\nb,2,60,2",
+    ],
+)
+def test_an_ordinary_pilot_is_whole_and_draws_no_note(content):
+    planned = prepare(content)
+    assert (planned.pilot.rows, planned.notes) == (4, [])
+
+
+def test_a_level_is_never_taken_for_a_summary():
+    knee = {"name": "knee", "type": "categorical", "levels": ["partial", "total"]}
+    protocol = Protocol(**{**PROTOCOL, "covariates": [knee]})
+    pilot = read_pilot(b"knee\npartial\npartial\ntotal", protocol, parse_settings({}))
+    assert (pilot.rows, pilot.notes) == (3, [])
+
+
+def test_a_pilot_that_was_queued_without_notes_is_read():
+    pilot = prepare(PATIENTS).pilot
+    assert Pilot.model_validate_json(pilot.model_dump_json(exclude={"notes"})) == pilot
+
+
+def test_the_commands_take_the_encoding_and_give_the_notes(tmp_path):
+    population = {"type": "pilot", "file": "pilot.csv", "columns": {"age": "лет"}}
+    study = {"protocol": "protocol.json", "population": population, "patients": 12}
+    (tmp_path / "pilot.csv").write_bytes(CYRILLIC)
+    for name, document in (("protocol", PROTOCOL), ("study", study)):
+        (tmp_path / f"{name}.json").write_text(json.dumps(document))
+    for command, arguments in (
+        (simulate, [f"{tmp_path}/study.json"]),
+        (design, [f"{tmp_path}/protocol.json", f"{tmp_path}/pilot.csv", "--column=age=лет"]),
+    ):
+        arguments += ["--replicates=10", "--jobs=1", "--json"]
+        assert "encoding" in CliRunner().invoke(command, arguments).stderr
+        done = CliRunner().invoke(command, [*arguments, "--encoding=cp1251"])
+        assert "footnote: row 5." in json.loads(done.stdout)["notes"][0]
+
+
+def test_the_api_and_the_console_take_the_encoding(api, store):
+    trial, files = api.draft(covariates=[designs.AGE]), {"pilot": ("pilot.csv", CYRILLIC)}
+    settings = {"settings": json.dumps({"columns": {"age": "лет"}})}
+
+    def start(**params):
+        path = "/design-studies"
+        return trial.call("statistician", "POST", path, files=files, data=settings, params=params)
+
+    assert "encoding" in str(client.refused(start(), 422))
+    client.ok(start(encoding="cp1251"), 202)
+    fields = {"columns.age": "лет", "encoding": "windows-1251"}
+    visitor = pages.Visitor.in_role(store, trial, "statistician")
+    assert (
+        "queued" in pages.text(visitor.submit(f"/trials/{trial.id}/design", fields, files)).lower()
+    )
+    jobs.cancel_all(store)
