@@ -14,7 +14,14 @@ from app.protocol.fields import fold, invalid, is_identifier
 from app.storage.tables import invitations, memberships, people, sessions
 
 # Someone with several roles that a page allows acts in the first of these.
-_PRECEDENCE = [Role.ADMIN, Role.STATISTICIAN, Role.MONITOR, Role.PHARMACIST, Role.SITE]
+_PRECEDENCE = [
+    Role.ADMIN,
+    Role.STATISTICIAN,
+    Role.MONITOR,
+    Role.SUPPLIER,
+    Role.PHARMACIST,
+    Role.SITE,
+]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ class Role(StrEnum):
     MONITOR = "monitor"
     PHARMACIST = "pharmacist"
     STATISTICIAN = "statistician"
+    SUPPLIER = "supplier"
 
     @property
     def is_local(self) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from app import __version__
-from app.audit.bundle_tables import TABLES
+from app.audit.bundle_tables import tables_of
 from app.audit.events import Event
 from app.audit.trial_state import TrialState
 from app.formats.spreadsheets import write_csv
@@ -33,7 +33,8 @@ Check it, with no server or database:   equipoise verify THIS-FILE.zip
 audit.pdf       The report for a reader.
 audit.csv       One row for each allocation.
 data.csv        For analysis: one row for each patient and visit, as corrected, without the void.
-dictionary.csv  The columns of those two tables.
+kits.csv        One row for each kit. Present only if the trial has kits.
+dictionary.csv  The columns of those tables.
 protocol.json   The protocol now in force. Earlier versions are in the events.
 events.jsonl    The record, one event a line. Each holds the SHA-256 of the line before.
 seed.txt        The seed, in hex. Present only once the trial is closed.
@@ -67,7 +68,7 @@ def write(
         with bundle.open(_member(EVENTS), "w") as lines:
             for last in events:
                 lines.write(f"{last.body}\n".encode())
-        for name, rows in TABLES.items():
+        for name, rows in tables_of(trial_state).items():
             with bundle.open(_member(name), "w") as table:
                 write_csv(table, rows(trial_state))
         bundle.writestr(PDF, pdf)

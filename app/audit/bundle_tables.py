@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from app.audit import conduct_columns
 from app.audit.trial_state import LoggedPatient, TrialState
 from app.formats.spreadsheets import Cell
 from app.protocol.protocol import SITE, Protocol
@@ -27,7 +28,7 @@ class Column(Generic[Row]):
 
 def allocations(trial_state: TrialState) -> Rows:
     """audit.csv: a row for each allocation, void ones included."""
-    columns = _allocation_columns(trial_state.protocol)
+    columns = _with_conduct(trial_state, _allocation_columns(trial_state.protocol))
     yield [column.name for column in columns]
     for entry in trial_state.patients.values():
         yield [column.value(entry) for column in columns]
@@ -35,7 +36,7 @@ def allocations(trial_state: TrialState) -> Rows:
 
 def data_set(trial_state: TrialState) -> Rows:
     """data.csv: a row for each planned visit of each patient in the design."""
-    columns = _patient_columns(trial_state.protocol)
+    columns = _with_conduct(trial_state, _patient_columns(trial_state.protocol))
     visit_columns = _visit_columns(trial_state.protocol)
     yield [column.name for column in columns] + [column.name for column in visit_columns]
     for entry in trial_state.counted:
@@ -47,15 +48,37 @@ def data_set(trial_state: TrialState) -> Rows:
 def dictionary(trial_state: TrialState) -> Rows:
     protocol = trial_state.protocol
     files: dict[str, list[Column[Any]]] = {
-        "data.csv": [*_patient_columns(protocol), *_visit_columns(protocol)],
-        "audit.csv": _allocation_columns(protocol),
+        "data.csv": [
+            *_with_conduct(trial_state, _patient_columns(protocol)),
+            *_visit_columns(protocol),
+        ],
+        "audit.csv": _with_conduct(trial_state, _allocation_columns(protocol)),
     }
     yield ["file", "column", "type", "allowed", "meaning"]
     for name, columns in files.items():
         yield from ([name, c.name, c.type, c.allowed, c.meaning] for c in columns)
+    if protocol.kits:
+        for name, (kind, meaning) in conduct_columns.KIT_COLUMNS.items():
+            yield ["kits.csv", name, kind, "", meaning]
 
 
 TABLES = {"audit.csv": allocations, "data.csv": data_set, "dictionary.csv": dictionary}
+
+
+def tables_of(trial_state: TrialState) -> dict[str, Callable[[TrialState], Rows]]:
+    kits = {"kits.csv": conduct_columns.kit_rows} if trial_state.protocol.kits else {}
+    return {**TABLES, **kits}
+
+
+def _with_conduct(
+    trial_state: TrialState, columns: list[Column[LoggedPatient]]
+) -> list[Column[LoggedPatient]]:
+    taken = {column.name for column in columns}
+    for name, kind, meaning, value in conduct_columns.patient_columns(trial_state):
+        while name in taken:  # By a covariate
+            name += "_"
+        columns.append(Column(name, kind, meaning, value))
+    return columns
 
 
 def _recorded(name: str, part: str | None = None) -> Callable[[LoggedPatient], Cell]:
@@ -91,10 +114,10 @@ def _identity_columns(protocol: Protocol) -> list[Column[LoggedPatient]]:
             "label",
             "text",
             "Site and patient id: unique, and a spreadsheet will not turn it into a number",
-            lambda entry: f"{entry.site_id} #{entry.allocation['patient_id']}",
+            conduct_columns.label,
         ),
         Column("site", "text", "Site id", _recorded("site")),
-        Column("patient_id", "text", "The site's id for the patient", _recorded("patient_id")),
+        Column("patient_id", "text", "The site's id for the patient", lambda e: e.current_id),
         Column("sequence", "integer", "The allocation's number at its site", _recorded("sequence")),
         Column("allocated_at", "time", "When it was made, in UTC", lambda e: e.allocated_at),
         Column("arm", "text", "The arm allocated", _recorded("arm"), " | ".join(protocol.arms)),

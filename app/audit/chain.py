@@ -94,7 +94,7 @@ def following(
     """The next event, and its row, which is not yet written."""
     body = serialize(
         {
-            "format": format_of(kind),
+            "format": format_of(kind, data),
             "chain": chain,
             "number": head.number + 1,
             "previous": head.hash,

@@ -16,7 +16,7 @@ WITHHELD = "[withheld: written by someone who had seen an arm]"
 
 _SHOWINGS = (EventType.PATIENT_UNBLINDED, EventType.CODE_RESOLVED, EventType.UNBLINDED_READ)
 _BEFORE_ANY_PATIENT = (EventType.TRIAL_CREATED, EventType.DRAFT_EDITED, EventType.TRIAL_ACTIVATED)
-_UNBLINDED_ROLES = ("pharmacist", "statistician")
+_UNBLINDED_ROLES = ("pharmacist", "statistician", "supplier")
 
 # A site and a sequence number. None is the trial as a whole.
 _Subject = tuple[str, int] | None

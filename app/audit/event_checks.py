@@ -4,14 +4,17 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from app.audit.conduct_checks import check_conduct
 from app.audit.events import IMPORTED, EventType
 from app.audit.trial_state import LoggedPatient, TrialState
 from app.audit.verdict import require
+from app.protocol.eligibility import read_corrected, without_limits
 from app.protocol.fields import fold
 from app.protocol.protocol import SITE, Protocol
 
 _RUNNING = ("active", "paused")
 _AMENDABLE = {"sites", "rule", "acknowledge_predictable"}
+_AMENDABLE |= {"capacity", "eligibility", "patient_ids", "low_stock"}
 
 
 class EventChecks:
@@ -46,10 +49,9 @@ class EventChecks:
                 entry = trial_state.patients.get((data["site"], data["sequence"]))
                 require(entry, "it is about a patient who has not been allocated")
                 assert entry is not None
-                require(
-                    entry.allocation["patient_id"] == data["patient_id"], "it mixes up patients"
-                )
+                require(entry.current_id == data["patient_id"], "it mixes up patients")
                 self._check_change(kind, entry, data)
+        check_conduct(trial_state, event)
 
     def _check_status(self, current: str, data: Mapping[str, Any]) -> None:
         require(data["before"] == current and current in _RUNNING, f"the status was {current}")
@@ -82,6 +84,8 @@ class EventChecks:
             data["sequence"] == self._sequences[site_id] + 1, "it is out of its site's sequence"
         )
         require(not site.capacity or self._enrolled[site_id] < site.capacity, "its site was full")
+        capacity = trial_state.protocol.capacity
+        require(not capacity or self._enrolled.total() < capacity, "the trial was full")
         identity = site_id, fold(data["patient_id"])
         require(identity not in self._ids, "the patient had been allocated before")
         require(
@@ -106,9 +110,19 @@ class EventChecks:
             self._enrolled[data["site"]] -= 1
         elif kind == EventType.COVARIATES_CORRECTED:
             require(data["before"] == {n: entry.covariates[n] for n in data["after"]}, wrong_start)
-            self._check_covariates(data["site"], {**entry.covariates, **data["after"]})
+            protocol, values = self._trial_state.protocol, {**entry.covariates, **data["after"]}
+            understood = read_corrected(
+                protocol.covariates, entry.covariates, values, outside_range="outside_range" in data
+            )
+            is_here = not protocol.site_is_covariate or values[SITE] == data["site"]
+            require(
+                understood == values and is_here,
+                "its covariates are not as the protocol reads them",
+            )
         elif kind in (EventType.RESPONSE_RECORDED, EventType.RESPONSE_CORRECTED):
             response, visit = self._trial_state.protocol.response, data["visit"]
+            if kind == EventType.RESPONSE_CORRECTED and "outside_range" in data:
+                response = without_limits(response)
             value = data["value"] if kind == EventType.RESPONSE_RECORDED else data["after"]
             require(
                 response.read_visit("visit", visit) == visit, "its visit is not in the protocol"

@@ -38,11 +38,51 @@ class EventType(StrEnum):
     SIGNED_IN = "signed_in"
     DATABASE_RESTORED = "database_restored"
     RECOVERY_COMPLETED = "recovery_completed"
+    ELIGIBILITY_CORRECTED = "eligibility_corrected"
+    PATIENT_ID_CORRECTED = "patient_id_corrected"
+    PATIENT_TRANSFERRED = "patient_transferred"
+    TRIAL_LOCKED = "trial_locked"
+    TRIAL_UNLOCKED = "trial_unlocked"
+    KITS_ADDED = "kits_added"
+    KITS_SENT = "kits_sent"
+    KITS_RECEIVED = "kits_received"
+    KITS_WITHDRAWN = "kits_withdrawn"
+    KIT_GIVEN = "kit_given"
+    KIT_DAMAGED = "kit_damaged"
+    WEBHOOK_ADDED = "webhook_added"
+    WEBHOOK_REMOVED = "webhook_removed"
 
 
-def format_of(kind: EventType) -> int:
+_ACCESS = (
+    *(EventType.TOKEN_ISSUED, EventType.TOKEN_EXPIRY_SET, EventType.TOKEN_REVOKED),
+    *(EventType.ROLE_GRANTED, EventType.ROLE_REVOKED),
+    *(EventType.WEBHOOK_ADDED, EventType.WEBHOOK_REMOVED),
+)
+# A locked trial's data cannot change, but can be read, and an emergency needs someone with access.
+WHILE_LOCKED = frozenset(
+    {
+        *(EventType.PATIENT_UNBLINDED, EventType.CODE_RESOLVED, EventType.UNBLINDED_READ),
+        *(EventType.TRIAL_UNLOCKED, EventType.DATABASE_RESTORED, EventType.RECOVERY_COMPLETED),
+        *_ACCESS,
+    }
+)
+# Format 1 has the types that are listed before the first restore.
+_FIRST_TYPES = frozenset(list(EventType)[: list(EventType).index(EventType.DATABASE_RESTORED)])
+_LATER_DATA = frozenset({"eligibility", "kit", "outside_range"})
+_LATER_PROTOCOL = frozenset({"capacity", "eligibility", "patient_ids", "kits", "low_stock"})
+_LATER_SITE = frozenset({"name", "time_zone"})
+
+
+def format_of(kind: EventType, data: Mapping[str, Any]) -> int:
     """An event has format 2 only if a verifier that knows format 1 alone would misjudge it."""
-    return 2 if kind in (EventType.DATABASE_RESTORED, EventType.RECOVERY_COMPLETED) else 1
+    protocol = data.get("protocol", {})
+    is_later = (
+        kind not in _FIRST_TYPES
+        or not _LATER_DATA.isdisjoint(data)
+        or not _LATER_PROTOCOL.isdisjoint(protocol)
+        or any(not _LATER_SITE.isdisjoint(site) for site in protocol.get("sites", ()))
+    )
+    return 2 if is_later else 1
 
 
 # The basis of an allocation that a person made during an outage, with no draw.

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from app.audit.events import EventType
+from app.audit.kit_state import KitState
 from app.audit.recovered import RecoveryWindow
 from app.audit.replayed_history import ReplayedHistory
 from app.audit.verdict import Restore
 from app.engine.information import Information
 from app.engine.model import Model
 from app.engine.randomizer import Randomizer, Subject
+from app.protocol.fields import fold
 from app.protocol.protocol import Protocol
 from app.protocol.variables import Value
 
@@ -26,6 +28,23 @@ class LoggedPatient:
     status: str = "enrolled"
     unblinded: bool = False
     recovered: bool = False  # Entered again after a restore
+    unmet: list[str] = field(default_factory=list)  # Questions since found to be failed
+    further_kits: list[str] = field(default_factory=list)
+    corrected_id: str | None = None
+    moved_to: str | None = None
+
+    @property
+    def current_id(self) -> str:
+        return self.corrected_id or self.allocation["patient_id"]
+
+    @property
+    def current_site(self) -> str:
+        return self.moved_to or self.site_id
+
+    @property
+    def kits(self) -> list[str]:
+        first = [self.allocation["kit"]] if "kit" in self.allocation else []
+        return first + self.further_kits
 
     @property
     def allocation(self) -> Mapping[str, Any]:
@@ -75,10 +94,22 @@ class TrialState:
         self.draw_series: str | None = None
         self._histories: dict[str, ReplayedHistory] = {}
         self._recovery = RecoveryWindow()
+        self.is_locked = False
+        self.kits = KitState()
+        self.webhooks: dict[str, str] = {}  # The hash of each one's URL
+        # The patient who has had each id at each site, by the id's `fold` and then by site.
+        self.ids: dict[str, dict[str, tuple[str, int]]] = {}
 
     def apply(self, event: Mapping[str, Any], event_hash: str) -> None:
         data, is_recovered = event["data"], self._recovery.follow(event)
+        self.kits.apply(event)
         match event["type"]:
+            case EventType.TRIAL_LOCKED | EventType.TRIAL_UNLOCKED:
+                self.is_locked = event["type"] == EventType.TRIAL_LOCKED
+            case EventType.WEBHOOK_ADDED:
+                self.webhooks[data["webhook_id"]] = data["url_hash"]
+            case EventType.WEBHOOK_REMOVED:
+                del self.webhooks[data["webhook_id"]]
             case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED | EventType.PROTOCOL_AMENDED:
                 self._adopt(data)
             case EventType.TRIAL_ACTIVATED:
@@ -100,6 +131,7 @@ class TrialState:
                     event, event_hash, dict(data["covariates"]), recovered=is_recovered
                 )
                 self.patients[entry.key] = entry
+                self._reserve_id(entry)
                 if history := self._histories.get(self.scope(data["site"])):
                     history.add(entry.key, entry.subject)
             case _ if "sequence" in data:
@@ -137,6 +169,9 @@ class TrialState:
         if history := self._histories.get(self.scope(site_id)):
             history.discard_statistics()
 
+    def _reserve_id(self, entry: LoggedPatient) -> None:
+        self.ids.setdefault(fold(entry.current_id), {})[entry.current_site] = entry.key
+
     def _adopt(self, data: Mapping[str, Any]) -> None:
         self.protocol_document = data["protocol"]
         self.protocol = Protocol.model_validate(data["protocol"])
@@ -163,6 +198,21 @@ class TrialState:
                 entry.status = "void"
             case EventType.PATIENT_WITHDRAWN:
                 entry.status = "withdrawn"
+                return
+            case EventType.ELIGIBILITY_CORRECTED:
+                entry.unmet = data["unmet"]
+                return
+            case EventType.KIT_GIVEN:
+                entry.further_kits.append(data["kit"])
+                return
+            case EventType.PATIENT_ID_CORRECTED:
+                entry.corrected_id = data["after"]
+                self._reserve_id(entry)
+                return
+            case EventType.PATIENT_TRANSFERRED:
+                entry.moved_to = None if data["to_site"] == entry.site_id else data["to_site"]
+                entry.corrected_id = data.get("after", entry.corrected_id)
+                self._reserve_id(entry)
                 return
             case kind:
                 entry.unblinded |= kind == EventType.PATIENT_UNBLINDED

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Collection, Iterator
+from datetime import datetime
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 
@@ -9,7 +10,8 @@ from pydantic import ValidationError
 
 from app.audit.archive import Archive, open_archive
 from app.audit.bundle import BUNDLE_FORMAT, EVENTS, MANIFEST, PDF, PROTOCOL, SEED, Manifest
-from app.audit.bundle_tables import TABLES, Rows
+from app.audit.bundle_tables import Rows, tables_of
+from app.audit.conduct_columns import LOCAL_TIME
 from app.audit.replay import TOLERANCE, Replay
 from app.audit.verdict import Verdict, VerificationError, require
 from app.formats.spreadsheets import cell_text
@@ -89,10 +91,11 @@ def _check_files(archive: Archive, replay: Replay, manifest: Manifest) -> None:
     trial_state = replay.trial_state
     is_same = archive.json(PROTOCOL) == trial_state.protocol_document
     require(is_same, f"{PROTOCOL} is not the protocol that the events leave in force")
-    for name, rows in TABLES.items():
+    tables = tables_of(trial_state)
+    for name, rows in tables.items():
         _check_table(name, archive.lines(name), rows(trial_state))
     # Without this, dropping the seed would excuse every draw from being checked.
-    needed = [EVENTS, PROTOCOL, PDF, *TABLES, *([SEED] if trial_state.status == "closed" else [])]
+    needed = [EVENTS, PROTOCOL, PDF, *tables, *([SEED] if trial_state.status == "closed" else [])]
     for name in dict.fromkeys([*needed, *manifest.files]):
         is_intact = archive.hash(name) == manifest.files.get(name)
         require(is_intact, f"{shorten(name)} has changed since the manifest was made")
@@ -106,7 +109,7 @@ def _check_table(name: str, lines: Iterator[str], expected: Rows) -> None:
             require(found is not None and row is not None, f"{name} has too many or too few rows")
             wanted = [cell_text(cell) for cell in row]
             header = header or wanted
-            if found != wanted:
+            if found != wanted and not _differ_only_in_offset(header, found, wanted):
                 pairs = zip(header, found, wanted, strict=False)
                 column = next((title for title, a, b in pairs if a != b), "count")
                 raise VerificationError(
@@ -114,3 +117,15 @@ def _check_table(name: str, lines: Iterator[str], expected: Rows) -> None:
                 )
     except csv.Error as error:
         raise VerificationError(f"{name} is damaged: {error}") from None
+
+
+def _differ_only_in_offset(header: list[str], found: list[str], wanted: list[str]) -> bool:
+    """Two machines' time zone rules may differ, so a local time need only be the same instant."""
+    try:
+        return all(
+            a == b
+            or (title == LOCAL_TIME and datetime.fromisoformat(a) == datetime.fromisoformat(b))
+            for title, a, b in zip(header, found, wanted, strict=True)
+        )
+    except ValueError:
+        return False

@@ -12,6 +12,8 @@ from app.audit.masking import mask_arms
 _HARMLESS = frozenset(
     {
         "design_study",
+        *("eligibility", "unmet", "outside_range", "to_site", "at_site", "webhook_id", "host"),
+        *("kit", "replaces", "shipment", "count"),
         *("protocol", "protocol_version", "seed_hash", "seed_was_given", "before", "after"),
         *("site", "patient_id", "sequence", "covariates", "code", "allocated_at"),
         *(

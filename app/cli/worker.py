@@ -5,7 +5,7 @@ import threading
 import click
 
 from app.cli.simulation import cluster_option
-from app.storage.settings import Settings
+from app.storage.settings import Settings, SetupError
 
 
 @click.command()
@@ -19,17 +19,23 @@ from app.storage.settings import Settings
 )
 @cluster_option
 def worker(jobs: int, cluster: str | None) -> None:
-    """Run the service's design studies and other jobs. It needs the database, but not the key."""
+    """Run the service's jobs and send its notices. Only webhooks and invitations need the key."""
     from app.jobs.processes import keeping_a_worker
     from app.server.process import stopping_cleanly
     from app.storage.database import open_database
+    from app.storage.keys import bound_secret
 
     settings = Settings.from_environment()
     settings.require_database()
-    with (
-        stopping_cleanly(),
-        open_database(settings) as engine,
-        keeping_a_worker(engine.url, jobs, cluster),
-    ):
-        click.echo("Equipoise is taking jobs (Ctrl-C stops it).")
-        threading.Event().wait()
+    with stopping_cleanly(), open_database(settings) as engine:
+        try:
+            with engine.connect() as db:
+                key = bound_secret(settings, db)
+        except SetupError:
+            key = None
+            click.echo("Without the service's secret key, it cannot send webhooks or invitations.")
+        with keeping_a_worker(
+            engine.url, jobs, cluster, outbound=settings.outbound, secret_key=key
+        ):
+            click.echo("Equipoise is taking jobs (Ctrl-C stops it).")
+            threading.Event().wait()

@@ -12,6 +12,7 @@ from sqlalchemy import URL
 
 from app import children, logs
 from app.logs import logger
+from app.storage.settings import Outbound
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,15 @@ def keeping_a_worker(
     *,
     delay: float = 0,
     niceness: int = 19,
+    outbound: Outbound | None = None,
+    secret_key: str | None = None,
 ) -> Iterator[None]:
     """Run a worker for as long as the block lasts, and start another if it dies."""
     options = WorkerOptions(
         url.render_as_string(hide_password=False), processes, cluster, log_level, niceness
     )
+    # Apart from the options, which the worker passes on to each job's process.
+    sending = {"outbound": asdict(outbound or Outbound()), "secret_key": secret_key}
     done = threading.Event()
 
     def keep() -> None:
@@ -61,7 +66,7 @@ def keeping_a_worker(
         while not done.wait(pause):
             try:
                 # It does little, and must show signs of life on a busy machine.
-                worker = start("app.jobs.worker", niceness // 2, options)
+                worker = start("app.jobs.worker", niceness // 2, options, **sending)
             except OSError as error:
                 logger.error("cannot start a worker: %s", error.strerror)
                 pause = 10

@@ -1,7 +1,8 @@
 """The worker: takes jobs from the queue one at a time, and gives each a process of its own.
 
 So a job can be stopped at any moment, and one that runs out of memory takes nothing else along.
-The worker itself loads no numerical library.
+The worker itself loads no numerical library. Notices have a queue of their own, so that none waits
+for a job.
 """
 
 import asyncio
@@ -10,7 +11,7 @@ import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from procrastinate import App, JobContext, PsycopgConnector
 from procrastinate.exceptions import ConnectorException
@@ -19,11 +20,14 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import SQLAlchemyError
 
 from app import children
+from app.integrations import sending
+from app.integrations.sending import Sender
 from app.jobs import limits, processes, queue
 from app.jobs.processes import WorkerOptions
 from app.jobs.queue import Attempt
 from app.logs import logger
 from app.storage.database import connect
+from app.storage.settings import Outbound
 
 Found = TypeVar("Found")
 
@@ -31,8 +35,9 @@ _OVERTIME = f"It was stopped at the limit of {limits.HOURS} hours."
 
 
 class Worker:
-    def __init__(self, options: WorkerOptions) -> None:
+    def __init__(self, options: WorkerOptions, orders: dict[str, Any]) -> None:
         self._options, self._engine = options, connect(options.database_url)
+        self._sender = Sender(Outbound(**orders["outbound"]), orders["secret_key"])
 
     async def run(self) -> None:
         """Until it is cancelled. It waits out a database that has gone away."""
@@ -49,22 +54,40 @@ class Worker:
 
     async def _take_jobs(self) -> None:
         _, arguments = self._engine.dialect.create_connect_args(self._engine.url)
-        connector = PsycopgConnector(kwargs=dict(arguments), min_size=1, max_size=3, timeout=5)
+        connector = PsycopgConnector(kwargs=dict(arguments), min_size=1, max_size=5, timeout=5)
         app = App(connector=connector)
         app.task(name=queue.TASK, pass_context=True)(self._attend)
+        app.task(name=sending.TASK)(self._send)
         async with app.open_async():
-            recovery = asyncio.create_task(self._recover(app))
+            duties = (
+                _take_from(app, "default", 1),
+                _take_from(app, sending.QUEUE, sending.AT_ONCE),
+                self._recover(app),
+                self._queue_notices(),
+            )
+            running = [asyncio.create_task(duty) for duty in duties]
             logger.info("a worker is ready for jobs")
             try:
-                await app.run_worker_async(
-                    install_signal_handlers=False,
-                    delete_jobs="always",
-                    shutdown_graceful_timeout=0,
-                    fetch_job_polling_interval=2,
-                    update_heartbeat_interval=5,
-                )
+                ended, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+                ended.pop().result()
             finally:
-                recovery.cancel()
+                for task in running:
+                    task.cancel()
+                await asyncio.gather(*running, return_exceptions=True)
+
+    async def _queue_notices(self) -> None:
+        while True:
+            with suppress(SQLAlchemyError):
+                await self._commit(sending.queue_due)
+            await asyncio.sleep(0.5)
+
+    async def _send(self, destination: str) -> None:
+        """A turn is bounded, so that one busy destination cannot keep the others waiting."""
+        deadline = time.monotonic() + sending.TURN_SECONDS
+        with suppress(SQLAlchemyError):
+            while time.monotonic() < deadline:
+                if not await self._commit(lambda db: self._sender.send_next(db, destination)):
+                    break
 
     async def _attend(self, context: JobContext, job_id: str) -> None:
         assert context.job.id is not None
@@ -104,6 +127,18 @@ class Worker:
         return await asyncio.to_thread(run)
 
 
+async def _take_from(app: App, queue_name: str, at_once: int) -> None:
+    await app.run_worker_async(
+        queues=[queue_name],
+        concurrency=at_once,
+        install_signal_handlers=False,
+        delete_jobs="always",
+        shutdown_graceful_timeout=0,
+        fetch_job_polling_interval=2,
+        update_heartbeat_interval=5,
+    )
+
+
 def _stop() -> None:
     """Hand the job back if the database answers soon, and end in any case."""
     os.kill(os.getpid(), signal.SIGTERM)
@@ -113,4 +148,4 @@ def _stop() -> None:
 
 if __name__ == "__main__":
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
-        asyncio.run(Worker(processes.receive_orders(_stop)[0]).run())
+        asyncio.run(Worker(*processes.receive_orders(_stop)).run())

@@ -207,6 +207,11 @@ class Document(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, serialize_by_alias=True)
 
 
+def optional(default: Any = None, **options: Any) -> Any:
+    """A field that is left out of stored documents and replies while it has its default."""
+    return Field(default, exclude_if=lambda value: value == default, **options)
+
+
 def without_docstring(schema: dict[str, Any]) -> None:
     """For a model whose docstring is written for Python users, and is no use in the HTTP API."""
     schema.pop("description", None)

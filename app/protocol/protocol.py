@@ -7,8 +7,23 @@ from pydantic import Field, StrictInt, model_validator
 
 from app.protocol import limits
 from app.protocol.design import Design
-from app.protocol.fields import Document, Flag, Identifier, Mistake, Text, invalid, refuse, repeats
+from app.protocol.eligibility import MOST_QUESTIONS, Criterion
+from app.protocol.fields import (
+    Count,
+    Document,
+    Flag,
+    Identifier,
+    Label,
+    Mistake,
+    Text,
+    invalid,
+    optional,
+    refuse,
+    repeats,
+)
+from app.protocol.patient_ids import PatientIds
 from app.protocol.rules import FixedTarget, Rule
+from app.protocol.time_zones import TimeZone
 from app.protocol.variables import Covariate, Value, read_covariates
 
 # In a pooled trial, the covariate of this name is the site that enrolled the patient.
@@ -20,6 +35,8 @@ Capacity = Annotated[StrictInt, Field(ge=1, le=limits.COUNT)]
 
 class Site(Document):
     id: Identifier
+    name: Label | None = optional(examples=["St Thomas' Hospital"])
+    time_zone: TimeZone | None = optional(examples=["Europe/London"])
     capacity: Capacity | None = None
     rule: Rule | None = Field(
         default=None, description="Replaces the trial's whole rule, target included, at this site."
@@ -41,6 +58,15 @@ class Protocol(Design):
     acknowledge_predictable: Flag = Field(
         default=False, description="Must be true for a deterministic coin to go live."
     )
+    capacity: Capacity | None = optional(description="The most patients in the whole trial.")
+    eligibility: list[Criterion] = optional(
+        [], max_length=MOST_QUESTIONS, description="Yes/no questions, asked at enrolment."
+    )
+    patient_ids: PatientIds = optional(PatientIds())
+    kits: Flag = optional(False, description="Each patient is given a kit from the site's stock.")
+    low_stock: Count = optional(
+        2, description="A site's stock is low when some open arm has no more kits than this."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -60,6 +86,7 @@ class Protocol(Design):
     @model_validator(mode="after")
     def _check_protocol(self) -> Self:
         mistakes = repeats("sites", (site.id for site in self.sites))
+        mistakes += repeats("eligibility", (criterion.id for criterion in self.eligibility))
         for field, rule in self.rules():
             mistakes += self.rule_mistakes(field, rule)
         if self.history == "pooled":

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from app.protocol import rules
+from app.protocol.conduct_wording import conduct_changes
 from app.protocol.design import Design
 from app.protocol.protocol import Protocol
 from app.protocol.rules import Rule
@@ -130,6 +131,7 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
             yield f"{site.id} capacity: {old.capacity or 'none'} → {capacity}"
         if old.rule != site.rule:
             yield f"{site.id} rule: {change(old.rule or before.rule, site.rule or after.rule)}"
+    yield from conduct_changes(before, after)
     if before.acknowledge_predictable != after.acknowledge_predictable:
         yield f"predictability acknowledged: {'yes' if after.acknowledge_predictable else 'no'}"
 

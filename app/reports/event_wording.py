@@ -6,6 +6,7 @@ from typing import Any
 from app.audit.events import IMPORTED, MANUAL, EventType
 from app.audit.views import Happening
 from app.formats.numbers import shown
+from app.protocol.eligibility import yes_or_no
 
 OF_TRIALS = {
     EventType.TRIAL_CREATED: "Draft created",
@@ -30,6 +31,19 @@ OF_TRIALS = {
     EventType.ROLE_REVOKED: "Role removed",
     EventType.DATABASE_RESTORED: "Database restored",
     EventType.RECOVERY_COMPLETED: "Recovery completed",
+    EventType.ELIGIBILITY_CORRECTED: "Eligibility corrected",
+    EventType.PATIENT_ID_CORRECTED: "Patient id corrected",
+    EventType.PATIENT_TRANSFERRED: "Patient transferred",
+    EventType.TRIAL_LOCKED: "Trial locked",
+    EventType.TRIAL_UNLOCKED: "Trial unlocked",
+    EventType.KITS_ADDED: "Kits listed",
+    EventType.KITS_SENT: "Kits sent",
+    EventType.KITS_RECEIVED: "Kits received",
+    EventType.KITS_WITHDRAWN: "Kits withdrawn",
+    EventType.KIT_GIVEN: "Further kit given",
+    EventType.KIT_DAMAGED: "Kit damaged or lost",
+    EventType.WEBHOOK_ADDED: "Webhook added",
+    EventType.WEBHOOK_REMOVED: "Webhook removed",
 }
 _UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
 
@@ -47,12 +61,26 @@ def in_words(event: Happening) -> str:
             title = _UNDRAWN_TITLES.get(data.get("basis", ""), title)
             if event.recovered:
                 title = "Allocation recovered after a restore"
-            detail = pairs(data["covariates"])
+            kit = f"kit {data['kit']}" if "kit" in data else ""
+            detail = "; ".join(filter(None, [pairs(data["covariates"]), _answers(data), kit]))
         case EventType.COVARIATES_CORRECTED:
             detail = ", ".join(
                 f"{name} {shown(data['before'][name])} → {shown(value)}"
                 for name, value in data["after"].items()
             )
+        case EventType.ELIGIBILITY_CORRECTED:
+            detail = _answers(data)
+        case EventType.PATIENT_TRANSFERRED:
+            detail = f"to {data['to_site']}" + (f", as {data['after']}" if "after" in data else "")
+        case EventType.KIT_GIVEN | EventType.KIT_DAMAGED:
+            detail = data["kit"] + (
+                f", replacing {data['replaces']}" if data.get("replaces") else ""
+            )
+        case EventType.KITS_ADDED | EventType.KITS_SENT | EventType.KITS_RECEIVED:
+            shipment = f" in shipment {data['shipment']}" if "shipment" in data else ""
+            detail = f"{data['count']:,}{shipment}"
+        case EventType.WEBHOOK_ADDED:
+            detail = data["host"]
         case _ if "before" in data:
             detail = f"{data.get('visit') or ''} {shown(data['before'])} → {shown(data['after'])}"
         case EventType.RESPONSE_RECORDED:
@@ -68,4 +96,11 @@ def in_words(event: Happening) -> str:
             detail = f"{data['name']} ({data['role']}{until})"
         case _:
             detail = data.get("what") or data.get("code") or ""
+    if data.get("outside_range"):
+        detail += " (outside the protocol's limits)"
     return f"{title}: {detail.strip()}" if detail else title
+
+
+def _answers(data: Mapping[str, Any]) -> str:
+    answers = data.get("eligibility", {})
+    return ", ".join(f"{name} {yes_or_no(answer)}" for name, answer in answers.items())

@@ -21,8 +21,10 @@ from app.storage.store import Store
 from app.trials.events import routes as record
 from app.trials.grants import routes as tokens
 from app.trials.imports import routes as imports
+from app.trials.kits import routes as kits
 from app.trials.lifecycle import routes as trials
 from app.trials.lifecycle import rule_routes as rules
+from app.trials.notices import routes as notices
 from app.trials.patients import correction_routes as mistakes
 from app.trials.patients import routes as patients
 from app.trials.patients import unblinding_routes as unblinding
@@ -73,6 +75,8 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         access,
         mistakes,
         unblinding,
+        kits,
+        notices,
         imports,
         record,
         reports,

@@ -20,7 +20,7 @@ from app.memory import collect_seldom
 from app.server import metrics
 from app.server.application import create_app
 from app.storage.database import connect
-from app.storage.keys import open_vault
+from app.storage.keys import bound_secret, open_vault
 from app.storage.settings import Settings, SetupError
 from app.storage.store import Store, open_store
 
@@ -89,8 +89,15 @@ class Service:
             timeout_worker_healthcheck=30,
         )
         # The job worker waits a moment, so that it does not compete with the start.
+        with self.store.snapshot() as db:
+            secret_key = bound_secret(self.settings, db)
         worker = keeping_a_worker(
-            self.store.engine.url, cluster=self.settings.cluster, log_level=self.log_level, delay=2
+            self.store.engine.url,
+            cluster=self.settings.cluster,
+            log_level=self.log_level,
+            delay=2,
+            outbound=self.settings.outbound,
+            secret_key=secret_key,
         )
         with worker if with_jobs else nullcontext():
             if workers == 1:
@@ -127,7 +134,8 @@ class _Worker:
         assert self.settings.database_url is not None
         engine = connect(self.settings.database_url)
         return create_app(
-            Store(engine, open_vault(self.settings, engine)), self.settings.metrics_token
+            Store(engine, open_vault(self.settings, engine), self.settings.outbound),
+            self.settings.metrics_token,
         )
 
 

@@ -62,6 +62,11 @@ def bound_secret(settings: Settings, db: Connection) -> str | None:
     return secret if _bound_vault(db, secret, _source(settings)) else None
 
 
+def vault_for(db: Connection, secret: str) -> Vault | None:
+    """For a process that was handed the key. None if the database has none yet."""
+    return _bound_vault(db, secret, "the key")
+
+
 def put_back(settings: Settings, db: Connection, carried: bytes | None) -> None:
     """After a restore: check the configured key or, if there is none, install the backup's."""
     if carried is None or _configured(settings) is not None:

@@ -15,7 +15,11 @@ _RESTRICTED = {
     "alembic_version": "SELECT",
     "events": "SELECT, INSERT",
     "installation": "SELECT, INSERT",
-    "patients": "SELECT, INSERT, UPDATE (status, covariates, responses, unblinded)",
+    "kits": "SELECT, INSERT, UPDATE (status, withdrawn, site_id, shipment, given_in)",
+    "notices": "SELECT, INSERT",
+    "patient_aliases": "SELECT, INSERT",
+    "patients": "SELECT, INSERT, UPDATE (status, covariates, responses, unblinded, unmet, kits, "
+    "corrected_id, moved_to, arrival)",
     "sites": "SELECT, INSERT, UPDATE",
     "trials": "SELECT, INSERT, UPDATE",
 }

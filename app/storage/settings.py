@@ -1,13 +1,58 @@
 """Where an installation keeps its data, as the environment says."""
 
 import os
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
+from urllib.parse import urlsplit
 
 
 class SetupError(Exception):
     """The service cannot start as configured. The message says what to do."""
+
+
+SMTP_PORTS = {"smtp": 25, "smtps": 465, "smtp+plain": 25}
+# A plain address, with nothing that could start another address or header.
+EMAIL_ADDRESS = r"^[A-Za-z0-9!#$%&'*+/=?^_{|}~.-]+@[A-Za-z0-9-]+([.][A-Za-z0-9-]+)*$"
+
+
+@dataclass(frozen=True)
+class Outbound:
+    """Whom the service may call. By default, nobody."""
+
+    hosts: str = ""  # Between commas
+    smtp_url: str | None = field(default=None, repr=False)
+    mail_from: str | None = None
+
+    @classmethod
+    def from_environment(cls) -> Self:
+        return cls(
+            hosts=os.environ.get("EQUIPOISE_OUTBOUND_HOSTS", ""),
+            smtp_url=os.environ.get("EQUIPOISE_SMTP_URL") or None,
+            mail_from=os.environ.get("EQUIPOISE_MAIL_FROM") or None,
+        )
+
+    def __post_init__(self) -> None:
+        if "/" in self.hosts or "*" in self.hosts:
+            raise SetupError(
+                "EQUIPOISE_OUTBOUND_HOSTS must list whole host names between commas, such as "
+                "edc.example.org,hooks.example.org:8443"
+            )
+        if self.smtp_url is None:
+            return
+        try:
+            url = urlsplit(self.smtp_url)
+            is_usable = url.scheme in SMTP_PORTS and url.hostname and url.port != 0
+        except ValueError:
+            is_usable = False
+        if not is_usable:
+            raise SetupError(
+                "EQUIPOISE_SMTP_URL must be like smtp://USER:PASSWORD@HOST:587, with the password "
+                "percent-encoded; smtps:// and smtp+plain:// are the other schemes"
+            )
+        if not re.fullmatch(EMAIL_ADDRESS, self.mail_from or ""):
+            raise SetupError("EQUIPOISE_MAIL_FROM must be the address that email is sent from")
 
 
 @dataclass(frozen=True)
@@ -17,6 +62,7 @@ class Settings:
     secret_key: str | None = field(default=None, repr=False)
     cluster: str | None = None
     metrics_token: str | None = field(default=None, repr=False)
+    outbound: Outbound = field(default_factory=Outbound)
 
     @classmethod
     def from_environment(cls) -> Self:
@@ -29,6 +75,7 @@ class Settings:
             secret_key=os.environ.get("EQUIPOISE_SECRET_KEY") or None,
             cluster=os.environ.get("EQUIPOISE_CLUSTER") or None,
             metrics_token=os.environ.get("EQUIPOISE_METRICS_TOKEN") or None,
+            outbound=Outbound.from_environment(),
         )
 
     @property

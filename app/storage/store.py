@@ -9,13 +9,14 @@ from sqlalchemy import Connection, Engine, func, select
 from app.storage.database import open_database
 from app.storage.keys import Vault, open_vault
 from app.storage.lock_queues import LONGEST_WAIT, LockQueues
-from app.storage.settings import Settings
+from app.storage.settings import Outbound, Settings
 
 
 @dataclass(frozen=True)
 class Store:
     engine: Engine
     vault: Vault
+    outbound: Outbound = field(default_factory=Outbound)
     queues: LockQueues = field(default_factory=LockQueues, repr=False, compare=False)
 
     def transaction(self) -> AbstractContextManager[Connection]:
@@ -51,4 +52,4 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
 @contextmanager
 def open_store(settings: Settings) -> Iterator[Store]:
     with open_database(settings) as engine:
-        yield Store(engine, open_vault(settings, engine))
+        yield Store(engine, open_vault(settings, engine), settings.outbound)

@@ -4,11 +4,13 @@
 """
 
 from sqlalchemy import (
+    ARRAY,
     JSON,
     BigInteger,
     Boolean,
     CheckConstraint,
     Column,
+    Date,
     DateTime,
     Double,
     ForeignKey,
@@ -20,6 +22,7 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    func,
 )
 
 metadata = MetaData()
@@ -63,6 +66,7 @@ trials = Table(
     # Both are null until a restore. The second is the backup's time, until recovery is complete.
     Column("draw_series", Text),
     Column("recovering_since", Moment),
+    Column("locked_at", Moment),
 )
 
 sites = Table(
@@ -73,6 +77,8 @@ sites = Table(
     Column("status", Text, nullable=False),
     Column("last_sequence", Integer, nullable=False),
     Column("enrolled", Integer, nullable=False),
+    # What the last notice said of its kits: 0 is enough, 1 low and 2 too few to enrol.
+    Column("shortage", Integer, nullable=False, server_default="0"),
 )
 
 patients = Table(
@@ -101,12 +107,50 @@ patients = Table(
     Column("covariates", JSON, nullable=False),
     Column("responses", JSON, nullable=False),
     Column("unblinded", Boolean, nullable=False),
+    # Each is null unless it applies. The answers at enrolment never change.
+    Column("eligibility", JSON(none_as_null=True)),
+    Column("unmet", JSON(none_as_null=True)),
+    Column("kits", JSON(none_as_null=True)),
+    Column("corrected_id", Text),
+    Column("moved_to", Text),
+    Column("arrival", Integer),
+    Index("patients_by_key", "trial_id", "key"),
+    Index("patients_moved", "trial_id", "moved_to", postgresql_where="moved_to IS NOT NULL"),
     ForeignKeyConstraint(["trial_id", "site_id"], ["sites.trial_id", "sites.id"]),
     UniqueConstraint("trial_id", "site_id", "sequence", name="one_patient_per_sequence"),
     UniqueConstraint("trial_id", "event", name="one_patient_per_event"),
     Index(
         "one_patient_per_code", "trial_id", "code", unique=True, postgresql_where="code IS NOT NULL"
     ),
+)
+
+# Each id and site that a patient has had since their allocation, whose event names them.
+patient_aliases = Table(
+    "patient_aliases",
+    metadata,
+    Column("trial_id", Text, ForeignKey("trials.id"), primary_key=True),
+    Column("key", Text, primary_key=True),
+    Column("site_id", Text, primary_key=True),
+    Column("event", BigInteger, nullable=False),
+)
+
+kits = Table(
+    "kits",
+    metadata,
+    Column("trial_id", Text, ForeignKey("trials.id"), primary_key=True),
+    Column("key", Text, primary_key=True),
+    # As packed. A trigger keeps these from changing.
+    Column("code", Text, nullable=False),
+    Column("arm", Text, nullable=False),
+    Column("batch", Text),
+    Column("expires", Date),
+    # As they stand now.
+    Column("status", Text, nullable=False),
+    Column("withdrawn", Boolean, nullable=False),
+    Column("site_id", Text),
+    Column("shipment", Integer),
+    Column("given_in", BigInteger),  # The number of the event
+    Index("kits_by_site", "trial_id", "site_id", "status"),
 )
 
 # A cache of each history's sufficient statistics. Any row may be deleted; it is then rebuilt.
@@ -181,6 +225,9 @@ people = Table(
     Column("name", Text, nullable=False),
     Column("password_hash", Text),
     Column("is_disabled", Boolean, nullable=False),
+    Column("email", Text),
+    # The types of notice that they do not want by email.
+    Column("muted", ARRAY(Text), nullable=False, server_default="{}"),
 )
 
 # The roles that people hold now. Those that they once held are in the events.
@@ -210,4 +257,48 @@ sessions = Table(
     Column("person_id", Text, ForeignKey("people.id"), nullable=False),
     Column("started_at", Moment, nullable=False),
     Column("seen_at", Moment, nullable=False),
+)
+
+
+webhooks = Table(
+    "webhooks",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("trial_id", Text, ForeignKey("trials.id"), nullable=False, index=True),
+    Column("url", Text, nullable=False),
+    Column("sealed_secret", LargeBinary, nullable=False),
+    Column("created_at", Moment, nullable=False),
+    Column("is_gone", Boolean, nullable=False),  # Its receiver answered 410.
+)
+
+notices = Table(
+    "notices",
+    metadata,
+    Column("number", BigInteger, primary_key=True),
+    Column("id", Text, nullable=False),
+    Column("trial_id", Text, ForeignKey("trials.id")),
+    Column("site_id", Text),
+    Column("roles", ARRAY(Text), nullable=False),
+    Column("type", Text, nullable=False),
+    Column("at", Moment, nullable=False),
+    Column("subject", Text, nullable=False),
+    Column("text", Text, nullable=False),
+    Column("data", JSON, nullable=False),
+    Index("notices_by_trial", "trial_id", "number"),
+)
+
+# One notice on its way to one mailbox or webhook.
+deliveries = Table(
+    "deliveries",
+    metadata,
+    Column("id", BigInteger, primary_key=True),
+    Column("notice", BigInteger, ForeignKey("notices.number"), nullable=False),
+    Column("destination", Text, nullable=False),  # "email", or a webhook's id
+    Column("address", Text),
+    Column("sealed_link", LargeBinary),  # An invitation's, until it is sent
+    Column("status", Text, nullable=False, server_default="pending"),
+    Column("attempts", Integer, nullable=False, server_default="0"),
+    Column("due_at", Moment, nullable=False, server_default=func.now()),
+    Column("error", Text),
+    Index("deliveries_unsent", "destination", "due_at", postgresql_where="status <> 'sent'"),
 )

@@ -23,6 +23,22 @@ class SiteFull(Conflict):
     """The site has reached its capacity."""
 
 
+class TrialFull(Conflict):
+    """The trial has reached its capacity."""
+
+
+class TrialLocked(Conflict):
+    """The trial is locked against change."""
+
+
+class OutOfStock(Conflict):
+    """The site lacks the kits for this."""
+
+
+class IdTaken(Conflict):
+    """The id is, or was, another patient's."""
+
+
 class PatientDiffers(Conflict):
     """The patient is already enrolled, with other details."""
 
@@ -35,4 +51,12 @@ class ResponseDiffers(Conflict):
     """Another value is already recorded for this response."""
 
 
-ENROLMENT_CONFLICTS = (PatientDiffers, PatientVoid, NotEnrolling, SiteFull)
+ENROLMENT_CONFLICTS = (
+    PatientDiffers,
+    PatientVoid,
+    NotEnrolling,
+    SiteFull,
+    TrialFull,
+    OutOfStock,
+    IdTaken,
+)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sqlalchemy import bindparam, select, update
+from sqlalchemy import bindparam, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.protocol.status import Status
@@ -12,6 +12,9 @@ from app.trials.trial import Trial
 THE_SITE = (sites.c.trial_id == bindparam("trial")) & (sites.c.id == bindparam("site"))
 _STATE = select(sites.c.status, sites.c.last_sequence, sites.c.enrolled)
 ONE = _STATE.where(THE_SITE)
+ENROLLED_IN_ALL = select(func.coalesce(func.sum(sites.c.enrolled), 0)).where(
+    sites.c.trial_id == bindparam("trial")
+)
 _UPDATE = update(sites).where(THE_SITE)
 
 
@@ -38,6 +41,10 @@ def states(trial: Trial) -> dict[str, SiteState]:
     rows = trial.db.execute(_STATE.add_columns(sites.c.id).where(sites.c.trial_id == trial.id))
     found = {row.id: SiteState(row.status, row.last_sequence, row.enrolled) for row in rows}
     return {site.id: found.get(site.id, SiteState()) for site in trial.protocol.sites}
+
+
+def enrolled_in_all(trial: Trial) -> int:
+    return int(trial.db.execute(ENROLLED_IN_ALL, {"trial": trial.id}).scalar_one())
 
 
 def save(trial: Trial, site_id: str, **columns: object) -> None:

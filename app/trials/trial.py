@@ -12,7 +12,7 @@ from sqlalchemy import Connection, Row, bindparam, select, update
 from app.access.roles import Caller
 from app.api.problems import NotFound
 from app.audit import chain
-from app.audit.events import Event, EventType
+from app.audit.events import WHILE_LOCKED, Event, EventType
 from app.engine.model import Model
 from app.protocol.fields import is_identifier
 from app.protocol.protocol import Protocol, Site
@@ -20,6 +20,7 @@ from app.protocol.status import Status
 from app.storage.keys import Vault
 from app.storage.store import Store
 from app.storage.tables import trials
+from app.trials.errors import TrialLocked
 
 _BY_ID = select(trials).where(trials.c.id == bindparam("id"))
 _BY_ID_LOCKED = _BY_ID.with_for_update()
@@ -39,6 +40,7 @@ class Trial:
     activated_at: datetime | None
     draw_series: str | None
     recovering_since: datetime | None
+    locked_at: datetime | None
 
     @property
     def is_blinded(self) -> bool:
@@ -57,16 +59,23 @@ class Trial:
         self, caller: Caller, kind: EventType, data: Mapping[str, Any], reason: str | None = None
     ) -> Event:
         """Append to the trial's chain. Only inside `changing`."""
+        self.refuse_if_locked(kind)
         return chain.append(self.db, self.id, caller.actor, kind, data, reason)
 
     def record_many(
         self, caller: Caller, kind: EventType, each: Sequence[Mapping[str, Any]], reason: str
     ) -> list[Event]:
+        self.refuse_if_locked(kind)
         return chain.append_many(self.db, self.id, caller.actor, kind, each, reason)
 
     def update(self, **columns: object) -> "Trial":
         query = update(trials).where(trials.c.id == self.id).values(columns).returning(trials)
         return from_row(self.db, self.db.execute(query).one())
+
+    def refuse_if_locked(self, kind: EventType) -> None:
+        """Every change is an event, so this one check holds for them all."""
+        if self.locked_at and kind not in WHILE_LOCKED:
+            raise TrialLocked("The trial is locked. An admin can unlock it, with a reason.")
 
 
 @contextmanager

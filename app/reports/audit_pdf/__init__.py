@@ -3,7 +3,7 @@
 from app.analysis.timeline import Timeline
 from app.audit.verdict import Verdict
 from app.formats.pdf.document import Document
-from app.reports.audit_pdf import conduct, design, overview, performance
+from app.reports.audit_pdf import conduct, design, kits, overview, performance
 
 
 def audit_pdf(timeline: Timeline, verdict: Verdict, *, is_blinded: bool) -> bytes:
@@ -20,6 +20,7 @@ def audit_pdf(timeline: Timeline, verdict: Verdict, *, is_blinded: bool) -> byte
     overview.write(document, timeline, verdict, is_blinded)
     design.write(document, timeline, is_blinded)
     conduct.enrolment(document, timeline, is_blinded)
+    kits.write(document, timeline, is_blinded)
     if not is_blinded:
         performance.write(document, timeline)
     document.turn_wide()

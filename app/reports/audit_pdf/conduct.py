@@ -11,11 +11,17 @@ from app.formats.pdf import fonts
 from app.formats.pdf.document import Document
 from app.formats.pdf.table import Column
 from app.protocol import wording
+from app.protocol.eligibility import grounds
+from app.protocol.time_zones import local_time
+from app.reports.audit_pdf.kits import KIT_EVENTS
 from app.reports.event_wording import in_words, pairs
 
 _ABOUT_PATIENTS = (
     EventType.COVARIATES_CORRECTED,
     EventType.RESPONSE_CORRECTED,
+    EventType.ELIGIBILITY_CORRECTED,
+    EventType.PATIENT_ID_CORRECTED,
+    EventType.PATIENT_TRANSFERRED,
     EventType.PATIENT_VOIDED,
     EventType.PATIENT_WITHDRAWN,
     EventType.PATIENT_UNBLINDED,
@@ -39,7 +45,7 @@ def enrolment(document: Document, timeline: Timeline, is_blinded: bool) -> None:
 
     rows = [
         [
-            site.id,
+            f"{site.name} ({site.id})" if site.name else site.id,
             trial_state.site_status.get(site.id, "active")
             if trial_state.status == "active"
             else trial_state.status,
@@ -87,8 +93,11 @@ def changes(document: Document, timeline: Timeline, is_blinded: bool) -> None:
     else:
         document.text("There have been none.")
 
+    if events := timeline.of_type(*KIT_EVENTS):
+        document.section("Supply of kits, and further kits")
+        table(events)
     document.section("Status changes and access")
-    table(timeline.of_type(*(set(EventType) - {*_ABOUT_PATIENTS, *_READS})))
+    table(timeline.of_type(*(set(EventType) - {*_ABOUT_PATIENTS, *_READS, *KIT_EVENTS})))
     reads = defaultdict(list)
     for event in timeline.of_type(*_READS):
         content = event.content
@@ -114,6 +123,7 @@ def allocations(document: Document, timeline: Timeline, is_blinded: bool) -> Non
     if not entries:
         document.text("No patient has been allocated yet.")
         return
+    zones = {site.id: site.time_zone for site in protocol.sites}
     has_codes = protocol.blinding == "blinded"
     columns = [
         Column("Site", 1.1),
@@ -123,6 +133,7 @@ def allocations(document: Document, timeline: Timeline, is_blinded: bool) -> Non
         Column("Covariates as randomized", 2.5),
         Column("Ver.", 0.48, is_numeric=True),
         *[Column("Code", 1, font=fonts.MONO)] * has_codes,
+        *[Column("Kit", 1, font=fonts.MONO)] * protocol.kits,
         *[
             Column("Basis", 1.1),
             Column("Probabilities", 0.73 * min(len(protocol.arms), 3)),
@@ -144,12 +155,18 @@ def allocations(document: Document, timeline: Timeline, is_blinded: bool) -> Non
             "time as recorded": made["draw"] is None and "allocated_at" not in made,
             "covariates corrected": entry.covariates != made["covariates"],
             "unblinded": entry.unblinded,
+            "ineligible": bool(grounds(protocol.covariates, entry.covariates, entry.unmet)),
+            f"id was {made['patient_id']}": entry.corrected_id is not None,
+            f"moved to {entry.moved_to}": entry.moved_to is not None,
         }
-        cells = [made["site"], str(made["sequence"]), made["patient_id"], _time(entry.allocated_at)]
+        cells = [made["site"], str(made["sequence"]), entry.current_id, _time(entry.allocated_at)]
+        if zone := zones.get(entry.site_id):
+            cells[-1] += f" ({local_time(entry.allocated_at, zone):%Y-%m-%d %H:%M %Z} local)"
         cells += [
             pairs(made["covariates"]),
             str(made["protocol_version"]),
             *[made["code"]] * has_codes,
+            *[made.get("kit", "")] * protocol.kits,
         ]
         if not is_blinded:
             chances = " / ".join(f"{p:.4f}" for p in (made["probabilities"] or {}).values())

@@ -89,6 +89,12 @@ def _concealment(timeline: Timeline) -> list[str]:
             "It draws an arm only when a site has submitted the patient's identifier and "
             f"covariates, records it, and then gives the site {given}.",
         ]
+    if timeline.trial_state.protocol.kits:
+        sentences.append(
+            "With each allocation it named a kit, chosen at random from the site's usable kits of "
+            "that arm, and it drew no arm unless the site had a usable kit of every open arm. "
+            "The supplier knew each kit's arm, and had no access to patients' records."
+        )
     sentences += _other_roles(timeline)
     if timeline.seed_was_given:
         sentences.append("Whoever chose the seed could work out every draw.")

@@ -5,6 +5,7 @@ from app.audit.events import EventType
 from app.formats.pdf.document import Document
 from app.formats.pdf.table import Column
 from app.protocol import wording
+from app.protocol.conduct_wording import conduct_facts
 from app.protocol.protocol import Protocol
 from app.protocol.rules import Rule
 from app.reports.audit_pdf.consort import consort
@@ -26,6 +27,7 @@ def write(document: Document, timeline: Timeline, is_blinded: bool) -> None:
         * any(site.rule for site in protocol.sites),
         "History": history[protocol.history],
         "Blinding": {"open": "Open label", "blinded": "Blinded"}[protocol.blinding],
+        **conduct_facts(protocol),
     }
     document.section("Protocol", room=160)
     document.facts({name: text for name, text in facts.items() if text})

@@ -7,6 +7,7 @@ from app.analysis.timeline import Timeline
 from app.audit.events import EventType
 from app.audit.verdict import Verdict
 from app.formats.pdf.document import Document
+from app.protocol.eligibility import grounds
 
 
 def write(document: Document, timeline: Timeline, verdict: Verdict, is_blinded: bool) -> None:
@@ -15,6 +16,8 @@ def write(document: Document, timeline: Timeline, verdict: Verdict, is_blinded: 
     statuses = Counter(entry.status for entry in entries)
     activation = next(iter(timeline.of_type(EventType.TRIAL_ACTIVATED)), None)
     corrections = tally[EventType.COVARIATES_CORRECTED] + tally[EventType.RESPONSE_CORRECTED]
+    corrections += tally[EventType.ELIGIBILITY_CORRECTED] + tally[EventType.PATIENT_ID_CORRECTED]
+    ineligible = sum(bool(grounds(protocol.covariates, e.covariates, e.unmet)) for e in entries)
     imported, recovered = timeline.imported, timeline.recovered
     asker, version = last.content["actor"], trial_state.protocol_version or 1
 
@@ -29,13 +32,15 @@ def write(document: Document, timeline: Timeline, verdict: Verdict, is_blinded: 
     document.facts(
         {
             "Trial": protocol.id,
-            "Status": f"{trial_state.status.capitalize()}; protocol version {version}",
+            "Status": f"{trial_state.status.capitalize()}{' and locked' * trial_state.is_locked}; "
+            f"protocol version {version}",
             "Activated": f"{activation.at:%Y-%m-%d %H:%M} UTC" if activation else "Not yet",
             "Allocations": f"{len(entries):,} in all: {len(entries) - statuses['void']:,} in the "
             f"design ({statuses['withdrawn']:,} since withdrawn) and {statuses['void']:,} void",
             "Made by hand": f"{timeline.manual:,}",
             **({"Recovered": f"{recovered:,}, entered after a restore"} if recovered else {}),
             **({"Imported": f"{imported:,}, made by another method"} if imported else {}),
+            **({"Found ineligible": f"{ineligible:,}, kept in the trial"} if ineligible else {}),
             "Corrections": f"{corrections:,}",
             "Patients unblinded": f"{sum(entry.unblinded for entry in entries):,}",
             "Seed hash": trial_state.seed_hash or "None until activation",

@@ -8,9 +8,7 @@ from app.audit import chain
 from app.audit.concealment import Concealment
 from app.audit.events import Event, EventType
 from app.audit.views import EventView
-from app.protocol.fields import fold
 from app.storage.store import Store
-from app.storage.tables import patients as patients_table
 from app.trials.patients import queries as patients
 from app.trials.patients.recovered import recovered_events
 from app.trials.patients.unblinding import reading_unblinded
@@ -52,9 +50,12 @@ def trail(
     with reading(store, trial_id) as trial:
         about: list[tuple[str | None, int | None]] = [(site_id and trial.site(site_id).id, None)]
         if patient_id:
-            same_id = patients_table.c.key == fold(patient_id).replace("\0", "")
-            found = patients.in_order(trial, same_id)
-            about = [(p.site_id, p.sequence) for p in found if site_id in (None, p.site_id)]
+            found = patients.ever_called(trial, patient_id)
+            about = [
+                (p.site_id, p.sequence)
+                for p in found
+                if site_id in (None, p.site_id, p.current_site)
+            ]
         rows = [
             event
             for site, sequence in about

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
+from sqlalchemy import select
 
 from app.audit import chain
 from app.audit.events import digest
@@ -16,7 +17,10 @@ from app.engine.arrays import Floats
 from app.engine.history import History
 from app.engine.information import Information
 from app.protocol.fields import fold
+from app.storage.tables import patient_aliases
 from app.trials import sites
+from app.trials.kits import queries as kits
+from app.trials.notices import webhooks
 from app.trials.patients import cached_statistics
 from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient
@@ -52,6 +56,8 @@ def _check_tables(trial: Trial, trial_state: TrialState) -> None:
         trial_state.is_recovering,
     )
     require(is_same, "what is stored of the trial's restores disagrees with its events")
+    _check_conduct(trial, trial_state)
+
     unmatched, sequences, enrolled = dict(trial_state.patients), {}, dict[str, int]()
     for patient in patients.stream(trial):
         entry = unmatched.pop((patient.site_id, patient.sequence), None)
@@ -76,6 +82,26 @@ def _check_tables(trial: Trial, trial_state: TrialState) -> None:
         require(is_same, f"the cached statistics of site {site_id} disagree with the events")
 
 
+def _check_conduct(trial: Trial, trial_state: TrialState) -> None:
+    is_same = (trial.locked_at is not None) == trial_state.is_locked
+    require(is_same, "the trial's stored lock disagrees with its events")
+    is_same = {fold(kit.code): kit for kit in kits.listed(trial)} == trial_state.kits.by_key
+    require(is_same, "the stored kits disagree with the events")
+    is_same = {h.id: digest(h.url) for h in webhooks.listed(trial).items} == trial_state.webhooks
+    require(is_same, "the stored webhooks disagree with the events")
+    logged = {
+        (key, site_id, entry.event["number"])
+        for key, holders in trial_state.ids.items()
+        for site_id, holder in holders.items()
+        if (entry := trial_state.patients[holder]).site_id != site_id
+        or fold(entry.allocation["patient_id"]) != key
+    }
+    column = patient_aliases.c
+    stored = select(column.key, column.site_id, column.event).where(column.trial_id == trial.id)
+    is_same = set(map(tuple, trial.db.execute(stored))) == logged
+    require(is_same, "the stored corrected ids and transfers disagree with the events")
+
+
 def _as_logged(patient: Patient, entry: LoggedPatient) -> Patient:
     recorded = {name: value for name, value in entry.allocation.items() if name != "site"}
     logged: dict[str, Any] = recorded | {
@@ -88,6 +114,11 @@ def _as_logged(patient: Patient, entry: LoggedPatient) -> Patient:
         "responses": entry.responses,
         "status": entry.status,
         "unblinded": entry.unblinded,
+        "eligibility": recorded.get("eligibility"),
+        "unmet": entry.unmet or None,
+        "kits": entry.kits or None,
+        "corrected_id": entry.corrected_id,
+        "moved_to": entry.moved_to,
     }
     return replace(patient, **{name: logged[name] for name in logged.keys() & vars(patient)})
 

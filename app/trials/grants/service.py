@@ -43,6 +43,16 @@ def _role(trial: Trial, request: RoleGrant) -> Role:
 
 
 def _refuse_conflict(trial: Trial, roles: set[Role]) -> None:
+    sees_kits_given = roles & {Role.SITE, Role.MONITOR}
+    if (
+        Role.SUPPLIER in roles
+        and sees_kits_given
+        and trial.is_blinded
+        and not trial.protocol.rehearsal
+    ):
+        raise invalid(
+            "role", "a supplier knows each kit's arm, so cannot also see who was given it"
+        )
     if trial.protocol.rehearsal or Role.SITE not in roles:
         return
     if Role.STATISTICIAN in roles:

@@ -8,6 +8,7 @@ from app.api.files import listing_every_mistake
 from app.audit.events import IMPORTED, EventType
 from app.formats.tables import Row, Table, read_table
 from app.formats.tables.cells import Cell, Dated, label_of
+from app.integrations import notices
 from app.protocol.fields import fold, invalid, shorten
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.status import Status
@@ -24,7 +25,8 @@ from app.trials.imports.columns import (
 )
 from app.trials.imports.site_columns import check_site
 from app.trials.imports.summary import SAMPLE_ROWS, ImportedRow, ImportSummary
-from app.trials.patients import admission, cached_statistics, codes
+from app.trials.notices import wording
+from app.trials.patients import admission, cached_statistics, codes, identity
 from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient
 from app.trials.trial import Trial, changing, reading
@@ -62,8 +64,9 @@ def import_allocations(
         table, lines = _read(content, encoding, trial.protocol, site_id)
         notes = check_site(table, trial.protocol, site_id)
         with (reading if preview else changing)(store, trial_id) as trial:
-            known = patients.at_site(trial, site_id)
+            known = patients.randomized_at(trial, site_id)
             new = _new(table, lines, known)
+            _check_ids(table, trial, site_id, new)
             _check_room(table, trial, site_id, new, known)
             table.refuse_if_faulty()
             if trial.is_blinded:  # A file may be sorted by arm, and sites see the sequence.
@@ -71,7 +74,7 @@ def import_allocations(
             if all(line.made_at for line in new):
                 new.sort(key=lambda line: line.made_at or datetime.min.replace(tzinfo=UTC))
             if new and not preview:
-                _record(trial, caller, site_id, new)
+                _record(store, trial, caller, site_id, new)
     return ImportSummary(
         preview=preview,
         imported=len(new),
@@ -163,6 +166,16 @@ def _compare(table: Table, line: _Line, arm: str, covariates: dict[str, Value], 
         table.fault(line.row, column, f"differs from {where}")
 
 
+def _check_ids(table: Table, trial: Trial, site_id: str, new: list[_Line]) -> None:
+    in_use = identity.in_use(trial, site_id) if new else {}
+    for line in new:
+        cause = in_use.get(fold(line.patient_id)) or trial.protocol.patient_ids.misfit(
+            line.patient_id
+        )
+        if cause:
+            table.fault(line.row, PATIENT_ID, cause)
+
+
 def _check_room(
     table: Table, trial: Trial, site_id: str, new: list[_Line], known: dict[str, Patient]
 ) -> None:
@@ -178,9 +191,12 @@ def _check_room(
     elif capacity is not None:
         for line in new[capacity - site.enrolled :]:
             table.fault(line.row, PATIENT_ID, f"is beyond the site's capacity of {capacity}")
+    if (capacity := trial.protocol.capacity) is not None:
+        for line in new[capacity - sites.enrolled_in_all(trial) :]:
+            table.fault(line.row, PATIENT_ID, f"is beyond the trial's capacity of {capacity}")
 
 
-def _record(trial: Trial, caller: Caller, site_id: str, new: list[_Line]) -> None:
+def _record(store: Store, trial: Trial, caller: Caller, site_id: str, new: list[_Line]) -> None:
     site = sites.state(trial, site_id)
     fresh = iter(codes.many(trial, len(new)) if trial.is_blinded else ())
     made = [
@@ -200,6 +216,9 @@ def _record(trial: Trial, caller: Caller, site_id: str, new: list[_Line]) -> Non
     patients.add(trial, *(m.patient(trial, event) for m, event in zip(made, events, strict=True)))
     sites.save(trial, site_id, last_sequence=made[-1].sequence, enrolled=site.enrolled + len(made))
     cached_statistics.refresh(trial, site_id)
+    counts = site.enrolled + len(made), sites.enrolled_in_all(trial), len(made)
+    for filling in wording.filling(trial, site_id, *counts):
+        notices.post(trial.db, store.outbound, filling)
 
 
 def _shown(line: _Line) -> ImportedRow:

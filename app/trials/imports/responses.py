@@ -52,10 +52,10 @@ def import_responses(
         read_for = trial.protocol.response
         with (reading if preview else changing)(store, trial_id) as trial:
             known = patients.at_site(trial, site_id) if trial.protocol.response == read_for else {}
-            new = _new(table, lines, known, _taken_back(trial, site_id))
+            new = _new(table, lines, known, _taken_back(trial))
             table.refuse_if_faulty()
             if new and not preview:
-                _record(trial, caller, site_id, new)
+                _record(trial, caller, new)
     empty = sum(line.value is None for line in lines)
     return ImportSummary(
         preview=preview,
@@ -92,20 +92,24 @@ def _visit(table: Table, row: Row, visits: list[str]) -> str | None:
     return None
 
 
-def _taken_back(trial: Trial, site_id: str) -> set[tuple[int, str, float]]:
+def _taken_back(trial: Trial) -> set[tuple[str, int, str, float]]:
     """Responses that a correction removed. Repeating an old import must not bring them back."""
-    events = chain.read(trial.db, trial.id, types=[EventType.RESPONSE_CORRECTED], site=site_id)
+    events = chain.read(trial.db, trial.id, types=[EventType.RESPONSE_CORRECTED])
     changes = (event.content["data"] for event in events)
-    return {(c["sequence"], c["visit"] or "", c["before"]) for c in changes if c["after"] is None}
+    return {
+        (c["site"], c["sequence"], c["visit"] or "", c["before"])
+        for c in changes
+        if c["after"] is None
+    }
 
 
 def _new(
     table: Table,
     lines: list[_Line],
     known: dict[str, Patient],
-    taken_back: set[tuple[int, str, float]],
+    taken_back: set[tuple[str, int, str, float]],
 ) -> list[tuple[_Line, Patient]]:
-    new: dict[tuple[str, str], tuple[_Line, Patient]] = {}
+    new: dict[tuple[int, str], tuple[_Line, Patient]] = {}
     for line in lines:
         row, patient = line.row, known.get(fold(line.patient_id))
         if patient is None:
@@ -118,31 +122,33 @@ def _new(
         elif line.visit in patient.responses:
             recorded = f"{patient.responses[line.visit]:.12g}"
             table.fault(row, _VALUE, f"differs from the recorded {recorded}; send a correction")
-        elif (patient.sequence, line.visit, line.value) in taken_back:
+        elif (patient.site_id, patient.sequence, line.visit, line.value) in taken_back:
             table.fault(
                 row, _VALUE, "was taken back by a correction; if right, record it by itself"
             )
         else:
-            first, _ = new.setdefault((patient.key, line.visit), (line, patient))
+            first, _ = new.setdefault((patient.event, line.visit), (line, patient))
             if first.value != line.value:
                 table.fault(row, _VALUE, f"differs from row {first.row.number}, the same response")
     return list(new.values())
 
 
-def _record(trial: Trial, caller: Caller, site_id: str, new: list[tuple[_Line, Patient]]) -> None:
-    changed: dict[str, Patient] = {}
+def _record(trial: Trial, caller: Caller, new: list[tuple[_Line, Patient]]) -> None:
+    changed: dict[int, Patient] = {}
     for line, patient in new:
         assert line.value is not None
-        responses = {**changed.get(patient.key, patient).responses, line.visit: line.value}
-        changed[patient.key] = replace(patient, responses=responses)
+        responses = {**changed.get(patient.event, patient).responses, line.visit: line.value}
+        changed[patient.event] = replace(patient, responses=responses)
     data = [{**p.reference, "visit": line.visit or None, "value": line.value} for line, p in new]
     trial.record_many(caller, EventType.RESPONSE_RECORDED, data, _REASON)
     patients.save_responses(trial, changed.values())
-    cached_statistics.refresh(trial, site_id)
+    # A patient who was transferred counts in the history where they were randomized.
+    for site_id in {patient.site_id for patient in changed.values()}:
+        cached_statistics.refresh(trial, site_id)
 
 
 def _shown(line: _Line, patient: Patient) -> ImportedRow:
     assert line.value is not None
     visit = {_VISIT: line.visit} if line.visit else {}
     values = {**visit, _VALUE: line.value}
-    return ImportedRow(row=line.row.number, patient_id=patient.patient_id, values=values)
+    return ImportedRow(row=line.row.number, patient_id=patient.current_id, values=values)

@@ -9,7 +9,7 @@ from app.api.files import TAKES_A_FILE, FileContent, FileEncoding, UnusableFile
 from app.api.parameters import SITE, SiteId, TheStore, TrialId
 from app.api.problems import documented
 from app.trials import imports
-from app.trials.errors import NotEnrolling
+from app.trials.errors import NotEnrolling, TrialLocked
 from app.trials.imports import ImportSummary
 
 router = guarded_router("Imports")
@@ -17,7 +17,9 @@ Preview = Annotated[bool, Query(description="Check the file and count its rows, 
 
 
 @router.post(
-    f"{SITE}/responses/import", openapi_extra=TAKES_A_FILE, responses=documented(UnusableFile)
+    f"{SITE}/responses/import",
+    openapi_extra=TAKES_A_FILE,
+    responses=documented(UnusableFile, TrialLocked),
 )
 def import_responses(
     trial: TrialId,

@@ -11,13 +11,15 @@ from app.protocol.fields import fold, invalid, shorten
 from app.protocol.protocol import SITE, Protocol
 
 _APART = "import each site's rows by themselves"
+Words = Mapping[str, list[str]]  # Of each site's id, or of its name
 _MOST_NAMES = 1_000  # Each is compared with every site.
 
 
 def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
     """Faults the rows of other sites. Gives a note for each name that could not be checked."""
     sites = {site.id: _words(site.id) for site in protocol.sites}
-    _check_headings(table, sites, site_id)
+    titles = {site.id: _words(site.name) for site in protocol.sites if site.name}
+    _check_headings(table, sites, titles, site_id)
     own = {fold(name) for name in protocol.by_name if name != SITE or protocol.history != "pooled"}
     notes = []
     for place, title in table.other_columns():
@@ -30,7 +32,9 @@ def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
             if not row.is_missing(column)
         ]
         names = list(dict.fromkeys(name for _, name in named if name))
-        meant = {n: _sites_meant(n, sites, by_part=is_site(title)) for n in names[:_MOST_NAMES]}
+        meant = {
+            n: _sites_meant(n, sites, titles, by_part=is_site(title)) for n in names[:_MOST_NAMES]
+        }
         # One name throughout, which is like no site's id, is the site's own word for itself.
         is_lenient = not is_site(title) or len(set(map(fold, names))) == 1
         for row, name in named:
@@ -39,25 +43,44 @@ def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
                 table.fault(row, column, f"must be '{site_id}', not '{shorten(name)}': {_APART}")
         if is_site(title) and len(sites) > 1 and names and not any(meant.values()):
             notes.append(
-                f"Column {column} holds '{shorten(names[0])}', which is like no site's id. "
+                f"Column {column} holds '{shorten(names[0])}', which is like no site's {'id or name' if titles else 'id'}. "
                 f"It was taken to mean {site_id}."
             )
     return notes
 
 
-def _check_headings(table: Table, sites: Mapping[str, list[str]], site_id: str) -> None:
+def _check_headings(table: Table, sites: Words, titles: Words, site_id: str) -> None:
     """A sheet named `york`, or `Site: York` above the header."""
     names = [table.sheet] if not table.sheet.isdigit() else []
     for heading in table.headings:
         title, _, name = re.sub(r"[:=\t][\s:=]*", "\t", heading, count=1).partition("\t")
         names += [name] if is_site(title) else []
     for name in names:
-        if (meant := _sites_meant(name, sites, by_part=False)) and site_id not in meant:
+        if (meant := _sites_meant(name, sites, titles, by_part=False)) and site_id not in meant:
             cause = f"has the heading or sheet name '{shorten(name)}', but this site is '{site_id}'"
             raise invalid("file", f"{cause}; {_APART}")
 
 
-def _sites_meant(name: str, sites: Mapping[str, list[str]], *, by_part: bool) -> set[str]:
+def _sites_meant(name: str, sites: Words, titles: Words, *, by_part: bool) -> set[str]:
+    """By id or by name. The whole of either goes before a part of one."""
+    whole = "".join(_words(name))
+    if not any(whole == "".join(words) for words in sites.values()) and (
+        named := {site for site, words in titles.items() if words and whole == "".join(words)}
+    ):
+        return named
+    by_id = _like(name, sites, by_part=False)
+    by_name = {site for site, words in titles.items() if words and set(words) <= set(_words(name))}
+    return by_id or by_name or _like(name, sites, by_part=by_part) or _part_of_a_name(name, titles)
+
+
+def _part_of_a_name(name: str, titles: Words) -> set[str]:
+    """`St Thomas` is `St Thomas' Hospital`. `Hospital` alone is nothing."""
+    words = _words(name)
+    starts = {site for site, own in titles.items() if words and own[: len(words)] == words}
+    return starts if len(starts) == 1 and len("".join(words)) > 3 else set()
+
+
+def _like(name: str, sites: Words, *, by_part: bool) -> set[str]:
     """`York Hospital` is `york`. By part, `2` is `centre-2` too."""
     if exact := {site for site in sites if fold(site) == fold(name)}:
         return exact

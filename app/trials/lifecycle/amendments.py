@@ -16,6 +16,7 @@ from app.trials import sites
 from app.trials.lifecycle.requests import Amendment, SiteChange
 from app.trials.lifecycle.statuses import refuse_unless_running
 from app.trials.lifecycle.views import ProtocolVersion, ProtocolVersions, TrialView
+from app.trials.patients import identity
 from app.trials.trial import Trial, changing, reading, stored
 
 
@@ -26,6 +27,7 @@ def amend(
     with changing(store, trial_id) as trial:
         refuse_unless_running(trial)
         refuse([*_site_mistakes(trial, request), *_lost_targets(trial.protocol, request)])
+        refuse(_conduct_mistakes(trial, request))
         protocol = _amended(trial.protocol, request)
         if stored(protocol) == stored(trial.protocol):
             return TrialView.of(trial, caller), False
@@ -72,6 +74,17 @@ def _site_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
             yield Mistake(f"sites[{i}].capacity", f"must be at least the {enrolled} enrolled")
 
 
+def _conduct_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
+    if request.capacity and request.capacity < (enrolled := sites.enrolled_in_all(trial)):
+        yield Mistake("capacity", f"must be at least the {enrolled} enrolled")
+    wants_unique = request.patient_ids and request.patient_ids.unique == "trial"
+    if wants_unique and (shared := identity.count_shared(trial)):
+        message = (
+            f"cannot be trial: patients at different sites have had the same id ({shared} in all)"
+        )
+        yield Mistake("patient_ids.unique", message)
+
+
 def _lost_targets(protocol: Protocol, request: Amendment) -> Iterator[Mistake]:
     """A rule that names only a coin has an equal target. That must not happen by oversight."""
     replaced = [("rule", request.rule, protocol.rule)]
@@ -88,6 +101,7 @@ def _amended(protocol: Protocol, request: Amendment) -> Protocol:
     document = stored(protocol) | request.model_dump(
         mode="json", include={"rule", "acknowledge_predictable"}, exclude_none=True
     )
+    document |= request.conduct
     by_id: dict[str, dict[str, Any]] = {site["id"]: site for site in document["sites"]}
     by_id |= {site.id: site.model_dump(mode="json") for site in request.add_sites}
     for change in request.sites:

@@ -29,8 +29,9 @@ def rehearse(store: Store, caller: Caller, trial_id: str, request: Activation) -
     lifecycle.activate(store, caller, copy_id, request)
     local = [Role.SITE, Role.PHARMACIST] if original.is_blinded else [Role.SITE]
     roles = [(role, site.id) for site in protocol.sites[:_MOST_SITES] for role in local]
+    central = [Role.STATISTICIAN, *[Role.SUPPLIER] * protocol.kits]
     with changing(store, copy_id) as trial:
         person = people.get(trial.db, caller.id)
-        for role, site in [(Role.STATISTICIAN, None), *roles]:
+        for role, site in [*((role, None) for role in central), *roles]:
             people.grant(trial.db, caller.actor, person, role, copy_id, site, "Rehearsal")
     return copy_id

@@ -7,18 +7,23 @@ from pydantic import AfterValidator, Field, model_validator
 
 from app.api.requests import example
 from app.protocol import limits
+from app.protocol.eligibility import MOST_QUESTIONS, Criterion
 from app.protocol.fields import (
+    Count,
     Document,
     Flag,
     Identifier,
+    Label,
     Mistake,
     Text,
     invalid,
     refuse,
     repeats,
 )
+from app.protocol.patient_ids import PatientIds
 from app.protocol.protocol import Capacity, Protocol, Site
 from app.protocol.rules import Rule
+from app.protocol.time_zones import TimeZone
 
 
 def _is_a_seed(text: str) -> str:
@@ -42,9 +47,11 @@ class Activation(StatusChange):
 
 
 class SiteChange(Document):
-    """Only the fields that are sent change. Null removes a capacity, or a site's own rule."""
+    """Only the fields that are sent change. Null removes what a field had."""
 
     id: Identifier
+    name: Label | None = None
+    time_zone: TimeZone | None = None
     capacity: Capacity | None = None
     rule: Rule | None = None
 
@@ -60,7 +67,21 @@ class Amendment(Document):
     sites: list[SiteChange] = Field(default=[], max_length=limits.SITES)
     rule: Rule | None = Field(default=None, description="Replaces the trial's whole rule.")
     acknowledge_predictable: Flag | None = None
+    capacity: Capacity | None = Field(default=None, description="The trial's. Null removes it.")
+    eligibility: list[Criterion] | None = Field(
+        default=None, max_length=MOST_QUESTIONS, description="Replaces all the questions."
+    )
+    patient_ids: PatientIds | None = Field(default=None, description="For ids given from now on.")
+    low_stock: Count | None = None
     reason: Text
+
+    @property
+    def conduct(self) -> dict[str, Any]:
+        """The changes that leave the probabilities alone, as fields of the protocol."""
+        sent = {
+            n for n in ("eligibility", "patient_ids", "low_stock") if getattr(self, n) is not None
+        }
+        return self.model_dump(mode="json", include=sent | (self.model_fields_set & {"capacity"}))
 
     @model_validator(mode="before")
     @classmethod
@@ -68,14 +89,16 @@ class Amendment(Document):
         frozen = Protocol.model_fields.keys() - cls.model_fields.keys()
         sent = [name for name in data if name in frozen] if isinstance(data, dict) else []
         refuse(
-            Mistake(name, "cannot be amended; only sites, capacities and rules can")
+            Mistake(
+                name, "cannot be amended; only sites, capacities, rules, eligibility and ids can"
+            )
             for name in sent
         )
         return data
 
     @model_validator(mode="after")
     def _check_content(self) -> Self:
-        if not (self.add_sites or self.sites or self.rule):
-            raise invalid("sites", "is required, unless add_sites or rule is given")
+        if not (self.add_sites or self.sites or self.rule or self.conduct):
+            raise invalid("sites", "is required, unless something else is amended")
         refuse(repeats("sites", [s.id for s in self.sites] + [s.id for s in self.add_sites]))
         return self

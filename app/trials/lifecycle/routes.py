@@ -83,6 +83,20 @@ def close_trial(
     )
 
 
+@router.post(f"{TRIAL}/lock", responses=documented(WrongStatus))
+def lock_trial(
+    trial: TrialId, caller: Admin, store: TheStore, body: StatusChange | None = None
+) -> TrialView:
+    """Refuse every further change to a closed trial. Reading and emergency unblinding go on."""
+    return statuses.set_locked(store, caller, trial, True, body.reason if body else None)
+
+
+@router.post(f"{TRIAL}/unlock")
+def unlock_trial(trial: TrialId, body: Reason, caller: Admin, store: TheStore) -> TrialView:
+    """Allow responses and corrections again. The trial stays closed."""
+    return statuses.set_locked(store, caller, trial, False, body.reason)
+
+
 @router.post(f"{TRIAL}/recovery/complete")
 def complete_recovery(trial: TrialId, body: Reason, caller: Admin, store: TheStore) -> TrialView:
     """After a restore, record that all it lost has been entered again. The warnings then end."""

@@ -16,6 +16,7 @@ from app.storage.store import Store
 from app.storage.tables import trials
 from app.trials import sites
 from app.trials.errors import ProtocolFrozen, TrialExists, WrongStatus
+from app.trials.kits import queries as kits
 from app.trials.lifecycle.requests import Activation
 from app.trials.lifecycle.views import TrialList, TrialSummary, TrialView
 from app.trials.trial import changing, from_row, reading, stored
@@ -46,6 +47,7 @@ def edit_draft(store: Store, caller: Caller, trial_id: str, protocol: Protocol) 
             raise ProtocolFrozen(f"The trial is {trial.status}; only a draft can be edited.")
         if protocol.id != trial.id:
             raise invalid("id", f"must stay '{trial.id}'")
+        refuse(kits.left_behind(trial, protocol))
         trial.record(caller, EventType.DRAFT_EDITED, {"protocol": stored(protocol)})
         return TrialView.of(trial.update(protocol=serialize(stored(protocol))), caller)
 

@@ -1,4 +1,4 @@
-"""Pauses, resumes and closes a trial or one of its sites. Only enrolment is affected."""
+"""Pauses, resumes and closes a trial or one of its sites. A closed trial can be locked."""
 
 from app.access.roles import Caller
 from app.audit.events import EventType
@@ -39,6 +39,19 @@ def set_for_site(
             data = {"site": site_id, "before": before, "after": status}
             trial.record(caller, EventType.SITE_STATUS_CHANGED, data, reason)
             sites.save(trial, site_id, status=status)
+        return TrialView.of(trial, caller)
+
+
+def set_locked(
+    store: Store, caller: Caller, trial_id: str, is_locked: bool, reason: str | None
+) -> TrialView:
+    with changing(store, trial_id) as trial:
+        if is_locked and trial.status != Status.CLOSED:
+            raise WrongStatus(f"The trial is {trial.status}; only a closed trial can be locked.")
+        if is_locked != (trial.locked_at is not None):
+            kind = EventType.TRIAL_LOCKED if is_locked else EventType.TRIAL_UNLOCKED
+            event = trial.record(caller, kind, {}, reason)
+            trial = trial.update(locked_at=event.at if is_locked else None)
         return TrialView.of(trial, caller)
 
 

@@ -5,7 +5,10 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field
 
-from app.access.roles import Caller
+from app.access.roles import Caller, Role
+from app.protocol.eligibility import Criterion
+from app.protocol.fields import optional
+from app.protocol.patient_ids import PatientIds
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
 from app.protocol.variables import Covariate, Response
@@ -27,6 +30,7 @@ class TrialSummary(BaseModel):
         default=None,
         description="After a restore, the backup's time, until an admin completes the recovery.",
     )
+    locked_at: datetime | None = optional(description="Present while it is locked against change.")
 
     @classmethod
     def summarize(cls, trial: Trial) -> "TrialSummary":
@@ -41,6 +45,7 @@ class TrialSummary(BaseModel):
             created_at=trial.created_at,
             activated_at=trial.activated_at,
             recovering_since=trial.recovering_since,
+            locked_at=trial.locked_at,
         )
 
 
@@ -68,6 +73,8 @@ class SiteProgress(BaseModel):
     enrolled: int = Field(description="Patients who count toward capacity: all but the void.")
     voided: int
     capacity: int | None
+    name: str | None = optional()
+    time_zone: str | None = optional()
 
 
 class ProtocolOutline(BaseModel):
@@ -76,13 +83,23 @@ class ProtocolOutline(BaseModel):
     arms: list[str]
     covariates: list[Covariate]
     response: Response
+    eligibility: list[Criterion] = optional([])
+    patient_ids: PatientIds = optional(PatientIds())
+    kits: bool = optional(False)
 
     @classmethod
     def of(cls, protocol: Protocol) -> Self:
         asked = [
             c for c in protocol.covariates if c.name != "site" or not protocol.site_is_covariate
         ]
-        return cls(arms=protocol.arms, covariates=asked, response=protocol.response)
+        return cls(
+            arms=protocol.arms,
+            covariates=asked,
+            response=protocol.response,
+            eligibility=protocol.eligibility,
+            patient_ids=protocol.patient_ids,
+            kits=protocol.kits,
+        )
 
 
 class TrialView(TrialSummary):
@@ -98,12 +115,19 @@ class TrialView(TrialSummary):
             ProtocolOutline.of(protocol) if isinstance(protocol, Protocol) else protocol
         ).covariates
 
+    def site_name(self, site_id: str) -> str:
+        return next((site.name for site in self.sites if site.id == site_id), None) or site_id
+
+    def time_zone(self, site_id: str) -> str | None:
+        return next((site.time_zone for site in self.sites if site.id == site_id), None)
+
     @classmethod
     def of(cls, trial: Trial, caller: Caller) -> Self:
         protocol, states, is_local = trial.protocol, sites.states(trial), caller.role.is_local
+        is_outlined = is_local or caller.role == Role.SUPPLIER
         return cls(
             **vars(cls.summarize(trial)),
-            protocol=ProtocolOutline.of(protocol) if is_local else protocol,
+            protocol=ProtocolOutline.of(protocol) if is_outlined else protocol,
             sites=[
                 SiteProgress(
                     id=site.id,
@@ -111,9 +135,11 @@ class TrialView(TrialSummary):
                     enrolled=states[site.id].enrolled,
                     voided=states[site.id].last_sequence - states[site.id].enrolled,
                     capacity=site.capacity,
+                    name=site.name,
+                    time_zone=site.time_zone,
                 )
                 for site in protocol.sites
                 if not is_local or site.id == caller.site
             ],
-            warnings=[] if is_local else protocol.warnings(),
+            warnings=[] if is_outlined else protocol.warnings(),
         )

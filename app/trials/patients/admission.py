@@ -10,11 +10,17 @@ from app.api.problems import Forbidden
 from app.audit import chain
 from app.audit.events import Event, EventType, timestamp
 from app.engine.randomizer import Randomizer
-from app.protocol.fields import Mistake, fold
+from app.integrations import notices
+from app.protocol.eligibility import read_answer, read_answers
+from app.protocol.fields import InvalidInput, Mistake, fold, refuse
+from app.protocol.protocol import SITE
 from app.protocol.status import Status
 from app.protocol.variables import Value
-from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull
-from app.trials.patients import cached_statistics, codes, enrolment_queries
+from app.storage.store import Store
+from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull, TrialFull
+from app.trials.kits.stock import Shelf
+from app.trials.notices import wording
+from app.trials.patients import cached_statistics, codes, enrolment_queries, identity
 from app.trials.patients import queries as patients
 from app.trials.patients.enrolment_queries import EnrolmentState
 from app.trials.patients.queries import Patient, PatientStatus
@@ -45,10 +51,14 @@ class Admission:
     code: str | None
     decision: Mapping[str, Any]
     made_at: datetime | None
+    eligibility: dict[str, bool] | None = None
+    kit: str | None = None
 
     def event_data(self, trial: Trial) -> dict[str, Any]:
         stated = {"allocated_at": timestamp(self.made_at)} if self.made_at else {}
-        return {"site": self.site_id, **self._shared(trial), **stated}
+        used = {"eligibility": self.eligibility, "kit": self.kit}
+        used = {name: value for name, value in used.items() if value}
+        return {"site": self.site_id, **self._shared(trial), **stated, **used}
 
     def patient(self, trial: Trial, event: Event) -> Patient:
         return Patient(
@@ -62,6 +72,8 @@ class Admission:
             status=PatientStatus.ENROLLED,
             responses={},
             unblinded=False,
+            eligibility=self.eligibility or None,
+            kits=[self.kit] if self.kit else None,
             **self._shared(trial),
         )
 
@@ -85,18 +97,23 @@ class Candidate:
     state: EnrolmentState
     patient_id: str
     covariates: dict[str, Value]
+    eligibility: dict[str, bool]
     earlier: Patient | None
 
     @classmethod
     def read(cls, trial: Trial, site_id: str, request: Enrolment) -> Self:
         trial.site(site_id)
-        covariates = trial.protocol.read_covariates(site_id, request.covariates)
         state = enrolment_queries.read(trial, site_id, request.patient_id)
-        earlier = patients.get(trial, site_id, request.patient_id) if state.is_enrolled else None
+        earlier = patients.holder(trial, site_id, request.patient_id) if state.is_enrolled else None
+        covariates, answers = _understood(trial, site_id, request, earlier)
+        if earlier and not earlier.is_known_as(site_id, request.patient_id):
+            raise identity.taken(identity.RESERVED)
+        if state.is_used_anywhere and not earlier:
+            raise identity.taken(identity.USED_ELSEWHERE)
         if earlier:
             earlier.refuse_if_void()
-            _refuse_unless_same(earlier, covariates)
-        return cls(trial, site_id, state, request.patient_id, covariates, earlier)
+            _refuse_unless_same(trial, earlier, covariates)
+        return cls(trial, site_id, state, request.patient_id, covariates, answers, earlier)
 
     @property
     def sequence(self) -> int:
@@ -115,38 +132,86 @@ class Candidate:
                 f"Site '{self.site_id}' has reached its capacity of {capacity} patients. "
                 "An admin can raise it by amendment."
             )
+        capacity = self.trial.protocol.capacity
+        if capacity is not None and self.state.enrolled_in_all >= capacity:
+            raise TrialFull(
+                f"The trial has reached its capacity of {capacity} patients. "
+                "An admin can raise it by amendment."
+            )
+
+    def shelf(self) -> Shelf | None:
+        """The site's usable kits, in a trial that has them."""
+        if not self.trial.protocol.kits:
+            return None
+        return Shelf.read(self.trial, self.site_id, self.state.head.now)
 
     def admit(
         self,
+        store: Store,
         caller: Caller,
         randomizer: Randomizer,
         decision: Mapping[str, Any],
         reason: str | None = None,
         made_at: datetime | None = None,
+        kit: str | None = None,
     ) -> Patient:
         """Write the allocation, as an event and in the current tables."""
         trial, site_id = self.trial, self.site_id
         code = codes.new(trial) if trial.is_blinded else None
         made = Admission(
-            site_id, self.patient_id, self.sequence, self.covariates, code, decision, made_at
+            site_id,
+            self.patient_id,
+            self.sequence,
+            self.covariates,
+            code,
+            decision,
+            made_at,
+            self.eligibility,
+            kit,
         )
         kind, data = EventType.PATIENT_ALLOCATED, made.event_data(trial)
         event, row = chain.following(self.state.head, trial.id, caller.actor, kind, data, reason)
         patient = made.patient(trial, event)
         randomizer.add(patient.subject)
-        enrolment_queries.write(trial, row, patient, randomizer)
+        notice = wording.randomized(trial, patient, event).parameters(store.outbound)
+        enrolment_queries.write(trial, row, patient, randomizer, notice)
+        counts = self.state.site.enrolled + 1, self.state.enrolled_in_all + 1
+        for filling in wording.filling(trial, site_id, *counts):
+            notices.post(trial.db, store.outbound, filling)
         return patient
 
 
-def _refuse_unless_same(earlier: Patient, covariates: Mapping[str, Value]) -> None:
+def _understood(
+    trial: Trial, site_id: str, request: Enrolment, earlier: Patient | None
+) -> tuple[dict[str, Value], dict[str, bool]]:
+    """Reports every mistake at once. A repeat is not held to an amendment made since."""
+    protocol, mistakes = trial.protocol, list[Mistake]()
+    covariates, answers = dict[str, Value](), dict[str, bool]()
+    if not earlier and (cause := protocol.patient_ids.misfit(request.patient_id)):
+        mistakes.append(Mistake("patient_id", cause))
+    try:
+        covariates = protocol.read_covariates(site_id, request.covariates)
+    except InvalidInput as error:
+        mistakes += error.mistakes
+    sent = {name: read_answer(value) for name, value in request.eligibility.items()}
+    try:
+        if not earlier or sent != (earlier.eligibility or {}):
+            answers = read_answers(protocol.eligibility, request.eligibility)
+    except InvalidInput as error:
+        mistakes += error.mistakes
+    refuse(mistakes)
+    return covariates, (earlier.eligibility or {}) if earlier else answers
+
+
+def _refuse_unless_same(trial: Trial, earlier: Patient, covariates: Mapping[str, Value]) -> None:
     differences = [
         Mistake(f"covariates.{name}", f"was {value!r} at randomization")
         for name, value in earlier.randomized_covariates.items()
-        if covariates[name] != value
+        if covariates[name] != value and not (name == SITE and trial.protocol.site_is_covariate)
     ]
     if differences:
         raise PatientDiffers(
-            f"Patient '{earlier.patient_id}' is already enrolled with other covariates "
+            f"Patient '{earlier.current_id}' is already enrolled with other covariates "
             f"({'; '.join(map(str, differences))}). To put a value right, send a correction.",
             mistakes=differences,
         )

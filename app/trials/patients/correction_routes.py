@@ -7,9 +7,9 @@ from app.api.parameters import PATIENT, SITE, PatientId, SiteId, TheStore, Trial
 from app.api.problems import documented
 from app.api.requests import Reason
 from app.trials import errors
-from app.trials.patients import corrections, enrolment
-from app.trials.patients.requests import Correction, ManualAllocation
-from app.trials.patients.views import Allocated, PatientView
+from app.trials.patients import corrections, enrolment, identity
+from app.trials.patients.requests import Correction, ManualAllocation, Transfer
+from app.trials.patients.views import Allocated, PatientView, Transferred
 
 router = guarded_router("Mistakes")
 
@@ -19,7 +19,7 @@ router = guarded_router("Mistakes")
     status_code=201,
     responses={
         200: {"model": PatientView, "description": "The record already says this."},
-        **documented(errors.PatientVoid, errors.WrongStatus),
+        **documented(errors.PatientVoid, errors.WrongStatus, errors.IdTaken, errors.TrialLocked),
     },
 )
 def correct_patient(
@@ -31,11 +31,29 @@ def correct_patient(
     store: TheStore,
     reply: Response,
 ) -> PatientView:
-    """Correct covariates or a response. Later allocations use the new value; this one stands."""
+    """Correct covariates, a response, answers or the id. The allocation stands."""
     return created_if_new(reply, *corrections.correct(store, caller, trial, site, patient_id, body))
 
 
-@router.post(f"{PATIENT}/void")
+@router.post(
+    f"{PATIENT}/transfer",
+    responses=documented(
+        errors.PatientVoid, errors.WrongStatus, errors.IdTaken, errors.TrialLocked
+    ),
+)
+def transfer_patient(
+    trial: TrialId,
+    site: SiteId,
+    patient_id: PatientId,
+    body: Transfer,
+    caller: AtSite,
+    store: TheStore,
+) -> Transferred:
+    """Hand the patient to another site. They go on counting where they were randomized."""
+    return identity.transfer(store, caller, trial, site, patient_id, body)
+
+
+@router.post(f"{PATIENT}/void", responses=documented(errors.TrialLocked))
 def void_patient(
     trial: TrialId,
     site: SiteId,
@@ -48,7 +66,7 @@ def void_patient(
     return corrections.void(store, caller, trial, site, patient_id, body.reason)
 
 
-@router.post(f"{PATIENT}/withdraw", responses=documented(errors.PatientVoid))
+@router.post(f"{PATIENT}/withdraw", responses=documented(errors.PatientVoid, errors.TrialLocked))
 def withdraw_patient(
     trial: TrialId,
     site: SiteId,

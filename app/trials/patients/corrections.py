@@ -4,11 +4,15 @@ from collections.abc import Mapping
 
 from app.access.roles import Caller
 from app.audit.events import EventType
-from app.protocol.fields import Mistake
+from app.integrations import notices
+from app.protocol import eligibility
+from app.protocol.fields import InvalidInput, Mistake, invalid
+from app.protocol.protocol import SITE
 from app.storage.store import Store
 from app.trials import sites
 from app.trials.errors import WrongStatus
-from app.trials.patients import cached_statistics
+from app.trials.notices import wording
+from app.trials.patients import cached_statistics, identity
 from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient, PatientStatus
 from app.trials.patients.requests import CorrectedResponse, Correction
@@ -21,13 +25,18 @@ def correct(
 ) -> tuple[PatientView, bool]:
     """The patient as corrected, and whether that changed anything."""
     with changing(store, trial_id) as trial:
-        before = patients.get(trial, site_id, patient_id)
+        new_id, reason = request.patient_id, request.reason
+        repeat = identity.already_corrected(trial, site_id, patient_id, new_id) if new_id else None
+        before = repeat or patients.get(trial, site_id, patient_id)
         before.refuse_if_void()
-        patient = _correct_covariates(trial, caller, before, request.covariates, request.reason)
+        patient = _correct_covariates(trial, caller, before, request)
         if request.response:
-            patient = _correct_response(trial, caller, patient, request.response, request.reason)
+            patient = _correct_response(trial, caller, patient, request.response, request)
         if patient != before:
-            cached_statistics.refresh(trial, site_id)
+            cached_statistics.refresh(trial, patient.site_id)
+        patient = _correct_answers(trial, caller, patient, request.eligibility, reason)
+        if new_id:
+            patient = identity.correct_id(trial, caller, patient, new_id, reason)
         return PatientView.of(trial, patient), patient != before
 
 
@@ -38,10 +47,12 @@ def void(
     with changing(store, trial_id) as trial:
         patient = patients.get(trial, site_id, patient_id)
         if patient.status != PatientStatus.VOID:
-            trial.record(caller, EventType.PATIENT_VOIDED, patient.reference, reason)
+            event = trial.record(caller, EventType.PATIENT_VOIDED, patient.reference, reason)
+            notices.post(trial.db, store.outbound, wording.voided(trial, patient, event))
             patient = patients.save(trial, patient, status=PatientStatus.VOID)
-            sites.save(trial, site_id, enrolled=sites.state(trial, site_id).enrolled - 1)
-            cached_statistics.refresh(trial, site_id)
+            origin = patient.site_id
+            sites.save(trial, origin, enrolled=sites.state(trial, origin).enrolled - 1)
+            cached_statistics.refresh(trial, origin)
         return PatientView.of(trial, patient)
 
 
@@ -59,24 +70,38 @@ def withdraw(
 
 
 def _correct_covariates(
-    trial: Trial, caller: Caller, patient: Patient, sent: Mapping[str, object], reason: str
+    trial: Trial, caller: Caller, patient: Patient, request: Correction
 ) -> Patient:
-    values = trial.protocol.read_covariates(patient.site_id, {**patient.covariates, **sent})
+    covariates = trial.protocol.covariates
+    values = eligibility.read_corrected(
+        covariates, patient.covariates, request.covariates, outside_range=request.outside_range
+    )
+    if trial.protocol.site_is_covariate and values[SITE] != patient.site_id:
+        raise invalid(f"covariates.{SITE}", f"must be '{patient.site_id}' here, or be left out")
     after = {name: value for name, value in values.items() if value != patient.covariates[name]}
     if not after:
         return patient
     before = {name: patient.covariates[name] for name in after}
     data = {**patient.reference, "before": before, "after": after}
-    trial.record(caller, EventType.COVARIATES_CORRECTED, data, reason)
+    if after.keys() & eligibility.outside_limits(covariates, values):
+        data["outside_range"] = True
+    trial.record(caller, EventType.COVARIATES_CORRECTED, data, request.reason)
     return patients.save(trial, patient, covariates=values)
 
 
 def _correct_response(
-    trial: Trial, caller: Caller, patient: Patient, sent: CorrectedResponse, reason: str
+    trial: Trial, caller: Caller, patient: Patient, sent: CorrectedResponse, request: Correction
 ) -> Patient:
     response = trial.protocol.response
     visit = response.read_visit("response.visit", sent.visit)
-    after = None if sent.value is None else response.read("response.value", sent.value)
+    marks = {}
+    try:
+        after = None if sent.value is None else response.read("response.value", sent.value)
+    except InvalidInput:
+        if not request.outside_range:
+            raise
+        after = eligibility.without_limits(response).read("response.value", sent.value)
+        marks = {"outside_range": True}
     responses = dict(patient.responses)
     before = responses.pop(visit or "", None)
     if before == after:
@@ -87,5 +112,21 @@ def _correct_response(
     if after is not None:
         responses = {**patient.responses, visit or "": after}
     data = {**patient.reference, "visit": visit, "before": before, "after": after}
-    trial.record(caller, EventType.RESPONSE_CORRECTED, data, reason)
+    trial.record(caller, EventType.RESPONSE_CORRECTED, data | marks, request.reason)
     return patients.save(trial, patient, responses=responses)
+
+
+def _correct_answers(
+    trial: Trial, caller: Caller, patient: Patient, sent: Mapping[str, object], reason: str
+) -> Patient:
+    """A patient who is found ineligible stays in the trial, flagged."""
+    before = patient.unmet or []
+    unmet = eligibility.unmet_after(
+        trial.protocol.eligibility, patient.eligibility or {}, before, sent
+    )
+    if unmet == before:
+        return patient
+    answers = {name: eligibility.read_answer(value) for name, value in sent.items()}
+    data = {**patient.reference, "eligibility": answers, "unmet": unmet}
+    trial.record(caller, EventType.ELIGIBILITY_CORRECTED, data, reason)
+    return patients.save(trial, patient, unmet=unmet or None)

@@ -15,7 +15,9 @@ from app.protocol.status import Status
 from app.protocol.variables import read_label
 from app.storage.store import Store
 from app.trials.errors import PatientDiffers
+from app.trials.kits import stock
 from app.trials.lifecycle import recovery
+from app.trials.patients import identity
 from app.trials.patients.admission import Candidate, refuse_if_blind, undrawn
 from app.trials.patients.requests import Enrolment, ManualAllocation
 from app.trials.patients.views import Allocated, Checked
@@ -28,28 +30,39 @@ def enrol(
     store: Store, caller: Caller, trial_id: str, site_id: str, request: Enrolment
 ) -> tuple[Allocated, bool]:
     """The patient's allocation, and whether it was made just now."""
-    with changing(store, trial_id) as trial:
+    with stock.telling_of_shortage(store, trial_id, site_id), changing(store, trial_id) as trial:
         candidate = Candidate.read(trial, site_id, request)
         if candidate.earlier:
             return Allocated.of(trial, candidate.earlier), False
         candidate.refuse_unless_open(Status.ACTIVE)
 
+        if shelf := candidate.shelf():
+            shelf.refuse_unless_complete()
         seed = trial.seed(store.vault)
         assert seed is not None
         randomizer = candidate.randomizer()
         u = draw(seed, trial.id, site_id, candidate.sequence, trial.draw_series)
         decision = randomizer.decide(candidate.covariates, u)
-        return Allocated.of(trial, candidate.admit(caller, randomizer, vars(decision))), True
+        kit = shelf.take(store, decision.arm) if shelf else None
+        patient = candidate.admit(store, caller, randomizer, vars(decision), kit=kit)
+        return Allocated.of(trial, patient), True
 
 
 def check(store: Store, trial_id: str, site_id: str, request: Enrolment) -> Checked:
     """Refuse as `enrol` would, without touching the seed or the history."""
-    with reading(store, trial_id) as trial:
-        candidate = Candidate.read(trial, site_id, request)
+    with stock.telling_of_shortage(store, trial_id, site_id), reading(store, trial_id) as trial:
+        candidate, warnings = Candidate.read(trial, site_id, request), []
         if not candidate.earlier:
             candidate.refuse_unless_open(Status.ACTIVE)
+            if shelf := candidate.shelf():
+                shelf.refuse_unless_complete()
+            warnings = identity.likely_duplicates(
+                trial, site_id, candidate.patient_id, candidate.covariates
+            )
         return Checked(
-            patient_id=(candidate.earlier or candidate).patient_id,
+            patient_id=candidate.earlier.current_id if candidate.earlier else candidate.patient_id,
+            eligibility=candidate.eligibility,
+            warnings=warnings,
             covariates=candidate.covariates,
             already_enrolled=candidate.earlier is not None,
             rehearsal=trial.protocol.rehearsal,
@@ -68,15 +81,22 @@ def record_manual(
         if earlier := candidate.earlier:
             if earlier.basis != MANUAL or earlier.arm != arm:
                 raise PatientDiffers(
-                    f"Patient '{earlier.patient_id}' already has an allocation, and it stands. "
+                    f"Patient '{earlier.current_id}' already has an allocation, and it stands. "
                     "If they were treated otherwise, that is a protocol deviation."
                 )
             return Allocated.of(trial, earlier), False
         candidate.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
 
         randomizer = candidate.randomizer()
+        kit = stock.for_manual_allocation(store, trial, candidate.shelf(), arm, request.kit)
         patient = candidate.admit(
-            caller, randomizer, undrawn(arm, MANUAL), request.reason, request.allocated_at
+            store,
+            caller,
+            randomizer,
+            undrawn(arm, MANUAL),
+            request.reason,
+            request.allocated_at,
+            kit,
         )
         return Allocated.of(trial, patient), True
 

@@ -1,21 +1,25 @@
 """What an allocation reads, in one query, and what it writes, in another.
 
-Round trips to the database are most of an enrolment's time.
+Round trips to the database are most of an enrolment's time. A trial with kits has one more, for
+its site's stock.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
-from sqlalchemy import Table, bindparam, func, select, true, update
+from sqlalchemy import Select, Table, Update, bindparam, false, literal, select, true, update
 from sqlalchemy.dialects.postgresql import Insert, insert
 
 from app.audit import chain
 from app.engine.randomizer import Randomizer
+from app.integrations import notices
 from app.protocol.fields import fold
 from app.storage import tables
 from app.trials import sites
-from app.trials.patients import cached_statistics
+from app.trials.kits import stock
+from app.trials.patients import cached_statistics, identity
 from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient
 from app.trials.sites import SiteState
@@ -33,29 +37,44 @@ def _values(table: Table, row: Mapping[str, Any]) -> dict[str, Any]:
 
 _HEAD = chain.HEAD.subquery()
 _SITE = sites.ONE.subquery()
-_READ = select(
-    patients.ONE.with_only_columns(func.count()).scalar_subquery(),
-    cached_statistics.LOAD.scalar_subquery(),
-    *_HEAD.c,
-    *_SITE.c,
-).select_from(_HEAD.outerjoin(_SITE, true()))
-_WRITE = (
-    update(tables.sites)
-    .where(sites.THE_SITE)
-    .values(last_sequence=tables.sites.c.last_sequence + 1, enrolled=tables.sites.c.enrolled + 1)
-    .add_cte(
-        _insert(tables.events).cte("event"),
-        _insert(tables.patients).cte("patient"),
-        cached_statistics.or_replace(_insert(tables.statistics)).cte("cache"),
+
+
+@cache
+def _read(has_capacity: bool, has_unique_ids: bool) -> Select[*tuple[Any, ...]]:
+    return select(
+        patients.HOLDER,
+        identity.USED_AT_ANY_SITE if has_unique_ids else false(),
+        sites.ENROLLED_IN_ALL.scalar_subquery() if has_capacity else literal(0),
+        cached_statistics.LOAD.scalar_subquery(),
+        *_HEAD.c,
+        *_SITE.c,
+    ).select_from(_HEAD.outerjoin(_SITE, true()))
+
+
+@cache
+def _write(has_kit: bool) -> Update:
+    counted = tables.sites.c
+    return (
+        update(tables.sites)
+        .where(sites.THE_SITE)
+        .values(last_sequence=counted.last_sequence + 1, enrolled=counted.enrolled + 1)
+        .add_cte(
+            _insert(tables.events).cte("event"),
+            _insert(tables.patients).cte("patient"),
+            cached_statistics.or_replace(_insert(tables.statistics)).cte("cache"),
+            notices.POST.cte("delivery"),
+            *([stock.GIVE.cte("kit")] if has_kit else []),
+        )
     )
-)
 
 
 @dataclass(frozen=True)
 class EnrolmentState:
     """How things stand before an allocation."""
 
-    is_enrolled: bool
+    is_enrolled: bool  # Whether the id is, or was, a patient's at this site
+    is_used_anywhere: bool  # Read only if ids are unique in the trial
+    enrolled_in_all: int  # Read only if the trial has a capacity
     saved_statistics: bytes | None
     head: chain.Head
     site: SiteState
@@ -63,20 +82,29 @@ class EnrolmentState:
 
 def read(trial: Trial, site_id: str, patient_id: str) -> EnrolmentState:
     wanted = {"chain": trial.id, "trial": trial.id, "site": site_id, "patient": fold(patient_id)}
-    row = trial.db.execute(_READ, wanted | cached_statistics.identity(trial, site_id)).one()
-    known, saved, number, last_hash, now, *site = row
+    query = _read(trial.protocol.capacity is not None, trial.protocol.patient_ids.unique == "trial")
+    row = trial.db.execute(query, wanted | cached_statistics.identity(trial, site_id)).one()
+    holder, is_used, in_all, saved, number, last_hash, now, *site = row
     state = SiteState(*site) if site[0] else SiteState()
-    return EnrolmentState(known > 0, saved, chain.Head(number, last_hash, now), state)
+    return EnrolmentState(
+        holder is not None, is_used, in_all, saved, chain.Head(number, last_hash, now), state
+    )
 
 
 def write(
-    trial: Trial, event_row: Mapping[str, Any], patient: Patient, randomizer: Randomizer
+    trial: Trial,
+    event_row: Mapping[str, Any],
+    patient: Patient,
+    randomizer: Randomizer,
+    notice: Mapping[str, Any],
 ) -> None:
-    """The event, the patient, the site's counters and the history's statistics."""
+    """The event, the patient, the site's counters, the history's statistics, kit and notice."""
     cache = {**cached_statistics.identity(trial, patient.site_id), "state": randomizer.save()}
     trial.db.execute(
-        _WRITE,
+        _write(bool(patient.kits)),
         {
+            **notice,
+            **(stock.giving(patient.kits[0], patient.event) if patient.kits else {}),
             "trial": trial.id,
             "site": patient.site_id,
             **_values(tables.events, event_row),

@@ -1,6 +1,8 @@
 """Lists of patients, allocations and events, each as its reader may see it."""
 
-from sqlalchemy import func, select
+import json
+
+from sqlalchemy import Text, func, select
 
 from app.access.roles import Caller
 from app.api.pages import Page
@@ -25,7 +27,7 @@ def allocations(
 ) -> Page[Allocation]:
     with reading_unblinded(store, caller, trial_id, "allocations") as trial:
         rows = patients.in_order(trial, patients_table.c.event > after, limit=limit + 1)
-    return Page[Allocation].of(rows, limit, lambda p: p.event, Allocation.of)
+    return Page[Allocation].of(rows, limit, lambda p: p.event, lambda p: Allocation.of(trial, p))
 
 
 def site_patients(
@@ -34,15 +36,16 @@ def site_patients(
     with reading(store, trial_id) as trial:
         trial.site(site_id)
         # Paged by the site's own sequence: event numbers would tell it of other sites' activity.
-        here = (patients_table.c.site_id == site_id, patients_table.c.sequence > after)
+        here = (patients.randomized_and_still_at(site_id), patients_table.c.sequence > after)
         rows = patients.in_order(trial, *here, limit=limit + 1)
+        rows += patients.moved_to(trial, site_id, patients_table.c.arrival > after)
         return _patient_page(trial, rows, limit)
 
 
 def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> PatientRecord:
     with reading(store, trial_id) as trial:
         patient = patients.get(trial, site_id, patient_id)
-        about = chain.read(trial.db, trial.id, site=site_id, sequence=patient.sequence)
+        about = chain.read(trial.db, trial.id, site=patient.site_id, sequence=patient.sequence)
         view, concealment = (
             PatientView.of(trial, patient),
             Concealment.read(trial.db, trial.protocol, about),
@@ -64,10 +67,14 @@ def search_patients(
     """The latest first. A patient is due if still enrolled and short of a response."""
     column = patients_table.c
     with reading(store, trial_id) as trial:
-        wanted = [column.site_id == trial.site(site_id).id, column.sequence < before]
+        trial.site(site_id)
+        wanted = []
         if text := fold(text).replace("\0", ""):
             wanted.append(
-                column.key.contains(text, autoescape=True) | (column.code == codes.tidy(text))
+                column.key.contains(text, autoescape=True)
+                | column.corrected_id.icontains(text, autoescape=True)
+                | (column.code == codes.tidy(text))
+                | column.kits.cast(Text).icontains(json.dumps(text), autoescape=True)
             )
         if only_due:
             recorded = select(func.count()).select_from(func.json_object_keys(column.responses))
@@ -76,21 +83,28 @@ def search_patients(
                 column.status == PatientStatus.ENROLLED,
                 recorded.scalar_subquery() < planned,
             ]
-        rows = patients.in_order(trial, *wanted, limit=limit + 1, reverse=True)
+        own = patients.randomized_and_still_at(site_id), column.sequence < before
+        rows = patients.moved_to(trial, site_id, column.arrival < before, *wanted)[::-1]
+        rows += patients.in_order(trial, *own, *wanted, limit=limit + 1, reverse=True)
         return _patient_page(trial, rows, limit)
 
 
-def patient_id_at(store: Store, trial_id: str, site_id: str, sequence: int) -> str:
+def patient_id_at(store: Store, trial_id: str, site_id: str, place: int) -> str:
     with reading(store, trial_id) as trial:
         column = patients_table.c
-        here = column.site_id == trial.site(site_id).id, column.sequence == sequence
+        trial.site(site_id)
+        here = (
+            (patients.randomized_and_still_at(site_id), column.sequence == place)
+            if place < patients.FIRST_ARRIVAL
+            else (column.moved_to == site_id, column.arrival == place)
+        )
         for patient in patients.in_order(trial, *here):
-            return patient.patient_id
+            return patient.current_id
     raise NotFound("patient")
 
 
 def _patient_page(trial: Trial, rows: list[Patient], limit: int) -> Page[PatientView]:
     recovered = recovered_events(trial, (patient.basis for patient in rows))
     return Page[PatientView].of(
-        rows, limit, lambda p: p.sequence, lambda p: PatientView.of(trial, p, recovered)
+        rows, limit, lambda p: p.place, lambda p: PatientView.of(trial, p, recovered)
     )

@@ -6,14 +6,14 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import ColumnElement, bindparam, select, update
+from sqlalchemy import ColumnElement, bindparam, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.api.problems import NotFound
 from app.engine.randomizer import Subject
 from app.protocol.fields import fold
 from app.protocol.variables import Value
-from app.storage.tables import patients
+from app.storage.tables import patient_aliases, patients
 from app.trials.errors import PatientVoid
 from app.trials.trial import Trial
 
@@ -22,7 +22,23 @@ _THE_PATIENT = (
     & (patients.c.site_id == bindparam("site"))
     & (patients.c.key == bindparam("patient"))
 )
-ONE = select(patients).where(_THE_PATIENT)
+_THE_ALIAS = (
+    (patient_aliases.c.trial_id == bindparam("trial"))
+    & (patient_aliases.c.site_id == bindparam("site"))
+    & (patient_aliases.c.key == bindparam("patient"))
+)
+# The allocation's event, of the patient who has or once had this id at this site.
+HOLDER = func.coalesce(
+    select(patients.c.event).where(_THE_PATIENT).correlate(None).scalar_subquery(),
+    select(patient_aliases.c.event).where(_THE_ALIAS).scalar_subquery(),
+)
+_ONE = select(patients).where(_THE_PATIENT)
+_BY_ALIAS = select(patients).where(
+    patients.c.trial_id == bindparam("trial"),
+    patients.c.event == select(patient_aliases.c.event).where(_THE_ALIAS).scalar_subquery(),
+)
+# A site lists its own patients by sequence number, and those who moved to it from here on.
+FIRST_ARRIVAL = 1_000_000_001
 _UPDATE = update(patients).where(_THE_PATIENT)
 
 
@@ -57,6 +73,29 @@ class Patient:
     covariates: dict[str, Value]
     responses: dict[str, float]
     unblinded: bool
+    eligibility: dict[str, bool] | None = None
+    unmet: list[str] | None = None
+    kits: list[str] | None = None
+    corrected_id: str | None = None
+    moved_to: str | None = None
+    arrival: int | None = None
+
+    @property
+    def current_id(self) -> str:
+        return self.corrected_id or self.patient_id
+
+    @property
+    def current_site(self) -> str:
+        """Where they are cared for. `site_id` is where they were randomized, and still count."""
+        return self.moved_to or self.site_id
+
+    @property
+    def place(self) -> int:
+        """Their number in the current site's list."""
+        return self.arrival or self.sequence
+
+    def is_known_as(self, site_id: str, patient_id: str) -> bool:
+        return (self.current_site, fold(self.current_id)) == (site_id, fold(patient_id))
 
     @property
     def subject(self) -> Subject:
@@ -65,23 +104,30 @@ class Patient:
     def refuse_if_void(self) -> None:
         if self.status == PatientStatus.VOID:
             raise PatientVoid(
-                f"Patient '{self.patient_id}' was voided. Their record takes no more changes, "
+                f"Patient '{self.current_id}' was voided. Their record takes no more changes, "
                 "and their id cannot be randomized again."
             )
 
     @property
     def reference(self) -> dict[str, Any]:
         """How an event names this patient."""
-        return {"site": self.site_id, "patient_id": self.patient_id, "sequence": self.sequence}
+        named = {"site": self.site_id, "patient_id": self.current_id, "sequence": self.sequence}
+        return {**named, "at_site": self.moved_to} if self.moved_to else named
 
 
 def find(trial: Trial, site_id: str, patient_id: str) -> Patient | None:
     """`P001` and ` p001 ` are one patient. Each site has its own ids."""
+    patient = holder(trial, site_id, patient_id)
+    return patient if patient and patient.is_known_as(site_id, patient_id) else None
+
+
+def holder(trial: Trial, site_id: str, patient_id: str) -> Patient | None:
+    """Whoever has this id at this site, or had it before a correction or a transfer."""
     trial.site(site_id)
     if "\0" in patient_id:
         return None
     wanted = {"trial": trial.id, "site": site_id, "patient": fold(patient_id)}
-    row = trial.db.execute(ONE, wanted).one_or_none()
+    row = trial.db.execute(_ONE, wanted).first() or trial.db.execute(_BY_ALIAS, wanted).first()
     return Patient(*row) if row else None
 
 
@@ -100,8 +146,34 @@ def codes_in_use(trial: Trial) -> set[str]:
 
 
 def at_site(trial: Trial, site_id: str) -> dict[str, Patient]:
-    """By `fold` of their ids."""
+    """Those who are there now, by `fold` of their current ids."""
+    found = in_order(trial, randomized_and_still_at(site_id) | (patients.c.moved_to == site_id))
+    return {fold(p.corrected_id) if p.corrected_id else p.key: p for p in found}
+
+
+def randomized_at(trial: Trial, site_id: str) -> dict[str, Patient]:
+    """By `fold` of their ids at allocation."""
     return {patient.key: patient for patient in in_order(trial, patients.c.site_id == site_id)}
+
+
+def randomized_and_still_at(site_id: str) -> ColumnElement[bool]:
+    return (patients.c.site_id == site_id) & patients.c.moved_to.is_(None)
+
+
+def ever_called(trial: Trial, patient_id: str) -> list[Patient]:
+    """At any site."""
+    key, alias = fold(patient_id).replace("\0", ""), patient_aliases.c
+    events = trial.db.scalars(
+        select(alias.event).where(alias.trial_id == trial.id, alias.key == key)
+    )
+    return in_order(trial, (patients.c.key == key) | patients.c.event.in_(events.all()))
+
+
+def moved_to(trial: Trial, site_id: str, *conditions: ColumnElement[bool]) -> list[Patient]:
+    """In order of arrival."""
+    return sorted(
+        in_order(trial, patients.c.moved_to == site_id, *conditions), key=lambda p: p.place
+    )
 
 
 def add(trial: Trial, *new: Patient) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, WithJsonSchema, model_validator
 
 from app.api.requests import Moment, example
-from app.protocol.fields import Document, Label, Text, fold, invalid
+from app.protocol.fields import Document, Flag, Identifier, Label, Text, fold, invalid
 
 # The protocol says what these may be, so they are read against it and not here.
 AnyValue = Annotated[Any, WithJsonSchema({"type": ["number", "string"]})]
@@ -20,13 +20,20 @@ def _fits_a_url(patient_id: str) -> str:
     return patient_id
 
 
+PatientIdText = Annotated[Label, AfterValidator(_fits_a_url)]
+AnyAnswer = Annotated[Any, WithJsonSchema({"type": ["boolean", "string"]})]
+
+
 class Enrolment(Document):
     model_config = example(patient_id="P001", covariates={"bdi": 12, "hoehn_yahr": 2.5})
 
-    patient_id: Annotated[Label, AfterValidator(_fits_a_url)] = Field(
+    patient_id: PatientIdText = Field(
         description="The site's own pseudonym. Case and surrounding space do not count."
     )
     covariates: dict[str, AnyValue] = {}
+    eligibility: dict[str, AnyAnswer] = Field(
+        default={}, description="True or false for each of the protocol's questions, by its id."
+    )
 
 
 class ResponseRequest(Document):
@@ -46,6 +53,9 @@ class ManualAllocation(Enrolment):
 
     arm: AnyValue
     allocated_at: Moment | None = Field(default=None, description="When it was made; default now.")
+    kit: Label | None = Field(
+        default=None, description="The kit that was handed out. Without it, one is chosen now."
+    )
     reason: Text
 
 
@@ -61,10 +71,31 @@ class Correction(Document):
 
     covariates: dict[str, AnyValue] = Field(default={}, description="Only those that change.")
     response: CorrectedResponse | None = None
+    eligibility: dict[str, AnyAnswer] = Field(
+        default={}, description="The true answers. One that fails flags the patient as ineligible."
+    )
+    patient_id: PatientIdText | None = Field(
+        default=None, description="The true id. The earlier one stays reserved."
+    )
+    outside_range: Flag = Field(
+        default=False,
+        description="Accept a true value that the protocol's limits refuse. Such a covariate flags "
+        "the patient as ineligible.",
+    )
     reason: Text
 
     @model_validator(mode="after")
     def _check_content(self) -> Self:
-        if not self.covariates and self.response is None:
-            raise invalid("covariates", "is required, unless a response is corrected")
+        if not (self.covariates or self.response or self.eligibility or self.patient_id):
+            raise invalid("covariates", "is required, unless a response, answer or id is corrected")
         return self
+
+
+class Transfer(Document):
+    model_config = example(site="centre-1", reason="Moved house")
+
+    site: Identifier = Field(description="The site that takes over the patient's care.")
+    patient_id: PatientIdText | None = Field(
+        default=None, description="A new id, if theirs is another patient's at that site."
+    )
+    reason: Text

@@ -25,7 +25,7 @@ def record(
         patient.refuse_if_void()
         visit = trial.protocol.response.read_visit("visit", request.visit)
         value = trial.protocol.response.read("value", request.value)
-        reply = RecordedResponse(patient_id=patient.patient_id, visit=visit, value=value)
+        reply = RecordedResponse(patient_id=patient.current_id, visit=visit, value=value)
         slot = visit or ""
         if slot in patient.responses:
             if patient.responses[slot] != value:
@@ -36,11 +36,11 @@ def record(
             return reply, False
 
         # Loaded before the patient changes, or a rebuilt cache would count the response twice.
-        randomizer = cached_statistics.load(trial, site_id)
+        randomizer = cached_statistics.load(trial, patient.site_id)
         data = {**patient.reference, "visit": visit, "value": value}
         trial.record(caller, EventType.RESPONSE_RECORDED, data)
         patient = patients.save(trial, patient, responses={**patient.responses, slot: value})
         is_current = cached_statistics.is_in_current_cohort(trial, randomizer, patient)
         randomizer.add_response(patient.subject, slot, in_current_cohort=is_current)
-        cached_statistics.save(trial, site_id, randomizer)
+        cached_statistics.save(trial, patient.site_id, randomizer)
         return reply, True

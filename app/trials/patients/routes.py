@@ -58,7 +58,7 @@ def check_enrolment(
     status_code=201,
     responses={
         200: {"model": RecordedResponse, "description": "This value was already recorded."},
-        **documented(errors.ResponseDiffers, errors.PatientVoid),
+        **documented(errors.ResponseDiffers, errors.PatientVoid, errors.TrialLocked),
     },
 )
 def record_response(

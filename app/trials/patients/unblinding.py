@@ -7,7 +7,9 @@ from app.access.roles import Caller
 from app.api.problems import NotFound
 from app.audit import chain
 from app.audit.events import EventType
+from app.integrations import notices
 from app.storage.store import Store
+from app.trials.notices import wording
 from app.trials.patients import codes
 from app.trials.patients import queries as patients
 from app.trials.patients.views import Revealed
@@ -20,14 +22,15 @@ def unblind(
     """An emergency needs no approval, and works whatever the status of trial, site or patient."""
     with changing(store, trial_id) as trial:
         patient = patients.get(trial, site_id, patient_id)
-        trial.record(caller, EventType.PATIENT_UNBLINDED, patient.reference, reason)
+        event = trial.record(caller, EventType.PATIENT_UNBLINDED, patient.reference, reason)
+        notices.post(trial.db, store.outbound, wording.unblinded(trial, patient, event))
         return Revealed.of(trial, patients.save(trial, patient, unblinded=True))
 
 
 def resolve_code(store: Store, caller: Caller, trial_id: str, site_id: str, code: str) -> Revealed:
     with changing(store, trial_id) as trial:
         patient = patients.with_code(trial, codes.tidy(code))
-        if patient is None or patient.site_id != site_id:
+        if patient is None or patient.current_site != site_id:
             raise NotFound("code at this site")
         trial.record(caller, EventType.CODE_RESOLVED, {**patient.reference, "code": patient.code})
         return Revealed.of(trial, patient)

@@ -5,9 +5,13 @@ from datetime import datetime
 from typing import Any, Self
 
 from pydantic import BaseModel, Field
+from pydantic.json_schema import SkipJsonSchema
 
 from app.audit.events import IMPORTED, MANUAL
 from app.audit.views import Happening
+from app.protocol.eligibility import grounds
+from app.protocol.fields import optional
+from app.protocol.time_zones import local_time
 from app.protocol.variables import Value
 from app.trials.patients.queries import Patient, PatientStatus
 from app.trials.patients.recovered import recovered_events
@@ -26,6 +30,7 @@ class Allocated(BaseModel):
     sequence: int = Field(description="Counts the site's allocations, from 1.", examples=[1])
     arm: str | None = _absent_unless_set("In an open trial.", "complex_care")
     code: str | None = _absent_unless_set("In a blinded trial, for the pharmacist.", "K7M2-9QXD")
+    kit: str | None = _absent_unless_set("In a trial with kits, the one to give.", "7Q4-M9X")
     receipt: str = Field(description="The hash of the allocation's event. Keep it.")
     allocated_at: datetime
     manual: bool = Field(description="If true, a person gave the arm, and nothing was drawn.")
@@ -35,8 +40,9 @@ class Allocated(BaseModel):
     @classmethod
     def of(cls, trial: Trial, patient: Patient) -> "Allocated":
         return Allocated(
-            site=patient.site_id,
-            patient_id=patient.patient_id,
+            site=patient.current_site,
+            patient_id=patient.current_id,
+            kit=patient.kits[0] if patient.kits else None,
             sequence=patient.sequence,
             arm=None if trial.is_blinded else patient.arm,
             code=patient.code,
@@ -55,6 +61,46 @@ class Checked(BaseModel):
     covariates: dict[str, Value]
     already_enrolled: bool = Field(description="If true, enrolling gives the earlier answer.")
     rehearsal: bool
+    eligibility: dict[str, bool] = optional({})
+    warnings: list[str] = optional([], description="Of a likely duplicate. They refuse nothing.")
+
+
+class Transferred(BaseModel):
+    site: str = Field(description="The patient's site now.")
+    patient_id: str
+    randomized_at_site: str
+
+    @classmethod
+    def of(cls, patient: Patient) -> Self:
+        return cls(
+            site=patient.current_site,
+            patient_id=patient.current_id,
+            randomized_at_site=patient.site_id,
+        )
+
+
+class Conduct(BaseModel):
+    """What a patient's record has only if it applies."""
+
+    allocated_at_local: str | None = optional(description="In the randomizing site's time zone.")
+    eligibility: dict[str, bool] = optional({}, description="As answered at enrolment.")
+    ineligible: bool = optional(False, description="Found so afterwards. They stay in the trial.")
+    ineligible_for: list[str] = optional([], examples=[["covariates.age", "eligibility.consent"]])
+    kits: list[str] = optional([], description="Every kit that they were given, in order.")
+    id_at_allocation: str | None = optional(description="If the id has been corrected.")
+
+
+def _conduct(trial: Trial, patient: Patient) -> dict[str, Any]:
+    why = grounds(trial.protocol.covariates, patient.covariates, patient.unmet or ())
+    zone = trial.site(patient.site_id).time_zone
+    return {
+        "allocated_at_local": zone and local_time(patient.allocated_at, zone).isoformat(),
+        "eligibility": patient.eligibility or {},
+        "ineligible": bool(why),
+        "ineligible_for": why,
+        "kits": patient.kits or [],
+        "id_at_allocation": patient.patient_id if patient.corrected_id else None,
+    }
 
 
 class Revealed(BaseModel):
@@ -70,8 +116,8 @@ class Revealed(BaseModel):
     @classmethod
     def of(cls, trial: Trial, patient: Patient) -> Self:
         return cls(
-            site=patient.site_id,
-            patient_id=patient.patient_id,
+            site=patient.current_site,
+            patient_id=patient.current_id,
             code=patient.code,
             arm=patient.arm,
             status=PatientStatus(patient.status),
@@ -92,7 +138,11 @@ def _responses(patient: Patient) -> list[VisitValue]:
     return [VisitValue(visit=v or None, value=value) for v, value in patient.responses.items()]
 
 
-class PatientView(Allocated):
+class PatientView(Conduct, Allocated):
+    randomized_at_site: str | None = optional(
+        description="If they were transferred here. `sequence` is their number at that site."
+    )
+    place: SkipJsonSchema[int] = Field(default=0, exclude=True)  # Their number in the site's list
     status: PatientStatus
     covariates: dict[str, Value] = Field(description="As randomized.")
     current_covariates: dict[str, Value] = Field(description="After any corrections.")
@@ -113,6 +163,9 @@ class PatientView(Allocated):
             recovered = recovered_events(trial, [patient.basis])
         return PatientView(
             **vars(Allocated.of(trial, patient)),
+            **_conduct(trial, patient),
+            randomized_at_site=patient.site_id if patient.moved_to else None,
+            place=patient.place,
             status=PatientStatus(patient.status),
             covariates=patient.randomized_covariates,
             current_covariates=patient.covariates,
@@ -126,7 +179,7 @@ class PatientRecord(PatientView):
     history: list[Happening] = Field(description="Every event about the patient, blinded.")
 
 
-class Allocation(BaseModel):
+class Allocation(Conduct):
     """All that is known of an allocation. For statisticians alone."""
 
     site: str
@@ -149,10 +202,16 @@ class Allocation(BaseModel):
     status: PatientStatus
     unblinded: bool
     responses: list[VisitValue]
+    kit: str | None = optional(description="The one given at allocation.")
+    transferred_to: str | None = optional(description="Their site now, if it is another.")
 
     @classmethod
-    def of(cls, patient: Patient) -> Self:
+    def of(cls, trial: Trial, patient: Patient) -> Self:
         shown = {
+            **_conduct(trial, patient),
+            "patient_id": patient.current_id,
+            "kit": patient.kits[0] if patient.kits else None,
+            "transferred_to": patient.moved_to,
             "site": patient.site_id,
             "covariates": patient.randomized_covariates,
             "current_covariates": patient.covariates,

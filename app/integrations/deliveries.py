@@ -1,0 +1,74 @@
+"""What an admin sees of emails and webhooks that have not arrived, and sending them again."""
+
+from collections.abc import Collection
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, Field
+from sqlalchemy import Connection, func, select, update
+
+from app.api.pages import Page
+from app.integrations.sending import EMAIL, DeliveryStatus
+from app.storage.tables import deliveries, notices, webhooks
+
+_UNSENT = deliveries.c.status != DeliveryStatus.SENT.value
+
+
+class Delivery(BaseModel):
+    id: int
+    trial: str | None
+    type: str
+    raised_at: datetime
+    channel: Literal["email", "webhook"]
+    to: str | None
+    status: DeliveryStatus = Field(description="One that has `failed` is not tried again unasked.")
+    attempts: int
+    next_attempt_at: datetime | None
+    error: str | None = Field(description="Why the last attempt failed.")
+
+
+def unsent(db: Connection, trial: str | None, after: int, limit: int) -> Page[Delivery]:
+    query = (
+        select(deliveries, *notices.c["trial_id", "type", "at"], webhooks.c.url)
+        .join_from(deliveries, notices)
+        .outerjoin(webhooks, webhooks.c.id == deliveries.c.destination)
+        .where(_UNSENT, deliveries.c.id > after, *([notices.c.trial_id == trial] if trial else []))
+    )
+    return Page[Delivery].of(
+        db.execute(query.order_by(deliveries.c.id).limit(limit + 1)).all(),
+        limit,
+        lambda row: row.id,
+        lambda row: Delivery(
+            id=row.id,
+            trial=row.trial_id,
+            type=row.type,
+            raised_at=row.at,
+            channel="email" if row.destination == EMAIL else "webhook",
+            to=row.address or row.url,
+            status=row.status,
+            attempts=row.attempts,
+            next_attempt_at=row.due_at if row.status == DeliveryStatus.PENDING else None,
+            error=row.error,
+        ),
+    )
+
+
+def count_failing(db: Connection) -> int:
+    query = select(func.count()).where(_UNSENT, deliveries.c.error.is_not(None))
+    return db.execute(query).scalar_one()
+
+
+def resend(db: Connection, ids: Collection[int] | None, trial: str | None) -> int:
+    """Start their retries afresh, now. One that is being sent at this moment is left alone."""
+    wanted = select(deliveries.c.id).join(notices).where(_UNSENT)
+    if ids is not None:
+        wanted = wanted.where(deliveries.c.id.in_(ids))
+    if trial:
+        wanted = wanted.where(notices.c.trial_id == trial)
+    chosen = deliveries.c.id.in_(wanted.with_for_update(of=deliveries, skip_locked=True))
+    again = {"status": DeliveryStatus.PENDING, "attempts": 0, "due_at": func.now()}
+    query = update(deliveries).where(chosen).values(again).returning(deliveries.c.destination)
+    destinations = db.scalars(query).all()
+    revived = webhooks.c.id.in_(set(destinations)) & webhooks.c.is_gone
+    db.execute(update(webhooks).where(revived).values(is_gone=False))
+    return len(destinations)

@@ -1,0 +1,122 @@
+"""Who may enter a trial: its yes/no questions, and its limits on covariates."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
+
+from pydantic import BaseModel, Field
+
+from app.protocol.fields import Document, Flag, Identifier, Mistake, Text, refuse, shorten
+from app.protocol.variables import Continuous, Covariate, Value, read_covariates
+
+MOST_QUESTIONS = 100
+_ANSWERS = {"yes": True, "true": True, "no": False, "false": False}
+Variable = TypeVar("Variable", bound=BaseModel)
+
+
+class Criterion(Document):
+    id: Identifier
+    text: Text = Field(description="The question, as a site is asked it.")
+    expect: Flag = Field(default=True, description="The answer of an eligible patient.")
+
+
+def yes_or_no(answer: bool) -> str:
+    return "yes" if answer else "no"
+
+
+def read_answer(sent: object) -> bool | None:
+    """None for anything but true, false, "yes" and "no"."""
+    if isinstance(sent, str):
+        return _ANSWERS.get(sent.strip().lower())
+    return sent if isinstance(sent, bool) else None
+
+
+def read_answers(criteria: Sequence[Criterion], sent: Mapping[str, object]) -> dict[str, bool]:
+    """The answers of an eligible patient. Any other is refused, naming each question at fault."""
+    expected = {criterion.id: criterion.expect for criterion in criteria}
+    mistakes = _unknown(expected, sent)
+    for criterion in criteria:
+        answer, field = read_answer(sent.get(criterion.id)), f"eligibility.{criterion.id}"
+        if answer is None:
+            mistakes.append(Mistake(field, f"needs a yes or a no: {criterion.text}"))
+        elif answer != criterion.expect:
+            message = f"the patient is not eligible unless this is {yes_or_no(criterion.expect)}"
+            mistakes.append(Mistake(field, f"{message}: {criterion.text}"))
+    refuse(mistakes)
+    return expected
+
+
+def unmet_after(
+    criteria: Sequence[Criterion],
+    enrolled_with: Mapping[str, bool],
+    unmet: Sequence[str],
+    sent: Mapping[str, object],
+) -> list[str]:
+    """The questions that a patient fails, once some answers are corrected.
+
+    A question is judged as it stood at enrolment, whatever amendments came later.
+    """
+    expected = {**{criterion.id: criterion.expect for criterion in criteria}, **enrolled_with}
+    answers = {name: read_answer(value) for name, value in sent.items()}
+    unread = [name for name in expected if name in answers and answers[name] is None]
+    refuse(
+        _unknown(expected, sent)
+        + [Mistake(f"eligibility.{name}", "needs a yes or a no") for name in unread]
+    )
+    failed = {name for name, answer in answers.items() if answer != expected[name]}
+    return sorted(failed | (set(unmet) - answers.keys()))
+
+
+def without_limits(variable: Variable) -> Variable:
+    return variable.model_copy(update={"min": None, "max": None})
+
+
+def outside_limits(covariates: Sequence[Covariate], values: Mapping[str, Value]) -> list[str]:
+    """The covariates whose values would have been refused at enrolment."""
+    return [
+        c.name
+        for c in covariates
+        if isinstance(c, Continuous)
+        and isinstance(value := values[c.name], int | float)
+        and ((c.min is not None and value < c.min) or (c.max is not None and value > c.max))
+    ]
+
+
+def read_corrected(
+    covariates: Sequence[Covariate],
+    current: Mapping[str, Value],
+    sent: Mapping[str, object],
+    *,
+    outside_range: bool,
+) -> dict[str, Value]:
+    """A patient's covariates after a correction. A value that is kept is not judged again."""
+    merged = {**current, **sent}
+    if not outside_range:
+        kept = [c for c in covariates if c.name in outside_limits([c], current)]
+        freed = {c.name for c in kept if _is_same(merged[c.name], current[c.name])}
+        return read_covariates(
+            [without_limits(c) if c.name in freed else c for c in covariates], merged
+        )
+    return read_covariates(
+        [without_limits(c) if isinstance(c, Continuous) else c for c in covariates], merged
+    )
+
+
+def grounds(
+    covariates: Sequence[Covariate], values: Mapping[str, Value], unmet: Sequence[str]
+) -> list[str]:
+    """Why a randomized patient is flagged as ineligible. For most, it is empty."""
+    limits = [f"covariates.{name}" for name in outside_limits(covariates, values)]
+    return limits + [f"eligibility.{name}" for name in unmet]
+
+
+def _is_same(sent: object, value: Value) -> bool:
+    try:
+        return isinstance(sent, str | int | float) and float(sent) == value
+    except (ValueError, OverflowError):
+        return False
+
+
+def _unknown(expected: Mapping[str, bool], sent: Mapping[str, object]) -> list[Mistake]:
+    message = f"is not a question of this trial, which has {', '.join(expected) or 'none'}"
+    unknown = [name for name in sent if name not in expected][:MOST_QUESTIONS]
+    return [Mistake(f"eligibility.{shorten(name)}", message) for name in unknown]

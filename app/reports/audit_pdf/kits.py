@@ -1,0 +1,45 @@
+"""Accounts for every kit. The blinded form has only totals that do not depend on the arms."""
+
+from collections import Counter, defaultdict
+
+from app.analysis.timeline import Timeline
+from app.audit.events import EventType
+from app.audit.kit_state import KitStatus
+from app.formats.pdf.document import Document
+from app.formats.pdf.table import Column
+
+KIT_EVENTS = (
+    EventType.KITS_ADDED,
+    EventType.KITS_SENT,
+    EventType.KITS_RECEIVED,
+    EventType.KITS_WITHDRAWN,
+    EventType.KIT_GIVEN,
+    EventType.KIT_DAMAGED,
+)
+_HEADINGS = ("Listed", "In transit", "Given", "Damaged", "Unused")
+_HEADING_OF = {KitStatus.IN_TRANSIT.value: "In transit", KitStatus.DAMAGED.value: "Damaged"}
+
+
+def write(document: Document, timeline: Timeline, is_blinded: bool) -> None:
+    state = timeline.trial_state
+    if not state.protocol.kits:
+        return
+    counts = defaultdict[tuple[str | None, str], Counter[str]](Counter)
+    for kit in state.kits.by_key.values():
+        heading = "Given" if kit.given_in else _HEADING_OF.get(kit.status, "Unused")
+        counts[kit.site_id, "" if is_blinded else kit.arm].update(["Listed", heading])
+    places = [(None, "Depot"), *((site.id, site.name or site.id) for site in state.protocol.sites)]
+    rows = [
+        [name, *[arm] * (not is_blinded), *(f"{counts[site, arm][h]:,}" for h in _HEADINGS)]
+        for site, name in places
+        for arm in ([""] if is_blinded else state.protocol.arms)
+    ]
+    columns = [Column("Place", 2), *[Column("Arm", 1.6)] * (not is_blinded)]
+    document.section("Kits")
+    document.table(columns + [Column(title, 1, is_numeric=True) for title in _HEADINGS], rows)
+    document.text(
+        "Unused kits include any that expired or were withdrawn. The replay checks that each kit "
+        "was given once, at its site, to a patient of its arm and, unless it was handed out in an "
+        "outage, in date. kits.csv in the bundle lists them all.",
+        "note",
+    )

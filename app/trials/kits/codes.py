@@ -1,0 +1,46 @@
+"""Kit codes, which must say nothing of the arm."""
+
+import math
+import re
+import secrets
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from itertools import pairwise
+
+from app.audit.kit_state import Kit
+from app.protocol.fields import fold
+
+# As for allocation codes, and without E, which a spreadsheet could read as an exponent.
+_ALPHABET = "23456789ABCDFGHJKMNPQRSTVWXYZ"
+
+
+def fresh(taken: Collection[str], count: int) -> list[str]:
+    """At random, such as K7Q4-M9X. `taken` holds the `fold` of those in use."""
+    made: dict[str, None] = {}
+    while len(made) < count:
+        letters = "".join(secrets.choice(_ALPHABET) for _ in range(6))
+        if fold(code := f"K{letters[:3]}-{letters[3:]}") not in taken:
+            made[code] = None
+    return list(made)
+
+
+def giveaways(kits: Sequence[Kit]) -> Iterator[str]:
+    """Warnings about an uploaded list whose codes, in order, come in runs or cycles of arms."""
+
+    def natural(kit: Kit) -> list[str]:
+        return [part.zfill(20) for part in re.split("([0-9]+)", fold(kit.code))]
+
+    arms, n = [kit.arm for kit in sorted(kits, key=natural)], len(kits)
+    counts = Counter(arms)
+    if len(counts) < 2 or n < 8:
+        return
+    # The chance that two neighbours share an arm, if the codes were given out at random.
+    chance = sum(count * (count - 1) for count in counts.values()) / (n * (n - 1))
+    alike = sum(one == other for one, other in pairwise(arms))
+    is_in_runs = alike - (n - 1) * chance > 3 * math.sqrt((n - 1) * chance * (1 - chance))
+    is_cyclic = any(arms[period:] == arms[:-period] for period in range(2, min(n // 3, 40) + 1))
+    if is_in_runs or is_cyclic:
+        yield (
+            "In order of code, the arms follow a pattern, so a site could tell kits apart by their "
+            "labels. Withdraw these kits, and list them again under random codes."
+        )

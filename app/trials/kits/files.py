@@ -1,0 +1,63 @@
+"""Reads a supplier's list of kits from a CSV, TSV or xlsx file."""
+
+import re
+
+from pydantic import ValidationError
+
+from app.access.roles import Caller
+from app.api.files import listing_every_mistake
+from app.formats.tables import Row, Table, read_table
+from app.formats.tables.cells import Dated
+from app.protocol.fields import InvalidInput, describe, invalid
+from app.storage.store import Store
+from app.trials.kits import supply
+from app.trials.kits.requests import MOST_KITS, KitUpload, NewKit
+from app.trials.kits.views import KitsAdded
+from app.trials.trial import reading
+
+_REQUIRED, _OPTIONAL = ("code", "arm"), ("batch", "expires", "site")
+
+
+def import_kits(
+    store: Store, caller: Caller, trial_id: str, content: bytes, encoding: str | None = None
+) -> KitsAdded:
+    """Raises UnusableFile, with every row, column and cause."""
+    with reading(store, trial_id) as trial:
+        arms = trial.protocol.arms
+    with listing_every_mistake():
+        table = read_table(content, _REQUIRED, _OPTIONAL, encoding=encoding)
+        if not 0 < len(table.rows) <= MOST_KITS:
+            raise invalid("file", f"must list from 1 to {MOST_KITS:,} kits")
+        for _, title in table.other_columns():
+            # Left unread, it would let expired kits be given.
+            if "expires" not in table.places and re.search("exp|use.?b", title, re.IGNORECASE):
+                raise invalid("file", "has a column that looks like an expiry; name it expires")
+        listed = [_kit(table, row, arms) for row in table.rows]
+        table.refuse_if_faulty()
+        try:
+            request = KitUpload(kits=[kit for kit in listed if kit])
+            return supply.upload(store, caller, trial_id, request)
+        except InvalidInput as error:
+            for mistake in error.mistakes:
+                place, _, column = mistake.field.removeprefix("kits[").partition("].")
+                table.fault(table.rows[int(place)], column, mistake.message)
+            table.refuse_if_faulty()
+            raise
+
+
+def _kit(table: Table, row: Row, arms: list[str]) -> NewKit | None:
+    fields = {"code": table.text(row, "code"), "arm": table.label(row, "arm", arms)}
+    for column in (column for column in _OPTIONAL if not row.is_missing(column)):
+        cell = row.cells[column]
+        if column == "expires" and isinstance(cell, Dated):
+            fields[column] = cell.text[:10]
+        else:
+            fields[column] = table.text(row, column)
+    if None in fields.values():
+        return None
+    try:
+        return NewKit.model_validate(fields)
+    except ValidationError as error:
+        for mistake in describe(error.errors(), fields):
+            table.fault(row, mistake.field, mistake.message)
+        return None

@@ -1,0 +1,88 @@
+"""Kits counted and listed, each as its reader may see them."""
+
+import io
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+from sqlalchemy import func, select
+
+from app.access.roles import Caller
+from app.api.pages import Page
+from app.audit.kit_state import KitStatus
+from app.formats.spreadsheets import write_csv
+from app.storage.store import Store
+from app.storage.tables import kits
+from app.trials.kits import queries, stock
+from app.trials.kits.views import ArmStock, Inventory, KitView, Shipment, SiteStock, Stock
+from app.trials.patients.unblinding import reading_unblinded
+from app.trials.trial import Trial, reading
+
+
+def blinded_stock(store: Store, caller: Caller, trial_id: str) -> Stock:
+    """Of the caller's own site, or of all. It is empty for a trial without kits."""
+    with reading(store, trial_id) as trial:
+        site_ids = [s.id for s in trial.protocol.sites if caller.site in (None, s.id)]
+        return Stock(sites=totals(trial, site_ids) if trial.protocol.kits else [])
+
+
+def totals(trial: Trial, site_ids: Sequence[str]) -> list[SiteStock]:
+    groups = kits.c.site_id, kits.c.status, kits.c.shipment, kits.c.given_in.is_not(None)
+    query = select(*groups, func.count()).where(kits.c.trial_id == trial.id)
+    query = query.where(kits.c.site_id.in_(site_ids)).group_by(*groups).order_by(kits.c.shipment)
+    counts, coming = defaultdict[str, Counter[str]](Counter), defaultdict(list)
+    for site_id, status, shipment, is_given, count in trial.db.execute(query):
+        if status == KitStatus.IN_TRANSIT:
+            coming[site_id].append(Shipment(shipment=shipment, site=site_id, count=count))
+        else:
+            counts[site_id][KitStatus.GIVEN if is_given else status] += count
+    now = stock.now(trial)
+    return [
+        SiteStock(
+            site=site_id,
+            received=counts[site_id].total(),
+            given=counts[site_id][KitStatus.GIVEN],
+            damaged=counts[site_id][KitStatus.DAMAGED],
+            remaining=counts[site_id][KitStatus.AT_SITE],
+            can_enrol=stock.Shelf.read(trial, site_id, now).shortage() != stock.Shortage.OUT,
+            on_their_way=coming[site_id],
+        )
+        for site_id in site_ids
+    ]
+
+
+def inventory(store: Store, caller: Caller, trial_id: str) -> Inventory:
+    """By place and arm, the depot first."""
+    with reading_unblinded(store, caller, trial_id, "kit stock") as trial:
+        protocol, now, listed = trial.protocol, stock.now(trial), queries.listed(trial)
+        days = {None: now.date()} | {s.id: stock.day_at(trial, s.id, now) for s in protocol.sites}
+    rows = {(site, arm): ArmStock(site=site, arm=arm) for site in days for arm in protocol.arms}
+    for kit in listed:
+        row = rows[kit.site_id, kit.arm]
+        if kit.given_in:
+            row.given += 1
+        elif kit.status == KitStatus.DAMAGED or not kit.is_sound(days[kit.site_id]):
+            row.unusable += 1
+        elif kit.status == KitStatus.IN_TRANSIT:
+            row.in_transit += 1
+        else:
+            row.usable += 1
+            row.next_expiry = min(filter(None, (row.next_expiry, kit.expires)), default=None)
+    return Inventory(items=list(rows.values()) if protocol.kits else [])
+
+
+def whole_list(
+    store: Store, caller: Caller, trial_id: str, after: int, limit: int
+) -> Page[KitView]:
+    with reading_unblinded(store, caller, trial_id, "kit list", is_later_page=after > 0) as trial:
+        rows = queries.listed(trial)[after : after + limit + 1]
+    return Page[KitView].of(rows, limit, lambda _: after + limit, KitView.of)
+
+
+def packing_list(store: Store, caller: Caller, trial_id: str, shipment: int | None) -> bytes:
+    """As CSV: every kit, or those of one shipment."""
+    with reading_unblinded(store, caller, trial_id, "kit list") as trial:
+        rows = queries.listed(trial, *([kits.c.shipment == shipment] if shipment else []))
+    output = io.BytesIO()
+    cells = (list(KitView.of(kit).model_dump(mode="json").values()) for kit in rows)
+    write_csv(output, [list(KitView.model_fields), *cells])
+    return output.getvalue()

@@ -1,0 +1,51 @@
+"""Kits, as the current table holds them."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import fields
+
+from sqlalchemy import ARRAY, ColumnElement, Text, any_, literal, select, update
+
+from app.audit.kit_state import Kit
+from app.protocol.fields import Mistake, fold
+from app.protocol.protocol import Protocol
+from app.storage.tables import kits
+from app.trials.errors import WrongStatus
+from app.trials.trial import Trial
+
+_KITS = select(*(kits.c[field.name] for field in fields(Kit)))
+
+
+def refuse_unless_used(trial: Trial) -> None:
+    if not trial.protocol.kits:
+        raise WrongStatus("This trial has no kits: its protocol does not set kits to true.")
+
+
+def listed(trial: Trial, *conditions: ColumnElement[bool]) -> list[Kit]:
+    """In order of code, never of entry, which may follow the arms."""
+    query = _KITS.where(kits.c.trial_id == trial.id, *conditions).order_by(kits.c.key)
+    return [Kit(*row) for row in trial.db.execute(query)]
+
+
+def among(codes: Collection[str]) -> ColumnElement[bool]:
+    """Case and surrounding space do not count."""
+    return kits.c.key == any_(literal([fold(code) for code in codes], ARRAY(Text)))
+
+
+def find(trial: Trial, code: str) -> Kit | None:
+    return next(iter(listed(trial, among([code]))), None)
+
+
+def save(trial: Trial, codes: Collection[str], **columns: object) -> None:
+    trial.db.execute(update(kits).where(kits.c.trial_id == trial.id, among(codes)).values(columns))
+
+
+def left_behind(trial: Trial, protocol: Protocol) -> Iterator[Mistake]:
+    """What a draft's new protocol would take from under the kits that are already listed."""
+    query = select(kits.c.arm, kits.c.site_id).where(kits.c.trial_id == trial.id).distinct()
+    rows = trial.db.execute(query).all()
+    if rows and not protocol.kits:
+        yield Mistake("kits", "must stay true: the supplier has listed kits")
+    if {row.arm for row in rows} - set(protocol.arms):
+        yield Mistake("arms", "must keep each arm for which the supplier has listed kits")
+    for site_id in sorted({row.site_id for row in rows} - {None, *(s.id for s in protocol.sites)}):
+        yield Mistake("sites", f"must keep '{site_id}', which has been sent kits")

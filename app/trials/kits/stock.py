@@ -1,0 +1,163 @@
+"""A site's usable kits, and the choice of one. Stock never steers an allocation."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import date, datetime
+from enum import IntEnum
+from typing import Any, Self
+
+from sqlalchemy import ARRAY, ColumnElement, Text, bindparam, func, select, true, update
+from sqlalchemy.dialects.postgresql import aggregate_order_by
+
+from app.audit.kit_state import KitStatus
+from app.integrations import notices
+from app.protocol.fields import fold, invalid
+from app.protocol.time_zones import local_time
+from app.storage import tables
+from app.storage.store import Store
+from app.storage.tables import kits
+from app.trials import sites
+from app.trials.errors import OutOfStock
+from app.trials.kits import queries
+from app.trials.notices import wording
+from app.trials.trial import Trial, changing
+
+
+class Shortage(IntEnum):
+    NONE = 0
+    LOW = 1
+    OUT = 2
+
+
+def is_sound(day: Any) -> ColumnElement[bool]:
+    return ~kits.c.withdrawn & (kits.c.expires.is_(None) | (kits.c.expires >= day))
+
+
+# Any usable kit is as likely as any other. Taking the lowest code, or the first to expire, would
+# let a site sort its kits into arms by the order in which they are used.
+_SHUFFLED = aggregate_order_by(kits.c.code, func.gen_random_uuid())
+_BY_ARM = (
+    select(kits.c.arm, func.count(), func.array_agg(_SHUFFLED, type_=ARRAY(Text))[1])
+    .where(kits.c.trial_id == bindparam("trial"), kits.c.site_id == bindparam("site"))
+    .where(kits.c.status == KitStatus.AT_SITE.value, is_sound(bindparam("day")))
+    .group_by(kits.c.arm)
+    .subquery()
+)
+_SHELF = (
+    select(tables.sites.c.shortage, *_BY_ARM.c)
+    .select_from(tables.sites.outerjoin(_BY_ARM, true()))
+    .where(sites.THE_SITE)
+)
+GIVE = (
+    update(kits)
+    .where(kits.c.trial_id == bindparam("trial"), kits.c.key == bindparam("kit_key"))
+    .values(status=KitStatus.GIVEN.value, given_in=bindparam("kit_event"))
+)
+
+
+def giving(code: str, event: int) -> dict[str, Any]:
+    """The parameters of `GIVE`, beside the trial."""
+    return {"kit_key": fold(code), "kit_event": event}
+
+
+def now(trial: Trial) -> datetime:
+    moment: datetime = trial.db.execute(select(func.clock_timestamp())).scalar_one()
+    return moment
+
+
+def day_at(trial: Trial, site_id: str, moment: datetime) -> date:
+    return local_time(moment, trial.site(site_id).time_zone).date()
+
+
+@dataclass(frozen=True)
+class Shelf:
+    trial: Trial
+    site_id: str
+    counts: dict[str, int]  # By arm
+    picks: dict[str, str]  # For each arm, one of its kits at random
+    last_told: int
+
+    @classmethod
+    def read(cls, trial: Trial, site_id: str, moment: datetime) -> Self:
+        wanted = {"trial": trial.id, "site": site_id, "day": day_at(trial, site_id, moment)}
+        rows = trial.db.execute(_SHELF, wanted).all()
+        counts = {arm: count for _, arm, count, _ in rows if arm}
+        picks = {arm: code for _, arm, _, code in rows if arm}
+        return cls(trial, site_id, counts, picks, rows[0].shortage if rows else Shortage.NONE)
+
+    def shortage(self, less_one_of: str | None = None) -> Shortage:
+        protocol = self.trial.protocol
+        fewest = min(self.counts.get(arm, 0) - (arm == less_one_of) for arm in protocol.arms)
+        if fewest <= 0:
+            return Shortage.OUT
+        return Shortage.LOW if fewest <= protocol.low_stock else Shortage.NONE
+
+    def refuse_unless_complete(self) -> None:
+        """Before the draw, and in the same words whichever arm is short."""
+        if self.shortage() == Shortage.OUT:
+            raise OutOfStock(
+                "The site does not have the kits to enrol a patient. Nothing was drawn. "
+                "Confirm any shipment that has arrived, or ask the supplier for more."
+            )
+
+    def take(self, store: Store, arm: str) -> str:
+        """The kit that the caller must give in this transaction."""
+        if arm not in self.picks:
+            raise OutOfStock("The site has no kit for this patient. Ask the supplier for more.")
+        self.review(store, less_one_of=arm)
+        return self.picks[arm]
+
+    def review(self, store: Store, less_one_of: str | None = None) -> None:
+        """Raise a notice if the stock is worse than the last one said."""
+        shortage = self.shortage(less_one_of)
+        if shortage != self.last_told:
+            sites.save(self.trial, self.site_id, shortage=int(shortage))
+        if shortage > self.last_told:
+            low = wording.stock_low(self.trial, self.site_id, can_enrol=shortage != Shortage.OUT)
+            notices.post(self.trial.db, store.outbound, low)
+
+
+def note_loss(store: Store, trial: Trial, site_id: str) -> None:
+    if trial.status in ("active", "paused"):
+        Shelf.read(trial, site_id, now(trial)).review(store)
+
+
+def note_gain(trial: Trial, site_id: str) -> None:
+    """So that the next shortage is told of again."""
+    shelf = Shelf.read(trial, site_id, now(trial))
+    if shelf.shortage() < shelf.last_told:
+        sites.save(trial, site_id, shortage=int(shelf.shortage()))
+
+
+@contextmanager
+def telling_of_shortage(store: Store, trial_id: str, site_id: str) -> Iterator[None]:
+    """Kits expire without any event, so a refusal may be the first sign of a shortage."""
+    try:
+        yield
+    except OutOfStock:
+        with changing(store, trial_id) as trial:
+            note_loss(store, trial, site_id)
+        raise
+
+
+def for_manual_allocation(
+    store: Store, trial: Trial, shelf: Shelf | None, arm: str, code: str | None
+) -> str | None:
+    """A kit that was handed out is recorded even if it had expired: that is what happened."""
+    if shelf is None:
+        if code is not None:
+            raise invalid("kit", "must be left out: this trial has no kits")
+        return None
+    if code is None:
+        if trial.recovering_since:
+            raise invalid("kit", "is required after a restore, or it could be given a second time")
+        return shelf.take(store, arm)
+    kit = queries.find(trial, code)
+    is_there = kit and kit.status in (KitStatus.AT_SITE, KitStatus.IN_TRANSIT)
+    if kit is None or not is_there or kit.site_id != shelf.site_id:
+        raise invalid("kit", "is not one of this site's unused kits")
+    if kit.arm != arm:
+        raise invalid("kit", "holds another arm than the one given; check both against the source")
+    shelf.review(store, less_one_of=arm if kit.status == KitStatus.AT_SITE else None)
+    return kit.code

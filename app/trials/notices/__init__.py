@@ -1,0 +1,1 @@
+"""A trial's notices and webhooks. `app.integrations` sends them."""

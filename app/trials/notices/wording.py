@@ -1,0 +1,111 @@
+"""The notices that a trial raises: who gets each, and what it says."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from app.access.roles import Role
+from app.audit.events import MANUAL, Event, timestamp
+from app.integrations.notices import Notice, NoticeType
+from app.protocol.time_zones import local_time
+from app.trials.patients.queries import Patient
+from app.trials.trial import Trial
+
+_SEE_PATIENTS = (Role.ADMIN, Role.SITE, Role.PHARMACIST, Role.MONITOR, Role.STATISTICIAN)
+_MANAGE = (Role.ADMIN, Role.MONITOR)
+
+
+def notice(
+    trial: Trial,
+    kind: NoticeType,
+    roles: tuple[Role, ...],
+    site_id: str | None,
+    subject: str,
+    text: str,
+    **data: Any,
+) -> Notice:
+    """Names the trial, and marks a rehearsal."""
+    is_rehearsal = trial.protocol.rehearsal
+    subject = f"[{trial.id}{', rehearsal' * is_rehearsal}] {subject}"
+    return Notice(
+        kind, roles, trial.id, subject, text, site_id, {**data, "rehearsal": is_rehearsal}
+    )
+
+
+def randomized(trial: Trial, patient: Patient, event: Event) -> Notice:
+    is_manual = patient.basis == MANUAL
+    what = "allocated by hand" if is_manual else "randomized"
+    made = {"manual": is_manual, "allocated_at": timestamp(patient.allocated_at)}
+    return _about(trial, NoticeType.RANDOMIZED, patient, event, what, **made)
+
+
+def unblinded(trial: Trial, patient: Patient, event: Event) -> Notice:
+    return _about(trial, NoticeType.UNBLINDED, patient, event, "unblinded in an emergency")
+
+
+def voided(trial: Trial, patient: Patient, event: Event) -> Notice:
+    return _about(trial, NoticeType.VOIDED, patient, event, "voided")
+
+
+def transferred(trial: Trial, patient: Patient, event: Event) -> Notice:
+    return _about(trial, NoticeType.TRANSFERRED, patient, event, "received by transfer")
+
+
+def filling(
+    trial: Trial, site_id: str, at_site: int, in_trial: int, added: int = 1
+) -> Iterator[Notice]:
+    """When the latest patients take a site or the trial to nine tenths of its capacity, or fill it."""
+    for kind, site, enrolled, capacity in (
+        (NoticeType.SITE_FILLING, site_id, at_site, trial.site(site_id).capacity),
+        (NoticeType.TRIAL_FILLING, None, in_trial, trial.protocol.capacity),
+    ):
+        if capacity and any(
+            enrolled - added < mark <= enrolled for mark in (-(-9 * capacity // 10), capacity)
+        ):
+            who, roles = (
+                (_name(trial, site), (*_MANAGE, Role.SITE)) if site else ("The trial", _MANAGE)
+            )
+            subject = f"{who} is {'full' if enrolled == capacity else 'nearly full'}"
+            text = f"{who} has {enrolled:,} of {capacity:,} patients. An amendment can raise that."
+            yield notice(
+                trial, kind, roles, site, subject, text, enrolled=enrolled, capacity=capacity
+            )
+
+
+def stock_low(trial: Trial, site_id: str, *, can_enrol: bool) -> Notice:
+    """Not for the site, which would learn that its last patient had the scarcest arm."""
+    name = _name(trial, site_id)
+    subject = f"{name} {'is low on kits' if can_enrol else 'has too few kits to enrol'}"
+    text = f"{subject}. The supplier can see what it needs, and send more."
+    roles = (Role.ADMIN, Role.SUPPLIER)
+    return notice(trial, NoticeType.STOCK_LOW, roles, site_id, subject, text, can_enrol=can_enrol)
+
+
+def kits_sent(trial: Trial, site_id: str, shipment: int, count: int) -> Notice:
+    subject = f"Kits are on their way to {_name(trial, site_id)}"
+    text = f"Shipment {shipment} has {count:,} kit{'s' * (count != 1)}. Confirm when it arrives."
+    roles, data = (Role.SITE, Role.PHARMACIST), {"shipment": shipment, "count": count}
+    return notice(trial, NoticeType.KITS_SENT, roles, site_id, subject, text, **data)
+
+
+def _about(
+    trial: Trial, kind: NoticeType, patient: Patient, event: Event, what: str, **data: Any
+) -> Notice:
+    site, content = trial.site(patient.current_site), event.content
+    name, by, at = site.name or site.id, content["actor"]["name"], content["at"]
+    when = f"{local_time(at, None):%Y-%m-%d %H:%M} UTC"
+    if site.time_zone:
+        when += f" ({local_time(at, site.time_zone):%Y-%m-%d %H:%M %Z})"
+    text = (
+        f"Patient {patient.current_id} was {what} at {name}.\n"
+        f"Recorded {when} by {by}.\n"
+        f"Receipt: {event.hash}"
+    )
+    data |= {"patient_id": patient.current_id, "sequence": patient.sequence}
+    subject = f"Patient {what} at {name}"
+    return notice(
+        trial, kind, _SEE_PATIENTS, site.id, subject, text, receipt=event.hash, by=by, **data
+    )
+
+
+def _name(trial: Trial, site_id: str) -> str:
+    return trial.site(site_id).name or site_id
