@@ -15,7 +15,7 @@ from app.jobs.processes import keeping_a_worker
 from app.memory import collect_seldom
 from app.server import process
 from app.server.application import create_app
-from app.storage.settings import Settings
+from app.storage.settings import Outbound, Settings
 from app.storage.store import open_store
 from tests.support import jobs
 from tests.support.browser import NO_BROWSER
@@ -45,7 +45,7 @@ def data_dir(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def store(data_dir):
-    with open_store(Settings(data_dir)) as store:
+    with open_store(Settings(data_dir, outbound=Outbound(hosts="127.0.0.1"))) as store:
         yield store
 
 

@@ -67,5 +67,11 @@ def kit_rows(state: TrialState) -> Iterator[Sequence[Cell]]:
     yield list(KIT_COLUMNS)
     for _, kit in sorted(state.kits.by_key.items()):
         expires = kit.expires.isoformat() if kit.expires else None
-        where = [str(kit.status), kit.withdrawn, kit.site_id, kit.shipment, kit.given_in]
+        where: list[Cell] = [
+            str(kit.status),
+            kit.withdrawn,
+            kit.site_id,
+            kit.shipment,
+            kit.given_in,
+        ]
         yield [kit.code, kit.arm, kit.batch, expires, *where, holders.get(kit.code)]

@@ -18,7 +18,7 @@ def demo(port: int | None, then_exit: bool) -> None:
     """Randomize a synthetic two-centre trial on a scratch database, and keep serving."""
     from app.access import tokens
     from app.access.roles import COMMAND_LINE, Role
-    from app.cli import demo_people, demo_trial
+    from app.cli import demo_kits, demo_people, demo_trial
     from app.server import process
     from app.storage.store import Store
 
@@ -33,6 +33,7 @@ def demo(port: int | None, then_exit: bool) -> None:
         keep_serving = False
         try:
             demo_trial.run(process.address(listener), admin)
+            demo_kits.run(store)
             demo_people.add(store, process.address(listener))
             keep_serving = not then_exit
         finally:

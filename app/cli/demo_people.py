@@ -17,12 +17,18 @@ from app.trials.patients.requests import Enrolment
 _DRAFT = "parkinson-2"
 _ACCOUNTS: dict[str, list[tuple[Role, str | None, str | None]]] = {
     "manager": [(Role.ADMIN, None, None)],
-    "site": [(Role.SITE, "parkinson", "centre-2"), (Role.SITE, "depression", "north")],
-    "statistician": [
-        (Role.STATISTICIAN, trial, None) for trial in ("parkinson", "depression", _DRAFT)
+    "site": [
+        (Role.SITE, "parkinson", "centre-2"),
+        (Role.SITE, "depression", "north"),
+        (Role.SITE, "migraine", "riverside"),
     ],
-    "monitor": [(Role.MONITOR, trial, None) for trial in ("parkinson", "depression")],
+    "statistician": [
+        (Role.STATISTICIAN, trial, None)
+        for trial in ("parkinson", "depression", "migraine", _DRAFT)
+    ],
+    "monitor": [(Role.MONITOR, trial, None) for trial in ("parkinson", "depression", "migraine")],
     "pharmacist": [(Role.PHARMACIST, "depression", "north")],
+    "supplier": [(Role.SUPPLIER, "migraine", None)],
 }
 
 

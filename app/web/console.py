@@ -12,11 +12,15 @@ from app.web.pages import (
     analysis,
     design,
     enrolment,
+    identity,
     imports,
+    notices,
     oversight,
     patients,
     people,
     protocols,
+    stock,
+    supply,
     trials,
 )
 
@@ -31,6 +35,10 @@ _PAGES = (
     enrolment,
     imports,
     patients,
+    identity,
+    stock,
+    supply,
+    notices,
     oversight,
     analysis,
 )

@@ -25,6 +25,13 @@ def tabs(person: Person, trial: TrialView, path: str) -> list[Tab]:
         found |= {
             f"/sites/{s}{ending}": f"{title}: {s}" if len(sites) > 1 else title for s in sites
         }
+    if trial.protocol.kits:
+        sites = list(dict.fromkeys(membership.site for membership in held if membership.site))
+        found |= {f"/sites/{s}/stock": f"Stock: {s}" if len(sites) > 1 else "Stock" for s in sites}
+        if roles & {Role.SUPPLIER, Role.STATISTICIAN}:
+            found["/kits"] = "Kits"
+        elif Role.MONITOR in roles or person.is_admin:
+            found["/stock"] = "Kits"
     if Role.STATISTICIAN in roles or person.is_admin:
         found["/design"] = "Design"
     if Role.STATISTICIAN in roles:

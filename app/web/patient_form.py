@@ -15,7 +15,10 @@ def covariates(page: Page, trial: TrialView) -> dict[str, str]:
 
 
 def enrolment(page: Page, trial: TrialView) -> dict[str, Any]:
-    return {**page.fields("patient_id"), "covariates": covariates(page, trial)}
+    asked = [criterion.id for criterion in trial.protocol.eligibility]
+    answers = {name: page.form.get(f"eligibility.{name}") for name in asked}
+    values = {"covariates": covariates(page, trial), "eligibility": answers}
+    return {**page.fields("patient_id"), **values}
 
 
 def fill(page: Page, values: Mapping[str, Value]) -> None:

@@ -46,6 +46,7 @@ def _weights(text: str) -> dict[str, Any]:
 
 TEXT = Codec(str, str)
 FLAG = Codec(bool, lambda value: "on" if value else "")
+YES_NO = Codec(lambda text: text != "no", lambda value: "" if value else "no")
 NUMBER = Codec(_number, _digits)
 NUMBERS = Codec(_numbers, lambda values: ", ".join(map(_digits, values)))
 LINES = Codec(_lines, lambda values: "\n".join(map(str, values)))
@@ -68,6 +69,7 @@ class Choice(dict[str, dict[str, Any]]):
 
 class Rows(NamedTuple):
     shape: dict[str, Any]
+    has_spares: bool = False  # The form offers blank rows, which do not count.
 
 
 RULE = {
@@ -93,7 +95,14 @@ RULE = {
     "cohort_size": NUMBER,
     "period_centre": TEXT,
 }
-SITE = {"id": TEXT, "capacity": NUMBER, "rule": RULE}
+SITE = {"id": TEXT, "name": TEXT, "time_zone": TEXT, "capacity": NUMBER, "rule": RULE}
+# These can be amended.
+CONDUCT = {
+    "capacity": NUMBER,
+    "eligibility": Rows({"id": TEXT, "text": TEXT, "expect": YES_NO}, has_spares=True),
+    "patient_ids": {"unique": TEXT, "format": TEXT},
+    "low_stock": NUMBER,
+}
 _RANGE = {"name": TEXT, "min": NUMBER, "max": NUMBER}
 PROTOCOL = {
     "id": TEXT,
@@ -117,6 +126,8 @@ PROTOCOL = {
     "sites": Rows(SITE),
     "history": TEXT,
     "blinding": TEXT,
+    "kits": FLAG,
+    **CONDUCT,
     "rehearsal": FLAG,
     "acknowledge_predictable": FLAG,
 }
@@ -128,7 +139,8 @@ def read(form: Form, shape: Any, path: str = "") -> Any:
         text = form.get(path, "").strip()
         return shape.read(text) if text else None
     if isinstance(shape, Rows):
-        return [read(form, shape.shape, f"{path}[{i}]") or {} for i in rows(form, path)]
+        found = [read(form, shape.shape, f"{path}[{i}]") or {} for i in rows(form, path)]
+        return [row for row in found if row.keys() - {"expect"}] if shape.has_spares else found
     if isinstance(shape, Choice):
         kind = form.get(f"{path}.type", "")
         return {"type": kind, **(read(form, shape.get(kind, {}), path) or {})} if kind else None
@@ -155,6 +167,12 @@ def write(document: Any, shape: Any, path: str = "") -> Iterator[tuple[str, str]
 def rows(form: Form, path: str) -> list[int]:
     pattern = re.compile(rf"{re.escape(path)}\[([0-9]{{1,4}})\]")
     return sorted({int(found[1]) for name in form if (found := pattern.match(name))})
+
+
+def rows_with_spares(form: Form, path: str) -> range:
+    """Those that have been filled in, and two more."""
+    filled = rows({name: value for name, value in form.items() if value.strip()}, path)
+    return range(max(filled, default=-1) + 3)
 
 
 def without_row(form: Form, row: str) -> dict[str, str]:

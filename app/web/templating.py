@@ -8,13 +8,18 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from app import __version__
 from app.formats.numbers import fixed, p_value, shown, significant
 from app.protocol import wording
+from app.protocol.conduct_wording import conduct_facts
+from app.protocol.time_zones import local_time
 from app.reports import event_wording
 from app.web.errors import anchor
+from app.web.protocol_form import rows_with_spares
 
 
-def when(moment: datetime | str) -> str:
+def when(moment: datetime | str, zone: str | None = None) -> str:
+    """In UTC and, given a site's zone, in that too."""
     moment = datetime.fromisoformat(moment) if isinstance(moment, str) else moment
-    return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+    local = f" ({local_time(moment, zone):%Y-%m-%d %H:%M %Z}, {zone})" if zone else ""
+    return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M} UTC{local}"
 
 
 def twice(value: str) -> tuple[str, str]:
@@ -41,3 +46,4 @@ TEMPLATES.filters |= {
 }
 TEMPLATES.filters |= {"pairs": event_wording.pairs}
 TEMPLATES.globals |= {"version": __version__, "wording": wording, "event_wording": event_wording}
+TEMPLATES.globals |= {"conduct_facts": conduct_facts, "rows_with_spares": rows_with_spares}

@@ -15,16 +15,29 @@ from app.access.guard import stated_roles
 from tests.support import jobs
 from tests.support.pages import fields_of
 from tests.support.routes import PUBLIC, D, P, S, T
-from tests.support.twins import ARMS, BLINDED_ROLES, PATIENT, appearance, make_twins
+from tests.support.twins import ARMS, BLINDED_ROLES, HOOK, PATIENT, appearance, make_twins
 
 WHY = {"reason": "For the record"}
-GUESS = {"patient_id": "M", "covariates": PATIENT, "arm": ARMS[0], **WHY}
+ELIGIBLE = {"covariates": PATIENT, "eligibility": {"consent": True}}
+GUESS = {"patient_id": "M", **ELIGIBLE, "arm": ARMS[0], **WHY}
 # Any other route is sent WHY.
 BODIES = {
-    P: [{"patient_id": name, "covariates": PATIENT} for name in ("New", "M", "P1", "P2")],
-    P + "/check": [{"patient_id": name, "covariates": PATIENT} for name in ("Next", "M", "P1")],
+    P: [{"patient_id": name, **ELIGIBLE} for name in ("New", "M", "P1", "P2")],
+    P + "/check": [{"patient_id": name, **ELIGIBLE} for name in ("Next", "M", "P1", "M-")],
     P + "/{patient_id}/responses": [{"value": 7}],
-    P + "/{patient_id}/corrections": [{"covariates": {"age": 71}, **WHY}],
+    P + "/{patient_id}/corrections": [
+        {"covariates": {"age": 71}, **WHY},
+        {
+            "covariates": {"age": 17},
+            "outside_range": True,
+            "eligibility": {"consent": False},
+            **WHY,
+        },
+    ],
+    P + "/{patient_id}/transfer": [{"site": "south", **WHY}],
+    S + "/damaged-kits": [{"kit": "SPARE", **WHY}],
+    T + "/webhooks": [HOOK],
+    "/v1/deliveries/resend": [{"ids": []}],
     S + "/manual-allocations": [GUESS],
     S + "/responses/import": ["patient_id,value\nQ0,5\n"],
     S + "/allocations/import": [f"patient_id,arm,age,stage\nE1,{ARMS[0]},50,I\n"],
@@ -34,13 +47,19 @@ BODIES = {
 }
 PAGE = "/trials/{trial}"
 AT_SITE = PAGE + "/sites/{site}"
-VALUES = {"covariates.age": "72", "covariates.stage": "II"}
+VALUES = {"covariates.age": "72", "covariates.stage": "II", "eligibility.consent": "yes"}
 FORMS = {
     "/account": {"again": "x"},
     AT_SITE + "/enrol": {"patient_id": "Typed", **VALUES},
     AT_SITE + "/by-hand": {"patient_id": "M", "arm": ARMS[0], "confirmed": "1", **VALUES, **WHY},
     AT_SITE + "/patients/{sequence}": {"value": "7"},
     AT_SITE + "/patients/{sequence}/correct": {**VALUES, **WHY},
+    AT_SITE + "/patients/{sequence}/eligibility": {**VALUES, **WHY},
+    AT_SITE + "/patients/{sequence}/id": {"patient_id": "Renamed", **WHY},
+    AT_SITE + "/patients/{sequence}/transfer": {"site": "south", **WHY},
+    AT_SITE + "/stock": {"kit": "SPARE", **WHY},
+    PAGE + "/webhooks": HOOK,
+    "/deliveries": {"resend": "0"},
     PAGE + "/access/token": {"name": "typed", "role": "monitor"},
     PAGE + "/access/person": {"name": "Twin guest", "login": "twin-guest", "role": "monitor"},
 }
@@ -65,8 +84,14 @@ UNBLINDINGS = {P + "/{patient_id}/unblind", AT_SITE + "/patients/{sequence}/acti
 def turn(route):
     """Changes come before reads, and what cannot be undone comes after what it would prevent."""
     method, path, _ = route
+    if path.endswith(("/lock", "/unlock")) and method != "GET":
+        return 4, False, False
+    if path.endswith(("/id", "/transfer")) and method != "GET":
+        return 2.5, False, False
     if path.endswith(("/close", "/void", "/remove", "/revoke")) and method != "GET":
         return 3, path == T + "/close", path.startswith("/v1")
+    if path.endswith(("/kit", "/kits")) and method != "GET":
+        return -1, False, False
     return (2 if method == "GET" else path.endswith(("/pause", "/resume"))), False, False
 
 
@@ -92,7 +117,12 @@ def send(twin, role, method, path, address):
 
 def visit(twin, role, method, path):
     names = re.findall(r"\{(\w+)\}", path)
-    for values in product(*(twin.parameters[name] for name in names)):
+    # A patient who is renamed or moved cannot be reached again, so these have their own.
+    own = {"patient_id": ["Q0"], "sequence": [13 + path.endswith("/id")]}
+    parameters = twin.parameters | (own if path.endswith(("/id", "/transfer")) else {})
+    if "webhook_id" in names:  # The route removes one, and the page the other.
+        parameters["webhook_id"] = [parameters["webhook_id"][path.startswith("/v1")]]
+    for values in product(*(parameters[name] for name in names)):
         given = dict(zip(names, values, strict=True))
         name = path.replace("{action}", given.get("action", ""))
         for reply in send(twin, role, method, path, path.format(**given)):

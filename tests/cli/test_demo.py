@@ -20,6 +20,9 @@ def test_the_demo_runs_both_centres_and_keeps_serving(installation):
         assert site["responses"] > 0.8 * site["n"]
         assert re.search(rf"{name} .* {site['loss']:.2f} +{site['bias']:.3f}\n", demo.output)
 
+    demo.expect(r"HAR-004 is refused: eligibility.consent")
+    assert len(set(re.findall(r"is given kit (\S+)", demo.output))) == 6
+
     password = demo.expect(r"Password: +(\S+)\n")[1]
     for login in demo.expect(r"User names: (.*)")[1].split(", "):
         home = Visitor(api.address).submit("/sign-in", login=login, password=password)

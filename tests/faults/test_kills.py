@@ -14,10 +14,10 @@ import pytest
 from app.storage.database import open_database
 from app.storage.settings import Settings
 from tests.support.client import ok, refused
-from tests.support.load import RULE, SITES, SiteClient, assert_sound
+from tests.support.load import RULE, SITES, SiteClient, assert_kits_sound, assert_sound
 from tests.support.processes import wait_for
 
-CLIENTS, MOST_PATIENTS, PATIENT = 6, 50_000, {"age": 70, "stage": "II"}
+CLIENTS, PATIENT = 6, {"age": 70, "stage": "II"}
 
 
 def kill_database(installation, with_children):
@@ -31,7 +31,13 @@ def kill_database(installation, with_children):
 def test_every_acknowledged_allocation_survives(installation, rng, kills):
     service = installation.serve()
     address = service.address
-    trial = installation.api(service).trial(rule=RULE, sites=[{"id": site} for site in SITES])
+    trial = installation.api(service).trial(
+        rule=RULE, sites=[{"id": site} for site in SITES], kits=True
+    )
+    per_arm = 300 + 40 * kills  # Far more than are used before the last kill
+    for site in SITES:
+        trial.stock_up(per_arm, site)
+        trial.stock_up(10 * kills, site, expires="2001-01-01")
     numbers, done, acknowledged, outcomes = itertools.count(), threading.Event(), {}, []
 
     def until_answered(send, i):
@@ -48,7 +54,7 @@ def test_every_acknowledged_allocation_survives(installation, rng, kills):
         return wait_for(attempt, "an answer")
 
     def run(client):
-        while not done.is_set() and (i := next(numbers)) < MOST_PATIENTS:
+        while not done.is_set() and (i := next(numbers)) < 3 * per_arm:
             acknowledged[i] = until_answered(client.enrol, i)
             until_answered(client.respond, i)
 
@@ -74,7 +80,7 @@ def test_every_acknowledged_allocation_survives(installation, rng, kills):
 
     assert len(assert_sound(trial, acknowledged.values())) == len(acknowledged)
     assert trial.report()["overall"]["responses"] == len(acknowledged)
-    assert ok(trial.call("monitor", "GET", "/verification"))["holds"]
+    assert_kits_sound(trial, acknowledged.values())
     client = SiteClient(trial)
     for i, first in acknowledged.items():
         assert ok(client.enrol(address, i)) == first

@@ -93,8 +93,28 @@ class Trial:
         site = site or self.first_site
         return self.call(role, method, f"/sites/{site}{path}", body, site, **options)
 
+    @property
+    def answers(self):
+        """Those of an eligible patient."""
+        return {each["id"]: each["expect"] for each in self.protocol.get("eligibility", [])}
+
+    def supply(self, path, body):
+        return self.call("supplier", "POST", path, body)
+
+    def stock_up(self, per_arm, site=None, **packing):
+        """Put kits on a site's shelf, and give each one's arm by its code."""
+        order = {"per_arm": per_arm, "site": site or self.first_site, **packing}
+        return {k["code"]: k["arm"] for k in ok(self.supply("/kits/generate", order), 201)["kits"]}
+
+    def kits(self):
+        return {kit["code"]: kit for kit in self.everything("/kits", "supplier", limit=10_000)}
+
+    def verdict(self):
+        return ok(self.call("monitor", "GET", "/verification"))
+
     def enrol(self, patient_id, covariates, site=None):
         body = {"patient_id": patient_id, "covariates": covariates}
+        body |= {"eligibility": self.answers} if self.answers else {}
         return self.at_site("POST", "/patients", body, site)
 
     def enrol_many(self, rng, count, site=None, prefix="P"):

@@ -10,6 +10,7 @@ from app.protocol.rules import Rule
 AGE = {"name": "age", "type": "continuous", "min": 18, "max": 110, "cuts": [65]}
 STAGE = {"name": "stage", "type": "categorical", "levels": ["I", "II", "III"]}
 SCORE = {"name": "score", "better": "lower"}
+CONSENT = {"id": "consent", "text": "Has consent been given?", "expect": True}
 VISITS = {**SCORE, "visits": ["m1", "m2", "m3"], "correlation": {"type": "ar1", "rho": 0.5}}
 
 COINS = [

@@ -55,3 +55,18 @@ def assert_sound(trial, acknowledged):
     receipts = [event["hash"] for event in events if event["type"] == "patient_allocated"]
     assert receipts == [item["receipt"] for item in items]
     return items
+
+
+def assert_kits_sound(trial, acknowledged):
+    """Every allocation has a kit of its own: of its arm, from its site, and in date."""
+    items, kits = trial.allocations(), trial.kits()
+    given = [code for item in items for code in item["kits"]]
+    assert len(given) == len(set(given))
+    assert set(given) == {code for code, kit in kits.items() if kit["status"] == "given"}
+    for item in items:
+        for kit in map(kits.get, item["kits"]):
+            assert (kit["arm"], kit["site"], kit["expires"]) == (item["arm"], item["site"], None)
+    first = {item["patient_id"]: item["kit"] for item in items}
+    assert all(reply["kit"] == first[reply["patient_id"]] for reply in acknowledged)
+    assert trial.verdict()["holds"]
+    return items

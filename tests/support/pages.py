@@ -59,6 +59,7 @@ class Visitor:
     def enrol(self, trial, patient_id, covariates, site="north"):
         """As far as the page that asks for confirmation."""
         fields = {f"covariates.{name}": value for name, value in covariates.items()}
+        fields |= {f"eligibility.{n}": "yes" if a else "no" for n, a in trial.answers.items()}
         return self.submit(f"/trials/{trial.id}/sites/{site}/enrol", fields, patient_id=patient_id)
 
 

@@ -1,6 +1,6 @@
 """Which roles may use each route. A route that is missing here fails the tests."""
 
-ROLES = ["admin", "site", "monitor", "pharmacist", "statistician"]
+ROLES = ["admin", "site", "monitor", "pharmacist", "statistician", "supplier"]
 T = "/v1/trials/{trial}"
 S = T + "/sites/{site}"
 P = S + "/patients"
@@ -77,6 +77,27 @@ RULES = {
     ("GET", T + "/audit.zip"): ["statistician"],
     ("GET", T + "/audit.pdf"): ["monitor", "statistician"],
     ("GET", T + "/verification"): ["monitor", "statistician"],
+    ("POST", T + "/lock"): ["admin"],
+    ("POST", T + "/unlock"): ["admin"],
+    ("POST", P + "/{patient_id}/transfer"): ["site"],
+    ("POST", P + "/{patient_id}/kits"): ["site"],
+    ("POST", T + "/kits"): ["supplier"],
+    ("POST", T + "/kits/import"): ["supplier"],
+    ("POST", T + "/kits/generate"): ["supplier"],
+    ("POST", T + "/kits/withdraw"): ["supplier"],
+    ("POST", T + "/shipments"): ["supplier"],
+    ("GET", T + "/kits"): ["statistician", "supplier"],
+    ("GET", T + "/kits.csv"): ["statistician", "supplier"],
+    ("GET", T + "/kits/inventory"): ["statistician", "supplier"],
+    ("GET", T + "/stock"): ROLES,
+    ("POST", S + "/shipments/{shipment}/receive"): ["site", "pharmacist"],
+    ("POST", S + "/damaged-kits"): ["site", "pharmacist"],
+    ("GET", T + "/notices"): ROLES,
+    ("POST", T + "/webhooks"): ["admin"],
+    ("GET", T + "/webhooks"): ["admin"],
+    ("POST", T + "/webhooks/{webhook_id}/remove"): ["admin"],
+    ("GET", "/v1/deliveries"): ["admin"],
+    ("POST", "/v1/deliveries/resend"): ["admin"],
 }
 
 # Each page, with the methods that it takes.
@@ -119,6 +140,26 @@ _PAGES = [
     (_P + "/allocation", VIEW, ["site"]),
     (_P + "/correct", FORM, ["site"]),
     (_P + "/actions/{action}", FORM, ["site"]),
+    (_P + "/id", FORM, ["site"]),
+    (_P + "/eligibility", FORM, ["site"]),
+    (_P + "/transfer", FORM, ["site"]),
+    (_P + "/kit", FORM, ["site"]),
+    (_S + "/stock", FORM, ["pharmacist", "site"]),
+    (_S + "/stock/{shipment}", ["POST"], ["pharmacist", "site"]),
+    (_T + "/stock", VIEW, ["admin", *_AUDITORS]),
+    (_T + "/kits", VIEW, ["statistician", "supplier"]),
+    (_T + "/kits.csv", VIEW, ["statistician", "supplier"]),
+    (_T + "/kits/generate", FORM, ["supplier"]),
+    (_T + "/kits/upload", FORM, ["supplier"]),
+    (_T + "/kits/send", FORM, ["supplier"]),
+    (_T + "/kits/withdraw", FORM, ["supplier"]),
+    (_T + "/lock", FORM, ["admin"]),
+    (_T + "/unlock", FORM, ["admin"]),
+    (_T + "/webhooks", FORM, ["admin"]),
+    (_T + "/webhooks/{webhook_id}/remove", FORM, ["admin"]),
+    ("/notices", VIEW, ROLES[::-1]),
+    ("/notices/email", FORM, ROLES[::-1]),
+    ("/deliveries", FORM, ["admin"]),
     (_T + "/trail", VIEW, _AUDITORS),
     (_T + "/audit", FORM, _AUDITORS),
     (_T + "/audit.pdf", VIEW, _AUDITORS),

@@ -13,6 +13,7 @@ from tests.support.pages import Visitor
 BLINDED_ROLES = ["admin", "site", "monitor"]
 ARMS = ["hydrocortisone 200mg", "placebo"]
 PATIENT = {"age": 70, "stage": "II"}
+HOOK = {"url": "http://127.0.0.1:9/hook"}  # No worker that may call it is ever started.
 # How people write of each arm: by some form of its name, and in words that no mask could find.
 _NAMED = {ARMS[0]: ["hydrocortisone", "Hydrocortisone100mg"], ARMS[1]: ["placebo", "PLACEBOS"]}
 _HINTED = {ARMS[0]: "the steroid, as the high glucose suggested", ARMS[1]: "a dummy"}
@@ -27,6 +28,8 @@ _INCIDENTAL = {
     r"|\d{1,2} [A-Z][a-z]{2} \d{4}(?:,? \d\d:\d\d)?",
     "secret": r"(?:eq_|/invitation/|values=|name=\"values\" value=\")[\w-]{20,}",
     "hash": r"(?<![\w.])[mp]?[0-9a-f]{10,}\b",  # A chart's ids have a letter first.
+    "kit": r"\bK[2-9A-Z]{3}-[2-9A-Z]{3}\b",
+    "notice": r"msg_\w+|whsec_[\w+/=]+",
     "code": r"\b[2-9A-Z]{4}-[2-9A-Z]{4}\b",
     "trial": r"twin-\d",
 }
@@ -38,14 +41,33 @@ class Twin:
     def __init__(self, api, store, number, admin):
         self.api, self._store, self.number = api, store, number
         self.trial = api.trial(
-            f"{number:064x}", id=f"twin-{number}", arms=ARMS, blinding="blinded", rule=_RULE
+            f"{number:064x}",
+            id=f"twin-{number}",
+            arms=ARMS,
+            blinding="blinded",
+            rule=_RULE,
+            kits=True,
+            capacity=500,
+            eligibility=[designs.CONSENT],
+            sites=[{"id": "north", "name": "North", "time_zone": "Asia/Tokyo"}, {"id": "south"}],
         )
+        self._supply(self.trial)
         self.visitors = {"admin": admin} | {
             role: Visitor.in_role(store, self.trial, role, name=f"Twin {role}")
             for role in ("site", "monitor")
         }
         self.csrf = {role: visitor.csrf for role, visitor in self.visitors.items()}
         self._enrol(self.trial, np.random.default_rng(4))
+
+    def _supply(self, trial):
+        """Each arm has its own batches and expiry. There is enough that stock never runs short."""
+        for arm, year in zip(ARMS, (2998, 2999), strict=True):
+            for batch in (arm, f"{arm} bad"):
+                trial.stock_up(0, counts={arm: 40}, batch=batch, expires=f"{year}-01-01")
+        spare = {"code": "SPARE", "arm": ARMS[self.number % 2], "site": "north"}
+        ok(trial.supply("/kits", {"kits": [{**spare, "expires": "2001-01-01"}]}), 201)
+        ok(trial.supply("/kits/generate", {"per_arm": 3}), 201)
+        ok(trial.supply("/shipments", {"site": "north", "counts": {spare["arm"]: 2}}), 201)
 
     def _enrol(self, trial, rng):
         given = ARMS[self.number % 2]
@@ -56,6 +78,7 @@ class Twin:
             ok(trial.respond(f"P{i}", round(rng.normal(30, 5), 1)), 201)
         ok(trial.at_site("GET", f"/codes/{self.code}", role="pharmacist"))
         manual = {"patient_id": "M", "covariates": PATIENT, "arm": given, "reason": _HINTED[given]}
+        manual["eligibility"] = trial.answers
         ok(trial.at_site("POST", "/manual-allocations", manual, role="pharmacist"), 201)
         self.arms = {made["patient_id"]: made["arm"] for made in trial.allocations()}
 
@@ -70,6 +93,10 @@ class Twin:
         why = f"{unblinded} collapsed on {_NAMED[arm][0]}"
         change = {"sites": [{"id": "north", "capacity": 99}], "reason": why}
         ok(trial.as_admin("POST", "/amendments", change), 201)
+        recall = {"batch": f"{ARMS[0]} bad", "reason": f"Found to be {_HINTED[arm]}"}
+        ok(trial.supply("/kits/withdraw", recall))
+        first = ok(trial.patient(corrected))["kit"]
+        ok(trial.act(corrected, "kits", replaces=first, reason="Dropped"), 201)
         trial.enrol_many(np.random.default_rng(5), 2, prefix="Q")
         # The service now rebuilds its history and a replay does not, so they round differently.
         ok(trial.upload("responses", "patient_id,value\nE1,28.3\n"))
@@ -91,6 +118,8 @@ class Twin:
             "token_id": [ok(trial.as_admin("POST", "/tokens", grant), 201)["id"]],
             "person_id": [spare.id],
             "role_id": [role_id],
+            "shipment": [1],
+            "webhook_id": [ok(trial.as_admin("POST", "/webhooks", HOOK), 201)["id"] for _ in "ab"],
             "kind": ["html", "pdf"],
             "change": ["pause", "resume"],
             "action": ["unblind", "withdraw", "disable"],

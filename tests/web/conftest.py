@@ -45,7 +45,15 @@ class Busy:
             arms=["verumab", "shamol"],
             blinding="blinded",
             response=designs.VISITS,
+            kits=True,
+            eligibility=[{**designs.CONSENT, "text": MARKUP}],
+            sites=[{"id": "north", "name": MARKUP, "time_zone": "Asia/Kolkata"}, {"id": "south"}],
         )
+        trial.stock_up(20, expires="2999-12-31")
+        ok(trial.supply("/kits/generate", {"per_arm": 4, "batch": MARKUP}), 201)
+        for _ in range(2):
+            ok(trial.supply("/shipments", {"site": "north", "per_arm": 2}), 201)
+        hook = ok(trial.as_admin("POST", "/webhooks", {"url": "http://127.0.0.1:9/hook"}), 201)
         rng = np.random.default_rng(7)
         self.code = ok(trial.enrol(MARKUP, {"age": 46, "stage": "II"}), 201)["code"]
         for made in trial.enrol_many(rng, 14):
@@ -66,6 +74,7 @@ class Busy:
         token = ok(trial.as_admin("POST", "/tokens", {"name": MARKUP, "role": "monitor"}), 201)
         self.ids = {"person_id": spare.id, "role_id": role_id, "token_id": token["id"]}
         self.ids |= {"job": jobs.finished_study(store, trial), "kind": "pdf"}
+        self.ids |= {"shipment": 1, "webhook_id": hook["id"]}
         self._confirmation = (
             self.visitors["site"].enrol(trial, "New", {"age": 50, "stage": "I"}).url
         )

@@ -39,6 +39,8 @@ ELABORATE = {
     "sites": [
         {
             "id": "north",
+            "name": "St Thomas' Hospital",
+            "time_zone": "Europe/London",
             "capacity": 9,
             "rule": {"coin": {"type": "blocks", "sizes": [2, 4], "strata": []}},
         },
@@ -46,6 +48,11 @@ ELABORATE = {
     ],
     "blinding": "blinded",
     "acknowledge_predictable": True,
+    "capacity": 50,
+    "eligibility": [designs.CONSENT, {"id": "pregnant", "text": "Pregnant?", "expect": False}],
+    "patient_ids": {"unique": "trial", "format": "AAA-999"},
+    "kits": True,
+    "low_stock": 0,
 }
 
 
@@ -121,7 +128,11 @@ def test_rows_are_added_and_removed_and_the_rule_is_explained(admin):
     form = fields_of(admin.get(NEW, example="parkinson"))
     form = fields_of(admin.submit(NEW, form, do="add sites"))
     reply = admin.submit(NEW, {**form, "sites[2].id": "east"}, do="remove sites[0]")
-    ids = {name: value for name, value in fields_of(reply).items() if name.endswith("].id")}
+    ids = {
+        name: value
+        for name, value in fields_of(reply).items()
+        if re.fullmatch(r"sites.*\]\.id", name)
+    }
     assert ids == {"sites[0].id": "centre-2", "sites[1].id": "east"}
     assert "Atkinson's optimum biased coin favours" in text(reply)
     assert "simple randomization, with no balancing" not in text(reply)

@@ -9,6 +9,8 @@ from tests.support.routes import PAGES, ROLES
 
 # With these a form that gets through is refused as incomplete, so nothing changes.
 UNUSABLE = {"seed": "x", "receipts": "x", "replicates": "x", "again": "x", "version": "2"}
+UNUSABLE |= {"email": "x"}
+TAKE_AN_ARM = ("/by-hand", "/import-allocations")
 
 
 def send(visitor, method, address):
@@ -25,10 +27,10 @@ def test_only_the_stated_roles_get_through(api, busy, route):
     assert api.call(method, address, api.admin).status_code == 303
     for role, visitor in busy.visitors.items():
         # In a blinded trial, a site does not know the arm that it would have to record.
-        if role not in PAGES[route] or (
-            role == "site" and "pharmacist" in PAGES[route] and "{site}" in path
-        ):
+        if role not in PAGES[route] or (role == "site" and path.endswith(TAKE_AN_ARM)):
             assert "You cannot do this" in text(send(visitor, method, address), 403), role
+        elif path.endswith("/{shipment}"):  # It is only a button.
+            assert "Saved" in text(send(visitor, method, address))
         elif route != ("POST", "/trials/{trial}/sites/{site}/confirm"):
             assert send(visitor, method, address).status_code == (
                 200 if method == "GET" else 422

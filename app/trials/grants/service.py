@@ -1,11 +1,18 @@
 """Roles within one trial, for software and for people."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
+from sqlalchemy import Connection
+
 from app.access import invitations, people, tokens
 from app.access.roles import Caller, Role
 from app.protocol.fields import invalid
 from app.storage.store import Store
 from app.trials.grants.requests import PersonGrant, RoleGrant, TokenRequest
 from app.trials.trial import Trial, changing, reading
+
+Passed = TypeVar("Passed")
 
 
 def issue_token(
@@ -22,14 +29,22 @@ def list_tokens(store: Store, trial_id: str) -> tokens.TokenList:
         return tokens.listed(trial.db, trial.id)
 
 
-def add_person(store: Store, caller: Caller, trial_id: str, request: PersonGrant) -> str | None:
-    """Grant the role. For someone with no password yet, gives the path of their invitation."""
+def add_person(
+    store: Store,
+    caller: Caller,
+    trial_id: str,
+    request: PersonGrant,
+    pass_on: Callable[[Connection, people.Person, str], Passed],
+) -> Passed | None:
+    """Grant the role. For someone with no password yet, `pass_on` the path of their invitation."""
     with changing(store, trial_id) as trial:
         role = _role(trial, request)
         person = people.find_or_create(trial.db, caller.actor, request.login, request.name)
         _refuse_conflict(trial, {role, *(held.role for held in person.roles_in(trial.id))})
         people.grant(trial.db, caller.actor, person, role, trial.id, request.site, request.reason)
-        return None if person.has_password else invitations.invite(trial.db, caller.actor, person)
+        if person.has_password:
+            return None
+        return pass_on(trial.db, person, invitations.invite(trial.db, caller.actor, person))
 
 
 def _role(trial: Trial, request: RoleGrant) -> Role:

@@ -21,7 +21,7 @@ def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
     titles = {site.id: _words(site.name) for site in protocol.sites if site.name}
     _check_headings(table, sites, titles, site_id)
     own = {fold(name) for name in protocol.by_name if name != SITE or protocol.history != "pooled"}
-    notes = []
+    notes, known = [], "id or name" if titles else "id"
     for place, title in table.other_columns():
         if fold(title) in own or not (is_site(title) or is_place(title)):
             continue
@@ -43,7 +43,7 @@ def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
                 table.fault(row, column, f"must be '{site_id}', not '{shorten(name)}': {_APART}")
         if is_site(title) and len(sites) > 1 and names and not any(meant.values()):
             notes.append(
-                f"Column {column} holds '{shorten(names[0])}', which is like no site's {'id or name' if titles else 'id'}. "
+                f"Column {column} holds '{shorten(names[0])}', which is like no site's {known}. "
                 f"It was taken to mean {site_id}."
             )
     return notes

@@ -7,7 +7,17 @@ from datetime import date, datetime
 from enum import IntEnum
 from typing import Any, Self
 
-from sqlalchemy import ARRAY, ColumnElement, Text, bindparam, func, select, true, update
+from sqlalchemy import (
+    ARRAY,
+    BindParameter,
+    ColumnElement,
+    Text,
+    bindparam,
+    func,
+    select,
+    true,
+    update,
+)
 from sqlalchemy.dialects.postgresql import aggregate_order_by
 
 from app.audit.kit_state import KitStatus
@@ -30,7 +40,7 @@ class Shortage(IntEnum):
     OUT = 2
 
 
-def is_sound(day: Any) -> ColumnElement[bool]:
+def is_sound(day: date | BindParameter[date]) -> ColumnElement[bool]:
     return ~kits.c.withdrawn & (kits.c.expires.is_(None) | (kits.c.expires >= day))
 
 

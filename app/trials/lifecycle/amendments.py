@@ -9,6 +9,7 @@ from app.access.roles import Caller, Role
 from app.audit import chain
 from app.audit.concealment import Concealment
 from app.audit.events import EventType, serialize
+from app.protocol.eligibility import Criterion
 from app.protocol.fields import InvalidInput, Mistake, describe, fold, refuse
 from app.protocol.protocol import SITE, Protocol, Site
 from app.storage.store import Store
@@ -59,6 +60,14 @@ def versions(store: Store, caller: Caller, trial_id: str) -> ProtocolVersions:
             for content in (event.content for event in events)
         ]
     )
+
+
+def questions_at(store: Store, trial_id: str, version: int) -> list[Criterion]:
+    """The eligibility questions of one version of the protocol."""
+    with reading(store, trial_id) as trial:
+        kinds = (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
+        event = chain.read(trial.db, trial.id, limit=version, types=kinds)[-1]
+    return Protocol.model_validate(event.content["data"]["protocol"]).eligibility
 
 
 def _site_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:

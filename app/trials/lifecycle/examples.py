@@ -40,7 +40,33 @@ DEPRESSION: dict[str, Any] = {
     "blinding": "blinded",
 }
 
+MIGRAINE: dict[str, Any] = {
+    "id": "migraine",
+    "title": "Two doses against placebo, double-blind",
+    "arms": ["placebo", "low_dose", "high_dose"],
+    "covariates": [
+        {"name": "age", "type": "continuous", "min": 18, "max": 75, "cuts": [45]},
+        {"name": "aura", "type": "categorical", "levels": ["no", "yes"]},
+    ],
+    "response": {"name": "migraine_days", "better": "lower", "min": 0, "max": 28},
+    "rule": {"coin": {"type": "atkinson"}},
+    "sites": [
+        {"id": "riverside", "name": "Riverside Hospital", "time_zone": "Europe/London"},
+        {"id": "harbour", "name": "Harbour Clinic", "time_zone": "Australia/Sydney"},
+    ],
+    "history": "pooled",
+    "blinding": "blinded",
+    "capacity": 120,
+    "eligibility": [
+        {"id": "consent", "text": "Has consent been given?", "expect": True},
+        {"id": "pregnant", "text": "Is the patient pregnant?", "expect": False},
+    ],
+    "patient_ids": {"unique": "trial", "format": "AAA-999"},
+    "kits": True,
+}
+
 PROTOCOLS: dict[str, Example] = {
     "parkinson": {"summary": "Two centres, each with its own coin", "value": PARKINSON},
     "depression": {"summary": "Blinded, pooled and steered by responses", "value": DEPRESSION},
+    "migraine": {"summary": "Double-blind, with eligibility and kits", "value": MIGRAINE},
 }

@@ -53,7 +53,7 @@ def transferred(trial: Trial, patient: Patient, event: Event) -> Notice:
 def filling(
     trial: Trial, site_id: str, at_site: int, in_trial: int, added: int = 1
 ) -> Iterator[Notice]:
-    """When the latest patients take a site or the trial to nine tenths of its capacity, or fill it."""
+    """When a site or the trial reaches nine tenths of its capacity, and again when it is full."""
     for kind, site, enrolled, capacity in (
         (NoticeType.SITE_FILLING, site_id, at_site, trial.site(site_id).capacity),
         (NoticeType.TRIAL_FILLING, None, in_trial, trial.protocol.capacity),

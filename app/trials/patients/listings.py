@@ -2,7 +2,7 @@
 
 import json
 
-from sqlalchemy import Text, func, select
+from sqlalchemy import ColumnElement, Text, func, select
 
 from app.access.roles import Caller
 from app.api.pages import Page
@@ -68,7 +68,7 @@ def search_patients(
     column = patients_table.c
     with reading(store, trial_id) as trial:
         trial.site(site_id)
-        wanted = []
+        wanted: list[ColumnElement[bool]] = []
         if text := fold(text).replace("\0", ""):
             wanted.append(
                 column.key.contains(text, autoescape=True)

@@ -36,6 +36,7 @@ class Allocated(BaseModel):
     manual: bool = Field(description="If true, a person gave the arm, and nothing was drawn.")
     imported: bool = Field(description="If true, it was made before the trial moved here.")
     rehearsal: bool = Field(description="If true, this is practice: do not treat a patient by it.")
+    place: SkipJsonSchema[int] = Field(default=0, exclude=True)  # Their number in the site's list
 
     @classmethod
     def of(cls, trial: Trial, patient: Patient) -> "Allocated":
@@ -44,6 +45,7 @@ class Allocated(BaseModel):
             patient_id=patient.current_id,
             kit=patient.kits[0] if patient.kits else None,
             sequence=patient.sequence,
+            place=patient.place,
             arm=None if trial.is_blinded else patient.arm,
             code=patient.code,
             receipt=patient.receipt,
@@ -142,7 +144,6 @@ class PatientView(Conduct, Allocated):
     randomized_at_site: str | None = optional(
         description="If they were transferred here. `sequence` is their number at that site."
     )
-    place: SkipJsonSchema[int] = Field(default=0, exclude=True)  # Their number in the site's list
     status: PatientStatus
     covariates: dict[str, Value] = Field(description="As randomized.")
     current_covariates: dict[str, Value] = Field(description="After any corrections.")
@@ -165,7 +166,6 @@ class PatientView(Conduct, Allocated):
             **vars(Allocated.of(trial, patient)),
             **_conduct(trial, patient),
             randomized_at_site=patient.site_id if patient.moved_to else None,
-            place=patient.place,
             status=PatientStatus(patient.status),
             covariates=patient.randomized_covariates,
             current_covariates=patient.covariates,

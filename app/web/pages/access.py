@@ -1,5 +1,7 @@
 """An admin's pages for who has a role in one trial."""
 
+from functools import partial
+
 from fastapi import Response
 
 from app.access import people, tokens
@@ -9,6 +11,7 @@ from app.trials.grants import service as grants
 from app.trials.grants.requests import PersonGrant, TokenRequest
 from app.web.confirmation import Question, ask
 from app.web.guard import page_router
+from app.web.invitations import pass_on
 from app.web.page import Page, ThePage
 
 router = page_router()
@@ -29,10 +32,10 @@ def add_person(trial: str, caller: Admin, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt():
             request = PersonGrant.model_validate(_grant(page) | page.fields("login"))
-            if path := grants.add_person(page.store, caller, trial, request):
-                return page.render(
-                    "secret", trial=view, name=request.name, link=page.link(path), back=back
-                )
+            if shown := grants.add_person(
+                page.store, caller, trial, request, partial(pass_on, page)
+            ):
+                return page.render("secret", trial=view, back=back, **shown)
             return page.go(back, "saved")
     return page.render("grant", trial=view, is_person=True)
 

@@ -13,7 +13,7 @@ from app.trials.trial import stored
 from app.web import protocol_form
 from app.web.guard import page_router
 from app.web.page import ThePage
-from app.web.protocol_form import FLAG, RULE, SITE, TEXT, Rows
+from app.web.protocol_form import CONDUCT, FLAG, RULE, SITE, TEXT, Rows
 
 router = page_router()
 _SHAPE = {
@@ -21,6 +21,7 @@ _SHAPE = {
     "sites": Rows(SITE),
     "add_sites": Rows(SITE),
     "acknowledge_predictable": FLAG,
+    **CONDUCT,
     "reason": TEXT,
 }
 
@@ -35,8 +36,10 @@ def amend(trial: str, caller: Admin, page: ThePage) -> Response:
         page.form = current
     else:
         document: dict[str, Any] = protocol_form.read(page.form, _SHAPE)
-        # The form holds every site, so a box left empty removes a capacity or a rule.
-        document["sites"] = [{"capacity": None, "rule": None, **site} for site in document["sites"]]
+        # The form holds every site, so a box left empty removes what it held.
+        document["sites"] = [{**dict.fromkeys(SITE), **site} for site in document["sites"]]
+        usual = Protocol.model_fields["low_stock"].default
+        document = {"capacity": None, "patient_ids": {}, "low_stock": usual, **document}
         document["add_sites"] = [site for site in document["add_sites"] if site]
         with page.attempt(document):
             if page.form.get("version") != current["version"]:

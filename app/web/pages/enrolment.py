@@ -14,6 +14,7 @@ from fastapi import Response
 from app.access.guard import AtSite, Local, Pharmacist
 from app.access.roles import Caller
 from app.api.problems import NotFound
+from app.protocol.eligibility import read_answers, yes_or_no
 from app.protocol.fields import invalid
 from app.protocol.variables import read_covariates, read_label
 from app.trials.patients import enrolment, listings, unblinding
@@ -37,9 +38,15 @@ def enter_values(
         if "patient_id" not in document:  # So that every mistake is shown at once.
             with page.attempt():
                 read_covariates(view.asked, document["covariates"])
+            with page.attempt():
+                read_answers(view.protocol.eligibility, document["eligibility"])
         with page.attempt():
             checked = enrolment.check(page.store, trial, site, Enrolment.model_validate(document))
-            request = Enrolment(patient_id=checked.patient_id, covariates=checked.covariates)
+            request = Enrolment(
+                patient_id=checked.patient_id,
+                covariates=checked.covariates,
+                eligibility=checked.eligibility,
+            )
             return page.go(
                 f"/trials/{trial}/sites/{site}/confirm?values={_seal(page, caller, request)}"
             )
@@ -47,6 +54,7 @@ def enter_values(
         request = _unseal(page, caller, values)
         page.form["patient_id"] = request.patient_id
         patient_form.fill(page, request.covariates)
+        page.form |= {f"eligibility.{n}": yes_or_no(a) for n, a in request.eligibility.items()}
     return page.render("enrol", trial=view, site=site)
 
 
@@ -54,14 +62,17 @@ def enter_values(
 def confirm_values(
     trial: str, site: str, caller: AtSite, page: ThePage, values: str = ""
 ) -> Response:
-    request, earlier = _unseal(page, caller, values), None
+    request, earlier, warnings = _unseal(page, caller, values), None, []
     with page.attempt():
         if page.is_post:
             allocated, _ = enrolment.enrol(page.store, caller, trial, site, request)
-            return page.go(f"/trials/{trial}/sites/{site}/patients/{allocated.sequence}/allocation")
-        if enrolment.check(page.store, trial, site, request).already_enrolled:
+            place = allocated.place
+            return page.go(f"/trials/{trial}/sites/{site}/patients/{place}/allocation")
+        checked = enrolment.check(page.store, trial, site, request)
+        warnings = checked.warnings
+        if checked.already_enrolled:
             earlier = listings.site_patient(page.store, trial, site, request.patient_id)
-    context = {"request": request, "values": values, "earlier": earlier}
+    context = {"request": request, "values": values, "earlier": earlier, "warnings": warnings}
     return page.render("confirm_enrolment", trial=page.trial(), site=site, **context)
 
 
@@ -72,11 +83,14 @@ def record_by_hand(trial: str, site: str, caller: Local, page: ThePage) -> Respo
     if page.is_post and "change" not in page.form:
         with page.attempt():
             stated = {name: f"{text}Z" for name, text in page.fields("allocated_at").items()}
-            document = patient_form.enrolment(page, view) | page.fields("arm", "reason") | stated
+            document = (
+                patient_form.enrolment(page, view) | page.fields("arm", "kit", "reason") | stated
+            )
             request = ManualAllocation.model_validate(document)
             if "confirmed" not in page.form:
                 read_label("arm", request.arm, view.protocol.arms)
                 values = read_covariates(view.asked, request.covariates)
+                read_answers(view.protocol.eligibility, request.eligibility)
                 context = {"request": request, "values": values}
                 return page.render("confirm_by_hand", trial=view, site=site, **context)
             allocated, _ = enrolment.record_manual(page.store, caller, trial, site, request)

@@ -18,13 +18,13 @@ from app.web.page import Page, ThePage, number
 
 router = page_router()
 SITE = "/trials/{trial}/sites/{site}"
-# By sequence number, so that no patient's id is in an address.
+# By their place in the site's list, so that no patient's id is in an address.
 PATIENT = f"{SITE}/patients/{{sequence}}"
 Sequence = Annotated[int, Path(ge=1, lt=2**31)]
 _PAGE_SIZE = 50
 
 
-def _record(page: Page, trial: str, site: str, sequence: int) -> PatientRecord:
+def patient_record(page: Page, trial: str, site: str, sequence: int) -> PatientRecord:
     patient_id = listings.patient_id_at(page.store, trial, site, sequence)
     return listings.site_patient(page.store, trial, site, patient_id)
 
@@ -50,7 +50,7 @@ def list_patients(
 def show_patient(
     trial: str, site: str, sequence: Sequence, caller: AtSite, page: ThePage
 ) -> Response:
-    patient = _record(page, trial, site, sequence)
+    patient = patient_record(page, trial, site, sequence)
     if page.is_post:
         with page.attempt():
             value = number(page.form.get("value", ""))
@@ -64,7 +64,7 @@ def show_patient(
 def show_allocation(
     trial: str, site: str, sequence: Sequence, _: AtSite, page: ThePage
 ) -> Response:
-    patient = _record(page, trial, site, sequence)
+    patient = patient_record(page, trial, site, sequence)
     return page.render("allocation", trial=page.trial(), site=site, patient=patient)
 
 
@@ -78,7 +78,7 @@ def correct(
     visit: str | None = None,
 ) -> Response:
     """The covariates or, given `visit`, one response."""
-    view, patient = page.trial(), _record(page, trial, site, sequence)
+    view, patient = page.trial(), patient_record(page, trial, site, sequence)
     recorded = {each.visit or "": each.value for each in patient.responses}
     back = page.request.url.path.removesuffix("/correct")
     if visit is not None and visit not in recorded:
@@ -92,6 +92,7 @@ def correct(
                 typed = number(page.form.get("response.value", ""))
                 value = None if page.form.get("retract") else typed
                 change = {"response": {"visit": visit or None, "value": value}}
+            change["outside_range"] = bool(page.form.get("outside_range"))
             request = Correction.model_validate(change | dict(page.fields("reason")))
             if not corrections.correct(
                 page.store, caller, trial, site, patient.patient_id, request

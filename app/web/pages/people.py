@@ -10,6 +10,7 @@ from app.access.roles import Role
 from app.protocol.fields import invalid
 from app.web.confirmation import Question, ask
 from app.web.guard import page_router
+from app.web.invitations import pass_on
 from app.web.page import ThePage
 from app.web.pages.account import Names
 
@@ -25,8 +26,8 @@ def list_people(caller: Admin, page: ThePage) -> Response:
             people.grant(db, caller.actor, person, Role.ADMIN)
             if person.has_password:
                 return page.go("/people", "saved")
-            link = page.link(invitations.invite(db, caller.actor, person))
-            return page.render("secret", name=person.name, link=link, back="/people")
+            shown = pass_on(page, db, person, invitations.invite(db, caller.actor, person))
+            return page.render("secret", back="/people", **shown)
     with page.store.snapshot() as db:
         return page.render("people", everyone=people.everyone(db))
 
@@ -63,8 +64,10 @@ def change_account(
             if action == "reset":
                 if person.id == caller.id:
                     raise invalid("", "Change your own password under your name, at the top.")
-                link = page.link(invitations.invite(db, caller.actor, person, reason))
-                return page.render("secret", name=name, link=link, back="/people")
+                shown = pass_on(
+                    page, db, person, invitations.invite(db, caller.actor, person, reason)
+                )
+                return page.render("secret", back="/people", **shown)
             if action == "demote":
                 for held in (held for held in person.roles if held.role == Role.ADMIN):
                     people.revoke(db, caller.actor, None, held.id, reason)

@@ -72,6 +72,32 @@ def complete_recovery(trial: str, caller: Admin, page: ThePage) -> Response:
     return ask(page, question, f"/trials/{trial}", act, trial=page.trial())
 
 
+@router.api_route(f"{TRIAL}/lock", methods=["GET", "POST"])
+def lock(trial: str, caller: Admin, page: ThePage) -> Response:
+    question = Question(
+        "Lock the trial",
+        "No response, correction or other change is accepted until an admin unlocks it. Reading "
+        "and emergency unblinding go on.",
+        "Lock",
+    )
+
+    def act(reason: str) -> None:
+        statuses.set_locked(page.store, caller, trial, True, reason)
+
+    return ask(page, question, f"/trials/{trial}", act, trial=page.trial())
+
+
+@router.api_route(f"{TRIAL}/unlock", methods=["GET", "POST"])
+def unlock(trial: str, caller: Admin, page: ThePage) -> Response:
+    explanation = "Responses and corrections are accepted again. The trial stays closed."
+    question = Question("Unlock the trial", explanation, "Unlock", is_grave=True)
+
+    def act(reason: str) -> None:
+        statuses.set_locked(page.store, caller, trial, False, reason)
+
+    return ask(page, question, f"/trials/{trial}", act, trial=page.trial())
+
+
 @router.api_route(f"{TRIAL}/rehearse", methods=["GET", "POST"])
 def rehearse(trial: str, caller: Admin, page: ThePage) -> Response:
     if page.is_post:

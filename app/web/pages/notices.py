@@ -1,0 +1,91 @@
+"""Notices, each person's choice of emails, webhooks, and what has not been delivered."""
+
+from typing import Literal
+
+from fastapi import Response
+
+from app.access.guard import Admin, Anyone
+from app.api.parameters import After
+from app.api.problems import NotFound
+from app.integrations import deliveries, inbox
+from app.integrations.notices import TOPICS, NoticeType
+from app.protocol.fields import invalid
+from app.trials.notices import webhooks
+from app.trials.notices.webhooks import Webhook, WebhookRequest
+from app.trials.trial import reading
+from app.web.confirmation import Question, ask
+from app.web.guard import page_router
+from app.web.page import Page, ThePage
+
+router = page_router()
+WEBHOOKS = "/trials/{trial}/webhooks"
+_PAGE_SIZE = 50
+
+
+@router.get("/notices")
+def list_notices(
+    _: Anyone, page: ThePage, kind: NoticeType | Literal[""] = "", before: After = 0
+) -> Response:
+    with page.store.snapshot() as db:
+        found = inbox.listed(db, page.user.roles, before, _PAGE_SIZE, kind=kind, newest_first=True)
+        failing = deliveries.count_failing(db) if page.user.is_admin else 0
+    page.form = {"kind": kind}
+    return page.render("notices", found=found, failing=failing, topics=TOPICS)
+
+
+@router.api_route("/notices/email", methods=["GET", "POST"])
+def choose_emails(_: Anyone, page: ThePage) -> Response:
+    if page.is_post:
+        with page.attempt(), page.store.transaction() as db:
+            inbox.choose(db, page.user, page.form.get("email", "").strip(), page.fields(*TOPICS))
+            return page.go("/notices", "saved")
+    else:
+        with page.store.snapshot() as db:
+            address, muted = inbox.choices(db, page.user)
+        page.form = {"email": address or ""} | {t: "on" for t in TOPICS if t not in muted}
+    has_mail = page.store.outbound.smtp_url is not None
+    return page.render("choose_emails", topics=TOPICS, has_mail=has_mail)
+
+
+@router.api_route("/deliveries", methods=["GET", "POST"])
+def list_deliveries(_: Admin, page: ThePage, after: After = 0) -> Response:
+    if page.is_post:
+        with page.attempt(), page.store.transaction() as db:
+            which = page.form.get("resend", "")
+            if which != "all" and not (which.isdecimal() and len(which) < 16):
+                raise invalid("", "Choose what to resend.")
+            deliveries.resend(db, None if which == "all" else [int(which)], None)
+            return page.go("/deliveries", "resent")
+    with page.store.snapshot() as db:
+        return page.render("deliveries", found=deliveries.unsent(db, None, after, _PAGE_SIZE))
+
+
+@router.api_route(WEBHOOKS, methods=["GET", "POST"])
+def list_webhooks(trial: str, caller: Admin, page: ThePage) -> Response:
+    view = page.trial()
+    if page.is_post:
+        with page.attempt():
+            request = WebhookRequest.model_validate(page.fields("url"))
+            hook = webhooks.add(page.store, caller, trial, request)
+            return page.render("webhook_secret", trial=view, hook=hook)
+    hosts = page.store.outbound.hosts
+    return page.render("webhooks", trial=view, hooks=_hooks(page, trial), hosts=hosts)
+
+
+@router.api_route(f"{WEBHOOKS}/{{webhook_id}}/remove", methods=["GET", "POST"])
+def remove_webhook(trial: str, webhook_id: str, caller: Admin, page: ThePage) -> Response:
+    urls = {hook.id: hook.url for hook in _hooks(page, trial)}
+    if webhook_id not in urls:
+        raise NotFound("webhook")
+
+    def act(reason: str) -> None:
+        webhooks.remove(page.store, caller, trial, webhook_id, reason)
+
+    explanation = f"Nothing more is sent to {urls[webhook_id]}, not even what is waiting."
+    question = Question("Remove the webhook", explanation, "Remove", is_grave=True)
+    return ask(page, question, WEBHOOKS.format(trial=trial), act, trial=page.trial())
+
+
+def _hooks(page: Page, trial_id: str) -> list[Webhook]:
+    with reading(page.store, trial_id) as trial:
+        return webhooks.listed(trial).items

@@ -1,0 +1,57 @@
+"""Kits as blinded roles see them: totals, arrivals, damage, and a patient's further kits."""
+
+import secrets
+
+from fastapi import Response
+
+from app.access.guard import AtSite, Central, Local
+from app.trials.kits import at_site, listings
+from app.trials.kits.requests import Damage, FurtherKit
+from app.trials.kits.routes import ShipmentNumber
+from app.web.guard import page_router
+from app.web.page import ThePage
+from app.web.pages.patients import PATIENT, SITE, Sequence, patient_record
+
+router = page_router()
+
+
+@router.get("/trials/{trial}/stock")
+def show_totals(trial: str, caller: Central, page: ThePage) -> Response:
+    stock = listings.blinded_stock(page.store, caller, trial).sites
+    return page.render("stock", trial=page.trial(), stock=stock)
+
+
+@router.api_route(f"{SITE}/stock", methods=["GET", "POST"])
+def show_site_stock(trial: str, site: str, caller: Local, page: ThePage) -> Response:
+    view = page.trial()
+    if page.is_post:
+        with page.attempt():
+            request = Damage.model_validate(page.fields("kit", "reason"))
+            at_site.report_damage(page.store, caller, trial, site, request)
+            return page.go(page.request.url.path, "saved")
+    stock = listings.blinded_stock(page.store, caller, trial).sites
+    return page.render("site_stock", trial=view, site=site, stock=stock)
+
+
+@router.post(f"{SITE}/stock/{{shipment}}")
+def receive(
+    trial: str, site: str, shipment: ShipmentNumber, caller: Local, page: ThePage
+) -> Response:
+    at_site.receive(page.store, caller, trial, site, shipment, None)
+    return page.go(f"/trials/{trial}/sites/{site}/stock", "saved")
+
+
+@router.api_route(f"{PATIENT}/kit", methods=["GET", "POST"])
+def give_further(
+    trial: str, site: str, sequence: Sequence, caller: AtSite, page: ThePage
+) -> Response:
+    """The form names its request, so that sending it twice gives one kit."""
+    patient, given = patient_record(page, trial, site, sequence), None
+    if page.is_post:
+        with page.attempt():
+            request = FurtherKit.model_validate(page.fields("reason", "replaces", "request_id"))
+            given, _ = at_site.give_further(
+                page.store, caller, trial, site, patient.patient_id, request
+            )
+    page.form.setdefault("request_id", secrets.token_hex(8))
+    return page.render("further_kit", trial=page.trial(), site=site, patient=patient, given=given)

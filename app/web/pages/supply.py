@@ -1,0 +1,88 @@
+"""The supplier's pages. They show arms, and no patient."""
+
+from typing import Any
+
+from fastapi import Response
+
+from app.access.guard import KitReader, Supplier
+from app.access.roles import Role
+from app.trials.kits import files, listings, supply
+from app.trials.kits.requests import KitOrder, NewShipment, Withdrawal
+from app.trials.kits.routes import OneShipment, as_download
+from app.trials.lifecycle.views import TrialView
+from app.web.guard import page_router
+from app.web.page import Page, ThePage
+from app.web.protocol_form import LINES, NUMBER
+
+router = page_router()
+KITS = "/trials/{trial}/kits"
+
+
+@router.get(KITS)
+def show_inventory(trial: str, caller: KitReader, page: ThePage) -> Response:
+    context = {
+        "inventory": listings.inventory(page.store, caller, trial).items,
+        "stock": listings.blinded_stock(page.store, caller, trial).sites,
+        "is_supplier": any(held.role == Role.SUPPLIER for held in page.user.roles_in(trial)),
+    }
+    return page.render("kits", trial=page.trial(), **context)
+
+
+@router.get(f"{KITS}.csv")
+def download_list(
+    trial: str, caller: KitReader, page: ThePage, shipment: OneShipment = None
+) -> Response:
+    return as_download(trial, listings.packing_list(page.store, caller, trial, shipment))
+
+
+@router.api_route(f"{KITS}/generate", methods=["GET", "POST"])
+def generate(trial: str, caller: Supplier, page: ThePage) -> Response:
+    view = page.trial()
+    if page.is_post:
+        with page.attempt():
+            document = _counts(page, view) | page.fields("batch", "expires")
+            added = supply.generate(page.store, caller, trial, KitOrder.model_validate(document))
+            if added.warnings:
+                return page.render("kits_added", trial=view, added=added)
+            return page.go(KITS.format(trial=trial), "saved")
+    return page.render("generate_kits", trial=view)
+
+
+@router.api_route(f"{KITS}/upload", methods=["GET", "POST"])
+def upload(trial: str, caller: Supplier, page: ThePage) -> Response:
+    view = page.trial()
+    if page.is_post:
+        with page.attempt():
+            added = files.import_kits(page.store, caller, trial, page.file("file"))
+            return page.render("kits_added", trial=view, added=added)
+    return page.render("upload_kits", trial=view)
+
+
+@router.api_route(f"{KITS}/send", methods=["GET", "POST"])
+def send(trial: str, caller: Supplier, page: ThePage) -> Response:
+    view = page.trial()
+    if page.is_post:
+        with page.attempt():
+            document = _counts(page, view) | _codes(page) | page.fields("site", "batch")
+            supply.send(page.store, caller, trial, NewShipment.model_validate(document))
+            return page.go(KITS.format(trial=trial), "shipped")
+    return page.render("send_kits", trial=view)
+
+
+@router.api_route(f"{KITS}/withdraw", methods=["GET", "POST"])
+def withdraw(trial: str, caller: Supplier, page: ThePage) -> Response:
+    withdrawn = None
+    if page.is_post:
+        with page.attempt():
+            request = Withdrawal.model_validate(_codes(page) | page.fields("batch", "reason"))
+            withdrawn = supply.withdraw(page.store, caller, trial, request)
+    return page.render("withdraw_kits", trial=page.trial(), withdrawn=withdrawn)
+
+
+def _counts(page: Page, trial: TrialView) -> dict[str, Any]:
+    typed = page.fields(*(f"counts.{arm}" for arm in trial.protocol.arms))
+    return {"counts": {name.partition(".")[2]: NUMBER.read(text) for name, text in typed.items()}}
+
+
+def _codes(page: Page) -> dict[str, Any]:
+    return {"codes": LINES.read(page.form.get("codes", ""))}
