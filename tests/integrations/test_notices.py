@@ -19,10 +19,10 @@ ARMS = ["verumab", "shamol"]
 
 
 @pytest.fixture
-def send(store, data_dir, application, mailbox, monkeypatch):
+def send(store, data_dir, application, mailbox):
     """Gives the service a mail server, and the test a way to send all that is due."""
     outbound = Outbound("127.0.0.1", mailbox.url, "trials@unit.test")
-    monkeypatch.setattr(application.state, "store", replace(store, outbound=outbound))
+    application.state.store = replace(store, outbound=outbound)
     with store.transaction() as db:
         db.execute(delete(deliveries))
 
@@ -34,7 +34,8 @@ def send(store, data_dir, application, mailbox, monkeypatch):
                     pass
 
     key = (data_dir / "secret.key").read_text().strip()
-    return run
+    yield run
+    application.state.store = store
 
 
 def hook_up(trial, receiver):
