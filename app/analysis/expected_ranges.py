@@ -14,7 +14,6 @@ from app.analysis.timeline import Timeline
 from app.engine import measures
 from app.engine.arrays import Floats, Ints
 from app.engine.draw import choose
-from app.engine.history import History
 
 _QUANTILES = (0.025, 0.5, 0.975)
 _MOST_WORK = 1e10  # patients × replicates × columns²
@@ -54,30 +53,31 @@ def expected(timeline: Timeline, groups: Groups, points: int) -> Expected:
     # A fixed seed: the same record gives the same ranges.
     rng = np.random.default_rng(0)
     ruled = rerandomize_allocations(
-        trial_state, list(as_corrected(timeline.steps)), batch, rng, overall.effects
+        trial_state, list(as_corrected(timeline.steps)), batch, rng, overall.effects.values[:, 0]
     )
     random = np.empty((n, batch), dtype=np.int8)
     for i, (member, aim, arm) in enumerate(
-        zip(overall.members, overall.aims.T, overall.arm, strict=True)
+        zip(overall.members, overall.aims.T, overall.patients.arm, strict=True)
     ):
         random[i] = choose(aim[:, None], rng.random(batch)) if member.target else arm
     sites = np.array([member.site_id for member in overall.members])
 
     def course(group: Group, rows: Ints) -> list[ExpectedPoint]:
-        history = History(trial_state.model, group.plain_rule, 2 * batch)
+        histories, patients = group.empty_histories(2 * batch), group.patients
         wanted, found = set(group.checkpoints(points)), []
-        total, drawn, aimed = np.zeros(batch), 0, 0.0
-        no_draws, random_bias = np.zeros(2 * batch), measures.bias(group.aims)
-        for i, row in enumerate(rows):
-            arm = np.concatenate([ruled.arms[row], random[row]]).astype(np.intp)
-            history.add_patient(group.x[:, i : i + 1].repeat(2 * batch, axis=1), arm, no_draws)
+        total, drawn, aimed, latest = np.zeros(batch), 0, 0.0, 0
+        random_bias = measures.bias(group.aims)
+        for i, (row, stage) in enumerate(zip(rows, patients.stage, strict=True)):
+            arm = group.parts[stage].among_open(np.concatenate([ruled.arms[row], random[row]]))
+            histories[stage].add_patient(patients.x[:, i : i + 1].repeat(2 * batch, axis=1), arm)
+            latest = max(latest, stage)
             if group.members[i].target:
                 total, drawn, aimed = total + ruled.bias[row], drawn + 1, aimed + random_bias[i]
-            if history.n in wanted:
-                loss = measures.loss(history, group.target)
+            if i + 1 in wanted:
+                loss = measures.loss(histories[latest], group.parts[latest].target)
                 found.append(
                     ExpectedPoint(
-                        n=history.n,
+                        n=i + 1,
                         loss=_range(loss[:batch]),
                         bias=_range(total / drawn) if drawn else None,
                         random_loss=_range(loss[batch:]),

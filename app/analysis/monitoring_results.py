@@ -2,7 +2,10 @@
 
 from pydantic import BaseModel, Field
 
+from app.protocol.fields import optional
 from app.protocol.status import Status
+
+NEAR_CERTAIN = 0.99
 
 
 class Balance(BaseModel):
@@ -27,17 +30,44 @@ class Point(BaseModel):
     standardized_differences: dict[str, float | None]
 
 
+class PairLoss(BaseModel):
+    """What covariate imbalance costs the comparison of two arms, in patients."""
+
+    arm: str
+    versus: str
+    loss: float | None
+
+
+class StageSummary(BaseModel):
+    """The patients between two amendments that changed the open arms or the target."""
+
+    stage: int
+    first_version: int = Field(description="Of the protocol.")
+    n: int
+    counts: dict[str, int] = Field(description="By open arm.")
+    target: dict[str, float]
+    loss: float | None
+    pair_loss: list[PairLoss]
+
+
 class Summary(BaseModel):
     n: int = Field(description="Patients in the design.", examples=[108])
     responses: int = Field(description="Responses recorded.")
     counts: dict[str, int] = Field(examples=[{"standard_care": 55, "complex_care": 53}])
     target: dict[str, float] = Field(description="The shares now aimed at.")
     loss: float | None = Field(
-        description="Patients' worth of information lost to imbalance; null until estimable.",
+        description="Patients' worth of information lost to imbalance, "
+        "in the present stage; null until estimable.",
         examples=[0.61],
     )
     normalized_loss: float | None = Field(description="Loss over q, the loss of `random`.")
     bias: float | None = Field(description="Mean of 2·max π − 1.", examples=[0.21])
+    predictability: float | None = Field(description="0 for `random`, about 1 if deterministic.")
+    pair_loss: list[PairLoss] = Field(description="In the present stage.")
+    near_certain_run: int = Field(
+        description=f"The most allocations in a row with a probability of {NEAR_CERTAIN} or more."
+    )
+    stages: list[StageSummary] = optional([], "Present once there is a second stage.")
     realized_bias: float | None = Field(description="Right minus wrong best guesses, over n.")
     random_bias: float | None = Field(description="The bias of `random` with the same targets.")
     effects: dict[str, float] | None = Field(
@@ -54,3 +84,4 @@ class Report(BaseModel):
     rehearsal: bool
     overall: Summary
     sites: dict[str, Summary]
+    warnings: list[str]

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +12,13 @@ from numpy.typing import NDArray
 from app.audit.events import EventType
 from app.audit.trial_state import LoggedPatient, TrialState
 from app.engine import measures
-from app.engine.allocation import allocation_probabilities
+from app.engine.allocator import Allocator, Patients
 from app.engine.arrays import Floats, Ints
-from app.engine.draw import choose
-from app.engine.history import History
 from app.engine.model import Model
-from app.engine.randomizer import Randomizer, Subject
+from app.engine.randomizer import Subject, encode
 from app.protocol.protocol import Protocol
-from app.protocol.rules import BlocksCoin, Rule
+from app.protocol.rules import BlocksCoin
+from app.protocol.stages import TrialStages
 
 Key = tuple[str, int]
 
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     kind: str
     entry: LoggedPatient | None
     visit: str = ""
-    value: Any = None  # covariates, a response, or a protocol
+    value: Any = None  # covariates, a response, or a protocol with its stages
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,12 @@ class RerandomizedAllocations:
 
 
 def step_for(trial_state: TrialState, event: Mapping[str, Any]) -> Step | None:
-    """The step for an event that the ledger has just applied."""
+    """The step for an event that the trial's state has just applied."""
     kind, data = EventType(event["type"]), event["data"]
     if kind in (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED):
-        return Step(EventType.PROTOCOL_AMENDED, None, value=trial_state.protocol)
+        return Step(
+            EventType.PROTOCOL_AMENDED, None, value=(trial_state.protocol, trial_state.stages)
+        )
     fields = {
         EventType.PATIENT_ALLOCATED: "covariates",
         EventType.RESPONSE_RECORDED: "value",
@@ -132,87 +134,115 @@ def _by_history(trial_state: TrialState, steps: Sequence[Step]) -> dict[str, lis
     return {scope or trial_state.protocol.sites[0].id: own for scope, own in grouped.items()}
 
 
+@dataclass
+class _Member:
+    """A patient as now known, and what each of the B reruns gave them."""
+
+    subject: Subject
+    arm: NDArray[np.int8]
+    slot: NDArray[np.int8] | None
+    draw: Floats | None  # Kept only where blocks need it
+
+
 class _RerandomizedHistory:
     """One history, B times over."""
 
     def __init__(self, site_id: str, steps: Sequence[Step], batch: int, effects: Floats | None):
         self._site_id, self._batch, self._effects = site_id, batch, effects
-        self._subjects: dict[Key, Subject] = {}
-        self._arms: dict[Key, NDArray[np.int8]] = {}
-        self._draws: dict[Key, Floats] = {}
-        rules = [step.value.rule_at(site_id) for step in steps if step.entry is None]
-        self._needs_draws = any(isinstance(rule.coin, BlocksCoin) for rule in rules)
-        self._history: History | None = None
-        self._rule: Rule | None = None
+        self._members: dict[Key, _Member] = {}
+        self._allocator: Allocator | None = None
+        self._setting: object = None
+        # Engine 1 charges even the patients of an earlier rule to its blocks, by their draws.
+        rules = [step.value[0].rule_at(site_id) for step in steps if step.entry is None]
+        self._keeps_draws = any(isinstance(rule.coin, BlocksCoin) for rule in rules)
 
     def allocate(self, step: Step, u: Floats) -> tuple[Ints, Floats]:
         assert step.entry is not None
-        key, real = step.entry.key, step.entry.subject
-        history, subject = self._current(), Subject(step.value, real.arm)
-        x, real_arm, _ = self._encode(subject)
-        if real.draw is None:
-            arm, bias, u = np.full(self._batch, real_arm), u * np.nan, u * 0
+        known = {"covariates": step.value, "randomized_covariates": step.value}
+        subject = replace(step.entry.subject, **known, responses={}, is_void=False)
+        allocator, real = self._current(), self._encode(subject)
+        if subject.draw is None:
+            arm, slot, bias = real.arm, None, u * np.nan
         else:
-            probabilities = allocation_probabilities(history, x).probabilities
-            arm, bias = choose(probabilities, u), measures.bias(probabilities)
-        history.add_patient(x, arm, u)
-        self._subjects[key], self._arms[key] = subject, arm.astype(np.int8)
-        if self._needs_draws:
-            self._draws[key] = u
+            choice = allocator.choose(real.x, u)
+            arm, bias = choice.arm, measures.bias(choice.probabilities)
+            slot = choice.slot.astype(np.int8) if allocator.has_slots else None
+        draw = u if subject.draw is not None and self._keeps_draws else None
+        member = self._members[step.entry.key] = _Member(subject, arm.astype(np.int8), slot, draw)
+        self._add_patient(allocator, member, real)
         return arm, bias
 
     def apply(self, step: Step) -> None:
         if step.entry is None:
-            self._amend(step.value)
+            self._amend(*step.value)
             return
-        key = step.entry.key
-        subject = self._subjects[key]
+        member = self._members[step.entry.key]
+        subject = member.subject
         if step.kind == EventType.PATIENT_VOIDED:
-            del self._subjects[key]
+            member.subject = replace(subject, is_void=True)
         elif step.kind == EventType.COVARIATES_CORRECTED:
-            self._subjects[key] = replace(subject, covariates={**subject.covariates, **step.value})
+            member.subject = replace(subject, covariates={**subject.covariates, **step.value})
         else:
             responses = {**subject.responses, step.visit: step.value}
             known = {visit: value for visit, value in responses.items() if value is not None}
-            self._subjects[key] = replace(subject, responses=known)
-            if self._history and self._history.responses is None:
-                return  # This rule does not look at responses.
-        if step.kind == EventType.RESPONSE_RECORDED and self._history:
-            self._add_response(self._history, key, self._subjects[key], step.visit)
+            member.subject = replace(subject, responses=known)
+            if self._allocator and not self._allocator.needs_responses:
+                return
+        if step.kind == EventType.RESPONSE_RECORDED and self._allocator:
+            self._add_response(self._allocator, member, member.subject, step.visit)
         else:
-            self._history = None
+            self._allocator = None
 
-    def _amend(self, protocol: Protocol) -> None:
-        rule = protocol.rule_at(self._site_id)
-        if rule != self._rule or protocol.site_is_covariate:
-            self._rule, self._history = rule, None
-            self._encoder = Randomizer(Model(protocol), rule)
+    def _amend(self, protocol: Protocol, stages: TrialStages) -> None:
+        self._rule, self._stages = protocol.rule_at(self._site_id), stages.at(self._site_id)
+        setting = self._rule, self._stages, protocol.arms, protocol.covariates
+        if setting != self._setting:
+            self._setting, self._model, self._allocator = setting, Model(protocol), None
 
-    def _current(self) -> History:
-        if self._history is None:
-            assert self._rule is not None
-            history = self._history = History(self._encoder.model, self._rule, self._batch)
-            no_draw = np.zeros(self._batch)
-            for key, subject in self._subjects.items():
-                arm = self._arms[key].astype(np.intp)
-                history.add_patient(self._encode(subject)[0], arm, self._draws.get(key, no_draw))
-            for key, subject in self._subjects.items() if history.responses else ():
+    def _current(self) -> Allocator:
+        if self._allocator is None:
+            allocator = self._allocator = Allocator(
+                self._model, self._rule, self._batch, self._stages
+            )
+            for member in self._members.values():
+                self._add_patient(allocator, member, self._encode(member.subject))
+            for member in self._counted() if allocator.needs_responses else ():
                 known = {}
-                for visit, value in subject.responses.items():
+                for visit, value in member.subject.responses.items():
                     known[visit] = value
-                    self._add_response(history, key, replace(subject, responses=known), visit)
-        return self._history
+                    self._add_response(
+                        allocator, member, replace(member.subject, responses=known), visit
+                    )
+        return self._allocator
 
-    def _add_response(self, history: History, key: Key, subject: Subject, visit: str) -> None:
-        x, real_arm, scores = self._encode(subject)
-        arm = self._arms[key].astype(np.intp)
+    def _add_patient(self, allocator: Allocator, member: _Member, real: Patients) -> None:
+        arm = member.arm.astype(np.intp)
+        if not member.subject.is_void:
+            slot = None if member.slot is None else member.slot.astype(np.intp)
+            allocator.add_patient(real.x, arm, slot, real.stage[0])
+        if allocator.takes_place(real.is_counted, ~np.isnan(real.draw), real.version)[0]:
+            draw = np.zeros(self._batch) if member.draw is None else member.draw
+            allocator.add_place(real.x, real.randomized_x, arm, draw)
+
+    def _add_response(
+        self, allocator: Allocator, member: _Member, subject: Subject, visit: str
+    ) -> None:
+        real, arm = self._encode(subject), member.arm.astype(np.intp)
+        scores = real.scores
         if self._effects is not None:
-            scores = scores + self._effects[arm] - self._effects[real_arm]
-        cohort = zip(reversed(self._subjects), range(history.cohort_so_far), strict=False)
-        is_current = any(key == member for member, _ in cohort)
-        index = (history.model.design.response.visits or [""]).index(visit)
-        history.add_response(x, arm, scores, index, in_current_cohort=is_current)
+            scores = scores + self._effects[arm] - self._effects[real.arm]
+        latest = (each for each in reversed(self._members.values()) if not each.subject.is_void)
+        is_current = any(each is member for each in islice(latest, allocator.history.cohort_so_far))
+        index = self._model.visit_names.index(visit)
+        allocator.add_response(real.x, arm, scores, index, real.stage[0], is_current)
 
-    def _encode(self, subject: Subject) -> tuple[Floats, int, Floats]:
-        x, arm, _, scores = self._encoder.encode([subject])
-        return x.repeat(self._batch, axis=1), int(arm[0]), scores.repeat(self._batch, axis=1)
+    def _counted(self) -> list[_Member]:
+        return [member for member in self._members.values() if not member.subject.is_void]
+
+    def _encode(self, subject: Subject) -> Patients:
+        """The real patient, once for each rerun."""
+        one = encode(self._model, [subject], self._stages)
+        repeated = ("x", "randomized_x", "scores", "arm")
+        return one._replace(
+            **{name: getattr(one, name).repeat(self._batch, -1) for name in repeated}
+        )

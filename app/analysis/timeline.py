@@ -22,9 +22,10 @@ class Timeline:
         self.tally: Counter[str] = Counter()
         self._notable: list[tuple[str, Event]] = []  # of allocations, only the manual
         self.protocols: dict[int, Protocol] = {}  # Each version that has been in force
-        # Each patient's number in their history when they were allocated, counted from 1.
+        # Each patient's number in their history's stage when they were allocated, counted from 1.
         self.places: dict[tuple[str, int], int] = {}
-        self._sizes: Counter[str] = Counter()
+        self._sizes: Counter[tuple[str, int]] = Counter()
+        self.engines: dict[int, str] = {}  # By protocol version
         self._first_responses: dict[str, int] = {}
         for event in events:
             content: dict[str, Any] = event.content
@@ -66,6 +67,13 @@ class Timeline:
         activations = self.of_type(EventType.TRIAL_ACTIVATED)
         return any(event.content["data"]["seed_was_given"] for event in activations)
 
+    def stage_of(self, entry: LoggedPatient) -> tuple[str, int]:
+        """The patient's history, and their stage in it."""
+        made, stages = entry.allocation, self.trial_state.stages.at(entry.site_id)
+        return self.trial_state.scope(entry.site_id), stages.index(
+            made["protocol_version"], made["arm"]
+        )
+
     def follows_a_response(self, entry: LoggedPatient) -> bool:
         """Whether a response had been recorded in the patient's history before their allocation."""
         first = self._first_responses.get(self.trial_state.scope(entry.site_id))
@@ -88,11 +96,14 @@ class Timeline:
         match content["type"]:
             case EventType.TRIAL_ACTIVATED | EventType.PROTOCOL_AMENDED:
                 self.protocols[trial_state.protocol_version] = trial_state.protocol
+                self.engines[trial_state.protocol_version] = content["engine"]
             case EventType.PATIENT_ALLOCATED:
-                scope = trial_state.scope(data["site"])
+                scope = self.stage_of(trial_state.patients[data["site"], data["sequence"]])
                 self._sizes[scope] += 1
                 self.places[data["site"], data["sequence"]] = self._sizes[scope]
             case EventType.PATIENT_VOIDED:
-                self._sizes[trial_state.scope(data["site"])] -= 1
+                self._sizes[
+                    self.stage_of(trial_state.patients[data["site"], data["sequence"]])
+                ] -= 1
             case EventType.RESPONSE_RECORDED:
                 self._first_responses.setdefault(trial_state.scope(data["site"]), content["number"])

@@ -59,7 +59,7 @@ class Manifest(BaseModel):
 def write(
     trial_state: TrialState, events: Iterable[Event], pdf: bytes, seed: bytes | None
 ) -> bytes:
-    """The bundle of a ledger and the events that made it. The seed goes in only if it is closed."""
+    """The bundle of a trial and the events that made it. The seed goes in only if it is closed."""
     output = io.BytesIO()
     with zipfile.ZipFile(output, "w", zipfile.ZIP_DEFLATED) as bundle:
         bundle.writestr("README.txt", _README)

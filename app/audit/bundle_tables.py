@@ -1,4 +1,4 @@
-"""The tables of an audit bundle, made from the ledger. A verifier makes them again to compare.
+"""The tables of an audit bundle, made from the trial's state. A verifier makes them again to compare.
 
 Released bundles must go on verifying, so their columns are fixed for each bundle format.
 """

@@ -18,7 +18,7 @@ from app.audit.events import (
     serialize,
     timestamp,
 )
-from app.engine import ENGINE_VERSION
+from app.protocol.stages import LATEST_ENGINE, Engine
 from app.storage.schema import take_turn
 from app.storage.tables import events, trials
 
@@ -28,7 +28,12 @@ SERVICE = "(service)"
 _PAGE = 2_000
 _EVENTS = select(events.c.number, events.c.hash, events.c.body)
 HEAD = (
-    select(events.c.number, events.c.hash, func.clock_timestamp())
+    select(
+        events.c.number,
+        events.c.hash,
+        func.clock_timestamp(),
+        func.substring(events.c.body, '"engine":"([0-9]+)","release"'),
+    )
     .where(events.c.chain == bindparam("chain"))
     .order_by(events.c.number.desc())
     .limit(1)
@@ -41,6 +46,7 @@ class Head(NamedTuple):
     number: int
     hash: str
     now: datetime
+    engine: str  # The next event names the same, unless it adopts another.
 
 
 def lock(db: Connection, chain: str) -> None:
@@ -58,8 +64,9 @@ def append(
     kind: EventType,
     data: Mapping[str, Any],
     reason: str | None = None,
+    engine: Engine | None = None,
 ) -> Event:
-    return append_many(db, chain, actor, kind, [data], reason)[0]
+    return append_many(db, chain, actor, kind, [data], reason, engine)[0]
 
 
 def append_many(
@@ -69,16 +76,22 @@ def append_many(
     kind: EventType,
     each: Sequence[Mapping[str, Any]],
     reason: str | None = None,
+    engine: Engine | None = None,
 ) -> list[Event]:
     """Add events. The caller holds the chain's lock; the primary key would refuse a fork."""
     found = db.execute(HEAD, {"chain": chain}).one_or_none()
-    head = Head(*found) if found else Head(0, NO_HASH, db.execute(select(func.now())).scalar_one())
+    if found is None:
+        head = Head(0, NO_HASH, db.execute(select(func.now())).scalar_one(), str(LATEST_ENGINE))
+    else:
+        head = Head(*found)
+    if engine:
+        head = head._replace(engine=str(engine))
     added, rows = [], []
     for data in each:
         event, row = following(head, chain, actor, kind, data, reason)
         added.append(event)
         rows.append(row)
-        head = Head(event.number, event.hash, head.now)
+        head = head._replace(number=event.number, hash=event.hash)
     db.execute(insert(events), rows)
     return added
 
@@ -94,7 +107,7 @@ def following(
     """The next event, and its row, which is not yet written."""
     body = serialize(
         {
-            "format": format_of(kind),
+            "format": format_of(kind, head.engine),
             "chain": chain,
             "number": head.number + 1,
             "previous": head.hash,
@@ -102,7 +115,7 @@ def following(
             "at": timestamp(head.now),
             "actor": {"id": actor.id, "name": actor.name, "role": actor.role},
             "reason": reason,
-            "engine": ENGINE_VERSION,
+            "engine": head.engine,
             "release": __version__,
             # Without it, whoever holds a receipt could try each arm until the hash matched.
             "nonce": secrets.token_hex(16),

@@ -4,18 +4,21 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from app.audit.events import IMPORTED, EventType
+from app.audit.events import ENGINES, IMPORTED, EventType
 from app.audit.trial_state import LoggedPatient, TrialState
 from app.audit.verdict import require
+from app.protocol.amending import engine_mistakes, is_extension
 from app.protocol.fields import fold
-from app.protocol.protocol import SITE, Protocol
+from app.protocol.protocol import Protocol
+from app.protocol.stages import Engine
 
 _RUNNING = ("active", "paused")
-_AMENDABLE = {"sites", "rule", "acknowledge_predictable"}
+# Arms and covariates may only grow, which `is_extension` checks.
+_AMENDABLE = {"sites", "rule", "acknowledge_predictable", "arms", "closed_arms", "covariates"}
 
 
 class EventChecks:
-    """Checks each event before the ledger applies it."""
+    """Checks each event before the trial's state applies it."""
 
     def __init__(self, trial_state: TrialState) -> None:
         self._trial_state = trial_state
@@ -33,7 +36,7 @@ class EventChecks:
                 require(trial_state.status == "draft", "the protocol was already frozen")
                 require(data["protocol"]["id"] == event["chain"], "the protocol is another trial's")
             case EventType.PROTOCOL_AMENDED:
-                self._check_amendment(data)
+                self._check_amendment(data, ENGINES[event["engine"]])
             case EventType.TRIAL_STATUS_CHANGED:
                 self._check_status(trial_state.status, data)
             case EventType.SITE_STATUS_CHANGED:
@@ -41,6 +44,8 @@ class EventChecks:
             case EventType.RECOVERY_COMPLETED:
                 require(trial_state.is_recovering, "there was no restore to recover from")
             case EventType.PATIENT_ALLOCATED:
+                is_own = ENGINES[event["engine"]] == trial_state.stages.engine
+                require(is_own, "it names another engine than the trial's")
                 self._check_allocation(data)
             case _ if "sequence" in data:
                 entry = trial_state.patients.get((data["site"], data["sequence"]))
@@ -55,7 +60,7 @@ class EventChecks:
         require(data["before"] == current and current in _RUNNING, f"the status was {current}")
         require(data["after"] in (*_RUNNING, "closed"), "the new status is not a known one")
 
-    def _check_amendment(self, data: Mapping[str, Any]) -> None:
+    def _check_amendment(self, data: Mapping[str, Any], engine: Engine) -> None:
         trial_state = self._trial_state
         require(
             trial_state.status in _RUNNING,
@@ -63,7 +68,10 @@ class EventChecks:
         )
         require(data["protocol_version"] == trial_state.protocol_version + 1, "it skips a version")
         before, after = trial_state.protocol, Protocol.model_validate(data["protocol"])
-        require(_frozen(before) == _frozen(after), "it changes a part that cannot be amended")
+        is_allowed = _frozen(before) == _frozen(after) and is_extension(before, after)
+        require(is_allowed, "it changes a part that cannot be amended")
+        require(engine >= trial_state.stages.engine, "it goes back to an earlier engine")
+        require(not any(engine_mistakes(before, after, engine)), "its engine lacks its settings")
         kept = {site.id for site in after.sites}
         require(all(site.id in kept for site in before.sites), "it removes a site")
 
@@ -125,7 +133,4 @@ class EventChecks:
 
 
 def _frozen(protocol: Protocol) -> dict[str, Any]:
-    parts = protocol.model_dump(exclude=_AMENDABLE)
-    if protocol.site_is_covariate:  # Its levels grow with the sites.
-        parts["covariates"] = [SITE if c["name"] == SITE else c for c in parts["covariates"]]
-    return parts
+    return protocol.model_dump(exclude=_AMENDABLE)

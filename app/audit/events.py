@@ -8,7 +8,11 @@ from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Any
 
+from app.protocol.stages import Engine
+
 FORMATS = (1, 2)
+# As events name them.
+ENGINES: dict[str, Engine] = {"1": 1, "2": 2}
 # The `previous` of a chain's first event.
 NO_HASH = "0" * 64
 
@@ -40,9 +44,10 @@ class EventType(StrEnum):
     RECOVERY_COMPLETED = "recovery_completed"
 
 
-def format_of(kind: EventType) -> int:
+def format_of(kind: EventType, engine: str) -> int:
     """An event has format 2 only if a verifier that knows format 1 alone would misjudge it."""
-    return 2 if kind in (EventType.DATABASE_RESTORED, EventType.RECOVERY_COMPLETED) else 1
+    is_new_kind = kind in (EventType.DATABASE_RESTORED, EventType.RECOVERY_COMPLETED)
+    return 2 if is_new_kind or engine != "1" else 1
 
 
 # The basis of an allocation that a person made during an outage, with no draw.

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from app.audit.event_checks import EventChecks
-from app.audit.events import FORMATS, IMPORTED, MANUAL, NO_HASH, UNDRAWN, EventType, digest
+from app.audit.events import ENGINES, FORMATS, IMPORTED, MANUAL, NO_HASH, UNDRAWN, EventType, digest
 from app.audit.trial_state import TrialState
 from app.audit.verdict import Failure, Verdict, VerificationError, require
-from app.engine import ENGINE_VERSION
 from app.engine.draw import choose, draw, seed_hash
 from app.engine.information import Information, RowJudgedInformation
 from app.protocol.fields import shorten
@@ -128,6 +127,7 @@ class Replay:
 
     def _check_link(self, event: Mapping[str, Any]) -> None:
         require(event["format"] in FORMATS, "its format is not known; upgrade Equipoise")
+        require(event["engine"] in ENGINES, "its engine is not known; upgrade Equipoise")
         found = shorten(str(event["number"]))
         require(
             event["number"] == self.length + 1, f"it is missing or out of order (found {found})"
@@ -161,14 +161,15 @@ class Replay:
     def _check_allocation(self, event: Mapping[str, Any]) -> None:
         data, arms = event["data"], self.trial_state.protocol.arms
         if data["basis"] in UNDRAWN:
-            undrawn = all(data[name] is None for name in ("draw", "probabilities", "target"))
+            undrawn = "slot" not in data and all(
+                data[name] is None for name in ("draw", "probabilities", "target")
+            )
             require(
                 undrawn and event["reason"],
                 "a manual or imported allocation has a reason and no draw",
             )
             self._undrawn[data["basis"]] += 1
             return
-        require(event["engine"] == ENGINE_VERSION, "its engine is not known; upgrade Equipoise")
         u = data["draw"]
         require(0 <= u < 1, "its draw is not in [0, 1)")
         if self._seed is not None:
@@ -189,7 +190,8 @@ class Replay:
             self._check_decision(event)
         recorded = np.array([[data["probabilities"][arm]] for arm in arms])
         picked = arms[choose(recorded, np.array([u]))[0]]
-        require(picked == data["arm"], "its arm is not the one that its draw picks")
+        is_picked = picked == data["arm"] and picked in self.trial_state.protocol.open_arms
+        require(is_picked, "its arm is not the one that its draw picks")
         self._drawn += 1
 
     def _check_decision(self, event: Mapping[str, Any]) -> None:
@@ -207,6 +209,7 @@ class Replay:
             largest = max(largest, *gaps)
         is_same = (data["basis"], data["stratum"]) == (again.basis, again.stratum)
         require(is_same, "its basis or stratum is not the one that the rule gives")
+        require(data.get("slot") == again.slot, "its slot is not the one that its draw picks")
         self._largest_difference = largest
 
 

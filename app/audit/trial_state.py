@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from app.audit.events import EventType
+from app.audit.events import ENGINES, EventType
 from app.audit.recovered import RecoveryWindow
 from app.audit.replayed_history import ReplayedHistory
 from app.audit.verdict import Restore
@@ -12,6 +12,7 @@ from app.engine.information import Information
 from app.engine.model import Model
 from app.engine.randomizer import Randomizer, Subject
 from app.protocol.protocol import Protocol
+from app.protocol.stages import TrialStages
 from app.protocol.variables import Value
 
 
@@ -55,7 +56,16 @@ class LoggedPatient:
     @property
     def subject(self) -> Subject:
         allocation = self.allocation
-        return Subject(self.covariates, allocation["arm"], allocation["draw"], self.responses)
+        return Subject(
+            self.covariates,
+            allocation["arm"],
+            allocation["draw"],
+            self.responses,
+            allocation.get("slot"),
+            allocation["protocol_version"],
+            allocation["covariates"],
+            is_void=self.status == "void",
+        )
 
 
 class TrialState:
@@ -71,6 +81,7 @@ class TrialState:
         self.seed_hash: str | None = None
         self.site_status: dict[str, str] = {}
         self.patients: dict[tuple[str, int], LoggedPatient] = {}
+        self.stages = TrialStages()
         self.restores: list[Restore] = []
         self.draw_series: str | None = None
         self._histories: dict[str, ReplayedHistory] = {}
@@ -79,11 +90,18 @@ class TrialState:
     def apply(self, event: Mapping[str, Any], event_hash: str) -> None:
         data, is_recovered = event["data"], self._recovery.follow(event)
         match event["type"]:
-            case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED | EventType.PROTOCOL_AMENDED:
+            case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED:
                 self._adopt(data)
+            case EventType.PROTOCOL_AMENDED:
+                before = self.protocol
+                self._adopt(data)
+                self.stages = self.stages.amended(
+                    before, self.protocol, self.protocol_version, ENGINES[event["engine"]]
+                )
             case EventType.TRIAL_ACTIVATED:
                 self._adopt(data)
                 self.status, self.seed_hash = "active", data["seed_hash"]
+                self.stages = TrialStages.at_activation(ENGINES[event["engine"]])
             case EventType.TRIAL_STATUS_CHANGED:
                 self.status = data["after"]
             case EventType.SITE_STATUS_CHANGED:
@@ -126,10 +144,10 @@ class TrialState:
             members = {
                 key: entry.subject
                 for key, entry in self.patients.items()
-                if entry.status != "void" and self.scope(key[0]) == scope
+                if self.scope(key[0]) == scope
             }
-            rule = self.protocol.rule_at(site_id)
-            self._histories[scope] = ReplayedHistory(self.model, rule, members)
+            rule, stages = self.protocol.rule_at(site_id), self.stages.at(site_id)
+            self._histories[scope] = ReplayedHistory(self.model, rule, stages, members)
         return self._histories[scope].randomizer(factor)
 
     def discard_statistics(self, site_id: str) -> None:
@@ -168,4 +186,4 @@ class TrialState:
                 entry.unblinded |= kind == EventType.PATIENT_UNBLINDED
                 return
         if history:
-            history.replace(entry.key, None if entry.status == "void" else entry.subject)
+            history.replace(entry.key, entry.subject)

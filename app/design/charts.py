@@ -15,7 +15,7 @@ _MARKERS = "ovsD"
 
 
 def tradeoff(result: DesignResult) -> Figure:
-    """Normalized loss against bias: each rule's path as n grows, marked at the sites' sizes."""
+    """Normalized loss against predictability: each rule's path as n grows, marked at the sites' sizes."""
     figure = Figure(figsize=(7.2, 4.4), layout="constrained")
     axes, styles, every = figure.add_subplot(), _styles(result), result.comparisons
     angle = np.linspace(0, np.pi / 2, 60)
@@ -24,15 +24,15 @@ def tradeoff(result: DesignResult) -> Figure:
         axes.text(bl * 0.72, bl * 0.72, f"BL {bl:g}", fontsize=7, color=palette.GREY)
     for name, course in result.course.items():
         path = _settled(course, every[0].n)
-        bias, loss = _values(path, "bias"), _values(path, "normalized_loss")
-        axes.plot(bias, loss, linewidth=1.1, **styles[name])
+        guessed, loss = _values(path, "predictability"), _values(path, "normalized_loss")
+        axes.plot(guessed, loss, linewidth=1.1, **styles[name])
     keys = {name: Line2D([], [], **style) for name, style in styles.items()}
     spread = np.linspace(0, len(every) - 1, min(len(every), len(_MARKERS))).round().astype(int)
     for marker, i in zip(_MARKERS, spread, strict=False):
         for place, score in enumerate(every[i].rules):
-            if score.bias.mean is not None and score.normalized_loss is not None:
+            if score.predictability.mean is not None and score.normalized_loss is not None:
                 colour = styles.get(score.name, palette.line(len(styles)))["color"]
-                point = score.bias.mean, score.normalized_loss
+                point = score.predictability.mean, score.normalized_loss
                 # Rules can coincide, as the two random ones do. The better ranked is on top.
                 axes.plot(*point, marker, color=colour, mec="white", mew=0.5, zorder=99 - place)
                 if score.name not in styles:
@@ -40,9 +40,9 @@ def tradeoff(result: DesignResult) -> Figure:
         keys[f"n = {every[i].n:,}"] = Line2D(
             [], [], color=palette.GREY, marker=marker, linestyle=""
         )
-    axes.set_xlim(-0.04, 1.05)
+    axes.set_xlim(-0.04, max(1.05, axes.get_xlim()[1]))
     axes.set_ylim(-0.04, max(1.08, axes.get_ylim()[1]))
-    figures.label_axes(axes, "Selection bias", "Normalized loss (loss / q)", 9)
+    figures.label_axes(axes, "Predictability", "Normalized loss (loss / q)", 9)
     _legend(figure, keys, loc="outside right upper", ncols=1 + len(keys) // 22)
     return figure
 
@@ -51,7 +51,7 @@ def course(result: DesignResult) -> Figure:
     figure = Figure(figsize=(7.2, 3.3), layout="constrained")
     styles = _styles(result)
     for place, (measure, label) in enumerate(
-        [("loss", "Loss (patients)"), ("bias", "Selection bias")]
+        [("loss", "Loss (patients)"), ("predictability", "Predictability")]
     ):
         axes = figure.add_subplot(1, 2, place + 1)
         for name, points in result.course.items():

@@ -1,34 +1,56 @@
 """Scores the rules at one size, and recommends one.
 
-BL = √(bias² + normalized loss²). A rule is admissible if none has both less loss and less bias.
+BL = √(predictability² + normalized loss²). A rule is admissible if none has less of both.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from app.design.results import RuleScore
 from app.protocol.rules import Rule
-from app.simulation.results import Result
+from app.simulation.results import Estimate, Result
+from app.simulation.study import Study
 
 _ROUNDING = 1e-9
 
 
-def score(found: Mapping[str, tuple[Rule, Result]], budget: float | None) -> list[RuleScore]:
+def predictability(result: Result) -> Estimate:
+    """At patient n, unless that swings with n: the first of a block is never guessed."""
+    return result.mean_predictability or result.predictability
+
+
+def normalized_loss(study: Study, rule: Rule, result: Result) -> float | None:
+    """An unequal target's loss is that of one contrast, which can hide an unbalanced pair."""
+    overall, columns = result.normalized_loss.mean, study.analysed.columns
+    if overall is None or rule.is_equal or len(study.arms) < 3 or not columns:
+        return overall
+    return max(overall, *((pair.mean or 0) / columns for pair in result.pair_loss))
+
+
+def score(
+    study: Study, found: Mapping[str, tuple[Rule, Result]], budget: float | None
+) -> list[RuleScore]:
     """By BL, least first. `budget` is the most loss allowed, in percent of the patients."""
+    places = {
+        name: (normalized_loss(study, rule, result), predictability(result).mean)
+        for name, (rule, result) in found.items()
+    }
     scores = []
     for name, (rule, result) in found.items():
-        loss, normalized = result.loss.mean, result.normalized_loss.mean
+        loss, (normalized, guessed) = result.loss.mean, places[name]
         percent = None if loss is None else 100 * loss / result.n
-        better = [other for other, (_, theirs) in found.items() if _dominates(theirs, result)]
+        better = [other for other, place in places.items() if _dominates(place, places[name])]
         scores.append(
             RuleScore(
                 name=name,
                 rule=rule,
                 loss=result.loss,
                 bias=result.bias,
+                predictability=predictability(result),
+                pair_loss=result.pair_loss,
                 normalized_loss=normalized,
                 loss_percent=percent,
-                bl=None if normalized is None else math.hypot(result.bias.mean or 0, normalized),
+                bl=None if normalized is None else math.hypot(guessed or 0, normalized),
                 admissible=loss is not None and not better,
                 dominated_by=better,
                 within_budget=None if budget is None else percent is not None and percent <= budget,
@@ -50,10 +72,12 @@ def recommend(
     if budget is None:
         return usable[0].name, f"It has the least BL, {usable[0].bl:.3f}."
     if within := [each for each in usable if each.within_budget]:
-        best = min(within, key=lambda each: (_rounded(each.bias.mean), _rounded(each.loss.mean)))
+        best = min(
+            within, key=lambda each: (_rounded(each.predictability.mean), _rounded(each.loss.mean))
+        )
         return best.name, (
-            f"It has the least bias, {best.bias.mean:.3f}, of the rules within the loss budget of "
-            f"{budget:g}%. It loses {best.loss_percent:.2f}%."
+            f"It has the least predictability, {best.predictability.mean:.3f}, of the rules within "
+            f"the loss budget of {budget:g}%. It loses {best.loss_percent:.2f}%."
         )
     nearest = min(usable, key=lambda each: _rounded(each.loss.mean))
     return None, (
@@ -62,8 +86,8 @@ def recommend(
     )
 
 
-def _dominates(one: Result, other: Result) -> bool:
-    pairs = (one.loss.mean, other.loss.mean), (one.bias.mean, other.bias.mean)
+def _dominates(one: Sequence[float | None], other: Sequence[float | None]) -> bool:
+    pairs = zip(one, other, strict=True)
     return all(a is not None and b is not None and a < b - _ROUNDING for a, b in pairs)
 
 

@@ -23,7 +23,7 @@ def search(wanted: GammaSearch, simulate: Callable[[float], Result]) -> tuple[fl
         """Whether the γ that is sought lies below this one."""
         if wanted.loss is not None:
             return (at(gamma).loss.mean or 0) > wanted.loss
-        return (at(gamma).bias.mean or 0) <= (wanted.bias or 0)
+        return (at(gamma).predictability.mean or 0) <= (wanted.bias or 0)
 
     low, high = _LOWEST, _HIGHEST
     if is_above(low):

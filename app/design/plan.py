@@ -1,6 +1,7 @@
 """Turns a protocol, a pilot and settings into a study to simulate, or says what is wrong."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +9,12 @@ from app.design import gamma
 from app.design.pilot import Pilot
 from app.design.settings import DesignSettings
 from app.design.summary import suggested_cuts
-from app.protocol.design import Design
-from app.protocol.fields import Mistake, invalid, refuse
+from app.protocol.fields import InvalidInput, Mistake, invalid, parse, refuse
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.rules import Rule
+from app.protocol.rules import FixedTarget, Rule
 from app.protocol.variables import Continuous
 from app.simulation import limits
-from app.simulation.study import Study, parse_study
+from app.simulation.study import Study, design_of, parse_study
 
 # The Parkinson paper's six. Of two that tie, the earlier is recommended.
 _COINS = ["atkinson", "random", "efron", "minimization", "stratified_random", "deterministic"]
@@ -28,6 +28,11 @@ class Plan:
     study: Study
     sites: dict[int, list[str]]  # By size, smallest first
     notes: list[str]
+
+    @property
+    def frame(self) -> Rule:
+        """What the rules compared have in common: all but the coin."""
+        return _frame(self.protocol)
 
     @property
     def allocations(self) -> int:
@@ -58,7 +63,7 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
         )
     study = parse_study(
         {
-            **{name: getattr(protocol, name) for name in Design.model_fields},
+            **design_of(protocol),
             "population": population,
             "rules": settings.rules or _usual_rules(protocol, notes),
             "truth": settings.truth,
@@ -111,15 +116,44 @@ def _by_size(protocol: Protocol, sizes: dict[str, int]) -> dict[int, list[str]]:
     return dict(sorted(sites.items()))
 
 
+def _frame(protocol: Protocol) -> Rule:
+    """The protocol's rule, made to keep an unequal ratio if it can."""
+    rule = protocol.rule
+    if rule.is_adaptive or rule.is_equal:
+        return rule
+    document = rule.model_dump() | {"coin": {"type": "atkinson"}}
+    document["target"]["keep_ratio"] = True
+    try:
+        kept = parse(Rule, document)
+        refuse(protocol.rule_mistakes("", kept))
+    except InvalidInput:
+        return rule
+    return kept
+
+
+def _usual_coins(protocol: Protocol, frame: Rule) -> dict[str, dict[str, Any]]:
+    """Each coin's settings. The big stick and blocks need a fixed target."""
+    coins: dict[str, dict[str, Any]] = {name: {} for name in _COINS}
+    if frame.is_equal or frame.keeps_ratio:
+        coins |= {"minimization": {"chance": 2 / 3}, "big_stick": {"limit": 3}}
+    target, arms = frame.target, len(protocol.open_arms)
+    if isinstance(target, FixedTarget) and (ratio := target.whole_ratio(arms)):
+        unit = sum(ratio)
+        coins["blocks"] = {"sizes": [2 * unit, 3 * unit] if unit < 4 else [unit, 2 * unit]}
+    return coins
+
+
 def _usual_rules(protocol: Protocol, notes: list[str]) -> dict[str, Rule]:
     """Only the coin varies: losses under different targets do not measure the same thing."""
-    rules, frame = {}, protocol.rule.model_dump(exclude={"coin"})
-    for coin in _COINS:
-        rule = Rule.model_validate({**frame, "coin": {"type": coin}})
-        if mistakes := protocol.rule_mistakes("", rule):
-            notes.append(f"The coin {coin} was left out: {mistakes[0].message}.")
+    rules, frame = {}, _frame(protocol)
+    for name, coin in _usual_coins(protocol, frame).items():
+        try:
+            rule = parse(Rule, {**frame.model_dump(), "coin": {"type": name, **coin}})
+            refuse(protocol.rule_mistakes("", rule))
+        except InvalidInput as error:
+            notes.append(f"The coin {name} was left out: {error.mistakes[0].message}.")
         else:
-            rules[coin] = rule
+            rules[name] = rule
     own = {"protocol": protocol.rule} | {f"site {s.id}": s.rule for s in protocol.sites if s.rule}
     for name, rule in own.items():
         same = protocol.rule.model_copy(update={"coin": rule.coin})
@@ -128,6 +162,15 @@ def _usual_rules(protocol: Protocol, notes: list[str]) -> dict[str, Rule]:
                 f"The rule of {name} has its own target. The rules compared have the trial's, "
                 "so adopting one there changes the target."
             )
-        elif same not in rules.values() and len(rules) < limits.RULES:
+        elif _is_new(same, rules.values()) and len(rules) < limits.RULES:
             rules[name] = same
     return rules
+
+
+def _is_new(rule: Rule, others: Iterable[Rule]) -> bool:
+    """keep_ratio makes no difference to some rules."""
+
+    def effect(each: Rule) -> object:
+        return each.coin, each.keeps_ratio and not (each.is_equal or each.is_ratio_kept_by_coin)
+
+    return effect(rule) not in map(effect, others)

@@ -22,7 +22,7 @@ _METHODS = {
 
 
 def render(result: DesignResult, kind: str) -> bytes:
-    """The report as `html` or `pdf`, or the chart of loss against bias as `svg` or `png`."""
+    """The report as `html` or `pdf`, or the chart of loss against predictability as `svg` or `png`."""
     if kind not in ("html", "pdf"):
         return charts.render(charts.tradeoff(result), kind)
     title = f"Design study: {result.title}"
@@ -48,11 +48,13 @@ def _recommendation(page: Page, result: DesignResult) -> None:
         ],
     )
     page.text(
-        "Loss is the number of patients whose information is lost to imbalance. Selection bias is "
-        "how well the last patient's arm can be guessed, from 0 for a fair coin to 1 for "
-        "certainty. Normalized loss is loss over q, the loss of random allocation. BL is the "
-        "distance of bias and normalized loss from zero. A rule is admissible unless another has "
-        "less of both. A deterministic rule is recommended only if the protocol acknowledges it.",
+        "Loss is the number of patients whose information is lost to imbalance. Predictability is "
+        "how well the last patient's arm can be guessed, from 0 for simple randomization to about "
+        "1 for certainty; for blocks and the big stick it is the mean over all patients. "
+        "Normalized loss is loss over that of simple randomization or, with three or more unequal "
+        "arms, the worst pair's if that is larger. BL is the distance of the two from zero. A rule "
+        "is admissible unless another has less of both. A deterministic rule is recommended only "
+        "if the protocol acknowledges it.",
         "note",
     )
     for note in result.notes:
@@ -60,7 +62,7 @@ def _recommendation(page: Page, result: DesignResult) -> None:
     _figure(
         page,
         charts.tradeoff(result),
-        "Normalized loss against selection bias. Each line follows a rule as the trial grows, and "
+        "Normalized loss against predictability. Each line follows a rule as the trial grows, and "
         "is marked at the sites' sizes. Nearer the origin is better. Rules that coincide hide each "
         "other.",
     )
@@ -81,7 +83,7 @@ def _comparison(page: Page, result: DesignResult) -> None:
         page.table(columns, map(wording.score_row, each.rules))
         for line in wording.verdicts(each, result.settings.gamma_search):
             page.text(line)
-    caption = "Loss and selection bias as the trial grows. Upright lines mark the sites' sizes."
+    caption = "Loss and predictability as the trial grows. Upright lines mark the sites' sizes."
     _figure(page, charts.course(result), caption)
 
 

@@ -8,7 +8,7 @@ from app.design.settings import DesignSettings
 from app.protocol.fields import without_docstring
 from app.protocol.protocol import Protocol
 from app.protocol.rules import Rule
-from app.simulation.results import Estimate
+from app.simulation.results import Estimate, MeanPairLoss
 
 Grid = list[list[float | None]]
 
@@ -106,11 +106,18 @@ class RuleScore(BaseModel):
     rule: Rule
     loss: Estimate
     bias: Estimate
+    predictability: Estimate = Field(
+        default=Estimate(mean=None, se=None),
+        description="At the last patient; for blocks and the big stick, the mean over all.",
+    )
+    pair_loss: list[MeanPairLoss] = []
     normalized_loss: float | None
     loss_percent: float | None = Field(description="Loss per patient, in percent.")
     bl: float | None
     admissible: bool
-    dominated_by: list[str] = Field(description="Rules with both less loss and less bias.")
+    dominated_by: list[str] = Field(
+        description="Rules with both less loss and less predictability."
+    )
     within_budget: bool | None = Field(description="Null with no budget.")
 
 
@@ -136,6 +143,7 @@ class CoursePoint(BaseModel):
     loss: float | None
     normalized_loss: float | None
     bias: float | None
+    predictability: float | None = None
 
 
 class DesignResult(BaseModel):

@@ -40,8 +40,10 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
         recommended={site.id: by_site[site.id] for site in protocol.sites},
         comparisons=comparisons,
         course={
-            name: [_point(result) for result in found.course if result.rule == name]
-            for name in plan.study.rules
+            name: [
+                _point(plan.study, rule, result) for result in found.course if result.rule == name
+            ]
+            for name, rule in plan.study.rules.items()
         },
         pilot=described,
         simulated=simulated,
@@ -78,7 +80,7 @@ def _compare(plan: Plan, runner: _Runner, results: Results, n: int) -> SiteCompa
     protocol, budget, searched = plan.protocol, plan.settings.loss_budget_percent, None
 
     def bayes(value: float) -> Rule:
-        return protocol.rule.model_copy(update={"coin": BayesCoin(type="bayes", gamma=value)})
+        return plan.frame.model_copy(update={"coin": BayesCoin(type="bayes", gamma=value)})
 
     def at(value: float) -> Result:
         changes = {"rules": {"bayes": bayes(value)}, "patients": n, "checkpoints": []}
@@ -91,7 +93,7 @@ def _compare(plan: Plan, runner: _Runner, results: Results, n: int) -> SiteCompa
             name += " (searched)"
         found[name] = bayes(value), result
         searched = GammaFound(name=name, gamma=value, reached=is_reached)
-    scores = comparison.score(found, budget)
+    scores = comparison.score(plan.study, found, budget)
     name_of_best, reason = comparison.recommend(
         scores, budget, allow_predictable=protocol.acknowledge_predictable
     )
@@ -105,10 +107,11 @@ def _compare(plan: Plan, runner: _Runner, results: Results, n: int) -> SiteCompa
     )
 
 
-def _point(result: Result) -> CoursePoint:
+def _point(study: Study, rule: Rule, result: Result) -> CoursePoint:
     return CoursePoint(
         n=result.n,
         loss=result.loss.mean,
-        normalized_loss=result.normalized_loss.mean,
+        normalized_loss=comparison.normalized_loss(study, rule, result),
+        predictability=comparison.predictability(result).mean,
         bias=result.bias.mean,
     )

@@ -27,7 +27,9 @@ class GammaSearch(Document):
     loss: Annotated[StrictFloat, Field(gt=0, le=limits.PATIENTS)] | None = Field(
         default=None, description="In patients."
     )
-    bias: Annotated[StrictFloat, Field(gt=0, lt=1)] | None = None
+    bias: Annotated[StrictFloat, Field(gt=0, lt=1)] | None = Field(
+        default=None, description="As predictability, which for two equal arms is the same."
+    )
 
     @model_validator(mode="after")
     def _check_one(self) -> Self:
@@ -59,11 +61,11 @@ class DesignSettings(Document):
         default=None,
         min_length=1,
         max_length=limits.RULES,
-        description="By name. Default six coins with the protocol's target, and its own coins.",
+        description="By name. Default the usual coins with the protocol's target, and its own coins.",
     )
     loss_budget_percent: Annotated[StrictFloat, Field(gt=0, le=100)] | None = Field(
         default=None,
-        description="Recommend the least bias with a loss of at most this share of a site's "
+        description="Recommend the least predictability with a loss of at most this share of a site's "
         "patients. Without it, the least BL is recommended.",
     )
     gamma_search: GammaSearch | None = None

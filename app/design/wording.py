@@ -5,7 +5,15 @@ from app.design.settings import GammaSearch
 from app.simulation.output import align
 from app.simulation.results import Estimate
 
-SCORE_TITLES = ["Rule", "Loss", "Loss per patient", "Bias", "Normalized loss", "BL", "Admissible"]
+SCORE_TITLES = [
+    "Rule",
+    "Loss",
+    "Loss per patient",
+    "Predictability",
+    "Normalized loss",
+    "BL",
+    "Admissible",
+]
 
 
 def number(value: float | None, style: str = ".4g") -> str:
@@ -23,7 +31,7 @@ def score_row(score: RuleScore) -> list[str]:
         score.name,
         _estimate(score.loss),
         percent + " (over)" * (score.within_budget is False),
-        _estimate(score.bias),
+        _estimate(score.predictability),
         number(score.normalized_loss, ".3f"),
         number(score.bl, ".3f"),
         "yes" if score.admissible else verdict,
@@ -33,7 +41,9 @@ def score_row(score: RuleScore) -> list[str]:
 def verdicts(comparison: SiteComparison, wanted: GammaSearch | None) -> list[str]:
     lines = [f"Recommended: {comparison.recommended or 'none'}. {comparison.reason}"]
     if wanted and (found := comparison.gamma):
-        aim = f"a loss of {wanted.loss:g}" if wanted.loss else f"a bias of {wanted.bias:g}"
+        aim = (
+            f"a loss of {wanted.loss:g}" if wanted.loss else f"a predictability of {wanted.bias:g}"
+        )
         lines.append(
             f"The bayes coin has {aim} at γ = {found.gamma:g}."
             if found.reached

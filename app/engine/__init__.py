@@ -6,6 +6,3 @@ Array shapes use these letters, and the trial is always the last axis:
     k  covariates                                   v  covariate columns
     h  visits                                       n  patients
 """
-
-# Recorded in every event. It changes when the same history would give other probabilities.
-ENGINE_VERSION = "1"

@@ -34,9 +34,11 @@ class AllocationProbabilities:
     basis: NDArray[np.int8]  # (B,): values of Basis
 
 
-def allocation_probabilities(history: History, x: Floats) -> AllocationProbabilities:
-    """The probabilities for the next patient x, (k, B), of each trial."""
-    target = targets.current(history)
+def allocation_probabilities(
+    history: History, x: Floats, target: Shares | None = None
+) -> AllocationProbabilities:
+    """For the next patient x, (k, B), of each trial. The default target is the history's own."""
+    target = target or targets.current(history)
     basis = np.zeros(history.batch, dtype=np.int8)
     run_in = history.rule.run_in_length(history.model.arms)
     if history.n < run_in:
@@ -84,7 +86,13 @@ def _toss(history: History, target: Shares, x: Floats) -> tuple[Floats, Bools | 
         case rules.MinimizationCoin():
             margins = history.margins
             assert margins is not None
-            return coins.minimization(p, margins.at(x), margins.weights, coin.p), None
+            best = coins.least_imbalance(p, margins.at(x), margins.weights)
+            if coin.chance is not None:
+                return coins.minimization_by_chance(best, coin.chance), None
+            return coins.minimization(p, best, coin.p), None
+        case rules.BigStickCoin():
+            assert history.strata is not None
+            return coins.big_stick(history.strata.at(x), coin.limit), None
         case rules.BlocksCoin():
             assert history.blocks is not None
             return coins.blocks(p, history.blocks.at(x)), None
@@ -94,7 +102,7 @@ def _toss(history: History, target: Shares, x: Floats) -> tuple[Floats, Bools | 
         case rules.DeterministicCoin():
             return coins.deterministic(d), found.estimable
         case rules.AtkinsonCoin():
-            return coins.atkinson(p, d), found.estimable
+            return coins.atkinson(p, d, 1 if coin.power is None else coin.power), found.estimable
         case rules.BayesCoin():
             return coins.bayes(p, d, coin.gamma), found.estimable
         case rules.EfronCoin():

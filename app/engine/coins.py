@@ -13,9 +13,9 @@ def deterministic(d: Floats) -> Floats:
     return largest(d).astype(np.float64)
 
 
-def atkinson(p: Floats, d: Floats) -> Floats:
-    """p_j d_j (Atkinson, 1982, Biometrika 69:61)."""
-    return p * d
+def atkinson(p: Floats, d: Floats, power: float) -> Floats:
+    """p_j d_j^power (Atkinson, 1982, Biometrika 69:61; the power is from Smith, 1984)."""
+    return p * d if power == 1 else p * divide(d, d.max(axis=0)) ** power
 
 
 def bayes(p: Floats, d: Floats, gamma: float) -> Floats:
@@ -28,8 +28,20 @@ def efron(p: Floats, d: Floats, bias: float) -> Floats:
     return _favour(p, largest(d), bias)
 
 
-def minimization(p: Floats, counts: Floats, weights: Floats, bias: float) -> Floats:
-    """p_j, times bias/(1 − bias) for the arms with the least imbalance (Pocock and Simon, 1975).
+def minimization(p: Floats, best: Bools, bias: float) -> Floats:
+    """p_j, times bias/(1 − bias) for the `best` arms, those with the least imbalance."""
+    return _favour(p, best, bias)
+
+
+def minimization_by_chance(best: Bools, chance: float) -> Floats:
+    """One of the `best` arms, taken at random, gets `chance`, and the others share the rest."""
+    rest = (1 - chance) / (len(best) - 1)
+    weights: Floats = rest + best * ((chance - rest) / best.sum(axis=0))
+    return weights
+
+
+def least_imbalance(p: Floats, counts: Floats, weights: Floats) -> Bools:
+    """The arms that minimization favours (Pocock and Simon, 1975, Biometrics 31:103).
 
     `counts`, (t, k, B), are the patients on each arm at the new patient's level of each
     covariate. Arm j's imbalance: add the patient to j, take the range over arms of count/p for
@@ -45,7 +57,7 @@ def minimization(p: Floats, counts: Floats, weights: Floats, bias: float) -> Flo
         spread = np.fmax.reduce(with_patient) - np.fmin.reduce(with_patient)
         imbalance[j] = dot(weights[:, None], spread)
     imbalance += np.where(is_wanted, 0.0, np.inf)
-    return _favour(p, largest(-imbalance), bias)
+    return largest(-imbalance)
 
 
 def doubly_adaptive(p: Floats, counts: Floats, nu: float) -> Floats:
@@ -59,6 +71,12 @@ def blocks(p: Floats, places: Floats) -> Floats:
     """The places left in the stratum's block. A block about to open has them in the ratio p."""
     weights: Floats = places + p * (places.max(axis=0) == 0)
     return weights
+
+
+def big_stick(counts: Floats, limit: int) -> Floats:
+    """1 for each arm that leads the smallest by less than `limit` (Soares and Wu, 1983)."""
+    is_allowed: Bools = counts - counts.min(axis=0) < limit
+    return is_allowed.astype(np.float64)
 
 
 def _favour(p: Floats, preferred: Bools, bias: float) -> Floats:

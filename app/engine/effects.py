@@ -1,5 +1,6 @@
 """Least-squares estimates of the differences between arms, from the responses so far."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -20,25 +21,28 @@ class Effects:
 
 def differences(arms: int) -> list[Vector]:
     """The t − 1 contrasts α_j − α_1."""
-    return list(_differences(arms))
+    return [difference(arms, j, 0) for j in range(1, arms)]
 
 
 @cache
-def _differences(arms: int) -> tuple[Vector, ...]:
-    columns = np.eye(arms)[1:] - np.eye(arms)[0]
-    columns.flags.writeable = False
-    return tuple(Vector(column[:, None]) for column in columns)
+def difference(arms: int, arm: int, versus: int) -> Vector:
+    column = np.eye(arms)[arm] - np.eye(arms)[versus]
+    column.flags.writeable = False
+    return Vector(column[:, None])
 
 
-def estimate(responses: Information) -> Effects:
-    """α̂ from information whose last column is the score.
+def estimate(responses: Information, among: Sequence[int] | None = None) -> Effects:
+    """α̂ from information whose last column is the score, for all arms or `among` some.
 
     Eliminating the other columns from a contrast c leaves −c′β̂ in the score's place.
     """
     responses = responses.without_collinear()
-    contrasts = differences(len(responses.counts))
+    arms, batch = responses.counts.shape
+    contrasts = (
+        differences(arms) if among is None else [difference(arms, j, among[0]) for j in among[1:]]
+    )
     estimable = responses.leading(len(responses.pivots) - 1).spans(contrasts)
-    values = np.zeros_like(responses.counts)
+    values = np.zeros((len(contrasts) + 1, batch))
     for j, contrast in enumerate(contrasts, start=1):
         values[j] -= responses.reduce(contrast)[-1] * estimable
     (squares,) = responses.sums_of_squares(slice(-1, None))

@@ -5,8 +5,8 @@ import numpy as np
 from app.engine.arrays import Bools, Floats, Ints, dot, indicators
 from app.engine.information import Information
 from app.engine.model import Model
-from app.engine.tallies import Blocks, Margins
-from app.protocol.rules import BlocksCoin, FixedTarget, MinimizationCoin, Rule
+from app.engine.tallies import Blocks, Margins, StratumCounts
+from app.protocol.rules import BigStickCoin, BlocksCoin, FixedTarget, MinimizationCoin, Rule
 
 
 class History:
@@ -36,6 +36,9 @@ class History:
         self.observed: Information | None = None
         self.margins: Margins | None = None
         self.blocks: Blocks | None = None
+        self.strata = (
+            StratumCounts(model, rule.coin, batch) if isinstance(rule.coin, BigStickCoin) else None
+        )
         with_periods = model.width + model.visits.count - 1
         if fit_responses or rule.is_adaptive or rule.cohort_size:
             self.responses = factor.empty(model.arms, with_periods + 1, batch)
@@ -58,8 +61,12 @@ class History:
         return [
             self.origin,
             *(array for factor in factors if factor for array in factor.arrays),
-            *(tally.table for tally in (self.margins, self.blocks) if tally),
+            *self.tallies,
         ]
+
+    @property
+    def tallies(self) -> list[Floats]:
+        return [tally.table for tally in (self.margins, self.blocks, self.strata) if tally]
 
     @property
     def cohort_so_far(self) -> int:
@@ -75,8 +82,11 @@ class History:
         mean /= max(self.n, 1)
         return self.model.centre(mean, self.origin)
 
-    def add_patient(self, x: Floats, arm: Ints, draw: Floats) -> None:
-        """Add one patient, (k, B), to each trial, on `arm`, (B,), as chosen by `draw`, (B,)."""
+    def add_patient(self, x: Floats, arm: Ints, draw: Floats | None = None) -> None:
+        """Add one patient, (k, B), to each trial, on `arm`, (B,).
+
+        With the `draw`, (B,), that chose it, the patient takes a place in a block.
+        """
         if self.n == 0:
             self.origin[:] = x
         on_arm, z = indicators(arm, self.model.arms), self.columns(x)
@@ -84,7 +94,9 @@ class History:
         self.n += 1
         if self.margins:
             self.margins.add(x, arm)
-        if self.blocks:
+        if self.strata:
+            self.strata.add(x, arm)
+        if self.blocks and draw is not None:
             self.blocks.add(x, arm, draw)
         if self.observed and self.cohort_so_far == 0:
             self._start_cohort()
@@ -118,8 +130,8 @@ class History:
         elif self.observed and not in_current_cohort:
             self.observed.add(on_arm, row[:-1], weight, lead)
 
-    def add_many(self, x: Floats, arm: Ints, draw: Floats, scores: Floats) -> None:
-        """Add n patients, (k, n), and their scores, (h, n), to a batch of one.
+    def add_many(self, x: Floats, arm: Ints, scores: Floats) -> None:
+        """Add n patients, (k, n), and their scores, (h, n), to a batch of one, but not its blocks.
 
         The result is that of adding them one by one, up to rounding. Under observed information
         the history must be empty, since a cohort that it had begun could not be closed.
@@ -135,8 +147,8 @@ class History:
         self.n += len(arm)
         if self.margins:
             self.margins.add_many(x, arm)
-        if self.blocks:
-            self.blocks.add_many(x, arm, draw)
+        if self.strata:
+            self.strata.add(x, arm)
         if self.responses:
             self._add_visits(self.responses, arm, z, seen, scores)
         if self.observed:

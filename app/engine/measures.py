@@ -1,9 +1,12 @@
 """Loss and selection bias: what a rule costs in information, and gives away to a guesser."""
 
+from itertools import combinations
+
 import numpy as np
 
-from app.engine.arrays import Floats, Ints, largest
+from app.engine.arrays import Floats, Ints, divide, largest
 from app.engine.contrasts import contrasts, directions, period_variance
+from app.engine.effects import difference
 from app.engine.history import History
 from app.engine.targets import Shares
 
@@ -27,6 +30,20 @@ def loss(history: History, shares: Shares) -> Floats:
     return np.where(np.abs(lost) < 1e-12 * n, 0.0, lost)
 
 
+def pair_losses(history: History) -> dict[tuple[int, int], Floats]:
+    """n(1 − (1/n_j + 1/n_k)/(c′M⁻c)), (B,), for c the difference of each arm j and earlier arm k.
+
+    It is what covariate imbalance costs that comparison. NaN while it is not estimable.
+    """
+    design, arms, found = history.design.without_collinear(), history.model.arms, {}
+    for k, j in combinations(range(arms), 2):
+        c = difference(arms, j, k)
+        variance = np.where(design.spans([c]), c.dot(design.solve(c)), np.nan)
+        lost = history.n * (1 - divide(1.0, design.counts[[j, k]]).sum(axis=0) / variance)
+        found[j, k] = np.where(np.abs(lost) < 1e-12 * history.n, 0.0, lost)
+    return found
+
+
 def nuisance_parameters(history: History, shares: Shares) -> int:
     """q = t + v − s, the loss that `random` tends to. Normalized loss is loss/q."""
     arms = history.model.arms
@@ -37,6 +54,15 @@ def bias(probabilities: Floats) -> Floats:
     """2·max π − 1, (B,): the expected right minus wrong guesses of the likeliest arm."""
     top: Floats = probabilities.max(axis=0)
     return 2 * top - 1
+
+
+def predictability(probabilities: Floats, target: Floats) -> Floats:
+    """Σ|π_j − p_j| / (2(1 − Σp_j²)), (B,): on average 0 for `random` and 1 if deterministic.
+
+    A target that gives one arm everything leaves nothing to guess, and counts as 1.
+    """
+    doubt = 2 * (1 - (target * target).sum(axis=0))
+    return divide(np.abs(probabilities - target).sum(axis=0), doubt * (doubt > 1e-9), otherwise=1.0)
 
 
 def guess_score(probabilities: Floats, arm: Ints) -> Floats:

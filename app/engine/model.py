@@ -1,5 +1,6 @@
 """Turns patients' covariates into the columns z of the linear model, and into levels."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from itertools import product
@@ -24,6 +25,7 @@ class Model:
         self.arms = len(design.arms)
         self.width = design.columns
         self.visits = Visits(design.response.covariance())
+        self.visit_names = design.response.visits or [""]
         self.position = {covariate.name: i for i, covariate in enumerate(design.covariates)}
         self.level_counts = [len(covariate.levels) for covariate in design.covariates]
         self._has_centres = any(
@@ -32,6 +34,21 @@ class Model:
         self._is_plain = not design.terms and all(
             isinstance(covariate, Continuous) for covariate in design.covariates
         )
+
+    def with_arms(self, count: int) -> "Model":
+        """For a history of slots, or of the open arms alone."""
+        if count == self.arms:
+            return self
+        model = copy.copy(self)
+        model.arms = count
+        return model
+
+    def with_stages(self, count: int) -> "Model":
+        """With an effect for each stage: the stage's index is one more row of x, the last."""
+        # No label can be blank, so this name is no covariate's.
+        stage = Categorical.model_construct(name="", levels=[str(i) for i in range(count)])
+        covariates = [*self.design.covariates, stage]
+        return Model(self.design.model_copy(update={"covariates": covariates}))
 
     def encode(self, patients: Sequence[Mapping[str, Value]]) -> Floats:
         """Patients' covariates, as understood, to x (k, patients)."""

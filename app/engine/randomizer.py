@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from app.engine import measures, targets
-from app.engine.allocation import Basis, allocation_probabilities
-from app.engine.arrays import Floats, Ints
-from app.engine.draw import choose
+from app.engine import measures
+from app.engine.allocation import Basis
+from app.engine.allocator import NO_SLOT, UNAMENDED, Allocator, Patients
+from app.engine.arrays import Floats
 from app.engine.effects import estimate
-from app.engine.history import History
 from app.engine.information import Information
 from app.engine.model import Model
 from app.protocol.rules import Rule, StratifiedCoin
+from app.protocol.stages import Stages
 from app.protocol.variables import Value
 
 # A patient's responses by visit. A trial with one unnamed response keeps it under "".
@@ -29,6 +29,10 @@ class Subject:
     arm: str
     draw: float | None = None
     responses: Responses = field(default_factory=dict)
+    slot: int | None = None
+    version: int = 1  # Of the protocol, at allocation
+    randomized_covariates: Mapping[str, Value] | None = None
+    is_void: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,32 @@ class Decision:
     draw: float
     basis: str
     stratum: dict[str, str] | None
+    slot: int | None  # Only under keep_ratio
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """As an event holds it."""
+        return {k: value for k, value in vars(self).items() if k != "slot" or value is not None}
+
+
+def encode(model: Model, subjects: Sequence[Subject], stages: Stages = UNAMENDED) -> Patients:
+    arms, response = model.design.arms, model.design.response
+    x = randomized_x = model.encode([subject.covariates for subject in subjects])
+    as_randomized = [s.randomized_covariates or s.covariates for s in subjects]
+    if any(values != s.covariates for values, s in zip(as_randomized, subjects, strict=True)):
+        randomized_x = model.encode(as_randomized)
+    values = [[s.responses.get(v, np.nan) for s in subjects] for v in model.visit_names]
+    return Patients(
+        x=x,
+        randomized_x=randomized_x,
+        scores=response.scores(np.array(values, dtype=np.float64)),
+        arm=np.array([arms.index(s.arm) for s in subjects], dtype=np.intp),
+        slot=np.array([NO_SLOT if s.slot is None else s.slot for s in subjects], dtype=np.intp),
+        draw=np.array([s.draw for s in subjects], dtype=np.float64),
+        version=np.array([s.version for s in subjects], dtype=np.intp),
+        stage=np.array([stages.index(s.version, s.arm) for s in subjects], dtype=np.intp),
+        is_counted=np.array([not s.is_void for s in subjects], dtype=np.bool_),
+    )
 
 
 class Randomizer:
@@ -48,98 +78,106 @@ class Randomizer:
         self,
         model: Model,
         rule: Rule,
+        stages: Stages = UNAMENDED,
         *,
         fit_responses: bool = False,
         factor: type[Information] = Information,
     ) -> None:
-        self.model = model
-        self.history = History(model, rule, batch=1, fit_responses=fit_responses, factor=factor)
+        self.model, self._stages = model, stages
+        self.allocator = Allocator(
+            model, rule, 1, stages, fit_responses=fit_responses, factor=factor
+        )
+        self.history = self.allocator.history
         self._arms = model.design.arms
-        self._visits = model.design.response.visits or [""]
 
     @classmethod
     def after(
-        cls, model: Model, rule: Rule, subjects: Sequence[Subject], *, fit_responses: bool = False
+        cls,
+        model: Model,
+        rule: Rule,
+        subjects: Sequence[Subject],
+        stages: Stages = UNAMENDED,
+        *,
+        fit_responses: bool = False,
     ) -> Self:
-        """The randomizer whose history is `subjects`, in order of allocation."""
-        randomizer = cls(model, rule, fit_responses=fit_responses)
-        randomizer.history.add_many(*randomizer.encode(subjects))
+        """The randomizer whose history is `subjects`, void ones too, in order of allocation."""
+        randomizer = cls(model, rule, stages, fit_responses=fit_responses)
+        randomizer.allocator.add_many(encode(model, subjects, stages))
         return randomizer
 
     @classmethod
-    def load(cls, model: Model, rule: Rule, saved: bytes) -> Self:
+    def load(cls, model: Model, rule: Rule, saved: bytes, stages: Stages = UNAMENDED) -> Self:
         """The inverse of `save`, bit for bit."""
-        randomizer = cls(model, rule)
-        numbers = np.frombuffer(saved, dtype="<f8")
-        arrays = randomizer.history.arrays
-        if len(numbers) != 1 + sum(array.size for array in arrays):
+        randomizer = cls(model, rule, stages)
+        numbers, histories = np.frombuffer(saved, dtype="<f8"), randomizer.allocator.histories
+        arrays = [array for history in histories for array in history.arrays]
+        if len(numbers) != len(histories) + sum(array.size for array in arrays):
             raise ValueError("the saved statistics are not those of this design and rule")
-        randomizer.history.n, start = int(numbers[0]), 1
+        for history, n in zip(histories, numbers, strict=False):
+            history.n = int(n)
+        start = len(histories)
         for array in arrays:
             array[...] = numbers[start : start + array.size].reshape(array.shape)
             start += array.size
         return randomizer
 
     def save(self) -> bytes:
+        histories = self.allocator.histories
         parts = [
-            np.array([float(self.history.n)]),
-            *(array.ravel() for array in self.history.arrays),
+            np.array([float(history.n) for history in histories]),
+            *(array.ravel() for history in histories for array in history.arrays),
         ]
         return np.concatenate(parts, dtype="<f8").tobytes()
-
-    def encode(self, subjects: Sequence[Subject]) -> tuple[Floats, Ints, Floats, Floats]:
-        """Covariates (k, n), arms (n,), draws (n,) and scores (h, n)."""
-        x, arms, draws = self._allocations(subjects)
-        values = [[s.responses.get(visit, np.nan) for s in subjects] for visit in self._visits]
-        return x, arms, draws, self.model.design.response.scores(np.array(values, dtype=np.float64))
 
     def decide(self, covariates: Mapping[str, Value], draw: float) -> Decision:
         """Allocate a new patient by `draw`. The history is left as it is until `add`."""
         x = self.model.encode([covariates])
-        found = allocation_probabilities(self.history, x)
+        found = self.allocator.choose(x, np.array([draw]))
         if not np.isfinite(found.probabilities).all():
             raise FloatingPointError("the allocation probabilities are not finite")
         return Decision(
-            arm=self._arms[choose(found.probabilities, np.array([draw]))[0]],
-            target=self._by_arm(found.target.p),
+            arm=self._arms[found.arm[0]],
+            target=self._by_arm(found.target),
             probabilities=self._by_arm(found.probabilities),
             draw=draw,
             basis=Basis(found.basis[0]).name,
             stratum=self._stratum(x),
+            slot=int(found.slot[0]) if self.allocator.has_slots else None,
         )
 
     def add(self, subject: Subject) -> None:
         """Add a newly allocated patient. Their responses follow through `add_response`."""
-        self.history.add_patient(*self._allocations([subject]))
+        new, allocator = encode(self.model, [subject], self._stages), self.allocator
+        slot = None if subject.slot is None else new.slot
+        allocator.add_patient(new.x, new.arm, slot, new.stage[0])
+        if allocator.takes_place(new.is_counted, ~np.isnan(new.draw), new.version)[0]:
+            allocator.add_place(new.x, new.randomized_x, new.arm, np.nan_to_num(new.draw))
 
     def add_response(self, subject: Subject, visit: str, *, in_current_cohort: bool) -> None:
         """Add the response at `visit`; the subject's other responses must be in already."""
-        x, arms, _, scores = self.encode([subject])
-        index = self._visits.index(visit)
-        self.history.add_response(x, arms, scores, index, in_current_cohort=in_current_cohort)
+        if self.allocator.needs_responses:
+            one = encode(self.model, [subject], self._stages)
+            index = self.model.visit_names.index(visit)
+            self.allocator.add_response(
+                one.x, one.arm, one.scores, index, one.stage[0], in_current_cohort
+            )
 
     def target(self) -> dict[str, float]:
-        return self._by_arm(targets.current(self.history).p)
+        return self._by_arm(self.allocator.by_arm(self.allocator.target().p))
 
     def loss(self) -> float | None:
-        """Loss against the current target; None while it is not estimable."""
-        (lost,) = measures.loss(self.history, targets.current(self.history))
+        """Of the coin's own history against the current target; None while it is not estimable."""
+        (lost,) = measures.loss(self.history, self.allocator.target())
         return None if np.isnan(lost) else float(lost)
 
     def effects(self) -> dict[str, float] | None:
         """Each arm's adjusted difference from the first, in (transformed) response units."""
-        if self.history.responses is None:
+        responses = self.allocator.histories[-1].responses
+        if responses is None:
             return None
-        found = estimate(self.history.responses)
-        sign = -1.0 if self.model.design.response.better == "lower" else 1.0
+        found = estimate(responses)
+        sign = self.model.design.response.sign
         return self._by_arm(sign * found.values + 0.0) if found.estimable[0] else None
-
-    def _allocations(self, subjects: Sequence[Subject]) -> tuple[Floats, Ints, Floats]:
-        return (
-            self.model.encode([subject.covariates for subject in subjects]),
-            np.array([self._arms.index(subject.arm) for subject in subjects], dtype=np.intp),
-            np.array([subject.draw or 0.0 for subject in subjects]),
-        )
 
     def _by_arm(self, values: Floats) -> dict[str, float]:
         return dict(zip(self._arms, values[:, 0].tolist(), strict=True))

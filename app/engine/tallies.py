@@ -4,7 +4,7 @@ import numpy as np
 
 from app.engine.arrays import Floats, Ints, indicators
 from app.engine.model import Model
-from app.protocol.rules import BlocksCoin, MinimizationCoin
+from app.protocol.rules import BlocksCoin, MinimizationCoin, StratifiedCoin
 
 
 class Margins:
@@ -38,23 +38,50 @@ class Margins:
         return cells
 
 
-class Blocks:
-    """Places left for each arm in each stratum's current block.
+class _ByStratum:
+    """A number for each arm in each stratum."""
 
-    A place can go negative when an allocation did not come from the block (by hand, or after a
-    correction moved the patient). The debt is then repaid from the next block.
-    """
-
-    def __init__(self, model: Model, coin: BlocksCoin, shares: list[float], batch: int) -> None:
+    def __init__(self, model: Model, coin: StratifiedCoin, batch: int) -> None:
         self._model = model
         self._strata = model.design.strata(coin)
-        self._fresh = np.rint(np.outer(shares, coin.sizes))
         self._trial = np.arange(batch)
         self.table = np.zeros((model.arms, model.stratum_count(self._strata), batch))
 
     def at(self, x: Floats) -> Floats:
+        """Those of a patient's stratum, (t, B)."""
+        return self._by_cell.take(self._cells(x), axis=1)
+
+    @property
+    def _by_cell(self) -> Floats:
+        return self.table.reshape(self._model.arms, -1)
+
+    def _cells(self, x: Floats) -> Ints:
+        cells: Ints = self._model.stratum(x, self._strata) * len(self._trial) + self._trial
+        return cells
+
+
+class StratumCounts(_ByStratum):
+    """Patients on each arm in each stratum, for the big stick."""
+
+    def add(self, x: Floats, arm: Ints) -> None:
+        """One patient to each trial, or any number to a batch of one."""
+        np.add.at(self.table.reshape(-1), arm * self.table[0].size + self._cells(x), 1.0)
+
+
+class Blocks(_ByStratum):
+    """Places left for each arm in each stratum's current block.
+
+    A place goes negative when an allocation that did not come from the block is charged to it, as
+    in a run-in. The debt is then repaid from the next block.
+    """
+
+    def __init__(self, model: Model, coin: BlocksCoin, shares: list[float], batch: int) -> None:
+        super().__init__(model, coin, batch)
+        self._fresh = np.rint(np.outer(shares, coin.sizes))
+
+    def at(self, x: Floats) -> Floats:
         """The places left in a patient's stratum, (t, B); none between blocks."""
-        left: Floats = self._by_cell.take(self._cells(x), axis=1)
+        left = super().at(x)
         np.maximum(left, 0, out=left)
         return left
 
@@ -67,14 +94,6 @@ class Blocks:
         taken = indicators(arm, self._model.arms)
         for i in range(len(arm)):
             self._take(cells[i : i + 1], taken[:, i : i + 1], opening[:, i : i + 1])
-
-    @property
-    def _by_cell(self) -> Floats:
-        return self.table.reshape(self._model.arms, -1)
-
-    def _cells(self, x: Floats) -> Ints:
-        cells: Ints = self._model.stratum(x, self._strata) * len(self._trial) + self._trial
-        return cells
 
     def _opening(self, draw: Floats) -> Floats:
         """The block that a patient would open, (t, B).

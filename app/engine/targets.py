@@ -1,5 +1,6 @@
 """Targets: the share p_j of patients wanted on each arm."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from app.engine.arrays import TIE, Bools, Floats
+from app.engine.arrays import TIE, Bools, Floats, divide
 from app.engine.effects import Effects, estimate
 from app.engine.history import History
 from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, Target
@@ -24,13 +25,15 @@ class Shares:
     signed: Floats | None
 
 
-def current(history: History) -> Shares:
-    """The target for the next patient, given the responses that have arrived."""
-    target = history.rule.target
+def current(
+    history: History, among: Sequence[int] | None = None, target: Target | None = None
+) -> Shares:
+    """The rule's target, or another, given the responses so far; over all arms or `among` some."""
+    target = target or history.rule.target
     if isinstance(target, FixedTarget):
-        return fixed(target, history.model.arms)
+        return fixed(target, history.model.arms if among is None else len(among))
     assert history.responses is not None
-    return given(target, estimate(history.responses), history.n)
+    return given(target, estimate(history.responses, among), history.n)
 
 
 def given(target: Target, effects: Effects, n: int) -> Shares:
@@ -59,14 +62,29 @@ def ranked(target: RankedTarget, effects: Effects, n: int) -> Shares:
     ahead, tied = _ranks_and_ties(effects.values, margin)
     table = _mean_proportions(tuple(target.proportions))
     p = table.take(ahead * np.int16(table.shape[1]) + _count(tied))
+    p = floored(p, target.floor)
     return Shares(p, _signs(ahead, tied) * p)
 
 
 def link(target: LinkTarget, effects: Effects) -> Shares:
     """p_j ∝ Φ(2(α̂_j − mean α̂)/T), which for two arms is Φ(Δ̂/T)."""
     p = ndtr(2 * (effects.values - effects.values.mean(axis=0)) / target.scale)
-    p /= p.sum(axis=0)
+    p = floored(p / p.sum(axis=0), target.floor)
     return Shares(p, _signs(*_ranks_and_ties(effects.values, TIE * effects.scale)) * p)
+
+
+def floored(p: Floats, floor: float | None) -> Floats:
+    """Raise any share below `floor` to it, scale the others to fit, and repeat until none is."""
+    if floor is None:
+        return p
+    is_held = np.zeros(p.shape, dtype=np.bool_)
+    for _ in range(len(p) - 1):
+        is_held |= p < floor
+        free = p * ~is_held
+        p = np.where(
+            is_held, floor, free * divide(1 - floor * is_held.sum(axis=0), free.sum(axis=0))
+        )
+    return p
 
 
 @lru_cache(maxsize=256)

@@ -9,6 +9,8 @@ from pydantic import Field, model_validator
 from app.protocol import limits
 from app.protocol.fields import Document, Label, Mistake, join_path, refuse, repeats
 from app.protocol.rules import (
+    AdaptiveTarget,
+    BigStickCoin,
     BlocksCoin,
     FixedTarget,
     MinimizationCoin,
@@ -39,6 +41,11 @@ class Design(Document):
             message = f"make {self.columns} model columns; the limit is {limits.COLUMNS}"
             refuse([Mistake("covariates", message)])
         return self
+
+    @property
+    def open_arms(self) -> list[str]:
+        """Those to which a new patient can be allocated."""
+        return self.arms
 
     @property
     def by_name(self) -> dict[str, Covariate]:
@@ -102,21 +109,34 @@ class Design(Document):
                     yield Mistake(field, f"needs the term {lower} as well, {reason}")
 
     def _setting_mistakes(self, rule: Rule) -> Iterator[Mistake]:
-        arms, target = len(self.arms), rule.target
-        one_each = f"must have one number for each of the {arms} arms"
+        arms, target = len(self.open_arms), rule.target
+        one_each = (
+            f"must have one number for each of the {arms} {'open ' * (arms < len(self.arms))}arms"
+        )
         if isinstance(target, FixedTarget) and len(target.shares(arms)) != arms:
             yield Mistake("target.ratio", one_each)
+            return
+        if isinstance(target, FixedTarget) and rule.keeps_ratio and not target.whole_ratio(arms):
+            message = f"needs a ratio of whole numbers that sum to at most {limits.SLOTS}"
+            yield Mistake("target.keep_ratio", message)
+            return
+        slots = len(rule.slots(arms))
+        units = "the number of arms" if slots == arms else "the sum of the ratio"
+        if isinstance(target, AdaptiveTarget) and (target.floor or 0) * arms > 1:
+            yield Mistake("target.floor", f"must be at most 1/{arms}, with {arms} arms")
+        if isinstance(rule.coin, MinimizationCoin) and (rule.coin.chance or 1) * slots < 1:
+            yield Mistake("coin.chance", f"must be at least 1/{slots}, or it would unbalance")
         if isinstance(target, RankedTarget) and len(target.proportions) != arms:
             yield Mistake("target.proportions", one_each)
-        if rule.run_in_length(arms) % arms:
-            yield Mistake("run_in", f"must be a multiple of the number of arms, {arms}")
+        if rule.run_in_length(arms) % slots:
+            yield Mistake("run_in", f"must be a multiple of {units}, {slots}")
         if rule.period_centre != "weighted" and len(self.response.visits) < 2:
             yield Mistake("period_centre", "has no effect unless the response has several visits")
 
     def _block_mistakes(self, rule: Rule, coin: BlocksCoin) -> Iterator[Mistake]:
         assert isinstance(rule.target, FixedTarget)
         for size in coin.sizes:
-            places = [size * share for share in rule.target.shares(len(self.arms))]
+            places = [size * share for share in rule.target.shares(len(self.open_arms))]
             if any(abs(count - round(count)) > 1e-9 or count < 0.5 for count in places):
                 message = f"a block of {size} cannot be split between the arms in the target ratio"
                 yield Mistake("coin.sizes", message)
@@ -146,5 +166,5 @@ class Design(Document):
         if isinstance(coin, StratifiedRandomCoin) and not names:
             yield Mistake("coin", "stratified_random needs a covariate with levels or cuts")
         count = math.prod(len(known[name].levels) for name in names if name in known)
-        if isinstance(coin, BlocksCoin) and count > limits.STRATA:
+        if isinstance(coin, BlocksCoin | BigStickCoin) and count > limits.STRATA:
             yield Mistake("coin.strata", f"make {count} strata; the limit is {limits.STRATA}")

@@ -207,6 +207,13 @@ class Document(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, serialize_by_alias=True)
 
 
+def optional(default: Any = None, description: str | None = None, **constraints: Any) -> Any:
+    """A field that is left out of stored documents and replies while it has its default."""
+    return Field(
+        default, description=description, exclude_if=lambda value: value == default, **constraints
+    )
+
+
 def without_docstring(schema: dict[str, Any]) -> None:
     """For a model whose docstring is written for Python users, and is no use in the HTTP API."""
     schema.pop("description", None)

@@ -1,6 +1,7 @@
 """How large a protocol may be. Each limit is well above what real trials need."""
 
 ARMS = 20
+SLOTS = 20
 COVARIATES = 50
 LEVELS = 200
 COLUMNS = 200

@@ -7,7 +7,18 @@ from pydantic import Field, StrictInt, model_validator
 
 from app.protocol import limits
 from app.protocol.design import Design
-from app.protocol.fields import Document, Flag, Identifier, Mistake, Text, invalid, refuse, repeats
+from app.protocol.fields import (
+    Document,
+    Flag,
+    Identifier,
+    Label,
+    Mistake,
+    Text,
+    invalid,
+    optional,
+    refuse,
+    repeats,
+)
 from app.protocol.rules import FixedTarget, Rule
 from app.protocol.variables import Covariate, Value, read_covariates
 
@@ -42,6 +53,10 @@ class Protocol(Design):
         default=False, description="Must be true for a deterministic coin to go live."
     )
 
+    closed_arms: list[Label] = optional(
+        [], "Set by amendment. They get no new patient.", max_length=limits.ARMS
+    )
+
     @model_validator(mode="before")
     @classmethod
     def _fill_site_levels(cls, data: Any) -> Any:
@@ -59,6 +74,8 @@ class Protocol(Design):
 
     @model_validator(mode="after")
     def _check_protocol(self) -> Self:
+        if not set(self.closed_arms) <= set(self.arms) or len(self.open_arms) < 2:
+            raise invalid("closed_arms", "must name arms of the trial, and leave two or more open")
         mistakes = repeats("sites", (site.id for site in self.sites))
         for field, rule in self.rules():
             mistakes += self.rule_mistakes(field, rule)
@@ -66,6 +83,10 @@ class Protocol(Design):
             mistakes += self._pooling_mistakes()
         refuse(mistakes)
         return self
+
+    @property
+    def open_arms(self) -> list[str]:
+        return [arm for arm in self.arms if arm not in self.closed_arms]
 
     @property
     def site_is_covariate(self) -> bool:
@@ -97,25 +118,17 @@ class Protocol(Design):
     def aim(self, rule: Rule) -> object:
         """A rule's target, in a form that is the same for 1:1, 2:2 and no ratio."""
         target = rule.target
-        return target.shares(len(self.arms)) if isinstance(target, FixedTarget) else target
+        return target.shares(len(self.open_arms)) if isinstance(target, FixedTarget) else target
 
     def unacknowledged(self) -> list[Mistake]:
         """The predictable coins that keep this protocol from going live."""
         message = (
-            "is deterministic (as is any coin with p = 1), so whoever knows the history can "
+            "is deterministic (as is any coin with p or chance 1), so whoever knows the history can "
             "predict the next arm; to go live with it, set acknowledge_predictable to true"
         )
         if self.rehearsal or self.acknowledge_predictable:
             return []
         return [Mistake(f"{at}.coin", message) for at, rule in self.rules() if rule.is_predictable]
-
-    def warnings(self) -> list[str]:
-        """What a draft may say, but its author may not have meant."""
-        return [str(mistake) for mistake in self.unacknowledged()] + [
-            f"{field} has another target than the trial's rule; a site's rule inherits nothing."
-            for field, rule in self.rules()
-            if self.aim(rule) != self.aim(self.rule)
-        ]
 
     def _fewest_levels(self, covariate: Covariate) -> int:
         # A pooled trial may open with one site, and add others by amendment.

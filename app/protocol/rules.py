@@ -1,16 +1,24 @@
 """The settings of a rule: a target, a coin, and what comes before the coin.
 
-The formulas are in `targets` and `coins`.
+The formulas are in `app.engine.targets` and `app.engine.coins`.
 """
 
 import math
+from fractions import Fraction
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictFloat, StrictInt, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    StrictFloat,
+    StrictInt,
+    model_serializer,
+    model_validator,
+)
 
 from app.protocol import limits
-from app.protocol.fields import Count, Document, Label, Number, invalid
+from app.protocol.fields import Count, Document, Flag, Label, Number, invalid, optional
 
 Share = Annotated[StrictFloat, Field(ge=0, le=1)]
 Weight = Annotated[StrictFloat, Field(ge=0, le=1e6)]
@@ -22,13 +30,32 @@ class FixedTarget(Document):
     ratio: list[Annotated[StrictFloat, Field(ge=1e-6, le=1e6)]] | None = Field(
         default=None, max_length=limits.ARMS, description="In the order of the arms; default equal."
     )
+    keep_ratio: Flag = optional(False, "Give every patient the ratio's chances on average.")
 
     def shares(self, arms: int) -> list[float]:
         ratio = [1.0] * arms if self.ratio is None else self.ratio
         return [part / math.fsum(ratio) for part in ratio]
 
+    @property
+    def is_equal(self) -> bool:
+        return len(set(self.ratio or [1])) == 1
 
-class RankedTarget(Document):
+    def whole_ratio(self, arms: int) -> list[int] | None:
+        """The ratio in its smallest whole numbers; None if they would sum to too many slots."""
+        shares = self.shares(arms)
+        parts = [Fraction(share).limit_denominator(limits.SLOTS) for share in shares]
+        total = math.lcm(*(part.denominator for part in parts))
+        is_exact = all(math.isclose(a, b) for a, b in zip(parts, shares, strict=True))
+        return [int(part * total) for part in parts] if is_exact and total <= limits.SLOTS else None
+
+
+class AdaptiveTarget(Document):
+    floor: Annotated[StrictFloat, Field(gt=0, le=0.5)] | None = optional(
+        None, "The least share that any arm is given."
+    )
+
+
+class RankedTarget(AdaptiveTarget):
     type: Literal["ranked"]
     proportions: list[Share] = Field(
         max_length=limits.ARMS, description="For the best arm, the second best, and so on."
@@ -47,7 +74,7 @@ class RankedTarget(Document):
         return self
 
 
-class LinkTarget(Document):
+class LinkTarget(AdaptiveTarget):
     type: Literal["link"]
     scale: Number = Field(ge=1e-12, description="T, in the units of the (transformed) response.")
 
@@ -75,12 +102,20 @@ class BlocksCoin(StratifiedCoin):
     )
 
 
+class BigStickCoin(StratifiedCoin):
+    type: Literal["big_stick"]
+    limit: StrictInt = Field(ge=1, le=1_000, description="The most that one arm may lead by.")
+
+
 class DeterministicCoin(Document):
     type: Literal["deterministic"]
 
 
 class AtkinsonCoin(Document):
     type: Literal["atkinson"]
+    power: Annotated[StrictFloat, Field(ge=0, le=100)] | None = optional(
+        None, "More balances harder. Default 1 or, with keep_ratio, (slots − 1)/(arms − 1)."
+    )
 
 
 class BayesCoin(Document):
@@ -101,6 +136,21 @@ class MinimizationCoin(Document):
         max_length=limits.COVARIATES,
         description="By covariate; default 1. A weight of 0 leaves the covariate out.",
     )
+    chance: Annotated[StrictFloat, Field(gt=0, le=1)] | None = optional(
+        None, "In place of p: the probability of one arm that leaves the least imbalance."
+    )
+
+    @model_validator(mode="after")
+    def _check_one_strength(self) -> Self:
+        if self.chance is not None and "p" in self.model_fields_set:
+            raise invalid("chance", "takes the place of p; give only one of them")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_unused_p(self, serialize: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        # A return type would replace the fields in the schema.
+        fields: dict[str, Any] = serialize(self)
+        return {name: value for name, value in fields.items() if name != "p" or not self.chance}
 
 
 class DoublyAdaptiveCoin(Document):
@@ -116,7 +166,8 @@ Coin = Annotated[
     | RandomCoin
     | StratifiedRandomCoin
     | DoublyAdaptiveCoin
-    | BlocksCoin,
+    | BlocksCoin
+    | BigStickCoin,
     Field(discriminator="type"),
 ]
 
@@ -146,7 +197,54 @@ class Rule(Document):
             raise invalid("cohort_size", "is required with information 'observed'")
         if self.information == "planned" and self.cohort_size is not None:
             raise invalid("cohort_size", "has no effect unless information is 'observed'")
+        if self.keeps_ratio and self.regularization != "off":
+            raise invalid("regularize", "must be off with keep_ratio")
+        if self.keeps_ratio and self.cohort_size:
+            raise invalid("information", "must be 'planned' with keep_ratio")
+        needs_equal = isinstance(self.coin, BigStickCoin) or getattr(self.coin, "chance", None)
+        if needs_equal and not (self.is_equal or self.keeps_ratio):
+            what = "big_stick" if isinstance(self.coin, BigStickCoin) else "a chance"
+            raise invalid("target", f"must be a fixed, equal ratio, or have keep_ratio, for {what}")
         return self
+
+    @property
+    def is_equal(self) -> bool:
+        return isinstance(self.target, FixedTarget) and self.target.is_equal
+
+    @property
+    def keeps_ratio(self) -> bool:
+        return isinstance(self.target, FixedTarget) and self.target.keep_ratio
+
+    @property
+    def is_cyclic(self) -> bool:
+        """Whether how easily a patient's arm is guessed swings with their place in the order."""
+        return isinstance(self.coin, BlocksCoin | BigStickCoin)
+
+    @property
+    def is_ratio_kept_by_coin(self) -> bool:
+        """Whether the coin gives each patient the target's chances on average, by itself."""
+        return isinstance(self.coin, RandomCoin | StratifiedRandomCoin | BlocksCoin)
+
+    def slots(self, arms: int) -> list[int]:
+        """The arm that owns each slot. The run-in and the coin treat slots as equal arms."""
+        if (
+            not isinstance(self.target, FixedTarget)
+            or not self.keeps_ratio
+            or self.is_ratio_kept_by_coin
+        ):
+            return list(range(arms))
+        ratio = self.target.whole_ratio(arms)
+        assert ratio is not None
+        return [arm for arm, count in enumerate(ratio) for _ in range(count)]
+
+    @property
+    def needs_engine_2(self) -> bool:
+        later = [(self.target, "keep_ratio"), (self.target, "floor"), (self.coin, "chance")]
+        return (
+            any(getattr(part, name, None) for part, name in later)
+            or getattr(self.coin, "power", None) is not None
+            or isinstance(self.coin, BigStickCoin)
+        )
 
     @property
     def is_adaptive(self) -> bool:
@@ -157,7 +255,7 @@ class Rule(Document):
     def is_predictable(self) -> bool:
         """Whether whoever knows the history can, ties apart, tell each next allocation."""
         if isinstance(self.coin, EfronCoin | MinimizationCoin):
-            return self.coin.p == 1
+            return self.coin.p == 1 or getattr(self.coin, "chance", None) == 1
         return isinstance(self.coin, DeterministicCoin)
 
     @property

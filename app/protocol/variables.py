@@ -245,6 +245,11 @@ class Response(Measurement):
             )
         return self
 
+    @property
+    def sign(self) -> float:
+        """What turns a response into a score, of which more is better."""
+        return -1.0 if self.better == "lower" else 1.0
+
     def covariance(self) -> Floats:
         """V, (h, h)."""
         if self.correlation is None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from app.protocol import rules
 from app.protocol.design import Design
-from app.protocol.protocol import Protocol
+from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import Rule
 from app.protocol.variables import Ar1, BoxCox, Continuous, Covariate, Measurement, Response
 
@@ -48,7 +48,16 @@ def response_in_words(response: Response) -> str:
 
 
 def rule_in_brief(rule: Rule, arms: int) -> str:
-    """Such as "bayes (gamma 0.03), ranked 0.8:0.2"."""
+    """Such as "bayes (gamma 0.03), ranked 0.8:0.2", for this many open arms."""
+    floor = getattr(rule.target, "floor", None)
+    return (
+        _coin_and_target(rule, arms)
+        + " kept" * rule.keeps_ratio
+        + (f", floor {floor:g}" if floor else "")
+    )
+
+
+def _coin_and_target(rule: Rule, arms: int) -> str:
     settings = rule.coin.model_dump(exclude={"type", "strata", "weights"})
     shown = [f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in settings.items()]
     coin = f"{rule.coin.type} ({', '.join(shown)})" if shown else rule.coin.type
@@ -64,14 +73,29 @@ def rule_in_brief(rule: Rule, arms: int) -> str:
 def rule_in_words(design: Design, rule: Rule) -> str:
     """The rule as planned, for a history that starts empty."""
     sentences = [target_and_coin(design, rule)]
-    if run_in := rule.run_in_length(len(design.arms)):
-        sentences.append(f"The first {run_in} patients fill the arms equally, in random order.")
+    if run_in := rule.run_in_length(len(design.open_arms)):
+        words = f"The first {run_in} patients fill the arms equally, in random order."
+        sentences.append(run_in_by(design, rule, words))
     sentences += [regularization_in_words(rule, run_in + 1), cohorts_in_words(rule)]
     return " ".join(filter(None, sentences))
 
 
+def run_in_by(design: Design, rule: Rule, words: str) -> str:
+    """Words about a run-in, made true of one that fills slots."""
+    has_slots = len(rule.slots(len(design.open_arms))) > len(design.open_arms)
+    return words.replace(" arms ", " slots ", 1) if has_slots else words
+
+
 def target_and_coin(design: Design, rule: Rule) -> str:
-    return f"{_target(design, rule)} {_coin(design, rule)}"
+    sentences = [_target(design, rule)]
+    if floor := getattr(rule.target, "floor", None):
+        sentences.append(f"No arm's target share falls below {100 * floor:.3g}%.")
+    if (slots := len(rule.slots(len(design.open_arms)))) > len(design.open_arms):
+        sentences.append(
+            f"The ratio is kept for every patient: the arms own {slots} slots in that ratio, and "
+            "the slots are balanced as equal arms would be (Kuznetsova and Tymofyeyev)."
+        )
+    return " ".join([*sentences, _coin(design, rule)])
 
 
 def regularization_in_words(rule: Rule, first: int) -> str:
@@ -105,19 +129,38 @@ def rules_by_site(protocol: Protocol) -> list[tuple[str, str]]:
     return [(listed(sites) * (len(by_rule) > 1), words) for words, sites in by_rule.items()]
 
 
-def changes_in_words(before: Protocol, after: Protocol) -> str:
-    return "; ".join(_changes(before, after))
+def changes_in_words(before: Protocol, after: Protocol, adopted_engine: str | None = None) -> str:
+    return "; ".join(
+        [*_changes(before, after), *[f"engine {adopted_engine} adopted"] * bool(adopted_engine)]
+    )
+
+
+def arm_changes(before: Protocol, after: Protocol) -> Iterator[str]:
+    for arm in after.arms:
+        if arm not in before.arms:
+            yield f"arm {arm} added"
+        elif (arm in before.closed_arms) != (arm in after.closed_arms):
+            yield f"arm {arm} {'closed' if arm in after.closed_arms else 'reopened'}"
+
+
+def arms_in_words(protocol: Protocol) -> str:
+    return ", ".join(arm + " (closed)" * (arm in protocol.closed_arms) for arm in protocol.arms)
 
 
 def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
-    def brief(rule: Rule) -> str:
-        return rule_in_brief(rule, len(after.arms))
+    def brief(rule: Rule, protocol: Protocol = after) -> str:
+        return rule_in_brief(rule, len(protocol.open_arms))
 
     def change(old: Rule, new: Rule) -> str:
-        if brief(old) != brief(new):
-            return f"{brief(old)} → {brief(new)}"
+        if brief(old, before) != brief(new):
+            return f"{brief(old, before)} → {brief(new)}"
         return " → ".join(rule.model_dump_json(exclude_none=True) for rule in (old, new))
 
+    yield from arm_changes(before, after)
+    for was, now in zip(before.covariates, after.covariates, strict=True):
+        is_site = now.name == SITE and after.site_is_covariate
+        if not is_site and (added := now.levels[len(was.levels) :]):
+            yield f"{listed(added)} added to the levels of {now.name}"
     if before.rule != after.rule:
         yield f"trial's rule: {change(before.rule, after.rule)}"
     earlier = {site.id: site for site in before.sites}
@@ -139,8 +182,10 @@ def _target(design: Design, rule: Rule) -> str:
     estimated = f"its estimated effect on {design.response.name}{adjusted}"
     match rule.target:
         case rules.FixedTarget(ratio=ratio):
-            shares = _ratio(ratio or [1] * len(design.arms))
-            return f"Patients are allocated to {listed(design.arms, 'or')} in the ratio {shares}."
+            shares = _ratio(ratio or [1] * len(design.open_arms))
+            return (
+                f"Patients are allocated to {listed(design.open_arms, 'or')} in the ratio {shares}."
+            )
         case rules.RankedTarget(proportions=proportions, tolerance=tolerance):
             shares = listed(f"{100 * share:.3g}%" for share in proportions)
             ties = (
@@ -174,8 +219,17 @@ def _coin(design: Design, rule: Rule) -> str:
             return f"Permuted blocks are used, of size {sizes}{chosen}{within}."
         case rules.DeterministicCoin():
             return f"Each patient gets the arm that {helps}, with no random element except in ties."
-        case rules.AtkinsonCoin():
-            return f"Atkinson's optimum biased coin favours the arm that {helps}."
+        case rules.BigStickCoin() as coin:
+            within = (
+                f" within strata of {listed(strata)}" if (strata := design.strata(coin)) else ""
+            )
+            return (
+                f"The big stick (Soares and Wu) gives equal chances{within}, except that an arm "
+                f"that leads the smallest by {coin.limit} must wait."
+            )
+        case rules.AtkinsonCoin(power=power):
+            raised = "" if power is None else f" (power {power:g})"
+            return f"Atkinson's optimum biased coin{raised} favours the arm that {helps}."
         case rules.BayesCoin(gamma=gamma):
             return (
                 f"A Bayesian biased coin (γ = {gamma:g}) favours the arm that {helps}, strongly at "
@@ -183,7 +237,8 @@ def _coin(design: Design, rule: Rule) -> str:
             )
         case rules.EfronCoin(p=p):
             return f"Efron's biased coin (p = {p:.3g}) favours the arm that {helps}."
-        case rules.MinimizationCoin(p=p, weights=weights):
+        case rules.MinimizationCoin(p=p, weights=weights, chance=chance):
+            strength = f"probability {chance:.3g}" if chance else f"p = {p:.3g}"
             factors = [
                 name if weights.get(name, 1) == 1 else f"{name} (weight {weights[name]:g})"
                 for name in design.by_name
@@ -191,7 +246,7 @@ def _coin(design: Design, rule: Rule) -> str:
             ]
             return (
                 f"Minimization (Pocock and Simon, range method) over {listed(factors)} favours the "
-                f"arm that leaves the least imbalance, with p = {p:.3g}."
+                f"arm that leaves the least imbalance, with {strength}."
             )
         case rules.DoublyAdaptiveCoin(nu=nu):
             return (

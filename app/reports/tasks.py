@@ -1,4 +1,4 @@
-"""The heavy work behind reports and downloads. Each function runs in an offloaded process.
+"""The heavy work behind reports and downloads. Each function runs in a process of the pool.
 
 `through` is the number of the last event to use. Events never change, so everything made from
 them is of one moment, however long it takes and whatever is enrolled meanwhile.
@@ -26,7 +26,7 @@ from app.trials.trial import load
 
 def report(db: Connection, trial_id: str, points: int) -> Report:
     trial = load(db, trial_id)
-    groups = Groups(trial.protocol, trial.model, patients.counted(trial))
+    groups = Groups(trial.protocol, trial.model, trial.stages, patients.counted(trial))
     return groups.report(trial.status, points)
 
 
@@ -72,7 +72,9 @@ def expected(db: Connection, trial_id: str, through: int, points: int) -> expect
     timeline = _timeline(db, trial_id, through)
     trial_state = timeline.trial_state
     return expected_ranges.expected(
-        timeline, Groups(trial_state.protocol, trial_state.model, trial_state.counted), points
+        timeline,
+        Groups(trial_state.protocol, trial_state.model, trial_state.stages, trial_state.counted),
+        points,
     )
 
 
@@ -84,7 +86,9 @@ def monitor(
 
     timeline = _timeline(db, trial_id, through)
     trial_state = timeline.trial_state
-    groups = Groups(trial_state.protocol, trial_state.model, trial_state.counted)
+    groups = Groups(
+        trial_state.protocol, trial_state.model, trial_state.stages, trial_state.counted
+    )
     report, ranges = (
         groups.report(trial_state.status, 100),
         expected_ranges.expected(timeline, groups, 100),

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -115,20 +115,18 @@ class Tally:
     loss: Moments
     losses: Histogram
     bias: Moments
+    predictability: Moments
+    mean_predictability: list[Moments]  # One if the rule is cyclic, else none
+    pair_losses: list[Moments]
     shares: list[Moments]  # By arm
     t: list[Moments]  # By arm after the first; empty if the study has no truth
     rejected: list[Moments]
 
     def __add__(self, other: "Tally") -> "Tally":
-        def each(mine: list[Moments], theirs: list[Moments]) -> list[Moments]:
-            return [a + b for a, b in zip(mine, theirs, strict=True)]
+        def both(name: str) -> Any:
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if isinstance(mine, list):
+                return [a + b for a, b in zip(mine, theirs, strict=True)]
+            return mine + theirs
 
-        return Tally(
-            q=self.q,
-            loss=self.loss + other.loss,
-            losses=self.losses + other.losses,
-            bias=self.bias + other.bias,
-            shares=each(self.shares, other.shares),
-            t=each(self.t, other.t),
-            rejected=each(self.rejected, other.rejected),
-        )
+        return Tally(q=self.q, **{name: both(name) for name in vars(self) if name != "q"})

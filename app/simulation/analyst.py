@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from app.engine import measures, targets
+from app.engine.allocator import Allocator
 from app.engine.arrays import Floats
 from app.engine.effects import differences, estimate
 from app.engine.history import History
@@ -32,14 +33,16 @@ class Analyst:
 
     def __init__(self, study: Study, rule: Rule, batch: int) -> None:
         design, truth = study.analysed, study.truth
-        is_shared = (design.covariates, design.terms) == (study.covariates, study.terms) and not (
-            truth and truth.longest_wait
+        is_shared = (
+            (design.covariates, design.terms) == (study.covariates, study.terms)
+            and not (truth and truth.longest_wait)
+            and len(rule.slots(len(study.arms))) == len(study.arms)
         )
         self._is_testing = truth is not None
-        self.rule_history = History(
+        self.allocator = Allocator(
             Model(study), rule, batch, fit_responses=self._is_testing and is_shared
         )
-        self._history = self.rule_history
+        self._history = self.allocator.history
         if not is_shared:
             plain = Rule(coin=RandomCoin(type="random"), period_centre=rule.period_centre)
             self._history = History(Model(design), plain, batch, fit_responses=self._is_testing)
@@ -54,15 +57,23 @@ class Analyst:
         scores = step.scores if self._is_testing else None
         if scores is not None:
             self._observations += (~np.isnan(scores)).sum(axis=0, dtype=np.uint8)
-        if self._history is self.rule_history:
+        if self._history is self.allocator.history:
             return
         x = step.x[self._rows]
-        self._history.add_patient(x, step.arm, np.zeros(1))
+        self._history.add_patient(x, step.choice.arm)
         if scores is not None:
             known = np.full_like(scores, np.nan)
             for visit, score in enumerate(scores):
                 known[visit] = score
-                self._history.add_response(x, step.arm, known, visit)
+                self._history.add_response(x, step.choice.arm, known, visit)
+
+    @property
+    def counts(self) -> Floats:
+        """Patients on each arm, (t, B)."""
+        return self._history.counts
+
+    def pair_losses(self) -> dict[tuple[int, int], Floats]:
+        return measures.pair_losses(self._history)
 
     def loss(self) -> tuple[Floats, int]:
         """Each trial's loss against the target under the true effects, and q."""

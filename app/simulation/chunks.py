@@ -11,6 +11,8 @@ from itertools import islice
 import numpy as np
 
 from app.engine import measures
+from app.engine.allocator import Allocator
+from app.engine.arrays import Floats
 from app.engine.history import History
 from app.engine.model import Model
 from app.simulation.accumulators import Histogram, Moments, Tally
@@ -45,12 +47,16 @@ def split(study: Study, sizes: tuple[int, ...]) -> Iterator[Chunk]:
 def run_chunk(chunk: Chunk) -> list[Tally]:
     """A tally for each of the chunk's sizes. It depends on nothing but the chunk."""
     _keep_heap()
-    analyst = Analyst(chunk.study, chunk.study.rules[chunk.rule], chunk.trials)
-    history, sizes, tallies = analyst.rule_history, set(chunk.sizes), []
-    for step in allocate(history, _arrivals(chunk, history)):
+    rule = chunk.study.rules[chunk.rule]
+    analyst = Analyst(chunk.study, rule, chunk.trials)
+    history, sizes, tallies = analyst.allocator.history, set(chunk.sizes), []
+    so_far = np.zeros(chunk.trials) if rule.is_cyclic else None
+    for step in allocate(analyst.allocator, _arrivals(chunk, history)):
         analyst.add(step)
+        if so_far is not None:
+            so_far += measures.predictability(step.choice.probabilities, step.choice.target)
         if history.n in sizes:
-            tallies.append(_measure(analyst, step))
+            tallies.append(_measure(analyst, step, so_far))
     return tallies
 
 
@@ -71,14 +77,20 @@ def _arrivals(chunk: Chunk, history: History) -> Iterator[Arrival]:
             yield Arrival(x, draw)
 
 
-def _measure(analyst: Analyst, step: Step) -> Tally:
-    history, (loss, q), tests = analyst.rule_history, analyst.loss(), analyst.tests()
+def _measure(analyst: Analyst, step: Step, summed_predictability: Floats | None) -> Tally:
+    n, (loss, q), tests = analyst.allocator.history.n, analyst.loss(), analyst.tests()
+    probabilities, target = step.choice.probabilities, step.choice.target
     return Tally(
         q=q,
         loss=Moments.of(loss),
         losses=Histogram.of(loss),
-        bias=Moments.of(measures.bias(step.probabilities)),
-        shares=[Moments.of(counts / history.n) for counts in history.counts],
+        bias=Moments.of(measures.bias(probabilities)),
+        predictability=Moments.of(measures.predictability(probabilities, target)),
+        mean_predictability=[]
+        if summed_predictability is None
+        else [Moments.of(summed_predictability / n)],
+        pair_losses=[Moments.of(each) for each in analyst.pair_losses().values()],
+        shares=[Moments.of(counts / n) for counts in analyst.counts],
         t=[Moments.of(row) for row in tests.t] if tests else [],
         rejected=[Moments.of(row) for row in tests.rejected] if tests else [],
     )
@@ -88,7 +100,7 @@ def _numbers_per_trial(study: Study) -> int:
     """Roughly the most that one trial keeps: its histories, and the responses still to come."""
     model, arms = Model(study), len(study.arms)
     rule = max(
-        sum(array.size for array in History(model, rule, 1, fit_responses=True).arrays)
+        sum(array.size for array in Allocator(model, rule, 1, fit_responses=True).history.arrays)
         for rule in study.rules.values()
     )
     width = study.analysed.columns + model.visits.count + arms

@@ -51,10 +51,19 @@ def to_table(results: Results) -> str:
         f"{results.replicates:,} trials for each rule, seed {results.seed}. "
         "Monte Carlo standard errors are in brackets."
     )
-    parts = [results.title, heading, align(losses, 1), align(shares, 2)]
+    parts = [results.title, heading, align(losses, 1), align(shares, 2), _fairness(rows)]
     if len(tests) > 1:
         parts += [f"Two-sided t tests against {next(iter(rows[0].shares))}:", align(tests, 2)]
     return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def _fairness(rows: Sequence[Result]) -> str:
+    table = [["rule", "n", "predictability", "mean over patients", "worst pair loss"]]
+    for row in rows:
+        worst = max(row.pair_loss, key=lambda pair: pair.mean or 0)
+        measures = (row.predictability, row.mean_predictability, worst)
+        table.append([row.rule, str(row.n), *map(_mean, measures)])
+    return align(table, 1)
 
 
 def align(rows: Sequence[Sequence[str]], labels: int) -> str:
@@ -134,6 +143,11 @@ def _measures(result: Result) -> Iterator[tuple[str, str, float | None, float | 
             if found:
                 yield name, arm, found.mean, found.se
         yield "t_not_estimable", arm, test.not_estimable, None
+    for name in ("predictability", "mean_predictability"):
+        if found := getattr(result, name):
+            yield name, "", found.mean, found.se
+    for pair in result.pair_loss:
+        yield "pair_loss", f"{pair.arm} versus {pair.versus}", pair.mean, pair.se
 
 
 def _mean(estimate: Estimate | None) -> str:

@@ -1,9 +1,11 @@
 """What a simulation found. Every `se` is a Monte Carlo standard error; nothing is ever NaN."""
 
+from itertools import combinations
 from typing import Self
 
 from pydantic import BaseModel, Field
 
+from app.protocol.fields import optional
 from app.simulation.accumulators import Moments, Tally
 from app.simulation.study import Study
 
@@ -21,6 +23,13 @@ class Estimate(BaseModel):
 class Share(Estimate):
     sd: float | None = Field(description="The spread of the share over single trials.")
     sd_se: float | None
+
+
+class MeanPairLoss(Estimate):
+    """What covariate imbalance costs the comparison of two arms, in patients."""
+
+    arm: str
+    versus: str
 
 
 class Quantile(BaseModel):
@@ -50,6 +59,11 @@ class Result(BaseModel):
     loss: Estimate
     bias: Estimate
     normalized_loss: Estimate
+    predictability: Estimate = Field(description="At patient n.")
+    mean_predictability: Estimate | None = optional(
+        None, "Over the first n patients, for a coin under which it swings with n."
+    )
+    pair_loss: list[MeanPairLoss]
     loss_quantiles: list[Quantile]
     not_estimable: int = Field(description="Trials with no loss yet, which are left out of it.")
     shares: dict[str, Share]
@@ -64,6 +78,14 @@ class Result(BaseModel):
             loss=Estimate.of(tally.loss),
             bias=Estimate.of(tally.bias),
             normalized_loss=Estimate.of(tally.loss, tally.q),
+            predictability=Estimate.of(tally.predictability),
+            mean_predictability=next(map(Estimate.of, tally.mean_predictability), None),
+            pair_loss=[
+                MeanPairLoss(arm=arm, versus=versus, **dict(Estimate.of(loss)))
+                for (versus, arm), loss in zip(
+                    combinations(study.arms, 2), tally.pair_losses, strict=True
+                )
+            ],
             loss_quantiles=[
                 Quantile(probability=p, value=losses.quantile(p), se=losses.quantile_se(p))
                 for p in sorted(set(study.quantiles))

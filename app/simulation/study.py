@@ -103,7 +103,7 @@ class Study(_Design):
         for site in protocol.sites:
             if site.rule and site.rule not in rules.values():
                 rules[f"site {site.id}"] = site.rule
-        design = {name: getattr(protocol, name) for name in Design.model_fields}
+        design = design_of(protocol)
         return {**design, "title": protocol.title, "rules": rules, **rest}
 
     @model_validator(mode="before")
@@ -176,6 +176,13 @@ class Study(_Design):
             _ = self.analysed
         except ValidationError as error:
             yield from _under("analysis", describe(error.errors(), {}))
+
+
+def design_of(protocol: Protocol) -> dict[str, Any]:
+    """The fields that a study takes from a protocol, for the arms that are still open."""
+    return {name: getattr(protocol, name) for name in Design.model_fields} | {
+        "arms": protocol.open_arms
+    }
 
 
 def parse_study(document: object) -> Study:

@@ -6,10 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.engine.allocation import allocation_probabilities
-from app.engine.arrays import Floats, Ints
-from app.engine.draw import choose
-from app.engine.history import History
+from app.engine.allocator import Allocator, Choice
+from app.engine.arrays import Floats
 from app.simulation.truth import Respond
 
 
@@ -29,22 +27,21 @@ class Step:
     """What became of an arrival."""
 
     x: Floats
-    probabilities: Floats  # (t, B)
-    arm: Ints  # (B,)
+    choice: Choice
     scores: Floats | None  # (h, B): all that the patient will ever give
 
 
-def allocate(history: History, arrivals: Iterable[Arrival]) -> Iterator[Step]:
-    """Allocate each arrival, and add to `history` the patient and the responses then due."""
+def allocate(allocator: Allocator, arrivals: Iterable[Arrival]) -> Iterator[Step]:
+    """Allocate each arrival, and add to the history the patient and the responses then due."""
+    history = allocator.history
     covariates, cohort = len(history.model.position), history.rule.cohort_size or 1
     awaited: defaultdict[int, list[tuple[int, Step, Floats, int]]] = defaultdict(list)
     for arrival in arrivals:
         x, position = arrival.x[:covariates], history.n
-        probabilities = allocation_probabilities(history, x).probabilities
-        arm = choose(probabilities, arrival.draw)
-        history.add_patient(x, arm, arrival.draw)
-        scores = arrival.respond(arm) if arrival.respond else None
-        step = Step(arrival.x, probabilities, arm, scores)
+        choice = allocator.choose(x, arrival.draw)
+        history.add_patient(x, choice.slot, arrival.draw)
+        scores = arrival.respond(choice.arm) if arrival.respond else None
+        step = Step(arrival.x, choice, scores)
         if scores is not None and history.responses is not None:
             known = np.full_like(scores, np.nan)
             for visit, after in enumerate(arrival.known_after):
@@ -55,6 +52,10 @@ def allocate(history: History, arrivals: Iterable[Arrival]) -> Iterator[Step]:
             known[visit] = earlier.scores[visit]
             is_current = position // cohort == history.n // cohort
             history.add_response(
-                earlier.x[:covariates], earlier.arm, known, visit, in_current_cohort=is_current
+                earlier.x[:covariates],
+                earlier.choice.slot,
+                known,
+                visit,
+                in_current_cohort=is_current,
             )
         yield step

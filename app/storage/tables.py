@@ -63,6 +63,8 @@ trials = Table(
     # Both are null until a restore. The second is the backup's time, until recovery is complete.
     Column("draw_series", Text),
     Column("recovering_since", Moment),
+    # JSON: the engine, and where amendments began stages and blocks.
+    Column("stages", Text, nullable=False, server_default="{}"),
 )
 
 sites = Table(
@@ -101,6 +103,7 @@ patients = Table(
     Column("covariates", JSON, nullable=False),
     Column("responses", JSON, nullable=False),
     Column("unblinded", Boolean, nullable=False),
+    Column("slot", Integer),  # As allocated, under keep_ratio
     ForeignKeyConstraint(["trial_id", "site_id"], ["sites.trial_id", "sites.id"]),
     UniqueConstraint("trial_id", "site_id", "sequence", name="one_patient_per_sequence"),
     UniqueConstraint("trial_id", "event", name="one_patient_per_event"),

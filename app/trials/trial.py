@@ -16,6 +16,7 @@ from app.audit.events import Event, EventType
 from app.engine.model import Model
 from app.protocol.fields import is_identifier
 from app.protocol.protocol import Protocol, Site
+from app.protocol.stages import Engine, TrialStages
 from app.protocol.status import Status
 from app.storage.keys import Vault
 from app.storage.store import Store
@@ -39,6 +40,7 @@ class Trial:
     activated_at: datetime | None
     draw_series: str | None
     recovering_since: datetime | None
+    stages: TrialStages
 
     @property
     def is_blinded(self) -> bool:
@@ -54,10 +56,15 @@ class Trial:
         return vault.unseal(self.sealed_seed, self.id) if self.sealed_seed else None
 
     def record(
-        self, caller: Caller, kind: EventType, data: Mapping[str, Any], reason: str | None = None
+        self,
+        caller: Caller,
+        kind: EventType,
+        data: Mapping[str, Any],
+        reason: str | None = None,
+        engine: Engine | None = None,
     ) -> Event:
         """Append to the trial's chain. Only inside `changing`."""
-        return chain.append(self.db, self.id, caller.actor, kind, data, reason)
+        return chain.append(self.db, self.id, caller.actor, kind, data, reason, engine)
 
     def record_many(
         self, caller: Caller, kind: EventType, each: Sequence[Mapping[str, Any]], reason: str
@@ -94,12 +101,18 @@ def load(db: Connection, trial_id: str, *, lock: bool = False) -> Trial:
 def from_row(db: Connection, row: Row[*tuple[Any, ...]]) -> Trial:
     protocol, model = _prepared(row.protocol)
     fields = {**row._asdict(), "status": Status(row.status), "protocol": protocol}
+    fields["stages"] = _stages(row.stages)
     return Trial(db=db, model=model, **fields)
 
 
 def stored(protocol: Protocol) -> dict[str, Any]:
     """A protocol as tables and events hold it."""
     return protocol.model_dump(mode="json", exclude_none=True)
+
+
+@lru_cache(maxsize=128)
+def _stages(text: str) -> TrialStages:
+    return TrialStages.model_validate_json(text)
 
 
 @lru_cache(maxsize=128)

@@ -73,19 +73,20 @@ class Rows(NamedTuple):
 RULE = {
     "coin": Choice(
         random={},
-        atkinson={},
+        atkinson={"power": NUMBER},
         deterministic={},
         bayes={"gamma": NUMBER},
         efron={"p": NUMBER},
-        minimization={"p": NUMBER, "weights": WEIGHTS},
+        minimization={"chance": NUMBER, "p": NUMBER, "weights": WEIGHTS},
         doubly_adaptive={"nu": NUMBER},
         stratified_random={"strata": STRATA},
         blocks={"sizes": NUMBERS, "strata": STRATA},
+        big_stick={"limit": NUMBER, "strata": STRATA},
     ),
     "target": Choice(
-        fixed={"ratio": NUMBERS},
-        ranked={"proportions": NUMBERS, "tolerance": NUMBER},
-        link={"scale": NUMBER},
+        fixed={"ratio": NUMBERS, "keep_ratio": FLAG},
+        ranked={"proportions": NUMBERS, "tolerance": NUMBER, "floor": NUMBER},
+        link={"scale": NUMBER, "floor": NUMBER},
     ),
     "run_in": NUMBER,
     "regularize": TEXT,
@@ -131,10 +132,14 @@ def read(form: Form, shape: Any, path: str = "") -> Any:
         return [read(form, shape.shape, f"{path}[{i}]") or {} for i in rows(form, path)]
     if isinstance(shape, Choice):
         kind = form.get(f"{path}.type", "")
+        if kind == "minimization" and form.get(f"{path}.chance", "").strip():
+            form = {**form, f"{path}.p": ""}  # It is hidden, and belongs to another coin.
         return {"type": kind, **(read(form, shape.get(kind, {}), path) or {})} if kind else None
     if shape is RULE and not form.get(f"{path}.coin.type"):
         return None  # A site that follows the trial's rule.
     parts = {name: read(form, part, f"{path}.{name}".lstrip(".")) for name, part in shape.items()}
+    if shape is RULE and len(set(map(str, (parts["target"] or {}).get("ratio", [])))) < 2:
+        (parts["target"] or {}).pop("keep_ratio", None)  # An equal ratio needs no keeping.
     return {name: value for name, value in parts.items() if value is not None} or None
 
 

@@ -7,10 +7,27 @@ import numpy as np
 import pytest
 
 from app.engine.draw import choose, draw, seed_hash
+from app.engine.measures import pair_losses
 from app.engine.randomizer import Subject
 from tests.support.designs import after, probabilities, stepwise
 
-VECTORS = json.loads((Path(__file__).parents[1] / "data" / "vectors.json").read_text())
+DATA = Path(__file__).parents[1] / "data"
+VECTORS = [json.loads((DATA / name).read_text()) for name in ("vectors.json", "vectors-2.json")]
+CASES = [
+    {**case, "given": each["trials"][case["trial"]]} for each in VECTORS for case in each["cases"]
+]
+
+
+def subjects(trial):
+    return [
+        Subject(
+            each["covariates"],
+            each["arm"],
+            responses={"": each["response"]} if "response" in each else each.get("responses", {}),
+            slot=each.get("slot"),
+        )
+        for each in trial["history"]
+    ]
 
 
 def name(case):
@@ -19,22 +36,23 @@ def name(case):
 
 
 @pytest.mark.parametrize("build", [after, stepwise])
-@pytest.mark.parametrize("case", VECTORS["cases"], ids=name)
+@pytest.mark.parametrize("case", CASES, ids=name)
 def test_probabilities_and_loss(case, build):
-    trial = VECTORS["trials"][case["trial"]]
-    history = [
-        Subject(
-            each["covariates"],
-            each["arm"],
-            responses={"": each["response"]} if "response" in each else each.get("responses", {}),
-        )
-        for each in trial["history"]
-    ]
-    randomizer = build(trial["protocol"], case["rule"], history)
+    trial = case["given"]
+    randomizer = build(trial["protocol"], case["rule"], subjects(trial))
     expected = pytest.approx(case["probabilities"], abs=1e-8)
     assert probabilities(randomizer, case["patient"]) == expected
     if "loss" in case:
         assert randomizer.loss() == pytest.approx(case["loss"], abs=1e-8)
+
+
+@pytest.mark.parametrize("name", [n for n, t in VECTORS[1]["trials"].items() if "pair_loss" in t])
+def test_pair_loss(name):
+    trial = VECTORS[1]["trials"][name]
+    history = after(trial["protocol"], {"coin": {"type": "random"}}, subjects(trial)).history
+    arms = trial["protocol"]["arms"]
+    found = {f"{arms[k]}-{arms[j]}": loss[0] for (j, k), loss in pair_losses(history).items()}
+    assert found == pytest.approx(trial["pair_loss"], abs=1e-8)
 
 
 def test_the_draw_example():

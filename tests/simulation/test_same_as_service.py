@@ -5,8 +5,8 @@ import zlib
 import numpy as np
 import pytest
 
+from app.engine.allocator import Allocator
 from app.engine.draw import draw
-from app.engine.history import History
 from app.engine.model import Model
 from app.protocol.protocol import Protocol
 from app.simulation.trial_loop import Arrival, allocate
@@ -36,7 +36,7 @@ def check(api, rng, spec, rule, truth, count):
         )
         for i, patient in enumerate(patients)
     )
-    simulated = list(allocate(History(model, protocol.rule, batch=1), arrivals))
+    simulated = list(allocate(Allocator(model, protocol.rule, batch=1), arrivals))
 
     arms = []
     for n, patient in enumerate(patients, start=1):
@@ -46,11 +46,11 @@ def check(api, rng, spec, rule, truth, count):
                 if not np.isnan(value := values[i, visit, arms[i]]):
                     ok(trial.respond(f"P{i}", value, visits[visit]), 201)
 
-    assert [step.arm[0] for step in simulated] == arms
+    assert [step.choice.arm[0] for step in simulated] == arms
     live = trial.allocations()
     for step, allocation in zip(simulated, live, strict=True):
         expected = [allocation["probabilities"][arm] for arm in protocol.arms]
-        assert step.probabilities[:, 0] == pytest.approx(expected, abs=1e-10)
+        assert step.choice.probabilities[:, 0] == pytest.approx(expected, abs=1e-10)
     decided = [each["target"]["A"] for each in live if each["basis"] == "coin"]
     assert decided, "the coin was never reached"
     if protocol.rule.is_adaptive:

@@ -1,5 +1,7 @@
 """Designs, rules and synthetic patients."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from app.engine.model import Model
@@ -46,6 +48,22 @@ def every_rule(arms):
     return rules
 
 
+def later_rules(arms):
+    """The settings that came with engine 2, by name."""
+    kept = {**targets(arms)["ratio"], "keep_ratio": True}
+    chance = {"type": "minimization", "chance": 0.8}
+    stick = {"type": "big_stick", "limit": 2, "strata": ["stage"]}
+    return {
+        "atkinson-kept": {"coin": {"type": "atkinson"}, "target": kept},
+        "chance-kept": {"coin": chance, "target": kept},
+        "big_stick-kept": {"coin": stick, "target": kept},
+        "power-floor": {
+            "coin": {"type": "atkinson", "power": 2},
+            "target": {**targets(arms)["link"], "floor": 0.2},
+        },
+    }
+
+
 def design(arms=2, **fields):
     base = {"arms": list("ABCDE"[:arms]), "covariates": [AGE, STAGE], "response": SCORE}
     return {**base, **fields}
@@ -83,7 +101,7 @@ def stepwise(spec, rule, history):
         for visit in reversed(subject.responses):
             known[visit] = subject.responses[visit]
             randomizer.add_response(
-                Subject(subject.covariates, subject.arm, subject.draw, known),
+                replace(subject, responses=known),
                 visit,
                 in_current_cohort=position // size == len(history) // size,
             )

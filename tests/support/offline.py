@@ -12,7 +12,7 @@ def record(rng, patients, respond, delay=0, **fields):
     trial_state, events, due = TrialState(), [], []
 
     def append(kind, data):
-        content = {"type": kind, "number": len(events) + 1, "at": "", "data": data}
+        content = {"type": kind, "number": len(events) + 1, "at": "", "engine": "2", "data": data}
         trial_state.apply(content, "")
         events.append(Event(len(events) + 1, "", serialize(content)))
 
@@ -22,7 +22,10 @@ def record(rng, patients, respond, delay=0, **fields):
         site, covariates = document["sites"][i % len(document["sites"])]["id"], designs.patient(rng)
         decision = trial_state.randomizer(site).decide(covariates, rng.random())
         who = {"site": site, "sequence": i}
-        append("patient_allocated", {**who, "covariates": covariates, **vars(decision)})
+        append(
+            "patient_allocated",
+            {**who, "covariates": covariates, "protocol_version": 1, **decision.recorded},
+        )
         responses = respond(i, covariates, decision.arm).items()
         due.append([{**who, "visit": visit, "value": value} for visit, value in responses])
         while len(due) > (delay if i < patients - 1 else 0):

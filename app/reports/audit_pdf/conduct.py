@@ -43,7 +43,7 @@ def enrolment(document: Document, timeline: Timeline, is_blinded: bool) -> None:
             trial_state.site_status.get(site.id, "active")
             if trial_state.status == "active"
             else trial_state.status,
-            wording.rule_in_brief(site.rule or protocol.rule, len(protocol.arms)),
+            wording.rule_in_brief(site.rule or protocol.rule, len(protocol.open_arms)),
             f"{site.capacity:,}" if site.capacity else "none",
             *counts(by_site[site.id]),
         ]

@@ -14,7 +14,7 @@ def write(document: Document, timeline: Timeline, is_blinded: bool) -> None:
     protocol = timeline.trial_state.protocol
     history = {"per_site": "Each site is randomized by itself", "pooled": "Pooled across sites"}
     facts = {
-        "Arms": ", ".join(protocol.arms),
+        "Arms": wording.arms_in_words(protocol),
         "Response": wording.response_in_words(protocol.response),
         "Covariates": "; ".join(
             f"{c.name} ({wording.covariate_in_words(c)})" for c in protocol.covariates
@@ -24,6 +24,7 @@ def write(document: Document, timeline: Timeline, is_blinded: bool) -> None:
         "Rule": _brief(protocol, protocol.rule)
         + "; a site may have its own, shown under Enrolment"
         * any(site.rule for site in protocol.sites),
+        "Engine": f"Version {timeline.trial_state.stages.engine} of the allocation arithmetic",
         "History": history[protocol.history],
         "Blinding": {"open": "Open label", "blinded": "Blinded"}[protocol.blinding],
     }
@@ -36,7 +37,9 @@ def write(document: Document, timeline: Timeline, is_blinded: bool) -> None:
         content = event.content
         version = content["data"]["protocol_version"]
         after = timeline.protocols[version]
-        changes = wording.changes_in_words(before, after) if before else "Activated"
+        is_adopted = content["engine"] != timeline.engines.get(version - 1)
+        adopted = content["engine"] if is_adopted else None
+        changes = wording.changes_in_words(before, after, adopted) if before else "Activated"
         who = content["actor"]["name"]
         reason = timeline.reason(event, is_blinded)
         rows.append([str(version), f"{event.at:%Y-%m-%d %H:%M}", who, changes, reason])
@@ -55,4 +58,4 @@ def write(document: Document, timeline: Timeline, is_blinded: bool) -> None:
 
 
 def _brief(protocol: Protocol, rule: Rule) -> str:
-    return wording.rule_in_brief(rule, len(protocol.arms))
+    return wording.rule_in_brief(rule, len(protocol.open_arms))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from app.analysis.expected_ranges import ExpectedPoint, Range, expected
 from app.analysis.monitoring import Groups
-from app.analysis.monitoring_results import Summary
+from app.analysis.monitoring_results import StageSummary, Summary
 from app.analysis.timeline import Timeline
 from app.formats.numbers import fixed, significant
 from app.formats.pdf.document import Document
@@ -23,7 +23,9 @@ def write(document: Document, timeline: Timeline) -> None:
     trial_state = timeline.trial_state
     if not trial_state.counted:
         return
-    groups = Groups(trial_state.protocol, trial_state.model, trial_state.counted)
+    groups = Groups(
+        trial_state.protocol, trial_state.model, trial_state.stages, trial_state.counted
+    )
     report, ranges = groups.report(trial_state.status, _POINTS), expected(timeline, groups, _POINTS)
     sites = [(s, summary, ranges.sites[s]) for s, summary in report.sites.items() if summary.n]
     whole: Part = ("All sites", report.overall, ranges.overall)
@@ -34,6 +36,9 @@ def write(document: Document, timeline: Timeline) -> None:
     if trial_state.protocol.covariates:
         _balance(document, trial_state.protocol.arms, detailed)
     _loss_and_bias(document, parts, ranges.replicates)
+    _fairness(document, detailed)
+    for warning in report.warnings:
+        document.text(warning, "alert")
     if len(detailed) < len(parts):
         document.text(f"Balance and charts are shown for the {len(largest)} largest sites.", "note")
     for name, summary, course in detailed:
@@ -111,6 +116,36 @@ def _loss_and_bias(document: Document, parts: list[Part], replicates: int) -> No
         "twenty is by chance."
         if replicates
         else "The trial has too many patients and covariates for ranges to be simulated here.",
+        "note",
+    )
+
+
+def _fairness(document: Document, parts: list[Part]) -> None:
+    def rows() -> Iterator[list[str]]:
+        for name, summary, _ in parts:
+            labels = [name, fixed(summary.predictability, 3)]
+            for each in [stage for stage in summary.stages if stage.n] or [summary]:
+                stage = (
+                    f"{each.stage}, from version {each.first_version}"
+                    if isinstance(each, StageSummary)
+                    else "all"
+                )
+                pairs = "; ".join(f"{p.arm} – {p.versus}: {fixed(p.loss)}" for p in each.pair_loss)
+                yield [*labels, stage, f"{each.n:,}", fixed(each.loss), pairs]
+                labels = ["", ""]
+
+    document.subsection("Predictability, and loss by stage and pair of arms", 120)
+    numeric = [Column("n", 0.7, is_numeric=True), Column("Loss", 0.7, is_numeric=True)]
+    leading = [
+        Column("Site", 1.2),
+        Column("Predictability", 1.4, is_numeric=True),
+        Column("Stage", 1.7),
+    ]
+    document.table([*leading, *numeric, Column("Pair loss", 3.6)], rows())
+    document.text(
+        "Predictability is 0 for simple randomization and about 1 for a deterministic rule, "
+        "whatever the arms and ratio. Pair loss is what covariate imbalance costs one comparison. "
+        "With stages, the loss in the table before this is the latest stage's.",
         "note",
     )
 

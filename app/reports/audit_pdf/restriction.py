@@ -23,7 +23,8 @@ def restriction(timeline: Timeline) -> list[str]:
     protocol, amendments = timeline.trial_state.protocol, list(_amendments(timeline))
     used: dict[str, list[LoggedPatient]] = defaultdict(list)
     for rule, entries in _draws_by_rule(timeline):
-        used[wording.rule_in_words(protocol, rule)] += entries
+        then = timeline.protocols[entries[0].allocation["protocol_version"]]
+        used[wording.rule_in_words(then, rule)] += entries
 
     def where(entries: list[LoggedPatient]) -> str:
         counts = sorted(Counter(entry.site_id for entry in entries).items())
@@ -83,24 +84,34 @@ def _amendments(timeline: Timeline) -> Iterator[str]:
         at, there = ("", "") if is_everywhere else (f" at {listed(sites)}", " there")
         when = f"after {counted(earlier, 'draw')}" if earlier else "before any draw"
         unused = "; none has been made since" * (0 < earlier == len(versions))
+        arms = (
+            listed(wording.arm_changes(before, after))
+            if before.open_arms != after.open_arms
+            else ""
+        )
         yield (
             f"The rule was changed by amendment{at} on {dates[version]:%Y-%m-%d} "
-            f"(protocol version {version}), {when}{there}{unused}."
+            f"(protocol version {version}), {when}{there}{unused}{': ' * bool(arms)}{arms}."
         )
+        starts = (stage.first_version for stage in timeline.trial_state.stages.whole.stages)
+        if version in starts:
+            yield "That began a new stage, whose patients were balanced among themselves."
 
 
 def _effect(protocol: Protocol, site_id: str) -> tuple[object, ...]:
     """A site's rule, in a form that is the same whether or not its defaults are spelt out."""
     rule = protocol.rule_at(site_id)
-    start = rule.run_in_length(len(protocol.arms)), rule.regularization
-    return rule.coin, protocol.aim(rule), *start, rule.cohort_size, rule.period_centre
+    start = rule.run_in_length(len(protocol.open_arms)), rule.regularization
+    aim = protocol.open_arms, protocol.aim(rule), rule.keeps_ratio and not rule.is_equal
+    return rule.coin, aim, *start, rule.cohort_size, rule.period_centre
 
 
 def _as_used(timeline: Timeline, entries: list[LoggedPatient]) -> str:
     """The rule that drew these allocations, without any part that none of them met."""
-    protocol, first = timeline.trial_state.protocol, entries[0]
-    rule = timeline.protocols[first.allocation["protocol_version"]].rule_at(first.site_id)
-    sentences = [wording.target_and_coin(protocol, rule), _run_in(timeline, rule, entries)]
+    protocol = timeline.protocols[entries[0].allocation["protocol_version"]]
+    rule = protocol.rule_at(entries[0].site_id)
+    run_in = _run_in(timeline, rule.run_in_length(len(protocol.open_arms)), entries)
+    sentences = [wording.target_and_coin(protocol, rule), wording.run_in_by(protocol, rule, run_in)]
     tossed = [entry for entry in entries if not _is_run_in(entry)]
     places = [timeline.places[entry.key] for entry in tossed]
     if rule.regularization == "squares":
@@ -115,24 +126,25 @@ def _as_used(timeline: Timeline, entries: list[LoggedPatient]) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _run_in(timeline: Timeline, rule: Rule, entries: list[LoggedPatient]) -> str:
+def _run_in(timeline: Timeline, length: int, entries: list[LoggedPatient]) -> str:
     trial_state, run_in = timeline.trial_state, [entry for entry in entries if _is_run_in(entry)]
     if not run_in:
         return ""
-    length = rule.run_in_length(len(trial_state.protocol.arms))
     places = defaultdict(list)
     for entry in run_in:
         places[trial_state.scope(entry.site_id)].append(timeline.places[entry.key])
     is_local = "" not in places and len(trial_state.protocol.sites) > 1
     is_whole = all(sorted(each) == list(range(1, length + 1)) for each in places.values())
-    if is_whole and not any(entry.status == "void" for entry in run_in):
+    is_first_stage = not any(timeline.stage_of(entry)[1] for entry in run_in)
+    if is_whole and is_first_stage and not any(entry.status == "void" for entry in run_in):
         at = f" at {'each of ' * (len(places) > 1)}{listed(places)}" * is_local
         return f"The first {length} patients{at} filled the arms equally, in random order."
     counts = listed(f"{len(each):,} at {site}" for site, each in places.items())
     whose, where = ("a site's", f" ({counts})") if is_local else ("the", "")
+    of_stage = "" if is_first_stage else " of a stage"
     return (
-        f"A run-in, which aims at equal arms among {whose} first {length} patients, took the "
-        f"coin's place for {counted(len(run_in), 'allocation')}{where}."
+        f"A run-in, which aims at equal arms among {whose} first {length} patients{of_stage}, "
+        f"took the coin's place for {counted(len(run_in), 'allocation')}{where}."
     )
 
 

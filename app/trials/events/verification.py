@@ -47,6 +47,7 @@ def _check_tables(trial: Trial, trial_state: TrialState) -> None:
     stored = trial.status, trial.protocol, trial.seed_hash
     is_same = stored == (trial_state.status, trial_state.protocol, trial_state.seed_hash)
     require(is_same, "the trial's stored status, protocol or seed hash disagrees with its events")
+    require(trial.stages == trial_state.stages, "its stored stages disagree with its events")
     is_same = (trial.draw_series, trial.recovering_since is not None) == (
         trial_state.draw_series,
         trial_state.is_recovering,
@@ -70,8 +71,9 @@ def _check_tables(trial: Trial, trial_state: TrialState) -> None:
         logged = sites.SiteState(status, sequences.get(site_id, 0), enrolled.get(site_id, 0))
         require(state == logged, f"the stored counters of site {site_id} disagree with the events")
     for site_id in {trial_state.scope(site.id): site.id for site in trial.protocol.sites}.values():
-        is_same = statistics_agree(
-            cached_statistics.load(trial, site_id).history, trial_state.randomizer(site_id).history
+        cached, replayed = cached_statistics.load(trial, site_id), trial_state.randomizer(site_id)
+        is_same = all(
+            map(statistics_agree, cached.allocator.histories, replayed.allocator.histories)
         )
         require(is_same, f"the cached statistics of site {site_id} disagree with the events")
 
@@ -88,6 +90,7 @@ def _as_logged(patient: Patient, entry: LoggedPatient) -> Patient:
         "responses": entry.responses,
         "status": entry.status,
         "unblinded": entry.unblinded,
+        "slot": recorded.get("slot"),
     }
     return replace(patient, **{name: logged[name] for name in logged.keys() & vars(patient)})
 
@@ -101,8 +104,7 @@ def statistics_agree(cached: History, rebuilt: History) -> bool:
             gaps = np.abs(_unfactored(getattr(cached, name)) - matrix)
             if not (gaps <= 1e-6 * np.outer(size, size) + 1e-100).all():
                 return False
-    tallies = [(cached.margins, rebuilt.margins), (cached.blocks, rebuilt.blocks)]
-    same = [np.array_equal(one.table, other.table) for one, other in tallies if one and other]
+    same = map(np.array_equal, cached.tallies, rebuilt.tallies)
     return cached.n == rebuilt.n and np.array_equal(cached.origin, rebuilt.origin) and all(same)
 
 

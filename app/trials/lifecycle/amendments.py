@@ -8,11 +8,13 @@ from pydantic import ValidationError
 from app.access.roles import Caller, Role
 from app.audit import chain
 from app.audit.concealment import Concealment
-from app.audit.events import EventType, serialize
-from app.protocol.fields import InvalidInput, Mistake, describe, fold, refuse
+from app.audit.events import ENGINES, EventType, serialize
+from app.protocol.amending import engine_mistakes
+from app.protocol.fields import InvalidInput, Mistake, describe, fold, invalid, refuse
 from app.protocol.protocol import SITE, Protocol, Site
 from app.storage.store import Store
 from app.trials import sites
+from app.trials.lifecycle import arm_changes
 from app.trials.lifecycle.requests import Amendment, SiteChange
 from app.trials.lifecycle.statuses import refuse_unless_running
 from app.trials.lifecycle.views import ProtocolVersion, ProtocolVersions, TrialView
@@ -25,15 +27,24 @@ def amend(
     """The trial as amended, and whether that changed anything."""
     with changing(store, trial_id) as trial:
         refuse_unless_running(trial)
-        refuse([*_site_mistakes(trial, request), *_lost_targets(trial.protocol, request)])
-        protocol = _amended(trial.protocol, request)
-        if stored(protocol) == stored(trial.protocol):
+        before, engine = trial.protocol, ENGINES[request.engine or str(trial.stages.engine)]
+        if engine < trial.stages.engine:
+            raise invalid("engine", f"must be {trial.stages.engine}: a trial cannot go back")
+        refuse([*_site_mistakes(trial, request), *arm_changes.mistakes(before, request)])
+        refuse(_lost_targets(before, request))
+        protocol = _amended(before, request)
+        refuse(engine_mistakes(before, protocol, engine))
+        if stored(protocol) == stored(before) and engine == trial.stages.engine:
             return TrialView.of(trial, caller), False
         version = trial.protocol_version + 1
         data = {"protocol": stored(protocol), "protocol_version": version}
-        trial.record(caller, EventType.PROTOCOL_AMENDED, data, request.reason)
+        trial.record(caller, EventType.PROTOCOL_AMENDED, data, request.reason, engine)
         # Cached statistics name the version that they were made for, so they now lapse.
-        trial = trial.update(protocol=serialize(stored(protocol)), protocol_version=version)
+        trial = trial.update(
+            protocol=serialize(stored(protocol)),
+            protocol_version=version,
+            stages=trial.stages.amended(before, protocol, version, engine).model_dump_json(),
+        )
         sites.open_new(trial)
         return TrialView.of(trial, caller), True
 
@@ -50,6 +61,7 @@ def versions(store: Store, caller: Caller, trial_id: str) -> ProtocolVersions:
             ProtocolVersion(
                 version=content["data"]["protocol_version"],
                 at=content["at"],
+                engine=content["engine"],
                 by=content["actor"]["name"],
                 reason=content["reason"] if is_whole else concealment.reason(content),
                 protocol=content["data"]["protocol"],
@@ -73,13 +85,18 @@ def _site_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
 
 
 def _lost_targets(protocol: Protocol, request: Amendment) -> Iterator[Mistake]:
-    """A rule that names only a coin has an equal target. That must not happen by oversight."""
+    """A rule that names only a coin has an equal target. That must not happen by oversight.
+
+    When arms close or open, such a rule keeps the present target instead.
+    """
+    if request.close_arms or request.add_arms:
+        return
     replaced = [("rule", request.rule, protocol.rule)]
     for part, entries in (("sites", request.sites), ("add_sites", request.add_sites)):
         for i, entry in enumerate[Site | SiteChange](entries):
             replaced.append((f"{part}[{i}].rule", entry.rule, protocol.rule_at(entry.id)))
     for field, new, old in replaced:
-        if new and "target" not in new.model_fields_set and protocol.aim(new) != protocol.aim(old):
+        if new and "target" not in new.model_fields_set and not old.is_equal:
             message = "is required: a rule is replaced whole, and the present target is not equal"
             yield Mistake(f"{field}.target", message)
 
@@ -93,6 +110,9 @@ def _amended(protocol: Protocol, request: Amendment) -> Protocol:
     for change in request.sites:
         by_id[change.id] |= change.model_dump(mode="json", include=change.model_fields_set)
     document["sites"] = list(by_id.values())
+    arm_changes.apply(document, protocol, request)
+    if request.close_arms or request.add_arms:
+        _carry_targets(document, protocol, request)
     if protocol.site_is_covariate:
         covariate = next(c for c in document["covariates"] if c["name"] == SITE)
         covariate["levels"] += [site for site in by_id if site not in covariate["levels"]]
@@ -106,8 +126,28 @@ def _amended(protocol: Protocol, request: Amendment) -> Protocol:
     return amended
 
 
+def _carry_targets(document: dict[str, Any], protocol: Protocol, request: Amendment) -> None:
+    """To each rule for which no target was sent."""
+    changes: list[Site | SiteChange] = [*request.sites, *request.add_sites]
+    sent = {site.id: site.rule for site in changes}
+    rules = [(document["rule"], request.rule, protocol.rule)]
+    rules += [
+        (site["rule"], sent.get(site["id"]), protocol.rule_at(site["id"]))
+        for site in document["sites"]
+        if site.get("rule")
+    ]
+    for rule, new, old in rules:
+        if new is None or "target" not in new.model_fields_set:
+            rule["target"] = arm_changes.carried_target(protocol, request, old)
+
+
 def _in_request(mistake: Mistake, site_ids: list[str], request: Amendment) -> Mistake:
-    """Renumber a site from its place in the protocol to its place in the amendment."""
+    """Name the field as the amendment has it, not as the protocol does."""
+    if mistake.field.startswith(("arms", "covariates")) and (
+        request.add_arms or request.add_levels
+    ):
+        part = "add_arms" if mistake.field.startswith("arms") else "add_levels"
+        return Mistake(part, mistake.message)
     named = {"sites": [s.id for s in request.sites], "add_sites": [s.id for s in request.add_sites]}
     for part, ids in named.items():
         for i, site_id in enumerate(ids):

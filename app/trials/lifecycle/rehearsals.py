@@ -17,12 +17,11 @@ def rehearse(store: Store, caller: Caller, trial_id: str, request: Activation) -
     """The copy's id. `caller` is a person."""
     with reading(store, trial_id) as original:
         protocol = original.protocol
+    fresh = {"rehearsal": True, "arms": protocol.open_arms, "closed_arms": []}
     for number in count(1):
         copy_id = f"{protocol.id[:48]}-rehearsal-{number}"
         try:
-            lifecycle.create(
-                store, caller, protocol.model_copy(update={"id": copy_id, "rehearsal": True})
-            )
+            lifecycle.create(store, caller, protocol.model_copy(update={"id": copy_id, **fresh}))
         except TrialExists:
             continue
         break

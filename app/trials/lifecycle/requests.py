@@ -1,9 +1,9 @@
 """The bodies that change a trial's status or protocol."""
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from app.api.requests import example
 from app.protocol import limits
@@ -11,11 +11,13 @@ from app.protocol.fields import (
     Document,
     Flag,
     Identifier,
+    Label,
     Mistake,
     Text,
     invalid,
     refuse,
     repeats,
+    whole_number_as_text,
 )
 from app.protocol.protocol import Capacity, Protocol, Site
 from app.protocol.rules import Rule
@@ -49,6 +51,13 @@ class SiteChange(Document):
     rule: Rule | None = None
 
 
+_INSTEAD = {
+    "arms": "cannot be amended as a whole; use add_arms or close_arms",
+    "closed_arms": "cannot be amended as a whole; use close_arms, or add_arms to reopen one",
+    "covariates": "cannot be amended, except by add_levels",
+}
+
+
 class Amendment(Document):
     model_config = example(
         add_sites=[{"id": "centre-3", "capacity": 60}],
@@ -60,6 +69,16 @@ class Amendment(Document):
     sites: list[SiteChange] = Field(default=[], max_length=limits.SITES)
     rule: Rule | None = Field(default=None, description="Replaces the trial's whole rule.")
     acknowledge_predictable: Flag | None = None
+    close_arms: list[Label] = Field(default=[], max_length=limits.ARMS)
+    add_arms: list[Label] = Field(
+        default=[], max_length=limits.ARMS, description="New arms, or closed ones to reopen."
+    )
+    add_levels: dict[Label, Annotated[list[Label], Field(min_length=1)]] = Field(
+        default={}, max_length=limits.COVARIATES, description="By categorical covariate."
+    )
+    engine: Annotated[Literal["1", "2"], BeforeValidator(whole_number_as_text)] | None = Field(
+        default=None, description="Adopts a later engine, for allocations from now on."
+    )
     reason: Text
 
     @model_validator(mode="before")
@@ -67,15 +86,15 @@ class Amendment(Document):
     def _refuse_frozen_parts(cls, data: Any) -> Any:
         frozen = Protocol.model_fields.keys() - cls.model_fields.keys()
         sent = [name for name in data if name in frozen] if isinstance(data, dict) else []
-        refuse(
-            Mistake(name, "cannot be amended; only sites, capacities and rules can")
-            for name in sent
-        )
+        refuse(Mistake(name, _INSTEAD.get(name, "cannot be amended")) for name in sent)
         return data
 
     @model_validator(mode="after")
     def _check_content(self) -> Self:
-        if not (self.add_sites or self.sites or self.rule):
-            raise invalid("sites", "is required, unless add_sites or rule is given")
+        if not any(
+            value for name, value in self if name not in ("reason", "acknowledge_predictable")
+        ):
+            raise invalid("sites", "is required, unless something else is amended")
+        refuse(repeats("add_arms", [*self.close_arms, *self.add_arms]))
         refuse(repeats("sites", [s.id for s in self.sites] + [s.id for s in self.add_sites]))
         return self

@@ -124,7 +124,7 @@ def close_site(
 def amend_trial(
     trial: TrialId, body: Amendment, caller: Admin, store: TheStore, reply: Response
 ) -> TrialView:
-    """Add sites, or change capacities or rules. It makes a new protocol version."""
+    """Change sites, rules, open arms, levels or the engine. It makes a new protocol version."""
     return created_if_new(reply, *amendments.amend(store, caller, trial, body))
 
 

@@ -11,6 +11,7 @@ from app.audit.events import EventType, serialize
 from app.engine.draw import SEED_BYTES, seed_hash
 from app.protocol.fields import Mistake, invalid, refuse
 from app.protocol.protocol import Protocol
+from app.protocol.stages import LATEST_ENGINE, TrialStages
 from app.protocol.status import Status
 from app.storage.store import Store
 from app.storage.tables import trials
@@ -22,6 +23,7 @@ from app.trials.trial import changing, from_row, reading, stored
 
 
 def create(store: Store, caller: Caller, protocol: Protocol) -> TrialView:
+    _refuse_closed_arms(protocol)
     new = insert(trials).values(
         id=protocol.id,
         status=Status.DRAFT,
@@ -44,6 +46,7 @@ def edit_draft(store: Store, caller: Caller, trial_id: str, protocol: Protocol) 
     with changing(store, trial_id) as trial:
         if trial.status != Status.DRAFT:
             raise ProtocolFrozen(f"The trial is {trial.status}; only a draft can be edited.")
+        _refuse_closed_arms(protocol)
         if protocol.id != trial.id:
             raise invalid("id", f"must stay '{trial.id}'")
         trial.record(caller, EventType.DRAFT_EDITED, {"protocol": stored(protocol)})
@@ -67,12 +70,15 @@ def activate(store: Store, caller: Caller, trial_id: str, request: Activation) -
             "seed_hash": seed_hash(seed),
             "seed_was_given": request.seed is not None,
         }
-        event = trial.record(caller, EventType.TRIAL_ACTIVATED, frozen, request.reason)
+        event = trial.record(
+            caller, EventType.TRIAL_ACTIVATED, frozen, request.reason, LATEST_ENGINE
+        )
         trial = trial.update(
             status=Status.ACTIVE,
             seed_hash=seed_hash(seed),
             sealed_seed=store.vault.seal(seed, trial.id),
             activated_at=event.at,
+            stages=TrialStages.at_activation(LATEST_ENGINE).model_dump_json(),
         )
         sites.open_new(trial)
         return TrialView.of(trial, caller)
@@ -90,3 +96,10 @@ def visible(store: Store, trial_ids: Collection[str | None]) -> TrialList:
         query = query.where(trials.c.id.in_(trial_ids))
     with store.snapshot() as db:
         return TrialList(items=[TrialSummary.summarize(from_row(db, r)) for r in db.execute(query)])
+
+
+def _refuse_closed_arms(protocol: Protocol) -> None:
+    if protocol.closed_arms:
+        raise invalid(
+            "closed_arms", "must be left out of a draft: list only the arms to start with"
+        )

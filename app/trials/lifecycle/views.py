@@ -6,9 +6,11 @@ from typing import Literal, Self
 from pydantic import BaseModel, Field
 
 from app.access.roles import Caller
+from app.protocol.fields import optional
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
 from app.protocol.variables import Covariate, Response
+from app.simulation.warnings import warnings
 from app.trials import sites
 from app.trials.trial import Trial
 
@@ -51,6 +53,7 @@ class TrialList(BaseModel):
 class ProtocolVersion(BaseModel):
     version: int
     at: datetime
+    engine: str
     by: str
     reason: str | None
     protocol: Protocol
@@ -74,6 +77,7 @@ class ProtocolOutline(BaseModel):
     """What a site needs in order to enrol. The rule, which would help it to guess, is left out."""
 
     arms: list[str]
+    closed_arms: list[str] = optional([])
     covariates: list[Covariate]
     response: Response
 
@@ -82,12 +86,18 @@ class ProtocolOutline(BaseModel):
         asked = [
             c for c in protocol.covariates if c.name != "site" or not protocol.site_is_covariate
         ]
-        return cls(arms=protocol.arms, covariates=asked, response=protocol.response)
+        return cls(
+            arms=protocol.arms,
+            closed_arms=protocol.closed_arms,
+            covariates=asked,
+            response=protocol.response,
+        )
 
 
 class TrialView(TrialSummary):
     protocol: Protocol | ProtocolOutline
     sites: list[SiteProgress]
+    engine: str = Field(description="The version of the allocation arithmetic that it runs on.")
     warnings: list[str] = Field(description="What is allowed, but may not be what was meant.")
 
     @property
@@ -115,5 +125,6 @@ class TrialView(TrialSummary):
                 for site in protocol.sites
                 if not is_local or site.id == caller.site
             ],
-            warnings=[] if is_local else protocol.warnings(),
+            warnings=[] if is_local else warnings(protocol, trial.stages.engine),
+            engine=str(trial.stages.engine),
         )

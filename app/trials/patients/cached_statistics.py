@@ -3,7 +3,6 @@
 from sqlalchemy import ColumnElement, bindparam, delete, select
 from sqlalchemy.dialects.postgresql import Insert, insert
 
-from app.engine import ENGINE_VERSION
 from app.engine.randomizer import Randomizer
 from app.storage.tables import patients as patients_table
 from app.storage.tables import statistics
@@ -38,7 +37,9 @@ def load(trial: Trial, site_id: str) -> Randomizer:
 def restore(trial: Trial, site_id: str, saved: bytes | None) -> Randomizer:
     if saved is None:
         return rebuild(trial, site_id)
-    return Randomizer.load(trial.model, trial.protocol.rule_at(site_id), saved)
+    return Randomizer.load(
+        trial.model, trial.protocol.rule_at(site_id), saved, trial.stages.at(site_id)
+    )
 
 
 def save(trial: Trial, site_id: str, randomizer: Randomizer) -> None:
@@ -47,7 +48,9 @@ def save(trial: Trial, site_id: str, randomizer: Randomizer) -> None:
 
 def rebuild(trial: Trial, site_id: str) -> Randomizer:
     subjects = [p.subject for p in patients.in_order(trial, *_members(trial, site_id))]
-    return Randomizer.after(trial.model, trial.protocol.rule_at(site_id), subjects)
+    return Randomizer.after(
+        trial.model, trial.protocol.rule_at(site_id), subjects, trial.stages.at(site_id)
+    )
 
 
 def refresh(trial: Trial, site_id: str) -> None:
@@ -63,22 +66,22 @@ def is_in_current_cohort(trial: Trial, randomizer: Randomizer, patient: Patient)
     size = randomizer.history.cohort_so_far
     if size == 0:
         return False
-    later = patients_table.c.event > patient.event
+    later = (patients_table.c.event > patient.event) & (
+        patients_table.c.status != PatientStatus.VOID
+    )
     return (
         len(patients.in_order(trial, later, *_members(trial, patient.site_id), limit=size)) < size
     )
 
 
 def _members(trial: Trial, site_id: str) -> list[ColumnElement[bool]]:
-    counted = patients_table.c.status != PatientStatus.VOID
-    if trial.protocol.history == "pooled":
-        return [counted]
-    return [counted, patients_table.c.site_id == site_id]
+    """Void patients too, since one may hold a place in a block."""
+    return [] if trial.protocol.history == "pooled" else [patients_table.c.site_id == site_id]
 
 
 def identity(trial: Trial, site_id: str) -> dict[str, str]:
     return {
         "trial_id": trial.id,
         "scope": "" if trial.protocol.history == "pooled" else site_id,
-        "made_for": f"layout {_LAYOUT}, engine {ENGINE_VERSION}, protocol {trial.protocol_version}",
+        "made_for": f"layout {_LAYOUT}, protocol {trial.protocol_version}",
     }

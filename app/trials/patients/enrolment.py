@@ -8,7 +8,8 @@ refused or interrupted uses none.
 from datetime import UTC, datetime, timedelta
 
 from app.access.roles import Caller
-from app.audit.events import MANUAL
+from app.audit import chain
+from app.audit.events import MANUAL, EventType
 from app.engine.draw import draw
 from app.protocol.fields import invalid
 from app.protocol.status import Status
@@ -39,7 +40,7 @@ def enrol(
         randomizer = candidate.randomizer()
         u = draw(seed, trial.id, site_id, candidate.sequence, trial.draw_series)
         decision = randomizer.decide(candidate.covariates, u)
-        return Allocated.of(trial, candidate.admit(caller, randomizer, vars(decision))), True
+        return Allocated.of(trial, candidate.admit(caller, randomizer, decision.recorded)), True
 
 
 def check(store: Store, trial_id: str, site_id: str, request: Enrolment) -> Checked:
@@ -73,6 +74,8 @@ def record_manual(
                 )
             return Allocated.of(trial, earlier), False
         candidate.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
+        if arm in trial.protocol.closed_arms:
+            _refuse_unless_open_then(trial, arm, request.allocated_at)
 
         randomizer = candidate.randomizer()
         patient = candidate.admit(
@@ -94,3 +97,10 @@ def _checked_time(trial: Trial, moment: datetime | None) -> Trial:
     if moment < trial.activated_at - _CLOCK_SLACK:
         raise invalid("allocated_at", "must not be before the trial was activated")
     return trial
+
+
+def _refuse_unless_open_then(trial: Trial, arm: str, moment: datetime | None) -> None:
+    amendments = chain.read(trial.db, trial.id, types=[EventType.PROTOCOL_AMENDED])
+    earlier = [event.content for event in amendments if moment is None or event.at <= moment]
+    if earlier and arm in earlier[-1]["data"]["protocol"].get("closed_arms", []):
+        raise invalid("arm", "is closed; if it was given before it closed, state allocated_at")

@@ -64,9 +64,9 @@ class EnrolmentState:
 def read(trial: Trial, site_id: str, patient_id: str) -> EnrolmentState:
     wanted = {"chain": trial.id, "trial": trial.id, "site": site_id, "patient": fold(patient_id)}
     row = trial.db.execute(_READ, wanted | cached_statistics.identity(trial, site_id)).one()
-    known, saved, number, last_hash, now, *site = row
+    known, saved, number, last_hash, now, engine, *site = row
     state = SiteState(*site) if site[0] else SiteState()
-    return EnrolmentState(known > 0, saved, chain.Head(number, last_hash, now), state)
+    return EnrolmentState(known > 0, saved, chain.Head(number, last_hash, now, engine), state)
 
 
 def write(

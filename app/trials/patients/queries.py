@@ -57,10 +57,20 @@ class Patient:
     covariates: dict[str, Value]
     responses: dict[str, float]
     unblinded: bool
+    slot: int | None = None
 
     @property
     def subject(self) -> Subject:
-        return Subject(self.covariates, self.arm, self.draw, self.responses)
+        return Subject(
+            self.covariates,
+            self.arm,
+            self.draw,
+            self.responses,
+            self.slot,
+            self.protocol_version,
+            self.randomized_covariates,
+            is_void=self.status == PatientStatus.VOID,
+        )
 
     def refuse_if_void(self) -> None:
         if self.status == PatientStatus.VOID:

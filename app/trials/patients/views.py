@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 
 from app.audit.events import IMPORTED, MANUAL
 from app.audit.views import Happening
+from app.protocol.fields import optional
 from app.protocol.variables import Value
 from app.trials.patients.queries import Patient, PatientStatus
 from app.trials.patients.recovered import recovered_events
@@ -142,6 +143,7 @@ class Allocation(BaseModel):
         description="`coin`, `run_in`, `regularized`, `not_estimable`, `manual` or `imported`."
     )
     stratum: dict[str, str] | None
+    slot: int | None = optional(None, "Under keep_ratio, the slot that was drawn, from 0.")
     code: str | None
     receipt: str
     allocated_at: datetime

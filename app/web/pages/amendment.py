@@ -9,11 +9,12 @@ from app.api.problems import Conflict
 from app.protocol.protocol import Protocol
 from app.trials.lifecycle import amendments
 from app.trials.lifecycle.requests import Amendment
+from app.trials.lifecycle.views import TrialView
 from app.trials.trial import stored
 from app.web import protocol_form
 from app.web.guard import page_router
-from app.web.page import ThePage
-from app.web.protocol_form import FLAG, RULE, SITE, TEXT, Rows
+from app.web.page import Page, ThePage
+from app.web.protocol_form import FLAG, LINES, RULE, SITE, TEXT, Rows
 
 router = page_router()
 _SHAPE = {
@@ -38,6 +39,8 @@ def amend(trial: str, caller: Admin, page: ThePage) -> Response:
         # The form holds every site, so a box left empty removes a capacity or a rule.
         document["sites"] = [{"capacity": None, "rule": None, **site} for site in document["sites"]]
         document["add_sites"] = [site for site in document["add_sites"] if site]
+        document |= _arms_and_levels(page, view)
+        _leave_out_unchanged_targets(document, protocol_form.read(current, _SHAPE))
         with page.attempt(document):
             if page.form.get("version") != current["version"]:
                 page.form = current | page.fields("reason")
@@ -52,3 +55,27 @@ def amend(trial: str, caller: Admin, page: ThePage) -> Response:
                 raise Conflict("Nothing was changed, so there is no amendment to make.")
             return page.go(f"/trials/{trial}", "saved")
     return page.render("amend", trial=view)
+
+
+def _arms_and_levels(page: Page, trial: TrialView) -> dict[str, Any]:
+    assert isinstance(trial.protocol, Protocol)
+    arms = enumerate(trial.protocol.open_arms)
+    levels = {
+        c.name: protocol_form.read(page.form, LINES, f"add_levels.{c.name}") for c in trial.asked
+    }
+    return {
+        "close_arms": [arm for i, arm in arms if page.form.get(f"close.{i}")],
+        "add_arms": protocol_form.read(page.form, LINES, "add_arms") or [],
+        "add_levels": {name: added for name, added in levels.items() if added},
+        "engine": "2" if page.form.get("engine") else None,
+    }
+
+
+def _leave_out_unchanged_targets(document: dict[str, Any], current: dict[str, Any]) -> None:
+    """When arms change, a ratio that was left alone is carried over to those that stay open."""
+    if document["close_arms"] or document["add_arms"]:
+        for new, old in zip(
+            [document, *document["sites"]], [current, *current["sites"]], strict=False
+        ):
+            if new.get("rule") and new["rule"].get("target") == old.get("rule", {}).get("target"):
+                new["rule"].pop("target", None)

@@ -9,7 +9,9 @@ from app.access.roles import Caller
 from app.formats.documents import parse_document
 from app.protocol.fields import InvalidInput, invalid
 from app.protocol.protocol import Protocol
+from app.protocol.stages import LATEST_ENGINE
 from app.protocol.status import Status
+from app.simulation.warnings import warnings
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.examples import PROTOCOLS
 from app.trials.lifecycle.views import TrialView
@@ -112,4 +114,11 @@ def _editor(
         except ValueError:
             valid = None  # A form that is still being filled in is not explained yet.
     rows = {name: protocol_form.rows(page.form, name) for name in ("covariates", "sites")}
-    return page.render("editor", trial=view, valid=valid, rows=rows, focus=focus)
+    return page.render(
+        "editor",
+        trial=view,
+        valid=valid,
+        rows=rows,
+        focus=focus,
+        warnings=warnings(valid, LATEST_ENGINE) if valid else [],
+    )

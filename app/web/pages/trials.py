@@ -45,15 +45,16 @@ def overview(trial: str, caller: Anyone, page: ThePage) -> Response:
 def activate(trial: str, caller: Admin, page: ThePage) -> Response:
     question = Question(
         "Activate the trial",
-        "The protocol is frozen, a secret seed is made, and sites can start to enrol. Arms, "
-        "covariates and the response cannot change afterwards.",
+        "The protocol is frozen, a secret seed is made, and sites can start to enrol. Afterwards "
+        "an amendment can close or add an arm, but the covariates and the response are fixed.",
         "Activate",
     )
 
     def act(reason: str) -> None:
         lifecycle.activate(page.store, caller, trial, Activation(reason=reason))
 
-    return ask(page, question, f"/trials/{trial}", act, trial=page.trial())
+    view = page.trial()
+    return ask(page, question, f"/trials/{trial}", act, trial=view, warnings=view.warnings)
 
 
 @router.api_route(f"{TRIAL}/recovery", methods=["GET", "POST"])

@@ -36,7 +36,9 @@ OBSERVED = {
 }
 # Age again, in other units and rounded, which leaves it on the edge of collinear.
 MONTHS = {"name": "months", "type": "continuous", "cuts": [780]}
-RULES = st.sampled_from([OBSERVED] * 6 + list(designs.every_rule(2).values()))
+RULES = st.sampled_from(
+    [OBSERVED] * 6 + [*designs.every_rule(2).values(), *designs.later_rules(2).values()]
+)
 COVARIATES = st.fixed_dictionaries(
     {
         "age": st.integers(180, 1100).map(lambda tenths: tenths / 10),

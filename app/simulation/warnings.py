@@ -1,0 +1,137 @@
+"""What a protocol may say, but its author may not have meant."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from app.engine.allocation import allocation_probabilities
+from app.engine.allocator import Allocator
+from app.engine.arrays import Floats
+from app.engine.draw import choose
+from app.engine.model import Model
+from app.protocol import limits
+from app.protocol.design import Design
+from app.protocol.protocol import Protocol
+from app.protocol.rules import AdaptiveTarget, BlocksCoin, FixedTarget, LinkTarget, Rule
+from app.protocol.stages import Engine
+from app.protocol.variables import Categorical, Continuous, Covariate, Response
+
+_TRIALS, _PATIENTS, _MOST_RULES = 100, 36, 10
+_NEXT_TO_NOTHING = 0.005
+
+
+def warnings(protocol: Protocol, engine: Engine) -> list[str]:
+    found = [str(mistake) for mistake in protocol.unacknowledged()]
+    distinct: dict[str, tuple[str, Rule]] = {}
+    for path, rule in protocol.rules():
+        distinct.setdefault(rule.model_dump_json(), (path, rule))
+        if protocol.aim(rule) != protocol.aim(protocol.rule):
+            found.append(
+                f"{path} has another target than the trial's rule; a site's rule inherits nothing."
+            )
+    for i, (path, rule) in enumerate(distinct.values()):
+        name = "The rule" if path == "rule" else f"The rule of {path.removesuffix('.rule')}"
+        found += [f"{name} {text}" for text in _about_settings(protocol, rule, engine)]
+        if i < _MOST_RULES and not rule.is_predictable and (share := _certain(protocol, rule)):
+            found.append(
+                f"{name} is all but certain: in a quick simulation it gave an arm next to no chance "
+                f"for {share:.0%} of patients, so whoever knows the history can predict it."
+            )
+    return found
+
+
+def _about_settings(protocol: Protocol, rule: Rule, engine: Engine) -> Iterator[str]:
+    target, response = rule.target, protocol.response
+    is_kept = rule.is_equal or rule.keeps_ratio or rule.is_ratio_kept_by_coin
+    if isinstance(target, FixedTarget) and not is_kept:
+        can_keep = target.whole_ratio(len(protocol.open_arms))
+        yield (
+            "has an unequal ratio that is not kept: a patient's chance of each arm depends on when "
+            "they arrive, and some pairs of arms may go unbalanced. Set keep_ratio"
+        ) + ("." if can_keep else f", with whole numbers that sum to at most {limits.SLOTS}.")
+    if isinstance(target, AdaptiveTarget) and target.floor is None:
+        yield (
+            "has an adaptive target with no floor. A floor, such as 0.1, keeps every arm's share "
+            "from falling below it, whatever the responses."
+        )
+    if rule.is_adaptive and None in (response.min, response.max):
+        yield (
+            "has an adaptive target, but the response has no range, so one mistyped value could "
+            "steer many allocations. Give the response a min and a max."
+        )
+    if engine == 1 and isinstance(rule.coin, BlocksCoin):
+        yield (
+            "uses blocks on engine 1, where a void or a corrected stratum gives a place back, so a "
+            "site could choose the next arm, and a changed ratio is caught up by a run of one arm. "
+            "An amendment that adopts engine 2 cures both, and opens new blocks."
+        )
+
+
+def _certain(protocol: Protocol, rule: Rule) -> float | None:
+    """On a small design like the protocol's, whose size keeps the simulation quick."""
+    response = protocol.response
+    spread = rule.target.scale if isinstance(rule.target, LinkTarget) else 1.0
+    if response.min is not None and response.max is not None:
+        spread = float(np.ptp(response.scores(np.array([response.min, response.max])))) / 6
+    design = Design.model_construct(
+        arms=protocol.open_arms,
+        covariates=[_simplified(covariate) for covariate in protocol.covariates],
+        response=Response(name="response", better="higher"),
+    )
+    start = {
+        "run_in": 0,
+        "information": "planned",
+        "cohort_size": None,
+        "period_centre": "weighted",
+    }
+    rule = rule.model_copy(update=start)
+    text = design.model_dump_json() + rule.model_dump_json()
+    return _simulated(_Question(text, design, rule, spread))
+
+
+def _simplified(covariate: Covariate) -> Covariate:
+    if isinstance(covariate, Categorical):
+        return covariate.model_copy(update={"levels": covariate.levels[:3]})
+    cuts = [[], [0.0], [-0.43, 0.43]][min(len(covariate.cuts), 2)]
+    return Continuous(name=covariate.name, type="continuous", cuts=cuts)
+
+
+@dataclass(frozen=True)
+class _Question:
+    """Compared by its text, so that each page does not simulate again."""
+
+    text: str
+    design: Design = field(compare=False)
+    rule: Rule = field(compare=False)
+    spread: float
+
+
+@lru_cache(maxsize=512)
+def _simulated(question: _Question) -> float | None:
+    """The share of patients for whom an arm is ruled out, if that is as many as can be.
+
+    A rule that always balances t arms is tied for one patient in t, and rules an arm out for the rest.
+    """
+    model, rng = Model(question.design), np.random.default_rng(0)
+    allocator = Allocator(model, question.rule, _TRIALS)
+    history, slots = allocator.history, len(allocator.owners)
+    warm_up, ruled_out = 24 + 2 * (model.width + slots), 0.0
+    for i in range(warm_up + _PATIENTS):
+        x, draw = _patient(model, rng), rng.random(_TRIALS)
+        probabilities = allocation_probabilities(history, x).probabilities
+        slot = choose(probabilities, draw)
+        history.add_patient(x, slot, draw)
+        history.add_response(x, slot, question.spread * rng.standard_normal((1, _TRIALS)), 0)
+        if i >= warm_up:
+            ruled_out += float((probabilities.min(axis=0) < _NEXT_TO_NOTHING).mean()) / _PATIENTS
+    return ruled_out if ruled_out > 0.9 * (1 - 1 / slots) else None
+
+
+def _patient(model: Model, rng: np.random.Generator) -> Floats:
+    x = rng.standard_normal((len(model.position), _TRIALS))
+    for i, covariate in enumerate(model.design.covariates):
+        if isinstance(covariate, Categorical):
+            x[i] = rng.integers(len(covariate.levels), size=_TRIALS)
+    return x
