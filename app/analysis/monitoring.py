@@ -168,7 +168,7 @@ class Group:
 
     def _named_effects(self) -> dict[str, float] | None:
         found, design = self.effects, self._model.design
-        values = design.response.sign * found.values[:, 0] + 0.0
+        values = design.outcome.sign * found.values[:, 0] + 0.0
         return dict(zip(design.arms, values.tolist(), strict=True)) if found.estimable[0] else None
 
     def _by_arm(self, values: list[Mapping[str, float] | None]) -> Floats:

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from app.engine.arrays import Floats, Ints, divide
+from app.engine.arrays import Floats, Ints, divide, indicators
 from app.engine.visits import Visits
 
 # A direction with less than this share of a column's length is collinear, as in the engine.
 _COLLINEAR = 1e-7
+# The F of a fit that leaves no residual. It is infinite, which JSON cannot carry.
+PERFECT_FIT = 1e30
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,9 @@ class Fit:
     @property
     def f_statistic(self) -> Floats:
         """For no difference between the arms: t² with two. Zero where there is nothing to test."""
-        return divide(self.explained * self.df, self.rank * self.unexplained)
+        f = divide(self.explained * self.df, self.rank * self.unexplained)
+        is_perfect = (self.unexplained == 0) & (self.explained > 0) & (self.df > 0)
+        return np.where(is_perfect, PERFECT_FIT, f)
 
 
 class Regression:
@@ -41,7 +45,7 @@ class Regression:
         """For n patients: columns z, (v, n); responses, (h, n), NaN if missing; sites, (n,)."""
         patient, lead, rows, self.log_covariance = _whiten(z, scores, visits)
         self.observations = len(patient)
-        self._patient, self._lead = patient, lead
+        self._patient, self._lead, self._site = patient, lead, site
         n, each = len(site), np.arange(len(patient))
         # Summing over a patient's rows, weighted by their multiple of the arm's indicator.
         gather = csr_array((lead, (patient, each)), shape=(n, len(patient)))
@@ -91,7 +95,7 @@ class Regression:
             covariance=covariance,
             space=np.einsum("bjr,br,bkr->bjk", vectors, is_real, vectors),
             rank=rank,
-            explained=explained,
+            explained=explained * (total > self._rounding),
             unexplained=np.where(left > 1e-12 * total + self._rounding, left, 0.0),
             df=self.observations - self._rank - rank,
             log_determinant=self._log_determinant
@@ -104,6 +108,46 @@ class Regression:
         fitted -= np.asarray(self._sites.T @ (self._sites @ fitted))
         residuals: Floats = self._response - fitted + self._basis @ (self._basis.T @ fitted)
         return residuals
+
+    def clustered_error(self, arm: Ints, fit: Fit, contrast: Floats) -> tuple[float, float]:
+        """A contrast's standard error whatever the true correlation within patients, and its df.
+
+        Each patient's residuals are scaled by (I − H_ii)^(−½), with Satterthwaite's degrees of
+        freedom (Bell and McCaffrey, 2002, Survey Methodology 28:169).
+        """
+        columns = (indicators(arm, len(contrast))[:, self._patient] * self._lead).T
+        columns -= np.asarray(self._sites.T @ (self._sites @ columns))
+        columns -= self._basis @ (self._basis.T @ columns)
+        values, vectors = np.linalg.eigh(fit.covariance[0])
+        # H is Q Q′ for these orthonormal columns Q, and those of the sites.
+        shared = np.hstack([self._basis, columns @ vectors * np.sqrt(np.maximum(values, 0))])
+        at_site = self._by_patient(np.asarray(self._sites.sum(axis=0)))
+        q = np.concatenate([self._by_patient(shared), at_site[..., None]], axis=2)
+        values, vectors = np.linalg.eigh(np.eye(q.shape[1]) - q @ q.transpose(0, 2, 1))
+        scales = divide(1.0, np.sqrt(values * (values > 1e-9)))
+        weights = self._by_patient(columns @ fit.covariance[0] @ contrast)
+        adjusted = np.einsum("nar,nr,nbr,nb->na", vectors, scales, vectors, weights)
+        residuals = self._by_patient(self.residuals(arm, fit.effects[0]))
+        variance = float(np.square((adjusted * residuals).sum(axis=1)).sum())
+
+        # Under the working model the variance is a quadratic form with matrix diag(own) − L L′.
+        own, loadings = np.square(adjusted).sum(axis=1), np.einsum("na,nar->nr", adjusted, q)
+        common, local = loadings[:, :-1], loadings[:, -1]
+        sites = csr_array((local, (self._site, np.arange(len(own)))))
+        overlap = np.square(loadings).sum(axis=1)
+        square = (own * (own - 2 * overlap)).sum() + np.square(common.T @ common).sum()
+        square += 2 * np.square(sites @ common).sum() + np.square(sites @ local).sum()
+        df = float((own - overlap).sum() ** 2 / square) if square > 0 else 0.0
+        return variance**0.5, df
+
+    def _by_patient(self, rows: Floats) -> Floats:
+        """(responses, ...) as (n, most responses of one patient, ...), padded with zeros."""
+        order = np.argsort(self._patient, kind="stable")
+        patient = self._patient[order]
+        place = np.arange(len(patient)) - np.searchsorted(patient, patient)
+        padded = np.zeros((len(self._site), place.max() + 1, *rows.shape[1:]))
+        padded[patient, place] = rows[order]
+        return padded
 
 
 def _whiten(z: Floats, scores: Floats, visits: Visits) -> tuple[Ints, Floats, Floats, float]:

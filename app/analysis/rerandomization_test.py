@@ -4,17 +4,19 @@ If no patient's responses depend on their arm, rerunning the rule on the same pa
 responses gives the exact distribution of any statistic. So the test needs no model to be true.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, Field, StrictInt
 
-from app.analysis.estimates import Data
+from app.analysis.data import Data
 from app.analysis.rerandomized_allocations import rerandomize_allocations, work
 from app.analysis.timeline import Timeline
 from app.api.problems import Conflict
 from app.api.requests import example
 from app.engine.arrays import TIE
+from app.formats.spreadsheets import Cell
 from app.protocol.fields import Document, invalid
 
 # In patient-replicates, with each step's fixed cost counted as this many replicates.
@@ -35,7 +37,9 @@ class RerandomizationRequest(Document):
 
 class Rerandomization(BaseModel):
     trial: str
-    statistic: float = Field(description="The pooled analysis's F for the arms; t² with two.")
+    statistic: float = Field(
+        description="The least-squares F for the arms, t² with two; 1e30 for a perfect fit."
+    )
     replicates: int
     as_extreme: int = Field(description="Reruns whose statistic was at least as large.")
     p_value: float = Field(description="(as_extreme + 1) / (replicates + 1).")
@@ -52,36 +56,24 @@ def rerandomize(
     progress: Callable[[int, int], None] | None = None,
 ) -> Rerandomization:
     trial_state, model = timeline.trial_state, timeline.trial_state.model
-    data = Data.of(trial_state.protocol, model, trial_state.counted)
+    data = Data.of(trial_state.protocol, model, trial_state.stages.whole, trial_state.counted)
     if not data.seen.any():
         raise NothingToTest("No response has been recorded yet.")
     # The protocol's correlation, not an estimate, so that the weights do not depend on the arms.
     regression = data.regression(model.visits)
     observed = regression.fit(data.arm[:, None], model.arms)
-    if not (observed.rank[0] and observed.df[0] and observed.unexplained[0]):
+    if not (
+        observed.rank[0] and observed.df[0] and observed.unexplained[0] + observed.explained[0]
+    ):
         raise NothingToTest("There are too few responses, or too alike, to compare the arms.")
 
-    width = model.width + model.visits.count
-    batch = max(1, _LARGEST_ARRAY // max(len(data.arm), width * width))
-    cost = (
-        work(trial_state, timeline.steps)
-        * (1 + _STEP_COST / min(batch, replicates))
-        * (1 + width**2 / 50)
-    )
-    if cost * replicates > most_work:
-        raise invalid(
-            "replicates", "are too many for a trial of this size and history; ask for fewer"
-        )
-
-    statistic, rng, as_extreme = float(observed.f_statistic[0]), np.random.default_rng(seed), 0
-    for done in range(0, replicates, batch):
-        arms = rerandomize_allocations(
-            trial_state, timeline.steps, min(batch, replicates - done), rng
-        ).arms
+    statistic, done, as_extreme = float(observed.f_statistic[0]), 0, 0
+    for arms in sequences(timeline, replicates, seed, most_work):
         again = regression.fit(arms.astype(np.intp), model.arms).f_statistic
         as_extreme += int((again >= statistic * (1 - TIE)).sum())
+        done += arms.shape[1]
         if progress:
-            progress(min(done + batch, replicates), replicates)
+            progress(done, replicates)
     p = (as_extreme + 1) / (replicates + 1)
     return Rerandomization(
         trial=trial_state.protocol.id,
@@ -93,3 +85,43 @@ def rerandomize(
         seed=seed,
         events=timeline.last.number,
     )
+
+
+def sequences(
+    timeline: Timeline, replicates: int, seed: int, most_work: float = _MOST_WORK
+) -> Iterator[NDArray[np.int8]]:
+    """The arms, (n, B), that the trial's rules could have given its patients, a batch at a time."""
+    trial_state, model = timeline.trial_state, timeline.trial_state.model
+    width = model.width + model.visits.count
+    batch = max(1, _LARGEST_ARRAY // max(len(trial_state.counted), width * width))
+    steps = work(trial_state, timeline.steps) * (1 + _STEP_COST / min(batch, replicates))
+    if steps * (1 + width**2 / 50) * replicates > most_work:
+        raise invalid(
+            "replicates", "are too many for a trial of this size and history; ask for fewer"
+        )
+    rng = np.random.default_rng(seed)
+    for done in range(0, replicates, batch):
+        size = min(batch, replicates - done)
+        yield rerandomize_allocations(trial_state, timeline.steps, size, rng).arms
+
+
+def sequence_table(timeline: Timeline, replicates: int, seed: int) -> Iterator[list[Cell]]:
+    """A row for each patient who is not void: the real arm, then that of each rerun."""
+    patients, arms = timeline.trial_state.counted, timeline.trial_state.protocol.arms
+    if len(patients) * replicates > _LARGEST_ARRAY:
+        most = _LARGEST_ARRAY // len(patients)
+        raise invalid(
+            "replicates", f"must be at most {most:,} for so many patients; use more seeds"
+        )
+    drawn = np.hstack(list(sequences(timeline, replicates, seed)))
+    yield [
+        "label",
+        "site",
+        "patient_id",
+        "sequence",
+        "arm",
+        *(f"r{i + 1}" for i in range(replicates)),
+    ]
+    for entry, row in zip(patients, drawn, strict=True):
+        who = [entry.allocation[name] for name in ("site", "patient_id", "sequence", "arm")]
+        yield [f"{who[0]} #{who[1]}", *who, *(arms[arm] for arm in row.tolist())]

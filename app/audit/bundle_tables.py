@@ -1,4 +1,4 @@
-"""The tables of an audit bundle, made from the trial's state. A verifier makes them again to compare.
+"""The tables of an audit bundle, made from the events. A verifier makes them again to compare.
 
 Released bundles must go on verifying, so their columns are fixed for each bundle format.
 """
@@ -10,7 +10,8 @@ from typing import Any, Generic, TypeVar
 from app.audit.trial_state import LoggedPatient, TrialState
 from app.formats.spreadsheets import Cell
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.variables import Continuous, Covariate, Measurement
+from app.protocol.variables import Continuous, Covariate, Measurement, Response
+from app.protocol.wording import response_in_words
 
 Row = TypeVar("Row")
 Rows = Iterator[Sequence[Cell]]
@@ -40,7 +41,7 @@ def data_set(trial_state: TrialState) -> Rows:
     yield [column.name for column in columns] + [column.name for column in visit_columns]
     for entry in trial_state.counted:
         shared = [column.value(entry) for column in columns]
-        for visit in trial_state.protocol.response.visits or [""]:
+        for visit in trial_state.model.visit_names:
             yield shared + [column.value((entry, visit)) for column in visit_columns]
 
 
@@ -73,8 +74,14 @@ def _response(visit: str) -> Callable[[LoggedPatient], Cell]:
 
 
 def _range(measurement: Measurement) -> str:
+    if isinstance(measurement, Response) and measurement.is_binary:
+        return " | ".join(measurement.levels)
     bounds = (("from", measurement.min), ("up to", measurement.max))
     return " ".join(f"{word} {bound:.12g}" for word, bound in bounds if bound is not None)
+
+
+def _type(response: Response) -> str:
+    return "text" if response.is_binary else "number"
 
 
 def _covariate(
@@ -112,7 +119,7 @@ def _identity_columns(protocol: Protocol) -> list[Column[LoggedPatient]]:
 
 
 def _allocation_columns(protocol: Protocol) -> list[Column[LoggedPatient]]:
-    columns, response = _identity_columns(protocol), protocol.response
+    columns, response = _identity_columns(protocol), protocol.outcome
     for c in protocol.covariates:
         as_randomized = _recorded("covariates", c.name)
         columns += [
@@ -125,9 +132,9 @@ def _allocation_columns(protocol: Protocol) -> list[Column[LoggedPatient]]:
             for arm in protocol.arms
         ]
     columns.append(Column("draw", "number", "Empty if allocated by hand", _recorded("draw")))
-    for visit in response.visits or [""]:
+    for visit in (response.visits or [""]) if protocol.response else ():
         name, meaning = f"response_{visit}".removesuffix("_"), f"{response.name}, after corrections"
-        columns.append(Column(name, "number", meaning, _response(visit), _range(response)))
+        columns.append(Column(name, _type(response), meaning, _response(visit), _range(response)))
     return [
         *columns,
         Column("code", "text", "The allocation code, if blinded", _recorded("code")),
@@ -155,10 +162,18 @@ def _patient_columns(protocol: Protocol) -> list[Column[LoggedPatient]]:
 
 
 def _visit_columns(protocol: Protocol) -> list[Column[tuple[LoggedPatient, str]]]:
+    if protocol.response is None:
+        return []
     response, visits = protocol.response, protocol.response.visits
     meaning = f"{response.name}, untransformed; {response.better} is better; empty if not recorded"
+    if response.is_binary:
+        meaning = f"{response_in_words(response)}; empty if not recorded"
     value: Column[tuple[LoggedPatient, str]] = Column(
-        "response", "number", meaning, lambda at: at[0].responses.get(at[1]), _range(response)
+        "response",
+        _type(response),
+        meaning,
+        lambda at: at[0].responses.get(at[1]),
+        _range(response),
     )
     if not visits:
         return [value]

@@ -116,7 +116,7 @@ class EventChecks:
             require(data["before"] == {n: entry.covariates[n] for n in data["after"]}, wrong_start)
             self._check_covariates(data["site"], {**entry.covariates, **data["after"]})
         elif kind in (EventType.RESPONSE_RECORDED, EventType.RESPONSE_CORRECTED):
-            response, visit = self._trial_state.protocol.response, data["visit"]
+            response, visit = self._trial_state.protocol.recorded_response("value"), data["visit"]
             value = data["value"] if kind == EventType.RESPONSE_RECORDED else data["after"]
             require(
                 response.read_visit("visit", visit) == visit, "its visit is not in the protocol"
@@ -124,7 +124,8 @@ class EventChecks:
             require(entry.responses.get(visit or "") == data.get("before"), wrong_start)
             is_retraction = kind == EventType.RESPONSE_CORRECTED and value is None
             require(
-                is_retraction or response.read("value", value) == value, "its value is not valid"
+                is_retraction or response.read_value("value", value) == value,
+                "its value is not valid",
             )
 
     def _check_covariates(self, site_id: str, values: Mapping[str, Any]) -> None:

@@ -23,7 +23,7 @@ class LoggedPatient:
     event: Mapping[str, Any]
     receipt: str
     covariates: dict[str, Value]
-    responses: dict[str, float] = field(default_factory=dict)
+    responses: dict[str, Value] = field(default_factory=dict)
     status: str = "enrolled"
     unblinded: bool = False
     recovered: bool = False  # Entered again after a restore

@@ -41,10 +41,11 @@ def _pairs(context: click.Context, option: click.Parameter, given: tuple[str, ..
 @click.option(
     "--loss-budget-percent",
     type=float,
-    help="Recommend the least bias within this loss per patient, and not the least BL.",
+    help="Recommend the least predictable rule within this loss per patient, not the least BL.",
 )
 @click.option("--gamma-for-loss", type=float, help="Find the bayes coin's γ for this loss.")
 @click.option("--gamma-for-bias", type=float, help="Find the bayes coin's γ for this bias.")
+@click.option("--effect", type=float, help="Report power for this difference from the control.")
 @click.option("--replicates", type=int, help="Trials for each rule.  [default: 20000]")
 @click.option("--seed", type=int, help="[default: 1]")
 @shared.json_option

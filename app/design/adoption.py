@@ -13,8 +13,8 @@ def differences(draft: Protocol, studied: Protocol) -> list[str]:
     """The parts of a draft that have changed so that the study's figures no longer hold."""
     parts = {name: getattr(draft, name) == getattr(studied, name) for name in ("arms", "terms")}
     parts["covariates"] = _with_cuts(draft, studied) == studied.covariates
-    parts["response"] = draft.response.model_dump(include={"visits", "correlation"}) == (
-        studied.response.model_dump(include={"visits", "correlation"})
+    parts["response"] = draft.outcome.model_dump(include={"visits", "correlation"}) == (
+        studied.outcome.model_dump(include={"visits", "correlation"})
     )
     parts["history"] = draft.history == studied.history
     capacities = {site.id: site.capacity for site in studied.sites}

@@ -15,7 +15,7 @@ _MARKERS = "ovsD"
 
 
 def tradeoff(result: DesignResult) -> Figure:
-    """Normalized loss against predictability: each rule's path as n grows, marked at the sites' sizes."""
+    """Normalized loss against predictability: each rule's path as n grows, marked at each size."""
     figure = Figure(figsize=(7.2, 4.4), layout="constrained")
     axes, styles, every = figure.add_subplot(), _styles(result), result.comparisons
     angle = np.linspace(0, np.pi / 2, 60)

@@ -12,7 +12,7 @@ from app.formats.tables import Table, read_table
 from app.protocol import limits
 from app.protocol.fields import Mistake, fold, invalid, refuse, repeats
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.variables import Categorical, Continuous, Covariate
+from app.protocol.variables import Categorical, Continuous, Covariate, Response
 from app.simulation.pilots import Values, Variable, read_values, select_patients, value_notes
 from app.simulation.populations import coded
 
@@ -42,7 +42,7 @@ class Pilot(BaseModel):
 
 def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> Pilot:
     """Raises InvalidInput, naming each row, column and cause."""
-    response = protocol.response
+    response = protocol.outcome
     covariates = [
         c for c in protocol.covariates if not (protocol.site_is_covariate and c.name == SITE)
     ]
@@ -54,6 +54,8 @@ def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> 
     named = [settings.columns[response.name]] if response.name in settings.columns else []
     if response.name in columns:  # The name is a covariate's as well, as for a baseline score.
         guesses, named = guesses[1:], []
+    if protocol.response is None:
+        guesses, named = [], []
     table = read_table(
         content, [*columns.values(), *named], [] if named else guesses, encoding=settings.encoding
     )
@@ -61,7 +63,9 @@ def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> 
     found = next((c for c in named or guesses if c in table.columns), None)
     candidates = [_candidate(table, name, protocol) for name in settings.other_columns]
     # No covariate can have an empty name.
-    outcome: list[Variable] = [response.model_copy(update={"name": ""})] if found else []
+    outcome: list[Variable] = (
+        [as_variable(response).model_copy(update={"name": ""})] if found else []
+    )
     values = read_values(table, [*covariates, *candidates, *outcome], {**columns, "": found or ""})
     refuse(
         Mistake(f"column {column}", "has no values")
@@ -76,9 +80,16 @@ def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> 
         candidates=candidates,
         values=values,
         response_column=found if any(value is not None for value in responses) else None,
-        responses=[None if value is None else float(value) for value in responses],
+        responses=[None if value is None else response.number(value) for value in responses],
         notes=notes,
     )
+
+
+def as_variable(response: Response) -> Response | Categorical:
+    """A binary response is read and summarized as a categorical variable is."""
+    if response.is_binary:
+        return Categorical(name=response.name, type="categorical", levels=response.levels)
+    return response
 
 
 def _setting_mistakes(

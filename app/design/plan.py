@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from app.design import gamma
+from app.design import gamma, power
 from app.design.pilot import Pilot
 from app.design.settings import DesignSettings
 from app.design.summary import suggested_cuts
@@ -28,6 +28,7 @@ class Plan:
     study: Study
     sites: dict[int, list[str]]  # By size, smallest first
     notes: list[str]
+    power_studies: dict[str, Study]  # By scenario; empty if no effect is stated
 
     @property
     def frame(self) -> Rule:
@@ -38,7 +39,9 @@ class Plan:
     def allocations(self) -> int:
         """How many it simulates, at most."""
         searched = gamma.RUNS * sum(self.sites) if self.settings.gamma_search else 0
-        return self.study.replicates * (self.study.patients * len(self.study.rules) + searched)
+        powered = sum(study.patients * len(study.rules) for study in self.power_studies.values())
+        compared = self.study.patients * len(self.study.rules)
+        return self.study.replicates * (compared + searched + powered)
 
 
 def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
@@ -56,24 +59,27 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
         shares = [sizes[site] / max(sites) for site in protocol.by_name[SITE].levels]
         population["marginals"] = {SITE: {"probabilities": shares}}
         notes.append("Each patient's site is drawn by the sites' sizes, apart from the covariates.")
-    if not pilot.response_column:
+    if protocol.response and not pilot.response_column:
         notes.append(
             f"The pilot has no values for the response, '{protocol.response.name}', so there is no "
             "regression. If it is there under another name, give that in the setting 'columns'."
         )
+    truth = power.stated_truth(protocol, pilot, settings)
     study = parse_study(
         {
             **design_of(protocol),
             "population": population,
             "rules": settings.rules or _usual_rules(protocol, notes),
-            "truth": settings.truth,
+            "truth": truth,
             "patients": max(sites),
             "checkpoints": list(sites),
             "replicates": settings.replicates,
             "seed": settings.seed,
         }
     )
-    return Plan(protocol, pilot, settings, study, sites, notes)
+    return Plan(
+        protocol, pilot, settings, study, sites, notes, power.studies(study, sum(sizes.values()))
+    )
 
 
 def _with_cuts(protocol: Protocol, pilot: Pilot, notes: list[str]) -> Protocol:
@@ -121,7 +127,7 @@ def _frame(protocol: Protocol) -> Rule:
     rule = protocol.rule
     if rule.is_adaptive or rule.is_equal:
         return rule
-    document = rule.model_dump() | {"coin": {"type": "atkinson"}}
+    document: dict[str, Any] = rule.model_dump() | {"coin": {"type": "atkinson"}}
     document["target"]["keep_ratio"] = True
     try:
         kept = parse(Rule, document)

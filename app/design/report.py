@@ -22,7 +22,7 @@ _METHODS = {
 
 
 def render(result: DesignResult, kind: str) -> bytes:
-    """The report as `html` or `pdf`, or the chart of loss against predictability as `svg` or `png`."""
+    """The report as `html` or `pdf`, or its main chart as `svg` or `png`."""
     if kind not in ("html", "pdf"):
         return charts.render(charts.tradeoff(result), kind)
     title = f"Design study: {result.title}"
@@ -32,6 +32,8 @@ def render(result: DesignResult, kind: str) -> bytes:
     page.text(result.title, "subtitle")
     _recommendation(page, result)
     _comparison(page, result)
+    if result.power:
+        _power(page, result)
     _pilot(page, result.pilot)
     _simulated(page, result)
     _repeating(page, result)
@@ -85,6 +87,13 @@ def _comparison(page: Page, result: DesignResult) -> None:
             page.text(line)
     caption = "Loss and predictability as the trial grows. Upright lines mark the sites' sizes."
     _figure(page, charts.course(result), caption)
+
+
+def _power(page: Page, result: DesignResult) -> None:
+    (first, *others), *rows = wording.power_table(result)
+    page.section("Power and error rates", room=200)
+    page.text(wording.power_caption(result), "note")
+    page.table([Column(first, 1.4), *(_numeric(title, 1) for title in others)], rows)
 
 
 def _pilot(page: Page, pilot: PilotSummary) -> None:

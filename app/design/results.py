@@ -5,10 +5,11 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.design.settings import DesignSettings
-from app.protocol.fields import without_docstring
+from app.protocol.fields import optional, without_docstring
 from app.protocol.protocol import Protocol
 from app.protocol.rules import Rule
 from app.simulation.results import Estimate, MeanPairLoss
+from app.simulation.truth import Truth
 
 Grid = list[list[float | None]]
 
@@ -138,6 +139,18 @@ class SiteComparison(BaseModel):
     gamma: GammaFound | None
 
 
+class RulePower(BaseModel):
+    """The whole trial under one rule. Each dictionary is by arm, against the control."""
+
+    name: str
+    n: int
+    power: dict[str, Estimate]
+    failures: Estimate | None = Field(description="Bad outcomes, for a binary response.")
+    type_i_error: dict[str, Estimate] = Field(description="Under an adaptive target.")
+    type_i_error_with_drift: dict[str, Estimate]
+    patients_spared: float | None = Field(description="The worst arm, beside equal allocation.")
+
+
 class CoursePoint(BaseModel):
     n: int
     loss: float | None
@@ -159,6 +172,8 @@ class DesignResult(BaseModel):
     recommended: dict[str, str | None] = Field(description="The name of a rule, by site.")
     comparisons: list[SiteComparison] = Field(description="Smallest first.")
     course: dict[str, list[CoursePoint]] = Field(description="By rule, as n grows.")
+    power: list[RulePower] = optional([], "Present if an effect was stated.")
+    truth: Truth | None = optional(None, "What the power is for.")
     pilot: PilotSummary
     simulated: SimulatedPatients
     notes: list[str]

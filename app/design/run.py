@@ -4,7 +4,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from app import __version__
-from app.design import comparison, gamma, summary
+from app.design import comparison, gamma, power, summary
 from app.design.plan import Plan
 from app.design.results import CoursePoint, DesignResult, GammaFound, SiteComparison
 from app.protocol.rules import BayesCoin, Rule
@@ -20,10 +20,11 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
     """`progress` counts simulated allocations, and stops the study if it raises."""
     runner, protocol, pilot = _Runner(plan, mapper, progress), plan.protocol, plan.pilot
     with threadpool_limits(1):
-        described = summary.summarize(pilot, protocol.response)
+        described = summary.summarize(pilot, protocol.outcome)
         simulated = summary.check_simulated(pilot, plan.study)
     found = runner.simulate(plan.study, _POINTS)
     comparisons = [_compare(plan, runner, found, n) for n in plan.sites]
+    scenarios = {name: runner.simulate(study) for name, study in plan.power_studies.items()}
     runner.finish()
     notes = [*plan.notes, *found.notes]
     if pilot.response_column and described.regression is None:
@@ -45,6 +46,8 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
             ]
             for name, rule in plan.study.rules.items()
         },
+        power=power.summarize(plan.study, scenarios),
+        truth=plan.study.truth if scenarios else None,
         pilot=described,
         simulated=simulated,
         notes=notes,

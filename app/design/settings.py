@@ -10,8 +10,10 @@ from app.protocol.fields import (
     Document,
     Identifier,
     Label,
+    Number,
     Text,
     invalid,
+    optional,
     parse,
 )
 from app.protocol.rules import Rule
@@ -61,15 +63,22 @@ class DesignSettings(Document):
         default=None,
         min_length=1,
         max_length=limits.RULES,
-        description="By name. Default the usual coins with the protocol's target, and its own coins.",
+        description="By name. Default the usual coins and the protocol's, with its target.",
     )
     loss_budget_percent: Annotated[StrictFloat, Field(gt=0, le=100)] | None = Field(
         default=None,
-        description="Recommend the least predictability with a loss of at most this share of a site's "
-        "patients. Without it, the least BL is recommended.",
+        description="Recommend the least predictability with a loss of at most this share of "
+        "a site's patients. Without it, the least BL is recommended.",
     )
     gamma_search: GammaSearch | None = None
-    truth: Truth | None = Field(default=None, description="For a target that responses steer.")
+    truth: Truth | None = Field(
+        default=None, description="For power, or a target that responses steer."
+    )
+    effect: Number | None = optional(
+        None,
+        "For power: each other arm's mean (transformed) response, or risk, minus the control's. "
+        "The pilot gives the standard deviation, or the control's risk.",
+    )
     replicates: Replicates = 20_000
     seed: Seed = 1
 

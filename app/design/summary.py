@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from app.design import results
-from app.design.pilot import Pilot
+from app.design.pilot import Pilot, as_variable
 from app.design.regression import regress
 from app.engine.arrays import Floats
 from app.engine.model import Model
@@ -30,7 +30,9 @@ def summarize(pilot: Pilot, response: Response) -> results.PilotSummary:
     if pilot.response_column:
         y = np.array(pilot.responses, dtype=np.float64)
         regression = regress(variables, x, response.transform.apply(y) if response.transform else y)
-        variables.append(Continuous(name=response.name, type="continuous"))
+        read_as = as_variable(response)
+        as_number = Continuous(name=response.name, type="continuous")
+        variables.append(read_as if isinstance(read_as, Categorical) else as_number)
         x, roles = np.vstack([x, y]), [*roles, "response"]
     pairwise, pairs = empirical.correlations(x)
     return results.PilotSummary(

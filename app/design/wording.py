@@ -52,6 +52,53 @@ def verdicts(comparison: SiteComparison, wanted: GammaSearch | None) -> list[str
     return lines
 
 
+def power_table(result: DesignResult) -> list[list[str]]:
+    """With its titles first, and without the columns that no rule has."""
+
+    def percents(by_arm: dict[str, Estimate]) -> str:
+        return " / ".join(number(each.mean, ".1%") for each in by_arm.values())
+
+    rows = [["Rule", "Power", "Failures", "Type I error", "With drift", "Patients spared"]]
+    rows += [
+        [
+            each.name,
+            percents(each.power),
+            number(each.failures.mean, ".1f") if each.failures else "",
+            percents(each.type_i_error),
+            percents(each.type_i_error_with_drift),
+            "" if each.patients_spared is None else number(each.patients_spared, ".1f"),
+        ]
+        for each in result.power
+    ]
+    kept = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    return [list(row) for row in zip(*kept, strict=True)]
+
+
+def power_caption(result: DesignResult) -> str:
+    truth, first = result.truth, result.power[0]
+    assert truth is not None
+    means = ", ".join(number(each, ".3g") for each in truth.risks or truth.arm_effects or [])
+    stated = f"risks of {means}" if truth.risks else f"effects of {means} (sd {truth.sd:.3g})"
+    text = (
+        f"Power of the 5% t test of {' / '.join(first.power)} against the control, for {stated} "
+        f"in the order of the arms, with all {first.n:,} patients as one history."
+    )
+    if any(each.type_i_error for each in result.power):
+        drift = (
+            f"{truth.drift:g}"
+            if truth.drift
+            else "one in the log odds"
+            if truth.risks
+            else "one sd"
+        )
+        text += (
+            f" Type I error is with no effect, without and with a drift of {drift} over the trial; "
+            "the re-randomization test keeps its level under both. Patients spared are those kept "
+            "off the worst arm, beside equal allocation."
+        )
+    return text
+
+
 def distribution(found: Distribution) -> str:
     if found.shares is not None:
         return "; ".join(f"{level}: {share:.1%}" for level, share in found.shares.items())
@@ -76,6 +123,8 @@ def to_text(result: DesignResult) -> str:
     for each in result.comparisons:
         table = align([SCORE_TITLES, *map(score_row, each.rules)], 1)
         parts.append("\n".join([heading(each), table, *verdicts(each, settings.gamma_search)]))
+    if result.power:
+        parts.append(f"{power_caption(result)}\n{align(power_table(result), 1)}")
     return "\n\n".join([*parts, *(f"Note: {note}" for note in result.notes)]) + "\n"
 
 

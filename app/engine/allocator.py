@@ -23,10 +23,9 @@ from app.engine.information import Information
 from app.engine.model import Model
 from app.engine.targets import Shares
 from app.protocol.rules import AtkinsonCoin, FixedTarget, RandomCoin, Rule
-from app.protocol.stages import Stages
+from app.protocol.stages import UNAMENDED, Stages
 
 NO_SLOT = -1
-UNAMENDED = Stages()
 
 
 @dataclass(frozen=True)

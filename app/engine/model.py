@@ -24,8 +24,8 @@ class Model:
         self.design = design
         self.arms = len(design.arms)
         self.width = design.columns
-        self.visits = Visits(design.response.covariance())
-        self.visit_names = design.response.visits or [""]
+        self.visits = Visits(design.outcome.covariance())
+        self.visit_names = design.outcome.visits or [""]
         self.position = {covariate.name: i for i, covariate in enumerate(design.covariates)}
         self.level_counts = [len(covariate.levels) for covariate in design.covariates]
         self._has_centres = any(
@@ -46,7 +46,9 @@ class Model:
     def with_stages(self, count: int) -> "Model":
         """With an effect for each stage: the stage's index is one more row of x, the last."""
         # No label can be blank, so this name is no covariate's.
-        stage = Categorical.model_construct(name="", levels=[str(i) for i in range(count)])
+        stage = Categorical.model_construct(
+            name="", type="categorical", levels=[str(i) for i in range(count)]
+        )
         covariates = [*self.design.covariates, stage]
         return Model(self.design.model_copy(update={"covariates": covariates}))
 

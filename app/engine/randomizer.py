@@ -8,17 +8,17 @@ import numpy as np
 
 from app.engine import measures
 from app.engine.allocation import Basis
-from app.engine.allocator import NO_SLOT, UNAMENDED, Allocator, Patients
+from app.engine.allocator import NO_SLOT, Allocator, Patients
 from app.engine.arrays import Floats
 from app.engine.effects import estimate
 from app.engine.information import Information
 from app.engine.model import Model
 from app.protocol.rules import Rule, StratifiedCoin
-from app.protocol.stages import Stages
+from app.protocol.stages import UNAMENDED, Stages
 from app.protocol.variables import Value
 
 # A patient's responses by visit. A trial with one unnamed response keeps it under "".
-Responses = Mapping[str, float]
+Responses = Mapping[str, Value]
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,14 @@ class Decision:
 
 
 def encode(model: Model, subjects: Sequence[Subject], stages: Stages = UNAMENDED) -> Patients:
-    arms, response = model.design.arms, model.design.response
+    arms, response = model.design.arms, model.design.outcome
     x = randomized_x = model.encode([subject.covariates for subject in subjects])
     as_randomized = [s.randomized_covariates or s.covariates for s in subjects]
     if any(values != s.covariates for values, s in zip(as_randomized, subjects, strict=True)):
         randomized_x = model.encode(as_randomized)
-    values = [[s.responses.get(v, np.nan) for s in subjects] for v in model.visit_names]
+    values = [
+        [response.number(s.responses.get(v, np.nan)) for s in subjects] for v in model.visit_names
+    ]
     return Patients(
         x=x,
         randomized_x=randomized_x,
@@ -176,7 +178,7 @@ class Randomizer:
         if responses is None:
             return None
         found = estimate(responses)
-        sign = self.model.design.response.sign
+        sign = self.model.design.outcome.sign
         return self._by_arm(sign * found.values + 0.0) if found.estimable[0] else None
 
     def _by_arm(self, values: Floats) -> dict[str, float]:

@@ -11,7 +11,8 @@ from scipy.special import ndtr
 from app.engine.arrays import TIE, Bools, Floats, divide
 from app.engine.effects import Effects, estimate
 from app.engine.history import History
-from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, Target
+from app.engine.information import Information
+from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, RsihrTarget, Target
 
 Tiny = NDArray[np.int8]
 
@@ -33,10 +34,13 @@ def current(
     if isinstance(target, FixedTarget):
         return fixed(target, history.model.arms if among is None else len(among))
     assert history.responses is not None
+    if isinstance(target, RsihrTarget):
+        rates = _success_rates(history.responses, history.model.design.outcome.sign)
+        return rsihr(target, rates if among is None else rates[list(among)])
     return given(target, estimate(history.responses, among), history.n)
 
 
-def given(target: Target, effects: Effects, n: int) -> Shares:
+def given(target: FixedTarget | RankedTarget | LinkTarget, effects: Effects, n: int) -> Shares:
     """The target after n patients, if the arm effects were `effects`."""
     match target:
         case FixedTarget():
@@ -71,6 +75,21 @@ def link(target: LinkTarget, effects: Effects) -> Shares:
     p = ndtr(2 * (effects.values - effects.values.mean(axis=0)) / target.scale)
     p = floored(p / p.sum(axis=0), target.floor)
     return Shares(p, _signs(*_ranks_and_ties(effects.values, TIE * effects.scale)) * p)
+
+
+def rsihr(target: RsihrTarget, success_rates: Floats) -> Shares:
+    """p_j ∝ √(success rate) (Rosenberger and others, 2001, Biometrics 57:909)."""
+    roots = np.sqrt(success_rates)
+    p = floored(roots / roots.sum(axis=0), target.floor)
+    return Shares(p, _signs(*_ranks_and_ties(roots, TIE * roots.max(axis=0))) * p)
+
+
+def _success_rates(responses: Information, sign: float) -> Floats:
+    """(s_j + ½)/(m_j + 1), for s_j good outcomes in m_j responses. Scores are 0 and `sign`."""
+    counts = responses.counts
+    successes = np.rint(counts * (responses.means[:, -1] + (sign < 0)))
+    rates: Floats = (successes + 0.5) / (counts + 1)
+    return rates
 
 
 def floored(p: Floats, floor: float | None) -> Floats:

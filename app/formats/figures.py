@@ -14,7 +14,7 @@ from app.formats import palette
 
 def label_axes(axes: Axes, horizontal: str, vertical: str, size: float | None = None) -> None:
     """`size` is the labels', in points; the ticks' is one less."""
-    axes.set_xlabel(horizontal, fontsize=size)
+    axes.set_xlabel(horizontal, fontsize=size, parse_math=False)
     axes.set_ylabel(vertical, fontsize=size, parse_math=False)
     if size:
         axes.tick_params(labelsize=size - 1)

@@ -9,7 +9,7 @@ from app.protocol.variables import Categorical
 
 
 def is_extension(before: Protocol, after: Protocol) -> bool:
-    """Whether the arms and covariates are as they were, but for arms and levels added at the end."""
+    """Whether the arms and covariates are as they were, but for any added at the end."""
     trimmed = [
         new.model_copy(update={"levels": new.levels[: len(old.levels)]})
         if isinstance(new, Categorical)

@@ -7,7 +7,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from app.protocol import limits
-from app.protocol.fields import Document, Label, Mistake, join_path, refuse, repeats
+from app.protocol.fields import Document, Label, Mistake, join_path, optional, refuse, repeats
 from app.protocol.rules import (
     AdaptiveTarget,
     BigStickCoin,
@@ -15,11 +15,12 @@ from app.protocol.rules import (
     FixedTarget,
     MinimizationCoin,
     RankedTarget,
+    RsihrTarget,
     Rule,
     StratifiedCoin,
     StratifiedRandomCoin,
 )
-from app.protocol.variables import Categorical, Continuous, Covariate, Response
+from app.protocol.variables import UNMEASURED, Categorical, Continuous, Covariate, Response
 
 Term = Annotated[list[Label], Field(min_length=2, max_length=limits.TERM_DEGREE)]
 
@@ -32,15 +33,29 @@ class Design(Document):
         max_length=limits.COLUMNS,
         description='Products of covariates, such as ["age", "age"] or ["age", "sex"].',
     )
-    response: Response
+    response: Response | None = optional(None, "May be left out under a fixed target.")
+    control: Label | None = optional(
+        None, "The arm that others are compared with; default the first."
+    )
 
     @model_validator(mode="after")
     def _check_design(self) -> Self:
         refuse([*repeats("arms", self.arms), *self._covariate_mistakes(), *self._term_mistakes()])
+        if self.control is not None and self.control not in self.arms:
+            refuse([Mistake("control", f"must be one of the arms: {', '.join(self.arms)}")])
         if self.columns > limits.COLUMNS:
             message = f"make {self.columns} model columns; the limit is {limits.COLUMNS}"
             refuse([Mistake("covariates", message)])
         return self
+
+    @property
+    def outcome(self) -> Response:
+        """The response or, if there is none, one that is never recorded."""
+        return self.response or UNMEASURED
+
+    @property
+    def control_arm(self) -> str:
+        return self.control or self.arms[0]
 
     @property
     def open_arms(self) -> list[str]:
@@ -120,6 +135,11 @@ class Design(Document):
             message = f"needs a ratio of whole numbers that sum to at most {limits.SLOTS}"
             yield Mistake("target.keep_ratio", message)
             return
+        if self.response is None and (rule.is_adaptive or rule.cohort_size):
+            field = "target" if rule.is_adaptive else "information"
+            yield Mistake(field, "depends on responses, but the trial has no response")
+        elif isinstance(target, RsihrTarget) and not self.outcome.is_binary:
+            yield Mistake("target", "rsihr needs a binary response")
         slots = len(rule.slots(arms))
         units = "the number of arms" if slots == arms else "the sum of the ratio"
         if isinstance(target, AdaptiveTarget) and (target.floor or 0) * arms > 1:
@@ -130,7 +150,7 @@ class Design(Document):
             yield Mistake("target.proportions", one_each)
         if rule.run_in_length(arms) % slots:
             yield Mistake("run_in", f"must be a multiple of {units}, {slots}")
-        if rule.period_centre != "weighted" and len(self.response.visits) < 2:
+        if rule.period_centre != "weighted" and len(self.outcome.visits) < 2:
             yield Mistake("period_centre", "has no effect unless the response has several visits")
 
     def _block_mistakes(self, rule: Rule, coin: BlocksCoin) -> Iterator[Mistake]:

@@ -20,7 +20,7 @@ from app.protocol.fields import (
     repeats,
 )
 from app.protocol.rules import FixedTarget, Rule
-from app.protocol.variables import Covariate, Value, read_covariates
+from app.protocol.variables import Covariate, Response, Value, read_covariates
 
 # In a pooled trial, the covariate of this name is the site that enrolled the patient.
 SITE = "site"
@@ -89,6 +89,11 @@ class Protocol(Design):
         return [arm for arm in self.arms if arm not in self.closed_arms]
 
     @property
+    def is_adaptive(self) -> bool:
+        """Whether responses steer the target at any site."""
+        return any((site.rule or self.rule).is_adaptive for site in self.sites)
+
+    @property
     def site_is_covariate(self) -> bool:
         return self.history == "pooled" and SITE in self.by_name
 
@@ -105,6 +110,12 @@ class Protocol(Design):
     def rule_at(self, site_id: str) -> Rule:
         site = self.site(site_id)
         return site.rule if site and site.rule else self.rule
+
+    def recorded_response(self, field: str) -> Response:
+        """The response, for reading a value that was sent as `field`."""
+        if self.response is None:
+            raise invalid(field, "cannot be recorded: this trial keeps no response")
+        return self.response
 
     def read_covariates(self, site_id: str, sent: Mapping[str, object]) -> dict[str, Value]:
         """The covariates of a patient at a site, as understood."""
@@ -123,8 +134,8 @@ class Protocol(Design):
     def unacknowledged(self) -> list[Mistake]:
         """The predictable coins that keep this protocol from going live."""
         message = (
-            "is deterministic (as is any coin with p or chance 1), so whoever knows the history can "
-            "predict the next arm; to go live with it, set acknowledge_predictable to true"
+            "is deterministic (as is any coin with p or chance 1), so whoever knows the history "
+            "can predict the next arm; to go live with it, set acknowledge_predictable to true"
         )
         if self.rehearsal or self.acknowledge_predictable:
             return []

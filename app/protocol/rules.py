@@ -79,6 +79,12 @@ class LinkTarget(AdaptiveTarget):
     scale: Number = Field(ge=1e-12, description="T, in the units of the (transformed) response.")
 
 
+class RsihrTarget(AdaptiveTarget):
+    """For a binary response: the fewest failures for the precision."""
+
+    type: Literal["rsihr"]
+
+
 class RandomCoin(Document):
     type: Literal["random"]
 
@@ -158,7 +164,9 @@ class DoublyAdaptiveCoin(Document):
     nu: Number = Field(default=1.0, ge=0, le=1e6)
 
 
-Target = Annotated[FixedTarget | RankedTarget | LinkTarget, Field(discriminator="type")]
+Target = Annotated[
+    FixedTarget | RankedTarget | LinkTarget | RsihrTarget, Field(discriminator="type")
+]
 SensitivityCoin = DeterministicCoin | AtkinsonCoin | BayesCoin | EfronCoin
 Coin = Annotated[
     SensitivityCoin
@@ -244,6 +252,7 @@ class Rule(Document):
             any(getattr(part, name, None) for part, name in later)
             or getattr(self.coin, "power", None) is not None
             or isinstance(self.coin, BigStickCoin)
+            or isinstance(self.target, RsihrTarget)
         )
 
     @property

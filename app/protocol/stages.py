@@ -44,6 +44,9 @@ class Stages(Document):
         )
 
 
+UNAMENDED = Stages()
+
+
 class TrialStages(Document):
     """`whole` starts a stage whenever any history does. `sites` has those that differ from it."""
 

@@ -20,6 +20,7 @@ from app.protocol.fields import (
     Number,
     fold,
     invalid,
+    optional,
     refuse,
     repeats,
     shorten,
@@ -214,6 +215,10 @@ class BoxCox(Document):
 
 
 class Response(Measurement):
+    type: Literal["continuous", "binary"] = optional("continuous")
+    levels: list[Label] = optional(
+        [], "The two values of a binary response. The second counts as 1.", max_length=2
+    )
     better: Literal["lower", "higher"]
     visits: list[Label] = Field(
         default=[],
@@ -231,6 +236,20 @@ class Response(Measurement):
         return {"type": value} if isinstance(value, str) else value
 
     @model_validator(mode="after")
+    def _check_type(self) -> Self:
+        if not self.is_binary:
+            refuse([Mistake("levels", "needs the type 'binary'")] * bool(self.levels))
+            return self
+        if len(self.levels) != 2:
+            raise invalid("levels", 'must name two values, such as ["no", "yes"]')
+        if len(self.visits) > 1:
+            raise invalid("visits", "must be left out: a binary response is recorded once")
+        unused = (name for name in ("min", "max", "transform") if getattr(self, name) is not None)
+        refuse(Mistake(name, "must be left out of a binary response") for name in unused)
+        refuse(repeats("levels", self.levels))
+        return self
+
+    @model_validator(mode="after")
     def _check_visits(self) -> Self:
         refuse(repeats("visits", self.visits))
         if len(self.visits) > 1 and self.correlation is None:
@@ -244,6 +263,10 @@ class Response(Measurement):
                 "transform.shift", "must make min + shift positive, to take its logarithm"
             )
         return self
+
+    @property
+    def is_binary(self) -> bool:
+        return self.type == "binary"
 
     @property
     def sign(self) -> float:
@@ -263,6 +286,14 @@ class Response(Measurement):
             raise _not_allowed(field, value, f"greater than {floor}, since it is transformed")
         return number
 
+    def read_value(self, field: str, value: object) -> Value:
+        """A level of a binary response, or else a number."""
+        return read_label(field, value, self.levels) if self.is_binary else self.read(field, value)
+
+    def number(self, value: Value) -> float:
+        """A binary response's first level is 0, and its second 1."""
+        return float(self.levels.index(value)) if isinstance(value, str) else value
+
     def read_visit(self, field: str, value: object) -> str | None:
         """The visit that `value` means; None in a trial with one unnamed response."""
         if not self.visits:
@@ -277,3 +308,7 @@ class Response(Measurement):
         """Responses on the scale of the model: transformed, and signed so that more is better."""
         transformed = self.transform.apply(values) if self.transform else values
         return -transformed if self.better == "lower" else transformed
+
+
+# Stands in for the response of a trial that has none, where arithmetic needs a shape.
+UNMEASURED = Response(name="response", better="higher")

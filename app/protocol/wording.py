@@ -33,6 +33,9 @@ def covariate_in_words(covariate: Covariate) -> str:
 
 
 def response_in_words(response: Response) -> str:
+    if response.is_binary:
+        better = response.levels[response.better == "higher"]
+        return f"{response.name}: {listed(response.levels, 'or')}; {better} is better"
     text = f"{response.name}{_bounds(response.min, response.max)}; {response.better} is better"
     if response.visits:
         text += f"; recorded at {listed(response.visits)}"
@@ -68,6 +71,8 @@ def _coin_and_target(rule: Rule, arms: int) -> str:
             return f"{coin}, ranked {_ratio(proportions)}"
         case rules.LinkTarget(scale=scale):
             return f"{coin}, link with scale {scale:g}"
+        case rules.RsihrTarget():
+            return f"{coin}, rsihr"
 
 
 def rule_in_words(design: Design, rule: Rule) -> str:
@@ -179,7 +184,7 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
 
 def _target(design: Design, rule: Rule) -> str:
     adjusted = ", adjusted for the covariates" * bool(design.covariates)
-    estimated = f"its estimated effect on {design.response.name}{adjusted}"
+    estimated = f"its estimated effect on {design.outcome.name}{adjusted}"
     match rule.target:
         case rules.FixedTarget(ratio=ratio):
             shares = _ratio(ratio or [1] * len(design.open_arms))
@@ -199,6 +204,12 @@ def _target(design: Design, rule: Rule) -> str:
             return (
                 f"Allocation is response-adaptive: each arm's target share grows with {estimated}, "
                 f"through a normal link with scale {scale:g}."
+            )
+        case rules.RsihrTarget():
+            return (
+                "Allocation is response-adaptive: each arm's target share is in proportion to the "
+                f"square root of its rate of good outcomes in {design.outcome.name} so far "
+                "(Rosenberger and others)."
             )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from app.audit.events import IMPORTED, MANUAL, EventType
 from app.audit.views import Happening
 from app.formats.numbers import shown
+from app.protocol.variables import Response
 
 OF_TRIALS = {
     EventType.TRIAL_CREATED: "Draft created",
@@ -32,6 +33,12 @@ OF_TRIALS = {
     EventType.RECOVERY_COMPLETED: "Recovery completed",
 }
 _UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
+
+
+def kinds_of(response: Response | None) -> dict[EventType, str]:
+    """The kinds of event that a trial with this response, or with none, can have."""
+    unused = () if response else (EventType.RESPONSE_RECORDED, EventType.RESPONSE_CORRECTED)
+    return {kind: title for kind, title in OF_TRIALS.items() if kind not in unused}
 
 
 def pairs(values: Mapping[str, Any]) -> str:

@@ -6,12 +6,13 @@ from fastapi import Query, Response
 from pydantic import Field
 
 from app.access.guard import Auditor, Statistician, guarded_router
-from app.analysis.estimates import Analysis
+from app.analysis.estimate_results import Analysis
+from app.analysis.estimates import Covariates, NoResponse
 from app.analysis.expected_ranges import Expected
 from app.analysis.monitoring_results import Report
 from app.analysis.rerandomization_test import NothingToTest, Rerandomization, RerandomizationRequest
 from app.api.parameters import TRIAL, TheStore, TrialId
-from app.api.problems import documented
+from app.api.problems import Problem, documented
 from app.audit.verdict import Verdict
 from app.reports.pool import TheReportPool
 from app.reports.service import Reports
@@ -19,6 +20,9 @@ from app.reports.service import Reports
 router = guarded_router("Reports")
 Points = Annotated[int, Query(ge=1, le=1000, description="The most points in each course.")]
 Rho = Annotated[float | None, Query(ge=-0.99, le=0.99, description="Use this, not an estimate.")]
+WhichCovariates = Annotated[Covariates, Query(description="As corrected, or as randomized.")]
+Replicates = Annotated[int, Query(ge=1, le=10_000)]
+Seed = Annotated[int, Query(ge=0, le=2**53, description="Of the reruns, not the trial.")]
 Receipt = Annotated[str, Field(pattern="^[0-9a-fA-F]{64}$")]
 MEDIA_TYPES = {
     "csv": "text/csv; charset=utf-8",
@@ -35,11 +39,14 @@ def download(trial_id: str, name: str, content: bytes) -> Response:
     return Response(content, media_type=MEDIA_TYPES[name.rpartition(".")[2]], headers=headers)
 
 
-def sends(kind: str) -> dict[str, Any]:
+def sends(kind: str, *problems: type[Problem]) -> dict[str, Any]:
     content = {
         MEDIA_TYPES[kind].partition(";")[0]: {"schema": {"type": "string", "format": "binary"}}
     }
-    return {"response_class": Response, "responses": {200: {"content": content}}}
+    return {
+        "response_class": Response,
+        "responses": {200: {"content": content}, **documented(*problems)},
+    }
 
 
 @router.get(f"{TRIAL}/report")
@@ -66,7 +73,7 @@ async def read_expected_ranges(
     return await Reports(store, report_pool, caller, trial).expected(points)
 
 
-@router.get(f"{TRIAL}/analysis")
+@router.get(f"{TRIAL}/analysis", responses=documented(NoResponse))
 async def read_analysis(
     trial: TrialId,
     caller: Statistician,
@@ -74,22 +81,52 @@ async def read_analysis(
     report_pool: TheReportPool,
     level: Annotated[float, Query(ge=0.5, le=0.9999, description="Of the intervals.")] = 0.95,
     rho: Rho = None,
+    covariates: WhichCovariates = "corrected",
 ) -> Analysis:
     """Covariate-adjusted differences between arms, by site and pooled with site effects."""
-    return await Reports(store, report_pool, caller, trial).analysis(level, rho)
+    return await Reports(store, report_pool, caller, trial).analysis(level, rho, covariates)
 
 
-@router.get(f"{TRIAL}/analysis/qq.svg", **sends("svg"))
+@router.get(f"{TRIAL}/analysis/qq.svg", **sends("svg", NoResponse))
 async def download_qq_plot(
     trial: TrialId,
     caller: Statistician,
     store: TheStore,
     report_pool: TheReportPool,
     rho: Rho = None,
+    covariates: WhichCovariates = "corrected",
 ) -> Response:
     """The normal QQ plot of the pooled analysis's residuals."""
-    _, plot = await Reports(store, report_pool, caller, trial).analysis_with_plot(rho)
-    return download(trial, "qq.svg", plot)
+    _, plots = await Reports(store, report_pool, caller, trial).analysis_with_plots(rho, covariates)
+    return download(trial, "qq.svg", plots["qq"])
+
+
+@router.get(f"{TRIAL}/analysis/forest.svg", **sends("svg", NoResponse))
+async def download_forest_plot(
+    trial: TrialId,
+    caller: Statistician,
+    store: TheStore,
+    report_pool: TheReportPool,
+    rho: Rho = None,
+    covariates: WhichCovariates = "corrected",
+) -> Response:
+    """The pooled comparisons against the control, with their 95% intervals."""
+    _, plots = await Reports(store, report_pool, caller, trial).analysis_with_plots(rho, covariates)
+    return download(trial, "forest.svg", plots["forest"])
+
+
+@router.get(f"{TRIAL}/analysis/rerandomized.csv", **sends("csv"))
+async def download_rerandomized_sequences(
+    trial: TrialId,
+    caller: Statistician,
+    store: TheStore,
+    report_pool: TheReportPool,
+    replicates: Replicates = 1999,
+    seed: Seed = 1,
+) -> Response:
+    """The arms of the re-randomization test's reruns, for a test of your own: a column for each."""
+    content = await Reports(store, report_pool, caller, trial).sequences_csv(replicates, seed)
+    return download(trial, "rerandomized.csv", content)
 
 
 @router.post(f"{TRIAL}/analysis/rerandomization", responses=documented(NothingToTest))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from starlette.concurrency import run_in_threadpool
 
 from app.access.roles import Caller, Role
-from app.analysis.estimates import Analysis
+from app.analysis.estimate_results import Analysis
+from app.analysis.estimates import Covariates
 from app.analysis.expected_ranges import Expected
 from app.analysis.monitoring_results import Report
 from app.analysis.rerandomization_test import Rerandomization
@@ -63,13 +64,21 @@ class Reports:
         # Rounding error depends on the arms: one could try each sequence until it matched.
         return verdict.model_copy(update={"largest_difference": 0.0})
 
-    async def analysis(self, level: float, rho: float | None) -> Analysis:
+    async def analysis(self, level: float, rho: float | None, covariates: Covariates) -> Analysis:
         await self._begin("analysis")
-        return await self.report_pool.run(tasks.analyse, self.trial_id, level, rho)
+        return await self.report_pool.run(tasks.analyse, self.trial_id, level, rho, covariates)
 
-    async def analysis_with_plot(self, rho: float | None) -> tuple[Analysis, bytes]:
+    async def analysis_with_plots(
+        self, rho: float | None, covariates: Covariates
+    ) -> tuple[Analysis, dict[str, bytes]]:
         await self._begin("analysis")
-        return await self.report_pool.run(tasks.analyse_with_plot, self.trial_id, rho)
+        return await self.report_pool.run(tasks.analyse_with_plots, self.trial_id, rho, covariates)
+
+    async def sequences_csv(self, replicates: int, seed: int) -> bytes:
+        through, _ = await self._begin("re-randomized sequences")
+        return await self.report_pool.run(
+            tasks.sequences_csv, self.trial_id, through, replicates, seed
+        )
 
     async def expected(self, points: int) -> Expected:
         through, _ = await self._begin("expected ranges")

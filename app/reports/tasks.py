@@ -10,15 +10,17 @@ from collections.abc import Collection
 from sqlalchemy import Connection
 
 from app.analysis import estimates, expected_ranges, rerandomization_test
+from app.analysis.estimate_results import Analysis
+from app.analysis.estimates import Covariates
 from app.analysis.monitoring import Groups
 from app.analysis.monitoring_results import Report
 from app.analysis.timeline import Timeline
 from app.audit import bundle, bundle_tables, chain
+from app.audit.events import EventType
 from app.audit.replay import Replay
 from app.audit.verdict import Verdict, VerificationError
 from app.formats.spreadsheets import write_csv
-from app.protocol.fields import invalid
-from app.protocol.variables import Ar1
+from app.protocol.protocol import Protocol
 from app.trials.events import verification
 from app.trials.patients import queries as patients
 from app.trials.trial import load
@@ -51,21 +53,37 @@ def verify(db: Connection, trial_id: str, seed: bytes | None, receipts: Collecti
     return verification.verify(load(db, trial_id), seed, receipts)
 
 
-def analyse(db: Connection, trial_id: str, level: float, rho: float | None) -> estimates.Analysis:
+def analyse(
+    db: Connection, trial_id: str, level: float, rho: float | None, covariates: Covariates
+) -> Analysis:
     trial = load(db, trial_id)
-    if rho is not None and not isinstance(trial.protocol.response.correlation, Ar1):
-        raise invalid("rho", "applies only to a response with AR(1) visits")
-    return estimates.analyse(trial.protocol, trial.model, patients.counted(trial), level, rho)
+    versions = chain.read(
+        db, trial_id, types=[EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED]
+    )
+    was_adaptive = any(
+        Protocol.model_validate(e.content["data"]["protocol"]).is_adaptive for e in versions[:-1]
+    )
+    members, stages = patients.counted(trial), trial.stages.whole
+    return estimates.analyse(
+        trial.protocol, trial.model, members, level, rho, stages, covariates, was_adaptive
+    )
 
 
-def analyse_with_plot(
-    db: Connection, trial_id: str, rho: float | None
-) -> tuple[estimates.Analysis, bytes]:
-    """With the residuals' QQ plot as SVG."""
+def analyse_with_plots(
+    db: Connection, trial_id: str, rho: float | None, covariates: Covariates
+) -> tuple[Analysis, dict[str, bytes]]:
+    """With the forest plot and the residuals' QQ plot, as SVG."""
     from app.reports import charts  # Matplotlib is kept out of the process that enrols.
 
-    found = analyse(db, trial_id, 0.95, rho)
-    return found, charts.render(charts.qq(found.qq), "svg")
+    found = analyse(db, trial_id, 0.95, rho, covariates)
+    plots = {"forest": charts.forest(found), "qq": charts.qq(found.qq)}
+    return found, {name: charts.render(figure, "svg") for name, figure in plots.items()}
+
+
+def sequences_csv(db: Connection, trial_id: str, through: int, replicates: int, seed: int) -> bytes:
+    output, timeline = io.BytesIO(), _timeline(db, trial_id, through)
+    write_csv(output, rerandomization_test.sequence_table(timeline, replicates, seed))
+    return output.getvalue()
 
 
 def expected(db: Connection, trial_id: str, through: int, points: int) -> expected_ranges.Expected:

@@ -117,9 +117,10 @@ class Tally:
     bias: Moments
     predictability: Moments
     mean_predictability: list[Moments]  # One if the rule is cyclic, else none
+    failures: list[Moments]  # One for a binary response, else none
     pair_losses: list[Moments]
     shares: list[Moments]  # By arm
-    t: list[Moments]  # By arm after the first; empty if the study has no truth
+    t: list[Moments]  # By arm, but for the control; empty if the study has no truth
     rejected: list[Moments]
 
     def __add__(self, other: "Tally") -> "Tally":

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from app.engine import measures, targets
+from app.engine import measures
 from app.engine.allocator import Allocator
 from app.engine.arrays import Floats
-from app.engine.effects import differences, estimate
+from app.engine.effects import difference, estimate
 from app.engine.history import History
 from app.engine.model import Model
 from app.protocol.rules import RandomCoin, Rule
@@ -19,7 +19,7 @@ from app.simulation.truth import Truth
 
 @dataclass(frozen=True)
 class Tests:
-    """Each later arm against the first, (t − 1, B); NaN where there is no test."""
+    """Each other arm against the control, (t − 1, B); NaN where there is no test."""
 
     t: Floats
     rejected: Floats
@@ -48,15 +48,19 @@ class Analyst:
             self._history = History(Model(design), plain, batch, fit_responses=self._is_testing)
         world = list(study.world.by_name)
         self._rows = [world.index(name) for name in design.by_name]
-        self._target, self._effects = rule.target, (truth or Truth()).effects(design)
+        self._target, self._truth, self._design = rule.target, truth or Truth(), design
+        self._control = study.arms.index(study.control_arm)
+        self._failures = np.zeros(batch) if truth and design.outcome.is_binary else None
         self._alpha = study.analysis.alpha
-        self._sign = -1.0 if design.response.better == "lower" else 1.0
+        self._sign = design.outcome.sign
         self._observations = np.zeros(batch, dtype=np.intp)
 
     def add(self, step: Step) -> None:
         scores = step.scores if self._is_testing else None
         if scores is not None:
             self._observations += (~np.isnan(scores)).sum(axis=0, dtype=np.uint8)
+            if self._failures is not None:
+                self._failures += scores[0] == min(self._sign, 0)
         if self._history is self.allocator.history:
             return
         x = step.x[self._rows]
@@ -72,27 +76,35 @@ class Analyst:
         """Patients on each arm, (t, B)."""
         return self._history.counts
 
+    def failures(self) -> list[Floats]:
+        """Each trial's bad outcomes so far, if the response is binary."""
+        return [] if self._failures is None else [self._failures]
+
     def pair_losses(self) -> dict[tuple[int, int], Floats]:
         return measures.pair_losses(self._history)
 
     def loss(self) -> tuple[Floats, int]:
         """Each trial's loss against the target under the true effects, and q."""
-        shares = targets.given(self._target, self._effects, self._history.n)
+        shares = self._truth.target(self._target, self._design, self._history.n)
         q = measures.nuisance_parameters(self._history, shares)
         return measures.loss(self._history, shares), q
 
     def tests(self) -> Tests | None:
-        """t = (α̂_j − α̂_1)/se by generalized least squares, with σ² from the residuals."""
+        """t = (α̂_j − α̂_control)/se by generalized least squares, with σ² from the residuals."""
         fit = self._history.responses
         if fit is None or not self._is_testing:
             return None
         fit = fit.without_collinear()
-        effects, design = estimate(fit), fit.leading(len(fit.pivots) - 1)
+        arms, control = len(fit.counts), self._control
+        others = [j for j in range(arms) if j != control]
+        effects, design = estimate(fit, [control, *others]), fit.leading(len(fit.pivots) - 1)
         rank = (design.counts > 0).sum(axis=0) + (design.pivots > 0).sum(axis=0)
         freedom, residual = self._observations - rank, fit.pivots[-1]
         has_test = effects.estimable & (freedom > 0) & (residual > 0)
         distinct, which = np.unique(np.maximum(freedom, 1), return_inverse=True)
-        variances = np.array([a.dot(design.solve(a)) for a in differences(len(fit.counts))])
+        variances = np.array(
+            [a.dot(design.solve(a)) for a in (difference(arms, j, control) for j in others)]
+        )
         squared_errors = np.where(has_test, variances * residual / distinct[which], np.nan)
         t = self._sign * effects.values[1:] / np.sqrt(squared_errors)
         critical = -stdtrit(distinct, self._alpha / 2)[which]

@@ -6,6 +6,7 @@ same patients, draws and errors, and each of those three has a stream of its own
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -65,16 +66,27 @@ def _arrivals(chunk: Chunk, history: History) -> Iterator[Arrival]:
     seeds = np.random.SeedSequence(study.seed, spawn_key=(chunk.index,)).spawn(3)
     for_patients, for_draws, for_responses = map(np.random.default_rng, seeds)
     world, truth = study.world, study.truth or Truth()
-    responses = Responses(truth, world, for_responses)
+    responses = Responses(truth, world, for_responses, partial(_sample, study))
     are_needed = study.truth is not None or history.responses is not None
     patients = study.population.stream(Model(world), for_patients, chunk.trials)
     for i, x in enumerate(islice(patients, last)):
         draw = for_draws.random(chunk.trials)
         if are_needed:
             due = truth.known_after(i, history.model.visits.count)
-            yield Arrival(x, draw, responses.of(x), [n if n <= last else None for n in due])
+            yield Arrival(
+                x,
+                draw,
+                responses.of(x, i / max(study.patients - 1, 1) - 0.5),
+                [n if n <= last else None for n in due],
+            )
         else:
             yield Arrival(x, draw)
+
+
+def _sample(study: Study) -> Floats:
+    """The same patients in every chunk."""
+    stream = study.population.stream(Model(study.world), np.random.default_rng(study.seed), 500)
+    return np.hstack(list(islice(stream, min(study.patients, 200))))
 
 
 def _measure(analyst: Analyst, step: Step, summed_predictability: Floats | None) -> Tally:
@@ -89,6 +101,7 @@ def _measure(analyst: Analyst, step: Step, summed_predictability: Floats | None)
         mean_predictability=[]
         if summed_predictability is None
         else [Moments.of(summed_predictability / n)],
+        failures=[Moments.of(each) for each in analyst.failures()],
         pair_losses=[Moments.of(each) for each in analyst.pair_losses().values()],
         shares=[Moments.of(counts / n) for counts in analyst.counts],
         t=[Moments.of(row) for row in tests.t] if tests else [],

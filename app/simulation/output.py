@@ -53,15 +53,16 @@ def to_table(results: Results) -> str:
     )
     parts = [results.title, heading, align(losses, 1), align(shares, 2), _fairness(rows)]
     if len(tests) > 1:
-        parts += [f"Two-sided t tests against {next(iter(rows[0].shares))}:", align(tests, 2)]
+        control = next(arm for arm in rows[0].shares if arm not in rows[0].comparisons)
+        parts += [f"Two-sided t tests against {control}:", align(tests, 2)]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def _fairness(rows: Sequence[Result]) -> str:
-    table = [["rule", "n", "predictability", "mean over patients", "worst pair loss"]]
+    table = [["rule", "n", "predictability", "mean over patients", "worst pair loss", "failures"]]
     for row in rows:
         worst = max(row.pair_loss, key=lambda pair: pair.mean or 0)
-        measures = (row.predictability, row.mean_predictability, worst)
+        measures = (row.predictability, row.mean_predictability, worst, row.failures)
         table.append([row.rule, str(row.n), *map(_mean, measures)])
     return align(table, 1)
 
@@ -143,7 +144,7 @@ def _measures(result: Result) -> Iterator[tuple[str, str, float | None, float | 
             if found:
                 yield name, arm, found.mean, found.se
         yield "t_not_estimable", arm, test.not_estimable, None
-    for name in ("predictability", "mean_predictability"):
+    for name in ("predictability", "mean_predictability", "failures"):
         if found := getattr(result, name):
             yield name, "", found.mean, found.se
     for pair in result.pair_loss:

@@ -39,7 +39,7 @@ class Quantile(BaseModel):
 
 
 class Comparison(BaseModel):
-    """An arm against the first. It has `power` if their true effects differ, else the other."""
+    """An arm against the control. It has `power` if their true effects differ, else the other."""
 
     t: Estimate
     power: Estimate | None
@@ -64,6 +64,7 @@ class Result(BaseModel):
         None, "Over the first n patients, for a coin under which it swings with n."
     )
     pair_loss: list[MeanPairLoss]
+    failures: Estimate | None = optional(None, "Bad outcomes, for a binary response with a truth.")
     loss_quantiles: list[Quantile]
     not_estimable: int = Field(description="Trials with no loss yet, which are left out of it.")
     shares: dict[str, Share]
@@ -80,6 +81,7 @@ class Result(BaseModel):
             normalized_loss=Estimate.of(tally.loss, tally.q),
             predictability=Estimate.of(tally.predictability),
             mean_predictability=next(map(Estimate.of, tally.mean_predictability), None),
+            failures=next(map(Estimate.of, tally.failures), None),
             pair_loss=[
                 MeanPairLoss(arm=arm, versus=versus, **dict(Estimate.of(loss)))
                 for (versus, arm), loss in zip(
@@ -124,7 +126,9 @@ class Results(BaseModel):
 def _comparisons(study: Study, tally: Tally) -> dict[str, Comparison]:
     if study.truth is None:
         return {}
-    differences = study.truth.effects(study).values[1:, 0]
+    effects = dict(zip(study.arms, study.truth.effects(study).values[:, 0], strict=True))
+    control = effects.pop(study.control_arm)
+    differences = [effect - control for effect in effects.values()]
     return {
         arm: Comparison(
             t=Estimate.of(t),
@@ -133,6 +137,6 @@ def _comparisons(study: Study, tally: Tally) -> dict[str, Comparison]:
             not_estimable=study.replicates - t.count,
         )
         for arm, difference, t, rejected in zip(
-            study.arms[1:], differences, tally.t, tally.rejected, strict=True
+            effects, differences, tally.t, tally.rejected, strict=True
         )
     }

@@ -22,7 +22,7 @@ from app.protocol.fields import (
 )
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import Rule
-from app.protocol.variables import Covariate, Response
+from app.protocol.variables import UNMEASURED, Covariate, Response
 from app.simulation import limits
 from app.simulation.fields import WHOLE
 from app.simulation.populations import NormalPopulation, Population
@@ -59,7 +59,7 @@ class Study(_Design):
     """`protocol` may stand in for the arms, covariates, terms and response, and for the rules."""
 
     title: Text | None = None
-    response: Response = Response(name="response", better="higher")
+    response: Response = UNMEASURED
     other_covariates: list[Covariate] = Field(
         default=[],
         max_length=protocol_limits.COVARIATES,
@@ -150,9 +150,10 @@ class Study(_Design):
         """What was assumed that the author may not expect."""
         found = list(self.population.notes(self.world.covariates))
         if self.truth is None and any(rule.is_adaptive for rule in self.rules.values()):
+            spread = "risks of a half" if self.response.is_binary else "errors of sd 1"
             found.append(
                 "The study states no truth, so adaptive rules ran with equally good arms, "
-                "errors of sd 1 and no delay."
+                f"{spread} and no delay."
             )
         return found
 
@@ -180,9 +181,9 @@ class Study(_Design):
 
 def design_of(protocol: Protocol) -> dict[str, Any]:
     """The fields that a study takes from a protocol, for the arms that are still open."""
-    return {name: getattr(protocol, name) for name in Design.model_fields} | {
-        "arms": protocol.open_arms
-    }
+    control = protocol.control if protocol.control in protocol.open_arms else None
+    fields = {name: getattr(protocol, name) for name in Design.model_fields}
+    return fields | {"arms": protocol.open_arms, "response": protocol.outcome, "control": control}
 
 
 def parse_study(document: object) -> Study:

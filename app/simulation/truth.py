@@ -3,7 +3,7 @@
     y = arm effect + covariate effects + period effect + error,    errors ~ N(0, sd² V)
 
 y is the response after the design's transform, in its own direction: where lower is better, the
-best arm has the lowest effect.
+best arm has the lowest effect. A binary response has the same sum, with no error, as its log odds.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,12 +11,16 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field, StrictFloat, StrictInt
+from scipy.special import expit, logit
 
+from app.engine import targets
 from app.engine.arrays import Floats, Ints
 from app.engine.effects import Effects
+from app.engine.targets import Shares
 from app.protocol import limits as protocol_limits
 from app.protocol.design import Design
-from app.protocol.fields import Document, InvalidInput, Label, Mistake, Number
+from app.protocol.fields import Document, InvalidInput, Label, Mistake, Number, optional
+from app.protocol.rules import RsihrTarget, Target
 from app.protocol.variables import Categorical, Correlation
 from app.simulation import limits
 from app.simulation.fields import ONE_OR_MANY, WHOLE
@@ -31,6 +35,12 @@ class Truth(Document):
     arm_effects: list[Number] | None = Field(
         default=None, max_length=protocol_limits.ARMS, description="In the order of the arms."
     )
+    risks: list[Annotated[StrictFloat, Field(gt=0, lt=1)]] | None = optional(
+        None,
+        "For a binary response: each arm's chance of the second level.",
+        max_length=protocol_limits.ARMS,
+    )
+    drift: Number = optional(0.0, "How far responses rise from the first patient to the last.")
     covariate_effects: dict[Label, Annotated[list[Number], ONE_OR_MANY]] = Field(
         default={},
         max_length=protocol_limits.COVARIATES,
@@ -54,10 +64,17 @@ class Truth(Document):
     )
 
     def mistakes(self, design: Design) -> Iterator[Mistake]:
-        arms, visits = len(design.arms), len(design.response.visits) or 1
+        arms, visits = len(design.arms), len(design.outcome.visits) or 1
         each_visit = f"one number for each of the response's {visits} visits"
         if self.arm_effects is not None and len(self.arm_effects) != arms:
             yield Mistake("arm_effects", f"must have one number for each of the {arms} arms")
+        if design.outcome.is_binary:
+            if len(self.risks or [0.5] * arms) != arms:
+                yield Mistake("risks", f"must have one number for each of the {arms} arms")
+            if self.arm_effects is not None:
+                yield Mistake("arm_effects", "must be left out of a binary response; give risks")
+        elif self.risks is not None:
+            yield Mistake("risks", "needs a binary response; give arm_effects")
         if self.period_effects is not None and len(self.period_effects) != visits:
             yield Mistake("period_effects", f"must have {each_visit}")
         if len(self.delay) not in (1, visits):
@@ -91,15 +108,32 @@ class Truth(Document):
 
     def effects(self, design: Design) -> Effects:
         """The true arm effects, as a target would get them from perfect estimates."""
-        scores = _sign(design) * np.array(self.arm_effects or [0.0] * len(design.arms))[:, None]
+        means = self.risks or self.arm_effects or [0.0] * len(design.arms)
+        scores = design.outcome.sign * np.array(means)[:, None]
         return Effects(scores - scores[0], np.ones(1, dtype=np.bool_), np.abs(scores).max(axis=0))
+
+    def arm_risks(self, design: Design) -> Floats:
+        return np.array(self.risks or [0.5] * len(design.arms))
+
+    def failure_risks(self, design: Design) -> Floats:
+        risks = self.arm_risks(design)
+        return risks if design.outcome.better == "lower" else 1 - risks
+
+    def target(self, target: Target, design: Design, n: int) -> Shares:
+        """What the target would be after n patients, given perfect estimates."""
+        if isinstance(target, RsihrTarget):
+            return targets.rsihr(target, 1 - self.failure_risks(design)[:, None])
+        return targets.given(target, self.effects(design), n)
 
 
 class Responses:
     """Draws responses. The errors do not depend on the arm, so all rules can share them."""
 
-    def __init__(self, truth: Truth, design: Design, rng: np.random.Generator) -> None:
-        sign, covariance = _sign(design), design.response.covariance()
+    def __init__(
+        self, truth: Truth, design: Design, rng: np.random.Generator, sample: Callable[[], Floats]
+    ) -> None:
+        """`sample` gives many patients, (k, m), like those to come."""
+        sign, covariance = design.outcome.sign, design.outcome.covariance()
         if truth.correlation:
             covariance = truth.correlation.covariance(len(covariance))
         self._rng, self._dropout = rng, truth.dropout
@@ -111,19 +145,47 @@ class Responses:
             for i, covariate in enumerate(design.covariates)
             if covariate.name in truth.covariate_effects
         ]
+        self._sign, self._drift = sign, sign * truth.drift
+        self._log_odds: Floats | None = None
+        if design.outcome.is_binary:
+            offsets = sign * self._explained(sample()) if self._covariates else np.zeros(1)
+            self._log_odds = np.array([_intercept(r, offsets) for r in truth.arm_risks(design)])
 
-    def of(self, x: Floats) -> Respond:
-        """How the patients x, (k, B), will respond."""
+    def of(self, x: Floats, progress: float) -> Respond:
+        """How the patients x, (k, B), will respond. `progress` runs from −½ to ½ over the trial."""
+        if self._log_odds is not None:
+            return self._binary(x, progress, self._log_odds)
         scores = self._rng.standard_normal((len(self._root), x.shape[1]))
         scores = self._root * scores if len(scores) == 1 else self._root @ scores
-        scores += self._periods
-        for i, effects in self._covariates:
-            scores += effects * x[i] if len(effects) == 1 else effects[x[i].astype(np.intp)]
-        if self._dropout:
-            staying = (1 - self._dropout) ** np.arange(1, len(scores) + 1)[:, None]
-            scores[self._rng.random(x.shape[1]) >= staying] = np.nan
+        scores += self._periods + self._drift * progress
+        if self._covariates:
+            scores += self._explained(x)
+        self._drop_out(scores)
         return lambda arm: scores + self._arms.take(arm)
 
+    def _binary(self, x: Floats, progress: float, log_odds: Floats) -> Respond:
+        """The second level comes if a logistic error falls below the patient's log odds."""
+        errors = self._rng.logistic(size=(1, x.shape[1]))
+        errors -= self._sign * (self._explained(x) + self._drift * progress)
+        unit = np.full_like(errors, self._sign)
+        self._drop_out(unit)
+        return lambda arm: unit * (errors < log_odds.take(arm))
 
-def _sign(design: Design) -> float:
-    return -1.0 if design.response.better == "lower" else 1.0
+    def _explained(self, x: Floats) -> Floats:
+        total = np.zeros(x.shape[1])
+        for i, effects in self._covariates:
+            total += effects * x[i] if len(effects) == 1 else effects[x[i].astype(np.intp)]
+        return total
+
+    def _drop_out(self, scores: Floats) -> None:
+        if self._dropout:
+            staying = (1 - self._dropout) ** np.arange(1, len(scores) + 1)[:, None]
+            scores[self._rng.random(scores.shape[1]) >= staying] = np.nan
+
+
+def _intercept(risk: float, offsets: Floats) -> float:
+    """The log odds at which the mean risk of patients with these offsets is `risk`."""
+    from scipy.optimize import brentq  # Slow to load, and seldom needed.
+
+    low, high = logit(risk) - offsets.max() - 1, logit(risk) - offsets.min() + 1
+    return float(brentq(lambda log_odds: expit(log_odds + offsets).mean() - risk, low, high))

@@ -36,14 +36,14 @@ def warnings(protocol: Protocol, engine: Engine) -> list[str]:
         found += [f"{name} {text}" for text in _about_settings(protocol, rule, engine)]
         if i < _MOST_RULES and not rule.is_predictable and (share := _certain(protocol, rule)):
             found.append(
-                f"{name} is all but certain: in a quick simulation it gave an arm next to no chance "
-                f"for {share:.0%} of patients, so whoever knows the history can predict it."
+                f"{name} is all but certain: in a quick simulation it gave an arm next to no "
+                f"chance for {share:.0%} of patients, so whoever knows the history can predict it."
             )
     return found
 
 
 def _about_settings(protocol: Protocol, rule: Rule, engine: Engine) -> Iterator[str]:
-    target, response = rule.target, protocol.response
+    target, response = rule.target, protocol.outcome
     is_kept = rule.is_equal or rule.keeps_ratio or rule.is_ratio_kept_by_coin
     if isinstance(target, FixedTarget) and not is_kept:
         can_keep = target.whole_ratio(len(protocol.open_arms))
@@ -56,7 +56,7 @@ def _about_settings(protocol: Protocol, rule: Rule, engine: Engine) -> Iterator[
             "has an adaptive target with no floor. A floor, such as 0.1, keeps every arm's share "
             "from falling below it, whatever the responses."
         )
-    if rule.is_adaptive and None in (response.min, response.max):
+    if rule.is_adaptive and not response.is_binary and None in (response.min, response.max):
         yield (
             "has an adaptive target, but the response has no range, so one mistyped value could "
             "steer many allocations. Give the response a min and a max."
@@ -71,9 +71,11 @@ def _about_settings(protocol: Protocol, rule: Rule, engine: Engine) -> Iterator[
 
 def _certain(protocol: Protocol, rule: Rule) -> float | None:
     """On a small design like the protocol's, whose size keeps the simulation quick."""
-    response = protocol.response
+    response = protocol.outcome
     spread = rule.target.scale if isinstance(rule.target, LinkTarget) else 1.0
-    if response.min is not None and response.max is not None:
+    if response.is_binary:
+        spread = 0.0
+    elif response.min is not None and response.max is not None:
         spread = float(np.ptp(response.scores(np.array([response.min, response.max])))) / 6
     design = Design.model_construct(
         arms=protocol.open_arms,
@@ -105,14 +107,14 @@ class _Question:
     text: str
     design: Design = field(compare=False)
     rule: Rule = field(compare=False)
-    spread: float
+    spread: float  # Of the scores; 0 for a binary response
 
 
 @lru_cache(maxsize=512)
 def _simulated(question: _Question) -> float | None:
     """The share of patients for whom an arm is ruled out, if that is as many as can be.
 
-    A rule that always balances t arms is tied for one patient in t, and rules an arm out for the rest.
+    A rule that always balances t arms rules one out for all but one patient in t.
     """
     model, rng = Model(question.design), np.random.default_rng(0)
     allocator = Allocator(model, question.rule, _TRIALS)
@@ -123,7 +125,9 @@ def _simulated(question: _Question) -> float | None:
         probabilities = allocation_probabilities(history, x).probabilities
         slot = choose(probabilities, draw)
         history.add_patient(x, slot, draw)
-        history.add_response(x, slot, question.spread * rng.standard_normal((1, _TRIALS)), 0)
+        noise = rng.standard_normal((1, _TRIALS))
+        scores = question.spread * noise if question.spread else (noise > 0).astype(np.float64)
+        history.add_response(x, slot, scores, 0)
         if i >= warm_up:
             ruled_out += float((probabilities.min(axis=0) < _NEXT_TO_NOTHING).mean()) / _PATIENTS
     return ruled_out if ruled_out > 0.9 * (1 - 1 / slots) else None

@@ -87,6 +87,7 @@ RULE = {
         fixed={"ratio": NUMBERS, "keep_ratio": FLAG},
         ranked={"proportions": NUMBERS, "tolerance": NUMBER, "floor": NUMBER},
         link={"scale": NUMBER, "floor": NUMBER},
+        rsihr={"floor": NUMBER},
     ),
     "run_in": NUMBER,
     "regularize": TEXT,
@@ -100,6 +101,7 @@ PROTOCOL = {
     "id": TEXT,
     "title": TEXT,
     "arms": LINES,
+    "control": TEXT,
     "covariates": Rows(
         Choice(
             continuous={**_RANGE, "cuts": NUMBERS, "centre": NUMBER},
@@ -107,13 +109,16 @@ PROTOCOL = {
         )
     ),
     "terms": TERMS,
-    "response": {
-        **_RANGE,
-        "better": TEXT,
-        "visits": LINES,
-        "correlation": Choice(ar1={"rho": NUMBER}, matrix={"matrix": MATRIX}),
-        "transform": Choice(log={"shift": NUMBER}, box_cox={"lambda": NUMBER, "shift": NUMBER}),
-    },
+    "response": Choice(
+        continuous={
+            **_RANGE,
+            "better": TEXT,
+            "visits": LINES,
+            "correlation": Choice(ar1={"rho": NUMBER}, matrix={"matrix": MATRIX}),
+            "transform": Choice(log={"shift": NUMBER}, box_cox={"lambda": NUMBER, "shift": NUMBER}),
+        },
+        binary={"name": TEXT, "levels": LINES, "better": TEXT},
+    ),
     "rule": RULE,
     "sites": Rows(SITE),
     "history": TEXT,
@@ -131,7 +136,7 @@ def read(form: Form, shape: Any, path: str = "") -> Any:
     if isinstance(shape, Rows):
         return [read(form, shape.shape, f"{path}[{i}]") or {} for i in rows(form, path)]
     if isinstance(shape, Choice):
-        kind = form.get(f"{path}.type", "")
+        kind = form.get(f"{path}.type", "continuous" if path == "response" else "")
         if kind == "minimization" and form.get(f"{path}.chance", "").strip():
             form = {**form, f"{path}.p": ""}  # It is hidden, and belongs to another coin.
         return {"type": kind, **(read(form, shape.get(kind, {}), path) or {})} if kind else None
@@ -151,7 +156,10 @@ def write(document: Any, shape: Any, path: str = "") -> Iterator[tuple[str, str]
         for i, row in enumerate(document):
             yield from write(row, shape.shape, f"{path}[{i}]")
     else:
-        parts = {"type": TEXT, **shape[document["type"]]} if isinstance(shape, Choice) else shape
+        parts = shape
+        if isinstance(shape, Choice):  # A response leaves its type out if that is the usual one.
+            document = {"type": next(iter(shape)), **document}
+            parts = {"type": TEXT, **shape[document["type"]]}
         for name, part in parts.items():
             if document.get(name) is not None:
                 yield from write(document[name], part, f"{path}.{name}".lstrip("."))

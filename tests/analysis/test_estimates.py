@@ -47,6 +47,9 @@ def assert_agrees(found, fit, arms, level=0.95):
         expected = [test.effect, test.sd, test.tvalue, test.pvalue, *test.conf_int(1 - level)[0]]
         names = ["estimate", "standard_error", "t", "p_value", "lower", "upper"]
         actual = [getattr(difference, name) for name in names]
+        if model_based := difference.model_based:  # The figures in front are then clustered.
+            expected = [test.effect, test.sd, test.pvalue]
+            actual = [difference.estimate, model_based.standard_error, model_based.p_value]
         assert actual == pytest.approx([np.asarray(e).item() for e in expected], abs=1e-8)
 
 

@@ -17,6 +17,7 @@ RULES = {
     "observed": {**RANKED, "information": "observed", "cohort_size": 3},
     "blocks": {"coin": {"type": "blocks", "sizes": [2, 4, 6]}},
     "minimization": {"coin": {"type": "minimization"}},
+    "kept": designs.later_rules(2)["atkinson-kept"],
 }
 
 
@@ -36,7 +37,9 @@ def test_a_rerun_with_the_trials_own_draws_gives_its_own_allocations(api, store,
     trial = api.trial(
         rule=RULES[name], response=designs.VISITS, history="pooled", covariates=covariates
     )
-    eventful(trial, rng, 32, amended_rule={**RULES[name], "regularize": "always"})
+    # Another target starts a stage.
+    change = {"target": designs.targets(2)["link"]} if name in ("kept", "ranked") else {}
+    eventful(trial, rng, 32, amended_rule={**RULES[name], **change, "regularize": "always"})
     with store.snapshot() as db:
         timeline = Timeline(chain.stream(db, trial.id))
     trial_state = timeline.trial_state

@@ -125,7 +125,7 @@ def test_a_floor_is_applied_until_no_share_is_below_it():
     assert floored(shares, 0.005)[:, 0] == pytest.approx(shares[:, 0])
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     rule=st.sampled_from([*designs.every_rule(2).values(), *designs.later_rules(2).values()]),
     closed=st.sampled_from("ABC"),

@@ -13,6 +13,7 @@ AGE = {"name": "age", "type": "continuous", "min": 18, "max": 110, "cuts": [65]}
 STAGE = {"name": "stage", "type": "categorical", "levels": ["I", "II", "III"]}
 SCORE = {"name": "score", "better": "lower"}
 VISITS = {**SCORE, "visits": ["m1", "m2", "m3"], "correlation": {"type": "ar1", "rho": 0.5}}
+DEATH = {"name": "death", "type": "binary", "levels": ["alive", "dead"], "better": "lower"}
 
 COINS = [
     {"type": "deterministic"},

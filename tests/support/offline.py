@@ -1,8 +1,13 @@
 """Records of synthetic trials, made with the engine alone, for tests that need hundreds."""
 
+import numpy as np
+
 from app.analysis.timeline import Timeline
 from app.audit.events import Event, serialize
 from app.audit.trial_state import TrialState
+from app.engine.allocator import Allocator
+from app.engine.model import Model
+from app.protocol.protocol import Protocol
 from tests.support import designs
 from tests.support.client import protocol
 
@@ -32,3 +37,37 @@ def record(rng, patients, respond, delay=0, **fields):
             for data in due.pop(0):
                 append("response_recorded", data)
     return Timeline(events)
+
+
+def records(rng, trials, patients, respond, **fields):
+    """Many one-site trials, allocated as a batch. Each response arrives before the next patient.
+
+    `respond(number, age)` gives the values, (visits, trials), whatever the arm.
+    """
+    document = protocol(**fields, sites=[{"id": "a"}])
+    model = Model(parsed := Protocol(**document))
+    allocator, steps, response = Allocator(model, parsed.rule, trials), [], parsed.response
+    for i in range(patients):
+        age = rng.normal(66, 9, trials).clip(18, 110)
+        x, draw = np.array([age, rng.choice(3, trials, p=[0.5, 0.35, 0.15])]), rng.random(trials)
+        choice, values = allocator.choose(x, draw), respond(i, age)
+        allocator.history.add_patient(x, choice.slot, draw)
+        allocator.history.add_response(x, choice.slot, response.scores(values), 0)
+        steps.append((x, draw, choice.arm, values))
+
+    def events(b):
+        yield "trial_activated", {"protocol": document, "protocol_version": 1, "seed_hash": ""}
+        for i, (x, draw, arm, values) in enumerate(steps):
+            who = {"site": "a", "sequence": i}
+            covariates = {"age": x[0, b], "stage": designs.STAGE["levels"][int(x[1, b])]}
+            made = {"arm": parsed.arms[arm[b]], "draw": draw[b], "protocol_version": 1}
+            yield "patient_allocated", {**who, "covariates": covariates, **made}
+            for visit, value in zip(response.visits or [None], values[:, b], strict=True):
+                value = response.levels[int(value)] if response.is_binary else value
+                yield "response_recorded", {**who, "visit": visit, "value": value}
+
+    for b in range(trials):
+        yield Timeline(
+            Event(n, "", serialize({"type": kind, "number": n, "engine": "2", "data": data}))
+            for n, (kind, data) in enumerate(events(b), start=1)
+        )

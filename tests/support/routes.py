@@ -72,6 +72,8 @@ RULES = {
     ("GET", T + "/report/expected"): ["statistician"],
     ("GET", T + "/analysis"): ["statistician"],
     ("GET", T + "/analysis/qq.svg"): ["statistician"],
+    ("GET", T + "/analysis/forest.svg"): ["statistician"],
+    ("GET", T + "/analysis/rerandomized.csv"): ["statistician"],
     ("POST", T + "/analysis/rerandomization"): ["statistician"],
     ("GET", T + "/audit.csv"): ["statistician"],
     ("GET", T + "/audit.zip"): ["statistician"],
@@ -124,6 +126,7 @@ _PAGES = [
     (_T + "/audit.pdf", VIEW, _AUDITORS),
     (_T + "/audit.csv", VIEW, ["statistician"]),
     (_T + "/audit.zip", VIEW, ["statistician"]),
+    (_T + "/rerandomized.csv", VIEW, ["statistician"]),
     (_T + "/monitoring", VIEW, ["statistician"]),
     (_T + "/analysis", FORM, ["statistician"]),
 ]

@@ -15,7 +15,8 @@ def write(document: Document, timeline: Timeline, is_blinded: bool) -> None:
     history = {"per_site": "Each site is randomized by itself", "pooled": "Pooled across sites"}
     facts = {
         "Arms": wording.arms_in_words(protocol),
-        "Response": wording.response_in_words(protocol.response),
+        "Response": wording.response_in_words(protocol.response) if protocol.response else "",
+        "Control": protocol.control,
         "Covariates": "; ".join(
             f"{c.name} ({wording.covariate_in_words(c)})" for c in protocol.covariates
         )

@@ -124,7 +124,8 @@ def _fairness(document: Document, parts: list[Part]) -> None:
     def rows() -> Iterator[list[str]]:
         for name, summary, _ in parts:
             labels = [name, fixed(summary.predictability, 3)]
-            for each in [stage for stage in summary.stages if stage.n] or [summary]:
+            stages: list[StageSummary | Summary] = [stage for stage in summary.stages if stage.n]
+            for each in stages or [summary]:
                 stage = (
                     f"{each.stage}, from version {each.first_version}"
                     if isinstance(each, StageSummary)

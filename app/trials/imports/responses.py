@@ -6,9 +6,11 @@ from app.access.roles import Caller
 from app.api.files import listing_every_mistake
 from app.audit import chain
 from app.audit.events import EventType
+from app.formats.numbers import shown
 from app.formats.tables import Row, Table, read_table
 from app.protocol.fields import fold
 from app.protocol.protocol import Protocol
+from app.protocol.variables import Value
 from app.storage.store import Store
 from app.trials.imports.columns import PATIENT_ID, read_patient_id, sign_of_damage
 from app.trials.imports.site_columns import check_site
@@ -29,7 +31,7 @@ class _Line:
     row: Row
     patient_id: str
     visit: str = ""
-    value: float | None = None
+    value: Value | None = None
 
 
 def import_responses(
@@ -68,16 +70,20 @@ def import_responses(
 
 
 def _read(content: bytes, encoding: str | None, protocol: Protocol) -> tuple[Table, list[_Line]]:
-    response = protocol.response
+    response = protocol.recorded_response("file")
     required = [PATIENT_ID, _VALUE, *[_VISIT] * (len(response.visits) > 1)]
     table = read_table(content, required, [_VISIT], encoding=encoding)
-    table.expect_numbers([_VALUE])
+    table.expect_numbers([] if response.is_binary else [_VALUE])
     lines = []
     for row in table.rows:
         patient_id, value = read_patient_id(table, row), None
         visit: str | None = response.visits[0] if response.visits else ""
-        if not row.is_missing(_VALUE):
-            value = table.number(row, _VALUE, response)
+        if not row.is_missing(_VALUE, response.levels):
+            value = (
+                table.label(row, _VALUE, response.levels)
+                if response.is_binary
+                else table.number(row, _VALUE, response)
+            )
             if len(response.visits) > 1 or not row.is_missing(_VISIT, response.visits):
                 visit = _visit(table, row, response.visits)
         if patient_id is not None:
@@ -92,7 +98,7 @@ def _visit(table: Table, row: Row, visits: list[str]) -> str | None:
     return None
 
 
-def _taken_back(trial: Trial, site_id: str) -> set[tuple[int, str, float]]:
+def _taken_back(trial: Trial, site_id: str) -> set[tuple[int, str, Value]]:
     """Responses that a correction removed. Repeating an old import must not bring them back."""
     events = chain.read(trial.db, trial.id, types=[EventType.RESPONSE_CORRECTED], site=site_id)
     changes = (event.content["data"] for event in events)
@@ -103,7 +109,7 @@ def _new(
     table: Table,
     lines: list[_Line],
     known: dict[str, Patient],
-    taken_back: set[tuple[int, str, float]],
+    taken_back: set[tuple[int, str, Value]],
 ) -> list[tuple[_Line, Patient]]:
     new: dict[tuple[str, str], tuple[_Line, Patient]] = {}
     for line in lines:
@@ -116,7 +122,7 @@ def _new(
         elif patient.status == PatientStatus.VOID:
             table.fault(row, PATIENT_ID, f"'{line.patient_id}' was voided, and takes no responses")
         elif line.visit in patient.responses:
-            recorded = f"{patient.responses[line.visit]:.12g}"
+            recorded = shown(patient.responses[line.visit])
             table.fault(row, _VALUE, f"differs from the recorded {recorded}; send a correction")
         elif (patient.sequence, line.visit, line.value) in taken_back:
             table.fault(

@@ -33,14 +33,34 @@ DEPRESSION: dict[str, Any] = {
     "response": {"name": "hamd17_change", "better": "lower", "min": -52, "max": 52},
     "rule": {
         "coin": {"type": "bayes", "gamma": 0.03},
-        "target": {"type": "ranked", "proportions": [0.75, 0.25]},
+        "target": {"type": "ranked", "proportions": [0.75, 0.25], "floor": 0.1},
     },
     "sites": [{"id": "north"}, {"id": "south"}],
     "history": "pooled",
     "blinding": "blinded",
 }
 
+SEPSIS: dict[str, Any] = {
+    "id": "sepsis",
+    "title": "Death by day 28 in sepsis",
+    "arms": ["steroid", "usual_care"],
+    "control": "usual_care",
+    "covariates": [
+        {"name": "age", "type": "continuous", "min": 18, "max": 110, "cuts": [65]},
+        {"name": "shock", "type": "categorical", "levels": ["no", "yes"]},
+    ],
+    "response": {"name": "death", "type": "binary", "levels": ["alive", "dead"], "better": "lower"},
+    "rule": {
+        "coin": {"type": "minimization", "chance": 0.8},
+        "target": {"type": "fixed", "ratio": [2, 1], "keep_ratio": True},
+    },
+    "sites": [{"id": "north", "capacity": 240}, {"id": "south", "capacity": 160}],
+    "history": "pooled",
+    "blinding": "open",
+}
+
 PROTOCOLS: dict[str, Example] = {
     "parkinson": {"summary": "Two centres, each with its own coin", "value": PARKINSON},
     "depression": {"summary": "Blinded, pooled and steered by responses", "value": DEPRESSION},
+    "sepsis": {"summary": "A yes/no outcome, with arms at 2:1", "value": SEPSIS},
 }

@@ -79,7 +79,7 @@ class ProtocolOutline(BaseModel):
     arms: list[str]
     closed_arms: list[str] = optional([])
     covariates: list[Covariate]
-    response: Response
+    response: Response | None = optional()
 
     @classmethod
     def of(cls, protocol: Protocol) -> Self:

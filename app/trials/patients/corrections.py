@@ -74,9 +74,9 @@ def _correct_covariates(
 def _correct_response(
     trial: Trial, caller: Caller, patient: Patient, sent: CorrectedResponse, reason: str
 ) -> Patient:
-    response = trial.protocol.response
+    response = trial.protocol.recorded_response("response")
     visit = response.read_visit("response.visit", sent.visit)
-    after = None if sent.value is None else response.read("response.value", sent.value)
+    after = None if sent.value is None else response.read_value("response.value", sent.value)
     responses = dict(patient.responses)
     before = responses.pop(visit or "", None)
     if before == after:

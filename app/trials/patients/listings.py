@@ -71,7 +71,7 @@ def search_patients(
             )
         if only_due:
             recorded = select(func.count()).select_from(func.json_object_keys(column.responses))
-            planned = trial.model.visits.count
+            planned = trial.model.visits.count if trial.protocol.response else 0
             wanted += [
                 column.status == PatientStatus.ENROLLED,
                 recorded.scalar_subquery() < planned,

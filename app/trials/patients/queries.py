@@ -55,7 +55,7 @@ class Patient:
     stratum: dict[str, str] | None
     status: str
     covariates: dict[str, Value]
-    responses: dict[str, float]
+    responses: dict[str, Value]
     unblinded: bool
     slot: int | None = None
 

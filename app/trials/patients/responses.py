@@ -23,8 +23,9 @@ def record(
     with changing(store, trial_id) as trial:
         patient = patients.get(trial, site_id, patient_id)
         patient.refuse_if_void()
-        visit = trial.protocol.response.read_visit("visit", request.visit)
-        value = trial.protocol.response.read("value", request.value)
+        response = trial.protocol.recorded_response("value")
+        visit = response.read_visit("visit", request.visit)
+        value = response.read_value("value", request.value)
         reply = RecordedResponse(patient_id=patient.patient_id, visit=visit, value=value)
         slot = visit or ""
         if slot in patient.responses:

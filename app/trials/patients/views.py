@@ -82,7 +82,7 @@ class Revealed(BaseModel):
 
 class VisitValue(BaseModel):
     visit: str | None
-    value: float
+    value: Value = Field(description="A number or, for a binary response, a level.")
 
 
 class RecordedResponse(VisitValue):

@@ -1,12 +1,17 @@
 """A statistician's pages: monitoring and analysis."""
 
+from contextlib import suppress
+
 from fastapi import Response
 from starlette.concurrency import run_in_threadpool
 
 from app.access.guard import Statistician
-from app.analysis.rerandomization_test import RerandomizationRequest
+from app.analysis.estimates import Covariates
+from app.analysis.rerandomization_test import NothingToTest, RerandomizationRequest
 from app.api.problems import NotFound
+from app.protocol.fields import InvalidInput
 from app.reports.pool import TheReportPool
+from app.reports.routes import Replicates, Seed, download
 from app.reports.service import Reports
 from app.web import protocol_form
 from app.web.guard import page_router
@@ -34,9 +39,19 @@ async def show_monitoring(
 
 @router.api_route(f"{TRIAL}/analysis", methods=["GET", "POST"])
 async def show_analysis(
-    trial: str, caller: Statistician, page: ThePage, report_pool: TheReportPool
+    trial: str,
+    caller: Statistician,
+    page: ThePage,
+    report_pool: TheReportPool,
+    covariates: Covariates = "corrected",
+    sites: bool = False,
 ) -> Response:
-    reports, test = Reports(page.store, report_pool, caller, trial), None
+    view, reports = (
+        await run_in_threadpool(page.trial),
+        Reports(page.store, report_pool, caller, trial),
+    )
+    request, analysis, test = RerandomizationRequest(), None, None
+    plots: dict[str, bytes] = {}
     if page.is_post:
         with page.attempt():
             request = RerandomizationRequest.model_validate(
@@ -44,7 +59,24 @@ async def show_analysis(
             )
             test = await reports.rerandomize(request.replicates, request.seed)
     else:
-        page.form = dict(protocol_form.write(vars(RerandomizationRequest()), _TEST))
-    analysis, qq = await reports.analysis_with_plot(None)
-    view = await run_in_threadpool(page.trial)
-    return page.render("analysis", trial=view, analysis=analysis, qq=qq, test=test)
+        page.form = dict(protocol_form.write(vars(request), _TEST))
+    if view.protocol.response:
+        analysis, plots = await reports.analysis_with_plots(None, covariates)
+    if analysis and analysis.primary_test == "rerandomization" and not page.is_post:
+        with suppress(NothingToTest, InvalidInput):  # Too few responses, or too many patients
+            test = await reports.rerandomize(request.replicates, request.seed)
+    context = {"analysis": analysis, "plots": plots, "test": test, "show_sites": sites}
+    return page.render("analysis", trial=view, **context)
+
+
+@router.get(f"{TRIAL}/rerandomized.csv")
+async def download_sequences(
+    trial: str,
+    caller: Statistician,
+    page: ThePage,
+    report_pool: TheReportPool,
+    replicates: Replicates = 1999,
+    seed: Seed = 1,
+) -> Response:
+    content = await Reports(page.store, report_pool, caller, trial).sequences_csv(replicates, seed)
+    return download(trial, "rerandomized.csv", content)

@@ -24,6 +24,7 @@ STUDIES = "/trials/{trial}/design"
 _SETTINGS = {
     "encoding": TEXT,
     "method": TEXT,
+    "effect": NUMBER,
     "loss_budget_percent": NUMBER,
     "gamma_search": {"loss": NUMBER, "bias": NUMBER},
     "replicates": NUMBER,
@@ -88,7 +89,7 @@ def download_report(
 def _settings(page: Page, trial: TrialView) -> dict[str, Any]:
     protocol = trial.protocol
     assert isinstance(protocol, Protocol)
-    names = [*(covariate.name for covariate in trial.asked), protocol.response.name]
+    names = [*(covariate.name for covariate in trial.asked), protocol.outcome.name]
     columns = {name: page.form.get(f"columns.{name}", "").strip() for name in names}
     sizes = {
         site.id: protocol_form.read(page.form, NUMBER, f"sizes.{site.id}")

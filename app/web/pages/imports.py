@@ -7,7 +7,7 @@ from fastapi import Response
 
 from app.access.guard import AtSite, Local
 from app.access.roles import Caller
-from app.api.problems import Malformed
+from app.api.problems import Malformed, NotFound
 from app.formats.encodings import COMMON_ENCODINGS, Encoding
 from app.protocol.fields import Document
 from app.trials import imports
@@ -30,6 +30,8 @@ class _Choices(Document):
 
 @router.api_route(f"{SITE}/import-responses", methods=["GET", "POST"])
 def import_responses(trial: str, site: str, caller: AtSite, page: ThePage) -> Response:
+    if page.trial().protocol.response is None:
+        raise NotFound("page")
     return _import(page, caller, trial, site, imports.import_responses, "responses")
 
 

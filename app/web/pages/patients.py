@@ -29,6 +29,11 @@ def _record(page: Page, trial: str, site: str, sequence: int) -> PatientRecord:
     return listings.site_patient(page.store, trial, site, patient_id)
 
 
+def _typed(page: Page, name: str) -> str:
+    response, text = page.trial().protocol.response, page.form.get(name, "")
+    return text if response and response.is_binary else number(text)
+
+
 @router.get(SITE)
 def list_patients(
     trial: str,
@@ -53,7 +58,7 @@ def show_patient(
     patient = _record(page, trial, site, sequence)
     if page.is_post:
         with page.attempt():
-            value = number(page.form.get("value", ""))
+            value = _typed(page, "value")
             request = ResponseRequest(value=value, visit=page.form.get("visit"))
             responses.record(page.store, caller, trial, site, patient.patient_id, request)
             return page.go(page.request.url.path, "saved")
@@ -87,9 +92,10 @@ def correct(
         with page.attempt():
             change: dict[str, object] = {"covariates": patient_form.covariates(page, view)}
             if visit is not None:
-                if page.form.get("retract") and page.fields("response.value"):
+                is_choice = isinstance(recorded[visit], str)  # A choice cannot be cleared.
+                if page.form.get("retract") and page.fields("response.value") and not is_choice:
                     raise invalid("response.value", "must be left empty to take the response back")
-                typed = number(page.form.get("response.value", ""))
+                typed = _typed(page, "response.value")
                 value = None if page.form.get("retract") else typed
                 change = {"response": {"visit": visit or None, "value": value}}
             request = Correction.model_validate(change | dict(page.fields("reason")))

@@ -76,7 +76,7 @@ def _fill(page: Page, protocol: Protocol) -> None:
     document = stored(protocol)
     if protocol.site_is_covariate:  # Left out, its levels follow the sites as they are edited.
         next(c for c in document["covariates"] if c["name"] == "site").pop("levels")
-    page.form = dict(protocol_form.write(document, protocol_form.PROTOCOL))
+    page.form = {"response.type": "", **dict(protocol_form.write(document, protocol_form.PROTOCOL))}
 
 
 def _submit(page: Page, caller: Caller, view: TrialView | None) -> Response:
@@ -92,7 +92,6 @@ def _submit(page: Page, caller: Caller, view: TrialView | None) -> Response:
         return _editor(page, view, None)
 
     document = protocol_form.read(page.form, protocol_form.PROTOCOL) or {}
-    document.setdefault("response", {})
     protocol = None
     with page.attempt(document):
         protocol = Protocol.model_validate(document)

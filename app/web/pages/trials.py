@@ -46,7 +46,7 @@ def activate(trial: str, caller: Admin, page: ThePage) -> Response:
     question = Question(
         "Activate the trial",
         "The protocol is frozen, a secret seed is made, and sites can start to enrol. Afterwards "
-        "an amendment can close or add an arm, but the covariates and the response are fixed.",
+        "an amendment can close or add an arm, but what is recorded of each patient is fixed.",
         "Activate",
     )
 
@@ -61,7 +61,7 @@ def activate(trial: str, caller: Admin, page: ThePage) -> Response:
 def complete_recovery(trial: str, caller: Admin, page: ThePage) -> Response:
     question = Question(
         "Record that recovery is complete",
-        "Do this once every site has confirmed that the allocations, responses and other changes "
+        "Do this once every site has confirmed that the allocations and other changes "
         "that it made after the backup have been entered again. The warning then ends. A paused "
         "trial stays paused until you resume it.",
         "Recovery is complete",
@@ -107,7 +107,7 @@ def change_site_status(
 
 
 def _question(change: Change, what: str) -> Question:
-    goes_on = "Responses, corrections and emergency unblinding go on."
+    goes_on = "Patients' records can still be updated, and emergency unblinding goes on."
     explanations = {
         "pause": f"Enrolment stops until you resume it. {goes_on}",
         "resume": "Enrolment starts again.",

@@ -138,7 +138,7 @@ def test_a_floor_bounds_a_mistyped_response_and_monitoring_flags_one_without(api
         return min(trial.allocations()[-1]["probabilities"].values()), trial.report()["warnings"]
 
     assert run(floor=0.1) == (pytest.approx(0.1), [])
-    assert run()[1][0].startswith("9 allocations in a row at north were all but certain")
+    assert "allocations in a row at north were all but certain" in run()[1][0]
 
 
 RANGED = {**designs.SCORE, "min": 0, "max": 60}

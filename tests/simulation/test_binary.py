@@ -1,0 +1,93 @@
+"""Binary responses in the simulator, and power in design studies."""
+
+import json
+
+import pytest
+from scipy.stats import norm
+
+import equipoise
+from app.design import wording
+from app.trials.lifecycle.examples import SEPSIS
+from tests.support import designs
+from tests.support.processes import ROOT
+
+PILOT = ROOT / "examples/sepsis-pilot.csv"
+
+
+@pytest.mark.parametrize(
+    ("success", "n", "share", "failures"),
+    [
+        ([0.9, 0.5], 50, 0.575, 13.5),
+        ([0.7, 0.5], 248, 0.542, 97.1),
+        ([0.3, 0.1], 158, 0.639, 122.0),
+    ],
+)
+def test_rsihr_matches_a_separate_simulation(success, n, share, failures):
+    coin = {"type": "doubly_adaptive", "nu": 2}
+    rule = {"coin": coin, "target": {"type": "rsihr"}, "run_in": 10, "regularize": "off"}
+    study = {"arms": ["A", "B"], "response": designs.DEATH, "rules": {"rsihr": rule}, "patients": n}
+    truth = {"risks": [1 - rate for rate in success]}
+    (found,) = equipoise.simulate({**study, "truth": truth, "replicates": 4000}).results
+    assert found.shares["A"].mean == pytest.approx(share, abs=3.5 * found.shares["A"].se + 0.0005)
+    assert found.failures.mean == pytest.approx(failures, abs=3.5 * found.failures.se + 0.05)
+
+
+def test_the_risks_are_the_populations_whatever_the_covariates_effects():
+    study = {
+        "arms": ["A", "B"],
+        "control": "B",
+        "covariates": [designs.AGE],
+        "population": {"type": "normal", "marginals": {"age": {"mean": 66, "sd": 9}}},
+        "response": designs.DEATH,
+        "truth": {"risks": [0.2, 0.4], "covariate_effects": {"age": 0.1}},
+        "rules": {"random": {"coin": {"type": "random"}}},
+    }
+    (found,) = equipoise.simulate({**study, "patients": 100, "replicates": 2000}).results
+    assert found.failures.mean == pytest.approx(30, abs=0.4)
+    assert list(found.comparisons) == ["A"]
+    assert found.comparisons["A"].t.mean < -2
+
+
+def test_a_design_study_keeps_the_ratio_and_gives_power():
+    assert json.loads((ROOT / "examples/sepsis.json").read_text()) == SEPSIS
+    result = equipoise.design(SEPSIS, PILOT, effect=-0.12, replicates=400)
+    rules = {score.name: score.rule for score in result.comparisons[0].rules}
+    assert {"blocks", "big_stick"} < set(rules)
+    assert (rules["atkinson"].keeps_ratio, rules["minimization"].coin.chance) == (True, 2 / 3)
+    assert set(result.pilot.variables[-1].distribution.shares) == {"alive", "dead"}
+    treated, control = result.truth.risks
+    error = (treated * (1 - treated) / (400 * 2 / 3) + control * (1 - control) / (400 / 3)) ** 0.5
+    for each in result.power:
+        assert each.power["steroid"].mean == pytest.approx(norm.cdf(0.12 / error - 1.96), abs=0.09)
+    assert wording.power_table(result)[0] == ["Rule", "Power", "Failures"]
+
+
+def test_under_an_adaptive_target_it_gives_error_rates_and_patients_spared():
+    rule = {"coin": {"type": "random"}, "target": designs.targets(2)["ranked"]}
+    protocol = json.loads((ROOT / "examples/parkinson.json").read_text())
+    protocol |= {"rule": rule, "sites": [{"id": "one", "capacity": 100}]}
+    settings = {
+        "rules": {"ranked": rule},
+        "effect": -10,
+        "replicates": 1000,
+    }
+    result = equipoise.design(protocol, ROOT / "examples/parkinson-pilot.csv", **settings)
+    (found,) = result.power
+    assert found.type_i_error["complex_care"].mean < 0.08
+    assert found.type_i_error_with_drift["complex_care"].mean > 0.15
+    assert 5 < found.patients_spared < 28
+    assert "Patients spared" in wording.to_text(result)
+
+
+def test_three_arms_are_scored_by_predictability_and_their_worst_pair():
+    lopsided = {"coin": {"type": "atkinson"}, "target": {"type": "fixed", "ratio": [2, 2, 1]}}
+    kept = {**lopsided, "target": {**lopsided["target"], "keep_ratio": True}}
+    protocol = {**SEPSIS, "arms": ["usual_care", "low", "high"], "rule": lopsided}
+    rules = {"lopsided": lopsided, "kept": kept, "random": {**kept, "coin": {"type": "random"}}}
+    result = equipoise.design(
+        protocol, PILOT, rules=rules, sizes={"north": 60, "south": 60}, replicates=400
+    )
+    scores = {score.name: score for score in result.comparisons[0].rules}
+    assert result.recommended["north"] == "kept"
+    assert scores["random"].predictability.mean == pytest.approx(0, abs=1e-12)
+    assert scores["lopsided"].normalized_loss == pytest.approx(1, abs=0.2)
