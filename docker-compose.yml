@@ -1,4 +1,4 @@
-# There are no default secrets. docs/running.md shows how to make the three that are needed.
+# There are no default secrets. docs/guides/operator.md shows how to make the three needed.
 services:
   equipoise:
     build: .

@@ -1,4 +1,4 @@
-"""Writes an audit bundle. docs/audit.md describes the format."""
+"""Writes an audit bundle. docs/reference/formats.md describes the format."""
 
 import hashlib
 import io

@@ -1,4 +1,4 @@
-"""What an event is, and how it is hashed. docs/audit.md describes the format."""
+"""What an event is, and how it is hashed. docs/reference/formats.md describes the format."""
 
 import hashlib
 import json

@@ -96,8 +96,8 @@ def _report_restore(backup_made_at: datetime, trials: list["Trial"]) -> None:
         click.echo(f"  {trial.id}: {trial.status}")
     click.echo(
         "Whatever happened after that time is missing, revoked tokens and roles included. If\n"
-        "sites have enrolled since, record those allocations first: see docs/backup.md. Each\n"
-        "trial warns its users until an admin records that its recovery is complete."
+        "sites have enrolled since, record those allocations first: see docs/guides/backup.md.\n"
+        "Each trial warns its users until an admin records that its recovery is complete."
     )
 
 

@@ -1,4 +1,4 @@
-"""What docs/deployment.md describes, on a server by URL."""
+"""What docs/guides/deployment.md describes, on a server by URL."""
 
 import json
 import re

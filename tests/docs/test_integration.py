@@ -14,7 +14,7 @@ import pytest
 from app.trials.lifecycle.examples import PARKINSON
 from tests.support.processes import ROOT
 
-GUIDE = (ROOT / "docs/integration.md").read_text()
+GUIDE = (ROOT / "docs/guides/site-programmer.md").read_text()
 
 
 @pytest.fixture

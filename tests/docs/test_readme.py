@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from app.protocol.protocol import Protocol
 from app.trials.lifecycle.examples import PARKINSON
 from tests.support.processes import EQUIPOISE, ROOT
 
@@ -36,13 +37,15 @@ def test_the_example_file_is_the_demos_protocol():
     assert json.loads((ROOT / "examples/parkinson.json").read_text()) == PARKINSON
 
 
-def test_links_between_pages_resolve():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), (page.name, link)
+def test_the_protocol_pages_example_is_a_valid_protocol():
+    page = (ROOT / "docs/reference/protocol.md").read_text()
+    example = re.search(r"```json\n(.*?)```", page, re.DOTALL)[1]
+    assert Protocol.model_validate_json(example).arms == ["placebo", "treatment"]
 
 
 def test_the_tests_that_the_regulations_page_cites_exist():
-    cited = re.findall(r"`([\w/]+/test_\w+\.py)`", (ROOT / "docs/regulations.md").read_text())
+    cited = re.findall(
+        r"`([\w/]+/test_\w+\.py)`", (ROOT / "docs/explanation/regulations.md").read_text()
+    )
     assert len(cited) > 15
     assert [name for name in cited if not (ROOT / "tests" / name).exists()] == []

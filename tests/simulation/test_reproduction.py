@@ -47,4 +47,4 @@ def test_a_figure_is_judged_against_the_column_that_it_names():
 def test_every_figure_is_within_tolerance_and_as_the_manual_says():
     found = reproduce(FIGURES, replicates=10_000, seed=1, jobs=usable_cores())
     assert [figure for figure in found.figures if figure.verdict == "differs"] == []
-    assert found.to_table() in (ROOT / "docs/reproduction.md").read_text()
+    assert found.to_table() in (ROOT / "docs/explanation/reproduction.md").read_text()

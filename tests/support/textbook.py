@@ -1,4 +1,4 @@
-"""docs/methods.md written out with full design matrices and pseudo-inverses.
+"""docs/explanation/methods.md written out with full design matrices and pseudo-inverses.
 
 It is slow and shares nothing with the engine, so agreement between the two means something.
 """

@@ -5,7 +5,7 @@ from tests.support.processes import ROOT
 
 def test_each_listed_rule_is_ready_to_use_and_in_the_manual(api):
     listed = ok(api.call("GET", "/v1/rules", api.admin))["items"]
-    page = (ROOT / "docs/rules.md").read_text()
+    page = (ROOT / "docs/reference/rules.md").read_text()
     assert len({each["id"] for each in listed}) == len(listed) == 14
     for each in listed:
         ok(api.create(protocol(rule=each["rule"])), 201)

@@ -1,0 +1,84 @@
+"""Remakes docs/images by following the tutorial: `python -m tests.docs.make_pictures`."""
+
+import tempfile
+from io import BytesIO
+from itertools import takewhile
+from pathlib import Path
+
+from PIL import Image
+from playwright.sync_api import sync_playwright
+
+from tests.docs import tutorial
+from tests.support.browser import Window, launch
+from tests.support.processes import ROOT
+
+TITLE = "Complex care in Parkinson's disease"
+PASSWORD = {"New password": "correct horse battery", "New password again": "correct horse battery"}
+WIDTH = 1000
+
+
+def save_small(content, path):
+    image = Image.open(BytesIO(content)).convert("RGB")
+    image.thumbnail((WIDTH, 2 * WIDTH))
+    image.quantize(128, method=Image.Quantize.FASTOCTREE).save(path, optimize=True)
+
+
+def photograph(window, path, height):
+    window.page.set_viewport_size({"width": WIDTH, "height": height})
+    window.page.wait_for_load_state("networkidle")
+    save_small(window.page.screenshot(), path)
+
+
+def add_person(admin, name, login, role, site=None):
+    admin.click("People and tokens")
+    admin.click("Add a person")
+    admin.fill({"Full name": name, "User name": login})
+    admin.page.get_by_label("Role").select_option(role)
+    if site:
+        admin.page.get_by_label("Site", exact=True).select_option(site)
+    admin.click("Add")
+
+
+def visit_console(browser, link, folder):
+    reader = Window(browser, link.partition("/invitation/")[0])
+    reader.page.goto(link)
+    reader.fill({"Full name": "Tutorial reader", "User name": "reader", **PASSWORD})
+    reader.click("Set password and sign in")
+    reader.click(TITLE)
+    add_person(reader, "Tutorial reader", "reader", "statistician")
+    reader.click("Monitoring")
+    photograph(reader, folder / "monitoring.png", 900)
+    reader.click("Audit report")
+    reader.click("Verify the record")
+    assert "probabilities of 41 allocations" in reader.reads()
+    photograph(reader, folder / "verified.png", 700)
+    reader.click("Overview")
+    photograph(reader, folder / "overview.png", 700)
+
+    add_person(reader, "Centre 2 nurse", "nurse", "site", "centre-2")
+    site = Window(browser, reader.address)
+    site.page.goto(reader.page.locator("#secret").inner_text())
+    site.fill(PASSWORD)
+    site.click("Set password and sign in")
+    site.click("Enrol at centre-2")
+    site.fill({"Patient id": "P042", "bdi": 12, "hoehn_yahr": 2.5})
+    site.click("Continue")
+    site.click("Randomize")
+    photograph(site, folder / "allocation.png", 640)
+
+
+def make_pictures(folder):
+    before_closing = takewhile(lambda step: "/close" not in step, tutorial.steps())
+    with (
+        tempfile.TemporaryDirectory() as home,
+        tutorial.shell([*before_closing, "read -r"], Path(home)) as shell,
+        sync_playwright() as playwright,
+    ):
+        line = next(line for line in shell.stdout if "/invitation/" in line)
+        link = next(word for word in line.split() if "/invitation/" in word)
+        visit_console(launch(playwright), link, folder)
+        save_small(Path(home, tutorial.FOLDER, "design.png").read_bytes(), folder / "design.png")
+
+
+if __name__ == "__main__":
+    make_pictures(ROOT / "docs/images")
