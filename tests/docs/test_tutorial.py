@@ -9,19 +9,34 @@ from tests.docs import tutorial
 pytestmark = pytest.mark.skipif(not shutil.which("curl"), reason="install curl to run the tutorial")
 
 
-def test_the_tutorial_goes_from_a_pilot_to_a_verified_report(tmp_path):
-    with tutorial.shell(tutorial.steps(), tmp_path) as shell:
+def follow(steps, home, patients):
+    with tutorial.shell(steps, home) as shell:
         output, _ = shell.communicate()
     assert shell.returncode == 0, output
     assert re.findall(r"Recommended: (\w+)", output) == ["atkinson", "random"]
     assert re.findall(r"^(?:draft|closed)$", output, re.MULTILINE) == ["draft", "closed"]
     first, again = re.findall(r"^\w+_care$", output, re.MULTILINE)
     assert first == again
-    assert "probabilities of 41 allocations" in output
+    assert f"probabilities of {patients} allocations" in output
+    report = PdfReader(home / tutorial.FOLDER / "audit.pdf")
+    assert f"{patients} in all" in " ".join(page.extract_text() for page in report.pages)
+    return output
+
+
+def test_the_main_steps_with_few_patients(tmp_path):
+    steps = [
+        re.sub(r" --output design\.\w+", " --jobs 1", step).replace("<= 40", "<= 2")
+        for step in tutorial.steps()
+        if "admin-link" not in step and "Refused" not in step
+    ]
+    follow(steps, tmp_path, patients=3)
+
+
+@pytest.mark.long
+def test_every_command_as_written(tmp_path):
+    output = follow(tutorial.steps(), tmp_path, patients=41)
     assert output.endswith("Refused, as it should be\n")
-    folder = tmp_path / tutorial.FOLDER
-    assert "41 in all" in " ".join(p.extract_text() for p in PdfReader(folder / "audit.pdf").pages)
-    assert PdfReader(folder / "design.pdf").pages
+    assert PdfReader(tmp_path / tutorial.FOLDER / "design.pdf").pages
 
 
 @pytest.mark.long
