@@ -87,9 +87,9 @@ def power_caption(result: DesignResult) -> str:
         drift = (
             f"{truth.drift:g}"
             if truth.drift
-            else "one in the log odds"
+            else "one in the log odds, for the better,"
             if truth.risks
-            else "one sd"
+            else "one sd, for the better,"
         )
         text += (
             f" Type I error is with no effect, without and with a drift of {drift} over the trial; "

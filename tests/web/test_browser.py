@@ -6,9 +6,10 @@ from pathlib import Path
 import pytest
 from pypdf import PdfReader
 
+from app.trials.lifecycle.examples import SEPSIS
 from app.web.page import COOKIE
 from tests.support import jobs
-from tests.support.client import ok
+from tests.support.client import Trial, ok
 from tests.support.pages import Visitor
 from tests.support.processes import ROOT
 from tests.support.routes import PAGES, ROLES
@@ -116,6 +117,46 @@ def test_from_a_new_install_to_the_audit_report(installation, window, busy):
 
     site.click("Sign out")
     site.inspect("sign in")
+
+
+def test_a_yes_no_trial_from_design_study_to_audit_report(api, store, worker, window, rng):
+    admin = signed_in(window, Visitor.holding(api, store, ("admin",)))
+    admin.page.goto("/new-trial")
+    admin.click("Death by day 28 in sepsis")
+    admin.click("Save the draft")
+    trial = Trial(api, SEPSIS)
+    statistician, site = (
+        signed_in(window, Visitor.in_role(store, trial, role)) for role in ("statistician", "site")
+    )
+    statistician.page.goto("/trials/sepsis/design")
+    statistician.page.get_by_label("Pilot data").set_input_files(ROOT / "examples/sepsis-pilot.csv")
+    statistician.page.get_by_text("Sizes, simulation and").click()
+    statistician.fill({"Effect to detect (optional)": -0.12, "Trials for each rule": 100})
+    statistician.click("Run the study")
+    statistician.page.get_by_role("heading", name="Power and error rates").wait_for()
+    statistician.inspect("design study with power")
+    statistician.click("Use these rules")
+    admin.click("Activate")
+    admin.fill({"Reason": "Ethics approval received"})
+    admin.click("Activate")
+
+    for i in range(30):
+        ok(trial.enrol(f"P{i}", {"age": 50 + i, "shock": rng.choice(["no", "yes"])}), 201)
+        if i:
+            ok(trial.respond(f"P{i}", rng.choice(["alive", "dead"])), 201)
+    site.page.goto("/trials/sepsis/sites/north/patients/1")
+    site.page.get_by_label("dead", exact=True).check()
+    site.click("Record the response")
+    statistician.click("Analysis")
+    assert re.search("steroid against usual_care.*Events by arm", statistician.reads())
+    assert "for 30 patients" in statistician.reads()
+    statistician.inspect("analysis of a yes-no outcome")
+    statistician.click("Audit report")
+    with statistician.page.expect_download() as download:
+        statistician.page.get_by_role("link", name="Audit report (PDF)").click()
+    report = " ".join(page.extract_text() for page in PdfReader(Path(download.value.path())).pages)
+    assert "death: alive or dead; alive is better" in report
+    assert "it holds" in report
 
 
 @pytest.mark.parametrize("role", ROLES)
