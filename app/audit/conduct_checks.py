@@ -49,7 +49,7 @@ def _check_allocation(state: TrialState, event: Mapping[str, Any]) -> None:
     if protocol.kits:
         day = None if data["basis"] == MANUAL else _day(state, event, data["site"])
         if day:
-            state.kits.check_stock(data["site"], protocol.arms, day)
+            state.kits.check_stock(data["site"], protocol.open_arms, day)
         state.kits.check_given(data["kit"], data["site"], data["arm"], day)
 
 

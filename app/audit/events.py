@@ -1,4 +1,4 @@
-"""What an event is, and how it is hashed. docs/audit.md describes the format."""
+"""What an event is, and how it is hashed. docs/reference/formats.md describes the format."""
 
 import hashlib
 import json
@@ -8,7 +8,11 @@ from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Any
 
+from app.protocol.stages import Engine
+
 FORMATS = (1, 2)
+# As events name them.
+ENGINES: dict[str, Engine] = {"1": 1, "2": 2}
 # The `previous` of a chain's first event.
 NO_HASH = "0" * 64
 
@@ -73,11 +77,12 @@ _LATER_PROTOCOL = frozenset({"capacity", "eligibility", "patient_ids", "kits", "
 _LATER_SITE = frozenset({"name", "time_zone"})
 
 
-def format_of(kind: EventType, data: Mapping[str, Any]) -> int:
+def format_of(kind: EventType, engine: str, data: Mapping[str, Any]) -> int:
     """An event has format 2 only if a verifier that knows format 1 alone would misjudge it."""
     protocol = data.get("protocol", {})
     is_later = (
-        kind not in _FIRST_TYPES
+        engine != "1"
+        or kind not in _FIRST_TYPES
         or not _LATER_DATA.isdisjoint(data)
         or not _LATER_PROTOCOL.isdisjoint(protocol)
         or any(not _LATER_SITE.isdisjoint(site) for site in protocol.get("sites", ()))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from app.audit.events import EventType
+from app.audit.events import ENGINES, EventType
 from app.audit.kit_state import KitState
 from app.audit.recovered import RecoveryWindow
 from app.audit.replayed_history import ReplayedHistory
@@ -14,6 +14,7 @@ from app.engine.model import Model
 from app.engine.randomizer import Randomizer, Subject
 from app.protocol.fields import fold
 from app.protocol.protocol import Protocol
+from app.protocol.stages import TrialStages
 from app.protocol.variables import Value
 
 
@@ -24,7 +25,7 @@ class LoggedPatient:
     event: Mapping[str, Any]
     receipt: str
     covariates: dict[str, Value]
-    responses: dict[str, float] = field(default_factory=dict)
+    responses: dict[str, Value] = field(default_factory=dict)
     status: str = "enrolled"
     unblinded: bool = False
     recovered: bool = False  # Entered again after a restore
@@ -74,7 +75,16 @@ class LoggedPatient:
     @property
     def subject(self) -> Subject:
         allocation = self.allocation
-        return Subject(self.covariates, allocation["arm"], allocation["draw"], self.responses)
+        return Subject(
+            self.covariates,
+            allocation["arm"],
+            allocation["draw"],
+            self.responses,
+            allocation.get("slot"),
+            allocation["protocol_version"],
+            allocation["covariates"],
+            is_void=self.status == "void",
+        )
 
 
 class TrialState:
@@ -90,6 +100,7 @@ class TrialState:
         self.seed_hash: str | None = None
         self.site_status: dict[str, str] = {}
         self.patients: dict[tuple[str, int], LoggedPatient] = {}
+        self.stages = TrialStages()
         self.restores: list[Restore] = []
         self.draw_series: str | None = None
         self._histories: dict[str, ReplayedHistory] = {}
@@ -110,11 +121,18 @@ class TrialState:
                 self.webhooks[data["webhook_id"]] = data["url_hash"]
             case EventType.WEBHOOK_REMOVED:
                 del self.webhooks[data["webhook_id"]]
-            case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED | EventType.PROTOCOL_AMENDED:
+            case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED:
                 self._adopt(data)
+            case EventType.PROTOCOL_AMENDED:
+                before = self.protocol
+                self._adopt(data)
+                self.stages = self.stages.amended(
+                    before, self.protocol, self.protocol_version, ENGINES[event["engine"]]
+                )
             case EventType.TRIAL_ACTIVATED:
                 self._adopt(data)
                 self.status, self.seed_hash = "active", data["seed_hash"]
+                self.stages = TrialStages.at_activation(ENGINES[event["engine"]])
             case EventType.TRIAL_STATUS_CHANGED:
                 self.status = data["after"]
             case EventType.SITE_STATUS_CHANGED:
@@ -158,10 +176,10 @@ class TrialState:
             members = {
                 key: entry.subject
                 for key, entry in self.patients.items()
-                if entry.status != "void" and self.scope(key[0]) == scope
+                if self.scope(key[0]) == scope
             }
-            rule = self.protocol.rule_at(site_id)
-            self._histories[scope] = ReplayedHistory(self.model, rule, members)
+            rule, stages = self.protocol.rule_at(site_id), self.stages.at(site_id)
+            self._histories[scope] = ReplayedHistory(self.model, rule, stages, members)
         return self._histories[scope].randomizer(factor)
 
     def discard_statistics(self, site_id: str) -> None:
@@ -218,4 +236,4 @@ class TrialState:
                 entry.unblinded |= kind == EventType.PATIENT_UNBLINDED
                 return
         if history:
-            history.replace(entry.key, None if entry.status == "void" else entry.subject)
+            history.replace(entry.key, entry.subject)

@@ -4,7 +4,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from app import __version__
-from app.design import comparison, gamma, summary
+from app.design import comparison, gamma, power, summary
 from app.design.plan import Plan
 from app.design.results import CoursePoint, DesignResult, GammaFound, SiteComparison
 from app.protocol.rules import BayesCoin, Rule
@@ -20,10 +20,11 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
     """`progress` counts simulated allocations, and stops the study if it raises."""
     runner, protocol, pilot = _Runner(plan, mapper, progress), plan.protocol, plan.pilot
     with threadpool_limits(1):
-        described = summary.summarize(pilot, protocol.response)
+        described = summary.summarize(pilot, protocol.outcome)
         simulated = summary.check_simulated(pilot, plan.study)
     found = runner.simulate(plan.study, _POINTS)
     comparisons = [_compare(plan, runner, found, n) for n in plan.sites]
+    scenarios = {name: runner.simulate(study) for name, study in plan.power_studies.items()}
     runner.finish()
     notes = [*plan.notes, *found.notes]
     if pilot.response_column and described.regression is None:
@@ -40,9 +41,13 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
         recommended={site.id: by_site[site.id] for site in protocol.sites},
         comparisons=comparisons,
         course={
-            name: [_point(result) for result in found.course if result.rule == name]
-            for name in plan.study.rules
+            name: [
+                _point(plan.study, rule, result) for result in found.course if result.rule == name
+            ]
+            for name, rule in plan.study.rules.items()
         },
+        power=power.summarize(plan.study, scenarios),
+        truth=plan.study.truth if scenarios else None,
         pilot=described,
         simulated=simulated,
         notes=notes,
@@ -78,7 +83,7 @@ def _compare(plan: Plan, runner: _Runner, results: Results, n: int) -> SiteCompa
     protocol, budget, searched = plan.protocol, plan.settings.loss_budget_percent, None
 
     def bayes(value: float) -> Rule:
-        return protocol.rule.model_copy(update={"coin": BayesCoin(type="bayes", gamma=value)})
+        return plan.frame.model_copy(update={"coin": BayesCoin(type="bayes", gamma=value)})
 
     def at(value: float) -> Result:
         changes = {"rules": {"bayes": bayes(value)}, "patients": n, "checkpoints": []}
@@ -91,7 +96,7 @@ def _compare(plan: Plan, runner: _Runner, results: Results, n: int) -> SiteCompa
             name += " (searched)"
         found[name] = bayes(value), result
         searched = GammaFound(name=name, gamma=value, reached=is_reached)
-    scores = comparison.score(found, budget)
+    scores = comparison.score(plan.study, found, budget)
     name_of_best, reason = comparison.recommend(
         scores, budget, allow_predictable=protocol.acknowledge_predictable
     )
@@ -105,10 +110,11 @@ def _compare(plan: Plan, runner: _Runner, results: Results, n: int) -> SiteCompa
     )
 
 
-def _point(result: Result) -> CoursePoint:
+def _point(study: Study, rule: Rule, result: Result) -> CoursePoint:
     return CoursePoint(
         n=result.n,
         loss=result.loss.mean,
-        normalized_loss=result.normalized_loss.mean,
+        normalized_loss=comparison.normalized_loss(study, rule, result),
+        predictability=comparison.predictability(result).mean,
         bias=result.bias.mean,
     )

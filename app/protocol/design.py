@@ -7,17 +7,20 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from app.protocol import limits
-from app.protocol.fields import Document, Label, Mistake, join_path, refuse, repeats
+from app.protocol.fields import Document, Label, Mistake, join_path, optional, refuse, repeats
 from app.protocol.rules import (
+    AdaptiveTarget,
+    BigStickCoin,
     BlocksCoin,
     FixedTarget,
     MinimizationCoin,
     RankedTarget,
+    RsihrTarget,
     Rule,
     StratifiedCoin,
     StratifiedRandomCoin,
 )
-from app.protocol.variables import Categorical, Continuous, Covariate, Response
+from app.protocol.variables import UNMEASURED, Categorical, Continuous, Covariate, Response
 
 Term = Annotated[list[Label], Field(min_length=2, max_length=limits.TERM_DEGREE)]
 
@@ -30,15 +33,34 @@ class Design(Document):
         max_length=limits.COLUMNS,
         description='Products of covariates, such as ["age", "age"] or ["age", "sex"].',
     )
-    response: Response
+    response: Response | None = optional(None, "May be left out under a fixed target.")
+    control: Label | None = optional(
+        None, "The arm that others are compared with; default the first."
+    )
 
     @model_validator(mode="after")
     def _check_design(self) -> Self:
         refuse([*repeats("arms", self.arms), *self._covariate_mistakes(), *self._term_mistakes()])
+        if self.control is not None and self.control not in self.arms:
+            refuse([Mistake("control", f"must be one of the arms: {', '.join(self.arms)}")])
         if self.columns > limits.COLUMNS:
             message = f"make {self.columns} model columns; the limit is {limits.COLUMNS}"
             refuse([Mistake("covariates", message)])
         return self
+
+    @property
+    def outcome(self) -> Response:
+        """The response or, if there is none, one that is never recorded."""
+        return self.response or UNMEASURED
+
+    @property
+    def control_arm(self) -> str:
+        return self.control or self.arms[0]
+
+    @property
+    def open_arms(self) -> list[str]:
+        """Those to which a new patient can be allocated."""
+        return self.arms
 
     @property
     def by_name(self) -> dict[str, Covariate]:
@@ -102,21 +124,39 @@ class Design(Document):
                     yield Mistake(field, f"needs the term {lower} as well, {reason}")
 
     def _setting_mistakes(self, rule: Rule) -> Iterator[Mistake]:
-        arms, target = len(self.arms), rule.target
-        one_each = f"must have one number for each of the {arms} arms"
+        arms, target = len(self.open_arms), rule.target
+        one_each = (
+            f"must have one number for each of the {arms} {'open ' * (arms < len(self.arms))}arms"
+        )
         if isinstance(target, FixedTarget) and len(target.shares(arms)) != arms:
             yield Mistake("target.ratio", one_each)
+            return
+        if isinstance(target, FixedTarget) and rule.keeps_ratio and not target.whole_ratio(arms):
+            message = f"needs a ratio of whole numbers that sum to at most {limits.SLOTS}"
+            yield Mistake("target.keep_ratio", message)
+            return
+        if self.response is None and (rule.is_adaptive or rule.cohort_size):
+            field = "target" if rule.is_adaptive else "information"
+            yield Mistake(field, "depends on responses, but the trial has no response")
+        elif isinstance(target, RsihrTarget) and not self.outcome.is_binary:
+            yield Mistake("target", "rsihr needs a binary response")
+        slots = len(rule.slots(arms))
+        units = "the number of arms" if slots == arms else "the sum of the ratio"
+        if isinstance(target, AdaptiveTarget) and (target.floor or 0) * arms > 1:
+            yield Mistake("target.floor", f"must be at most 1/{arms}, with {arms} arms")
+        if isinstance(rule.coin, MinimizationCoin) and (rule.coin.chance or 1) * slots < 1:
+            yield Mistake("coin.chance", f"must be at least 1/{slots}, or it would unbalance")
         if isinstance(target, RankedTarget) and len(target.proportions) != arms:
             yield Mistake("target.proportions", one_each)
-        if rule.run_in_length(arms) % arms:
-            yield Mistake("run_in", f"must be a multiple of the number of arms, {arms}")
-        if rule.period_centre != "weighted" and len(self.response.visits) < 2:
+        if rule.run_in_length(arms) % slots:
+            yield Mistake("run_in", f"must be a multiple of {units}, {slots}")
+        if rule.period_centre != "weighted" and len(self.outcome.visits) < 2:
             yield Mistake("period_centre", "has no effect unless the response has several visits")
 
     def _block_mistakes(self, rule: Rule, coin: BlocksCoin) -> Iterator[Mistake]:
         assert isinstance(rule.target, FixedTarget)
         for size in coin.sizes:
-            places = [size * share for share in rule.target.shares(len(self.arms))]
+            places = [size * share for share in rule.target.shares(len(self.open_arms))]
             if any(abs(count - round(count)) > 1e-9 or count < 0.5 for count in places):
                 message = f"a block of {size} cannot be split between the arms in the target ratio"
                 yield Mistake("coin.sizes", message)
@@ -146,5 +186,5 @@ class Design(Document):
         if isinstance(coin, StratifiedRandomCoin) and not names:
             yield Mistake("coin", "stratified_random needs a covariate with levels or cuts")
         count = math.prod(len(known[name].levels) for name in names if name in known)
-        if isinstance(coin, BlocksCoin) and count > limits.STRATA:
+        if isinstance(coin, BlocksCoin | BigStickCoin) and count > limits.STRATA:
             yield Mistake("coin.strata", f"make {count} strata; the limit is {limits.STRATA}")

@@ -24,7 +24,7 @@ from app.protocol.fields import (
 from app.protocol.patient_ids import PatientIds
 from app.protocol.rules import FixedTarget, Rule
 from app.protocol.time_zones import TimeZone
-from app.protocol.variables import Covariate, Value, read_covariates
+from app.protocol.variables import Covariate, Response, Value, read_covariates
 
 # In a pooled trial, the covariate of this name is the site that enrolled the patient.
 SITE = "site"
@@ -68,6 +68,10 @@ class Protocol(Design):
         2, description="A site's stock is low when some open arm has no more kits than this."
     )
 
+    closed_arms: list[Label] = optional(
+        [], "Set by amendment. They get no new patient.", max_length=limits.ARMS
+    )
+
     @model_validator(mode="before")
     @classmethod
     def _fill_site_levels(cls, data: Any) -> Any:
@@ -85,6 +89,8 @@ class Protocol(Design):
 
     @model_validator(mode="after")
     def _check_protocol(self) -> Self:
+        if not set(self.closed_arms) <= set(self.arms) or len(self.open_arms) < 2:
+            raise invalid("closed_arms", "must name arms of the trial, and leave two or more open")
         mistakes = repeats("sites", (site.id for site in self.sites))
         mistakes += repeats("eligibility", (criterion.id for criterion in self.eligibility))
         for field, rule in self.rules():
@@ -93,6 +99,15 @@ class Protocol(Design):
             mistakes += self._pooling_mistakes()
         refuse(mistakes)
         return self
+
+    @property
+    def open_arms(self) -> list[str]:
+        return [arm for arm in self.arms if arm not in self.closed_arms]
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether responses steer the target at any site."""
+        return any((site.rule or self.rule).is_adaptive for site in self.sites)
 
     @property
     def site_is_covariate(self) -> bool:
@@ -112,6 +127,12 @@ class Protocol(Design):
         site = self.site(site_id)
         return site.rule if site and site.rule else self.rule
 
+    def recorded_response(self, field: str) -> Response:
+        """The response, for reading a value that was sent as `field`."""
+        if self.response is None:
+            raise invalid(field, "cannot be recorded: this trial keeps no response")
+        return self.response
+
     def read_covariates(self, site_id: str, sent: Mapping[str, object]) -> dict[str, Value]:
         """The covariates of a patient at a site, as understood."""
         if not self.site_is_covariate:
@@ -124,25 +145,17 @@ class Protocol(Design):
     def aim(self, rule: Rule) -> object:
         """A rule's target, in a form that is the same for 1:1, 2:2 and no ratio."""
         target = rule.target
-        return target.shares(len(self.arms)) if isinstance(target, FixedTarget) else target
+        return target.shares(len(self.open_arms)) if isinstance(target, FixedTarget) else target
 
     def unacknowledged(self) -> list[Mistake]:
         """The predictable coins that keep this protocol from going live."""
         message = (
-            "is deterministic (as is any coin with p = 1), so whoever knows the history can "
-            "predict the next arm; to go live with it, set acknowledge_predictable to true"
+            "is deterministic (as is any coin with p or chance 1), so whoever knows the history "
+            "can predict the next arm; to go live with it, set acknowledge_predictable to true"
         )
         if self.rehearsal or self.acknowledge_predictable:
             return []
         return [Mistake(f"{at}.coin", message) for at, rule in self.rules() if rule.is_predictable]
-
-    def warnings(self) -> list[str]:
-        """What a draft may say, but its author may not have meant."""
-        return [str(mistake) for mistake in self.unacknowledged()] + [
-            f"{field} has another target than the trial's rule; a site's rule inherits nothing."
-            for field, rule in self.rules()
-            if self.aim(rule) != self.aim(self.rule)
-        ]
 
     def _fewest_levels(self, covariate: Covariate) -> int:
         # A pooled trial may open with one site, and add others by amendment.

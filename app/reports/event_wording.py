@@ -7,6 +7,7 @@ from app.audit.events import IMPORTED, MANUAL, EventType
 from app.audit.views import Happening
 from app.formats.numbers import shown
 from app.protocol.eligibility import yes_or_no
+from app.protocol.variables import Response
 
 OF_TRIALS = {
     EventType.TRIAL_CREATED: "Draft created",
@@ -46,6 +47,12 @@ OF_TRIALS = {
     EventType.WEBHOOK_REMOVED: "Webhook removed",
 }
 _UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
+
+
+def kinds_of(response: Response | None) -> dict[EventType, str]:
+    """The kinds of event that a trial with this response, or with none, can have."""
+    unused = () if response else (EventType.RESPONSE_RECORDED, EventType.RESPONSE_CORRECTED)
+    return {kind: title for kind, title in OF_TRIALS.items() if kind not in unused}
 
 
 def pairs(values: Mapping[str, Any]) -> str:

@@ -66,6 +66,8 @@ trials = Table(
     # Both are null until a restore. The second is the backup's time, until recovery is complete.
     Column("draw_series", Text),
     Column("recovering_since", Moment),
+    # JSON: the engine, and where amendments began stages and blocks.
+    Column("stages", Text, nullable=False, server_default="{}"),
     Column("locked_at", Moment),
 )
 
@@ -107,6 +109,7 @@ patients = Table(
     Column("covariates", JSON, nullable=False),
     Column("responses", JSON, nullable=False),
     Column("unblinded", Boolean, nullable=False),
+    Column("slot", Integer),  # As allocated, under keep_ratio
     # Each is null unless it applies. The answers at enrolment never change.
     Column("eligibility", JSON(none_as_null=True)),
     Column("unmet", JSON(none_as_null=True)),

@@ -75,19 +75,21 @@ class Rows(NamedTuple):
 RULE = {
     "coin": Choice(
         random={},
-        atkinson={},
+        atkinson={"power": NUMBER},
         deterministic={},
         bayes={"gamma": NUMBER},
         efron={"p": NUMBER},
-        minimization={"p": NUMBER, "weights": WEIGHTS},
+        minimization={"chance": NUMBER, "p": NUMBER, "weights": WEIGHTS},
         doubly_adaptive={"nu": NUMBER},
         stratified_random={"strata": STRATA},
         blocks={"sizes": NUMBERS, "strata": STRATA},
+        big_stick={"limit": NUMBER, "strata": STRATA},
     ),
     "target": Choice(
-        fixed={"ratio": NUMBERS},
-        ranked={"proportions": NUMBERS, "tolerance": NUMBER},
-        link={"scale": NUMBER},
+        fixed={"ratio": NUMBERS, "keep_ratio": FLAG},
+        ranked={"proportions": NUMBERS, "tolerance": NUMBER, "floor": NUMBER},
+        link={"scale": NUMBER, "floor": NUMBER},
+        rsihr={"floor": NUMBER},
     ),
     "run_in": NUMBER,
     "regularize": TEXT,
@@ -108,6 +110,7 @@ PROTOCOL = {
     "id": TEXT,
     "title": TEXT,
     "arms": LINES,
+    "control": TEXT,
     "covariates": Rows(
         Choice(
             continuous={**_RANGE, "cuts": NUMBERS, "centre": NUMBER},
@@ -115,13 +118,16 @@ PROTOCOL = {
         )
     ),
     "terms": TERMS,
-    "response": {
-        **_RANGE,
-        "better": TEXT,
-        "visits": LINES,
-        "correlation": Choice(ar1={"rho": NUMBER}, matrix={"matrix": MATRIX}),
-        "transform": Choice(log={"shift": NUMBER}, box_cox={"lambda": NUMBER, "shift": NUMBER}),
-    },
+    "response": Choice(
+        continuous={
+            **_RANGE,
+            "better": TEXT,
+            "visits": LINES,
+            "correlation": Choice(ar1={"rho": NUMBER}, matrix={"matrix": MATRIX}),
+            "transform": Choice(log={"shift": NUMBER}, box_cox={"lambda": NUMBER, "shift": NUMBER}),
+        },
+        binary={"name": TEXT, "levels": LINES, "better": TEXT},
+    ),
     "rule": RULE,
     "sites": Rows(SITE),
     "history": TEXT,
@@ -142,11 +148,15 @@ def read(form: Form, shape: Any, path: str = "") -> Any:
         found = [read(form, shape.shape, f"{path}[{i}]") or {} for i in rows(form, path)]
         return [row for row in found if row.keys() - {"expect"}] if shape.has_spares else found
     if isinstance(shape, Choice):
-        kind = form.get(f"{path}.type", "")
+        kind = form.get(f"{path}.type", "continuous" if path == "response" else "")
+        if kind == "minimization" and form.get(f"{path}.chance", "").strip():
+            form = {**form, f"{path}.p": ""}  # It is hidden, and belongs to another coin.
         return {"type": kind, **(read(form, shape.get(kind, {}), path) or {})} if kind else None
     if shape is RULE and not form.get(f"{path}.coin.type"):
         return None  # A site that follows the trial's rule.
     parts = {name: read(form, part, f"{path}.{name}".lstrip(".")) for name, part in shape.items()}
+    if shape is RULE and len(set(map(str, (parts["target"] or {}).get("ratio", [])))) < 2:
+        (parts["target"] or {}).pop("keep_ratio", None)  # An equal ratio needs no keeping.
     return {name: value for name, value in parts.items() if value is not None} or None
 
 
@@ -158,7 +168,10 @@ def write(document: Any, shape: Any, path: str = "") -> Iterator[tuple[str, str]
         for i, row in enumerate(document):
             yield from write(row, shape.shape, f"{path}[{i}]")
     else:
-        parts = {"type": TEXT, **shape[document["type"]]} if isinstance(shape, Choice) else shape
+        parts = shape
+        if isinstance(shape, Choice):  # A response leaves its type out if that is the usual one.
+            document = {"type": next(iter(shape)), **document}
+            parts = {"type": TEXT, **shape[document["type"]]}
         for name, part in parts.items():
             if document.get(name) is not None:
                 yield from write(document[name], part, f"{path}.{name}".lstrip("."))

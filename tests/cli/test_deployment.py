@@ -1,4 +1,4 @@
-"""What docs/deployment.md describes, on a server by URL."""
+"""What docs/guides/deployment.md describes, on a server by URL."""
 
 import json
 import re
@@ -11,6 +11,7 @@ from sqlalchemy.exc import ProgrammingError
 
 from app.storage.database import connect
 from tests.support.client import Api, ok, refused
+from tests.support.drug_trial import drug_trial
 from tests.support.histories import eventful
 from tests.support.pages import Visitor
 
@@ -32,9 +33,11 @@ def test_a_limited_role_runs_the_service_and_cannot_alter_the_record(
     assert installation.run("migrate", "--grant-to", role).returncode == 0
 
     installation.environment = {"EQUIPOISE_DATABASE_URL": as_service}
+    installation.environment["EQUIPOISE_OUTBOUND_HOSTS"] = "127.0.0.1"
     service = installation.serve()
     trial = eventful(installation.api(service).trial(), rng)
     assert ok(trial.call("monitor", "GET", "/verification"))["holds"]
+    drug_trial(trial.api)
     link = service.expect(r"/invitation/\S+")[0]
     assert (
         Visitor(service.address).submit(link, PASSWORD, name="Office", login="office").url.path
@@ -51,6 +54,8 @@ def test_a_limited_role_runs_the_service_and_cannot_alter_the_record(
         "SET session_replication_role = replica",
         "UPDATE patients SET arm = 'A'",
         "DELETE FROM trials",
+        "UPDATE kits SET arm = 'A'",
+        "DELETE FROM patient_aliases",
     ):
         with (
             engine.connect() as db,

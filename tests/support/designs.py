@@ -1,5 +1,7 @@
 """Designs, rules and synthetic patients."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from app.engine.model import Model
@@ -12,6 +14,7 @@ STAGE = {"name": "stage", "type": "categorical", "levels": ["I", "II", "III"]}
 SCORE = {"name": "score", "better": "lower"}
 CONSENT = {"id": "consent", "text": "Has consent been given?", "expect": True}
 VISITS = {**SCORE, "visits": ["m1", "m2", "m3"], "correlation": {"type": "ar1", "rho": 0.5}}
+DEATH = {"name": "death", "type": "binary", "levels": ["alive", "dead"], "better": "lower"}
 
 COINS = [
     {"type": "deterministic"},
@@ -45,6 +48,22 @@ def every_rule(arms):
         coin = {"type": "blocks", "sizes": [unit, 2 * unit]}
         rules[f"blocks-{name}"] = {"coin": coin, "target": targets(arms)[name]}
     return rules
+
+
+def later_rules(arms):
+    """The settings that came with engine 2, by name."""
+    kept = {**targets(arms)["ratio"], "keep_ratio": True}
+    chance = {"type": "minimization", "chance": 0.8}
+    stick = {"type": "big_stick", "limit": 2, "strata": ["stage"]}
+    return {
+        "atkinson-kept": {"coin": {"type": "atkinson"}, "target": kept},
+        "chance-kept": {"coin": chance, "target": kept},
+        "big_stick-kept": {"coin": stick, "target": kept},
+        "power-floor": {
+            "coin": {"type": "atkinson", "power": 2},
+            "target": {**targets(arms)["link"], "floor": 0.2},
+        },
+    }
 
 
 def design(arms=2, **fields):
@@ -84,7 +103,7 @@ def stepwise(spec, rule, history):
         for visit in reversed(subject.responses):
             known[visit] = subject.responses[visit]
             randomizer.add_response(
-                Subject(subject.covariates, subject.arm, subject.draw, known),
+                replace(subject, responses=known),
                 visit,
                 in_current_cohort=position // size == len(history) // size,
             )

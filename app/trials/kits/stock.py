@@ -98,7 +98,7 @@ class Shelf:
 
     def shortage(self, less_one_of: str | None = None) -> Shortage:
         protocol = self.trial.protocol
-        fewest = min(self.counts.get(arm, 0) - (arm == less_one_of) for arm in protocol.arms)
+        fewest = min(self.counts.get(arm, 0) - (arm == less_one_of) for arm in protocol.open_arms)
         if fewest <= 0:
             return Shortage.OUT
         return Shortage.LOW if fewest <= protocol.low_stock else Shortage.NONE

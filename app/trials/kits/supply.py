@@ -164,7 +164,7 @@ def _withdrawn_batches(trial: Trial) -> set[str]:
 
 
 def _wanted(trial: Trial, request: Quantities) -> dict[str, int]:
-    wanted = dict.fromkeys(trial.protocol.arms, request.per_arm)
+    wanted = dict.fromkeys(trial.protocol.open_arms, request.per_arm)
     for name, count in request.counts.items():
         wanted[read_label(f"counts.{shorten(name)}", name, trial.protocol.arms)] = count
     if not 0 < sum(wanted.values()) <= MOST_KITS:

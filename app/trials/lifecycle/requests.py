@@ -1,9 +1,9 @@
 """The bodies that change a trial's status or protocol."""
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from app.api.requests import example
 from app.protocol import limits
@@ -19,6 +19,7 @@ from app.protocol.fields import (
     invalid,
     refuse,
     repeats,
+    whole_number_as_text,
 )
 from app.protocol.patient_ids import PatientIds
 from app.protocol.protocol import Capacity, Protocol, Site
@@ -56,6 +57,13 @@ class SiteChange(Document):
     rule: Rule | None = None
 
 
+_INSTEAD = {
+    "arms": "cannot be amended as a whole; use add_arms or close_arms",
+    "closed_arms": "cannot be amended as a whole; use close_arms, or add_arms to reopen one",
+    "covariates": "cannot be amended, except by add_levels",
+}
+
+
 class Amendment(Document):
     model_config = example(
         add_sites=[{"id": "centre-3", "capacity": 60}],
@@ -67,6 +75,16 @@ class Amendment(Document):
     sites: list[SiteChange] = Field(default=[], max_length=limits.SITES)
     rule: Rule | None = Field(default=None, description="Replaces the trial's whole rule.")
     acknowledge_predictable: Flag | None = None
+    close_arms: list[Label] = Field(default=[], max_length=limits.ARMS)
+    add_arms: list[Label] = Field(
+        default=[], max_length=limits.ARMS, description="New arms, or closed ones to reopen."
+    )
+    add_levels: dict[Label, Annotated[list[Label], Field(min_length=1)]] = Field(
+        default={}, max_length=limits.COVARIATES, description="By categorical covariate."
+    )
+    engine: Annotated[Literal["1", "2"], BeforeValidator(whole_number_as_text)] | None = Field(
+        default=None, description="Adopts a later engine, for allocations from now on."
+    )
     capacity: Capacity | None = Field(default=None, description="The trial's. Null removes it.")
     eligibility: list[Criterion] | None = Field(
         default=None, max_length=MOST_QUESTIONS, description="Replaces all the questions."
@@ -88,17 +106,15 @@ class Amendment(Document):
     def _refuse_frozen_parts(cls, data: Any) -> Any:
         frozen = Protocol.model_fields.keys() - cls.model_fields.keys()
         sent = [name for name in data if name in frozen] if isinstance(data, dict) else []
-        refuse(
-            Mistake(
-                name, "cannot be amended; only sites, capacities, rules, eligibility and ids can"
-            )
-            for name in sent
-        )
+        refuse(Mistake(name, _INSTEAD.get(name, "cannot be amended")) for name in sent)
         return data
 
     @model_validator(mode="after")
     def _check_content(self) -> Self:
-        if not (self.add_sites or self.sites or self.rule or self.conduct):
+        if not self.conduct and not any(
+            value for name, value in self if name not in ("reason", "acknowledge_predictable")
+        ):
             raise invalid("sites", "is required, unless something else is amended")
+        refuse(repeats("add_arms", [*self.close_arms, *self.add_arms]))
         refuse(repeats("sites", [s.id for s in self.sites] + [s.id for s in self.add_sites]))
         return self

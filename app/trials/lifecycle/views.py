@@ -12,6 +12,7 @@ from app.protocol.patient_ids import PatientIds
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
 from app.protocol.variables import Covariate, Response
+from app.simulation.warnings import warnings
 from app.trials import sites
 from app.trials.trial import Trial
 
@@ -56,6 +57,7 @@ class TrialList(BaseModel):
 class ProtocolVersion(BaseModel):
     version: int
     at: datetime
+    engine: str
     by: str
     reason: str | None
     protocol: Protocol
@@ -81,8 +83,9 @@ class ProtocolOutline(BaseModel):
     """What a site needs in order to enrol. The rule, which would help it to guess, is left out."""
 
     arms: list[str]
+    closed_arms: list[str] = optional([])
     covariates: list[Covariate]
-    response: Response
+    response: Response | None = optional()
     eligibility: list[Criterion] = optional([])
     patient_ids: PatientIds = optional(PatientIds())
     kits: bool = optional(False)
@@ -94,6 +97,7 @@ class ProtocolOutline(BaseModel):
         ]
         return cls(
             arms=protocol.arms,
+            closed_arms=protocol.closed_arms,
             covariates=asked,
             response=protocol.response,
             eligibility=protocol.eligibility,
@@ -105,6 +109,7 @@ class ProtocolOutline(BaseModel):
 class TrialView(TrialSummary):
     protocol: Protocol | ProtocolOutline
     sites: list[SiteProgress]
+    engine: str = Field(description="The version of the allocation arithmetic that it runs on.")
     warnings: list[str] = Field(description="What is allowed, but may not be what was meant.")
 
     @property
@@ -141,5 +146,6 @@ class TrialView(TrialSummary):
                 for site in protocol.sites
                 if not is_local or site.id == caller.site
             ],
-            warnings=[] if is_outlined else protocol.warnings(),
+            warnings=[] if is_outlined else warnings(protocol, trial.stages.engine),
+            engine=str(trial.stages.engine),
         )

@@ -92,15 +92,15 @@ def _correct_covariates(
 def _correct_response(
     trial: Trial, caller: Caller, patient: Patient, sent: CorrectedResponse, request: Correction
 ) -> Patient:
-    response = trial.protocol.response
+    response = trial.protocol.recorded_response("response")
     visit = response.read_visit("response.visit", sent.visit)
     marks = {}
     try:
-        after = None if sent.value is None else response.read("response.value", sent.value)
+        after = None if sent.value is None else response.read_value("response.value", sent.value)
     except InvalidInput:
         if not request.outside_range:
             raise
-        after = eligibility.without_limits(response).read("response.value", sent.value)
+        after = eligibility.without_limits(response).read_value("response.value", sent.value)
         marks = {"outside_range": True}
     responses = dict(patient.responses)
     before = responses.pop(visit or "", None)

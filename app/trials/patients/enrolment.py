@@ -8,7 +8,8 @@ refused or interrupted uses none.
 from datetime import UTC, datetime, timedelta
 
 from app.access.roles import Caller
-from app.audit.events import MANUAL
+from app.audit import chain
+from app.audit.events import MANUAL, EventType
 from app.engine.draw import draw
 from app.protocol.fields import invalid
 from app.protocol.status import Status
@@ -44,7 +45,7 @@ def enrol(
         u = draw(seed, trial.id, site_id, candidate.sequence, trial.draw_series)
         decision = randomizer.decide(candidate.covariates, u)
         kit = shelf.take(store, decision.arm) if shelf else None
-        patient = candidate.admit(store, caller, randomizer, vars(decision), kit=kit)
+        patient = candidate.admit(store, caller, randomizer, decision.recorded, kit=kit)
         return Allocated.of(trial, patient), True
 
 
@@ -86,6 +87,8 @@ def record_manual(
                 )
             return Allocated.of(trial, earlier), False
         candidate.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
+        if arm in trial.protocol.closed_arms:
+            _refuse_unless_open_then(trial, arm, request.allocated_at)
 
         randomizer = candidate.randomizer()
         kit = stock.for_manual_allocation(store, trial, candidate.shelf(), arm, request.kit)
@@ -114,3 +117,10 @@ def _checked_time(trial: Trial, moment: datetime | None) -> Trial:
     if moment < trial.activated_at - _CLOCK_SLACK:
         raise invalid("allocated_at", "must not be before the trial was activated")
     return trial
+
+
+def _refuse_unless_open_then(trial: Trial, arm: str, moment: datetime | None) -> None:
+    amendments = chain.read(trial.db, trial.id, types=[EventType.PROTOCOL_AMENDED])
+    earlier = [event.content for event in amendments if moment is None or event.at <= moment]
+    if earlier and arm in earlier[-1]["data"]["protocol"].get("closed_arms", []):
+        raise invalid("arm", "is closed; if it was given before it closed, state allocated_at")

@@ -84,10 +84,15 @@ def read(trial: Trial, site_id: str, patient_id: str) -> EnrolmentState:
     wanted = {"chain": trial.id, "trial": trial.id, "site": site_id, "patient": fold(patient_id)}
     query = _read(trial.protocol.capacity is not None, trial.protocol.patient_ids.unique == "trial")
     row = trial.db.execute(query, wanted | cached_statistics.identity(trial, site_id)).one()
-    holder, is_used, in_all, saved, number, last_hash, now, *site = row
+    holder, is_used, in_all, saved, number, last_hash, now, engine, *site = row
     state = SiteState(*site) if site[0] else SiteState()
     return EnrolmentState(
-        holder is not None, is_used, in_all, saved, chain.Head(number, last_hash, now), state
+        holder is not None,
+        is_used,
+        in_all,
+        saved,
+        chain.Head(number, last_hash, now, engine),
+        state,
     )
 
 

@@ -71,8 +71,9 @@ class Patient:
     stratum: dict[str, str] | None
     status: str
     covariates: dict[str, Value]
-    responses: dict[str, float]
+    responses: dict[str, Value]
     unblinded: bool
+    slot: int | None = None
     eligibility: dict[str, bool] | None = None
     unmet: list[str] | None = None
     kits: list[str] | None = None
@@ -99,7 +100,16 @@ class Patient:
 
     @property
     def subject(self) -> Subject:
-        return Subject(self.covariates, self.arm, self.draw, self.responses)
+        return Subject(
+            self.covariates,
+            self.arm,
+            self.draw,
+            self.responses,
+            self.slot,
+            self.protocol_version,
+            self.randomized_covariates,
+            is_void=self.status == PatientStatus.VOID,
+        )
 
     def refuse_if_void(self) -> None:
         if self.status == PatientStatus.VOID:

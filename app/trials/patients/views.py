@@ -129,7 +129,7 @@ class Revealed(BaseModel):
 
 class VisitValue(BaseModel):
     visit: str | None
-    value: float
+    value: Value = Field(description="A number or, for a binary response, a level.")
 
 
 class RecordedResponse(VisitValue):
@@ -195,6 +195,7 @@ class Allocation(Conduct):
         description="`coin`, `run_in`, `regularized`, `not_estimable`, `manual` or `imported`."
     )
     stratum: dict[str, str] | None
+    slot: int | None = optional(None, "Under keep_ratio, the slot that was drawn, from 0.")
     code: str | None
     receipt: str
     allocated_at: datetime

@@ -9,7 +9,9 @@ from app.access.roles import Caller
 from app.formats.documents import parse_document
 from app.protocol.fields import InvalidInput, invalid
 from app.protocol.protocol import Protocol
+from app.protocol.stages import LATEST_ENGINE
 from app.protocol.status import Status
+from app.simulation.warnings import warnings
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.examples import PROTOCOLS
 from app.trials.lifecycle.views import TrialView
@@ -74,7 +76,7 @@ def _fill(page: Page, protocol: Protocol) -> None:
     document = stored(protocol)
     if protocol.site_is_covariate:  # Left out, its levels follow the sites as they are edited.
         next(c for c in document["covariates"] if c["name"] == "site").pop("levels")
-    page.form = dict(protocol_form.write(document, protocol_form.PROTOCOL))
+    page.form = {"response.type": "", **dict(protocol_form.write(document, protocol_form.PROTOCOL))}
 
 
 def _submit(page: Page, caller: Caller, view: TrialView | None) -> Response:
@@ -90,7 +92,6 @@ def _submit(page: Page, caller: Caller, view: TrialView | None) -> Response:
         return _editor(page, view, None)
 
     document = protocol_form.read(page.form, protocol_form.PROTOCOL) or {}
-    document.setdefault("response", {})
     protocol = None
     with page.attempt(document):
         protocol = Protocol.model_validate(document)
@@ -112,4 +113,11 @@ def _editor(
         except ValueError:
             valid = None  # A form that is still being filled in is not explained yet.
     rows = {name: protocol_form.rows(page.form, name) for name in ("covariates", "sites")}
-    return page.render("editor", trial=view, valid=valid, rows=rows, focus=focus)
+    return page.render(
+        "editor",
+        trial=view,
+        valid=valid,
+        rows=rows,
+        focus=focus,
+        warnings=warnings(valid, LATEST_ENGINE) if valid else [],
+    )

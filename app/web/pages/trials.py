@@ -45,22 +45,23 @@ def overview(trial: str, caller: Anyone, page: ThePage) -> Response:
 def activate(trial: str, caller: Admin, page: ThePage) -> Response:
     question = Question(
         "Activate the trial",
-        "The protocol is frozen, a secret seed is made, and sites can start to enrol. Arms, "
-        "covariates and the response cannot change afterwards.",
+        "The protocol is frozen, a secret seed is made, and sites can start to enrol. Afterwards "
+        "an amendment can close or add an arm, but what is recorded of each patient is fixed.",
         "Activate",
     )
 
     def act(reason: str) -> None:
         lifecycle.activate(page.store, caller, trial, Activation(reason=reason))
 
-    return ask(page, question, f"/trials/{trial}", act, trial=page.trial())
+    view = page.trial()
+    return ask(page, question, f"/trials/{trial}", act, trial=view, warnings=view.warnings)
 
 
 @router.api_route(f"{TRIAL}/recovery", methods=["GET", "POST"])
 def complete_recovery(trial: str, caller: Admin, page: ThePage) -> Response:
     question = Question(
         "Record that recovery is complete",
-        "Do this once every site has confirmed that the allocations, responses and other changes "
+        "Do this once every site has confirmed that the allocations and other changes "
         "that it made after the backup have been entered again. The warning then ends. A paused "
         "trial stays paused until you resume it.",
         "Recovery is complete",
@@ -132,7 +133,7 @@ def change_site_status(
 
 
 def _question(change: Change, what: str) -> Question:
-    goes_on = "Responses, corrections and emergency unblinding go on."
+    goes_on = "Patients' records can still be updated, and emergency unblinding goes on."
     explanations = {
         "pause": f"Enrolment stops until you resume it. {goes_on}",
         "resume": "Enrolment starts again.",

@@ -201,3 +201,19 @@ def test_replay_and_the_database_refuse_a_wrong_kit(trial, store):
             change(columns, kit)
     change("site_id = 'south'", other)
     assert "stored kits disagree" in trial.verdict()["failure"]["message"]
+
+
+def test_only_open_arms_need_stock_and_a_closed_arm_still_gets_further_kits(api):
+    trial = api.trial(arms=[*ARMS, "third"], blinding="blinded", kits=True)
+    arm_of = trial.stock_up(2)
+    arm = arm_of[ok(trial.enrol("P1", PATIENT), 201)["kit"]]
+    ok(trial.as_admin("POST", "/amendments", {"close_arms": [arm], **WHY}), 201)
+    assert arm_of[ok(trial.act("P1", "kits", **WHY), 201)["kit"]] == arm
+    ok(trial.enrol("P2", PATIENT), 201)
+    assert arm not in trial.stock_up(1).values()
+
+    ok(trial.as_admin("POST", "/amendments", {"add_arms": ["fourth"], **WHY}), 201)
+    refused(trial.enrol("P3", PATIENT), 409, "out-of-stock")
+    trial.stock_up(0, counts={"fourth": 1})
+    ok(trial.enrol("P3", PATIENT), 201)
+    assert trial.verdict()["holds"]

@@ -1,7 +1,6 @@
-import json
-
 import pytest
 
+from app.audit.events import format_of
 from app.engine.draw import draw
 from tests.support import designs
 from tests.support.bundles import tables_of
@@ -36,7 +35,7 @@ def test_a_wrong_or_missing_answer_names_its_question_and_uses_no_draw(api):
     (event,) = trial.events("patient_allocated")
     assert event["data"]["eligibility"] == {"consent": True, "pregnant": False}
     assert event["data"]["draw"] == draw(bytes.fromhex(SEED), trial.id, "north", 1)
-    assert json.loads(event["body"])["format"] == 2
+    assert format_of(event["type"], "1", event["data"]) == 2
 
 
 def test_an_amendment_holds_for_new_patients_and_not_for_a_retry(api):
@@ -81,7 +80,7 @@ def test_a_trial_that_uses_none_of_this_shows_none_of_it(api):
     seen = "".join(reply.text for reply in shown) + str(trial.allocations()) + str(events)
     for word in ("eligib", "kit", "stock", "patient_ids", "time_zone", "_local", "lock", "place"):
         assert word not in seen
-    assert {json.loads(event["body"])["format"] for event in events} == {1}
+    assert {format_of(event["type"], "1", event["data"]) for event in events} == {1}
 
 
 @pytest.mark.parametrize(
