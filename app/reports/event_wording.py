@@ -79,10 +79,10 @@ def in_words(event: Happening) -> str:
             detail = _answers(data)
         case EventType.PATIENT_TRANSFERRED:
             detail = f"to {data['to_site']}" + (f", as {data['after']}" if "after" in data else "")
+        case EventType.KIT_GIVEN if data["replaces"]:
+            title, detail = "Kit replaced", f"{data['replaces']} → {data['kit']}"
         case EventType.KIT_GIVEN | EventType.KIT_DAMAGED:
-            detail = data["kit"] + (
-                f", replacing {data['replaces']}" if data.get("replaces") else ""
-            )
+            detail = data["kit"]
         case EventType.KITS_ADDED | EventType.KITS_SENT | EventType.KITS_RECEIVED:
             shipment = f" in shipment {data['shipment']}" if "shipment" in data else ""
             detail = f"{data['count']:,}{shipment}"

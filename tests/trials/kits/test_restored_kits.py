@@ -1,3 +1,5 @@
+import pytest
+
 from app.storage import backups
 from app.storage.database import reach_database
 from app.storage.settings import Outbound, Settings
@@ -8,6 +10,7 @@ from tests.support.drug_trial import PATIENT, WHY, drug_trial
 from tests.support.serving import serving
 
 
+@pytest.mark.long
 def test_a_drug_trial_goes_on_after_a_restore(new_database, tmp_path):
     first, second = (
         Settings(tmp_path / name, new_database(), outbound=Outbound("127.0.0.1")) for name in "ab"
