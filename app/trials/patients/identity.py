@@ -83,12 +83,12 @@ def likely_duplicates(
 
     warnings, is_elsewhere = [], False
     for patient in (patient for patient in found if patient.status != PatientStatus.VOID):
-        is_same = any(
+        is_same = bool(names) and any(
             all(values[name] == covariates[name] for name in names)
             for values in (patient.covariates, patient.randomized_covariates)
         )
         if patient.current_site == site_id:
-            same = " and the same values" * (is_same and bool(names))
+            same = " and the same values" * is_same
             warnings.append(
                 f"This may be a duplicate: patient '{patient.current_id}' here has a like id{same}."
             )
