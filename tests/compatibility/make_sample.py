@@ -14,6 +14,7 @@ from app.storage.settings import Settings
 from app.storage.store import open_store
 from tests.support import designs, jobs
 from tests.support.client import ok
+from tests.support.drug_trial import WHY, drug_trial
 from tests.support.histories import eventful
 from tests.support.pages import Visitor
 from tests.support.processes import ROOT, Installation
@@ -26,7 +27,23 @@ _ADAPTIVE = {
 }
 
 
+def platform_trial(api, rng):
+    """A yes/no response and a kept ratio, with an arm added and another closed."""
+    kept = {"type": "fixed", "ratio": [2, 1], "keep_ratio": True}
+    rule = {"coin": {"type": "minimization", "chance": 0.8}, "target": kept}
+    trial = api.trial(id="platform", response=designs.DEATH, rule=rule, history="pooled")
+    added = {"add_arms": ["C"], "rule": {**rule, "target": {**kept, "ratio": [2, 2, 1]}}}
+    for stage, change in enumerate([None, added, {"close_arms": ["B"]}]):
+        if change:
+            ok(trial.as_admin("POST", "/amendments", {**change, **WHY}), 201)
+        for i in range(8):
+            ok(trial.enrol(f"P{stage}{i}", designs.patient(rng)), 201)
+            ok(trial.respond(f"P{stage}{i}", str(rng.choice(designs.DEATH["levels"]))), 201)
+    return trial
+
+
 def make(installation, folder):
+    installation.environment["EQUIPOISE_OUTBOUND_HOSTS"] = "127.0.0.1"
     service = installation.serve()
     api, rng = installation.api(service), np.random.default_rng(1)
     link = service.expect(r"(/invitations?/\S+)")[1]
@@ -43,10 +60,11 @@ def make(installation, folder):
 
     folder.mkdir(parents=True)
     facts = {"admin": api.admin, "password": PASSWORD, "job": job, "trials": {}}
-    for trial in (running, closed):
+    for trial in (running, closed, platform_trial(api, rng), drug_trial(api)):
         (folder / f"{trial.id}-audit.zip").write_bytes(trial.download("audit.zip"))
         made = [[a["patient_id"], a["arm"], a["receipt"]] for a in trial.allocations()]
-        facts["trials"][trial.id] = {"site_token": trial.token("site"), "allocations": made}
+        stored = {"site_token": trial.token("site"), "allocations": made, "answers": trial.answers}
+        facts["trials"][trial.id] = stored
     assert installation.run("backup", folder / "backup.zip").returncode == 0
     (folder / "facts.json").write_text(json.dumps(facts, indent=1) + "\n")
 

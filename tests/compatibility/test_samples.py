@@ -14,7 +14,8 @@ pytestmark = pytest.mark.parametrize("sample", sorted(SAMPLES.iterdir()), ids=la
 
 
 def test_its_bundles_verify(sample):
-    assert [verify_bundle(path).holds for path in sample.glob("*-audit.zip")] == [True, True]
+    for name in json.loads((sample / "facts.json").read_text())["trials"]:
+        assert verify_bundle(sample / f"{name}-audit.zip").holds, name
 
 
 def test_its_backup_migrates_verifies_and_goes_on_enrolling(sample, installation, rng):
@@ -28,6 +29,7 @@ def test_its_backup_migrates_verifies_and_goes_on_enrolling(sample, installation
         made = [[a["patient_id"], a["arm"], a["receipt"]] for a in trial.allocations()]
         assert made == stored["allocations"]
         patient = {"patient_id": "Later", "covariates": designs.patient(rng)}
+        patient |= {"eligibility": stored["answers"]} if stored.get("answers") else {}
         path = f"{trial.path}/sites/north/patients"
         ok(api.call("POST", path, stored["site_token"], patient), 409 if name == "closed" else 201)
         assert ok(trial.call("statistician", "GET", "/verification"))["holds"]
