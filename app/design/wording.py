@@ -83,6 +83,8 @@ def power_caption(result: DesignResult) -> str:
         f"Power of the 5% t test of {' / '.join(first.power)} against the control, for {stated} "
         f"in the order of the arms, with all {first.n:,} patients as one history."
     )
+    if errors := [power.se for each in result.power for power in each.power.values() if power.se]:
+        text += f" The simulation's standard error is up to {100 * max(errors):.1f} points."
     if any(each.type_i_error for each in result.power):
         drift = (
             f"{truth.drift:g}"

@@ -12,6 +12,20 @@ NO_BROWSER = (
     ".venv/bin/playwright install chromium), or set EQUIPOISE_TEST_BROWSER to its path."
 )
 DESKTOP, PHONE = {"width": 1200, "height": 760}, {"width": 375, "height": 700}
+# Emulating a GPU, and drawing a toolbar that nobody sees, cost nearly as much as the pages do.
+# This list of features replaces Playwright's, so it repeats those that bear on these tests.
+_UNWANTED = """
+    InitialWebUI PreloadTopChromeWebUI WebUIReloadButton
+    WebUIOmniboxPopup WebUIOmniboxAimPopup WebUIOmniboxFullPopup
+    AimEnabled AvoidUnnecessaryBeforeUnloadCheckSync DestroyProfileOnBrowserClose
+    HttpsFirstBalancedModeAutoEnable HttpsUpgrades LensOverlay MediaRouter
+    NetworkTimeServiceQuerying OptimizationHints PaintHolding PreconnectToSearch
+"""
+_LEAN = [
+    "--disable-gpu",
+    "--disable-software-rasterizer",
+    "--disable-features=" + ",".join(_UNWANTED.split()),
+]
 
 
 def launch(playwright):
@@ -19,7 +33,7 @@ def launch(playwright):
     places = [os.environ.get("EQUIPOISE_TEST_BROWSER"), *map(shutil.which, names)]
     for place in [*places, playwright.chromium.executable_path]:
         if place and Path(place).exists():
-            return playwright.chromium.launch(executable_path=place)
+            return playwright.chromium.launch(executable_path=place, args=_LEAN)
     pytest.skip(NO_BROWSER)
 
 
