@@ -123,5 +123,5 @@ def sequence_table(timeline: Timeline, replicates: int, seed: int) -> Iterator[l
         *(f"r{i + 1}" for i in range(replicates)),
     ]
     for entry, row in zip(patients, drawn, strict=True):
-        who = [entry.allocation[name] for name in ("site", "patient_id", "sequence", "arm")]
+        who = [entry.site_id, entry.current_id, *map(entry.allocation.get, ("sequence", "arm"))]
         yield [f"{who[0]} #{who[1]}", *who, *(arms[arm] for arm in row.tolist())]

@@ -93,7 +93,7 @@ def download_design_pdf(trial: TrialId, job: JobId, caller: Designer, store: The
 def download_design_chart(
     trial: TrialId, job: JobId, caller: Designer, store: TheStore
 ) -> Response:
-    """Normalized loss against selection bias."""
+    """Normalized loss against predictability."""
     return _file(store, trial, job, "chart.svg")
 
 

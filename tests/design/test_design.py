@@ -21,6 +21,7 @@ from tests.support.tables import forms
 
 PILOT = (ROOT / "examples/parkinson-pilot.csv").read_bytes()
 OTHERS = ["gender", "age", "moca"]
+NOT_IN_THE_PAPER = {"big_stick", "blocks"}
 
 
 def prepare(content=PILOT, protocol=PARKINSON, **settings):
@@ -53,8 +54,9 @@ def test_the_synthetic_pilot_has_the_papers_correlations(paper):
 def test_the_study_reaches_the_papers_conclusions(paper):
     for each, bl in zip(paper.comparisons, (0.2356, 0.2223), strict=True):
         assert (each.rules[0].name, each.rules[0].bl) == ("atkinson", pytest.approx(bl, abs=0.008))
-        assert {s.name: s.dominated_by for s in each.rules if not s.admissible} == {
-            "minimization": ["atkinson"]
+        beaten = {s.name: set(s.dominated_by) - NOT_IN_THE_PAPER for s in each.rules}
+        assert {name: by for name, by in beaten.items() if by and name not in NOT_IN_THE_PAPER} == {
+            "minimization": {"atkinson"}
         }
     assert paper.recommended == {"centre-1": "random", "centre-2": "atkinson"}
     assert set(run.run(prepare()).recommended.values()) == {"atkinson"}

@@ -43,7 +43,21 @@ def record_manual(trial, name, at=None):
     ok(trial.at_site("POST", "/manual-allocations", {**body, "allocated_at": at}), 201)
 
 
-def test_a_run_in_that_an_amendment_came_too_late_for_is_not_reported(api, rng, method):
+def test_the_run_in_of_a_new_stage_is_reported_as_far_as_it_went(api, rng, method):
+    trial = api.trial()
+    trial.enrol_many(rng, 4)
+    amend(trial, rule=ADAPTIVE)
+    trial.enrol_many(rng, 2, prefix="Q")
+    assert [each["basis"] for each in trial.allocations()[4:]] == ["run_in", "run_in"]
+    words = method(trial)
+    assert "first 4 patients of a stage, took the coin's place for 2 allocations" in words
+    assert "arms equally" not in words
+
+
+def test_a_run_in_that_an_amendment_came_too_late_for_is_not_reported(
+    api, rng, method, monkeypatch
+):
+    monkeypatch.setattr("app.trials.lifecycle.service.LATEST_ENGINE", 1)  # It has no stages.
     trial = api.trial()
     trial.enrol_many(rng, 4)
     amend(trial, rule=ADAPTIVE)

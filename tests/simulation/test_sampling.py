@@ -57,7 +57,8 @@ def test_responses_follow_the_truth(rng):
         dropout=0.2,
     )
     x = np.repeat([[2.0], [2.0]], MANY, axis=1)
-    y = -Responses(truth, spec, rng).of(x)(np.ones(MANY, dtype=np.intp))  # Lower is better.
+    respond = Responses(truth, spec, rng, lambda: x).of(x, progress=0)
+    y = -respond(np.ones(MANY, dtype=np.intp))  # Lower is better.
     seen = ~np.isnan(y)
     assert seen.mean(axis=1) == pytest.approx([0.8, 0.64, 0.512], abs=0.005)
     assert (seen[:-1] >= seen[1:]).all()

@@ -26,7 +26,7 @@ def record(rng, patients, respond, delay=0, **fields):
     for i in range(patients):
         site, covariates = document["sites"][i % len(document["sites"])]["id"], designs.patient(rng)
         decision = trial_state.randomizer(site).decide(covariates, rng.random())
-        who = {"site": site, "sequence": i}
+        who = {"site": site, "patient_id": f"P{i}", "sequence": i}
         append(
             "patient_allocated",
             {**who, "covariates": covariates, "protocol_version": 1, **decision.recorded},
@@ -58,7 +58,7 @@ def records(rng, trials, patients, respond, **fields):
     def events(b):
         yield "trial_activated", {"protocol": document, "protocol_version": 1, "seed_hash": ""}
         for i, (x, draw, arm, values) in enumerate(steps):
-            who = {"site": "a", "sequence": i}
+            who = {"site": "a", "patient_id": f"P{i}", "sequence": i}
             covariates = {"age": x[0, b], "stage": designs.STAGE["levels"][int(x[1, b])]}
             made = {"arm": parsed.arms[arm[b]], "draw": draw[b], "protocol_version": 1}
             yield "patient_allocated", {**who, "covariates": covariates, **made}

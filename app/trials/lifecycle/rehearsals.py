@@ -1,4 +1,4 @@
-"""Makes a running practice copy of a trial, in which its maker holds every role."""
+"""Makes a running practice copy of a trial, in which its maker holds the working roles."""
 
 from itertools import count
 
