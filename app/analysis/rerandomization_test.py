@@ -15,6 +15,7 @@ from app.analysis.rerandomized_allocations import rerandomize_allocations, work
 from app.analysis.timeline import Timeline
 from app.api.problems import Conflict
 from app.api.requests import example
+from app.audit.conduct_columns import label
 from app.engine.arrays import TIE
 from app.formats.spreadsheets import Cell
 from app.protocol.fields import Document, invalid
@@ -124,4 +125,4 @@ def sequence_table(timeline: Timeline, replicates: int, seed: int) -> Iterator[l
     ]
     for entry, row in zip(patients, drawn, strict=True):
         who = [entry.site_id, entry.current_id, *map(entry.allocation.get, ("sequence", "arm"))]
-        yield [f"{who[0]} #{who[1]}", *who, *(arms[arm] for arm in row.tolist())]
+        yield [label(entry), *who, *(arms[arm] for arm in row.tolist())]
