@@ -33,7 +33,7 @@ lint: .venv/installed-lint ## Style, types and the direction of imports
 test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a git URL, and serve
 	$(BIN)/pytest --quiet -m long tests/packaging/test_installs.py
 
-test-faults: .venv/installed-test ## Races, 50 kills under load, and long generated runs
+test-faults: .venv/installed-test ## Races, 50 kills under load, long generated runs and whole journeys
 	$(PARALLEL) -m long tests --ignore tests/packaging/test_installs.py --ignore tests/analysis --ignore tests/simulation
 
 test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials

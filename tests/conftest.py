@@ -51,7 +51,10 @@ def store(data_dir):
 
 @pytest.fixture(scope="session")
 def application(store):
-    return create_app(store)
+    with pytest.MonkeyPatch.context() as patch:
+        # At a low priority, the other tests would starve the reports.
+        patch.setattr("app.reports.pool.NICENESS", 0)
+        yield create_app(store)
 
 
 @pytest.fixture(scope="session")

@@ -26,7 +26,11 @@ def estimates(data: Data, arms: Sequence[str], pairs: Sequence[Pair], level: flo
         else _Risks(pair.concurrent(data), arms, level)
         for stages, pair in {pair.stages: pair for pair in pairs}.items()
     }
-    notes = [note for fit in (whole, *fits.values()) for note in fit.notes]
+    notes = list(whole.notes)
+    for stages, fit in fits.items():
+        if fit is not whole:
+            which = f"stage{'s' * (len(stages) > 1)} {', '.join(str(each + 1) for each in stages)}"
+            notes += [f"For comparisons within {which}: {n[0].lower()}{n[1:]}" for n in fit.notes]
     return Estimates(
         patients=len(data.arm),
         responses=len(data.arm),
@@ -43,7 +47,7 @@ def estimates(data: Data, arms: Sequence[str], pairs: Sequence[Pair], level: flo
         odds_ratios=[
             fits[p.stages].ratio(p, logit, lambda risk: 1 / (risk * (1 - risk))) for p in pairs
         ],
-        notes=list(dict.fromkeys(notes)),
+        notes=notes,
     )
 
 

@@ -95,7 +95,8 @@ class KitState:
             is_new = len(keys) == data["count"] == keys.total() and not keys.keys() & self.by_key
             require(is_new, "it lists a kit twice")
             require(
-                {entry["arm"] for entry in data["kits"]} <= set(protocol.arms)
+                {entry["arm"] for entry in data["kits"]}
+                <= {*protocol.arms, *data.get("new_arms", ())}
                 and all(map(protocol.site, {entry["site"] for entry in data["kits"]} - {None})),
                 "a kit's arm or site is not in the protocol",
             )

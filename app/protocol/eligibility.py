@@ -5,7 +5,16 @@ from typing import TypeVar
 
 from pydantic import BaseModel, Field
 
-from app.protocol.fields import Document, Flag, Identifier, Mistake, Text, refuse, shorten
+from app.protocol.fields import (
+    Document,
+    Flag,
+    Identifier,
+    InvalidInput,
+    Mistake,
+    Text,
+    refuse,
+    shorten,
+)
 from app.protocol.variables import Continuous, Covariate, Value, read_covariates
 
 MOST_QUESTIONS = 100
@@ -90,15 +99,17 @@ def read_corrected(
 ) -> dict[str, Value]:
     """A patient's covariates after a correction. A value that is kept is not judged again."""
     merged = {**current, **sent}
-    if not outside_range:
-        kept = [c for c in covariates if c.name in outside_limits([c], current)]
-        freed = {c.name for c in kept if _is_same(merged[c.name], current[c.name])}
-        return read_covariates(
-            [without_limits(c) if c.name in freed else c for c in covariates], merged
-        )
-    return read_covariates(
+    values = read_covariates(
         [without_limits(c) if isinstance(c, Continuous) else c for c in covariates], merged
     )
+    changed = [c for c in covariates if values[c.name] != current[c.name]]
+    try:
+        if not outside_range:
+            read_covariates(changed, {c.name: values[c.name] for c in changed})
+    except InvalidInput as error:
+        advice = "; if this is the true value, confirm that it is outside the range (outside_range)"
+        refuse(Mistake(each.field, each.message + advice) for each in error.mistakes)
+    return values
 
 
 def grounds(
@@ -107,13 +118,6 @@ def grounds(
     """Why a randomized patient is flagged as ineligible. For most, it is empty."""
     limits = [f"covariates.{name}" for name in outside_limits(covariates, values)]
     return limits + [f"eligibility.{name}" for name in unmet]
-
-
-def _is_same(sent: object, value: Value) -> bool:
-    try:
-        return isinstance(sent, str | int | float) and float(sent) == value
-    except (ValueError, OverflowError):
-        return False
 
 
 def _unknown(expected: Mapping[str, bool], sent: Mapping[str, object]) -> list[Mistake]:

@@ -86,6 +86,10 @@ def in_words(event: Happening) -> str:
         case EventType.KITS_ADDED | EventType.KITS_SENT | EventType.KITS_RECEIVED:
             shipment = f" in shipment {data['shipment']}" if "shipment" in data else ""
             detail = f"{data['count']:,}{shipment}"
+        case EventType.KITS_WITHDRAWN if "codes" in data:  # A blinded reader gets no number.
+            detail = f"{len(data['codes']):,}" + (
+                f" of batch {data['batch']}" if data["batch"] else ""
+            )
         case EventType.WEBHOOK_ADDED:
             detail = data["host"]
         case _ if "before" in data:

@@ -17,6 +17,7 @@ from app.storage.store import snapshot
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+NICENESS = 19
 _PROCESSES = 2
 _MOST_WAITING = 16
 
@@ -45,7 +46,7 @@ class ReportPool:
         if self._waiting >= _MOST_WAITING:
             raise Busy(headers={"Retry-After": "30"})
         self._waiting += 1
-        pool = self._pool = self._pool or children.Pool(_PROCESSES, niceness=19)
+        pool = self._pool = self._pool or children.Pool(_PROCESSES, niceness=NICENESS)
         try:
             result: Result = await asyncio.wrap_future(
                 pool.submit(_do, self._url, work, args, kwargs)

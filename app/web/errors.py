@@ -50,4 +50,5 @@ class FormErrors:
         ]
         for shown in mine:
             shown.label, shown.anchor = label, anchor(name)
+            shown.message = shown.message.removesuffix(f": {label}")  # A question is its own label.
         return [shown.message[0].upper() + shown.message[1:] for shown in mine]

@@ -38,7 +38,7 @@ _NOTICES = {
     "signed-out": "You have signed out.",
     "lapsed": "You had been signed out, so nothing was saved. Sign in and try again.",
     "password": "Your password is set.",
-    "rehearsal": "This is a rehearsal copy. You can act as its sites and its statistician, so try anything.",
+    "rehearsal": "This is a rehearsal copy. You hold its working roles, so try anything.",
     "shipped": "The shipment is recorded. Download its packing list below.",
     "transferred": "The patient is now in the other site's care, and no longer listed here.",
     "resent": "It will be tried again in a moment.",

@@ -156,3 +156,17 @@ def test_the_covariates_can_be_taken_as_randomized(rng):
     expected = analysed([member("north", *row) for row in rows]).pooled
     assert analysed(corrected, covariates="randomized").pooled == expected
     assert analysed(corrected).pooled != expected
+
+
+def test_a_note_on_some_stages_names_them(rng):
+    before, after = (Protocol(**protocol(arms=list(arms))) for arms in ("AB", "ABC"))
+    stages = TrialStages().amended(before, after, 2, 2).whole
+    rows = [(1, "AB"[i % 2], i % 3 == 0) for i in range(20)]
+    rows += [(2, "ABC"[i % 3], i % 3 > 0 and i % 2 == 0) for i in range(30)]
+    members = [
+        member("north", rng.normal(66, 9), arm, {"": designs.DEATH["levels"][died]}, version)
+        for version, arm, died in rows
+    ]
+    notes = analysed(members, stages, arms=list("ABC"), response=designs.DEATH).pooled.notes
+    (note,) = [each for each in notes if "no patient had the event" in each]
+    assert note.startswith("For comparisons within stage 2: on A, no patient")

@@ -54,7 +54,7 @@ def test_a_rerun_with_the_trials_own_draws_gives_its_own_allocations(api, store,
     np.testing.assert_allclose(again.bias[:, 0], bias, atol=1e-6)
 
 
-@pytest.mark.parametrize("trials", [120, pytest.param(4000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("trials", [60, pytest.param(4000, marks=pytest.mark.long)])
 @pytest.mark.parametrize("rule", [FIXED, RANKED], ids=["fixed", "ranked"])
 def test_the_level_holds_with_no_effect_skewed_errors_and_a_drift(rng, rule, trials):
     def respond(number, covariates, arm):

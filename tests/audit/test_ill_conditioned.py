@@ -89,13 +89,16 @@ def test_records_that_the_first_release_made_and_could_not_verify_now_do():
         assert_a_nudge_is_caught(bodies)
 
 
-@pytest.mark.parametrize("count", [4, pytest.param(1000, marks=pytest.mark.long)])
+THOUSAND = [pytest.param(range(n, n + 250), marks=pytest.mark.long) for n in range(0, 1000, 250)]
+
+
+@pytest.mark.parametrize("numbers", [range(4), *THOUSAND], ids=str)
 def test_generated_trials_verify_through_imports_corrections_and_a_restore(
-    new_database, tmp_path, count
+    new_database, tmp_path, numbers
 ):
     first, second = (Settings(tmp_path / name, new_database()) for name in ("first", "second"))
     with open_store(first) as store:
-        trials = [Generated(store, number) for number in range(count)]
+        trials = [Generated(store, number) for number in numbers]
         for trial in trials:
             trial.go_on(10)
         backups.back_up(store.engine, first, tmp_path / "backup.zip", with_key=True)

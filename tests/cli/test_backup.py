@@ -25,6 +25,7 @@ def elsewhere(tmp_path):
     second.close()
 
 
+@pytest.mark.long
 def test_a_backup_taken_during_enrolment_restores_verifies_and_goes_on(
     installation, elsewhere, rng
 ):

@@ -1,10 +1,13 @@
 import re
 
+import pytest
+
 from tests.support.client import Api, ok
 from tests.support.pages import Visitor
 from tests.support.processes import is_gone
 
 
+@pytest.mark.long
 def test_the_demo_runs_both_centres_and_keeps_serving(installation):
     scratch = installation.directory / "scratch"
     scratch.mkdir()

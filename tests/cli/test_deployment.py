@@ -18,6 +18,7 @@ from tests.support.pages import Visitor
 PASSWORD = {"password": "correct horse battery", "again": "correct horse battery"}
 
 
+@pytest.mark.long
 def test_a_limited_role_runs_the_service_and_cannot_alter_the_record(
     installation, store, new_database, rng
 ):

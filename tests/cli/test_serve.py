@@ -25,6 +25,7 @@ def decisions(trial):
     return [(a["arm"], a["probabilities"], a["draw"], a["basis"]) for a in trial.allocations()]
 
 
+@pytest.mark.long
 def test_stops_and_crashes_do_not_change_the_allocations(api, installation):
     unbroken = api.trial(SEED, id="restarted", rule=RULE)
     play(unbroken, range(40))

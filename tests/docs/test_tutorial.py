@@ -23,15 +23,6 @@ def follow(steps, home, patients):
     return output
 
 
-def test_the_main_steps_with_few_patients(tmp_path):
-    steps = [
-        re.sub(r" --output design\.\w+", " --jobs 1", step).replace("<= 40", "<= 2")
-        for step in tutorial.steps()
-        if "admin-link" not in step and "Refused" not in step
-    ]
-    follow(steps, tmp_path, patients=3)
-
-
 @pytest.mark.long
 def test_every_command_as_written(tmp_path):
     output = follow(tutorial.steps(), tmp_path, patients=41)

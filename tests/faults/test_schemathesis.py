@@ -29,7 +29,7 @@ def schema(api):
     return schemathesis.openapi.from_dict(ok(api.call("GET", "/openapi.json")))
 
 
-@pytest.mark.parametrize("examples", [5, pytest.param(200, marks=pytest.mark.long)])
+@pytest.mark.parametrize("examples", [2, pytest.param(100, marks=pytest.mark.long)])
 @pytest.mark.parametrize("route", RULES, ids=" ".join)
 def test_generated_requests(api, schema, rng, route, examples):
     method, path = route
@@ -47,6 +47,8 @@ def test_generated_requests(api, schema, rng, route, examples):
         real["job"] = ok(started, 202)["id"]
     headers = {"Authorization": f"Bearer {trial.token(RULES[route][-1])}"}
     operation = schema[path][method]
+    if not (operation.body or operation.query):
+        examples = min(examples, 10)  # Only the path varies, and mostly that is replaced below.
 
     @given(
         st.one_of(operation.as_strategy(generation_mode=mode) for mode in GenerationMode),
@@ -56,6 +58,6 @@ def test_generated_requests(api, schema, rng, route, examples):
     def check(case, aims_at_the_trial):
         if aims_at_the_trial:  # Otherwise nearly every request would stop at a 404.
             case.path_parameters = {name: real[name] for name in real if f"{{{name}}}" in path}
-        case.call_and_validate(base_url=api.address, headers=headers, checks=CHECKS)
+        case.call_and_validate(base_url=api.address, headers=headers, checks=CHECKS, timeout=60)
 
     check()

@@ -32,6 +32,7 @@ def start(trial, **settings):
     return "/design-studies/" + ok(jobs.start_study(trial, **settings), 202)["id"]
 
 
+@pytest.mark.long
 def test_cancelling_ends_the_process_and_the_next_job_runs(api, worker):
     trial = api.draft()
     long, short = start(trial, replicates=ENDLESS), start(trial)

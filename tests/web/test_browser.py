@@ -38,6 +38,7 @@ def invite(admin, window, role, site=None):
     return person
 
 
+@pytest.mark.long
 def test_from_a_new_install_to_the_audit_report(installation, window, busy):
     service = installation.serve(jobs=True)
     admin = window(service.address)
@@ -119,6 +120,7 @@ def test_from_a_new_install_to_the_audit_report(installation, window, busy):
     site.inspect("sign in")
 
 
+@pytest.mark.long
 def test_a_yes_no_trial_from_design_study_to_audit_report(api, store, worker, window, rng):
     admin = signed_in(window, Visitor.holding(api, store, ("admin",)))
     admin.page.goto("/new-trial")
@@ -159,7 +161,9 @@ def test_a_yes_no_trial_from_design_study_to_audit_report(api, store, worker, wi
     assert "it holds" in report
 
 
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize(
+    "role", [pytest.param(r, marks=[] if r == "site" else pytest.mark.long) for r in ROLES]
+)
 def test_every_page_is_accessible_and_fits_a_phone(window, busy, role):
     opened = signed_in(window, busy.visitors[role])
     paths = [

@@ -32,6 +32,10 @@ def test_kits_eligibility_and_identity_in_the_console(api, store):
     listed = {"file": ("kits.csv", b"code,arm,batch\n001,shamol,B2\n")}
     assert "Added 1" in text(supplier.submit(f"{base}/kits/upload", files=listed))
     assert "1 in all" in text(supplier.submit(f"{base}/kits/withdraw", WHY, batch="B2"))
+    one_arm = {"counts.verumab": "1", "site": "north"}
+    assert "all of one arm" in text(supplier.submit(f"{base}/kits/send", one_arm), 422)
+    ahead = supplier.submit(f"{base}/kits/generate", new_arm="combo", new_count="2")
+    assert "Depot combo Not yet added 2" in text(ahead)
     assert "Shipment 1" in text(supplier.submit(f"{base}/kits/send", both, site="north"))
     assert "does not have the kits" in text(north.enrol(trial, "LDS-001", PATIENT), 409)
     assert "Has the kits" in text(north.submit(f"{here}/stock/1"))

@@ -74,13 +74,14 @@ def _concealment(timeline: Timeline) -> list[str]:
         if is_blinded
         else "the arm only after the allocation had been recorded"
     )
+    has_transfers = bool(timeline.of_type(EventType.PATIENT_TRANSFERRED))
     sentences = [
         "Equipoise held no allocation list.",
         "It drew an arm only when a site had submitted the patient's identifier and covariates, "
         f"and gave the site {told}.",
         "A repeated request for a patient on record returned the original allocation.",
         "A site's role gave no access to the seed, the allocation probabilities or other sites' "
-        "allocations.",
+        f"allocations{', except those of patients transferred to it' * has_transfers}.",
     ]
     if not timeline.drawn:
         given = "only a code unique to the patient" if is_blinded else "the arm"

@@ -29,10 +29,11 @@ def write(document: Document, timeline: Timeline, is_blinded: bool) -> None:
         heading = "Given" if kit.given_in else _HEADING_OF.get(kit.status, "Unused")
         counts[kit.site_id, "" if is_blinded else kit.arm].update(["Listed", heading])
     places = [(None, "Depot"), *((site.id, site.name or site.id) for site in state.protocol.sites)]
+    arms = dict.fromkeys([*state.protocol.arms, *sorted(arm for _, arm in counts)])
     rows = [
         [name, *[arm] * (not is_blinded), *(f"{counts[site, arm][h]:,}" for h in _HEADINGS)]
         for site, name in places
-        for arm in ([""] if is_blinded else state.protocol.arms)
+        for arm in ([""] if is_blinded else arms)
     ]
     columns = [Column("Place", 2), *[Column("Arm", 1.6)] * (not is_blinded)]
     document.section("Kits")

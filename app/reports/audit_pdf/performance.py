@@ -86,6 +86,8 @@ def _loss_and_bias(document: Document, parts: list[Part], replicates: int) -> No
         "bias is how well someone who knew the rule and all earlier patients could guess each arm: "
         "right minus wrong guesses, per patient. Balancing lowers loss and raises bias. With "
         "three or more arms most guesses are wrong, so bias can be negative."
+        + " The loss in this table is that of the latest stage's patients alone."
+        * any(summary.stages for _, summary, _ in parts)
     )
     titles = (
         "n",
@@ -145,8 +147,7 @@ def _fairness(document: Document, parts: list[Part]) -> None:
     document.table([*leading, *numeric, Column("Pair loss", 3.6)], rows())
     document.text(
         "Predictability is 0 for simple randomization and about 1 for a deterministic rule, "
-        "whatever the arms and ratio. Pair loss is what covariate imbalance costs one comparison. "
-        "With stages, the loss in the table before this is the latest stage's.",
+        "whatever the arms and ratio. Pair loss is what covariate imbalance costs one comparison.",
         "note",
     )
 

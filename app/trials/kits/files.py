@@ -10,7 +10,7 @@ from app.formats.tables import Row, Table, read_table
 from app.formats.tables.cells import Dated
 from app.protocol.fields import InvalidInput, describe, invalid
 from app.storage.store import Store
-from app.trials.kits import supply
+from app.trials.kits import queries, supply
 from app.trials.kits.requests import MOST_KITS, KitUpload, NewKit
 from app.trials.kits.views import KitsAdded
 from app.trials.trial import reading
@@ -19,11 +19,16 @@ _REQUIRED, _OPTIONAL = ("code", "arm"), ("batch", "expires", "site")
 
 
 def import_kits(
-    store: Store, caller: Caller, trial_id: str, content: bytes, encoding: str | None = None
+    store: Store,
+    caller: Caller,
+    trial_id: str,
+    content: bytes,
+    encoding: str | None = None,
+    new_arm: str | None = None,
 ) -> KitsAdded:
     """Raises UnusableFile, with every row, column and cause."""
     with reading(store, trial_id) as trial:
-        arms = trial.protocol.arms
+        arms = queries.arms(trial, new_arm)
     with listing_every_mistake():
         table = read_table(content, _REQUIRED, _OPTIONAL, encoding=encoding)
         if not 0 < len(table.rows) <= MOST_KITS:
@@ -35,10 +40,10 @@ def import_kits(
         listed = [_kit(table, row, arms) for row in table.rows]
         table.refuse_if_faulty()
         try:
-            request = KitUpload(kits=[kit for kit in listed if kit])
+            request = KitUpload(kits=[kit for kit in listed if kit], new_arm=new_arm)
             return supply.upload(store, caller, trial_id, request)
         except InvalidInput as error:
-            for mistake in error.mistakes:
+            for mistake in (each for each in error.mistakes if each.field.startswith("kits[")):
                 place, _, column = mistake.field.removeprefix("kits[").partition("].")
                 table.fault(table.rows[int(place)], column, mistake.message)
             table.refuse_if_faulty()

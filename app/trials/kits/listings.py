@@ -50,12 +50,18 @@ def totals(trial: Trial, site_ids: Sequence[str]) -> list[SiteStock]:
     ]
 
 
+def arms(store: Store, trial_id: str) -> list[str]:
+    with reading(store, trial_id) as trial:
+        return queries.arms(trial)
+
+
 def inventory(store: Store, caller: Caller, trial_id: str) -> Inventory:
     """By place and arm, the depot first."""
     with reading_unblinded(store, caller, trial_id, "kit stock") as trial:
         protocol, now, listed = trial.protocol, stock.now(trial), queries.listed(trial)
         days = {None: now.date()} | {s.id: stock.day_at(trial, s.id, now) for s in protocol.sites}
-    rows = {(site, arm): ArmStock(site=site, arm=arm) for site in days for arm in protocol.arms}
+        names = queries.arms(trial)
+    rows = {(site, arm): ArmStock(site=site, arm=arm) for site in days for arm in names}
     for kit in listed:
         row = rows[kit.site_id, kit.arm]
         if kit.given_in:

@@ -6,8 +6,9 @@ from dataclasses import fields
 from sqlalchemy import ARRAY, ColumnElement, Text, any_, literal, select, update
 
 from app.audit.kit_state import Kit
-from app.protocol.fields import Mistake, fold
+from app.protocol.fields import Mistake, fold, invalid
 from app.protocol.protocol import Protocol
+from app.protocol.status import Status
 from app.storage.tables import kits
 from app.trials.errors import WrongStatus
 from app.trials.trial import Trial
@@ -18,6 +19,19 @@ _KITS = select(*(kits.c[field.name] for field in fields(Kit)))
 def refuse_unless_used(trial: Trial) -> None:
     if not trial.protocol.kits:
         raise WrongStatus("This trial has no kits: its protocol does not set kits to true.")
+
+
+def arms(trial: Trial, new_arm: str | None = None) -> list[str]:
+    """The protocol's, and then any for which kits are listed ahead of an amendment."""
+    stocked = select(kits.c.arm).where(kits.c.trial_id == trial.id).distinct().order_by(kits.c.arm)
+    known = list(dict.fromkeys([*trial.protocol.arms, *trial.db.scalars(stocked)]))
+    if new_arm is None or new_arm in known:
+        return known
+    if trial.status not in (Status.ACTIVE, Status.PAUSED):
+        raise invalid("new_arm", "is for a running trial; a draft's arms can be edited")
+    if fold(new_arm) in map(fold, known):
+        raise invalid("new_arm", "differs from an existing arm only in case or spacing")
+    return [*known, new_arm]
 
 
 def listed(trial: Trial, *conditions: ColumnElement[bool]) -> list[Kit]:

@@ -21,6 +21,10 @@ def _day(value: object) -> object:
 Day = Annotated[date, BeforeValidator(_day)]
 HowMany = Annotated[StrictInt, Field(ge=0, le=MOST_KITS)]
 Codes = Annotated[list[Label], Field(max_length=MOST_KITS)]
+NewArm = Annotated[
+    Label | None,
+    Field(description="An arm that an amendment is going to add, so that sites can be stocked."),
+]
 
 
 class Packing(Document):
@@ -42,6 +46,7 @@ class KitUpload(Document):
     )
 
     kits: list[NewKit] = Field(min_length=1, max_length=MOST_KITS)
+    new_arm: NewArm = None
     reason: Text | None = None
 
 
@@ -53,6 +58,7 @@ class Quantities(Document):
 class KitOrder(Packing, Quantities):
     model_config = example(per_arm=50, batch="B7", expires="2030-06-30")
 
+    new_arm: NewArm = None
     reason: Text | None = None
 
 

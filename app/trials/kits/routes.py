@@ -27,6 +27,7 @@ from app.trials.kits.requests import (
     FurtherKit,
     KitOrder,
     KitUpload,
+    NewArm,
     NewShipment,
     Withdrawal,
 )
@@ -79,9 +80,10 @@ def import_kits(
     content: FileContent,
     store: TheStore,
     encoding: FileEncoding = None,
+    new_arm: NewArm = None,
 ) -> KitsAdded:
     """Columns `code`, `arm` and, optionally, `batch`, `expires` and `site`. All or nothing."""
-    return files.import_kits(store, caller, trial, content, encoding)
+    return files.import_kits(store, caller, trial, content, encoding, new_arm)
 
 
 @router.post(f"{KITS}/generate", status_code=201, responses=documented(*_CONFLICTS))

@@ -32,13 +32,17 @@ from app.trials.notices import wording
 from app.trials.trial import Trial, changing
 
 _NO_SITE = "is not one of the trial's sites"
+_ONE_ARM = (
+    "These kits are all of one arm. The site could guess that, and perhaps which arm, and so "
+    "unblind every patient who gets one. Put kits of other arms in the same box."
+)
 
 
 def upload(store: Store, caller: Caller, trial_id: str, request: KitUpload) -> KitsAdded:
     """All or nothing. A kit that is listed again with the same details changes nothing."""
     with changing(store, trial_id) as trial:
         queries.refuse_unless_used(trial)
-        new = _new(trial, request.kits)
+        new = _new(trial, request.kits, queries.arms(trial, request.new_arm))
         warnings = list(codes.giveaways(new)) if trial.is_blinded else []
         unchanged = len(request.kits) - len(new)
         return _add(trial, caller, new, request.reason, unchanged, warnings)
@@ -47,7 +51,8 @@ def upload(store: Store, caller: Caller, trial_id: str, request: KitUpload) -> K
 def generate(store: Store, caller: Caller, trial_id: str, request: KitOrder) -> KitsAdded:
     with changing(store, trial_id) as trial:
         queries.refuse_unless_used(trial)
-        arms = [arm for arm, count in _wanted(trial, request).items() for _ in range(count)]
+        wanted = _wanted(trial, request, request.new_arm)
+        arms = [arm for arm, count in wanted.items() for _ in range(count)]
         if request.site and not trial.protocol.site(request.site):
             raise invalid("site", _NO_SITE)
         if request.batch and fold(request.batch) in _withdrawn_batches(trial):
@@ -61,8 +66,13 @@ def generate(store: Store, caller: Caller, trial_id: str, request: KitOrder) -> 
         return _add(trial, caller, new, request.reason, 0, [])
 
 
-def send(store: Store, caller: Caller, trial_id: str, request: NewShipment) -> PackedShipment:
-    """The kits are not usable until the site confirms that they have arrived."""
+def send(
+    store: Store, caller: Caller, trial_id: str, request: NewShipment, *, must_mix: bool = False
+) -> PackedShipment:
+    """The kits are not usable until the site confirms that they have arrived.
+
+    In a blinded trial, a shipment of one arm gets a warning or, with `must_mix`, is refused.
+    """
     with changing(store, trial_id) as trial:
         queries.refuse_unless_used(trial)
         if not trial.protocol.site(request.site):
@@ -70,12 +80,20 @@ def send(store: Store, caller: Caller, trial_id: str, request: NewShipment) -> P
         day = stock.day_at(trial, request.site, stock.now(trial))
         depot = queries.listed(trial, kits.c.status == KitStatus.IN_DEPOT, stock.is_sound(day))
         chosen = _named(depot, request.codes) if request.codes else _picked(trial, depot, request)
+        is_one_arm = trial.is_blinded and len({kit.arm for kit in chosen}) == 1
+        if is_one_arm and must_mix:
+            raise invalid("one_arm", _ONE_ARM)
         packed = sorted({kit.code for kit in chosen}, key=fold)
         last = trial.db.scalar(select(func.max(kits.c.shipment)).where(kits.c.trial_id == trial.id))
         sent = PackedShipment(
-            shipment=(last or 0) + 1, site=request.site, count=len(packed), codes=packed
+            shipment=(last or 0) + 1,
+            site=request.site,
+            count=len(packed),
+            codes=packed,
+            warnings=[_ONE_ARM] * is_one_arm,
         )
-        trial.record(caller, EventType.KITS_SENT, sent.model_dump(), request.reason)
+        data = sent.model_dump(exclude={"warnings"})
+        trial.record(caller, EventType.KITS_SENT, data, request.reason)
         where = {"site_id": sent.site, "shipment": sent.shipment}
         queries.save(trial, packed, status=KitStatus.IN_TRANSIT, **where)
         notice = wording.kits_sent(trial, sent.site, sent.shipment, sent.count)
@@ -105,14 +123,14 @@ def withdraw(store: Store, caller: Caller, trial_id: str, request: Withdrawal) -
         return KitsWithdrawn(count=len(found), already_given=list(map(KitView.of, given)))
 
 
-def _new(trial: Trial, sent: Sequence[NewKit]) -> list[Kit]:
+def _new(trial: Trial, sent: Sequence[NewKit], arms: list[str]) -> list[Kit]:
     listed = queries.listed(trial, queries.among([each.code for each in sent]))
     known, new = {fold(kit.code): kit for kit in listed}, dict[str, Kit]()
     mistakes, withdrawn = list[Mistake](), _withdrawn_batches(trial)
     for i, each in enumerate(sent):
         at, key = f"kits[{i}]", fold(each.code)
         try:
-            arm = read_label(f"{at}.arm", each.arm, trial.protocol.arms)
+            arm = read_label(f"{at}.arm", each.arm, arms)
         except InvalidInput as error:
             mistakes += error.mistakes
             continue
@@ -146,7 +164,10 @@ def _add(
     if new:
         packing = {"code", "arm", "batch", "expires", "site"}
         entries = [view.model_dump(mode="json", include=packing) for view in views]
-        trial.record(caller, EventType.KITS_ADDED, {"count": len(new), "kits": entries}, reason)
+        data = {"count": len(new), "kits": entries}
+        if ahead := sorted({kit.arm for kit in new} - set(trial.protocol.arms)):
+            data["new_arms"] = ahead
+        trial.record(caller, EventType.KITS_ADDED, data, reason)
         rows = [{"trial_id": trial.id, "key": fold(kit.code), **vars(kit)} for kit in new]
         trial.db.execute(insert(kits), rows)
         for site_id in {kit.site_id for kit in new if kit.site_id}:
@@ -163,10 +184,11 @@ def _withdrawn_batches(trial: Trial) -> set[str]:
     return {fold(batch) for event in events if (batch := event.content["data"]["batch"])}
 
 
-def _wanted(trial: Trial, request: Quantities) -> dict[str, int]:
-    wanted = dict.fromkeys(trial.protocol.open_arms, request.per_arm)
+def _wanted(trial: Trial, request: Quantities, new_arm: str | None = None) -> dict[str, int]:
+    arms = queries.arms(trial, new_arm)
+    wanted = dict.fromkeys([*trial.protocol.open_arms, *filter(None, [new_arm])], request.per_arm)
     for name, count in request.counts.items():
-        wanted[read_label(f"counts.{shorten(name)}", name, trial.protocol.arms)] = count
+        wanted[read_label(f"counts.{shorten(name)}", name, arms)] = count
     if not 0 < sum(wanted.values()) <= MOST_KITS:
         raise invalid("per_arm", f"must come to between 1 and {MOST_KITS:,} kits in all")
     return wanted

@@ -39,6 +39,7 @@ class Shipment(BaseModel):
 
 class PackedShipment(Shipment):
     codes: list[str] = Field(description="In order of code.")
+    warnings: list[str]
 
 
 class KitsWithdrawn(BaseModel):

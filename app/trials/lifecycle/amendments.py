@@ -15,6 +15,8 @@ from app.protocol.fields import InvalidInput, Mistake, describe, fold, invalid, 
 from app.protocol.protocol import SITE, Protocol, Site
 from app.storage.store import Store
 from app.trials import sites
+from app.trials.kits import queries as kit_queries
+from app.trials.kits import stock
 from app.trials.lifecycle import arm_changes
 from app.trials.lifecycle.requests import Amendment, SiteChange
 from app.trials.lifecycle.statuses import refuse_unless_running
@@ -49,6 +51,9 @@ def amend(
             stages=trial.stages.amended(before, protocol, version, engine).model_dump_json(),
         )
         sites.open_new(trial)
+        if protocol.kits and set(protocol.open_arms) - set(before.open_arms):
+            for site in before.sites:
+                stock.note_loss(store, trial, site.id)
         return TrialView.of(trial, caller), True
 
 
@@ -98,6 +103,10 @@ def _site_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
 def _conduct_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
     if request.capacity and request.capacity < (enrolled := sites.enrolled_in_all(trial)):
         yield Mistake("capacity", f"must be at least the {enrolled} enrolled")
+    stocked = {fold(arm): arm for arm in kit_queries.arms(trial)} if trial.protocol.kits else {}
+    for i, arm in enumerate(request.add_arms):
+        if (spelt := stocked.get(fold(arm), arm)) != arm:
+            yield Mistake(f"add_arms[{i}]", f"must be spelt '{spelt}', as its kits are listed")
     wants_unique = request.patient_ids and request.patient_ids.unique == "trial"
     if wants_unique and (shared := identity.count_shared(trial)):
         message = (

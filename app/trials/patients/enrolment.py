@@ -87,8 +87,7 @@ def record_manual(
                 )
             return Allocated.of(trial, earlier), False
         candidate.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
-        if arm in trial.protocol.closed_arms:
-            _refuse_unless_open_then(trial, arm, request.allocated_at)
+        _refuse_unless_open_then(trial, arm, request.allocated_at)
 
         randomizer = candidate.randomizer()
         kit = stock.for_manual_allocation(store, trial, candidate.shelf(), arm, request.kit)
@@ -120,7 +119,16 @@ def _checked_time(trial: Trial, moment: datetime | None) -> Trial:
 
 
 def _refuse_unless_open_then(trial: Trial, arm: str, moment: datetime | None) -> None:
-    amendments = chain.read(trial.db, trial.id, types=[EventType.PROTOCOL_AMENDED])
-    earlier = [event.content for event in amendments if moment is None or event.at <= moment]
-    if earlier and arm in earlier[-1]["data"]["protocol"].get("closed_arms", []):
-        raise invalid("arm", "is closed; if it was given before it closed, state allocated_at")
+    if moment is None:
+        if arm in trial.protocol.closed_arms:
+            raise invalid("arm", "is closed; if it was given before it closed, state allocated_at")
+        return
+    kinds = [EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED]
+    first, *amendments = chain.read(trial.db, trial.id, types=kinds)
+    in_force = [first, *(event for event in amendments if event.at <= moment)][-1]
+    then = in_force.content["data"]["protocol"]
+    if arm in trial.protocol.closed_arms and arm in then.get("closed_arms", []):
+        raise invalid("arm", "had been closed by the time stated")
+    # After a restore, the amendment that added the arm may itself have been entered again.
+    if arm not in then["arms"] and not trial.recovering_since:
+        raise invalid("arm", "had not yet been added at the time stated")

@@ -133,7 +133,10 @@ def transfer(
             return Transferred.of(patient)
         patient.refuse_if_void()
         if request.site == site_id or trial.protocol.site(request.site) is None:
-            raise invalid("site", "must be the id of another of the trial's sites")
+            raise invalid(
+                "site",
+                "must be the id of another of the trial's sites, not its name; ask that site",
+            )
         if sites.state(trial, request.site).status == Status.CLOSED:
             raise WrongStatus(mistakes=[Mistake("site", "is closed, and takes no patients")])
 

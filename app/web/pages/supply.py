@@ -9,7 +9,6 @@ from app.access.roles import Role
 from app.trials.kits import files, listings, supply
 from app.trials.kits.requests import KitOrder, NewShipment, Withdrawal
 from app.trials.kits.routes import OneShipment, as_download
-from app.trials.lifecycle.views import TrialView
 from app.web.guard import page_router
 from app.web.page import Page, ThePage
 from app.web.protocol_form import LINES, NUMBER
@@ -37,15 +36,18 @@ def download_list(
 
 @router.api_route(f"{KITS}/generate", methods=["GET", "POST"])
 def generate(trial: str, caller: Supplier, page: ThePage) -> Response:
-    view = page.trial()
+    view, arms = page.trial(), listings.arms(page.store, trial)
     if page.is_post:
         with page.attempt():
-            document = _counts(page, view) | page.fields("batch", "expires")
+            document = _counts(page, arms) | page.fields("batch", "expires")
+            if new_arm := _new_arm(page):
+                document["counts"][new_arm] = NUMBER.read(page.form.get("new_count", ""))
+                document["new_arm"] = new_arm
             added = supply.generate(page.store, caller, trial, KitOrder.model_validate(document))
             if added.warnings:
                 return page.render("kits_added", trial=view, added=added)
             return page.go(KITS.format(trial=trial), "saved")
-    return page.render("generate_kits", trial=view)
+    return page.render("generate_kits", trial=view, arms=arms)
 
 
 @router.api_route(f"{KITS}/upload", methods=["GET", "POST"])
@@ -53,20 +55,23 @@ def upload(trial: str, caller: Supplier, page: ThePage) -> Response:
     view = page.trial()
     if page.is_post:
         with page.attempt():
-            added = files.import_kits(page.store, caller, trial, page.file("file"))
+            added = files.import_kits(
+                page.store, caller, trial, page.file("file"), new_arm=_new_arm(page)
+            )
             return page.render("kits_added", trial=view, added=added)
     return page.render("upload_kits", trial=view)
 
 
 @router.api_route(f"{KITS}/send", methods=["GET", "POST"])
 def send(trial: str, caller: Supplier, page: ThePage) -> Response:
-    view = page.trial()
+    view, arms = page.trial(), listings.arms(page.store, trial)
     if page.is_post:
         with page.attempt():
-            document = _counts(page, view) | _codes(page) | page.fields("site", "batch")
-            supply.send(page.store, caller, trial, NewShipment.model_validate(document))
+            document = _counts(page, arms) | _codes(page) | page.fields("site", "batch")
+            request = NewShipment.model_validate(document)
+            supply.send(page.store, caller, trial, request, must_mix=not page.form.get("one_arm"))
             return page.go(KITS.format(trial=trial), "shipped")
-    return page.render("send_kits", trial=view)
+    return page.render("send_kits", trial=view, arms=arms)
 
 
 @router.api_route(f"{KITS}/withdraw", methods=["GET", "POST"])
@@ -79,8 +84,12 @@ def withdraw(trial: str, caller: Supplier, page: ThePage) -> Response:
     return page.render("withdraw_kits", trial=page.trial(), withdrawn=withdrawn)
 
 
-def _counts(page: Page, trial: TrialView) -> dict[str, Any]:
-    typed = page.fields(*(f"counts.{arm}" for arm in trial.protocol.arms))
+def _new_arm(page: Page) -> str | None:
+    return KitOrder.model_validate(page.fields("new_arm")).new_arm
+
+
+def _counts(page: Page, arms: list[str]) -> dict[str, Any]:
+    typed = page.fields(*(f"counts.{arm}" for arm in arms))
     return {"counts": {name.partition(".")[2]: NUMBER.read(text) for name, text in typed.items()}}
 
 

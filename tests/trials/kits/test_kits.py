@@ -217,3 +217,25 @@ def test_only_open_arms_need_stock_and_a_closed_arm_still_gets_further_kits(api)
     trial.stock_up(0, counts={"fourth": 1})
     ok(trial.enrol("P3", PATIENT), 201)
     assert trial.verdict()["holds"]
+
+
+def test_sites_are_stocked_with_an_arm_before_an_amendment_adds_it(trial):
+    trial.stock_up(1, "south")
+    order = {"per_arm": 3, "counts": {"combo": 4}}
+    assert list(refused(trial.supply("/kits/generate", order), 422)) == ["counts.combo"]
+    ok(trial.supply("/kits/generate", {**order, "new_arm": "combo"}), 201)
+    mixed = {"site": "north", "per_arm": 3, "counts": {"combo": 3}}
+    assert ok(trial.supply("/shipments", mixed), 201)["warnings"] == []
+    ok(trial.at_site("POST", "/shipments/1/receive"))
+    assert trial.kits()[ok(trial.enrol("Ann", PATIENT), 201)["kit"]]["arm"] in ARMS
+    places = ok(trial.call("supplier", "GET", "/kits/inventory"))["items"]
+    assert [row["usable"] for row in places if row["arm"] == "combo"] == [1, 3, 0]
+
+    misspelt = trial.as_admin("POST", "/amendments", {"add_arms": ["Combo"], **WHY})
+    assert "spelt 'combo'" in refused(misspelt, 422)["add_arms[0]"]
+    ok(trial.as_admin("POST", "/amendments", {"add_arms": ["combo"], **WHY}), 201)
+    ok(trial.enrol("Bob", PATIENT), 201)
+    assert "south has too few kits" in trial.call("supplier", "GET", "/notices").text
+    alone = ok(trial.supply("/shipments", {"site": "south", "counts": {"combo": 1}}), 201)
+    assert "all of one arm" in alone["warnings"][0]
+    assert trial.verdict()["holds"]

@@ -1,5 +1,7 @@
 """Allocation stays fair through voids, corrections, amendments and closed arms."""
 
+from datetime import UTC, datetime
+
 import pytest
 
 from app.audit.verification import verify_bundle
@@ -59,6 +61,23 @@ def test_a_sites_first_patient_has_the_ratios_chances(api):
     assert first["probabilities"] == pytest.approx({"A": 0.75, "B": 0.25})
     assert "p" not in ok(trial.as_admin("GET", ""))["protocol"]["rule"]["coin"]
     assert "slot" not in str(trial.everything("/events", "monitor"))
+
+
+def test_a_manual_allocation_is_on_an_arm_that_was_open_at_its_time(api):
+    trial = api.trial()
+    before = datetime.now(UTC).isoformat()
+    amend(trial, add_arms=["C"], close_arms=["B"])
+    after = datetime.now(UTC).isoformat()
+
+    def record(arm, at):
+        body = {"patient_id": arm, "covariates": PATIENT, "arm": arm, "allocated_at": at, **WHY}
+        return trial.at_site("POST", "/manual-allocations", body)
+
+    assert "not yet been added" in refused(record("C", before), 422)["arm"]
+    assert "had been closed" in refused(record("B", after), 422)["arm"]
+    ok(record("B", before), 201)
+    ok(record("C", after), 201)
+    assert holds(trial)
 
 
 def test_a_platform_trial_runs_verifies_and_is_described_truly(api, rng, tmp_path):
