@@ -88,6 +88,9 @@ def analyse(
         primary_test="rerandomization" if is_adaptive else "model",
         notes=[note for note, applies in notes.items() if applies],
         pooled=pooled,
-        sites={site.id: fit(data.at(i))[0] for i, site in enumerate(protocol.sites)},
+        sites={
+            site.id: fit(data.at(i))[0] if len(protocol.sites) > 1 else pooled
+            for i, site in enumerate(protocol.sites)
+        },
         qq=continuous.qq(residuals),
     )

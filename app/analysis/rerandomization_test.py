@@ -4,7 +4,7 @@ If no patient's responses depend on their arm, rerunning the rule on the same pa
 responses gives the exact distribution of any statistic. So the test needs no model to be true.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from app.api.problems import Conflict
 from app.api.requests import example
 from app.audit.conduct_columns import label
 from app.engine.arrays import TIE
+from app.engine.model import Model
 from app.formats.spreadsheets import Cell
 from app.protocol.fields import Document, invalid
 
@@ -58,23 +59,10 @@ def rerandomize(
 ) -> Rerandomization:
     trial_state, model = timeline.trial_state, timeline.trial_state.model
     data = Data.of(trial_state.protocol, model, trial_state.stages.whole, trial_state.counted)
-    if not data.seen.any():
-        raise NothingToTest("No response has been recorded yet.")
-    # The protocol's correlation, not an estimate, so that the weights do not depend on the arms.
-    regression = data.regression(model.visits)
-    observed = regression.fit(data.arm[:, None], model.arms)
-    if not (
-        observed.rank[0] and observed.df[0] and observed.unexplained[0] + observed.explained[0]
-    ):
-        raise NothingToTest("There are too few responses, or too alike, to compare the arms.")
-
-    statistic, done, as_extreme = float(observed.f_statistic[0]), 0, 0
-    for arms in sequences(timeline, replicates, seed, most_work):
-        again = regression.fit(arms.astype(np.intp), model.arms).f_statistic
-        as_extreme += int((again >= statistic * (1 - TIE)).sum())
-        done += arms.shape[1]
-        if progress:
-            progress(done, replicates)
+    reruns = sequences(timeline, replicates, seed, most_work)
+    statistic, as_extreme = count_as_extreme(
+        data, model, reruns, (lambda done: progress(done, replicates)) if progress else None
+    )
     p = (as_extreme + 1) / (replicates + 1)
     return Rerandomization(
         trial=trial_state.protocol.id,
@@ -86,6 +74,33 @@ def rerandomize(
         seed=seed,
         events=timeline.last.number,
     )
+
+
+def count_as_extreme(
+    data: Data,
+    model: Model,
+    reruns: Iterable[NDArray[np.int8]],
+    progress: Callable[[int], None] | None = None,
+) -> tuple[float, int]:
+    """The trial's statistic, and how many reruns, in batches of (n, B), have one as large."""
+    if not data.seen.any():
+        raise NothingToTest("No response has been recorded yet.")
+    # The protocol's correlation, not an estimate, so that the weights do not depend on the arms.
+    regression = data.regression(model.visits)
+    observed = regression.fit(data.arm[:, None], model.arms)
+    if not (
+        observed.rank[0] and observed.df[0] and observed.unexplained[0] + observed.explained[0]
+    ):
+        raise NothingToTest("There are too few responses, or too alike, to compare the arms.")
+
+    statistic, done, as_extreme = float(observed.f_statistic[0]), 0, 0
+    for arms in reruns:
+        again = regression.fit(arms.astype(np.intp), model.arms).f_statistic
+        as_extreme += int((again >= statistic * (1 - TIE)).sum())
+        done += arms.shape[1]
+        if progress:
+            progress(done)
+    return statistic, as_extreme
 
 
 def sequences(

@@ -13,7 +13,8 @@ from app.engine.draw import choose
 from app.engine.model import Model
 from app.protocol import limits
 from app.protocol.design import Design
-from app.protocol.protocol import Protocol
+from app.protocol.fields import fold
+from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import AdaptiveTarget, BlocksCoin, FixedTarget, LinkTarget, Rule
 from app.protocol.stages import Engine
 from app.protocol.variables import Categorical, Continuous, Covariate, Response
@@ -24,6 +25,7 @@ _NEXT_TO_NOTHING = 0.005
 
 def warnings(protocol: Protocol, engine: Engine) -> list[str]:
     found = [str(mistake) for mistake in protocol.unacknowledged()]
+    found += _about_site_covariates(protocol)
     distinct: dict[str, tuple[str, Rule]] = {}
     for path, rule in protocol.rules():
         distinct.setdefault(rule.model_dump_json(), (path, rule))
@@ -40,6 +42,19 @@ def warnings(protocol: Protocol, engine: Engine) -> list[str]:
                 f"chance for {share:.0%} of patients, so whoever knows the history can predict it."
             )
     return found
+
+
+def _about_site_covariates(protocol: Protocol) -> Iterator[str]:
+    ids = {fold(site.id) for site in protocol.sites}
+    for each in protocol.covariates:
+        has_their_ids = isinstance(each, Categorical) and set(map(fold, each.levels)) == ids
+        is_the_site = each.name == SITE and protocol.site_is_covariate
+        if (fold(each.name) == SITE or has_their_ids) and not is_the_site:
+            yield (
+                f"The covariate {each.name} is not tied to the site that enrols: each site is "
+                "asked for it, and could name another. To balance across sites, pool the history "
+                f"and name the covariate {SITE}, in lower case."
+            )
 
 
 def _about_settings(protocol: Protocol, rule: Rule, engine: Engine) -> Iterator[str]:

@@ -89,11 +89,11 @@ CREATE TRIGGER answers_are_permanent
 
 CREATE TRIGGER aliases_are_permanent
     BEFORE UPDATE OR DELETE OR TRUNCATE ON patient_aliases
-    EXECUTE FUNCTION refuse_change('an id that a patient has had stays reserved');
+    EXECUTE FUNCTION refuse_change('reserved patient ids cannot be changed or removed');
 
 CREATE TRIGGER kits_are_permanent
     BEFORE DELETE OR TRUNCATE OR UPDATE OF trial_id, key, code, arm, batch, expires ON kits
-    EXECUTE FUNCTION refuse_change('a kit cannot be relabelled or removed');
+    EXECUTE FUNCTION refuse_change('listed kits cannot be changed or removed');
 
 CREATE TRIGGER kits_are_given_once
     BEFORE UPDATE OF given_in ON kits

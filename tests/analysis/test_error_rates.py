@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 
+from app.analysis.data import Data
 from app.analysis.estimates import analyse
-from app.analysis.rerandomization_test import rerandomize
+from app.analysis.rerandomization_test import count_as_extreme, rerandomize, sequences
+from app.protocol.stages import UNAMENDED
 from tests.support import designs, offline
 
-TRIALS = 4000
+TRIALS, AT_ONCE, REPLICATES = 4000, 250, 39
 RANKED = {"coin": {"type": "bayes", "gamma": 0.03}, "target": designs.targets(2)["ranked"]}
 RSIHR = {"coin": {"type": "doubly_adaptive", "nu": 2}, "target": {"type": "rsihr"}}
 SIX = {**designs.VISITS, "visits": list("123456")}
@@ -35,20 +37,38 @@ CASES = {
 }
 
 
+def primary_p_values(batch, seeds):
+    """Reruns are made for all trials at once, since one at a time would take hours.
+
+    The first trial also goes through the service's own functions, and must come out the same.
+    """
+    protocol, model, record = batch.protocol, batch.model, batch.record(0)
+    analysis = analyse(protocol, model, record.trial_state.counted, 0.95, None)
+    members = map(batch.members, range(len(seeds)))
+    if analysis.primary_test == "model":
+        expected = analysis.pooled.differences[0].p_value
+        analyses = (analyse(protocol, model, each, 0.95, None) for each in members)
+        found = [each.pooled.differences[0].p_value for each in analyses]
+    else:
+        expected = rerandomize(record, REPLICATES, seeds[0]).p_value
+        reruns = batch.reruns(REPLICATES, seeds)
+        np.testing.assert_array_equal(reruns[0], next(sequences(record, REPLICATES, seeds[0])))
+        data = (Data.of(protocol, model, UNAMENDED, each) for each in members)
+        counts = (count_as_extreme(d, model, [r])[1] for d, r in zip(data, reruns, strict=True))
+        found = [(count + 1) / (REPLICATES + 1) for count in counts]
+    assert found[0] == pytest.approx(expected)
+    return analysis.primary_test, found
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_the_primary_test_holds_its_level(rng, name):
     patients, respond, fields = CASES[name]
-    p_values, primary_test = [], None
-    made = offline.records(rng, TRIALS, patients, lambda *at: respond(rng, *at), **fields)
-    for seed, timeline in enumerate(made):
-        state = timeline.trial_state
-        if primary_test != "rerandomization":
-            analysis = analyse(state.protocol, state.model, state.counted, 0.95, None)
-            primary_test, p_value = analysis.primary_test, analysis.pooled.differences[0].p_value
-        if primary_test == "rerandomization":
-            p_value = rerandomize(timeline, 99, seed).p_value
-        p_values.append(p_value)
+    p_values = []
+    for first in range(0, TRIALS, AT_ONCE):
+        batch = offline.Batch(rng, AT_ONCE, patients, lambda *at: respond(rng, *at), **fields)
+        primary_test, found = primary_p_values(batch, range(first, first + AT_ONCE))
+        p_values += found
     rate = np.mean(np.array(p_values) <= 0.05)
-    print(f"\n{name}: the {primary_test} test rejects {rate:.2%} of {TRIALS:,} trials")
+    print(f"\n{name}: the {primary_test} test rejects {rate:.2%} of {len(p_values):,} trials")
     assert 0.035 <= rate <= 0.065

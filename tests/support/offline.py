@@ -1,5 +1,7 @@
 """Records of synthetic trials, made with the engine alone, for tests that need hundreds."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from app.analysis.timeline import Timeline
@@ -7,6 +9,7 @@ from app.audit.events import Event, serialize
 from app.audit.trial_state import TrialState
 from app.engine.allocator import Allocator
 from app.engine.model import Model
+from app.engine.randomizer import Subject
 from app.protocol.protocol import Protocol
 from tests.support import designs
 from tests.support.client import protocol
@@ -39,35 +42,71 @@ def record(rng, patients, respond, delay=0, **fields):
     return Timeline(events)
 
 
-def records(rng, trials, patients, respond, **fields):
-    """Many one-site trials, allocated as a batch. Each response arrives before the next patient.
+class Batch:
+    """Many one-site trials, allocated at once. Each response arrives before the next patient.
 
     `respond(number, age)` gives the values, (visits, trials), whatever the arm.
     """
-    document = protocol(**fields, sites=[{"id": "a"}])
-    model = Model(parsed := Protocol(**document))
-    allocator, steps, response = Allocator(model, parsed.rule, trials), [], parsed.response
-    for i in range(patients):
-        age = rng.normal(66, 9, trials).clip(18, 110)
-        x, draw = np.array([age, rng.choice(3, trials, p=[0.5, 0.35, 0.15])]), rng.random(trials)
-        choice, values = allocator.choose(x, draw), respond(i, age)
-        allocator.history.add_patient(x, choice.slot, draw)
-        allocator.history.add_response(x, choice.slot, response.scores(values), 0)
-        steps.append((x, draw, choice.arm, values))
 
-    def events(b):
-        yield "trial_activated", {"protocol": document, "protocol_version": 1, "seed_hash": ""}
-        for i, (x, draw, arm, values) in enumerate(steps):
+    def __init__(self, rng, trials, patients, respond, **fields):
+        self._document = protocol(**fields, sites=[{"id": "a"}])
+        self.protocol = Protocol(**self._document)
+        self.model = Model(self.protocol)
+        age = rng.normal(66, 9, (patients, trials)).clip(18, 110)
+        stage = rng.choice(3, age.shape, p=[0.5, 0.35, 0.15])
+        self._x, self._draws = np.stack([age, stage], axis=1), rng.random(age.shape)
+        self._values = np.array([respond(i, each) for i, each in enumerate(age)])
+        self._arms = self._allocate(self._draws)
+
+    def _allocate(self, draws):
+        """(patients, trials × repeats): a trial's repeats stand side by side."""
+        repeats, arms = draws.shape[1] // self._x.shape[2], []
+        allocator = Allocator(self.model, self.protocol.rule, draws.shape[1])
+        for x, values, draw in zip(self._x, self._values, draws, strict=True):
+            x, scores = x.repeat(repeats, -1), self.protocol.response.scores(values)
+            choice = allocator.choose(x, draw)
+            allocator.history.add_patient(x, choice.slot, draw)
+            if allocator.needs_responses:
+                allocator.history.add_response(x, choice.slot, scores.repeat(repeats, -1), 0)
+            arms.append(choice.arm)
+        return np.array(arms, dtype=np.int8)
+
+    def reruns(self, replicates, seeds):
+        """For each trial, the sequences that the re-randomization test makes from its seed."""
+        shape = len(self._x), replicates
+        draws = np.hstack([np.random.default_rng(seed).random(shape) for seed in seeds])
+        return np.hsplit(self._allocate(draws), len(seeds))
+
+    def members(self, trial):
+        response = self.protocol.response
+        parts = (self._x, self._arms, self._draws, self._values)
+        found = []
+        for (age, stage), arm, draw, values in zip(
+            *(part[..., trial].tolist() for part in parts), strict=True
+        ):
+            values = [response.levels[int(values[0])]] if response.is_binary else values
+            subject = Subject(
+                {"age": age, "stage": designs.STAGE["levels"][int(stage)]},
+                self.protocol.arms[arm],
+                draw,
+                dict(zip(self.model.visit_names, values, strict=True)),
+            )
+            found.append(SimpleNamespace(site_id="a", subject=subject))
+        return found
+
+    def record(self, trial):
+        """The same trial as a log of events."""
+        first = {"protocol": self._document, "protocol_version": 1, "seed_hash": ""}
+        events = [("trial_activated", first)]
+        for i, subject in enumerate(member.subject for member in self.members(trial)):
             who = {"site": "a", "patient_id": f"P{i}", "sequence": i}
-            covariates = {"age": x[0, b], "stage": designs.STAGE["levels"][int(x[1, b])]}
-            made = {"arm": parsed.arms[arm[b]], "draw": draw[b], "protocol_version": 1}
-            yield "patient_allocated", {**who, "covariates": covariates, **made}
-            for visit, value in zip(response.visits or [None], values[:, b], strict=True):
-                value = response.levels[int(value)] if response.is_binary else value
-                yield "response_recorded", {**who, "visit": visit, "value": value}
-
-    for b in range(trials):
-        yield Timeline(
+            made = {"covariates": subject.covariates, "arm": subject.arm, "draw": subject.draw}
+            events.append(("patient_allocated", {**who, **made, "protocol_version": 1}))
+            for visit, value in subject.responses.items():
+                events.append(
+                    ("response_recorded", {**who, "visit": visit or None, "value": value})
+                )
+        return Timeline(
             Event(n, "", serialize({"type": kind, "number": n, "engine": "2", "data": data}))
-            for n, (kind, data) in enumerate(events(b), start=1)
+            for n, (kind, data) in enumerate(events, start=1)
         )

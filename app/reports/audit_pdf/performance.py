@@ -9,6 +9,7 @@ from app.analysis.timeline import Timeline
 from app.formats.numbers import fixed, significant
 from app.formats.pdf.document import Document
 from app.formats.pdf.table import Column
+from app.protocol.protocol import SITE, Protocol
 from app.reports import charts
 
 _POINTS = 100
@@ -34,7 +35,7 @@ def write(document: Document, timeline: Timeline) -> None:
     detailed = [part for part in parts if part is whole or any(part is each for each in largest)]
 
     if trial_state.protocol.covariates:
-        _balance(document, trial_state.protocol.arms, detailed)
+        _balance(document, trial_state.protocol, detailed)
     _loss_and_bias(document, parts, ranges.replicates)
     _fairness(document, detailed)
     for warning in report.warnings:
@@ -49,11 +50,15 @@ def write(document: Document, timeline: Timeline) -> None:
         document.picture(charts.render(charts.course(summary, course, _CHART), "png"), aspect)
 
 
-def _balance(document: Document, arms: list[str], parts: list[Part]) -> None:
+def _balance(document: Document, protocol: Protocol, parts: list[Part]) -> None:
+    arms = protocol.arms
+
     def rows(shown: list[str]) -> Iterator[list[str]]:
         for site, summary, _ in parts:
             yield [site, "Patients", *(f"{summary.counts[arm]:,}" for arm in shown), ""]
             for name, balance in summary.balance.items():
+                if name == SITE and protocol.site_is_covariate and protocol.site(site):
+                    continue  # Within one site, it would be a row of zeros for each other site.
                 gap = fixed(balance.standardized_difference, 2)
                 if balance.means and balance.standard_deviations:
                     both = [(balance.means[a], balance.standard_deviations[a]) for a in shown]
