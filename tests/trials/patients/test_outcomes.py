@@ -75,7 +75,10 @@ def test_an_arm_with_all_the_events_is_tested_and_its_reruns_can_be_downloaded(a
     made = [ok(trial.enrol(f"P{i}", {}), 201) for i in range(9)]
     for each in made:
         ok(trial.respond(each["patient_id"], "dead" if each["arm"] == "A" else "alive"), 201)
-    ok(trial.act("P0", "corrections", patient_id="P00", reason="Mistyped"), 201)
+    ok(
+        trial.at_site("POST", "/patients/P0/corrections", {"patient_id": "P00", "reason": "Slip"}),
+        201,
+    )
     asked = {"replicates": 999, "seed": 3}
     test = ok(trial.call("statistician", "POST", "/analysis/rerandomization", asked))
     table = trial.call("statistician", "GET", "/analysis/rerandomized.csv", params=asked)
