@@ -50,7 +50,7 @@ def place(events, patient_id, kind="patient_allocated"):
 def each_rule():
     """Each coin and each target is in the quick run, and every pair of them in the long one."""
     for i, name in enumerate(designs.every_rule(2)):
-        is_quick = i % 3 == 0 or name.startswith("blocks")
+        is_quick = i % 4 == i // 4 % 4 or name.startswith("blocks")
         yield pytest.param(name, marks=[] if is_quick else pytest.mark.long)
 
 

@@ -48,17 +48,23 @@ def test_the_risks_are_the_populations_whatever_the_covariates_effects():
     assert found.comparisons["A"].t.mean < -2
 
 
-def test_a_design_study_keeps_the_ratio_and_gives_power():
-    assert json.loads((ROOT / "examples/sepsis.json").read_text()) == SEPSIS
+@pytest.mark.long
+def test_a_design_study_gives_the_power_that_theory_does():
     result = equipoise.design(SEPSIS, PILOT, effect=-0.12, replicates=400)
-    rules = {score.name: score.rule for score in result.comparisons[0].rules}
-    assert {"blocks", "big_stick"} < set(rules)
-    assert (rules["atkinson"].keeps_ratio, rules["minimization"].coin.chance) == (True, 2 / 3)
-    assert set(result.pilot.variables[-1].distribution.shares) == {"alive", "dead"}
     treated, control = result.truth.risks
     error = (treated * (1 - treated) / (400 * 2 / 3) + control * (1 - control) / (400 / 3)) ** 0.5
     for each in result.power:
         assert each.power["steroid"].mean == pytest.approx(norm.cdf(0.12 / error - 1.96), abs=0.09)
+
+
+def test_a_design_study_keeps_an_unequal_ratio_by_default():
+    assert json.loads((ROOT / "examples/sepsis.json").read_text()) == SEPSIS
+    sizes = {"north": 20, "south": 10}
+    result = equipoise.design(SEPSIS, PILOT, effect=-0.12, replicates=100, sizes=sizes)
+    rules = {score.name: score.rule for score in result.comparisons[0].rules}
+    assert {"blocks", "big_stick"} < set(rules)
+    assert (rules["atkinson"].keeps_ratio, rules["minimization"].coin.chance) == (True, 2 / 3)
+    assert set(result.pilot.variables[-1].distribution.shares) == {"alive", "dead"}
     assert wording.power_table(result)[0] == ["Rule", "Power", "Failures"]
 
 

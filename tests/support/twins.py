@@ -25,7 +25,7 @@ _RULE = {
 }
 _INCIDENTAL = {
     "time": r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?)?"
-    r"|\d{1,2} [A-Z][a-z]{2} \d{4}(?:,? \d\d:\d\d)?",
+    r"|\d{1,2} (?:Jan|Feb|Mar|Apr|May|Ju[nl]|Aug|Sep|Oct|Nov|Dec) \d{4}(?:,? \d\d:\d\d)?",
     "secret": r"(?:eq_|/invitation/|values=|name=\"values\" value=\")[\w-]{20,}",
     "hash": r"(?<![\w.])[mp]?[0-9a-f]{10,}\b",  # A chart's ids have a letter first.
     "kit": r"\bK[2-9A-Z]{3}-[2-9A-Z]{3}\b",

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field, StrictInt
 from app.access.guard import Admin, Anyone, guarded_router
 from app.api.pages import Page
 from app.api.parameters import TRIAL, After, Limit, TheStore, TrialId
-from app.api.requests import Reason
+from app.api.requests import Reason, example
 from app.integrations import deliveries, inbox
 from app.integrations.deliveries import Delivery
 from app.integrations.inbox import NoticeView
@@ -21,6 +21,8 @@ router = guarded_router("Notices")
 
 class Resend(Document):
     """With neither field, everything that has not arrived."""
+
+    model_config = example(trial="parkinson")
 
     ids: list[Annotated[StrictInt, Field(ge=1, lt=2**53)]] | None = Field(None, max_length=10_000)
     trial: Identifier | None = None

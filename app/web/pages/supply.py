@@ -39,7 +39,7 @@ def generate(trial: str, caller: Supplier, page: ThePage) -> Response:
     view, arms = page.trial(), listings.arms(page.store, trial)
     if page.is_post:
         with page.attempt():
-            document = _counts(page, arms) | page.fields("batch", "expires")
+            document: dict[str, Any] = _counts(page, arms) | page.fields("batch", "expires")
             if new_arm := _new_arm(page):
                 document["counts"][new_arm] = NUMBER.read(page.form.get("new_count", ""))
                 document["new_arm"] = new_arm
