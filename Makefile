@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 PARALLEL := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 ON_PORT := $(if $(PORT),--port $(PORT))
 
-.PHONY: demo run token install test lint test-install test-faults test-level constraints
+.PHONY: demo run token install test lint test-install test-faults test-soak test-level constraints
 .PHONY: test-simulation benchmark-simulation benchmark-imports benchmark-service openapi
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
@@ -35,6 +35,9 @@ test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a 
 
 test-faults: .venv/installed-test ## Races, 50 kills under load, long generated runs and whole journeys
 	$(PARALLEL) -m long tests --ignore tests/packaging/test_installs.py --ignore tests/analysis --ignore tests/simulation
+
+test-soak: .venv/installed-test ## 1,000 generated trials, the longest generated runs, and killed jobs
+	$(PARALLEL) -m soak
 
 test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
 	$(BIN)/pytest --quiet --capture=no -m long tests/analysis

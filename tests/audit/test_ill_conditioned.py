@@ -89,10 +89,11 @@ def test_records_that_the_first_release_made_and_could_not_verify_now_do():
         assert_a_nudge_is_caught(bodies)
 
 
-THOUSAND = [pytest.param(range(n, n + 250), marks=pytest.mark.long) for n in range(0, 1000, 250)]
+THOUSAND = [pytest.param(range(n, n + 250), marks=pytest.mark.soak) for n in range(0, 1000, 250)]
+FIFTY = pytest.param(range(4, 54), marks=pytest.mark.long)
 
 
-@pytest.mark.parametrize("numbers", [range(4), *THOUSAND], ids=str)
+@pytest.mark.parametrize("numbers", [range(4), FIFTY, *THOUSAND], ids=str)
 def test_generated_trials_verify_through_imports_corrections_and_a_restore(
     new_database, tmp_path, numbers
 ):

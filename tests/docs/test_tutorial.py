@@ -30,7 +30,7 @@ def test_every_command_as_written(tmp_path):
     assert PdfReader(tmp_path / tutorial.FOLDER / "design.pdf").pages
 
 
-@pytest.mark.long
+@pytest.mark.soak
 def test_the_steps_in_the_console_lead_to_the_pictures(tmp_path):
     from tests.docs.make_pictures import make_pictures
 

@@ -29,7 +29,10 @@ def schema(api):
     return schemathesis.openapi.from_dict(ok(api.call("GET", "/openapi.json")))
 
 
-@pytest.mark.parametrize("examples", [2, pytest.param(100, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "examples",
+    [2, pytest.param(30, marks=pytest.mark.long), pytest.param(200, marks=pytest.mark.soak)],
+)
 @pytest.mark.parametrize("route", RULES, ids=" ".join)
 def test_generated_requests(api, schema, rng, route, examples):
     method, path = route
@@ -48,7 +51,9 @@ def test_generated_requests(api, schema, rng, route, examples):
     headers = {"Authorization": f"Bearer {trial.token(RULES[route][-1])}"}
     operation = schema[path][method]
     if not (operation.body or operation.query):
-        examples = min(examples, 10)  # Only the path varies, and mostly that is replaced below.
+        examples = max(
+            2, examples // 10
+        )  # Only the path varies, and mostly that is replaced below.
 
     @given(
         st.one_of(operation.as_strategy(generation_mode=mode) for mode in GenerationMode),

@@ -62,7 +62,7 @@ def test_a_job_outlives_its_service_which_leaves_no_process(installation):
     assert "Traceback" not in service.output
 
 
-@pytest.mark.long
+@pytest.mark.soak
 @pytest.mark.parametrize("victim", ["execution", "worker", "database"])
 def test_a_job_gives_the_same_result_whatever_is_killed(installation, victim):
     service = installation.serve()

@@ -187,7 +187,10 @@ class Machine(RuleBasedStateMachine):
                 assert designs.probabilities(randomizer, probe) == expected
 
 
-@pytest.mark.parametrize("examples", [4, pytest.param(100, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "examples",
+    [4, pytest.param(25, marks=pytest.mark.long), pytest.param(300, marks=pytest.mark.soak)],
+)
 def test_the_cache_equals_a_rebuild_from_the_log(store, examples):
     options = settings(max_examples=examples, stateful_step_count=30)
     run_state_machine_as_test(lambda: Machine(store), settings=options)
