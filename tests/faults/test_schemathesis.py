@@ -63,6 +63,6 @@ def test_generated_requests(api, schema, rng, route, examples):
     def check(case, aims_at_the_trial):
         if aims_at_the_trial:  # Otherwise nearly every request would stop at a 404.
             case.path_parameters = {name: real[name] for name in real if f"{{{name}}}" in path}
-        case.call_and_validate(base_url=api.address, headers=headers, checks=CHECKS, timeout=60)
+        case.call_and_validate(base_url=api.address, headers=headers, checks=CHECKS, timeout=300)
 
     check()

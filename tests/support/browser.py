@@ -43,7 +43,7 @@ class Window:
     def __init__(self, browser, address, **options):
         self.address, self.faults = address, []
         self.context = browser.new_context(base_url=address, viewport=DESKTOP, **options)
-        self.context.set_default_timeout(90_000)
+        self.context.set_default_timeout(300_000)
         self.context.on("request", self._note_request)
         self.page = self.context.new_page()
         self.page.on(

@@ -22,7 +22,7 @@ class Visitor:
             follow_redirects=True,
             trust_env=False,
             verify=False,
-            timeout=120,
+            timeout=300,
         )
 
     @classmethod

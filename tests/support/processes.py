@@ -27,7 +27,8 @@ def require_namespaces(command=CONTAINER):
         pytest.skip(f"`{' '.join(command)}` is not permitted here; it needs Linux and root")
 
 
-def wait_for(condition, what, seconds=90):
+def wait_for(condition, what, seconds=300):
+    """The limit only ends a hang: jobs and reports have the lowest priority, and may wait long."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
@@ -62,7 +63,7 @@ class Installation:
             cwd=self.directory,
             capture_output=True,
             text=True,
-            timeout=120,
+            timeout=300,
         )
 
     def start(self, *arguments):

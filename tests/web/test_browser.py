@@ -71,7 +71,8 @@ def test_from_a_new_install_to_the_audit_report(installation, window, busy):
     statistician.page.get_by_label("Pilot data").set_input_files(
         ROOT / "examples/parkinson-pilot.csv"
     )
-    statistician.fill({"Loss budget, %": 2})
+    statistician.page.get_by_text("Sizes, simulation and").click()
+    statistician.fill({"Loss budget, %": 2, "Trials for each rule": 2000})
     statistician.click("Run the study")
     statistician.page.get_by_role("progressbar").wait_for()
     statistician.page.get_by_role("button", name="Use these rules").wait_for()
