@@ -10,6 +10,7 @@ from app.design.pilot import Pilot
 from app.design.settings import DesignSettings
 from app.design.summary import suggested_cuts
 from app.protocol.fields import InvalidInput, Mistake, invalid, parse, refuse
+from app.protocol.limits import LEVELS
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import FixedTarget, Rule
 from app.protocol.variables import Continuous
@@ -46,6 +47,12 @@ class Plan:
 
 def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
     """Raises InvalidInput. It simulates nothing, so it is quick."""
+    if protocol.unmodelled or any(len(c.levels) > LEVELS for c in protocol.covariates):
+        message = (
+            f"are too many for a design study that has the site as a factor ({len(protocol.sites)}"
+            "); compare rules on a copy of the protocol with fewer sites"
+        )
+        raise invalid("sites", message)
     notes = list(pilot.notes)
     protocol = _with_cuts(protocol, pilot, notes)
     sizes = _sizes(protocol, pilot, settings, notes)

@@ -28,6 +28,11 @@ class Model:
         self.visit_names = design.outcome.visits or [""]
         self.position = {covariate.name: i for i, covariate in enumerate(design.covariates)}
         self.level_counts = [len(covariate.levels) for covariate in design.covariates]
+        self._level_index: list[dict[Value, int]] = [
+            {level: j for j, level in enumerate(covariate.levels)}
+            for covariate in design.covariates
+        ]
+        self._unmodelled = design.unmodelled
         self._has_centres = any(
             isinstance(c, Continuous) and c.centre is not None for c in design.covariates
         )
@@ -41,6 +46,12 @@ class Model:
             return self
         model = copy.copy(self)
         model.arms = count
+        return model
+
+    def without_columns(self) -> "Model":
+        """For a rule that needs only counts: its history then costs the same for any width."""
+        model = copy.copy(self)
+        model.width, model._has_centres = 0, False
         return model
 
     def with_stages(self, count: int) -> "Model":
@@ -58,7 +69,7 @@ class Model:
         for i, covariate in enumerate(self.design.covariates):
             values = [patient[covariate.name] for patient in patients]
             if isinstance(covariate, Categorical):
-                index: dict[Value, int] = {level: j for j, level in enumerate(covariate.levels)}
+                index = self._level_index[i]
                 x[i] = [index[value] for value in values]
             else:
                 x[i] = values
@@ -70,12 +81,14 @@ class Model:
         Any origin spans the same model, because a term's lower terms are in it too. One near the
         data keeps raw units, such as the cube of a calendar year, from swamping the arithmetic.
         """
+        if not self.width:
+            return x[:0]
         if self._is_plain:
             return x - origin
         main = [
             x[i : i + 1] - origin[i]
             if isinstance(covariate, Continuous)
-            else indicators(x[i].astype(np.intp), self.level_counts[i])[1:]
+            else indicators(x[i].astype(np.intp), self._modelled_levels(i))[1:]
             for i, covariate in enumerate(self.design.covariates)
         ]
         products = [
@@ -92,16 +105,21 @@ class Model:
         centre, column = mean.copy(), 0
         for i, covariate in enumerate(self.design.covariates):
             if isinstance(covariate, Categorical):
-                column += self.level_counts[i] - 1
+                column += self._modelled_levels(i) - 1
                 continue
             if covariate.centre is not None:
                 centre[column] = covariate.centre - origin[i]
             column += 1
         return centre
 
+    def _modelled_levels(self, i: int) -> int:
+        return 1 if self.design.covariates[i].name == self._unmodelled else self.level_counts[i]
+
     def levels(self, x: Floats) -> Ints:
         """Each covariate's level, (k, B); for a continuous one, how many cuts it exceeds."""
-        levels = np.zeros(x.shape, dtype=np.uint8)  # Sums of flags are quickest as bytes.
+        # Sums of flags are quickest as bytes.
+        is_narrow = max(self.level_counts, default=0) <= 256
+        levels = np.zeros(x.shape, dtype=np.uint8 if is_narrow else np.uint16)
         for i, covariate in enumerate(self.design.covariates):
             if isinstance(covariate, Categorical):
                 levels[i] = x[i]

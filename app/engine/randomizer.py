@@ -74,7 +74,10 @@ def encode(model: Model, subjects: Sequence[Subject], stages: Stages = UNAMENDED
 
 
 class Randomizer:
-    """One history under one rule."""
+    """One history under one rule.
+
+    With `measured`, it keeps what `loss` and `effects` need even if the rule does not.
+    """
 
     def __init__(
         self,
@@ -82,13 +85,13 @@ class Randomizer:
         rule: Rule,
         stages: Stages = UNAMENDED,
         *,
-        fit_responses: bool = False,
+        measured: bool = False,
         factor: type[Information] = Information,
     ) -> None:
         self.model, self._stages = model, stages
-        self.allocator = Allocator(
-            model, rule, 1, stages, fit_responses=fit_responses, factor=factor
-        )
+        if rule.needs_only_counts and not measured:
+            model = model.without_columns()
+        self.allocator = Allocator(model, rule, 1, stages, fit_responses=measured, factor=factor)
         self.history = self.allocator.history
         self._arms = model.design.arms
 
@@ -100,10 +103,10 @@ class Randomizer:
         subjects: Sequence[Subject],
         stages: Stages = UNAMENDED,
         *,
-        fit_responses: bool = False,
+        measured: bool = False,
     ) -> Self:
         """The randomizer whose history is `subjects`, void ones too, in order of allocation."""
-        randomizer = cls(model, rule, stages, fit_responses=fit_responses)
+        randomizer = cls(model, rule, stages, measured=measured)
         randomizer.allocator.add_many(encode(model, subjects, stages))
         return randomizer
 
@@ -111,25 +114,41 @@ class Randomizer:
     def load(cls, model: Model, rule: Rule, saved: bytes, stages: Stages = UNAMENDED) -> Self:
         """The inverse of `save`, bit for bit."""
         randomizer = cls(model, rule, stages)
-        numbers, histories = np.frombuffer(saved, dtype="<f8"), randomizer.allocator.histories
-        arrays = [array for history in histories for array in history.arrays]
-        if len(numbers) != len(histories) + sum(array.size for array in arrays):
+        numbers, counts = randomizer._arrays()
+        real = np.frombuffer(saved, "<f8", sum(array.size for array in numbers), offset=1)
+        whole = np.frombuffer(saved, f"<i{saved[0]}", offset=1 + real.nbytes)
+        if len(whole) != sum(array.size for array in counts):
             raise ValueError("the saved statistics are not those of this design and rule")
-        for history, n in zip(histories, numbers, strict=False):
+        for arrays, values in ((numbers, real), (counts, whole)):
+            start = 0
+            for array in arrays:
+                array[...] = values[start : start + array.size].reshape(array.shape)
+                start += array.size
+        for history, n in zip(randomizer.allocator.histories, numbers[0].tolist(), strict=True):
             history.n = int(n)
-        start = len(histories)
-        for array in arrays:
-            array[...] = numbers[start : start + array.size].reshape(array.shape)
-            start += array.size
         return randomizer
 
     def save(self) -> bytes:
+        """The bytes in each count, the real numbers, and the counts in as few bytes as serve.
+
+        A trial of many sites has thousands of counts, and each enrolment reads and writes them.
+        """
+        numbers, counts = self._arrays()
+        real = np.concatenate([array.ravel() for array in numbers], dtype="<f8")
+        whole = np.concatenate([array.ravel() for array in counts]) if counts else real[:0]
+        largest = max(whole.max(initial=0), -whole.min(initial=0))
+        size = np.min_scalar_type(-int(largest) - 1).itemsize
+        return bytes([size]) + real.tobytes() + whole.astype(f"<i{size}").tobytes()
+
+    def _arrays(self) -> tuple[list[Floats], list[Floats]]:
+        """The whole state: each history's n and its other real numbers, and then the tallies."""
         histories = self.allocator.histories
-        parts = [
-            np.array([float(history.n) for history in histories]),
-            *(array.ravel() for history in histories for array in history.arrays),
-        ]
-        return np.concatenate(parts, dtype="<f8").tobytes()
+        numbers, counts = [np.array([float(history.n) for history in histories])], []
+        for history in histories:
+            arrays, tallies = history.arrays, history.tallies
+            numbers += arrays[: len(arrays) - len(tallies)]
+            counts += tallies
+        return numbers, counts
 
     def decide(self, covariates: Mapping[str, Value], draw: float) -> Decision:
         """Allocate a new patient by `draw`. The history is left as it is until `add`."""
@@ -169,6 +188,7 @@ class Randomizer:
 
     def loss(self) -> float | None:
         """Of the coin's own history against the current target; None while it is not estimable."""
+        assert self.history.model.width == self.model.width, "the randomizer must be `measured`"
         (lost,) = measures.loss(self.history, self.allocator.target())
         return None if np.isnan(lost) else float(lost)
 

@@ -67,12 +67,21 @@ class Design(Document):
         return {covariate.name: covariate for covariate in self.covariates}
 
     @property
+    def unmodelled(self) -> str | None:
+        """A factor with too many levels for the linear model, which only counts can balance."""
+        return None
+
+    @property
     def columns(self) -> int:
         """v: one for a continuous covariate, one less than its levels for a categorical one."""
+        return self._columns_without(self.unmodelled)
+
+    def _columns_without(self, left_out: str | None) -> int:
         width = {
             c.name: 1 if isinstance(c, Continuous) else len(c.levels) - 1 for c in self.covariates
         }
-        return sum(width.values()) + sum(math.prod(width[n] for n in term) for term in self.terms)
+        main = sum(count for name, count in width.items() if name != left_out)
+        return main + sum(math.prod(width[n] for n in term) for term in self.terms)
 
     def strata(self, coin: StratifiedCoin) -> list[str]:
         """The covariates whose levels form the coin's strata."""
@@ -83,6 +92,13 @@ class Design(Document):
     def rule_mistakes(self, field: str, rule: Rule) -> list[Mistake]:
         """Why `rule`, found at `field`, cannot work with this design. Empty if it can."""
         found = list(self._setting_mistakes(rule))
+        if self.unmodelled and not rule.needs_only_counts:
+            message = (
+                f"needs a model of the covariates, and '{self.unmodelled}' would give that more "
+                f"than {limits.COLUMNS} columns; use minimization, blocks or big_stick, with a "
+                "fixed target"
+            )
+            found.append(Mistake("coin", message))
         if not found and isinstance(rule.coin, BlocksCoin):
             found += self._block_mistakes(rule, rule.coin)
         if isinstance(rule.coin, MinimizationCoin):
@@ -91,16 +107,22 @@ class Design(Document):
             found += self._strata_mistakes(rule.coin)
         return [Mistake(join_path(field, m.field), m.message) for m in found]
 
-    def _fewest_levels(self, covariate: Covariate) -> int:
-        return 2
+    def _is_the_site(self, name: str) -> bool:
+        """Whether this covariate is the site that enrols, whose levels the sites decide."""
+        return False
 
     def _covariate_mistakes(self) -> Iterator[Mistake]:
         yield from repeats("covariates", (covariate.name for covariate in self.covariates))
         for i, covariate in enumerate(self.covariates):
-            is_categorical = isinstance(covariate, Categorical)
-            if is_categorical and len(covariate.levels) < self._fewest_levels(covariate):
+            if not isinstance(covariate, Categorical):
+                continue
+            # A pooled trial may open with one site, and add others by amendment.
+            is_site, field = self._is_the_site(covariate.name), f"covariates[{i}].levels"
+            if len(covariate.levels) < (1 if is_site else 2):
                 hint = ", unless history is 'pooled'" if covariate.name == "site" else ""
-                yield Mistake(f"covariates[{i}].levels", f"must name at least two levels{hint}")
+                yield Mistake(field, f"must name at least two levels{hint}")
+            elif len(covariate.levels) > limits.LEVELS and not is_site:
+                yield Mistake(field, f"must have at most {limits.LEVELS} items")
 
     def _term_mistakes(self) -> Iterator[Mistake]:
         known = self.by_name
@@ -186,5 +208,7 @@ class Design(Document):
         if isinstance(coin, StratifiedRandomCoin) and not names:
             yield Mistake("coin", "stratified_random needs a covariate with levels or cuts")
         count = math.prod(len(known[name].levels) for name in names if name in known)
-        if isinstance(coin, BlocksCoin | BigStickCoin) and count > limits.STRATA:
-            yield Mistake("coin.strata", f"make {count} strata; the limit is {limits.STRATA}")
+        sites = sum(len(known[n].levels) for n in names if n in known and self._is_the_site(n))
+        most = max(limits.STRATA, limits.STRATA_PER_SITE * sites)
+        if isinstance(coin, BlocksCoin | BigStickCoin) and count > most:
+            yield Mistake("coin.strata", f"make {count} strata; the limit is {most}")

@@ -1,6 +1,7 @@
 """A live trial's protocol: its design, its sites and the rule that each follows."""
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictInt, model_validator
@@ -24,7 +25,7 @@ from app.protocol.fields import (
 from app.protocol.patient_ids import PatientIds
 from app.protocol.rules import FixedTarget, Rule
 from app.protocol.time_zones import TimeZone
-from app.protocol.variables import Covariate, Response, Value, read_covariates
+from app.protocol.variables import Response, Value, read_covariates
 
 # In a pooled trial, the covariate of this name is the site that enrolled the patient.
 SITE = "site"
@@ -113,6 +114,11 @@ class Protocol(Design):
     def site_is_covariate(self) -> bool:
         return self.history == "pooled" and SITE in self.by_name
 
+    @property
+    def unmodelled(self) -> str | None:
+        is_too_wide = self.site_is_covariate and self._columns_without(None) > limits.COLUMNS
+        return SITE if is_too_wide and not any(SITE in term for term in self.terms) else None
+
     def rules(self) -> Iterator[tuple[str, Rule]]:
         """Every rule that the protocol states, with the path of its field."""
         yield "rule", self.rule
@@ -121,7 +127,15 @@ class Protocol(Design):
                 yield f"sites[{i}].rule", site.rule
 
     def site(self, site_id: str) -> Site | None:
-        return next((site for site in self.sites if site.id == site_id), None)
+        indexed, by_id = self._site_index
+        if indexed is not self.sites:  # `model_copy` brings the original's index with it.
+            del self.__dict__["_site_index"]
+            return self.site(site_id)
+        return by_id.get(site_id)
+
+    @cached_property
+    def _site_index(self) -> tuple[list[Site], dict[str, Site]]:
+        return self.sites, {site.id: site for site in reversed(self.sites)}
 
     def rule_at(self, site_id: str) -> Rule:
         site = self.site(site_id)
@@ -157,9 +171,8 @@ class Protocol(Design):
             return []
         return [Mistake(f"{at}.coin", message) for at, rule in self.rules() if rule.is_predictable]
 
-    def _fewest_levels(self, covariate: Covariate) -> int:
-        # A pooled trial may open with one site, and add others by amendment.
-        return 1 if self.history == "pooled" and covariate.name == SITE else 2
+    def _is_the_site(self, name: str) -> bool:
+        return self.history == "pooled" and name == SITE
 
     def _pooling_mistakes(self) -> Iterator[Mistake]:
         for field, _ in self.rules():

@@ -224,6 +224,11 @@ class Rule(Document):
         return isinstance(self.target, FixedTarget) and self.target.keep_ratio
 
     @property
+    def needs_only_counts(self) -> bool:
+        """Whether it allocates without the linear model of the covariates."""
+        return not (isinstance(self.coin, SensitivityCoin) or self.is_adaptive or self.cohort_size)
+
+    @property
     def is_cyclic(self) -> bool:
         """Whether how easily a patient's arm is guessed swings with their place in the order."""
         return isinstance(self.coin, BlocksCoin | BigStickCoin)

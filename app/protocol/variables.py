@@ -114,8 +114,9 @@ class Categorical(Document):
     type: Literal["categorical"]
     levels: list[Label] = Field(
         default=[],
-        max_length=limits.LEVELS,
-        description="Two or more. The covariate `site` of a pooled trial may leave them out.",
+        max_length=limits.SITES,
+        description=f"From 2 to {limits.LEVELS}. The covariate `site` of a pooled trial has one "
+        "for each site, and may leave them out.",
     )
 
     @model_validator(mode="after")

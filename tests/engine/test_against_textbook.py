@@ -22,6 +22,8 @@ def check(rng, spec, rule, sizes):
             decision = randomizer.decide(patient, 0.5)
             assert list(decision.probabilities.values()) == pytest.approx(expected, abs=1e-8), n
             assert decision.basis == basis, n
+            if randomizer.history.rule.needs_only_counts:
+                randomizer = build(spec, rule, history[:n], measured=True)
             assert randomizer.loss() == pytest.approx(textbook.loss(), abs=1e-8), n
 
 

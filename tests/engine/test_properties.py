@@ -31,6 +31,9 @@ def assert_same(case, other_spec, convert):
     original, other = stepwise(spec, rule, history), stepwise(other_spec, rule, converted)
     expected = pytest.approx(probabilities(original, patient), abs=1e-8)
     assert probabilities(other, convert(patient)) == expected
+    if original.history.rule.needs_only_counts:
+        original = stepwise(spec, rule, history, measured=True)
+        other = stepwise(other_spec, rule, converted, measured=True)
     assert other.loss() == pytest.approx(original.loss(), abs=1e-8)
 
 

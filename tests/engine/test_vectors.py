@@ -43,13 +43,16 @@ def test_probabilities_and_loss(case, build):
     expected = pytest.approx(case["probabilities"], abs=1e-8)
     assert probabilities(randomizer, case["patient"]) == expected
     if "loss" in case:
-        assert randomizer.loss() == pytest.approx(case["loss"], abs=1e-8)
+        measured = build(trial["protocol"], case["rule"], subjects(trial), measured=True)
+        assert measured.loss() == pytest.approx(case["loss"], abs=1e-8)
 
 
 @pytest.mark.parametrize("name", [n for n, t in VECTORS[1]["trials"].items() if "pair_loss" in t])
 def test_pair_loss(name):
     trial = VECTORS[1]["trials"][name]
-    history = after(trial["protocol"], {"coin": {"type": "random"}}, subjects(trial)).history
+    history = after(
+        trial["protocol"], {"coin": {"type": "random"}}, subjects(trial), measured=True
+    ).history
     arms = trial["protocol"]["arms"]
     found = {f"{arms[k]}-{arms[j]}": loss[0] for (j, k), loss in pair_losses(history).items()}
     assert found == pytest.approx(trial["pair_loss"], abs=1e-8)

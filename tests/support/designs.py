@@ -87,14 +87,14 @@ def subjects(rng, spec, n, missing=0.25):
     return found
 
 
-def after(spec, rule, history):
+def after(spec, rule, history, measured=False):
     """A randomizer built from the whole history at once."""
-    return Randomizer.after(Model(Design(**spec)), Rule(**rule), history)
+    return Randomizer.after(Model(Design(**spec)), Rule(**rule), history, measured=measured)
 
 
-def stepwise(spec, rule, history):
+def stepwise(spec, rule, history, measured=False):
     """The same, built a patient and a response at a time, as a live trial builds it."""
-    randomizer = after(spec, rule, [])
+    randomizer = after(spec, rule, [], measured)
     for subject in history:
         randomizer.add(subject)
     size = rule.get("cohort_size", 1)

@@ -11,7 +11,7 @@ from app.trials.patients.queries import Patient, PatientStatus
 from app.trials.trial import Trial
 
 # Raise it when `Randomizer.save` writes another layout: older rows are then rebuilt, not misread.
-_LAYOUT = 2
+_LAYOUT = 3
 
 LOAD = select(statistics.c.state).where(
     statistics.c.trial_id == bindparam("trial_id"),
