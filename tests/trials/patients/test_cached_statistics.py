@@ -52,6 +52,11 @@ VISITS, VALUES, ANY = (
 )
 
 
+def numbers_of(randomizer):
+    parts = (part for h in randomizer.allocator.histories for part in (h.n, *h.arrays))
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
 class Machine(RuleBasedStateMachine):
     def __init__(self, store):
         super().__init__()
@@ -179,7 +184,7 @@ class Machine(RuleBasedStateMachine):
                 assert verification.statistics_agree(randomizer.history, rebuilt.history)
                 if "months" not in self.names:
                     np.testing.assert_allclose(
-                        *(np.frombuffer(each.save()) for each in (randomizer, rebuilt)),
+                        *(numbers_of(each) for each in (randomizer, rebuilt)),
                         rtol=1e-8,
                         atol=1e-8,
                     )
