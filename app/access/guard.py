@@ -8,27 +8,31 @@ from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from fastapi.security.utils import get_authorization_scheme_param
+from sqlalchemy import exc
 from starlette.concurrency import run_in_threadpool
 
 from app.access import failures, tokens
+from app.access.known_tokens import KnownTokens
 from app.access.roles import Caller, Role
 from app.api import problems
 from app.api.bodies import JsonRequest
 from app.api.parameters import store_of
 from app.protocol.fields import Mistake, refuse, shorten
 
-_BEARER = HTTPBearer(
-    auto_error=False, description="`equipoise admin-token` prints the first; it issues the others."
-)
+_TOKENS = "`equipoise admin-token` prints the first; it issues the others."
 
 
-class Guard:
-    """A dependency that lets the given roles through, each within its own trial and site."""
+class Guard(HTTPBearer):
+    """A dependency that lets the given roles through, each within its own trial and site.
 
-    def __init__(self, *roles: Role) -> None:
-        self.roles = frozenset(roles)
+    With `known`, the route's service must itself confirm `Caller.unconfirmed_token`.
+    """
 
-    async def __call__(self, request: Request, _: Annotated[object, Depends(_BEARER)]) -> Caller:
+    def __init__(self, *roles: Role, known: KnownTokens | None = None) -> None:
+        super().__init__(scheme_name="HTTPBearer", description=_TOKENS)
+        self.roles, self.known = frozenset(roles), known
+
+    async def __call__(self, request: Request) -> Caller:  # type: ignore[override]
         caller: Caller = request.state.caller
         path = request.path_params
         caller.authorize(self.roles, path.get("trial"), path.get("site"))
@@ -41,6 +45,7 @@ def allow(*roles: Role) -> Any:
 
 Admin = Annotated[Caller, allow(Role.ADMIN)]
 AtSite = Annotated[Caller, allow(Role.SITE)]
+EnrollingSite = Annotated[Caller, Depends(Guard(Role.SITE, known=KnownTokens()))]
 Pharmacist = Annotated[Caller, allow(Role.PHARMACIST)]
 Statistician = Annotated[Caller, allow(Role.STATISTICIAN)]
 Supplier = Annotated[Caller, allow(Role.SUPPLIER)]
@@ -53,10 +58,14 @@ Anyone = Annotated[Caller, allow(*Role)]
 
 
 def stated_roles(route: APIRoute) -> frozenset[Role]:
+    return _guard_of(route).roles
+
+
+def _guard_of(route: APIRoute) -> Guard:
     guards = [d.call for d in route.dependant.dependencies if isinstance(d.call, Guard)]
     if len(guards) != 1:
         raise TypeError(f"{route.path} must say which roles may use it, with one Guard")
-    return guards[0].roles
+    return guards[0]
 
 
 class GuardedRoute(APIRoute):
@@ -70,12 +79,29 @@ class GuardedRoute(APIRoute):
         self.description = f"{self.description}\n\nRoles: {names}.".strip()
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
+        handle, known = super().get_route_handler(), _guard_of(self).known
 
-        async def guarded(request: Request) -> Response:
-            request.state.caller = await run_in_threadpool(sign_in, request)
+        async def answer(request: Request, caller: Caller) -> Response:
+            request.state.caller = caller
             _check_query(request, self.query_names)
             return await handle(await JsonRequest.read(request) if self.body_field else request)
+
+        async def guarded(request: Request) -> Response:
+            token = _bearer_token(request)
+            if known is None or (caller := known.holder(token)) is None:
+                caller = await run_in_threadpool(sign_in, request)
+                reply = await answer(request, caller)
+                if known:
+                    known.remember(token, caller)
+                return reply
+            try:
+                return await answer(request, caller)
+            except (exc.DBAPIError, exc.TimeoutError):
+                raise
+            except Exception:  # The holder of a token that has ended learns that, and nothing else.
+                known.forget(token)
+                await run_in_threadpool(sign_in, request)
+                raise
 
         return guarded
 
@@ -96,16 +122,23 @@ def guarded_router(tag: str) -> APIRouter:
 
 def _check_query(request: Request, known: list[str]) -> None:
     """A mistyped parameter would otherwise be ignored. An empty one counts as left out."""
+    if not request.scope["query_string"]:
+        return
     sent = parse_qsl(request.scope["query_string"].decode("latin-1"))
     message = f"is not a parameter of this route, which takes {', '.join(known) or 'none'}"
     refuse(Mistake(shorten(name), message) for name, _ in sent if name not in known)
     request.scope["query_string"] = urlencode(sent).encode()
 
 
-def sign_in(request: Request) -> Caller:
+def _bearer_token(request: Request) -> str:
     scheme, token = get_authorization_scheme_param(request.headers.get("authorization"))
     if scheme.lower() != "bearer" or not token:
         raise problems.NotSignedIn("Send a token in the header 'Authorization: Bearer TOKEN'.")
+    return token
+
+
+def sign_in(request: Request) -> Caller:
+    token = _bearer_token(request)
     with store_of(request).statements() as db:
         try:
             return tokens.authenticate(db, token)

@@ -31,6 +31,8 @@ class Caller:
     role: Role
     trial: str | None = None
     site: str | None = None
+    # The hash of a token that was recognized from memory, and may have ended since.
+    unconfirmed_token: str | None = None
 
     @property
     def actor(self) -> Actor:

@@ -8,13 +8,24 @@ from datetime import datetime
 from typing import Literal
 
 from pydantic import BaseModel, Field
-from sqlalchemy import ColumnElement, Connection, bindparam, case, func, insert, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    bindparam,
+    case,
+    exists,
+    func,
+    insert,
+    select,
+    update,
+)
 
 from app.access.roles import Caller, Role
 from app.api.problems import Conflict, NotFound, NotSignedIn
 from app.audit import chain
 from app.audit.events import EventType, timestamp
 from app.protocol.fields import invalid, is_identifier
+from app.storage.prepared import Prepared
 from app.storage.store import Store
 from app.storage.tables import tokens
 
@@ -31,7 +42,8 @@ _HOLDER = select(
     tokens.c.site_id.label("site"),
     _STATUS,
 )
-_BY_HASH = _HOLDER.where(tokens.c.hash == bindparam("hash"))
+_BY_HASH = Prepared(_HOLDER.where(tokens.c.hash == bindparam("hash")))
+IS_ACTIVE = exists().where(tokens.c.hash == bindparam("token_hash"), _STATUS == "active")
 _VIEWS = _HOLDER.add_columns(tokens.c.created_at, tokens.c.expires_at, tokens.c.revoked_at)
 
 
@@ -124,12 +136,12 @@ def set_expiry(
 
 
 def authenticate(db: Connection, token: str) -> Caller:
-    row = db.execute(_BY_HASH, {"hash": fingerprint(token)}).one_or_none()
-    if row is None:
+    if not (rows := _BY_HASH.rows(db, {"hash": fingerprint(token)})):
         raise NotSignedIn("The token is not known.")
-    if row.status != "active":
-        raise NotSignedIn(f"The token is {row.status}.")
-    return Caller(row.id, row.name, Role(row.role), row.trial, row.site)
+    token_id, name, role, trial, site, status = rows[0]
+    if status != "active":
+        raise NotSignedIn(f"The token is {status}.")
+    return Caller(token_id, name, Role(role), trial, site)
 
 
 def fingerprint(secret: str) -> str:

@@ -108,12 +108,26 @@ def _replace_if_stale(
     entry.info["is_used"] = True
 
 
+def as_sqlalchemy_error(db: Connection, error: psycopg.Error) -> Exception:
+    """For an error of a statement that went straight to the driver."""
+    is_read_only = _is_read_only_outage(db, error)
+    driver: psycopg.Connection[Any] | None = db.connection.driver_connection
+    if is_read_only or driver is None or driver.closed:
+        db.invalidate(error)
+        return OperationalError(None, None, error, connection_invalidated=True)
+    return DBAPIError.instance(None, None, error, psycopg.Error)
+
+
 def _read_only_as_outage(context: ExceptionContext) -> OperationalError | None:
     """A database that refuses writes is waited out like one that is down, on new connections."""
     error, db = context.original_exception, context.connection
-    if not isinstance(error, ReadOnlySqlTransaction) or db is None:
-        return None
-    if db.get_execution_options().get("postgresql_readonly"):  # A write in a snapshot is a bug.
+    if db is None or not _is_read_only_outage(db, error):
         return None
     context.is_disconnect = True
     return OperationalError(None, None, error, connection_invalidated=True)
+
+
+def _is_read_only_outage(db: Connection, error: BaseException) -> bool:
+    """A write in a snapshot is a bug, and no outage."""
+    in_snapshot = db.get_execution_options().get("postgresql_readonly")
+    return isinstance(error, ReadOnlySqlTransaction) and not in_snapshot

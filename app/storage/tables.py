@@ -22,6 +22,7 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    Uuid,
     func,
 )
 
@@ -69,6 +70,8 @@ trials = Table(
     # JSON: the engine, and where amendments began stages and blocks.
     Column("stages", Text, nullable=False, server_default="{}"),
     Column("locked_at", Moment),
+    # A trigger gives it a new random value whenever the protocol is written.
+    Column("protocol_stamp", Uuid, nullable=False, server_default=func.gen_random_uuid()),
 )
 
 sites = Table(

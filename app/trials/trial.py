@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
 from typing import Any
+from uuid import UUID
 
-from sqlalchemy import Connection, Row, bindparam, select, update
+from sqlalchemy import Connection, Row, bindparam, case, select, update
 
 from app.access.roles import Caller
 from app.api.problems import NotFound
@@ -19,12 +20,24 @@ from app.protocol.protocol import Protocol, Site
 from app.protocol.stages import Engine, TrialStages
 from app.protocol.status import Status
 from app.storage.keys import Vault
+from app.storage.prepared import Prepared
 from app.storage.store import Store
 from app.storage.tables import trials
 from app.trials.errors import TrialLocked
 
 _BY_ID = select(trials).where(trials.c.id == bindparam("id"))
-_BY_ID_LOCKED = _BY_ID.with_for_update()
+# The protocol of a trial with many sites is long, so it is sent only if this process lacks it.
+_UNLESS_KNOWN = case(
+    (trials.c.protocol_stamp.is_distinct_from(bindparam("stamp")), trials.c.protocol)
+)
+_LOCK = Prepared(
+    _BY_ID.with_only_columns(
+        *(_UNLESS_KNOWN if column is trials.c.protocol else column for column in trials.c)
+    ).with_for_update()
+)
+_COLUMNS = trials.c.keys()
+_MOST_PROTOCOLS = 128
+_protocols: dict[str, tuple[UUID, str]] = {}  # By trial: the last one read, and its stamp
 
 
 @dataclass(frozen=True)
@@ -101,16 +114,36 @@ def reading(store: Store, trial_id: str) -> Iterator[Trial]:
 
 def load(db: Connection, trial_id: str, *, lock: bool = False) -> Trial:
     if is_identifier(trial_id):
-        row = db.execute(_BY_ID_LOCKED if lock else _BY_ID, {"id": trial_id}).one_or_none()
-        if row is not None:
+        if lock:
+            return _locked(db, trial_id)
+        if row := db.execute(_BY_ID, {"id": trial_id}).one_or_none():
             return from_row(db, row)
     raise NotFound("trial")
 
 
+def _locked(db: Connection, trial_id: str) -> Trial:
+    stamp, text = _protocols.get(trial_id, (None, ""))
+    if not (rows := _LOCK.rows(db, {"id": trial_id, "stamp": stamp})):
+        raise NotFound("trial")
+    columns = dict(zip(_COLUMNS, rows[0], strict=True))
+    if columns["protocol"] is None:
+        columns["protocol"] = text
+    else:
+        if len(_protocols) >= _MOST_PROTOCOLS:
+            _protocols.clear()
+        _protocols[trial_id] = columns["protocol_stamp"], columns["protocol"]
+    return _from_columns(db, columns)
+
+
 def from_row(db: Connection, row: Row[*tuple[Any, ...]]) -> Trial:
-    protocol, model = _prepared(row.protocol)
-    fields = {**row._asdict(), "status": Status(row.status), "protocol": protocol}
-    fields["stages"] = _stages(row.stages)
+    return _from_columns(db, row._asdict())
+
+
+def _from_columns(db: Connection, columns: Mapping[str, Any]) -> Trial:
+    protocol, model = _prepared(columns["protocol"])
+    fields = {**columns, "status": Status(columns["status"]), "protocol": protocol}
+    fields["stages"] = _stages(columns["stages"])
+    del fields["protocol_stamp"]
     return Trial(db=db, model=model, **fields)
 
 
@@ -124,7 +157,7 @@ def _stages(text: str) -> TrialStages:
     return TrialStages.model_validate_json(text)
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=_MOST_PROTOCOLS)
 def _prepared(text: str) -> tuple[Protocol, Model]:
     # Keyed by the text itself, so no process can hold a stale protocol.
     protocol = Protocol.model_validate_json(text)

@@ -1,5 +1,6 @@
 """A site's usable kits, and the choice of one. Stock never steers an allocation."""
 
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,22 +10,25 @@ from typing import Any, Self
 
 from sqlalchemy import (
     ARRAY,
+    BigInteger,
     BindParameter,
     ColumnElement,
+    Integer,
     Text,
     bindparam,
+    cast,
     func,
     select,
     true,
     update,
 )
-from sqlalchemy.dialects.postgresql import aggregate_order_by
 
 from app.audit.kit_state import KitStatus
 from app.integrations import notices
 from app.protocol.fields import fold, invalid
 from app.protocol.time_zones import local_time
 from app.storage import tables
+from app.storage.prepared import Prepared
 from app.storage.store import Store
 from app.storage.tables import kits
 from app.trials import sites
@@ -46,15 +50,16 @@ def is_sound(day: date | BindParameter[date]) -> ColumnElement[bool]:
 
 # Any usable kit is as likely as any other. Taking the lowest code, or the first to expire, would
 # let a site sort its kits into arms by the order in which they are used.
-_SHUFFLED = aggregate_order_by(kits.c.code, func.gen_random_uuid())
+_CODES = func.array_agg(kits.c.code, type_=ARRAY(Text))
+_PICKED = cast(bindparam("random", type_=BigInteger) % func.count(), Integer)
 _BY_ARM = (
-    select(kits.c.arm, func.count(), func.array_agg(_SHUFFLED, type_=ARRAY(Text))[1])
+    select(kits.c.arm, func.count(), _CODES[_PICKED + 1])
     .where(kits.c.trial_id == bindparam("trial"), kits.c.site_id == bindparam("site"))
     .where(kits.c.status == KitStatus.AT_SITE.value, is_sound(bindparam("day")))
     .group_by(kits.c.arm)
     .subquery()
 )
-_SHELF = (
+_SHELF = Prepared(
     select(tables.sites.c.shortage, *_BY_ARM.c)
     .select_from(tables.sites.outerjoin(_BY_ARM, true()))
     .where(sites.THE_SITE)
@@ -91,10 +96,10 @@ class Shelf:
     @classmethod
     def read(cls, trial: Trial, site_id: str, moment: datetime) -> Self:
         wanted = {"trial": trial.id, "site": site_id, "day": day_at(trial, site_id, moment)}
-        rows = trial.db.execute(_SHELF, wanted).all()
+        rows = _SHELF.rows(trial.db, {**wanted, "random": secrets.randbits(62)})
         counts = {arm: count for _, arm, count, _ in rows if arm}
         picks = {arm: code for _, arm, _, code in rows if arm}
-        return cls(trial, site_id, counts, picks, rows[0].shortage if rows else Shortage.NONE)
+        return cls(trial, site_id, counts, picks, rows[0][0] if rows else Shortage.NONE)
 
     def shortage(self, less_one_of: str | None = None) -> Shortage:
         protocol = self.trial.protocol

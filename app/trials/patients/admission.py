@@ -20,7 +20,7 @@ from app.storage.store import Store
 from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull, TrialFull
 from app.trials.kits.stock import Shelf
 from app.trials.notices import wording
-from app.trials.patients import cached_statistics, codes, enrolment_queries, identity
+from app.trials.patients import cached_statistics, enrolment_queries, identity
 from app.trials.patients import queries as patients
 from app.trials.patients.enrolment_queries import EnrolmentState
 from app.trials.patients.queries import Patient, PatientStatus
@@ -101,9 +101,11 @@ class Candidate:
     earlier: Patient | None
 
     @classmethod
-    def read(cls, trial: Trial, site_id: str, request: Enrolment) -> Self:
+    def read(
+        cls, trial: Trial, site_id: str, request: Enrolment, token_hash: str | None = None
+    ) -> Self:
         trial.site(site_id)
-        state = enrolment_queries.read(trial, site_id, request.patient_id)
+        state = enrolment_queries.read(trial, site_id, request.patient_id, token_hash)
         earlier = patients.holder(trial, site_id, request.patient_id) if state.is_enrolled else None
         covariates, answers = _understood(trial, site_id, request, earlier)
         if earlier and not earlier.is_known_as(site_id, request.patient_id):
@@ -157,13 +159,12 @@ class Candidate:
     ) -> Patient:
         """Write the allocation, as an event and in the current tables."""
         trial, site_id = self.trial, self.site_id
-        code = codes.new(trial) if trial.is_blinded else None
         made = Admission(
             site_id,
             self.patient_id,
             self.sequence,
             self.covariates,
-            code,
+            self.state.unused_code,
             decision,
             made_at,
             self.eligibility,

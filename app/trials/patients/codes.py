@@ -10,18 +10,17 @@ from app.trials.trial import Trial
 _ALPHABET = "23456789ABCDEFGHJKMNPQRSTVWXYZ"
 
 
-def new(trial: Trial) -> str:
-    """Random, so it says nothing of the arm; unique, so one unblinding exposes no one else."""
-    while True:
-        code = _random()
-        if patients.with_code(trial, code) is None:
-            return code
+def random() -> str:
+    """Random, so it says nothing of the arm. It must be unique, or one unblinding exposes two."""
+    number = secrets.randbelow(len(_ALPHABET) ** 8)
+    letters = "".join(_ALPHABET[number // len(_ALPHABET) ** i % len(_ALPHABET)] for i in range(8))
+    return f"{letters[:4]}-{letters[4:]}"
 
 
 def many(trial: Trial, count: int) -> list[str]:
     taken, fresh = patients.codes_in_use(trial), list[str]()
     while len(fresh) < count:
-        if (code := _random()) not in taken:
+        if (code := random()) not in taken:
             taken.add(code)
             fresh.append(code)
     return fresh
@@ -31,7 +30,3 @@ def tidy(typed: str) -> str:
     """`k7m2 9qxd` is `K7M2-9QXD`."""
     letters = re.sub(r"[\W_]", "", typed).upper()
     return f"{letters[:4]}-{letters[4:]}"
-
-
-def _random() -> str:
-    return tidy("".join(secrets.choice(_ALPHABET) for _ in range(8)))

@@ -32,7 +32,7 @@ def enrol(
 ) -> tuple[Allocated, bool]:
     """The patient's allocation, and whether it was made just now."""
     with stock.telling_of_shortage(store, trial_id, site_id), changing(store, trial_id) as trial:
-        candidate = Candidate.read(trial, site_id, request)
+        candidate = Candidate.read(trial, site_id, request, caller.unconfirmed_token)
         if candidate.earlier:
             return Allocated.of(trial, candidate.earlier), False
         candidate.refuse_unless_open(Status.ACTIVE)

@@ -9,17 +9,20 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from sqlalchemy import Select, Table, Update, bindparam, false, literal, select, true, update
+from sqlalchemy import Table, bindparam, exists, false, literal, select, true, update
 from sqlalchemy.dialects.postgresql import Insert, insert
 
+from app.access import tokens
+from app.api.problems import NotSignedIn
 from app.audit import chain
 from app.engine.randomizer import Randomizer
 from app.integrations import notices
 from app.protocol.fields import fold
 from app.storage import tables
+from app.storage.prepared import Prepared
 from app.trials import sites
 from app.trials.kits import stock
-from app.trials.patients import cached_statistics, identity
+from app.trials.patients import cached_statistics, codes, identity
 from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient
 from app.trials.sites import SiteState
@@ -39,22 +42,30 @@ _HEAD = chain.HEAD.subquery()
 _SITE = sites.ONE.subquery()
 
 
+_CODE_IS_TAKEN = exists().where(
+    tables.patients.c.trial_id == bindparam("trial"), tables.patients.c.code == bindparam("code")
+)
+
+
 @cache
-def _read(has_capacity: bool, has_unique_ids: bool) -> Select[*tuple[Any, ...]]:
-    return select(
+def _read(has_capacity: bool, has_unique_ids: bool, is_blinded: bool) -> Prepared:
+    query = select(
+        tokens.IS_ACTIVE,
         patients.HOLDER,
         identity.USED_AT_ANY_SITE if has_unique_ids else false(),
         sites.ENROLLED_IN_ALL.scalar_subquery() if has_capacity else literal(0),
+        _CODE_IS_TAKEN if is_blinded else false(),
         cached_statistics.LOAD.scalar_subquery(),
         *_HEAD.c,
         *_SITE.c,
-    ).select_from(_HEAD.outerjoin(_SITE, true()))
+    )
+    return Prepared(query.select_from(_HEAD.outerjoin(_SITE, true())))
 
 
 @cache
-def _write(has_kit: bool) -> Update:
+def _write(has_kit: bool) -> Prepared:
     counted = tables.sites.c
-    return (
+    return Prepared(
         update(tables.sites)
         .where(sites.THE_SITE)
         .values(last_sequence=counted.last_sequence + 1, enrolled=counted.enrolled + 1)
@@ -75,23 +86,40 @@ class EnrolmentState:
     is_enrolled: bool  # Whether the id is, or was, a patient's at this site
     is_used_anywhere: bool  # Read only if ids are unique in the trial
     enrolled_in_all: int  # Read only if the trial has a capacity
+    unused_code: str | None  # In a blinded trial, for the new patient
     saved_statistics: bytes | None
     head: chain.Head
     site: SiteState
 
 
-def read(trial: Trial, site_id: str, patient_id: str) -> EnrolmentState:
+def read(trial: Trial, site_id: str, patient_id: str, token_hash: str | None) -> EnrolmentState:
+    """Refuses if the token with this hash, which the guard has not confirmed, has ended."""
     wanted = {"chain": trial.id, "trial": trial.id, "site": site_id, "patient": fold(patient_id)}
-    query = _read(trial.protocol.capacity is not None, trial.protocol.patient_ids.unique == "trial")
-    row = trial.db.execute(query, wanted | cached_statistics.identity(trial, site_id)).one()
-    holder, is_used, in_all, saved, number, last_hash, now, engine, *site = row
+    protocol, code = trial.protocol, codes.random() if trial.is_blinded else None
+    query = _read(protocol.capacity is not None, protocol.patient_ids.unique == "trial", bool(code))
+    (row,) = query.rows(
+        trial.db,
+        {
+            **wanted,
+            "code": code,
+            "token_hash": token_hash,
+            **cached_statistics.identity(trial, site_id),
+        },
+    )
+    is_active, holder, is_used, in_all, is_code_taken, saved, *rest = row
+    if token_hash and not is_active:
+        raise NotSignedIn("The token has ended.")
+    if is_code_taken:
+        return read(trial, site_id, patient_id, token_hash)
+    head, site = chain.Head(*rest[: len(_HEAD.c)]), rest[len(_HEAD.c) :]
     state = SiteState(*site) if site[0] else SiteState()
     return EnrolmentState(
         holder is not None,
         is_used,
         in_all,
+        code,
         saved,
-        chain.Head(number, last_hash, now, engine),
+        head,
         state,
     )
 
@@ -105,8 +133,8 @@ def write(
 ) -> None:
     """The event, the patient, the site's counters, the history's statistics, kit and notice."""
     cache = {**cached_statistics.identity(trial, patient.site_id), "state": randomizer.save()}
-    trial.db.execute(
-        _write(bool(patient.kits)),
+    _write(bool(patient.kits)).rows(
+        trial.db,
         {
             **notice,
             **(stock.giving(patient.kits[0], patient.event) if patient.kits else {}),

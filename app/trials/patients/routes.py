@@ -1,8 +1,9 @@
 """Routes for a site's patients."""
 
 from fastapi import Response
+from starlette.concurrency import run_in_threadpool
 
-from app.access.guard import AtSite, guarded_router
+from app.access.guard import AtSite, EnrollingSite, guarded_router
 from app.api.pages import Page
 from app.api.parameters import (
     PATIENT,
@@ -38,11 +39,18 @@ router = guarded_router("Patients")
         **documented(*errors.ENROLMENT_CONFLICTS),
     },
 )
-def enrol_patient(
-    trial: TrialId, site: SiteId, body: Enrolment, caller: AtSite, store: TheStore, reply: Response
+async def enrol_patient(
+    trial: TrialId,
+    site: SiteId,
+    body: Enrolment,
+    caller: EnrollingSite,
+    store: TheStore,
+    reply: Response,
 ) -> Allocated:
     """Randomize a patient. After a timeout or a 503, send the same request again."""
-    return created_if_new(reply, *enrolment.enrol(store, caller, trial, site, body))
+    # A plain function's reply would make a second trip to a thread, to be checked.
+    made = await run_in_threadpool(enrolment.enrol, store, caller, trial, site, body)
+    return created_if_new(reply, *made)
 
 
 @router.post(f"{PATIENTS}/check", responses=documented(*errors.ENROLMENT_CONFLICTS))

@@ -1,0 +1,58 @@
+"""Statements that every enrolment runs, compiled once and given straight to the driver.
+
+`Connection.execute` spends longer on such a statement than PostgreSQL does.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import psycopg
+from sqlalchemy import ClauseElement, Connection
+from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
+from sqlalchemy.sql.compiler import SQLCompiler
+
+from app.storage.database import as_sqlalchemy_error
+
+
+class _Compiled(NamedTuple):
+    sql: bytes
+    constants: dict[str, Any]
+    parameters: list[tuple[str, Callable[[Any], Any] | None]]  # Each name, and its conversion
+
+
+class Prepared:
+    def __init__(self, statement: ClauseElement) -> None:
+        self._statement = statement
+
+    def rows(self, db: Connection, values: Mapping[str, Any]) -> list[tuple[Any, ...]]:
+        """Run in the connection's transaction. The values are as the driver reads them."""
+        sql, constants, parameters = self._compiled
+        given, pooled = {**constants, **values}, db.connection
+        arguments = [
+            convert(given[name]) if convert else given[name] for name, convert in parameters
+        ]
+        try:
+            # A cursor that runs one statement keeps what it has learnt of its types.
+            if (cursor := pooled.info.get(self)) is None:
+                assert pooled.driver_connection is not None
+                cursor = pooled.info[self] = psycopg.RawCursor(pooled.driver_connection)
+            cursor.execute(sql, arguments)
+            return cursor.fetchall() if cursor.rownumber is not None else []
+        except psycopg.Error as error:
+            raise as_sqlalchemy_error(db, error) from error
+
+    @cached_property
+    def _compiled(self) -> _Compiled:
+        dialect = PGDialect_psycopg(paramstyle="numeric_dollar", dbapi=psycopg)  # type: ignore[no-untyped-call]
+        compiled = self._statement.compile(dialect=dialect)
+        assert isinstance(compiled, SQLCompiler)
+        binds = {name: compiled.binds[name] for name in compiled.positiontup or ()}
+        return _Compiled(
+            compiled.string.encode(),
+            {name: bind.effective_value for name, bind in binds.items() if not bind.required},
+            [
+                (name, bind.type.dialect_impl(dialect).bind_processor(dialect))
+                for name, bind in binds.items()
+            ],
+        )
