@@ -73,6 +73,19 @@ def encode(model: Model, subjects: Sequence[Subject], stages: Stages = UNAMENDED
     )
 
 
+def replaced(patients: Patients, places: Sequence[int], changes: Patients) -> Patients:
+    """A copy that has `changes` at `places`, which may run on from its end."""
+    index = np.array(places, dtype=np.intp)
+    added = max(index.max(initial=-1) + 1 - len(patients.arm), 0)
+    grown = Patients._make(
+        np.concatenate([part, np.zeros_like(part, shape=(*part.shape[:-1], added))], axis=-1)
+        for part in patients
+    )
+    for part, changed in zip(grown, changes, strict=True):
+        part[..., index] = changed
+    return grown
+
+
 class Randomizer:
     """One history under one rule.
 

@@ -47,7 +47,7 @@ def save(trial: Trial, site_id: str, randomizer: Randomizer) -> None:
 
 
 def rebuild(trial: Trial, site_id: str) -> Randomizer:
-    subjects = [p.subject for p in patients.in_order(trial, *_members(trial, site_id))]
+    subjects = list(patients.subjects(trial, *members(trial, site_id)).values())
     return Randomizer.after(
         trial.model, trial.protocol.rule_at(site_id), subjects, trial.stages.at(site_id)
     )
@@ -69,12 +69,10 @@ def is_in_current_cohort(trial: Trial, randomizer: Randomizer, patient: Patient)
     later = (patients_table.c.event > patient.event) & (
         patients_table.c.status != PatientStatus.VOID
     )
-    return (
-        len(patients.in_order(trial, later, *_members(trial, patient.site_id), limit=size)) < size
-    )
+    return len(patients.in_order(trial, later, *members(trial, patient.site_id), limit=size)) < size
 
 
-def _members(trial: Trial, site_id: str) -> list[ColumnElement[bool]]:
+def members(trial: Trial, site_id: str) -> list[ColumnElement[bool]]:
     """Void patients too, since one may hold a place in a block."""
     return [] if trial.protocol.history == "pooled" else [patients_table.c.site_id == site_id]
 

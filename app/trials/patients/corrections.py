@@ -15,15 +15,18 @@ from app.trials.notices import wording
 from app.trials.patients import cached_statistics, identity
 from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient, PatientStatus
+from app.trials.patients.rebuilding import Rebuild
 from app.trials.patients.requests import CorrectedResponse, Correction
 from app.trials.patients.views import PatientView
-from app.trials.trial import Trial, changing
+from app.trials.trial import Trial, changing, reading
 
 
 def correct(
     store: Store, caller: Caller, trial_id: str, site_id: str, patient_id: str, request: Correction
 ) -> tuple[PatientView, bool]:
     """The patient as corrected, and whether that changed anything."""
+    is_of_history = request.covariates or request.response
+    rebuild = _begin_rebuild(store, trial_id, site_id, patient_id) if is_of_history else None
     with changing(store, trial_id) as trial:
         new_id, reason = request.patient_id, request.reason
         repeat = identity.already_corrected(trial, site_id, patient_id, new_id) if new_id else None
@@ -33,7 +36,7 @@ def correct(
         if request.response:
             patient = _correct_response(trial, caller, patient, request.response, request)
         if patient != before:
-            cached_statistics.refresh(trial, patient.site_id)
+            _finish_rebuild(trial, rebuild, patient)
         patient = _correct_answers(trial, caller, patient, request.eligibility, reason)
         if new_id:
             patient = identity.correct_id(trial, caller, patient, new_id, reason)
@@ -44,6 +47,7 @@ def void(
     store: Store, caller: Caller, trial_id: str, site_id: str, patient_id: str, reason: str
 ) -> PatientView:
     """Take a patient out of balancing and capacity. Their id and sequence number stay used."""
+    rebuild = _begin_rebuild(store, trial_id, site_id, patient_id)
     with changing(store, trial_id) as trial:
         patient = patients.get(trial, site_id, patient_id)
         if patient.status != PatientStatus.VOID:
@@ -52,7 +56,7 @@ def void(
             patient = patients.save(trial, patient, status=PatientStatus.VOID)
             origin = patient.site_id
             sites.save(trial, origin, enrolled=sites.state(trial, origin).enrolled - 1)
-            cached_statistics.refresh(trial, origin)
+            _finish_rebuild(trial, rebuild, patient)
         return PatientView.of(trial, patient)
 
 
@@ -67,6 +71,20 @@ def withdraw(
             trial.record(caller, EventType.PATIENT_WITHDRAWN, patient.reference, reason)
             patient = patients.save(trial, patient, status=PatientStatus.WITHDRAWN)
         return PatientView.of(trial, patient)
+
+
+def _begin_rebuild(store: Store, trial_id: str, site_id: str, patient_id: str) -> Rebuild | None:
+    with reading(store, trial_id) as trial:
+        patient = patients.find(trial, site_id, patient_id)
+        return Rebuild.begin(trial, patient.site_id) if patient else None
+
+
+def _finish_rebuild(trial: Trial, rebuild: Rebuild | None, patient: Patient) -> None:
+    """The id may have been no one's, or another patient's, before the trial was locked."""
+    if rebuild and rebuild.site_id == patient.site_id:
+        rebuild.finish(trial)
+    else:
+        cached_statistics.refresh(trial, patient.site_id)
 
 
 def _correct_covariates(

@@ -48,6 +48,13 @@ class PatientStatus(StrEnum):
     VOID = "void"
 
 
+_SUBJECTS = select(
+    *patients.c["event", "covariates", "arm", "draw", "responses", "slot", "protocol_version"],
+    patients.c.randomized_covariates,
+    patients.c.status == PatientStatus.VOID,
+)
+
+
 @dataclass(frozen=True)
 class Patient:
     """The columns of `patients`, in order."""
@@ -214,6 +221,12 @@ def in_order(
     query = select(patients).where(patients.c.trial_id == trial.id, *conditions)
     order = patients.c.event.desc() if reverse else patients.c.event.asc()
     return [Patient(*row) for row in trial.db.execute(query.order_by(order).limit(limit))]
+
+
+def subjects(trial: Trial, *conditions: ColumnElement[bool]) -> dict[int, Subject]:
+    """As `Patient.subject` gives them, in order, by the number of the allocation's event."""
+    query = _SUBJECTS.where(patients.c.trial_id == trial.id, *conditions).order_by(patients.c.event)
+    return {row[0]: Subject(*row[1:]) for row in trial.db.execute(query)}
 
 
 def stream(trial: Trial) -> Iterator[Patient]:
