@@ -1,9 +1,10 @@
 """Appends events to a chain in the database, and reads them back."""
 
+import json
 import secrets
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from sqlalchemy import Connection, bindparam, func, insert, select
 
@@ -19,6 +20,7 @@ from app.audit.events import (
     timestamp,
 )
 from app.protocol.stages import LATEST_ENGINE, Engine
+from app.storage.bulk import copy_in
 from app.storage.schema import take_turn
 from app.storage.tables import events, trials
 
@@ -57,6 +59,23 @@ def lock(db: Connection, chain: str) -> None:
         db.execute(select(trials.c.id).where(trials.c.id == chain).with_for_update())
 
 
+class Unlinked(NamedTuple):
+    """As much of an event as can be made before its place in the chain is known."""
+
+    kind: EventType
+    site: str | None
+    sequence: int | None
+    format: int
+    ending: str  # The body's last members
+
+    @classmethod
+    def of(cls, kind: EventType, engine: str, data: Mapping[str, Any]) -> Self:
+        # Without the nonce, whoever holds a receipt could try each arm until the hash matched.
+        ending = serialize({"nonce": secrets.token_hex(16), "data": data})[1:]
+        about = data.get("site"), data.get("sequence")
+        return cls(kind, *about, format_of(kind, engine, data), ending)
+
+
 def append(
     db: Connection,
     chain: str,
@@ -66,34 +85,34 @@ def append(
     reason: str | None = None,
     engine: Engine | None = None,
 ) -> Event:
-    return append_many(db, chain, actor, kind, [data], reason, engine)[0]
+    """Add an event. The caller holds the chain's lock; the primary key would refuse a fork."""
+    head = head_of(db, chain)
+    if engine:
+        head = head._replace(engine=str(engine))
+    event, row = following(head, chain, actor, kind, data, reason)
+    db.execute(insert(events), row)
+    return event
 
 
 def append_many(
-    db: Connection,
-    chain: str,
-    actor: Actor,
-    kind: EventType,
-    each: Sequence[Mapping[str, Any]],
-    reason: str | None = None,
-    engine: Engine | None = None,
-) -> list[Event]:
-    """Add events. The caller holds the chain's lock; the primary key would refuse a fork."""
-    found = db.execute(HEAD, {"chain": chain}).one_or_none()
-    if found is None:
-        head = Head(0, NO_HASH, db.execute(select(func.now())).scalar_one(), str(LATEST_ENGINE))
-    else:
-        head = Head(*found)
-    if engine:
-        head = head._replace(engine=str(engine))
-    added, rows = [], []
-    for data in each:
-        event, row = following(head, chain, actor, kind, data, reason)
-        added.append(event)
-        rows.append(row)
-        head = head._replace(number=event.number, hash=event.hash)
-    db.execute(insert(events), rows)
-    return added
+    db: Connection, chain: str, actor: Actor, each: Iterable[Unlinked], reason: str
+) -> tuple[list[Event], datetime]:
+    """As `append`, and also gives their time. They must have been made for the chain's engine."""
+    head, added = head_of(db, chain), list[Event]()
+
+    def rows() -> Iterator[tuple[Any, ...]]:  # The database takes some while more are hashed.
+        for new, event in _linked(head, chain, actor, each, reason):
+            added.append(event)
+            yield chain, event.number, new.kind, new.site, new.sequence, event.hash, event.body
+
+    copy_in(db, events, rows())
+    return added, head.now
+
+
+def head_of(db: Connection, chain: str) -> Head:
+    if found := db.execute(HEAD, {"chain": chain}).one_or_none():
+        return Head(*found)
+    return Head(0, NO_HASH, db.execute(select(func.now())).scalar_one(), str(LATEST_ENGINE))
 
 
 def following(
@@ -105,26 +124,29 @@ def following(
     reason: str | None,
 ) -> tuple[Event, dict[str, Any]]:
     """The next event, and its row, which is not yet written."""
-    body = serialize(
-        {
-            "format": format_of(kind, head.engine, data),
-            "chain": chain,
-            "number": head.number + 1,
-            "previous": head.hash,
-            "type": kind,
-            "at": timestamp(head.now),
-            "actor": {"id": actor.id, "name": actor.name, "role": actor.role},
-            "reason": reason,
-            "engine": head.engine,
-            "release": __version__,
-            # Without it, whoever holds a receipt could try each arm until the hash matched.
-            "nonce": secrets.token_hex(16),
-            "data": data,
-        }
-    )
-    event = Event(head.number + 1, digest(body), body)
-    about = {"type": kind, "site_id": data.get("site"), "sequence": data.get("sequence")}
+    ((new, event),) = _linked(head, chain, actor, [Unlinked.of(kind, head.engine, data)], reason)
+    about = {"type": kind, "site_id": new.site, "sequence": new.sequence}
     return event, {"chain": chain, **about, **vars(event)}
+
+
+def _linked(
+    head: Head, chain: str, actor: Actor, each: Iterable[Unlinked], reason: str | None
+) -> Iterator[tuple[Unlinked, Event]]:
+    shared = {
+        "at": timestamp(head.now),
+        "actor": {"id": actor.id, "name": actor.name, "role": actor.role},
+        "reason": reason,
+        "engine": head.engine,
+        "release": __version__,
+    }
+    name, middle, previous = json.dumps(chain), serialize(shared)[1:-1], head.hash
+    for number, new in enumerate(each, start=head.number + 1):
+        body = (
+            f'{{"format":{new.format},"chain":{name},"number":{number},"previous":"{previous}",'
+            f'"type":"{new.kind}",{middle},{new.ending}'
+        )
+        previous = digest(body)
+        yield new, Event(number, previous, body)
 
 
 def last(db: Connection, chain: str) -> Event:

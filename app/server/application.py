@@ -1,5 +1,6 @@
 """Assembles the web application."""
 
+import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
@@ -43,6 +44,9 @@ Errors are RFC 9457 problem documents.
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    # An enrolment waits for the interpreter several times. Beside a thread that is checking a
+    # large file, each wait is this long.
+    sys.setswitchinterval(0.001)
     app.state.report_pool = ReportPool(app.state.store.engine.url)
     try:
         yield

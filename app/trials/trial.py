@@ -82,11 +82,17 @@ class Trial:
         self.refuse_if_locked(kind)
         return chain.append(self.db, self.id, caller.actor, kind, data, reason, engine)
 
+    def unlinked(self, kind: EventType, data: Mapping[str, Any]) -> chain.Unlinked:
+        """For `record_many`, so long as the protocol is not amended meanwhile."""
+        return chain.Unlinked.of(kind, str(self.stages.engine), data)
+
     def record_many(
-        self, caller: Caller, kind: EventType, each: Sequence[Mapping[str, Any]], reason: str
-    ) -> list[Event]:
-        self.refuse_if_locked(kind)
-        return chain.append_many(self.db, self.id, caller.actor, kind, each, reason)
+        self, caller: Caller, each: Sequence[chain.Unlinked], reason: str
+    ) -> tuple[list[Event], datetime]:
+        """The events, and their time."""
+        for kind in {new.kind for new in each}:
+            self.refuse_if_locked(kind)
+        return chain.append_many(self.db, self.id, caller.actor, each, reason)
 
     def update(self, **columns: object) -> "Trial":
         query = update(trials).where(trials.c.id == self.id).values(columns).returning(trials)

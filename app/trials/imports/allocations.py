@@ -5,10 +5,9 @@ from datetime import UTC, date, datetime, time, timedelta
 
 from app.access.roles import Caller
 from app.api.files import listing_every_mistake
-from app.audit.events import IMPORTED, EventType
+from app.audit.events import IMPORTED
 from app.formats.tables import Row, Table, read_table
 from app.formats.tables.cells import Cell, Dated, label_of
-from app.integrations import notices
 from app.protocol.fields import fold, invalid, shorten
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.status import Status
@@ -25,23 +24,19 @@ from app.trials.imports.columns import (
 )
 from app.trials.imports.site_columns import check_site
 from app.trials.imports.summary import SAMPLE_ROWS, ImportedRow, ImportSummary
-from app.trials.notices import wording
-from app.trials.patients import admission, cached_statistics, codes, identity
+from app.trials.imports.writing import Allocations, NewAllocation, check_and_write
+from app.trials.patients import admission, identity
 from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient
-from app.trials.trial import Trial, changing, reading
+from app.trials.trial import Trial, reading
 
 _ARM, _TIME = "arm", "allocated_at"
 _REASON = "Allocated before the trial moved to Equipoise"
 
 
 @dataclass(frozen=True)
-class _Line:
+class _Line(NewAllocation):
     row: Row
-    patient_id: str
-    arm: str
-    covariates: dict[str, Value]
-    made_at: datetime | None
 
 
 def import_allocations(
@@ -63,7 +58,8 @@ def import_allocations(
     with listing_every_mistake():
         table, lines = _read(content, encoding, trial.protocol, site_id)
         notes = check_site(table, trial.protocol, site_id)
-        with (reading if preview else changing)(store, trial_id) as trial:
+
+        def check(trial: Trial) -> tuple[list[_Line], Allocations | None]:
             known = patients.randomized_at(trial, site_id)
             new = _new(table, lines, known)
             _check_ids(table, trial, site_id, new)
@@ -73,8 +69,9 @@ def import_allocations(
                 new.sort(key=lambda line: fold(line.patient_id))
             if all(line.made_at for line in new):
                 new.sort(key=lambda line: line.made_at or datetime.min.replace(tzinfo=UTC))
-            if new and not preview:
-                _record(store, trial, caller, site_id, new)
+            return new, Allocations(trial, site_id, new, _REASON) if new and not preview else None
+
+        new = check_and_write(store, caller, trial_id, check)
     return ImportSummary(
         preview=preview,
         imported=len(new),
@@ -103,7 +100,7 @@ def _read(
         made_at = None if row.is_missing(_TIME) else table.read(row, _TIME, _moment)
         if patient_id is not None and arm is not None and None not in values.values():
             covariates = protocol.read_covariates(site_id, values)
-            lines.append(_Line(row, patient_id, arm, covariates, made_at))
+            lines.append(_Line(patient_id, arm, covariates, made_at, row))
     return table, lines
 
 
@@ -194,31 +191,6 @@ def _check_room(
     if (capacity := trial.protocol.capacity) is not None:
         for line in new[capacity - sites.enrolled_in_all(trial) :]:
             table.fault(line.row, PATIENT_ID, f"is beyond the trial's capacity of {capacity}")
-
-
-def _record(store: Store, trial: Trial, caller: Caller, site_id: str, new: list[_Line]) -> None:
-    site = sites.state(trial, site_id)
-    fresh = iter(codes.many(trial, len(new)) if trial.is_blinded else ())
-    made = [
-        admission.Admission(
-            site_id=site_id,
-            patient_id=line.patient_id,
-            sequence=sequence,
-            covariates=line.covariates,
-            code=next(fresh, None),
-            decision=admission.undrawn(line.arm, IMPORTED),
-            made_at=line.made_at,
-        )
-        for sequence, line in enumerate(new, start=site.last_sequence + 1)
-    ]
-    data = [each.event_data(trial) for each in made]
-    events = trial.record_many(caller, EventType.PATIENT_ALLOCATED, data, _REASON)
-    patients.add(trial, *(m.patient(trial, event) for m, event in zip(made, events, strict=True)))
-    sites.save(trial, site_id, last_sequence=made[-1].sequence, enrolled=site.enrolled + len(made))
-    cached_statistics.refresh(trial, site_id)
-    counts = site.enrolled + len(made), sites.enrolled_in_all(trial), len(made)
-    for filling in wording.filling(trial, site_id, *counts):
-        notices.post(trial.db, store.outbound, filling)
 
 
 def _shown(line: _Line) -> ImportedRow:

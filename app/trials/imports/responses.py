@@ -1,6 +1,6 @@
 """Records a site's responses from a file."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from app.access.roles import Caller
 from app.api.files import listing_every_mistake
@@ -15,10 +15,10 @@ from app.storage.store import Store
 from app.trials.imports.columns import PATIENT_ID, read_patient_id, sign_of_damage
 from app.trials.imports.site_columns import check_site
 from app.trials.imports.summary import SAMPLE_ROWS, ImportedRow, ImportSummary
-from app.trials.patients import cached_statistics
+from app.trials.imports.writing import NewResponse, Responses, check_and_write
 from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient, PatientStatus
-from app.trials.trial import Trial, changing, reading
+from app.trials.trial import Trial, reading
 
 _VALUE, _VISIT = "value", "visit"
 _REASON = "Imported from a file"
@@ -52,12 +52,19 @@ def import_responses(
         table, lines = _read(content, encoding, trial.protocol)
         notes = check_site(table, trial.protocol, site_id)
         read_for = trial.protocol.response
-        with (reading if preview else changing)(store, trial_id) as trial:
+
+        def check(trial: Trial) -> tuple[list[tuple[_Line, Patient]], Responses | None]:
             known = patients.at_site(trial, site_id) if trial.protocol.response == read_for else {}
             new = _new(table, lines, known, _taken_back(trial))
             table.refuse_if_faulty()
-            if new and not preview:
-                _record(trial, caller, new)
+            rows = [
+                NewResponse(patient, line.visit, line.value)
+                for line, patient in new
+                if line.value is not None
+            ]
+            return new, Responses(trial, rows, _REASON) if new and not preview else None
+
+        new = check_and_write(store, caller, trial_id, check)
     empty = sum(line.value is None for line in lines)
     return ImportSummary(
         preview=preview,
@@ -137,20 +144,6 @@ def _new(
             if first.value != line.value:
                 table.fault(row, _VALUE, f"differs from row {first.row.number}, the same response")
     return list(new.values())
-
-
-def _record(trial: Trial, caller: Caller, new: list[tuple[_Line, Patient]]) -> None:
-    changed: dict[int, Patient] = {}
-    for line, patient in new:
-        assert line.value is not None
-        responses = {**changed.get(patient.event, patient).responses, line.visit: line.value}
-        changed[patient.event] = replace(patient, responses=responses)
-    data = [{**p.reference, "visit": line.visit or None, "value": line.value} for line, p in new]
-    trial.record_many(caller, EventType.RESPONSE_RECORDED, data, _REASON)
-    patients.save_responses(trial, changed.values())
-    # A patient who was transferred counts in the history where they were randomized.
-    for site_id in {patient.site_id for patient in changed.values()}:
-        cached_statistics.refresh(trial, site_id)
 
 
 def _shown(line: _Line, patient: Patient) -> ImportedRow:

@@ -78,7 +78,7 @@ def give_further(
             raise WrongStatus("The patient has been withdrawn, and gets no more kits.")
 
         # Expiry is judged at the very time that the event will state.
-        head = chain.Head(*trial.db.execute(chain.HEAD, {"chain": trial.id}).one())
+        head = chain.head_of(trial.db, trial.id)
         trial.refuse_if_locked(EventType.KIT_GIVEN)
         kit = stock.Shelf.read(trial, site_id, head.now).take(store, patient.arm)
         data = {**patient.reference, "kit": kit, "replaces": replaces}

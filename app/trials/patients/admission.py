@@ -60,14 +60,15 @@ class Admission:
         used = {name: value for name, value in used.items() if value}
         return {"site": self.site_id, **self._shared(trial), **stated, **used}
 
-    def patient(self, trial: Trial, event: Event) -> Patient:
+    def patient(self, trial: Trial, event: Event, at: datetime | None = None) -> Patient:
+        """`at` is the event's time, which spares reading it from the event."""
         return Patient(
             trial_id=trial.id,
             site_id=self.site_id,
             key=fold(self.patient_id),
             event=event.number,
             receipt=event.hash,
-            allocated_at=self.made_at or event.at,
+            allocated_at=self.made_at or at or event.at,
             randomized_covariates=self.covariates,
             status=PatientStatus.ENROLLED,
             responses={},
@@ -172,7 +173,7 @@ class Candidate:
         )
         kind, data = EventType.PATIENT_ALLOCATED, made.event_data(trial)
         event, row = chain.following(self.state.head, trial.id, caller.actor, kind, data, reason)
-        patient = made.patient(trial, event)
+        patient = made.patient(trial, event, self.state.head.now)
         randomizer.add(patient.subject)
         notice = wording.randomized(trial, patient, event).parameters(store.outbound)
         enrolment_queries.write(trial, row, patient, randomizer, notice)

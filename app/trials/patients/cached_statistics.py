@@ -77,9 +77,14 @@ def members(trial: Trial, site_id: str) -> list[ColumnElement[bool]]:
     return [] if trial.protocol.history == "pooled" else [patients_table.c.site_id == site_id]
 
 
+def scope(trial: Trial, site_id: str) -> str:
+    """Names the history that the site's patients are in."""
+    return "" if trial.protocol.history == "pooled" else site_id
+
+
 def identity(trial: Trial, site_id: str) -> dict[str, str]:
     return {
         "trial_id": trial.id,
-        "scope": "" if trial.protocol.history == "pooled" else site_id,
+        "scope": scope(trial, site_id),
         "made_for": f"layout {_LAYOUT}, protocol {trial.protocol_version}",
     }

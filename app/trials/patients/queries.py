@@ -1,13 +1,13 @@
 """Allocated patients, as the current table holds them."""
 
+import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import ColumnElement, bindparam, func, select, update
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import ColumnElement, Connection, bindparam, func, select, text, update
 
 from app.api.problems import NotFound
 from app.engine.randomizer import Subject
@@ -40,6 +40,18 @@ _BY_ALIAS = select(patients).where(
 # A site lists its own patients by sequence number, and those who moved to it from here on.
 FIRST_ARRIVAL = 1_000_000_001
 _UPDATE = update(patients).where(_THE_PATIENT)
+# Each row is found by itself, through an index. Just after an import the planner's statistics are
+# out of date, and a plain join could scan the whole trial for each patient.
+_SAVE_RESPONSES = text("""
+    UPDATE patients SET responses = change.responses
+    FROM (
+        SELECT pair -> 1 AS responses, (
+            SELECT ctid FROM patients WHERE trial_id = :trial AND event = (pair ->> 0)::bigint
+        ) AS place
+        FROM json_array_elements(CAST(:changes AS json)) AS pair
+    ) AS change
+    WHERE patients.ctid = change.place
+""")
 
 
 class PatientStatus(StrEnum):
@@ -193,19 +205,13 @@ def moved_to(trial: Trial, site_id: str, *conditions: ColumnElement[bool]) -> li
     )
 
 
-def add(trial: Trial, *new: Patient) -> None:
-    trial.db.execute(insert(patients), [vars(patient) for patient in new])
+def responses_to_save(changed: Iterable[Patient]) -> str:
+    return json.dumps([[patient.event, patient.responses] for patient in changed])
 
 
-def save_responses(trial: Trial, changed: Iterable[Patient]) -> None:
-    """An upsert always goes by the primary key. Just after an import, the planner's statistics
-    are out of date, and an update would scan the whole site for each patient.
-    """
-    new = insert(patients)
-    upsert = new.on_conflict_do_update(
-        patients.primary_key, set_={"responses": new.excluded.responses}
-    )
-    trial.db.execute(upsert, [vars(patient) for patient in changed])
+def save_responses(db: Connection, trial_id: str, responses: str) -> int:
+    """Takes what `responses_to_save` gave, and gives the number of patients changed."""
+    return db.execute(_SAVE_RESPONSES, {"trial": trial_id, "changes": responses}).rowcount
 
 
 def save(trial: Trial, patient: Patient, **columns: Any) -> Patient:
