@@ -29,6 +29,10 @@ def main(url: str) -> None:
             db.execute(statement, {"text": row.patient_id})
         return row
 
+    @app.post("/notices", status_code=204)
+    async def receive() -> None:
+        """Stands in for the receiver of a webhook."""
+
     listener = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
     listener.bind(("127.0.0.1", 0))
     listener.listen()

@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -47,10 +47,18 @@ DESIGNS: dict[str, dict[str, Any]] = {
 }
 
 
+def show(what: str, measured: float, reference: float, limit: float, unit: str = "ms") -> None:
+    scale, ratio = (1000 if unit == "ms" else 1), measured / reference
+    times = f"{measured * scale:8.2f} against {reference * scale:7.2f} {unit:<2}"
+    verdict = "holds" if ratio <= limit else "FAILS"
+    print(f"{what:<56}{times} = {ratio:5.2f}  (limit {limit:g}) {verdict}", flush=True)
+
+
 class Client:
     """The standard library's, on one connection: a heavier client would flatter the ratios."""
 
     def __init__(self, port: int, token: str = "") -> None:
+        self.port = port
         self._connection = http.client.HTTPConnection("127.0.0.1", port, timeout=1800)
         self._headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         self._used = 0.0
@@ -79,6 +87,8 @@ class Trial:
     visits: list[str | None]
     site: Client
     statistician: Client
+    site_id: str = "a"
+    covariates: list[str] = field(default_factory=lambda: [c["name"] for c in COVARIATES])
     size: int = 0
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(1))
 
@@ -89,7 +99,7 @@ class Trial:
     def next_patient(self) -> dict[str, Any]:
         self.size += 1
         values: dict[str, object] = {
-            c["name"]: round(self.rng.normal(50, 10), 1) for c in COVARIATES
+            name: round(self.rng.normal(50, 10), 1) for name in self.covariates
         }
         values["sex"] = ["female", "male"][self.rng.integers(2)]
         return {"patient_id": f"P{self.size}", "covariates": values}
@@ -97,11 +107,21 @@ class Trial:
     def responses(self) -> list[dict[str, Any]]:
         return [{"value": round(self.rng.normal(30, 5), 1), "visit": v} for v in self.visits]
 
-    def enrol(self) -> float:
-        return self.site.timed("POST", f"{self.path}/sites/a/patients", self.next_patient())[0]
+    def enrol(self, **more: object) -> float:
+        path = f"{self.path}/sites/{self.site_id}/patients"
+        return self.site.timed("POST", path, self.next_patient() | more)[0]
+
+    def table(self, rows: int) -> bytes:
+        """The next patients as a file, which serves to import both allocations and responses."""
+        lines = [",".join(["patient_id", "arm", *self.covariates, "value"])]
+        for _ in range(rows):
+            values = self.next_patient()["covariates"].values()
+            cells = [f"P{self.size}", "AB"[self.size % 2], *values, self.size % 50]
+            lines.append(",".join(map(str, cells)))
+        return "\n".join(lines).encode()
 
     def respond(self) -> list[float]:
-        path = f"{self.path}/sites/a/patients/P{self.size}/responses"
+        path = f"{self.path}/sites/{self.site_id}/patients/P{self.size}/responses"
         return [self.site.timed("POST", path, response)[0] for response in self.responses()]
 
 
@@ -113,25 +133,48 @@ class Rig:
     port: int
     admin: Client
     baseline: Client
+    receiver: str  # For webhooks
     trials: int = 0
 
-    def trial(self, design: str, patients: int) -> Trial:
-        """One site, whose history is then all of the trial."""
+    def trial(self, design: str, patients: int, **fields: Any) -> Trial:
+        """Unless `fields` say otherwise it has one site, whose history is all of the trial."""
         self.trials += 1
-        name = f"{design}-{self.trials}"
-        protocol = {"id": name, "arms": ["A", "B"], "covariates": COVARIATES, **DESIGNS[design]}
-        self.admin.json(
-            "POST", "/v1/trials", {**protocol, "sites": [{"id": "a", "capacity": 10**6}]}
-        )
+        name, sites = f"{design}-{self.trials}", [{"id": "a", "capacity": 10**6}]
+        protocol = {"id": name, "arms": ["A", "B"], "covariates": COVARIATES, "sites": sites}
+        protocol |= DESIGNS[design] | fields
+        self.admin.json("POST", "/v1/trials", protocol)
         self.admin.json("POST", f"/v1/trials/{name}/activate")
-        grants = [{"role": "site", "site": "a"}, {"role": "statistician"}]
-        issued = [
-            self.admin.json("POST", f"/v1/trials/{name}/tokens", {"name": "x", **g}) for g in grants
-        ]
-        site, statistician = (Client(self.port, each["token"]) for each in issued)
-        trial = Trial(name, protocol["response"].get("visits", [None]), site, statistician)
+        first = protocol["sites"][0]["id"]
+        trial = Trial(
+            name,
+            protocol["response"].get("visits", [None]),
+            self.client(name, "site", site=first),
+            self.client(name, "statistician"),
+            first,
+            [c["name"] for c in protocol["covariates"] if c["name"] != "site"],
+        )
         self.grow(trial, patients)
         return trial
+
+    def client(self, trial_id: str, role: str, **site: str) -> Client:
+        grant = {"name": "Benchmark", "role": role, **site}
+        issued = self.admin.json("POST", f"/v1/trials/{trial_id}/tokens", grant)
+        return Client(self.port, issued["token"])
+
+    def at_site(self, trial: Trial, site_id: str) -> Trial:
+        """The same trial, as another site's software drives it."""
+        site = self.client(trial.id, "site", site=site_id)
+        return replace(trial, site=site, site_id=site_id, size=0, rng=trial.rng.spawn(1)[0])
+
+    def import_patients(self, trial: Trial, patients: int) -> None:
+        """The quickest way to a large trial. The database then analyses it, as it soon would."""
+        while rows := min(patients - trial.size, 100_000):
+            imports.import_allocations(
+                self.store, COMMAND_LINE, trial.id, trial.site_id, trial.table(rows)
+            )
+        with self.store.statements() as db:
+            db.exec_driver_sql("VACUUM ANALYZE")
+            db.exec_driver_sql("CHECKPOINT")
 
     def grow(self, trial: Trial, patients: int) -> None:
         """Without HTTP. One patient in 500 is corrected, and the responses come by import."""
@@ -167,8 +210,8 @@ class Rig:
         finally:
             design_studies.cancel(self.store, COMMAND_LINE, protocol.id, job.id)
 
-    def insert_row(self) -> float:
-        return self.baseline.timed("POST", "/rows", {"patient_id": "P1"})[0]
+    def insert_row(self, client: Client | None = None) -> float:
+        return (client or self.baseline).timed("POST", "/rows", {"patient_id": "P1"})[0]
 
 
 @contextmanager
@@ -183,13 +226,17 @@ def open_rig() -> Iterator[Rig]:
             _running(directory, "-m", "app", "serve", "--port", "0")
         )
         _, baseline_port = stack.enter_context(_running(directory, str(baseline), url))
-        yield Rig(directory, store, service, port, Client(port, token), Client(baseline_port))
+        receiver = f"http://127.0.0.1:{baseline_port}/notices"
+        yield Rig(
+            directory, store, service, port, Client(port, token), Client(baseline_port), receiver
+        )
 
 
 @contextmanager
 def _running(directory: Path, *arguments: str) -> Iterator[tuple[subprocess.Popen[bytes], int]]:
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("EQUIPOISE_")}
     environment = {**inherited, "EQUIPOISE_DATA_DIR": str(directory / "data")}
+    environment["EQUIPOISE_OUTBOUND_HOSTS"] = "127.0.0.1"
     with tempfile.NamedTemporaryFile(dir=directory) as log:
         process = subprocess.Popen(
             [sys.executable, *arguments], stdout=log, stderr=log, env=environment

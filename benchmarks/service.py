@@ -1,4 +1,4 @@
-"""The service's speed and memory over real HTTP, as ratios within one run.
+"""Enrolment over real HTTP, as ratios within one run. Name some parts to run only those.
 
 Things that are compared take turns, so that a slow moment of the machine slows them all.
 """
@@ -6,60 +6,105 @@ Things that are compared take turns, so that a slow moment of the machine slows 
 import argparse
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import psutil
-from rig import Rig, Trial, open_rig
+from rig import COVARIATES, Client, Rig, Trial, open_rig, show
 
-from app.audit.verification import verify_bundle
-
-READS = ["report", "analysis", "audit.csv", "audit.pdf", "audit.zip", "verification"]
-
-
-def show(what: str, measured: float, reference: float, limit: float, unit: str = "ms") -> None:
-    scale, ratio = (1000 if unit == "ms" else 1), measured / reference
-    times = f"{measured * scale:8.2f} against {reference * scale:7.2f} {unit:<2}"
-    verdict = "holds" if ratio <= limit else "FAILS"
-    print(f"{what:<52}{times} = {ratio:5.2f}  (limit {limit:g}) {verdict}", flush=True)
+FACTORS = [{"name": "site", "type": "categorical"}, COVARIATES[0], {**COVARIATES[1], "cuts": [50]}]
+COINS = [
+    {"type": "minimization", "chance": 0.8},
+    {"type": "blocks", "sizes": [4, 6]},
+    {"type": "big_stick", "limit": 3},
+]
+CLIENTS = 8
 
 
-def against_baseline(rig: Rig) -> None:
+def in_turns(rounds: int, *requests: Callable[[], float]) -> list[float]:
+    """The median time of each, after a tenth as many rounds to warm up."""
+    times = [[request() for request in requests] for _ in range(rounds + rounds // 10)]
+    return list(np.median(times[-rounds:], axis=0))
+
+
+def drug_trial(rig: Rig) -> Callable[[], float]:
+    """Blinded, with eligibility, kits and a webhook. The site is restocked as a real one is."""
+    questions = [{"id": f"q{i}", "text": f"Question {i}?", "expect": True} for i in range(5)]
+    trial = rig.trial("atkinson", 0, blinding="blinded", kits=True, eligibility=questions)
+    supplier = rig.client(trial.id, "supplier")
+    rig.admin.json("POST", f"{trial.path}/webhooks", {"url": rig.receiver})
+    answers = {question["id"]: True for question in questions}
+
+    def enrol() -> float:
+        if trial.size % 50 == 0:
+            order = {"per_arm": 25 if trial.size else 50, "site": "a"}
+            supplier.json("POST", f"{trial.path}/kits/generate", order)
+        return trial.enrol(eligibility=answers)
+
+    return enrol
+
+
+def baseline(rig: Rig) -> None:
     atkinson, ranked = rig.trial("atkinson", 100), rig.trial("ranked", 100)
-    rounds = []
-    for _ in range(1100):
-        rounds.append([rig.insert_row(), atkinson.enrol(), rig.insert_row(), ranked.enrol()])
-        atkinson.respond()
-        ranked.respond()
-    first, plain, second, adaptive = np.median(rounds[100:], axis=0)
-    show("Enrolment: atkinson, five covariates", plain, first, 3)
-    show("Enrolment: ranked target, four visits", adaptive, second, 4)
+
+    def responding(trial: Trial) -> Callable[[], float]:
+        return lambda: (trial.enrol(), trial.respond())[0]
+
+    for what, enrol, limit in (
+        ("atkinson, five covariates", responding(atkinson), 2),
+        ("ranked target, four visits", responding(ranked), 3),
+        ("with eligibility, a kit and a notice", drug_trial(rig), 3),
+    ):
+        show(f"Enrolment: {what}", *in_turns(1000, rig.insert_row, enrol)[::-1], limit)
 
 
-def replay(rig: Rig, trial: Trial, size: int) -> None:
-    """Grows the trial to `size`, and verifies its bundle against the one at a tenth of that."""
-    paths = []
-    for patients in (size // 10, size):
-        rig.grow(trial, patients)
-        paths.append(rig.directory / f"{patients}.zip")
-        paths[-1].write_bytes(trial.statistician.timed("GET", f"{trial.path}/audit.zip")[1])
-
-    def verify(path: Path) -> float:
+def throughput(rig: Rig) -> None:
+    def rate(requests: Sequence[Callable[[], float]], each: int = 100) -> float:
         start = time.perf_counter()
-        if not verify_bundle(path).holds:
-            raise RuntimeError(f"{path} does not verify")
-        return time.perf_counter() - start
+        with ThreadPoolExecutor(len(requests)) as pool:
+            list(pool.map(lambda request: [request() for _ in range(each)], requests))
+        return each * len(requests) / (time.perf_counter() - start)
 
-    small, large = np.median([[verify(path) for path in paths] for _ in range(3)], axis=0)
-    show(f"Verifying {size:,} allocations against {size // 10:,}", large, small, 12, "s")
+    inserts = [partial(rig.insert_row, Client(rig.baseline.port)) for _ in range(CLIENTS)]
+    apart = [rig.trial("atkinson", 20).enrol for _ in range(CLIENTS)]
+    one = rig.trial(
+        "atkinson", 0, sites=[{"id": f"s{i}"} for i in range(CLIENTS)], history="pooled"
+    )
+    together = [rig.at_site(one, f"s{i}").enrol for i in range(CLIENTS)]
+    bare, *rates = np.median(
+        [list(map(rate, (inserts, apart, together))) for _ in range(5)], axis=0
+    )
+    for what, found in zip((f"{CLIENTS} trials", "one trial"), rates, strict=True):
+        print(
+            f"Enrolments a second, {CLIENTS} clients, {what}: {found:.0f} against {bare:.0f} "
+            f"inserts = {found / bare:.2f}" + "  (aim 0.5 or more)" * (what != "one trial"),
+            flush=True,
+        )
 
 
-def flat_cost(rig: Rig, large: Trial) -> None:
-    rounds, size = [], large.size
+def sites(rig: Rig) -> None:
+    for coin in COINS:
+        enrolling = []
+        for count in (2000, 12):
+            trial = rig.trial(
+                "atkinson",
+                0,
+                covariates=FACTORS,
+                rule={"coin": coin},
+                history="pooled",
+                capacity=100_000,
+                sites=[{"id": f"s{i}", "name": f"Hospital {i}"} for i in range(count)],
+            )
+            enrolling.append(rig.at_site(trial, f"s{count - 1}").enrol)
+        show(
+            f"Enrolment at 2,000 sites against 12: {coin['type']}", *in_turns(300, *enrolling), 1.2
+        )
+
+
+def patients(rig: Rig, size: int = 500_000) -> None:
+    large, rounds = rig.trial("atkinson", 0), []
+    rig.import_patients(large, size)
     for _ in range(6):  # A new small trial each time, so that it stays near 100.
         small = rig.trial("atkinson", 75)
         rounds += [
@@ -67,41 +112,13 @@ def flat_cost(rig: Rig, large: Trial) -> None:
             for _ in range(50)
         ]
     enrol_small, respond_small, enrol_large, respond_large = np.median(rounds, axis=0)
-    show(f"Enrolment at {size:,} patients against 100", enrol_large, enrol_small, 1.5)
-    show(f"Response at {size:,} patients against 100", respond_large, respond_small, 1.5)
+    show(f"Enrolment at {size:,} patients against 100", enrol_large, enrol_small, 1.2)
+    show(f"Response at {size:,} patients against 100", respond_large, respond_small, 1.2)
 
 
-def reports(rig: Rig, small: Trial, large: Trial) -> None:
-    def read(trial: Trial, name: str) -> float:
-        return trial.statistician.timed("GET", f"{trial.path}/{name}")[0]
-
-    def run() -> None:
-        read(small, "audit.zip")  # The reporting process starts, and loads its libraries.
-        for name in READS:
-            before = [read(small, name) for _ in range(2)]
-            slow = read(large, name)
-            quick = float(np.median([*before, read(small, name)]))
-            show(f"{name} at {large.size:,} against {small.size:,}", slow, quick, 12, "s")
-
-    print(f"Peak memory of the service and its child processes: {peak_memory(rig, run):,.0f} MB")
-
-
-def peak_memory(rig: Rig, work: Callable[[], None]) -> float:
-    """Resident sizes, summed, so that shared libraries are counted more than once."""
-    service, peak = psutil.Process(rig.service.pid), 0
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(work)
-        while not running.done():
-            with suppress(psutil.NoSuchProcess):
-                family = [service, *service.children(recursive=True)]
-                peak = max(peak, sum(process.memory_info().rss for process in family))
-            time.sleep(0.2)
-        running.result()
-    return peak / 1e6
-
-
-def under_load(rig: Rig, large: Trial) -> None:
-    trial, done = rig.trial("atkinson", 100), threading.Event()
+def load(rig: Rig) -> None:
+    trial, large, done = rig.trial("atkinson", 100), rig.trial("atkinson", 0), threading.Event()
+    rig.import_patients(large, 10_000)
 
     def enrolments(count: int) -> list[float]:
         times = []
@@ -114,17 +131,17 @@ def under_load(rig: Rig, large: Trial) -> None:
         while not done.is_set():
             large.statistician.timed("GET", f"{large.path}/audit.zip")
 
-    idle = enrolments(1000)
+    idle = enrolments(500)
     with ThreadPoolExecutor(1) as pool, rig.design_study() as is_running:
         downloading = pool.submit(download)
         try:
-            busy = enrolments(2000)
+            busy = enrolments(1000)
         finally:
             done.set()
         if not is_running():
             raise RuntimeError("the design study ended before the measurement did")
         downloading.result()
-    idle += enrolments(1000)
+    idle += enrolments(500)
     percentile = partial(np.percentile, q=99)
     show(
         "99th percentile with a study and a download running", percentile(busy), percentile(idle), 3
@@ -132,18 +149,12 @@ def under_load(rig: Rig, large: Trial) -> None:
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (baseline, throughput, sites, patients, load)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--patients", type=int, default=50_000, help="0 stops after the baseline")
-    size = parser.parse_args().patients
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     with open_rig() as rig:
-        against_baseline(rig)
-        if size:
-            large = rig.trial("atkinson", 0)
-            replay(rig, large, size * 2 // 5)
-            rig.grow(large, size)
-            reports(rig, rig.trial("atkinson", size // 10), large)
-            flat_cost(rig, large)
-            under_load(rig, large)
+        for name in parser.parse_args().parts or parts:
+            parts[name](rig)
 
 
 if __name__ == "__main__":
