@@ -1,7 +1,7 @@
 """The Jinja environment. Everything is escaped, and no template marks anything as safe."""
 
 import base64
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -11,6 +11,8 @@ from app.protocol import wording
 from app.protocol.conduct_wording import conduct_facts
 from app.protocol.time_zones import local_time
 from app.reports import event_wording
+from app.trials.lifecycle.views import SiteProgress
+from app.web import plain_words
 from app.web.errors import anchor
 from app.web.protocol_form import rows_with_spares
 
@@ -22,9 +24,23 @@ def when(moment: datetime | str, zone: str | None = None) -> str:
     return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M} UTC{local}"
 
 
+def day(moment: date) -> str:
+    """As `3 Feb 2026`. A time's day is that in UTC."""
+    moment = moment.astimezone(UTC) if isinstance(moment, datetime) else moment
+    return f"{moment.day} {moment:%b %Y}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def twice(value: str) -> tuple[str, str]:
     """An option whose text is its value."""
     return value, value
+
+
+def site_option(site: SiteProgress) -> tuple[str, str]:
+    return site.id, site.name or site.id
 
 
 def svg_source(svg: bytes) -> str:
@@ -42,8 +58,21 @@ TEMPLATES = Environment(
 )
 TEMPLATES.filters |= {
     each.__name__: each
-    for each in (when, fixed, significant, p_value, shown, svg_source, twice, anchor)
+    for each in (
+        when,
+        day,
+        plural,
+        fixed,
+        significant,
+        p_value,
+        shown,
+        svg_source,
+        twice,
+        site_option,
+        anchor,
+    )
 }
-TEMPLATES.filters |= {"pairs": event_wording.pairs}
+TEMPLATES.filters |= {"pairs": event_wording.pairs, "plain": plain_words.message}
 TEMPLATES.globals |= {"version": __version__, "wording": wording, "event_wording": event_wording}
 TEMPLATES.globals |= {"conduct_facts": conduct_facts, "rows_with_spares": rows_with_spares}
+TEMPLATES.globals |= {"plain_words": plain_words}

@@ -9,7 +9,7 @@ from app.api.parameters import After
 from app.api.problems import NotFound
 from app.integrations import deliveries, inbox
 from app.integrations.notices import TOPICS, NoticeType
-from app.protocol.fields import invalid
+from app.protocol.fields import Identifier, invalid
 from app.trials.notices import webhooks
 from app.trials.notices.webhooks import Webhook, WebhookRequest
 from app.trials.trial import reading
@@ -19,18 +19,30 @@ from app.web.page import Page, ThePage
 
 router = page_router()
 WEBHOOKS = "/trials/{trial}/webhooks"
+OneTrial = Identifier | Literal[""]
 _PAGE_SIZE = 50
+_KINDS = {
+    **TOPICS,
+    NoticeType.INVITED: "An invitation",
+    NoticeType.PASSWORD_RESET: "A password reset",
+}
 
 
 @router.get("/notices")
 def list_notices(
-    _: Anyone, page: ThePage, kind: NoticeType | Literal[""] = "", before: After = 0
+    _: Anyone,
+    page: ThePage,
+    kind: NoticeType | Literal[""] = "",
+    trial: OneTrial = "",
+    before: After = 0,
 ) -> Response:
     with page.store.snapshot() as db:
-        found = inbox.listed(db, page.user.roles, before, _PAGE_SIZE, kind=kind, newest_first=True)
+        found = inbox.listed(
+            db, page.user.roles, before, _PAGE_SIZE, trial=trial, kind=kind, newest_first=True
+        )
         failing = deliveries.count_failing(db) if page.user.is_admin else 0
     page.form = {"kind": kind}
-    return page.render("notices", found=found, failing=failing, topics=TOPICS)
+    return page.render("notices", found=found, failing=failing, topics=TOPICS, only=trial)
 
 
 @router.api_route("/notices/email", methods=["GET", "POST"])
@@ -48,16 +60,17 @@ def choose_emails(_: Anyone, page: ThePage) -> Response:
 
 
 @router.api_route("/deliveries", methods=["GET", "POST"])
-def list_deliveries(_: Admin, page: ThePage, after: After = 0) -> Response:
+def list_deliveries(_: Admin, page: ThePage, trial: OneTrial = "", after: After = 0) -> Response:
     if page.is_post:
         with page.attempt(), page.store.transaction() as db:
             which = page.form.get("resend", "")
             if which != "all" and not (which.isdecimal() and len(which) < 16):
                 raise invalid("", "Choose what to resend.")
-            deliveries.resend(db, None if which == "all" else [int(which)], None)
-            return page.go("/deliveries", "resent")
+            deliveries.resend(db, None if which == "all" else [int(which)], trial or None)
+            return page.go(f"/trials/{trial}" if trial else "/deliveries", "resent")
     with page.store.snapshot() as db:
-        return page.render("deliveries", found=deliveries.unsent(db, None, after, _PAGE_SIZE))
+        found = deliveries.unsent(db, trial or None, after, _PAGE_SIZE)
+    return page.render("deliveries", found=found, kinds=_KINDS, only=trial)
 
 
 @router.api_route(WEBHOOKS, methods=["GET", "POST"])

@@ -5,20 +5,26 @@ import secrets
 from fastapi import Response
 
 from app.access.guard import AtSite, Central, Local
+from app.api.parameters import After
 from app.trials.kits import at_site, listings
 from app.trials.kits.requests import Damage, FurtherKit
 from app.trials.kits.routes import ShipmentNumber
+from app.trials.trial import reading
 from app.web.guard import page_router
 from app.web.page import ThePage
 from app.web.pages.patients import PATIENT, SITE, Sequence, patient_record
+from app.web.site_table import site_table
 
 router = page_router()
 
 
 @router.get("/trials/{trial}/stock")
-def show_totals(trial: str, caller: Central, page: ThePage) -> Response:
-    stock = listings.blinded_stock(page.store, caller, trial).sites
-    return page.render("stock", trial=page.trial(), stock=stock)
+def show_totals(trial: str, _: Central, page: ThePage, q: str = "", start: After = 0) -> Response:
+    view = page.trial()
+    table, page.form = site_table(view.sites, q, start), {"q": q}
+    with reading(page.store, trial) as stored:
+        stock = listings.totals(stored, [site.id for site in table.rows])
+    return page.render("stock", trial=view, table=table, stock=stock)
 
 
 @router.api_route(f"{SITE}/stock", methods=["GET", "POST"])
@@ -53,5 +59,6 @@ def give_further(
             given, _ = at_site.give_further(
                 page.store, caller, trial, site, patient.patient_id, request
             )
+            patient = patient_record(page, trial, site, sequence)
     page.form.setdefault("request_id", secrets.token_hex(8))
     return page.render("further_kit", trial=page.trial(), site=site, patient=patient, given=given)

@@ -1,4 +1,4 @@
-"""The list of trials, a trial's overview, and the changes of its status."""
+"""The list of trials, and the changes of a trial's status."""
 
 from typing import Literal
 
@@ -6,11 +6,11 @@ from fastapi import Response
 
 from app.access.guard import Admin, Anyone
 from app.api.problems import NotFound
-from app.protocol.protocol import Protocol
 from app.protocol.status import Status
-from app.trials.lifecycle import amendments, recovery, rehearsals, statuses
+from app.trials.lifecycle import recovery, statuses
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.requests import Activation
+from app.trials.progress import recruitment
 from app.web.confirmation import Question, ask
 from app.web.guard import page_router
 from app.web.page import ThePage
@@ -24,21 +24,8 @@ _STATUSES = {"pause": Status.PAUSED, "resume": Status.ACTIVE, "close": Status.CL
 @router.get("/")
 def home(_: Anyone, page: ThePage) -> Response:
     trials = lifecycle.visible(page.store, [held.trial for held in page.user.roles]).items
-    return page.render("home", trials=trials[::-1])
-
-
-@router.get(TRIAL)
-def overview(trial: str, caller: Anyone, page: ThePage) -> Response:
-    view = page.trial()
-    is_whole = isinstance(view.protocol, Protocol)
-    if caller.role.is_local:  # A person may hold roles at several sites.
-        others = {held.site: held for held in page.user.roles_in(trial) if held.site != caller.site}
-        for site, held in others.items():
-            view.sites += lifecycle.read(
-                page.store, page.user.caller([held.role], trial, site), trial
-            ).sites
-    versions = amendments.versions(page.store, caller, trial).items if is_whole else []
-    return page.render("overview", trial=view, is_whole=is_whole, versions=versions)
+    enrolled = recruitment.enrolled_by_trial(page.store)
+    return page.render("home", trials=trials[::-1], enrolled=enrolled)
 
 
 @router.api_route(f"{TRIAL}/activate", methods=["GET", "POST"])
@@ -99,17 +86,6 @@ def unlock(trial: str, caller: Admin, page: ThePage) -> Response:
     return ask(page, question, f"/trials/{trial}", act, trial=page.trial())
 
 
-@router.api_route(f"{TRIAL}/rehearse", methods=["GET", "POST"])
-def rehearse(trial: str, caller: Admin, page: ThePage) -> Response:
-    if page.is_post:
-        with page.attempt():
-            request = Activation.model_validate(page.fields("seed"))
-            return page.go(
-                f"/trials/{rehearsals.rehearse(page.store, caller, trial, request)}", "rehearsal"
-            )
-    return page.render("rehearse", trial=page.trial())
-
-
 @router.api_route(f"{TRIAL}/status/{{change}}", methods=["GET", "POST"])
 def change_status(trial: str, change: Change, caller: Admin, page: ThePage) -> Response:
     def act(reason: str) -> None:
@@ -129,7 +105,8 @@ def change_site_status(
     def act(reason: str) -> None:
         statuses.set_for_site(page.store, caller, trial, site, _STATUSES[change], reason)
 
-    return ask(page, _question(change, f"site {site}"), f"/trials/{trial}", act, trial=view)
+    question = _question(change, f"site {view.site_name(site)}")
+    return ask(page, question, f"/trials/{trial}", act, trial=view)
 
 
 def _question(change: Change, what: str) -> Question:

@@ -1,0 +1,131 @@
+"""What needs attention in a running trial, as each role may know it."""
+
+from collections.abc import Sequence
+from datetime import UTC, date, datetime, timedelta
+
+from pydantic import BaseModel, Field
+from sqlalchemy import ColumnElement, func, select
+
+from app.access.roles import Caller, Role
+from app.audit import chain
+from app.audit.events import Event, EventType, timestamp
+from app.integrations import deliveries
+from app.protocol.status import Status
+from app.storage.store import Store
+from app.storage.tables import events, kits, patients
+from app.trials.kits import stock
+from app.trials.kits.shortages import shortages
+from app.trials.kits.stock import Shortage
+from app.trials.patients.queries import PatientStatus
+from app.trials.progress import recruitment
+from app.trials.progress.recruitment import RECENT_DAYS, Recruitment, SiteRecruitment
+from app.trials.trial import Trial, reading
+
+EXPIRY_DAYS = 60
+# An event's time is the first such member of its text, and these times sort as text does.
+_AT = func.substring(func.left(events.c.body, 400), '"at":"([^"]+)"').collate("C")
+
+
+class Incident(BaseModel):
+    site: str
+    at: datetime
+    by: str
+
+
+class Attention(BaseModel):
+    unblindings: list[Incident] = Field(description="Of the last 30 days, the latest first.")
+    voids: list[Incident] = Field(description="Of the last 30 days, the latest first.")
+    out_of_stock: list[str] = Field(description="Open sites that have too few kits to enrol.")
+    low_stock: list[str] | None = Field(description="Open sites. Null for all but an admin.")
+    kits_expire_on: date | None = Field(
+        description="The next expiry of any kit, used or not, if it is within 60 days."
+    )
+    silent_sites: list[str] = Field(
+        description="Open throughout the plan's `silent_days`, with no patient in that time."
+    )
+    failed_notices: int | None = Field(
+        description="Emails and webhooks whose last attempt failed. Null for all but an admin."
+    )
+
+
+def read(store: Store, caller: Caller, trial_id: str) -> tuple[Recruitment, Attention]:
+    with reading(store, trial_id) as trial:
+        now = stock.now(trial)
+        recruited = recruitment.of(trial, now)
+        return recruited, of(trial, caller, recruited, now)
+
+
+def of(trial: Trial, caller: Caller, recruited: Recruitment, now: datetime) -> Attention:
+    """Low stock and failed notices are for an admin, as the notices of them are."""
+    is_admin, since = caller.role == Role.ADMIN, now - timedelta(RECENT_DAYS)
+    has_room = recruited.enrolled < (trial.protocol.capacity or recruited.enrolled + 1)
+    is_running = trial.status in (Status.ACTIVE, Status.PAUSED)
+    open_sites = [
+        site
+        for site in recruited.sites
+        if is_running and has_room and site.status == Status.ACTIVE and not site.is_full
+    ]
+    short = shortages(trial, [site.site for site in open_sites], now) if trial.protocol.kits else {}
+    is_void = patients.c.status == PatientStatus.VOID.value
+    return Attention(
+        unblindings=_incidents(trial, EventType.PATIENT_UNBLINDED, patients.c.unblinded, since),
+        voids=_incidents(trial, EventType.PATIENT_VOIDED, is_void, since),
+        out_of_stock=[site for site, how in short.items() if how == Shortage.OUT],
+        low_stock=[s for s, how in short.items() if how == Shortage.LOW] if is_admin else None,
+        kits_expire_on=_next_expiry(trial, now) if is_running else None,
+        silent_sites=_silent(trial, open_sites, now - timedelta(recruited.plan.silent_days)),
+        failed_notices=deliveries.count_failing(trial.db, trial.id) if is_admin else None,
+    )
+
+
+def _incidents(
+    trial: Trial, kind: EventType, marked: ColumnElement[bool], since: datetime
+) -> list[Incident]:
+    """Found through the few patients who bear the mark, so as not to read the whole record."""
+    theirs = (events.c.site_id == patients.c.site_id) & (events.c.sequence == patients.c.sequence)
+    query = (
+        select(events.c.number, events.c.hash, events.c.body)
+        .join_from(patients, events, theirs)
+        .where(patients.c.trial_id == trial.id, marked)
+        .where(events.c.chain == trial.id, events.c.type == kind, timestamp(since) < _AT)
+    )
+    found = (Event(*row).content for row in trial.db.execute(query))
+    return [
+        Incident(
+            site=each["data"].get("at_site", each["data"]["site"]),
+            at=each["at"],
+            by=each["actor"]["name"],
+        )
+        for each in sorted(found, key=lambda each: -each["number"])
+    ]
+
+
+def _next_expiry(trial: Trial, now: datetime) -> date | None:
+    """Of the kits as they were packed. Which of them are left, and where, depends on the arms."""
+    today = now.astimezone(UTC).date()
+    is_soon = kits.c.expires.between(today, today + timedelta(EXPIRY_DAYS))
+    query = select(func.min(kits.c.expires)).where(kits.c.trial_id == trial.id, is_soon)
+    day: date | None = trial.db.scalar(query)
+    return day
+
+
+def _silent(trial: Trial, open_sites: Sequence[SiteRecruitment], since: datetime) -> list[str]:
+    """A site that opened or was resumed in the meantime has not had its full time."""
+    quiet = [s.site for s in open_sites if not s.last_patient_at or s.last_patient_at < since]
+    if not quiet or trial.status != Status.ACTIVE:
+        return []
+    versions = (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
+    changes = (EventType.TRIAL_STATUS_CHANGED, EventType.SITE_STATUS_CHANGED)
+    query = select(events.c.number, events.c.type, events.c.site_id, timestamp(since) < _AT).where(
+        events.c.chain == trial.id,
+        events.c.sequence.is_(None),
+        events.c.type.in_([*versions, *changes]),
+    )
+    rows = trial.db.execute(query).all()
+    earlier = [number for number, kind, _, is_new in rows if kind in versions and not is_new]
+    resumed = {site for _, kind, site, is_new in rows if kind in changes and is_new}
+    if not earlier or None in resumed:
+        return []
+    (version,) = chain.read(trial.db, trial.id, after=max(earlier) - 1, limit=1)
+    open_then = {site["id"] for site in version.content["data"]["protocol"]["sites"]} - resumed
+    return [site for site in quiet if site in open_then]

@@ -1,0 +1,92 @@
+"""The recruitment plan: how many patients are hoped for, and by when.
+
+The plan refuses no patient and is no part of the protocol. The latest event that set it is the
+only copy.
+"""
+
+from datetime import UTC, date
+from typing import Annotated, Self
+
+from pydantic import BaseModel, Field, StrictInt, model_validator
+from sqlalchemy import select
+
+from app.access.roles import Caller
+from app.api.requests import example
+from app.audit.events import Event, EventType
+from app.protocol.fields import Document, Text, invalid
+from app.protocol.protocol import Capacity, Protocol
+from app.storage.store import Store
+from app.storage.tables import events
+from app.trials.kits.requests import Day
+from app.trials.trial import Trial, changing, reading
+
+SILENT_DAYS = 30
+_YEARS = range(1971, 2200)
+
+
+class RecruitmentPlan(BaseModel):
+    patients: int | None = None
+    first_day: date | None = None
+    last_day: date | None = None
+    silent_days: int = SILENT_DAYS
+
+
+class PlanRequest(Document):
+    model_config = example(patients=400, last_day="2030-06-30", reason="As in the grant")
+
+    patients: Capacity | None = Field(default=None, description="Default the trial's capacity.")
+    first_day: Day | None = Field(default=None, description="Default the day that the trial began.")
+    last_day: Day | None = Field(default=None, description="When the target is to be reached.")
+    silent_days: Annotated[StrictInt, Field(ge=1, le=3650)] = Field(
+        default=SILENT_DAYS, description="An open site is silent after so long without a patient."
+    )
+    reason: Text
+
+    @model_validator(mode="after")
+    def _check_days(self) -> Self:
+        for name, day in (("first_day", self.first_day), ("last_day", self.last_day)):
+            if day and day.year not in _YEARS:
+                raise invalid(name, f"must be in a year from {_YEARS[0]} to {_YEARS[-1]}")
+        if self.first_day and self.last_day and self.last_day <= self.first_day:
+            raise invalid("last_day", "must be after the first day")
+        return self
+
+
+def target(protocol: Protocol, plan: RecruitmentPlan) -> int | None:
+    """The plan's number or, without one, the most patients that the capacities allow."""
+    of_sites = [site.capacity or 0 for site in protocol.sites]
+    caps = [protocol.capacity, sum(of_sites) if all(of_sites) else None]
+    return plan.patients or min(filter(None, caps), default=None)
+
+
+def in_force(trial: Trial) -> RecruitmentPlan:
+    # Naming no site keeps the search to the few events that are about the whole trial.
+    found = trial.db.execute(
+        select(events.c.number, events.c.hash, events.c.body).where(
+            events.c.chain == trial.id,
+            events.c.site_id.is_(None),
+            events.c.type == EventType.RECRUITMENT_PLANNED,
+        )
+    )
+    latest = max((Event(*row) for row in found), key=lambda event: event.number, default=None)
+    return RecruitmentPlan(**(latest.content["data"]["recruitment_plan"] if latest else {}))
+
+
+def read(store: Store, trial_id: str) -> RecruitmentPlan:
+    with reading(store, trial_id) as trial:
+        return in_force(trial)
+
+
+def replace(store: Store, caller: Caller, trial_id: str, request: PlanRequest) -> RecruitmentPlan:
+    """A repeat changes nothing."""
+    plan = RecruitmentPlan(**request.model_dump(exclude={"reason"}))
+    with changing(store, trial_id) as trial:
+        if plan.last_day and not target(trial.protocol, plan):
+            raise invalid("patients", "is required with a last day, as the trial has no capacity")
+        began = (trial.activated_at or trial.created_at).astimezone(UTC).date()
+        if plan.last_day and not plan.first_day and plan.last_day <= began:
+            raise invalid("first_day", "is required if the last day is not after the trial began")
+        if plan != in_force(trial):
+            data = {"recruitment_plan": plan.model_dump(mode="json")}
+            trial.record(caller, EventType.RECRUITMENT_PLANNED, data, request.reason)
+    return plan

@@ -1,0 +1,32 @@
+"""Routes for watching a running trial."""
+
+from app.access.guard import Admin, Central, guarded_router
+from app.api.parameters import TRIAL, TheStore, TrialId
+from app.api.problems import documented
+from app.trials.errors import TrialLocked
+from app.trials.progress import attention, plan, recruitment
+from app.trials.progress.attention import Attention
+from app.trials.progress.plan import PlanRequest, RecruitmentPlan
+from app.trials.progress.recruitment import Recruitment
+
+router = guarded_router("Progress")
+
+
+@router.get(f"{TRIAL}/recruitment")
+def read_recruitment(trial: TrialId, _: Central, store: TheStore) -> Recruitment:
+    """Patients against the target, by day and by site."""
+    return recruitment.read(store, trial)
+
+
+@router.put(f"{TRIAL}/recruitment/plan", responses=documented(TrialLocked))
+def plan_recruitment(
+    trial: TrialId, body: PlanRequest, caller: Admin, store: TheStore
+) -> RecruitmentPlan:
+    """Replace the target and its dates. Unlike a capacity, a target refuses no patient."""
+    return plan.replace(store, caller, trial, body)
+
+
+@router.get(f"{TRIAL}/attention")
+def read_attention(trial: TrialId, caller: Central, store: TheStore) -> Attention:
+    """Recent unblindings and voids, short stock, silent sites and failed notices."""
+    return attention.read(store, caller, trial)[1]
