@@ -12,6 +12,7 @@ import pytest
 from fastapi.routing import iter_route_contexts
 
 from app.access.guard import stated_roles
+from app.trials.patients.blinded_list import Finding
 from tests.support import jobs
 from tests.support.pages import fields_of
 from tests.support.routes import PUBLIC, D, P, S, T
@@ -37,6 +38,7 @@ BODIES = {
     P + "/{patient_id}/transfer": [{"site": "south", **WHY}],
     S + "/damaged-kits": [{"kit": "SPARE", **WHY}],
     T + "/webhooks": [HOOK],
+    T + "/recruitment/plan": [{"patients": 300, "last_day": "2199-01-01", **WHY}],
     "/v1/deliveries/resend": [{"ids": []}],
     S + "/manual-allocations": [GUESS],
     S + "/responses/import": ["patient_id,value\nQ0,5\n"],
@@ -59,9 +61,15 @@ FORMS = {
     AT_SITE + "/patients/{sequence}/transfer": {"site": "south", **WHY},
     AT_SITE + "/stock": {"kit": "SPARE", **WHY},
     PAGE + "/webhooks": HOOK,
+    PAGE + "/target": {"patients": "200", "last_day": "2199-01-01", **WHY},
     "/deliveries": {"resend": "0"},
     PAGE + "/access/token": {"name": "typed", "role": "monitor"},
     PAGE + "/access/person": {"name": "Twin guest", "login": "twin-guest", "role": "monitor"},
+}
+# A filter or an order could sort patients or sites by something that follows the arms.
+QUERIES = {
+    PAGE: ["?order=quiet", "?show=low_stock", "?show=out_of_stock"],
+    PAGE + "/patients": [*(f"?only={finding}" for finding in Finding), "?q=placebo"],
 }
 # Their refusals are compared. A site may give no arm, and the rest touch no allocation.
 REFUSED = {
@@ -106,10 +114,13 @@ def send(twin, role, method, path, address):
         address = str(visitor.enrol(twin.trial, "Confirmed", PATIENT).url)
     elif path.endswith("/import-responses"):
         files = {"file": ("responses.csv", b"patient_id,value\nQ1,5\n")}
+    elif path.endswith("/act-as"):
+        form = {"acting_role": role, "acting_site": "north"}
     elif path.endswith("/amend"):
         form = fields_of(visitor.get(address)) | {"sites[0].capacity": "98", **WHY}
     if method == "GET":
-        yield visitor.get(address)
+        for query in ["", *QUERIES.get(path, [])]:
+            yield visitor.get(address + query)
     else:
         form = {**form, "csrf": twin.csrf[role]}
         yield visitor.http.post(address, data=form, files=files, follow_redirects=False)

@@ -2,6 +2,7 @@
 
 import base64
 import re
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -14,6 +15,7 @@ BLINDED_ROLES = ["admin", "site", "monitor"]
 ARMS = ["hydrocortisone 200mg", "placebo"]
 PATIENT = {"age": 70, "stage": "II"}
 HOOK = {"url": "http://127.0.0.1:9/hook"}  # No worker that may call it is ever started.
+SOON = f"{datetime.now(UTC) + timedelta(20):%Y-%m-%d}"  # An expiry that the overview warns of
 # How people write of each arm: by some form of its name, and in words that no mask could find.
 _NAMED = {ARMS[0]: ["hydrocortisone", "Hydrocortisone100mg"], ARMS[1]: ["placebo", "PLACEBOS"]}
 _HINTED = {ARMS[0]: "the steroid, as the high glucose suggested", ARMS[1]: "a dummy"}
@@ -61,9 +63,9 @@ class Twin:
 
     def _supply(self, trial):
         """Each arm has its own batches and expiry. There is enough that stock never runs short."""
-        for arm, year in zip(ARMS, (2998, 2999), strict=True):
+        for arm, last_day in zip(ARMS, (SOON, "2999-01-01"), strict=True):
             for batch in (arm, f"{arm} bad"):
-                trial.stock_up(0, counts={arm: 40}, batch=batch, expires=f"{year}-01-01")
+                trial.stock_up(0, counts={arm: 40}, batch=batch, expires=last_day)
         spare = {"code": "SPARE", "arm": ARMS[self.number % 2], "site": "north"}
         ok(trial.supply("/kits", {"kits": [{**spare, "expires": "2001-01-01"}]}), 201)
         ok(trial.supply("/kits/generate", {"per_arm": 3}), 201)

@@ -1,8 +1,9 @@
 """Lists of patients, allocations and events, each as its reader may see it."""
 
 import json
+from collections.abc import Sequence
 
-from sqlalchemy import ColumnElement, Text, func, select
+from sqlalchemy import ARRAY, BigInteger, ColumnElement, Text, any_, func, literal, select
 
 from app.access.roles import Caller
 from app.api.pages import Page
@@ -12,6 +13,7 @@ from app.audit.concealment import Concealment
 from app.audit.views import Happening
 from app.protocol.fields import fold
 from app.storage.store import Store
+from app.storage.tables import events
 from app.storage.tables import patients as patients_table
 from app.trials.patients import codes
 from app.trials.patients import queries as patients
@@ -34,12 +36,7 @@ def site_patients(
     store: Store, trial_id: str, site_id: str, after: int, limit: int
 ) -> Page[PatientView]:
     with reading(store, trial_id) as trial:
-        trial.site(site_id)
-        # Paged by the site's own sequence: event numbers would tell it of other sites' activity.
-        here = (patients.randomized_and_still_at(site_id), patients_table.c.sequence > after)
-        rows = patients.in_order(trial, *here, limit=limit + 1)
-        rows += patients.moved_to(trial, site_id, patients_table.c.arrival > after)
-        return _patient_page(trial, rows, limit)
+        return _patient_page(trial, earliest_at(trial, site_id, after, limit), limit)
 
 
 def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> PatientRecord:
@@ -67,15 +64,7 @@ def search_patients(
     """The latest first. A patient is due if still enrolled and short of a response."""
     column = patients_table.c
     with reading(store, trial_id) as trial:
-        trial.site(site_id)
-        wanted: list[ColumnElement[bool]] = []
-        if text := fold(text).replace("\0", ""):
-            wanted.append(
-                column.key.contains(text, autoescape=True)
-                | column.corrected_id.icontains(text, autoescape=True)
-                | (column.code == codes.tidy(text))
-                | column.kits.cast(Text).icontains(json.dumps(text), autoescape=True)
-            )
+        wanted = matching(text)
         if only_due:
             recorded = select(func.count()).select_from(func.json_object_keys(column.responses))
             planned = trial.model.visits.count if trial.protocol.response else 0
@@ -83,10 +72,49 @@ def search_patients(
                 column.status == PatientStatus.ENROLLED,
                 recorded.scalar_subquery() < planned,
             ]
-        own = patients.randomized_and_still_at(site_id), column.sequence < before
-        rows = patients.moved_to(trial, site_id, column.arrival < before, *wanted)[::-1]
-        rows += patients.in_order(trial, *own, *wanted, limit=limit + 1, reverse=True)
-        return _patient_page(trial, rows, limit)
+        return _patient_page(trial, latest_at(trial, site_id, before, limit, *wanted), limit)
+
+
+def matching(text: str) -> list[ColumnElement[bool]]:
+    """The condition for part of an id, or the whole of a code or kit. Blank text has none."""
+    column = patients_table.c
+    if not (text := fold(text).replace("\0", "")):
+        return []
+    return [
+        column.key.contains(text, autoescape=True)
+        | column.corrected_id.icontains(text, autoescape=True)
+        | (column.code == codes.tidy(text))
+        | column.kits.cast(Text).icontains(json.dumps(text), autoescape=True)
+    ]
+
+
+def earliest_at(
+    trial: Trial, site_id: str, after: int, limit: int, *wanted: ColumnElement[bool]
+) -> list[Patient]:
+    """Rows for a page, by the site's own numbers: events' would tell of other sites' activity."""
+    trial.site(site_id)
+    own = patients.randomized_and_still_at(site_id), patients_table.c.sequence > after
+    rows = patients.in_order(trial, *own, *wanted, limit=limit + 1)
+    return rows + patients.moved_to(trial, site_id, patients_table.c.arrival > after, *wanted)
+
+
+def latest_at(
+    trial: Trial, site_id: str, before: int, limit: int, *wanted: ColumnElement[bool]
+) -> list[Patient]:
+    """As `earliest_at`, from the other end."""
+    trial.site(site_id)
+    own = patients.randomized_and_still_at(site_id), patients_table.c.sequence < before
+    rows = patients.moved_to(trial, site_id, patients_table.c.arrival < before, *wanted)[::-1]
+    return rows + patients.in_order(trial, *own, *wanted, limit=limit + 1, reverse=True)
+
+
+def allocated_by(trial: Trial, rows: Sequence[Patient]) -> dict[int, str]:
+    """Who randomized or recorded each, by the number of the allocation's event."""
+    numbers = literal([patient.event for patient in rows], ARRAY(BigInteger))
+    query = select(events.c.number, events.c.body).where(
+        events.c.chain == trial.id, events.c.number == any_(numbers)
+    )
+    return {number: json.loads(body)["actor"]["name"] for number, body in trial.db.execute(query)}
 
 
 def patient_id_at(store: Store, trial_id: str, site_id: str, place: int) -> str:

@@ -1,4 +1,4 @@
-"""Enrolling at a site: the form, a step to confirm, then the allocation. And the pharmacy.
+"""Enrolling at a site: the form, a step to confirm, then the allocation.
 
 Only the confirmation's button randomizes. It sends the very enrolment that was checked, which is
 exactly-once, and every step redirects, so no double click, reload or back button draws twice.
@@ -6,18 +6,16 @@ exactly-once, and every step redirects, so no double click, reload or back butto
 
 import base64
 import binascii
-from contextlib import suppress
 
 from cryptography.exceptions import InvalidTag
 from fastapi import Response
 
-from app.access.guard import AtSite, Local, Pharmacist
+from app.access.guard import AtSite, Local
 from app.access.roles import Caller
 from app.api.problems import NotFound
 from app.protocol.eligibility import read_answers, yes_or_no
-from app.protocol.fields import invalid
 from app.protocol.variables import read_covariates, read_label
-from app.trials.patients import enrolment, listings, unblinding
+from app.trials.patients import enrolment, listings
 from app.trials.patients.admission import refuse_if_blind
 from app.trials.patients.requests import Enrolment, ManualAllocation
 from app.web import patient_form
@@ -94,21 +92,9 @@ def record_by_hand(trial: str, site: str, caller: Local, page: ThePage) -> Respo
                 context = {"request": request, "values": values}
                 return page.render("confirm_by_hand", trial=view, site=site, **context)
             allocated, _ = enrolment.record_manual(page.store, caller, trial, site, request)
-            return page.render("recorded_by_hand", trial=view, site=site, patient=allocated)
+            patient = listings.site_patient(page.store, trial, site, allocated.patient_id)
+            return page.render("recorded_by_hand", trial=view, site=site, patient=patient)
     return page.render("by_hand", trial=view, site=site)
-
-
-@router.api_route(f"{SITE}/pharmacy", methods=["GET", "POST"])
-def look_up_code(trial: str, site: str, caller: Pharmacist, page: ThePage) -> Response:
-    view, found = page.trial(), None
-    if page.is_post:
-        with page.attempt():
-            with suppress(NotFound):
-                code = page.form.get("code", "")
-                found = unblinding.resolve_code(page.store, caller, trial, site, code)
-            if found is None:
-                raise invalid("code", "is not a code of this site; check each character")
-    return page.render("pharmacy", trial=view, site=site, found=found)
 
 
 def _seal(page: Page, caller: Caller, request: Enrolment) -> str:

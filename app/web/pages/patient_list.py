@@ -1,0 +1,41 @@
+"""The blinded list of every patient, for monitors and statisticians."""
+
+from typing import Annotated, Literal
+
+from fastapi import Depends, Response
+
+from app.access.guard import Auditor
+from app.api.parameters import After
+from app.reports import patient_list
+from app.reports.pool import TheReportPool
+from app.trials.patients import blinded_list
+from app.trials.patients.blinded_list import Finding, Selection
+from app.web.guard import page_router
+from app.web.page import ThePage
+
+router = page_router()
+PATIENTS = "/trials/{trial}/patients"
+_PAGE_SIZE = 50
+
+
+async def _selection(at: str = "", only: Finding | Literal[""] = "", q: str = "") -> Selection:
+    return Selection(at or None, only or None, q)
+
+
+Selected = Annotated[Selection, Depends(_selection)]
+
+
+@router.get(PATIENTS)
+def list_every_patient(
+    trial: str, _: Auditor, page: ThePage, selection: Selected, before: After = 0
+) -> Response:
+    found, count = blinded_list.latest(page.store, trial, selection, before or 2**31, _PAGE_SIZE)
+    page.form = {"at": selection.site or "", "only": selection.only or "", "q": selection.search}
+    return page.render("patient_list", trial=page.trial(), found=found, count=count)
+
+
+@router.get(f"{PATIENTS}.csv")
+async def download_patients(
+    trial: str, _: Auditor, page: ThePage, report_pool: TheReportPool, selection: Selected
+) -> Response:
+    return await patient_list.as_download(page.store, report_pool, trial, selection)
