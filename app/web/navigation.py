@@ -1,10 +1,16 @@
-"""The tabs of a trial, which follow from a person's roles in it."""
+"""The tabs of a trial, which follow from a person's roles in it, and the switch between roles."""
 
 from typing import NamedTuple
 
+from fastapi import Request
+
 from app.access.people import Person
-from app.access.roles import Role
+from app.access.roles import Caller, Role
 from app.trials.lifecycle.views import TrialView
+from app.web import acting
+from app.web.switcher import switcher
+
+_MOST_SITES_IN_TABS = 2
 
 
 class Tab(NamedTuple):
@@ -13,32 +19,57 @@ class Tab(NamedTuple):
     is_current: bool
 
 
-def tabs(person: Person, trial: TrialView, path: str) -> list[Tab]:
-    held, base = person.roles_in(trial.id), f"/trials/{trial.id}"
-    roles = {membership.role for membership in held}
+def frame(person: Person | None, trial: TrialView | None, request: Request) -> dict[str, object]:
+    """What the top of a page needs."""
+    if person is None or trial is None:
+        return {"tabs": [], "switcher": None}
+    is_switched = acts_in_one_role(person, trial, request)
+    return {
+        "tabs": tabs(person, trial, request),
+        "switcher": switcher(person, trial.id, request) if is_switched else None,
+    }
+
+
+def acts_in_one_role(person: Person, trial: TrialView, request: Request) -> bool:
+    """Whether the tabs of all their roles would be too many, so that they switch instead."""
+    held = acting.held(person, trial.id)
+    has_many_sites = len({each.site for each in held if each.site}) > _MOST_SITES_IN_TABS
+    return len(held) > 1 and (
+        trial.rehearsal or has_many_sites or acting.chosen(person, request) is not None
+    )
+
+
+def tabs(person: Person, trial: TrialView, request: Request) -> list[Tab]:
+    held = [(each.role, each.site) for each in acting.held(person, trial.id)]
+    if acts_in_one_role(person, trial, request):
+        caller: Caller = request.state.caller
+        held = [(caller.role, caller.site)]
+    roles, base, path = {role for role, _ in held}, f"/trials/{trial.id}", request.url.path
     found = {"": "Overview"}
     for role, title, ending in (
         (Role.SITE, "Patients", ""),
         (Role.PHARMACIST, "Pharmacy", "/pharmacy"),
     ):
-        sites = [membership.site for membership in held if membership.role == role]
+        sites = [site for each, site in held if each == role]
         found |= {
             f"/sites/{s}{ending}": f"{title}: {s}" if len(sites) > 1 else title for s in sites
         }
+    if roles & {Role.STATISTICIAN, Role.MONITOR}:
+        found["/patients"] = "Patient list"
     if trial.protocol.kits:
-        sites = list(dict.fromkeys(membership.site for membership in held if membership.site))
+        sites = list(dict.fromkeys(site for _, site in held if site))
         found |= {f"/sites/{s}/stock": f"Stock: {s}" if len(sites) > 1 else "Stock" for s in sites}
         if roles & {Role.SUPPLIER, Role.STATISTICIAN}:
             found["/kits"] = "Kits"
-        elif Role.MONITOR in roles or person.is_admin:
+        elif roles & {Role.MONITOR, Role.ADMIN}:
             found["/stock"] = "Kits"
-    if Role.STATISTICIAN in roles or person.is_admin:
+    if roles & {Role.STATISTICIAN, Role.ADMIN}:
         found["/design"] = "Design"
     if Role.STATISTICIAN in roles:
         found |= {"/monitoring": "Monitoring", "/analysis": "Analysis"}
     if roles & {Role.STATISTICIAN, Role.MONITOR}:
         found |= {"/trail": "Audit trail", "/audit": "Audit report"}
-    if person.is_admin:
+    if Role.ADMIN in roles:
         found["/access"] = "People and tokens"
     current = max(
         (each for each in found if f"{path}/".startswith(f"{base}{each}/")), key=len, default=""
