@@ -53,6 +53,7 @@ def test_kits_eligibility_and_identity_in_the_console(api, store):
     form = fields_of(north.get(f"{record}/kit")) | WHY
     assert text(north.submit(f"{record}/kit", form)) == text(north.submit(f"{record}/kit", form))
     assert len(ok(trial.patient("LDS-001"))["kits"]) == 2
+    assert "Asked for by Test user" in text(north.submit(f"{record}/kit", form))
     truth = {"covariates.age": "17", "covariates.stage": "II", "outside_range": "on", **WHY}
     text(north.submit(f"{record}/correct", truth))
     assert fields_of(north.get(f"{record}/eligibility"))["eligibility.consent"] == "yes"

@@ -150,3 +150,47 @@ def test_a_site_that_was_renamed_in_the_draft_is_not_found(api, store):
     ok(trial.as_admin("PUT", "", {**trial.protocol, "sites": [{"id": "leeds"}]}))
     ok(trial.as_admin("POST", "/activate"))
     assert "No such site" in text(nurse.get(f"/trials/{trial.id}/sites/north/enrol"), 404)
+
+
+def test_a_slip_says_who_randomized_and_what_has_changed_since(api, store):
+    trial = api.trial(blinding="blinded")
+    nurse = Visitor.in_role(store, trial, "site", name="Leeds nurse")
+    slip = nurse.submit(nurse.enrol(trial, "P1", PATIENT).url)
+    for words in ("Give this code", "Randomized by Leeds nurse", "None since the allocation"):
+        assert words in text(slip)
+
+    ok(trial.act("P1", "corrections", covariates={"age": 64}, reason="Swapped"), 201)
+    page = text(nurse.get(slip.url))
+    assert "Randomized by Leeds nurse age 46 (since corrected to 64) stage II" in page
+    assert re.search(r"Corrections Covariates corrected: age 46 → 64 \(.* by site north\)", page)
+
+    ok(trial.act("P1", "void", reason="Not eligible"))
+    page = text(nurse.get(slip.url))
+    assert "This patient is void. Do not start treatment. Recorded" in page
+    assert not re.search("pharmacy|hand it over|has the code", page)
+
+
+def test_a_mistyped_receipt_is_told_from_one_that_the_record_lacks(store, site):
+    receipt = ok(site.trial.enrol("P1", PATIENT), 201)["receipt"]
+    monitor = Visitor.in_role(store, site.trial, "monitor")
+
+    def verify(*lines, status=422):
+        address = f"/trials/{site.trial.id}/audit"
+        page = text(monitor.submit(address, receipts="\r\n".join(lines)), status)
+        assert "does not verify" not in page
+        return page
+
+    other = "0" if receipt[9] != "0" else "1"
+    assert "differs at character 10" in verify(receipt[:9] + other + receipt[10:])
+    assert "line 2 looks mistyped" in verify(
+        receipt, receipt[:3] + receipt[4:40] + "0" + receipt[40:]
+    )
+    assert "line 1 has 63 characters" in verify(receipt[1:])
+    assert "line 1 has 'o'" in verify("O" + receipt[1:])
+
+    page = verify(f" {receipt[:32]} {receipt[32:].upper()}", "", status=200)
+    assert re.search("The record holds.*allocation of patient P1", page)
+    # Sharing a few characters with a real receipt does not excuse one.
+    page = verify(receipt, receipt[:8] + "0" * 56, status=200)
+    assert re.search("1 receipt was not found.*has been rewritten.*allocation of patient P1", page)
+    assert "The record holds" not in page

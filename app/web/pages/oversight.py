@@ -1,6 +1,5 @@
 """The audit trail, verification and downloads, for monitors and statisticians."""
 
-import re
 from typing import Literal
 
 from fastapi import Response
@@ -10,11 +9,11 @@ from app.access.guard import Auditor, Statistician
 from app.access.roles import Role
 from app.api.parameters import After
 from app.audit.events import EventType
-from app.protocol.fields import invalid
 from app.reports.pool import TheReportPool
 from app.reports.routes import download
 from app.reports.service import Reports
 from app.trials.events import listings as event_listings
+from app.trials.events import receipts
 from app.web.guard import page_router
 from app.web.page import ThePage
 
@@ -45,16 +44,15 @@ def show_trail(
 async def show_audit(
     trial: str, caller: Auditor, page: ThePage, report_pool: TheReportPool
 ) -> Response:
-    view, verdict = await run_in_threadpool(page.trial), None
+    view, verdict, missing = await run_in_threadpool(page.trial), None, []
     if page.is_post:
         with page.attempt():
-            receipts = page.form.get("receipts", "").lower().split()
-            if not all(re.fullmatch("[0-9a-f]{64}", receipt) for receipt in receipts):
-                raise invalid("receipts", "each must be 64 hex digits, on a line of its own")
-            verdict = await Reports(page.store, report_pool, caller, trial).verify(receipts)
-    return page.render(
-        "audit", trial=view, verdict=verdict, is_whole=caller.role == Role.STATISTICIAN
-    )
+            typed = page.form.get("receipts", "")
+            given = await run_in_threadpool(receipts.read, page.store, trial, typed)
+            verdict = await Reports(page.store, report_pool, caller, trial).verify(given.found)
+            missing = given.missing
+    is_whole = caller.role == Role.STATISTICIAN
+    return page.render("audit", trial=view, verdict=verdict, missing=missing, is_whole=is_whole)
 
 
 @router.get(f"{TRIAL}/audit.pdf")
