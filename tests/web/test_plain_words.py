@@ -109,7 +109,7 @@ def test_conflicts_and_warnings_say_what_to_do_on_the_page(api, store):
 
 
 def test_an_amendment_of_one_setting_is_told_in_words_and_only_the_latest_are_listed(api, store):
-    trial = api.trial()
+    trial = api.trial(rule={"coin": {"type": "atkinson"}, "run_in": 20})
     for run_in in range(2, 16, 2):
         change = {"rule": {**trial.protocol["rule"], "run_in": run_in}, "reason": "Advice"}
         ok(trial.as_admin("POST", "/amendments", change), 201)
