@@ -7,7 +7,7 @@ PARALLEL := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --m
 ON_PORT := $(if $(PORT),--port $(PORT))
 
 .PHONY: demo run token install test lint test-install test-faults test-soak test-level constraints
-.PHONY: test-simulation benchmark-simulation benchmark-imports benchmark-service openapi
+.PHONY: test-simulation benchmark-simulation benchmark-imports benchmark-service benchmark-console openapi
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
 	@exec $(BIN)/equipoise demo $(ON_PORT)
@@ -50,6 +50,9 @@ benchmark-simulation: install ## Each rule against the cost of its random number
 
 benchmark-imports: install ## Imports of 5,000 and 50,000 rows
 	$(BIN)/python benchmarks/imports.py
+
+benchmark-console: install ## The pages of a running trial, up to 50,000 patients and 2,000 sites
+	$(BIN)/python benchmarks/console.py
 
 benchmark-service: install ## Enrolment against a bare insert, and growth to 50,000 patients
 	$(BIN)/python benchmarks/service.py

@@ -55,6 +55,7 @@ class EventType(StrEnum):
     KIT_DAMAGED = "kit_damaged"
     WEBHOOK_ADDED = "webhook_added"
     WEBHOOK_REMOVED = "webhook_removed"
+    RECRUITMENT_PLANNED = "recruitment_planned"
 
 
 _ACCESS = (

@@ -69,7 +69,7 @@ class Replay:
 
     def check_receipts(self) -> None:
         for receipt, found in self._receipts.items():
-            reason = "it was rewritten or cut short, or is older than the receipt"
+            reason = "if it was copied rightly, the chain was rewritten, cut short or restored"
             require(found, f"the receipt {receipt} is not in the chain: {reason}")
 
     def verdict(

@@ -53,8 +53,10 @@ def unsent(db: Connection, trial: str | None, after: int, limit: int) -> Page[De
     )
 
 
-def count_failing(db: Connection) -> int:
+def count_failing(db: Connection, trial: str | None = None) -> int:
     query = select(func.count()).where(_UNSENT, deliveries.c.error.is_not(None))
+    if trial:
+        query = query.join_from(deliveries, notices).where(notices.c.trial_id == trial)
     return db.execute(query).scalar_one()
 
 

@@ -32,8 +32,9 @@ def conduct_changes(before: Protocol, after: Protocol) -> Iterator[str]:
         yield f"patient ids: {_ids(after.patient_ids)}"
     if before.low_stock != after.low_stock:
         yield f"low stock: {before.low_stock} → {after.low_stock}"
+    later = {site.id: site for site in after.sites}
     for was in before.sites:
-        now = after.site(was.id) or was
+        now = later.get(was.id, was)
         if was.name != now.name:
             yield f"{was.id} name: {was.name or 'none'} → {now.name or 'none'}"
         if was.time_zone != now.time_zone:

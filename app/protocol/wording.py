@@ -130,8 +130,9 @@ def cohorts_in_words(rule: Rule) -> str:
 def rules_by_site(protocol: Protocol) -> list[tuple[str, str]]:
     """Each distinct rule in words, with its sites; these are left out if all share one."""
     by_rule = defaultdict(list)
+    usual = rule_in_words(protocol, protocol.rule)
     for site in protocol.sites:
-        by_rule[rule_in_words(protocol, site.rule or protocol.rule)].append(site.id)
+        by_rule[rule_in_words(protocol, site.rule) if site.rule else usual].append(site.id)
     return [(listed(sites) * (len(by_rule) > 1), words) for words, sites in by_rule.items()]
 
 
@@ -160,7 +161,10 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
     def change(old: Rule, new: Rule) -> str:
         if brief(old, before) != brief(new):
             return f"{brief(old, before)} → {brief(new)}"
-        return " → ".join(rule.model_dump_json(exclude_none=True) for rule in (old, new))
+        was, now = (dict(_settings(rule.model_dump(mode="json"))) for rule in (old, new))
+        differing = [name for name in was | now if was.get(name) != now.get(name)]
+        changes = (f"{n} {was.get(n, 'none')} → {now.get(n, 'none')}" for n in differing)
+        return ", ".join(changes) or brief(new)
 
     yield from arm_changes(before, after)
     for was, now in zip(before.covariates, after.covariates, strict=True):
@@ -182,6 +186,18 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
     yield from conduct_changes(before, after)
     if before.acknowledge_predictable != after.acknowledge_predictable:
         yield f"predictability acknowledged: {'yes' if after.acknowledge_predictable else 'no'}"
+
+
+def _settings(document: dict[str, object], within: str = "") -> Iterator[tuple[str, str]]:
+    """Each setting of a rule, and its value, in words."""
+    for name, value in document.items():
+        words = within + name.replace("_", " ")
+        if isinstance(value, dict):
+            yield from _settings(value, f"{words} ")
+        elif isinstance(value, list):
+            yield words, listed(map(str, value))
+        elif value is not None:
+            yield words, ("no", "yes")[value] if isinstance(value, bool) else str(value)
 
 
 def _target(design: Design, rule: Rule) -> str:

@@ -45,6 +45,7 @@ OF_TRIALS = {
     EventType.KIT_DAMAGED: "Kit damaged or lost",
     EventType.WEBHOOK_ADDED: "Webhook added",
     EventType.WEBHOOK_REMOVED: "Webhook removed",
+    EventType.RECRUITMENT_PLANNED: "Recruitment target set",
 }
 _UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
 
@@ -90,6 +91,12 @@ def in_words(event: Happening) -> str:
             detail = f"{len(data['codes']):,}" + (
                 f" of batch {data['batch']}" if data["batch"] else ""
             )
+        case EventType.RECRUITMENT_PLANNED:
+            plan = data["recruitment_plan"]
+            detail = f"{plan['patients']:,} patients" if plan["patients"] else "the capacity"
+            detail += f" from {plan['first_day']}" if plan["first_day"] else ""
+            detail += f" by {plan['last_day']}" if plan["last_day"] else ""
+            detail += f"; a site is silent after {plan['silent_days']:,} days"
         case EventType.WEBHOOK_ADDED:
             detail = data["host"]
         case _ if "before" in data:

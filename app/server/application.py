@@ -12,6 +12,7 @@ from app import __version__
 from app.access import routes as access
 from app.api.problems import ProblemDocument
 from app.jobs import routes as jobs
+from app.reports import patient_list
 from app.reports import routes as reports
 from app.reports.pool import ReportPool
 from app.server import errors, status
@@ -26,8 +27,10 @@ from app.trials.lifecycle import routes as trials
 from app.trials.lifecycle import rule_routes as rules
 from app.trials.notices import routes as notices
 from app.trials.patients import correction_routes as mistakes
+from app.trials.patients import list_routes as patient_lists
 from app.trials.patients import routes as patients
 from app.trials.patients import unblinding_routes as unblinding
+from app.trials.progress import routes as progress
 from app.web import console
 
 _DESCRIPTION = """
@@ -71,6 +74,9 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
     for module in (
         trials,
         patients,
+        patient_lists,
+        patient_list,
+        progress,
         tokens,
         access,
         mistakes,

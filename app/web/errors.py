@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 from app.protocol.fields import Mistake
+from app.web import plain_words
 
 
 def anchor(name: str) -> str:
@@ -19,7 +20,7 @@ class Shown:
     anchor: str | None = None
 
     def __str__(self) -> str:
-        label = self.label or self.field
+        label = self.label or plain_words.field(self.field)
         return f"{label}: {self.message}" if label else self.message
 
 
@@ -31,7 +32,7 @@ class FormErrors:
         return bool(self.all)
 
     def add(self, *mistakes: Mistake) -> None:
-        self.all += [Shown(mistake.field, mistake.message) for mistake in mistakes]
+        self.all += [Shown(each.field, plain_words.message(each.message)) for each in mistakes]
 
     def claim(self, name: str, label: str, *, is_group: bool = False) -> list[str]:
         """The messages for a field as it is drawn: its own, and those of the items in it.

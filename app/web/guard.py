@@ -17,6 +17,7 @@ from app.api.bodies import LARGEST_BODY, read_body
 from app.api.parameters import store_of
 from app.api.problems import Forbidden
 from app.formats.tables import LARGEST_FILE
+from app.web import acting
 from app.web.page import COOKIE, Page, redirect
 
 LARGEST_UPLOAD = 2 * LARGEST_FILE  # A preview carries its file back as base64.
@@ -65,8 +66,7 @@ class GuardedPage(PublicPage):
                     "done": "lapsed",
                 }
             return redirect("/sign-in" + ("" if query == {"next": "/"} else f"?{urlencode(query)}"))
-        trial, site = (request.path_params.get(name) for name in ("trial", "site"))
-        request.state.caller = page.person.caller(self.roles, trial, site)
+        request.state.caller = acting.caller(page.person, request, self.roles)
         return None
 
 

@@ -38,7 +38,7 @@ _NOTICES = {
     "signed-out": "You have signed out.",
     "lapsed": "You had been signed out, so nothing was saved. Sign in and try again.",
     "password": "Your password is set.",
-    "rehearsal": "This is a rehearsal copy. You hold its working roles, so try anything.",
+    "rehearsal": "This is a rehearsal copy. Use “Act as”, above, to try each role and site.",
     "shipped": "The shipment is recorded. Download its packing list below.",
     "transferred": "The patient is now in the other site's care, and no longer listed here.",
     "resent": "It will be tried again in a moment.",
@@ -124,7 +124,7 @@ class Page:
             "errors": self.errors,
             "csrf": self.csrf,
             "notice": _NOTICES.get(self.request.query_params.get("done", "")),
-            "tabs": navigation.tabs(self.person, trial, path) if self.person and trial else [],
+            **navigation.frame(self.person, trial, self.request),
             "base": f"/trials/{trial.id}" if trial else "",
         }
         html = TEMPLATES.get_template(f"{template}.html").render({**shared, **context})

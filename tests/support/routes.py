@@ -100,6 +100,12 @@ RULES = {
     ("POST", T + "/webhooks/{webhook_id}/remove"): ["admin"],
     ("GET", "/v1/deliveries"): ["admin"],
     ("POST", "/v1/deliveries/resend"): ["admin"],
+    ("GET", T + "/recruitment"): ["admin", "monitor", "statistician"],
+    ("PUT", T + "/recruitment/plan"): ["admin"],
+    ("GET", T + "/attention"): ["admin", "monitor", "statistician"],
+    ("GET", T + "/patients"): ["monitor", "statistician"],
+    ("GET", T + "/patients.csv"): ["monitor", "statistician"],
+    ("GET", S + "/worklist"): ["pharmacist"],
 }
 
 # Each page, with the methods that it takes.
@@ -162,6 +168,11 @@ _PAGES = [
     ("/notices", VIEW, ROLES[::-1]),
     ("/notices/email", FORM, ROLES[::-1]),
     ("/deliveries", FORM, ["admin"]),
+    (_T + "/target", FORM, ["admin"]),
+    (_T + "/act-as", FORM, ROLES[::-1]),
+    (_T + "/recruitment.csv", VIEW, ["admin", *_AUDITORS]),
+    (_T + "/patients", VIEW, _AUDITORS[::-1]),
+    (_T + "/patients.csv", VIEW, _AUDITORS),
     (_T + "/trail", VIEW, _AUDITORS),
     (_T + "/audit", FORM, _AUDITORS),
     (_T + "/audit.pdf", VIEW, _AUDITORS),

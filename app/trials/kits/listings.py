@@ -13,6 +13,7 @@ from app.formats.spreadsheets import write_csv
 from app.storage.store import Store
 from app.storage.tables import kits
 from app.trials.kits import queries, stock
+from app.trials.kits.shortages import shortages
 from app.trials.kits.views import ArmStock, Inventory, KitView, Shipment, SiteStock, Stock
 from app.trials.patients.unblinding import reading_unblinded
 from app.trials.trial import Trial, reading
@@ -35,7 +36,7 @@ def totals(trial: Trial, site_ids: Sequence[str]) -> list[SiteStock]:
             coming[site_id].append(Shipment(shipment=shipment, site=site_id, count=count))
         else:
             counts[site_id][KitStatus.GIVEN if is_given else status] += count
-    now = stock.now(trial)
+    short = shortages(trial, site_ids, stock.now(trial))
     return [
         SiteStock(
             site=site_id,
@@ -43,7 +44,7 @@ def totals(trial: Trial, site_ids: Sequence[str]) -> list[SiteStock]:
             given=counts[site_id][KitStatus.GIVEN],
             damaged=counts[site_id][KitStatus.DAMAGED],
             remaining=counts[site_id][KitStatus.AT_SITE],
-            can_enrol=stock.Shelf.read(trial, site_id, now).shortage() != stock.Shortage.OUT,
+            can_enrol=short[site_id] != stock.Shortage.OUT,
             on_their_way=coming[site_id],
         )
         for site_id in site_ids

@@ -57,12 +57,14 @@ def amend(
         return TrialView.of(trial, caller), True
 
 
-def versions(store: Store, caller: Caller, trial_id: str) -> ProtocolVersions:
+def versions(
+    store: Store, caller: Caller, trial_id: str, latest: int | None = None
+) -> ProtocolVersions:
     """The reasons are as typed for a statistician, and concealed for anyone else."""
     is_whole = caller.role == Role.STATISTICIAN
     with reading(store, trial_id) as trial:
         kinds = (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
-        events = chain.read(trial.db, trial.id, types=kinds)
+        events = chain.read(trial.db, trial.id, 0, latest, types=kinds, before=2**62)[::-1]
         concealment = Concealment.read(trial.db, trial.protocol, events)
     return ProtocolVersions(
         items=[
