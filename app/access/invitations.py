@@ -1,4 +1,4 @@
-"""One-time links by which a person sets a password. Only their hashes are stored."""
+"""One-time links that set a password or connect a sign-on. Only their hashes are stored."""
 
 import secrets
 from dataclasses import dataclass
@@ -7,7 +7,8 @@ from enum import StrEnum
 
 from sqlalchemy import Connection, delete, func, insert, select
 
-from app.access import failures, passwords, people
+from app.access import failures, identities, passwords, people
+from app.access.identities import Identity
 from app.access.people import Person
 from app.access.roles import COMMAND_LINE, Role
 from app.access.tokens import fingerprint
@@ -38,9 +39,10 @@ class Invitation:
 
 
 def invite(db: Connection, actor: Actor, person: Person, reason: str | None = None) -> str:
-    """The path of a new link. Any password, session or earlier link of the person's ends."""
-    people.record(db, actor, person, "password reset" if person.has_password else "invited", reason)
+    """The path of a new link. It ends every way into the account, but keeps a second factor."""
+    people.record(db, actor, person, "password reset" if person.can_sign_in else "invited", reason)
     passwords.clear(db, person)
+    identities.clear(db, person)
     people.shut_out(db, person)
     return _link(db, Purpose.PASSWORD, person.id)
 
@@ -75,6 +77,17 @@ def accept(db: Connection, secret: str, password: str, login: str = "", name: st
     db.execute(delete(invitations).where(invitations.c.hash == fingerprint(secret)))
     failures.forget(db, f"account {person.login}")
     people.record(db, person.actor, person, "password set")
+    return person
+
+
+def accept_by_sign_on(db: Connection, secret: str, identity: Identity) -> Person:
+    """Spend a person's link on a sign-on, in place of a password."""
+    chain.lock(db, chain.SERVICE)
+    person = look_up(db, secret).person
+    if person is None or person.is_disabled:
+        raise LinkSpent("This link cannot connect a sign-on. Ask an admin for a new one.")
+    identities.bind(db, person, identity)
+    people.shut_out(db, person)
     return person
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
+from app.access import safeguards
 from app.access.roles import Caller, Role
 from app.api.problems import NotFound
 from app.audit import chain
@@ -40,6 +41,17 @@ class Person:
     has_password: bool
     is_disabled: bool
     roles: list[Membership]
+    has_second_factor: bool = False
+    has_sign_on: bool = False
+
+    @property
+    def can_sign_in(self) -> bool:
+        """False while they have only been invited."""
+        return self.has_password or self.has_sign_on
+
+    @property
+    def status(self) -> str:
+        return "disabled" if self.is_disabled else "active" if self.can_sign_in else "invited"
 
     @property
     def is_admin(self) -> bool:
@@ -79,7 +91,8 @@ def everyone(db: Connection, *conditions: ColumnElement[bool]) -> list[Person]:
     query = select(people, *roles).outerjoin(memberships).where(*conditions)
     for row in db.execute(query.order_by(people.c.name, people.c.id, *roles[1:])):
         has_password = row.password_hash is not None
-        new = Person(row.id, row.login, row.name, has_password, row.is_disabled, [])
+        ways_in = row.sealed_totp_secret is not None, row.subject is not None
+        new = Person(row.id, row.login, row.name, has_password, row.is_disabled, [], *ways_in)
         person = found.setdefault(row.id, new)
         if row.m_id:
             person.roles.append(
@@ -134,6 +147,7 @@ def grant(
     chain.lock(db, trial or chain.SERVICE)
     if any((h.role, h.trial, h.site) == (role, trial, site) for h in get(db, person.id).roles):
         return
+    safeguards.refuse_unapproved(db, trial, described(person, role, site))
     held = Membership(secrets.token_hex(8), role, trial, site)
     row = {"id": held.id, "person_id": person.id, "role": role, "trial_id": trial, "site_id": site}
     db.execute(insert(memberships).values(row))
@@ -171,11 +185,16 @@ def shut_out(db: Connection, person: Person) -> None:
 
 
 def record(
-    db: Connection, actor: Actor, person: Person, what: str, reason: str | None = None
+    db: Connection, actor: Actor, person: Person, what: str, reason: str | None = None, **more: str
 ) -> None:
     chain.lock(db, chain.SERVICE)
-    data = {**_named(person), "what": what}
+    data = {**_named(person), "what": what, **more}
     chain.append(db, chain.SERVICE, actor, EventType.ACCOUNT_CHANGED, data, reason)
+
+
+def described(person: Person, role: Role, site: str | None) -> dict[str, str | None]:
+    """A person's role, as events hold it."""
+    return {**_named(person), "role": role, "site": site}
 
 
 def _record_role(
@@ -186,7 +205,7 @@ def _record_role(
     held: Membership,
     reason: str | None,
 ) -> None:
-    data = {**_named(person), "role": held.role, "site": held.site}
+    data = described(person, held.role, held.site)
     chain.append(db, held.trial or chain.SERVICE, actor, kind, data, reason)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from app.api.problems import Forbidden, NotFound
-from app.audit.events import Actor
+from app.audit.events import OPERATOR, UNBLINDED_ROLES, Actor
 
 
 class Role(StrEnum):
@@ -20,6 +20,11 @@ class Role(StrEnum):
     def is_local(self) -> bool:
         """Whether the role is held at one site of its trial."""
         return self in (Role.SITE, Role.PHARMACIST)
+
+    @property
+    def is_unblinded(self) -> bool:
+        """Whether the role sees arms as a matter of course."""
+        return self in UNBLINDED_ROLES
 
 
 @dataclass(frozen=True)
@@ -48,4 +53,4 @@ class Caller:
 
 
 # Whoever can run commands on the server can read its database too.
-COMMAND_LINE = Caller("command-line", "command line", Role.ADMIN)
+COMMAND_LINE = Caller(OPERATOR, "command line", Role.ADMIN)

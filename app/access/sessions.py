@@ -1,9 +1,11 @@
 """Signing in and out. A session is a random cookie, of which only the hash is stored."""
 
 import secrets
+from dataclasses import dataclass
 from datetime import timedelta
+from typing import Literal
 
-from sqlalchemy import Connection, delete, func, insert, update
+from sqlalchemy import ColumnElement, Connection, delete, func, insert, update
 
 from app.access import failures, passwords, people
 from app.access.people import Person
@@ -16,8 +18,27 @@ from app.storage.tables import sessions
 
 IDLE = timedelta(minutes=30)
 LONGEST = timedelta(hours=12)
+WAIT_FOR_CODE = timedelta(minutes=10)
 
 _IS_LIVE = (sessions.c.seen_at > func.now() - IDLE) & (sessions.c.started_at > func.now() - LONGEST)
+
+
+@dataclass(frozen=True)
+class Session:
+    """It opens no page while it `awaits` a code, or the setting up of an authenticator app.
+
+    That is worked out at each request, so no way of starting a session can skip a second factor.
+    """
+
+    secret: str
+    person: Person
+    by_provider: bool
+    gave_code: bool
+    awaits: Literal["code", "set-up"] | None
+
+    @property
+    def row(self) -> ColumnElement[bool]:
+        return sessions.c.hash == fingerprint(self.secret)
 
 
 def new_secret() -> str:
@@ -37,23 +58,53 @@ def sign_in(store: Store, login: str, password: str, address: str) -> str:
         return start(db, person)
 
 
-def start(db: Connection, person: Person) -> str:
+def start(
+    db: Connection, person: Person, *, by_provider: bool = False, gave_code: bool = False
+) -> str:
     chain.lock(db, chain.SERVICE)
-    chain.append(db, chain.SERVICE, person.actor, EventType.SIGNED_IN, {"login": person.login})
+    how = {"by_provider": by_provider, "gave_code": gave_code}
+    if gave_code or not person.has_second_factor:
+        data = {"login": person.login, **{name: True for name in how if how[name]}}
+        chain.append(db, chain.SERVICE, person.actor, EventType.SIGNED_IN, data)
     secret, now = new_secret(), func.now()
     db.execute(delete(sessions).where(~_IS_LIVE))
     row = {"hash": fingerprint(secret), "person_id": person.id, "started_at": now, "seen_at": now}
-    db.execute(insert(sessions).values(row))
+    db.execute(insert(sessions).values(**row, **how))
     return secret
 
 
-def resume(store: Store, secret: str) -> Person | None:
-    """Whose session this is, with their roles as they are now. It restarts the idle time."""
+def look_up(store: Store, secret: str) -> Session | None:
+    """With its person's roles as they are now. It restarts the idle time."""
     touch = update(sessions).where(sessions.c.hash == fingerprint(secret), _IS_LIVE)
+    column = sessions.c
+    is_new = (column.started_at > func.now() - WAIT_FOR_CODE).label("is_new")
+    wanted = column.person_id, column.by_provider, column.gave_code, is_new
     with store.transaction() as db:
-        person_id = db.scalar(touch.values(seen_at=func.now()).returning(sessions.c.person_id))
-        person = people.get(db, person_id) if person_id else None
-    return person if person and person.has_password and not person.is_disabled else None
+        row = db.execute(touch.values(seen_at=func.now()).returning(*wanted)).one_or_none()
+        if row is None:
+            return None
+        person = people.get(db, row.person_id)
+    awaits: Literal["code", "set-up"] | None = None
+    if person.has_second_factor:
+        awaits = None if row.gave_code else "code"
+    elif store.sign_in.needs_second_factor(by_provider=row.by_provider):
+        awaits = "set-up"
+    if person.status != "active" or (awaits == "code" and not row.is_new):
+        return None
+    return Session(secret, person, row.by_provider, row.gave_code, awaits)
+
+
+def resume(store: Store, secret: str) -> Person | None:
+    """Whose session this is, if they have finished signing in."""
+    session = look_up(store, secret)
+    return session.person if session and not session.awaits else None
+
+
+def end(db: Connection, session: Session) -> None:
+    """To replace it. A reset or a sign-out that came first must not be undone."""
+    chain.lock(db, chain.SERVICE)
+    if db.execute(delete(sessions).where(session.row)).rowcount == 0:
+        raise invalid("", "You have been signed out. Sign in again.")
 
 
 def sign_out(store: Store, secret: str) -> None:
@@ -62,14 +113,14 @@ def sign_out(store: Store, secret: str) -> None:
 
 
 def change_password(store: Store, person: Person, current: str, new: str) -> str:
-    """A new session's secret. Every other session ends."""
+    """For someone who has finished signing in: a new session's secret. Every other session ends."""
     if _prove(store, person.login, current) is None:
         raise invalid("current", "is not your password")
     with store.transaction() as db:
         people.record(db, person.actor, person, "password changed")
         passwords.save(db, person, new)
         people.shut_out(db, person)
-        return start(db, person)
+        return start(db, person, gave_code=person.has_second_factor)
 
 
 def _prove(store: Store, login: str, password: str) -> Person | None:

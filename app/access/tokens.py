@@ -10,6 +10,7 @@ from typing import Literal
 from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, Connection, bindparam, case, func, insert, select, update
 
+from app.access import safeguards
 from app.access.roles import Caller, Role
 from app.api.problems import Conflict, NotFound, NotSignedIn
 from app.audit import chain
@@ -85,6 +86,7 @@ def issue(db: Connection, caller: Caller, grant: Grant, reason: str | None = Non
     view = _locked(db, token_id)
     if view.status != "active":
         raise invalid("expires_at", "must be in the future")
+    safeguards.refuse_unapproved(db, grant.trial, _described(view))
     _record(db, caller, EventType.TOKEN_ISSUED, view, reason)
     return IssuedToken(**vars(view), token=token)
 
@@ -160,11 +162,14 @@ def _record(
     db: Connection, caller: Caller, kind: EventType, view: TokenView, reason: str | None
 ) -> None:
     """In the trial's chain or, for an admin's token, the service's."""
-    data = {
+    chain.append(db, view.trial or chain.SERVICE, caller.actor, kind, _described(view), reason)
+
+
+def _described(view: TokenView) -> dict[str, str | None]:
+    return {
         "token_id": view.id,
         "name": view.name,
         "role": view.role,
         "site": view.site,
         "expires_at": timestamp(view.expires_at) if view.expires_at else None,
     }
-    chain.append(db, view.trial or chain.SERVICE, caller.actor, kind, data, reason)

@@ -55,12 +55,19 @@ class EventType(StrEnum):
     KIT_DAMAGED = "kit_damaged"
     WEBHOOK_ADDED = "webhook_added"
     WEBHOOK_REMOVED = "webhook_removed"
+    INVESTIGATORS_NAMED = "investigators_named"
+    APPROVERS_NAMED = "approvers_named"
+    APPROVAL_REQUESTED = "approval_requested"
+    APPROVAL_GIVEN = "approval_given"
+    APPROVAL_DECLINED = "approval_declined"
 
 
 _ACCESS = (
     *(EventType.TOKEN_ISSUED, EventType.TOKEN_EXPIRY_SET, EventType.TOKEN_REVOKED),
     *(EventType.ROLE_GRANTED, EventType.ROLE_REVOKED),
     *(EventType.WEBHOOK_ADDED, EventType.WEBHOOK_REMOVED),
+    *(EventType.INVESTIGATORS_NAMED, EventType.APPROVERS_NAMED),
+    *(EventType.APPROVAL_REQUESTED, EventType.APPROVAL_GIVEN, EventType.APPROVAL_DECLINED),
 )
 # A locked trial's data cannot change, but can be read, and an emergency needs someone with access.
 WHILE_LOCKED = frozenset(
@@ -95,6 +102,10 @@ MANUAL = "manual"
 # The basis of one made before the trial moved here. It has no draw either.
 IMPORTED = "imported"
 UNDRAWN = (MANUAL, IMPORTED)
+
+UNBLINDED_ROLES = ("pharmacist", "statistician", "supplier")
+# The id of the actor who runs a command on the server.
+OPERATOR = "command-line"
 
 
 @dataclass(frozen=True)

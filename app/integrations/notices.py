@@ -45,6 +45,11 @@ class NoticeType(StrEnum):
     TRIAL_FILLING = "trial.filling"
     INVITED = "account.invited"
     PASSWORD_RESET = "account.password_reset"
+    ADMIN_UNBLINDED = "access.admin_unblinded"
+    UNBLINDED_TOKEN = "access.unblinded_token"
+    UNBLINDED_ROLE = "access.unblinded_role"
+    APPROVAL = "access.approval"
+    SAFEGUARDS = "access.safeguards"
 
 
 # What a person can choose to get by email.
@@ -57,7 +62,16 @@ TOPICS = {
     NoticeType.KITS_SENT: "Kits on their way",
     NoticeType.SITE_FILLING: "A site nearing its capacity",
     NoticeType.TRIAL_FILLING: "A trial nearing its capacity",
+    NoticeType.ADMIN_UNBLINDED: "Admins who gain a way to see arms",
+    NoticeType.UNBLINDED_TOKEN: "Tokens that see arms",
+    NoticeType.UNBLINDED_ROLE: "Other people who get a role that sees arms",
+    NoticeType.APPROVAL: "Requests for a second admin's approval",
+    NoticeType.SAFEGUARDS: "Changes to who may unblind or approve",
 }
+# Nobody can turn these off.
+ALWAYS_SENT = (NoticeType.ADMIN_UNBLINDED, NoticeType.UNBLINDED_TOKEN, NoticeType.SAFEGUARDS)
+# Programs issue tokens as a matter of course, so neither a webhook nor the API's list gets this.
+FOR_PEOPLE_ONLY = NoticeType.UNBLINDED_TOKEN.value
 
 
 @dataclass(frozen=True)
@@ -103,7 +117,7 @@ _HELD = memberships.c
 _IS_ADMIN = _HELD.role == Role.ADMIN.value
 _RECIPIENTS = union(
     select(webhooks.c.id.label("destination"), null().cast(Text).label("address")).where(
-        webhooks.c.trial_id == _GIVEN["trial_id"]
+        webhooks.c.trial_id == _GIVEN["trial_id"], _GIVEN["type"] != FOR_PEOPLE_ONLY
     ),
     select(literal(EMAIL), ADDRESS)
     .join_from(people, memberships)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from app.audit.events import IMPORTED, MANUAL, EventType
+from app.audit.safeguard_state import change_in_words
 from app.audit.views import Happening
 from app.formats.numbers import shown
 from app.protocol.eligibility import yes_or_no
@@ -45,6 +46,11 @@ OF_TRIALS = {
     EventType.KIT_DAMAGED: "Kit damaged or lost",
     EventType.WEBHOOK_ADDED: "Webhook added",
     EventType.WEBHOOK_REMOVED: "Webhook removed",
+    EventType.INVESTIGATORS_NAMED: "Investigators named",
+    EventType.APPROVERS_NAMED: "Approvers named",
+    EventType.APPROVAL_REQUESTED: "Approval requested",
+    EventType.APPROVAL_GIVEN: "Approval given",
+    EventType.APPROVAL_DECLINED: "Approval declined",
 }
 _UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
 
@@ -92,6 +98,16 @@ def in_words(event: Happening) -> str:
             )
         case EventType.WEBHOOK_ADDED:
             detail = data["host"]
+        case EventType.PATIENT_UNBLINDED if "no_investigator" in data:
+            detail = "the site had no named investigator"
+        case EventType.INVESTIGATORS_NAMED:
+            detail = _names(data["investigators"]) or "none, so all site staff may unblind"
+        case EventType.APPROVERS_NAMED:
+            detail = _names(data["approvers"]) or "none, so no grant needs approval"
+        case EventType.APPROVAL_REQUESTED:
+            detail = change_in_words(data)
+        case EventType.APPROVAL_GIVEN | EventType.APPROVAL_DECLINED:
+            detail = f"the request in event {data['request']}"
         case _ if "before" in data:
             detail = f"{data.get('visit') or ''} {shown(data['before'])} → {shown(data['after'])}"
         case EventType.RESPONSE_RECORDED:
@@ -110,6 +126,10 @@ def in_words(event: Happening) -> str:
     if data.get("outside_range"):
         detail += " (outside the protocol's limits)"
     return f"{title}: {detail.strip()}" if detail else title
+
+
+def _names(named: list[Mapping[str, str]]) -> str:
+    return ", ".join(each["name"] for each in named)
 
 
 def _answers(data: Mapping[str, Any]) -> str:

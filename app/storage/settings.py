@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
@@ -55,6 +55,65 @@ class Outbound:
             raise SetupError("EQUIPOISE_MAIL_FROM must be the address that email is sent from")
 
 
+def is_private_url(text: str) -> bool:
+    """Whether what is sent there cannot be overheard: it goes by TLS, or stays on loopback."""
+    try:
+        url = urlsplit(text)
+        is_local = url.scheme == "http" and url.hostname in ("localhost", "127.0.0.1", "::1")
+        is_plain = url.port != 0 and url.username is None and not url.fragment
+    except ValueError:
+        return False
+    is_usable = bool(url.hostname) and is_plain and re.fullmatch("[!-~]+", text) is not None
+    return is_usable and (url.scheme == "https" or is_local)
+
+
+@dataclass(frozen=True)
+class Provider:
+    """An OpenID Connect provider, and this service's registration with it."""
+
+    issuer: str
+    client_id: str
+    client_secret: str | None = field(default=None, repr=False)
+    name: str = "single sign-on"
+
+    def __post_init__(self) -> None:
+        if not is_private_url(self.issuer) or "?" in self.issuer:
+            raise SetupError(
+                "EQUIPOISE_OIDC_ISSUER must be the provider's issuer, such as "
+                "https://login.example.org/realms/staff; only loopback may use http"
+            )
+        if not self.client_id:
+            raise SetupError("EQUIPOISE_OIDC_CLIENT_ID must be the id that the provider gave you")
+
+
+@dataclass(frozen=True)
+class SignIn:
+    """How people get into the console. By default, with a password alone."""
+
+    require_second_factor: str = "no"  # Or "yes", or "passwords" to leave sign-on to the provider
+    provider: Provider | None = None
+
+    @classmethod
+    def from_environment(cls) -> Self:
+        given = {
+            each.name: text
+            for each in fields(Provider)
+            if (text := os.environ.get(f"EQUIPOISE_OIDC_{each.name.upper()}", "").strip())
+        }
+        return cls(
+            os.environ.get("EQUIPOISE_REQUIRE_SECOND_FACTOR", "").strip().lower() or "no",
+            Provider(**{"issuer": "", "client_id": "", **given}) if given else None,
+        )
+
+    def __post_init__(self) -> None:
+        if self.require_second_factor not in ("no", "yes", "passwords"):
+            raise SetupError("EQUIPOISE_REQUIRE_SECOND_FACTOR must be yes, passwords or no")
+
+    def needs_second_factor(self, *, by_provider: bool) -> bool:
+        wanted = self.require_second_factor
+        return wanted == "yes" or (wanted == "passwords" and not by_provider)
+
+
 @dataclass(frozen=True)
 class Settings:
     data_dir: Path
@@ -63,6 +122,7 @@ class Settings:
     cluster: str | None = None
     metrics_token: str | None = field(default=None, repr=False)
     outbound: Outbound = field(default_factory=Outbound)
+    sign_in: SignIn = field(default_factory=SignIn)
 
     @classmethod
     def from_environment(cls) -> Self:
@@ -76,6 +136,7 @@ class Settings:
             cluster=os.environ.get("EQUIPOISE_CLUSTER") or None,
             metrics_token=os.environ.get("EQUIPOISE_METRICS_TOKEN") or None,
             outbound=Outbound.from_environment(),
+            sign_in=SignIn.from_environment(),
         )
 
     @property

@@ -50,6 +50,13 @@ events = Table(
     # Text, not JSON: the hash is of exactly these characters.
     Column("body", Text, nullable=False),
     Index("events_by_patient", "chain", "site_id", "sequence"),
+    Index(
+        "events_on_safeguards",
+        "chain",
+        "number",
+        postgresql_where="type IN ('investigators_named', 'approvers_named', 'approval_requested', "
+        "'approval_given', 'approval_declined', 'role_granted', 'token_issued')",
+    ),
 )
 
 trials = Table(
@@ -231,6 +238,14 @@ people = Table(
     Column("email", Text),
     # The types of notice that they do not want by email.
     Column("muted", ARRAY(Text), nullable=False, server_default="{}"),
+    # Their authenticator app's secret, the time step of its last code, and hashes of unused codes.
+    Column("sealed_totp_secret", LargeBinary),
+    Column("totp_step", BigInteger),
+    Column("recovery_codes", ARRAY(Text), nullable=False, server_default="{}"),
+    # Who they are to an OpenID Connect provider.
+    Column("issuer", Text),
+    Column("subject", Text),
+    UniqueConstraint("issuer", "subject", name="one_person_per_identity"),
 )
 
 # The roles that people hold now. Those that they once held are in the events.
@@ -260,8 +275,24 @@ sessions = Table(
     Column("person_id", Text, ForeignKey("people.id"), nullable=False),
     Column("started_at", Moment, nullable=False),
     Column("seen_at", Moment, nullable=False),
+    Column("by_provider", Boolean, nullable=False, server_default="false"),
+    Column("gave_code", Boolean, nullable=False, server_default="false"),
+    # The secret of an authenticator app that is being set up.
+    Column("sealed_offer", LargeBinary),
+    Column("offered_at", Moment),
+    # The page for which they have signed on afresh.
+    Column("confirmed_for", Text),
+    Column("confirmed_at", Moment),
 )
 
+# A browser that has been sent to the provider, by the hash of its cookie and `state`.
+sign_on_attempts = Table(
+    "sign_on_attempts",
+    metadata,
+    Column("hash", Text, primary_key=True),
+    Column("sealed", LargeBinary, nullable=False),
+    Column("expires_at", Moment, nullable=False),
+)
 
 webhooks = Table(
     "webhooks",

@@ -1,17 +1,27 @@
-"""Routes for a trial's tokens."""
+"""Routes for a trial's tokens, and its safeguards on seeing arms."""
 
 from app.access.guard import Admin, guarded_router
+from app.access.safeguards import ApprovalNeeded
 from app.access.tokens import IssuedToken, TokenList
 from app.api.parameters import TRIAL, TheStore, TrialId
+from app.api.problems import Conflict, documented
+from app.trials.grants import approvals, investigators
 from app.trials.grants import service as grants
-from app.trials.grants.requests import TokenRequest
+from app.trials.grants.listings import read_safeguards
+from app.trials.grants.requests import Approvers, Decision, Investigators, TokenRequest
+from app.trials.grants.views import Safeguards
 
 router = guarded_router("Tokens")
+SAFEGUARDS = f"{TRIAL}/safeguards"
 
 
-@router.post(f"{TRIAL}/tokens", status_code=201)
+@router.post(f"{TRIAL}/tokens", status_code=201, responses=documented(ApprovalNeeded))
 def issue_token(trial: TrialId, body: TokenRequest, caller: Admin, store: TheStore) -> IssuedToken:
-    """Grant a role in this trial. The token is shown only this once."""
+    """Grant a role in this trial. The token is shown only this once.
+
+    A pharmacist's, statistician's or supplier's token sees arms, so every admin and monitor is told
+    who issued it. If the trial requires a second approval, the reply is 409 until that is given.
+    """
     return grants.issue_token(store, caller, trial, body)
 
 
@@ -19,3 +29,42 @@ def issue_token(trial: TrialId, body: TokenRequest, caller: Admin, store: TheSto
 def list_tokens(trial: TrialId, _: Admin, store: TheStore) -> TokenList:
     """Every token ever issued for this trial, without the secrets."""
     return grants.list_tokens(store, trial)
+
+
+@router.get(SAFEGUARDS)
+def show_safeguards(trial: TrialId, _: Admin, store: TheStore) -> Safeguards:
+    """Who may unblind, who approves roles that see arms, and what awaits approval."""
+    return read_safeguards(store, trial)
+
+
+@router.post(f"{SAFEGUARDS}/investigators")
+def name_investigators(
+    trial: TrialId, body: Investigators, caller: Admin, store: TheStore
+) -> Safeguards:
+    """Limit emergency unblinding to these people and tokens, at each site that has one of them."""
+    investigators.name(store, caller, trial, body)
+    return read_safeguards(store, trial)
+
+
+@router.post(f"{SAFEGUARDS}/approvers")
+def name_approvers(trial: TrialId, body: Approvers, caller: Admin, store: TheStore) -> Safeguards:
+    """Require two of these admins to agree to each role that sees arms.
+
+    Once there are approvers, this only asks for the change, which two of them must agree to.
+    """
+    approvals.name_approvers(store, caller, trial, body)
+    return read_safeguards(store, trial)
+
+
+@router.post(f"{SAFEGUARDS}/approve", responses=documented(Conflict))
+def approve_request(trial: TrialId, body: Decision, caller: Admin, store: TheStore) -> Safeguards:
+    """Agree to a waiting request, as one of the approvers."""
+    approvals.approve(store, caller, trial, body)
+    return read_safeguards(store, trial)
+
+
+@router.post(f"{SAFEGUARDS}/decline")
+def decline_request(trial: TrialId, body: Decision, caller: Admin, store: TheStore) -> Safeguards:
+    """Refuse a waiting request, or take back one's own."""
+    approvals.decline(store, caller, trial, body)
+    return read_safeguards(store, trial)

@@ -1,27 +1,73 @@
 """Roles within one trial, for software and for people."""
 
 from collections.abc import Callable
+from datetime import UTC, datetime
 from typing import TypeVar
 
 from sqlalchemy import Connection
 
-from app.access import invitations, people, tokens
+from app.access import invitations, people, safeguards, tokens
 from app.access.roles import Caller, Role
-from app.protocol.fields import invalid
+from app.access.safeguards import ApprovalNeeded
+from app.audit.events import timestamp
+from app.integrations import notices
+from app.protocol.fields import InvalidInput, Mistake, invalid
 from app.storage.store import Store
-from app.trials.grants.requests import PersonGrant, RoleGrant, TokenRequest
+from app.trials.grants import approvals, resets, roles
+from app.trials.grants.requests import PersonGrant, TokenRequest
+from app.trials.notices import access_wording
 from app.trials.trial import Trial, changing, reading
 
 Passed = TypeVar("Passed")
 
 
+class UnblindsOneself(InvalidInput):
+    """The warning to an admin who grants themselves a role that sees arms."""
+
+
 def issue_token(
     store: Store, caller: Caller, trial_id: str, request: TokenRequest
 ) -> tokens.IssuedToken:
+    """Whoever issues a token sees its secret, so an unblinded one is a grant to oneself.
+
+    If it needs approval, this asks for that and raises ApprovalNeeded. The same call by the same
+    admin gives the token once it is approved.
+    """
+    role, expiry = Role(request.role), request.expires_at
+    wanted = {"name": request.name, "role": role, "site": request.site}
+    wanted["expires_at"] = timestamp(expiry) if expiry else None
     with changing(store, trial_id) as trial:
-        role = _role(trial, request)
-        grant = tokens.Grant(request.name, role, trial.id, request.site, request.expires_at)
-        return tokens.issue(trial.db, caller, grant, request.reason)
+        roles.check(trial, role, request.site)
+        state = safeguards.read(trial.db, trial.id)
+        asked = state.request_for(wanted)
+        if asked and asked.requester != caller.id:
+            raise ApprovalNeeded(
+                "Another admin has asked for this token, and only they can get it."
+            )
+        if state.permits(wanted):
+            grant = tokens.Grant(request.name, role, trial.id, request.site, expiry)
+            issued = tokens.issue(trial.db, caller, grant, request.reason)
+            if roles.reveals_arms(trial, role):
+                notice = access_wording.token_issued(trial, caller, issued)
+                notices.post(trial.db, store.outbound, notice)
+            return issued
+        if expiry and expiry <= datetime.now(UTC):
+            raise invalid("expires_at", "must be in the future")
+        number = approvals.ask(store, trial, caller, wanted, request.reason)
+    raise ApprovalNeeded(
+        f"This token needs a second admin's approval, and is waiting as request {number}. "
+        "Once that is approved, send the same request again."
+    )
+
+
+def collect_token(store: Store, caller: Caller, trial_id: str, number: int) -> tokens.IssuedToken:
+    """The token that a request asked for."""
+    with reading(store, trial_id) as trial:
+        request = approvals.waiting(safeguards.read(trial.db, trial.id), number)
+    if request.kind != "token":
+        raise invalid("request", "is not for a token")
+    wanted = TokenRequest(**request.wanted, reason=f"Approved as request {number}")
+    return issue_token(store, caller, trial_id, wanted)
 
 
 def list_tokens(store: Store, trial_id: str) -> tokens.TokenList:
@@ -36,41 +82,49 @@ def add_person(
     request: PersonGrant,
     pass_on: Callable[[Connection, people.Person, str], Passed],
 ) -> Passed | None:
-    """Grant the role. For someone with no password yet, `pass_on` the path of their invitation."""
+    """Grant the role. For someone who cannot sign in yet, `pass_on` the path of their link."""
     with changing(store, trial_id) as trial:
-        role = _role(trial, request)
-        person = people.find_or_create(trial.db, caller.actor, request.login, request.name)
-        _refuse_conflict(trial, {role, *(held.role for held in person.roles_in(trial.id))})
-        people.grant(trial.db, caller.actor, person, role, trial.id, request.site, request.reason)
-        if person.has_password:
-            return None
-        return pass_on(trial.db, person, invitations.invite(trial.db, caller.actor, person))
+        return add_person_to(store, trial, caller, request, pass_on)
 
 
-def _role(trial: Trial, request: RoleGrant) -> Role:
+def add_person_to(
+    store: Store,
+    trial: Trial,
+    caller: Caller,
+    request: PersonGrant,
+    pass_on: Callable[[Connection, people.Person, str], Passed],
+) -> Passed | None:
+    """As `add_person`, inside `changing`. A role that needs approval is only asked for."""
+    role, db = Role(request.role), trial.db
+    roles.check(trial, role, request.site)
+    person = people.find_or_create(db, caller.actor, request.login, request.name)
+    roles.refuse_conflict(trial, person, role)
+    is_held = any((h.role, h.site) == (role, request.site) for h in person.roles_in(trial.id))
+    # A new link would hand over their roles in other trials too. The link that they have stays.
+    needs_link = not person.can_sign_in and resets.trials_at_stake(db, person) <= {trial.id}
+    if needs_link:
+        resets.hand_over_in(store, trial, caller, person)
+    if not is_held:
+        _grant(store, trial, caller, person, request)
+    return pass_on(db, person, invitations.invite(db, caller.actor, person)) if needs_link else None
+
+
+def _grant(
+    store: Store, trial: Trial, caller: Caller, person: people.Person, request: PersonGrant
+) -> None:
     role = Role(request.role)
-    if not role.is_local and request.site is not None:
-        raise invalid("site", f"must be left out: a {role} works across the whole trial")
-    if role.is_local and trial.protocol.site(request.site or "") is None:
-        known = ", ".join(site.id for site in trial.protocol.sites[:20])
-        raise invalid("site", f"the role {role} needs one of the trial's sites: {known}")
-    return role
-
-
-def _refuse_conflict(trial: Trial, roles: set[Role]) -> None:
-    sees_kits_given = roles & {Role.SITE, Role.MONITOR}
-    if (
-        Role.SUPPLIER in roles
-        and sees_kits_given
-        and trial.is_blinded
-        and not trial.protocol.rehearsal
-    ):
-        raise invalid(
-            "role", "a supplier knows each kit's arm, so cannot also see who was given it"
+    reveals_arms = roles.reveals_arms(trial, role)
+    if reveals_arms and person.id == caller.id and not request.accept_unblinding:
+        warning = (
+            f"as {role} you would see arms yourself, and every admin and monitor would be told. "
+            "To go ahead, confirm that under “Add a person”"
         )
-    if trial.protocol.rehearsal or Role.SITE not in roles:
+        raise UnblindsOneself(Mistake("role", warning))
+    wanted = people.described(person, role, request.site)
+    if safeguards.read(trial.db, trial.id).needs_approval(wanted):
+        approvals.ask(store, trial, caller, wanted, request.reason)
         return
-    if Role.STATISTICIAN in roles:
-        raise invalid("role", "a statistician can predict allocations, so cannot also enrol")
-    if Role.PHARMACIST in roles and trial.is_blinded:
-        raise invalid("role", "a pharmacist sees arms, so cannot also enrol in a blinded trial")
+    people.grant(trial.db, caller.actor, person, role, trial.id, request.site, request.reason)
+    if reveals_arms:
+        notice = access_wording.granted(trial, caller.actor, person, role, request.site)
+        notices.post(trial.db, store.outbound, notice)

@@ -1,6 +1,7 @@
 """The notices that a trial raises: who gets each, and what it says."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from app.access.roles import Role
@@ -39,7 +40,11 @@ def randomized(trial: Trial, patient: Patient, event: Event) -> Notice:
 
 
 def unblinded(trial: Trial, patient: Patient, event: Event) -> Notice:
-    return _about(trial, NoticeType.UNBLINDED, patient, event, "unblinded in an emergency")
+    told = _about(trial, NoticeType.UNBLINDED, patient, event, "unblinded in an emergency")
+    if "no_investigator" not in event.content["data"]:
+        return told
+    text = f"{told.text}\nThe site had no named investigator, so any of its staff could unblind."
+    return replace(told, text=text, data={**told.data, "no_investigator": True})
 
 
 def voided(trial: Trial, patient: Patient, event: Event) -> Notice:

@@ -9,6 +9,7 @@ from app.audit import chain
 from app.audit.events import EventType
 from app.integrations import notices
 from app.storage.store import Store
+from app.trials.grants import investigators
 from app.trials.notices import wording
 from app.trials.patients import codes
 from app.trials.patients import queries as patients
@@ -22,7 +23,12 @@ def unblind(
     """An emergency needs no approval, and works whatever the status of trial, site or patient."""
     with changing(store, trial_id) as trial:
         patient = patients.get(trial, site_id, patient_id)
-        event = trial.record(caller, EventType.PATIENT_UNBLINDED, patient.reference, reason)
+        permission = investigators.permission(trial, caller, site_id)
+        if permission.is_refused:
+            raise investigators.NotAnInvestigator(permission.refusal)
+        flag = {"no_investigator": True} if permission.is_stand_in else {}
+        data = {**patient.reference, **flag}
+        event = trial.record(caller, EventType.PATIENT_UNBLINDED, data, reason)
         notices.post(trial.db, store.outbound, wording.unblinded(trial, patient, event))
         return Revealed.of(trial, patients.save(trial, patient, unblinded=True))
 

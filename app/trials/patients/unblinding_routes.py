@@ -18,7 +18,10 @@ def unblind_patient(
     caller: AtSite,
     store: TheStore,
 ) -> Revealed:
-    """In an emergency, get one patient's arm at once."""
+    """In an emergency, get one patient's arm at once.
+
+    If the trial names investigators at this site, anyone else gets 403 `not-an-investigator`.
+    """
     return unblinding.unblind(store, caller, trial, site, patient_id, body.reason)
 
 
