@@ -15,7 +15,7 @@ from app.access import sessions
 from app.access.guard import stated_roles
 from app.api.bodies import LARGEST_BODY, read_body
 from app.api.parameters import store_of
-from app.api.problems import Forbidden
+from app.api.problems import Forbidden, NotSignedIn
 from app.formats.tables import LARGEST_FILE
 from app.web.page import COOKIE, Page, redirect
 
@@ -33,10 +33,11 @@ class PublicPage(APIRoute):
 
         async def guarded(request: Request) -> Response:
             page = request.state.page = Page(request)
+            request.state.session = None
             if COOKIE in request.cookies:
-                page.person = await run_in_threadpool(
-                    sessions.resume, store_of(request), page.secret
-                )
+                found = await run_in_threadpool(sessions.look_up, store_of(request), page.secret)
+                request.state.session = found
+                page.person = found.person if found and not found.awaits else None
             if turned_away := self.admit(page):
                 return turned_away
             if request.method == "POST":
@@ -57,6 +58,9 @@ class GuardedPage(PublicPage):
     def admit(self, page: Page) -> Response | None:
         request = page.request
         if page.person is None:
+            # A script says what it is, and then needs no page. `GET /session` has its next token.
+            if request.headers.get("x-requested-with") == "fetch":
+                return NotSignedIn("You have been signed out, so nothing was saved.").response()
             if request.method == "GET":
                 query = {"next": request.url.path}
             else:
@@ -68,6 +72,19 @@ class GuardedPage(PublicPage):
         trial, site = (request.path_params.get(name) for name in ("trial", "site"))
         request.state.caller = page.person.caller(self.roles, trial, site)
         return None
+
+
+def session_of(page: Page) -> sessions.Session | None:
+    """Unlike `page.person`, it is there while a second factor is awaited."""
+    session: sessions.Session | None = page.request.state.session
+    return session
+
+
+def own_session(page: Page) -> sessions.Session:
+    """On a guarded page."""
+    session = session_of(page)
+    assert session is not None
+    return session
 
 
 def page_router(*, is_public: bool = False) -> APIRouter:

@@ -12,5 +12,5 @@ from app.web.page import Page
 def pass_on(page: Page, db: Connection, person: Person, path: str) -> dict[str, Any]:
     """In the transaction that made the link. Gives what the page `secret` shows."""
     link = page.link(path)
-    mailed_to = mail_link(page.store, db, person.id, link, is_reset=person.has_password)
+    mailed_to = mail_link(page.store, db, person.id, link, is_reset=person.can_sign_in)
     return {"name": person.name, "link": link, "mailed_to": mailed_to}

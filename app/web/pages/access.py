@@ -4,7 +4,7 @@ from functools import partial
 
 from fastapi import Response
 
-from app.access import people, tokens
+from app.access import people, safeguards, tokens
 from app.access.guard import Admin
 from app.api.problems import NotFound
 from app.trials.grants import service as grants
@@ -23,7 +23,8 @@ def list_access(trial: str, _: Admin, page: ThePage) -> Response:
     view = page.trial()
     with page.store.snapshot() as db:
         holders, issued = people.in_trial(db, trial), tokens.listed(db, trial).items
-    return page.render("access", trial=view, holders=holders, tokens=issued)
+        waiting = len(safeguards.read(db, trial).requests)
+    return page.render("access", trial=view, holders=holders, tokens=issued, waiting=waiting)
 
 
 @router.api_route(f"{ACCESS}/person", methods=["GET", "POST"])
@@ -31,13 +32,18 @@ def add_person(trial: str, caller: Admin, page: ThePage) -> Response:
     view, back = page.trial(), ACCESS.format(trial=trial)
     if page.is_post:
         with page.attempt():
-            request = PersonGrant.model_validate(_grant(page) | page.fields("login"))
-            if shown := grants.add_person(
-                page.store, caller, trial, request, partial(pass_on, page)
-            ):
+            given = _grant(page) | page.fields("login", "accept_unblinding")
+            request, passing = PersonGrant.model_validate(given), partial(pass_on, page)
+            try:
+                shown = grants.add_person(page.store, caller, trial, request, passing)
+            except grants.UnblindsOneself:
+                return page.render("unblind_oneself", trial=view)
+            if shown:
                 return page.render("secret", trial=view, back=back, **shown)
             return page.go(back, "saved")
-    return page.render("grant", trial=view, is_person=True)
+    return page.render(
+        "grant", trial=view, is_person=True, needs_approval=_has_approvers(page, trial)
+    )
 
 
 @router.api_route(f"{ACCESS}/token", methods=["GET", "POST"])
@@ -47,10 +53,15 @@ def issue_token(trial: str, caller: Admin, page: ThePage) -> Response:
         with page.attempt():
             ending = {name: f"{day}T23:59:59Z" for name, day in page.fields("expires_at").items()}
             request = TokenRequest.model_validate(_grant(page) | ending)
-            token = grants.issue_token(page.store, caller, trial, request).token
             back = ACCESS.format(trial=trial)
+            try:
+                token = grants.issue_token(page.store, caller, trial, request).token
+            except safeguards.ApprovalNeeded:
+                return page.go(f"{back}/safeguards")
             return page.render("secret", trial=view, name=request.name, token=token, back=back)
-    return page.render("grant", trial=view, is_person=False)
+    return page.render(
+        "grant", trial=view, is_person=False, needs_approval=_has_approvers(page, trial)
+    )
 
 
 @router.api_route(f"{ACCESS}/roles/{{role_id}}/remove", methods=["GET", "POST"])
@@ -86,6 +97,11 @@ def revoke_token(trial: str, token_id: str, caller: Admin, page: ThePage) -> Res
     explanation = "The software that holds it is refused from now on."
     question = Question(f"Revoke the token of {names[token_id]}", explanation, "Revoke", True)
     return ask(page, question, ACCESS.format(trial=trial), act, trial=page.trial())
+
+
+def _has_approvers(page: Page, trial: str) -> bool:
+    with page.store.snapshot() as db:
+        return bool(safeguards.read(db, trial).approvers)
 
 
 def _grant(page: Page) -> dict[str, str]:

@@ -1,11 +1,13 @@
 """Signing in and out, invitations, and one's own password."""
 
 from fastapi import Response
+from fastapi.responses import JSONResponse
 
-from app.access import invitations, sessions
+from app.access import invitations, second_factors, sessions
 from app.access.guard import Anyone
 from app.protocol.fields import Document, Label, invalid
-from app.web.guard import page_router
+from app.web import signing_in
+from app.web.guard import page_router, session_of
 from app.web.page import Page, ThePage, within_site
 
 public = page_router(is_public=True)
@@ -19,19 +21,18 @@ class Names(Document):
 
 @public.api_route("/sign-in", methods=["GET", "POST"])
 def sign_in(page: ThePage, next: str = "/") -> Response:
+    if signing_in.wants_sign_on(page):
+        return signing_in.leave_for_provider(page, "sign-in", within_site(next))
     if page.is_post:
         with page.attempt():
             login, password = page.form.get("login", ""), page.form.get("password", "")
-            address = page.request.client.host if page.request.client else ""
-            earlier, page.secret = (
-                page.secret,
-                sessions.sign_in(page.store, login, password, address),
-            )
-            sessions.sign_out(page.store, earlier)
-            return page.go(within_site(next))
+            secret = sessions.sign_in(page.store, login, password, signing_in.address_of(page))
+            return signing_in.enter(page, secret, next)
     elif page.person:
         return page.go(within_site(next))
-    return page.render("sign_in")
+    elif session_of(page):
+        return signing_in.to_second_factor(page, next)
+    return page.render("sign_in", provider=page.store.sign_in.provider)
 
 
 @public.post("/sign-out")
@@ -41,17 +42,27 @@ def sign_out(page: ThePage) -> Response:
     return page.go("/sign-in", "signed-out")
 
 
+@public.get("/session")
+def describe_session(page: ThePage) -> Response:
+    """For a page's script, whose form has outlived a sign-in. No other site can read the reply."""
+    login, csrf = (page.person.login, page.csrf) if page.person else (None, None)
+    return JSONResponse({"signed_in": page.person is not None, "login": login, "csrf": csrf})
+
+
 @public.api_route("/invitation/{secret}", methods=["GET", "POST"])
 def accept_invitation(secret: str, page: ThePage) -> Response:
     with page.store.snapshot() as db:
         invited = invitations.look_up(db, secret).person
+    if invited and signing_in.wants_sign_on(page):
+        return signing_in.leave_for_provider(page, "invitation", page.request.url.path)
     if page.is_post:
-        with page.attempt(), page.store.transaction() as db:
+        with page.attempt():
             names = {} if invited else vars(Names.model_validate(page.fields("login", "name")))
-            person = invitations.accept(db, secret, _new_password(page), **names)
-            page.secret = sessions.start(db, person)
-            return page.go("/", "password")
-    return page.render("invitation", invited=invited)
+            with page.store.transaction() as db:
+                person = invitations.accept(db, secret, _new_password(page), **names)
+                started = sessions.start(db, person)
+            return signing_in.enter(page, started, "/", "password")
+    return page.render("invitation", invited=invited, provider=page.store.sign_in.provider)
 
 
 @router.api_route("/account", methods=["GET", "POST"])
@@ -61,7 +72,8 @@ def change_password(_: Anyone, page: ThePage) -> Response:
             current, new = page.form.get("current", ""), _new_password(page)
             page.secret = sessions.change_password(page.store, page.user, current, new)
             return page.go("/", "password")
-    return page.render("account")
+    codes_left = second_factors.recovery_codes_left(page.store, page.user)
+    return page.render("account", provider=page.store.sign_in.provider, codes_left=codes_left)
 
 
 def _new_password(page: Page) -> str:

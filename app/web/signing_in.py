@@ -1,0 +1,85 @@
+"""The steps that pages share: entering the console, leaving for the provider, and asking again."""
+
+from dataclasses import dataclass
+from urllib.parse import urlencode
+
+from fastapi import Response
+
+from app.access import failures, reauthentication, sessions, sign_on_attempts
+from app.access.sign_on_attempts import Attempt, Purpose
+from app.api.problems import NotFound
+from app.protocol.fields import invalid
+from app.storage.settings import Provider
+from app.web.guard import own_session
+from app.web.page import Page, within_site
+
+CALLBACK = "/sign-on/callback"
+
+
+@dataclass(frozen=True)
+class Ways:
+    """How someone can prove again who they are."""
+
+    password: bool
+    provider: str | None
+    has_signed_on: bool
+
+
+def address_of(page: Page) -> str:
+    return page.request.client.host if page.request.client else ""
+
+
+def provider_of(page: Page) -> Provider:
+    if provider := page.store.sign_in.provider:
+        return provider
+    raise NotFound("sign-on provider")
+
+
+def enter(page: Page, secret: str, next: str, done: str | None = None) -> Response:
+    """Swap the cookie for a new session's, and go on, by way of any second factor."""
+    sessions.sign_out(page.store, page.secret)
+    page.secret, session = secret, sessions.look_up(page.store, secret)
+    if session and session.awaits:
+        return to_second_factor(page, next)
+    return page.go(within_site(next), done)
+
+
+def to_second_factor(page: Page, next: str) -> Response:
+    return page.go(f"/sign-in/second-factor?{urlencode({'next': within_site(next)})}")
+
+
+def wants_sign_on(page: Page) -> bool:
+    return page.is_post and "sign_on" in page.form
+
+
+def leave_for_provider(page: Page, purpose: Purpose, path: str) -> Response:
+    """By a page that moves on by itself: `form-action 'self'` would block a redirect."""
+    from app.integrations import openid
+
+    provider, attempt = provider_of(page), Attempt(purpose, path, page.link(CALLBACK))
+    if page.person is None:
+        with page.store.engine.connect() as db:
+            failures.count(db, f"sign-on {address_of(page)}")
+    url = openid.authorization_url(provider, page.store.outbound, attempt)
+    sign_on_attempts.remember(page.store, page.secret, attempt)
+    response = page.render("leaving", provider=provider.name, url=url)
+    response.headers["Refresh"] = f"0; url={url}"
+    return response
+
+
+def ways_to_prove(page: Page) -> Ways:
+    provider = page.store.sign_in.provider if page.user.has_sign_on else None
+    has_signed_on = provider is not None and reauthentication.has_signed_on(
+        page.store, own_session(page), page.request.url.path
+    )
+    return Ways(page.user.has_password, provider.name if provider else None, has_signed_on)
+
+
+def demand_proof(page: Page) -> None:
+    """Refuse, unless the form has the password, or they have just signed on for this page."""
+    session = own_session(page)
+    if reauthentication.spend_sign_on(page.store, session, page.request.url.path):
+        return
+    if not page.user.has_password:
+        raise invalid("", "Sign on again first, to confirm that it is you.")
+    reauthentication.check_password(page.store, session, page.form.get("password", ""))
