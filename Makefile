@@ -4,10 +4,11 @@ HOST ?= 127.0.0.1
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PARALLEL := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+PROVIDER := tests/support/provider
 ON_PORT := $(if $(PORT),--port $(PORT))
 
 .PHONY: demo run token install test lint test-install test-faults test-soak test-level constraints
-.PHONY: test-simulation benchmark-simulation benchmark-imports benchmark-service openapi
+.PHONY: test-simulation benchmark-simulation benchmark-imports benchmark-service openapi provider
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
 	@exec $(BIN)/equipoise demo $(ON_PORT)
@@ -33,8 +34,10 @@ lint: .venv/installed-lint ## Style, types and the direction of imports
 test-install: .venv/installed-test ## Install from a fresh clone, a wheel and a git URL, and serve
 	$(BIN)/pytest --quiet -m long tests/packaging/test_installs.py
 
-test-faults: .venv/installed-test ## Races, 50 kills under load, long generated runs and whole journeys
+test-faults: .venv/installed-test $(if $(shell command -v npm),provider) ## Races, 50 kills under load, long generated runs and whole journeys
 	$(PARALLEL) -m long tests --ignore tests/packaging/test_installs.py --ignore tests/analysis --ignore tests/simulation
+
+provider: $(PROVIDER)/node_modules/installed ## The OpenID Connect provider for the sign-on tests; needs npm
 
 test-soak: .venv/installed-test ## 1,000 generated trials, the longest generated runs, and killed jobs
 	$(PARALLEL) -m soak
@@ -77,3 +80,7 @@ constraints: ## Pin the newest versions that pyproject.toml allows
 	@echo "Installing the $* tools into .venv." >&2
 	@$(PIP) --editable '.[$*]' >&2
 	@touch $@ .venv/installed
+
+$(PROVIDER)/node_modules/installed: $(PROVIDER)/package.json
+	npm install --prefix $(PROVIDER) --no-package-lock --ignore-scripts --no-audit --no-fund --loglevel error
+	@touch $@

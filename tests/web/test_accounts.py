@@ -9,11 +9,11 @@ from sqlalchemy import text as sql
 
 from app.access import failures
 from app.storage.tables import invitations, people, sessions
-from tests.support.client import ok
-from tests.support.pages import Visitor, link_in, text
+from tests.support.client import ok, refused
+from tests.support.pages import PASSWORD, Visitor, link_in, text
+from tests.support.sign_in import is_signed_in
 
 pytestmark = pytest.mark.usefixtures("no_failed_sign_ins")
-PASSWORD = "correct horse battery"
 TWICE = {"password": PASSWORD, "again": PASSWORD}
 
 
@@ -35,10 +35,6 @@ def member(api, admin):
 
 def sign_in(api, login, password=PASSWORD, path="/sign-in"):
     return Visitor(api.address).submit(path, login=login, password=password)
-
-
-def is_signed_in(visitor):
-    return visitor.get("/").url.path == "/"
 
 
 def page_for(admin, login, action):
@@ -122,6 +118,18 @@ def test_a_session_ends_when_idle_or_old(store, admin, column, live, lapsed):
     assert is_signed_in(admin)
     age(lapsed)
     assert "nothing was saved" in text(admin.http.post("/people", data={"csrf": token}))
+
+
+def test_a_script_can_tell_that_a_sign_in_lapsed_and_get_the_next_token(api, admin):
+    login, old = admin.person.login, admin.csrf
+    admin.submit("/sign-out")
+    assert admin.get("/session").json() == {"signed_in": False, "login": None, "csrf": None}
+    reply = admin.http.post("/people", data={"csrf": old}, headers={"X-Requested-With": "fetch"})
+    refused(reply, 401, "not-signed-in")
+
+    admin.submit("/sign-in", login=login, password=PASSWORD)
+    assert admin.get("/session").json() == {"signed_in": True, "login": login, "csrf": admin.csrf}
+    assert admin.csrf != old
 
 
 def test_changing_a_password_needs_the_old_one_and_ends_other_sessions(api, member):
