@@ -209,3 +209,7 @@ def test_it_survives_a_restore_and_the_command_resets_it(new_database, installat
         assert installation.run("reset-second-factor", "Office", "--reason", "Lost").returncode == 0
         assert sessions.resume(store, secret) is None
         assert sessions.resume(store, sessions.sign_in(store, "office", PASSWORD, ""))
+
+    installation.environment["EQUIPOISE_REQUIRE_SECOND_FACTOR"] = "yes"
+    arrived = with_password(person, installation.serve().address)
+    assert "requires a second factor" in text(arrived.reply)

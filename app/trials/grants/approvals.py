@@ -127,9 +127,9 @@ def _carry_out(
         roles.check(trial, role, wanted["site"])
         roles.refuse_conflict(trial, person, role)
         people.grant(trial.db, caller.actor, person, role, trial.id, wanted["site"], reason)
-        if person.id in (request.requester, *request.agreed):
-            notice = access_wording.granted(trial, person.actor, person, role, wanted["site"])
-            notices.post(trial.db, store.outbound, notice)
+        by = person.actor if person.id == request.requester else caller.actor
+        notice = access_wording.granted(trial, by, person, role, wanted["site"])
+        notices.post(trial.db, store.outbound, notice)
 
 
 def _record_approvers(

@@ -28,7 +28,7 @@ def new_link(store: Store, db: Connection, caller: Caller, person_id: str, reaso
     person, trials = _locked(db, person_id)
     if not person.has_second_factor:  # With one, a link is no way in.
         for trial in trials:
-            hand_over_in(store, trial, caller, person)
+            _hand_over(store, trial, caller, person)
     return invitations.invite(db, caller.actor, person, reason)
 
 
@@ -39,7 +39,7 @@ def reset_second_factor(
     person, trials = _locked(db, person_id)
     second_factors.reset(db, caller.actor, person, reason)
     for trial in trials:
-        hand_over_in(store, trial, caller, person)
+        _hand_over(store, trial, caller, person)
 
 
 def trials_at_stake(db: Connection, person: Person) -> set[str]:
@@ -59,7 +59,7 @@ def trials_at_stake(db: Connection, person: Person) -> set[str]:
     }
 
 
-def hand_over_in(store: Store, trial: Trial, caller: Caller, person: Person) -> None:
+def _hand_over(store: Store, trial: Trial, caller: Caller, person: Person) -> None:
     """In one locked trial, because the caller is about to hold a way into the person's account."""
     state = safeguards.read(trial.db, trial.id)
     if person.id in state.approvers:

@@ -10,6 +10,7 @@ from app.access import invitations, people, safeguards, tokens
 from app.access.roles import Caller, Role
 from app.access.safeguards import ApprovalNeeded
 from app.audit.events import timestamp
+from app.audit.safeguard_state import SafeguardState
 from app.integrations import notices
 from app.protocol.fields import InvalidInput, Mistake, invalid
 from app.storage.store import Store
@@ -38,7 +39,7 @@ def issue_token(
     wanted["expires_at"] = timestamp(expiry) if expiry else None
     with changing(store, trial_id) as trial:
         roles.check(trial, role, request.site)
-        state = safeguards.read(trial.db, trial.id)
+        state = safeguards.read(trial.db, trial.id) if role.is_unblinded else SafeguardState()
         asked = state.request_for(wanted)
         if asked and asked.requester != caller.id:
             raise ApprovalNeeded(
@@ -99,12 +100,9 @@ def add_person_to(
     roles.check(trial, role, request.site)
     person = people.find_or_create(db, caller.actor, request.login, request.name)
     roles.refuse_conflict(trial, person, role)
-    is_held = any((h.role, h.site) == (role, request.site) for h in person.roles_in(trial.id))
-    # A new link would hand over their roles in other trials too. The link that they have stays.
-    needs_link = not person.can_sign_in and resets.trials_at_stake(db, person) <= {trial.id}
-    if needs_link:
-        resets.hand_over_in(store, trial, caller, person)
-    if not is_held:
+    # A new link would hand over the roles that they have. Their first link stays as it is.
+    needs_link = not person.can_sign_in and not resets.trials_at_stake(db, person)
+    if not any((h.role, h.site) == (role, request.site) for h in person.roles_in(trial.id)):
         _grant(store, trial, caller, person, request)
     return pass_on(db, person, invitations.invite(db, caller.actor, person)) if needs_link else None
 
@@ -121,7 +119,7 @@ def _grant(
         )
         raise UnblindsOneself(Mistake("role", warning))
     wanted = people.described(person, role, request.site)
-    if safeguards.read(trial.db, trial.id).needs_approval(wanted):
+    if role.is_unblinded and safeguards.read(trial.db, trial.id).approvers:
         approvals.ask(store, trial, caller, wanted, request.reason)
         return
     people.grant(trial.db, caller.actor, person, role, trial.id, request.site, request.reason)

@@ -67,8 +67,8 @@ def _number(page: Page, name: str) -> int:
 
 
 def _tick(page: Page, named: list[Named]) -> None:
-    page.form = {f"named.{each.id}": "on" for each in named}
+    page.form = {f"named-{each.id}": "on" for each in named}
 
 
 def _ticked(page: Page) -> list[str]:
-    return [name.removeprefix("named.") for name in page.form if name.startswith("named.")]
+    return [name.removeprefix("named-") for name in page.form if name.startswith("named-")]

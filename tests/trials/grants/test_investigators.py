@@ -98,7 +98,7 @@ def test_investigators_can_be_named_and_act_in_a_locked_trial(store, trial):
     for step in ("/close", "/lock"):
         ok(trial.as_admin("POST", step, WHY))
     page = f"/trials/{trial.id}/access/safeguards/investigators"
-    text(admin.submit(page, {f"named.{doctor.person.id}": "on", **WHY}))
+    text(admin.submit(page, {f"named-{doctor.person.id}": "on", **WHY}))
     refused(trial.act("P1", "unblind", **WHY), 403)
     assert "allocated to" in text(doctor.submit(trial.page, WHY, password=PASSWORD))
 

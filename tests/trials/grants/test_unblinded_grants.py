@@ -41,7 +41,7 @@ def guarded(trial, admin, deputy):
     """It needs both the admin and the deputy to agree."""
     trial.token("statistician")
     trial.page = f"/trials/{trial.id}/access/safeguards"
-    ticked = {f"named.{each.person.id}": "on" for each in (admin, deputy)}
+    ticked = {f"named-{each.person.id}": "on" for each in (admin, deputy)}
     text(admin.submit(f"{trial.page}/approvers", ticked | WHY))
     return trial
 
@@ -116,10 +116,11 @@ def test_a_token_a_new_account_or_a_reset_is_told_of_too(api, store, trial, admi
     link = link_in(grant(admin, trial))
     assert "gave Newcomer" in told(trial, "unblinded_role")[0]
 
-    # Neither another trial's grant nor the admin role yields a link to that account.
+    # No further role, here or elsewhere, yields a link to that account.
     with store.snapshot() as db:
         newcomer = next(p for p in people.in_trial(db, trial.id) if p.name == "Newcomer")
-    assert "Saved" in text(grant(admin, api.trial(), newcomer, "monitor"))
+    for where in (trial, api.trial()):
+        assert "Saved" in text(grant(admin, where, newcomer, "monitor"))
     assert "Saved" in text(admin.submit("/people", name=newcomer.name, login=newcomer.login))
     assert Visitor(api.address).get(link).status_code == 200
 
