@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from sqlalchemy import Connection, or_, select
 
-from app.audit.events import IMPORTED, UNDRAWN, Event, EventType
+from app.audit.events import IMPORTED, UNBLINDED_ROLES, UNDRAWN, Event, EventType
 from app.audit.masking import mask_arms
 from app.protocol.protocol import Protocol
 from app.storage.tables import events, trials
@@ -16,7 +16,6 @@ WITHHELD = "[withheld: written by someone who had seen an arm]"
 
 _SHOWINGS = (EventType.PATIENT_UNBLINDED, EventType.CODE_RESOLVED, EventType.UNBLINDED_READ)
 _BEFORE_ANY_PATIENT = (EventType.TRIAL_CREATED, EventType.DRAFT_EDITED, EventType.TRIAL_ACTIVATED)
-_UNBLINDED_ROLES = ("pharmacist", "statistician", "supplier")
 
 # A site and a sequence number. None is the trial as a whole.
 _Subject = tuple[str, int] | None
@@ -66,7 +65,7 @@ class Concealment:
         # An import's reason is the service's own sentence.
         if content["type"] in _BEFORE_ANY_PATIENT or content["data"].get("basis") == IMPORTED:
             return False
-        if content["actor"]["role"] in _UNBLINDED_ROLES:
+        if content["actor"]["role"] in UNBLINDED_ROLES:
             return True
         known, subject = self._known[content["actor"]["id"]], _subject(content)
         since = [known[s] for s in (subject, None) if s in known] if subject else known.values()

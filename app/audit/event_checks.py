@@ -57,6 +57,7 @@ class EventChecks:
                 require(entry.current_id == data["patient_id"], "it mixes up patients")
                 self._check_change(kind, entry, data)
         check_conduct(trial_state, event)
+        trial_state.safeguards.check(event)
 
     def _check_status(self, current: str, data: Mapping[str, Any]) -> None:
         require(data["before"] == current and current in _RUNNING, f"the status was {current}")

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from app import __version__
+from app.cli.access import end_second_approval, reset_second_factor
 from app.cli.demo import demo
 from app.cli.design import design
 from app.cli.service import admin_link, admin_token, serve
@@ -32,6 +33,8 @@ class _Commands(click.Group):
         design,
         admin_token,
         admin_link,
+        reset_second_factor,
+        end_second_approval,
         verify,
         demo,
         backup,

@@ -12,7 +12,7 @@ from app.access import people
 from app.access.people import Membership, Person
 from app.access.roles import Caller
 from app.api.pages import Page
-from app.integrations.notices import ADDRESS, TOPICS
+from app.integrations.notices import ADDRESS, ALWAYS_SENT, FOR_PEOPLE_ONLY, TOPICS
 from app.protocol.fields import invalid
 from app.storage.settings import EMAIL_ADDRESS
 from app.storage.tables import notices
@@ -50,6 +50,7 @@ def listed(
             func.array_position(column.roles, literal(each.role.value)).is_not(None),
             *([column.trial_id == each.trial] if each.trial else []),
             *([column.site_id.is_(None) | (column.site_id == each.site)] if each.site else []),
+            *([column.type != FOR_PEOPLE_ONLY] if isinstance(each, Caller) else []),
         )
         for each in held
     ]
@@ -74,7 +75,7 @@ def choose(db: Connection, person: Person, address: str, wanted: Collection[str]
     """A blank address means the user name, if that is an address."""
     if address and (len(address) > 254 or not re.fullmatch(EMAIL_ADDRESS, address)):
         raise invalid("email", "must be one address, such as name@example.org")
-    muted = [topic.value for topic in TOPICS if topic not in wanted]
+    muted = [topic.value for topic in TOPICS if topic not in (*wanted, *ALWAYS_SENT)]
     people.record(db, person.actor, person, "notices chosen")
     mine = people_table.c.id == person.id
     db.execute(update(people_table).where(mine).values(email=address or None, muted=muted))

@@ -134,7 +134,12 @@ class _Worker:
         assert self.settings.database_url is not None
         engine = connect(self.settings.database_url)
         return create_app(
-            Store(engine, open_vault(self.settings, engine), self.settings.outbound),
+            Store(
+                engine,
+                open_vault(self.settings, engine),
+                self.settings.outbound,
+                sign_in=self.settings.sign_in,
+            ),
             self.settings.metrics_token,
         )
 

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Engine, func, select
 from app.storage.database import open_database
 from app.storage.keys import Vault, open_vault
 from app.storage.lock_queues import LONGEST_WAIT, LockQueues
-from app.storage.settings import Outbound, Settings
+from app.storage.settings import Outbound, Settings, SignIn
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Store:
     vault: Vault
     outbound: Outbound = field(default_factory=Outbound)
     queues: LockQueues = field(default_factory=LockQueues, repr=False, compare=False)
+    sign_in: SignIn = field(default_factory=SignIn, kw_only=True)
 
     def transaction(self) -> AbstractContextManager[Connection]:
         """Commits when the block ends, and so before any reply is sent."""
@@ -52,4 +53,6 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
 @contextmanager
 def open_store(settings: Settings) -> Iterator[Store]:
     with open_database(settings) as engine:
-        yield Store(engine, open_vault(settings, engine), settings.outbound)
+        yield Store(
+            engine, open_vault(settings, engine), settings.outbound, sign_in=settings.sign_in
+        )

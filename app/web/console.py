@@ -19,13 +19,21 @@ from app.web.pages import (
     patients,
     people,
     protocols,
+    safeguards,
+    second_factor,
+    sign_on,
     stock,
     supply,
     trials,
+    unblinding,
 )
 
 _PAGES = (
     account,
+    second_factor,
+    sign_on,
+    safeguards,
+    unblinding,  # Before `patients`, whose actions would match its path.
     people,
     protocols,
     trials,
@@ -46,6 +54,7 @@ _PAGES = (
 
 def install(app: FastAPI) -> None:
     app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
-    app.include_router(account.public)
+    for module in (account, second_factor, sign_on):
+        app.include_router(module.public)
     for module in _PAGES:
         app.include_router(module.router)

@@ -13,7 +13,7 @@ from fastapi.routing import iter_route_contexts
 
 from app.access.guard import stated_roles
 from tests.support import jobs
-from tests.support.pages import fields_of
+from tests.support.pages import PASSWORD, fields_of
 from tests.support.routes import PUBLIC, D, P, S, T
 from tests.support.twins import ARMS, BLINDED_ROLES, HOOK, PATIENT, appearance, make_twins
 
@@ -43,6 +43,8 @@ BODIES = {
     S + "/allocations/import": [f"patient_id,arm,age,stage\nE1,{ARMS[0]},50,I\n"],
     T + "/amendments": [{"rule": {"coin": {"type": "efron"}, "target": {"type": "fixed"}}, **WHY}],
     T + "/tokens": [{"name": "another", "role": "monitor"}],
+    T + "/safeguards/investigators": [{"investigators": [], **WHY}],
+    T + "/safeguards/approvers": [{"approvers": [], **WHY}],
     "/v1/tokens/{token_id}/expire": [{"expires_at": "2999-01-01T00:00:00Z", **WHY}],
 }
 PAGE = "/trials/{trial}"
@@ -57,6 +59,7 @@ FORMS = {
     AT_SITE + "/patients/{sequence}/eligibility": {**VALUES, **WHY},
     AT_SITE + "/patients/{sequence}/id": {"patient_id": "Renamed", **WHY},
     AT_SITE + "/patients/{sequence}/transfer": {"site": "south", **WHY},
+    AT_SITE + "/patients/{sequence}/actions/unblind": {"password": PASSWORD, **WHY},
     AT_SITE + "/stock": {"kit": "SPARE", **WHY},
     PAGE + "/webhooks": HOOK,
     "/deliveries": {"resend": "0"},
@@ -76,6 +79,7 @@ REFUSED = {
     # These start something new, or concern an account.
     *[("POST", path) for path in ("/v1/trials", "/new-trial", "/new-trial/protocol", D)],
     *[("POST", path) for path in ("/account", "/people", PAGE + "/design")],
+    *[("POST", path) for path in ("/account/second-factor", "/account/sign-on")],
     ("POST", D + "/{job}/cancel"),
 }
 UNBLINDINGS = {P + "/{patient_id}/unblind", AT_SITE + "/patients/{sequence}/actions/unblind"}
@@ -98,6 +102,8 @@ def turn(route):
 def send(twin, role, method, path, address):
     if path.startswith("/v1"):
         for body in [None] if method == "GET" else BODIES.get(path, [WHY]):
+            if path.endswith(("/approve", "/decline")):
+                body = {"request": twin.requests[path.endswith("/decline")], **WHY}
             sent = {"content": body} if isinstance(body, str) else {"body": body}
             yield twin.api.call(method, address, twin.trial.token(role), **sent)
         return
@@ -106,6 +112,8 @@ def send(twin, role, method, path, address):
         address = str(visitor.enrol(twin.trial, "Confirmed", PATIENT).url)
     elif path.endswith("/import-responses"):
         files = {"file": ("responses.csv", b"patient_id,value\nQ1,5\n")}
+    elif path.endswith("/safeguards"):
+        form = {"request": twin.requests[2], "approve": "1", **WHY}
     elif path.endswith("/amend"):
         form = fields_of(visitor.get(address)) | {"sites[0].capacity": "98", **WHY}
     if method == "GET":

@@ -5,12 +5,16 @@ import re
 import uuid
 
 import httpx
+from argon2 import PasswordHasher
 from sqlalchemy import update
 
 from app.access import people, sessions
 from app.access.roles import COMMAND_LINE, Role
 from app.storage.tables import people as people_table
 from app.web.page import COOKIE
+
+PASSWORD = "correct horse battery"
+_CHEAP_HASH = PasswordHasher(time_cost=1, memory_cost=8, parallelism=1).hash(PASSWORD)
 
 
 class Visitor:
@@ -27,12 +31,12 @@ class Visitor:
 
     @classmethod
     def holding(cls, api, store, *roles, name="Test user"):
-        """Signed in, with roles as (role, trial id, site), and without the slow password hash."""
+        """Signed in, with roles as (role, trial id, site), and with a quick hash of PASSWORD."""
         visitor = cls(api.address)
         with store.transaction() as db:
             visitor.person = people.find_or_create(db, COMMAND_LINE.actor, uuid.uuid4().hex, name)
             mine = people_table.c.id == visitor.person.id
-            db.execute(update(people_table).where(mine).values(password_hash="unusable"))
+            db.execute(update(people_table).where(mine).values(password_hash=_CHEAP_HASH))
             visitor.secret = sessions.start(db, visitor.person)
         for role, *place in roles:
             with store.transaction() as db:

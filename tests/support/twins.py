@@ -102,6 +102,26 @@ class Twin:
         ok(trial.upload("responses", "patient_id,value\nE1,28.3\n"))
         trial.enrol_many(np.random.default_rng(6), 2, prefix="R")
         self.parameters = self._parameters(trial, [unblinded, "M"])
+        self._safeguard(trial)
+
+    def _safeguard(self, trial):
+        """The admin's token and account must each agree to the other's request."""
+        admins = ok(trial.as_admin("GET", "/safeguards"))["admins"]
+        token = next(each["id"] for each in admins if each["name"] == "test admin")
+        self.approvers = [token, self.visitors["admin"].person.id]
+        ok(
+            trial.as_admin(
+                "POST", "/safeguards/approvers", {"approvers": self.approvers, "reason": "Policy"}
+            )
+        )
+        grant = {
+            "role": "statistician",
+            "reason": f"To look into {_NAMED[ARMS[self.number % 2]][0]}",
+        }
+        self.visitors["admin"].submit(f"/trials/{trial.id}/access/token", grant, name="first")
+        for name in ("second", "third"):
+            trial.as_admin("POST", "/tokens", {"name": name, **grant})
+        self.requests = [r["number"] for r in ok(trial.as_admin("GET", "/safeguards"))["requests"]]
 
     def _parameters(self, trial, patient_ids):
         """The values with which to fill each parameter of a path."""
@@ -122,7 +142,7 @@ class Twin:
             "webhook_id": [ok(trial.as_admin("POST", "/webhooks", HOOK), 201)["id"] for _ in "ab"],
             "kind": ["html", "pdf"],
             "change": ["pause", "resume"],
-            "action": ["unblind", "withdraw", "disable"],
+            "action": ["withdraw", "disable"],
         }
 
 

@@ -80,7 +80,7 @@ class Busy:
         )
 
     def address(self, path, **changes):
-        action = "disable" if path.startswith("/people") else "unblind"
+        action = "disable" if path.startswith("/people") else "void"
         fields = {"trial": self.trial.id, "site": "north", "sequence": 1, "change": "pause"}
         query = f"?{self._confirmation.query.decode()}" if path.endswith("/confirm") else ""
         return path.format(**{**fields, "action": action, **self.ids, **changes}) + query

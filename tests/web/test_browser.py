@@ -222,7 +222,7 @@ def test_a_code_is_looked_up_and_a_patient_unblinded(window, busy):
     pharmacist.click("Look up")
     site.page.goto(busy.address("/trials/{trial}/sites/{site}/patients/{sequence}"))
     site.click("Emergency unblinding")
-    site.fill({"Reason": "Overdose"})
+    site.fill({"Reason": "Overdose", "Your password": PASSWORD["New password"]})
     site.click("Show the arm")
     for name, opened in (("code found", pharmacist), ("unblinded", site)):
         assert opened.page.locator("#allocation").inner_text() == arm

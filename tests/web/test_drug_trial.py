@@ -4,7 +4,7 @@ import re
 
 from tests.support import designs
 from tests.support.client import ok
-from tests.support.pages import Visitor, fields_of, text
+from tests.support.pages import PASSWORD, Visitor, fields_of, text
 
 WHY = {"reason": "Checked against the source"}
 PATIENT = {"age": 19, "stage": "II"}
@@ -62,7 +62,9 @@ def test_kits_eligibility_and_identity_in_the_console(api, store):
     assert "LDS-010" not in text(north.submit(f"{record}/transfer", WHY, site="south"))
     south = Visitor.in_role(store, trial, "site", "south")
     moved = re.search(r'href="([^"]+)">LDS-010', south.get(f"{base}/sites/south").text)[1]
-    assert "is allocated to" in text(south.submit(f"{moved}/actions/unblind", WHY))
+    assert "is allocated to" in text(
+        south.submit(f"{moved}/actions/unblind", WHY, password=PASSWORD)
+    )
 
     question = {"eligibility[1].id": "pregnant", "eligibility[1].text": "Pregnant?"}
     form = fields_of(admin.get(f"{base}/amend")) | question | {"eligibility[1].expect": "no", **WHY}

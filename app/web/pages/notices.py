@@ -8,7 +8,7 @@ from app.access.guard import Admin, Anyone
 from app.api.parameters import After
 from app.api.problems import NotFound
 from app.integrations import deliveries, inbox
-from app.integrations.notices import TOPICS, NoticeType
+from app.integrations.notices import ALWAYS_SENT, TOPICS, NoticeType
 from app.protocol.fields import invalid
 from app.trials.notices import webhooks
 from app.trials.notices.webhooks import Webhook, WebhookRequest
@@ -44,7 +44,7 @@ def choose_emails(_: Anyone, page: ThePage) -> Response:
             address, muted = inbox.choices(db, page.user)
         page.form = {"email": address or ""} | {t: "on" for t in TOPICS if t not in muted}
     has_mail = page.store.outbound.smtp_url is not None
-    return page.render("choose_emails", topics=TOPICS, has_mail=has_mail)
+    return page.render("choose_emails", topics=TOPICS, always=ALWAYS_SENT, has_mail=has_mail)
 
 
 @router.api_route("/deliveries", methods=["GET", "POST"])

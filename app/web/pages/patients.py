@@ -8,7 +8,7 @@ from app.access.guard import AtSite
 from app.api.parameters import After
 from app.api.problems import Conflict
 from app.protocol.fields import invalid
-from app.trials.patients import corrections, listings, responses, unblinding
+from app.trials.patients import corrections, listings, responses
 from app.trials.patients.requests import Correction, ResponseRequest
 from app.trials.patients.views import PatientRecord
 from app.web import patient_form
@@ -116,7 +116,7 @@ def act_on_patient(
     trial: str,
     site: str,
     sequence: Sequence,
-    action: Literal["withdraw", "void", "unblind"],
+    action: Literal["withdraw", "void"],
     caller: AtSite,
     page: ThePage,
 ) -> Response:
@@ -135,19 +135,9 @@ def act_on_patient(
             "Void this patient",
             is_grave=True,
         ),
-        "unblind": Question(
-            f"Unblind patient {name}",
-            "For an emergency in which the patient's care depends on knowing the arm. It is shown "
-            "at once, and your name and reason are recorded.",
-            "Show the arm",
-            is_grave=True,
-        ),
     }
 
     def act(reason: str) -> object:
-        if action == "unblind":
-            found = unblinding.unblind(page.store, caller, trial, site, name, reason)
-            return page.render("unblinded", trial=view, found=found, back=back)
         change = corrections.void if action == "void" else corrections.withdraw
         return change(page.store, caller, trial, site, name, reason)
 
