@@ -13,6 +13,7 @@ _HARMLESS = frozenset(
     {
         "design_study",
         "recruitment_plan",
+        *("investigators", "no_investigator", "approvers", "request"),
         *("eligibility", "unmet", "outside_range", "to_site", "at_site", "webhook_id", "host"),
         *("kit", "replaces", "shipment", "count"),
         *("protocol", "protocol_version", "seed_hash", "seed_was_given", "before", "after"),

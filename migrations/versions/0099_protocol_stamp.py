@@ -2,8 +2,8 @@
 
 from alembic import op
 
-revision = "0012"
-down_revision = "0005"
+revision = "0099"
+down_revision = "0006"
 
 CHANGES = """
 ALTER TABLE trials ADD COLUMN protocol_stamp uuid NOT NULL DEFAULT gen_random_uuid();
