@@ -1,8 +1,8 @@
 """The worker: takes jobs from the queue one at a time, and gives each a process of its own.
 
 So a job can be stopped at any moment, and one that runs out of memory takes nothing else along.
-The worker itself loads no numerical library. Notices have a queue of their own, so that none waits
-for a job.
+Notices have a queue of their own, and REDCap links have threads, so that neither waits for a job.
+The worker itself loads no numerical library until a link needs one to randomize.
 """
 
 import asyncio
@@ -25,6 +25,7 @@ from app.integrations.sending import Sender
 from app.jobs import limits, processes, queue
 from app.jobs.processes import WorkerOptions
 from app.jobs.queue import Attempt
+from app.jobs.redcap_links import LinkRunner
 from app.logs import logger
 from app.storage.database import connect
 from app.storage.settings import Outbound
@@ -37,7 +38,9 @@ _OVERTIME = f"It was stopped at the limit of {limits.HOURS} hours."
 class Worker:
     def __init__(self, options: WorkerOptions, orders: dict[str, Any]) -> None:
         self._options, self._engine = options, connect(options.database_url)
-        self._sender = Sender(Outbound(**orders["outbound"]), orders["secret_key"])
+        outbound, secret_key = Outbound(**orders["outbound"]), orders["secret_key"]
+        self._sender = Sender(outbound, secret_key)
+        self._links = LinkRunner(self._engine, outbound, secret_key)
 
     async def run(self) -> None:
         """Until it is cancelled. It waits out a database that has gone away."""
@@ -63,7 +66,7 @@ class Worker:
                 _take_from(app, "default", 1),
                 _take_from(app, sending.QUEUE, sending.AT_ONCE),
                 self._recover(app),
-                self._queue_notices(),
+                self._start_what_is_due(),
             )
             running = [asyncio.create_task(duty) for duty in duties]
             logger.info("a worker is ready for jobs")
@@ -75,10 +78,11 @@ class Worker:
                     task.cancel()
                 await asyncio.gather(*running, return_exceptions=True)
 
-    async def _queue_notices(self) -> None:
+    async def _start_what_is_due(self) -> None:
         while True:
             with suppress(SQLAlchemyError):
                 await self._commit(sending.queue_due)
+                await self._commit(self._links.start_due)
             await asyncio.sleep(0.5)
 
     async def _send(self, destination: str) -> None:

@@ -1,0 +1,148 @@
+"""Calls a project's API. PyCap makes each request, and `hosts` sends it."""
+
+import json
+import time
+from collections.abc import Collection, Mapping, Sequence
+from ipaddress import ip_address
+from typing import Any
+
+import httpx
+import redcap
+
+from app.integrations import hosts
+from app.integrations.redcap import pacing
+from app.integrations.redcap.dictionary import from_metadata, read_choices
+from app.integrations.redcap.project import CallFailed, CallRefused, Event, Project
+from app.integrations.redcap.records import Record, Row, gather
+from app.protocol.fields import InvalidInput, shorten
+from app.storage.settings import Outbound
+from app.storage.store import Store
+
+LARGEST_REPLY, PATIENCE_SECONDS = 64 * 1024 * 1024, 90
+_LONGEST_RECORD_ID = 200
+_NOT_REDCAP = "The answer was not one that REDCap's API gives. Check the address."
+
+
+def checked(outbound: Outbound, text: str) -> httpx.URL:
+    """Raises NotCallable. The token travels in each request, so it needs TLS to another machine."""
+    url = hosts.checked(outbound, text)
+    if not text.endswith("/api/") or url.query or url.fragment:
+        raise hosts.NotCallable("must end in /api/, as the project's API page shows it")
+    if url.scheme != "https" and not _is_loopback(url.host):
+        raise hosts.NotCallable("must begin with https://, or the token could be read on its way")
+    return url
+
+
+class ProjectApi:
+    """Every method raises CallFailed if it gets no usable answer."""
+
+    def __init__(self, store: Store, url: str, token: str) -> None:
+        self._pycap = _PyCap(store, url, token)
+
+    def describe(self) -> Project:
+        (about, *_) = _rows([self._pycap.export_project_info()], "project_id")
+        try:
+            dictionary = from_metadata(_rows(self._pycap.metadata, "field_name"))
+        except InvalidInput:
+            raise CallFailed(_NOT_REDCAP) from None
+        events: dict[str, Event] = {}
+        if about.get("is_longitudinal") == "1":
+            pairs = self._pycap.export_instrument_event_mappings()
+            for row in _rows(pairs, "unique_event_name", "arm_num", "form"):
+                event = events.setdefault(row["unique_event_name"], Event(row["arm_num"], []))
+                event.forms.append(row["form"])
+        return Project(
+            id=shorten(about["project_id"]),
+            title=shorten(about.get("project_title", "")),
+            is_in_production=about.get("in_production") == "1",
+            has_repeats=about.get("has_repeating_instruments_or_events") == "1",
+            missing_codes=list(read_choices(about.get("missing_data_codes", ""))),
+            dictionary=dictionary,
+            events=events,
+        )
+
+    def groups(self) -> list[str]:
+        """The access groups or, if the token may not list them, those that have a record."""
+        try:
+            rows = _rows(self._pycap.export_dags(), "unique_group_name")
+        except CallRefused:
+            found = {record.group for record in self.records([self._pycap.def_field]).values()}
+            return sorted(found - {""})
+        return [row["unique_group_name"] for row in rows]
+
+    def records(self, fields: Collection[str], ids: Sequence[str] = ()) -> dict[str, Record]:
+        """These fields of these records or, with no ids, of all."""
+        exported = self._pycap.export_records(
+            records=list(ids), fields=list(fields), export_data_access_groups=True
+        )
+        records = gather(_rows(exported, self._pycap.def_field), self._pycap.def_field)
+        if any(not 0 < len(name) <= _LONGEST_RECORD_ID for name in records):
+            raise CallFailed(_NOT_REDCAP)
+        return records
+
+    def write(self, rows: Sequence[Mapping[str, str]]) -> None:
+        """A blank erases. REDCap's count of what it saved proves nothing, so read them back."""
+        self._pycap.import_records([dict(row) for row in rows], overwrite="overwrite")
+
+
+class _PyCap(redcap.Project):
+    """PyCap's own session would follow a redirect, token and all, and use any proxy."""
+
+    def __init__(self, store: Store, url: str, token: str) -> None:
+        super().__init__(url, token)
+        self._store = store
+
+    def _call_api(self, payload: dict[str, Any], return_type: str, file: object = None) -> Any:
+        try:
+            address = checked(self._store.outbound, self.url).netloc.decode()
+            pacing.wait_for_turn(self._store.engine, address)
+            status, body = self._post({**payload, "returnFormat": "json"})
+        except hosts.NotCallable as error:
+            raise CallFailed(f"The address {error}.") from None
+        except httpx.HTTPError as error:
+            raise CallFailed(f"REDCap did not answer ({type(error).__name__}).") from None
+        if status in (401, 403):
+            message = "REDCap refused the token. It needs the rights API Export and API Import."
+            raise CallRefused(message, "token")
+        if 300 <= status < 400:
+            raise CallFailed("The address redirects, and Equipoise follows no redirect.")
+        if status not in (200, 400):
+            raise CallFailed(f"REDCap answered {status}.")
+        try:
+            content = json.loads(body)
+        except (ValueError, RecursionError):
+            raise CallFailed(_NOT_REDCAP) from None
+        if status == 400 or (isinstance(content, dict) and "error" in content):
+            raise CallRefused(f"REDCap refused a request for '{payload['content']}'.")
+        return content
+
+    def _post(self, form: Mapping[str, Any]) -> tuple[int, bytes]:
+        body, deadline = bytearray(), time.monotonic() + PATIENCE_SECONDS
+        request = {"data": form, "timeout": httpx.Timeout(PATIENCE_SECONDS, connect=15)}
+        with hosts.calling(self._store.outbound, "POST", self.url, **request) as reply:
+            for chunk in reply.iter_bytes():
+                body += chunk
+                if len(body) > LARGEST_REPLY or time.monotonic() > deadline:
+                    raise CallFailed("REDCap's answer was too long, or too slow.")
+        return reply.status_code, bytes(body)
+
+
+def _rows(content: object, *needed: str) -> list[Row]:
+    """With every value as text: REDCap gives some as numbers, and which depends on its version."""
+    if not isinstance(content, list) or not all(
+        isinstance(row, dict) and row.keys() >= set(needed) for row in content
+    ):
+        raise CallFailed(_NOT_REDCAP)
+    return [{name: _text(value) for name, value in row.items()} for row in content]
+
+
+def _text(value: object) -> str:
+    text = "" if value is None else str(value)
+    return text.encode(errors="replace").decode().replace("\0", "").strip()
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,182 @@
+"""A project's data dictionary, from its file or from the API."""
+
+import html
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from app.formats.tables import read_table
+from app.formats.tables.cells import label_of
+from app.protocol import limits
+from app.protocol.fields import fold, invalid, shorten
+
+# Each column as the API names it, and as the downloaded file does.
+_COLUMNS = {
+    "field_name": "Variable / Field Name",
+    "form_name": "Form Name",
+    "field_type": "Field Type",
+    "field_label": "Field Label",
+    "select_choices_or_calculations": "Choices, Calculations, OR Slider Labels",
+    "text_validation_type_or_show_slider_number": "Text Validation Type OR Show Slider Number",
+    "text_validation_min": "Text Validation Min",
+    "text_validation_max": "Text Validation Max",
+    "identifier": "Identifier?",
+}
+_ESSENTIAL = ("field_name", "form_name", "field_type")
+_NO_YES = {"0": "no", "1": "yes"}
+_FIXED_CHOICES = {"yesno": _NO_YES, "truefalse": {"0": "false", "1": "true"}}
+_LONGEST_CHOICE, _LONGEST_LABEL = 80, 500
+
+
+class FieldKind(StrEnum):
+    NUMBER = "number"
+    CHOICE = "choice"
+    TEXT = "text"  # With no validation, so it may hold numbers too
+    OTHER = "other"
+
+
+@dataclass(frozen=True)
+class Field:
+    """One column of an export. A checkbox has one for each choice, such as `meds___2`."""
+
+    name: str
+    variable: str  # The name in the dictionary, by which it is asked for
+    form: str
+    type: str
+    label: str
+    validation: str
+    min: float | None
+    max: float | None
+    choices: dict[str, str]  # Labels by code
+    is_identifier: bool
+
+    @property
+    def kind(self) -> FieldKind:
+        if self.choices:
+            return FieldKind.CHOICE
+        is_validated = self.type == "text" and self.validation.startswith(("integer", "number"))
+        if is_validated or self.type in ("calc", "slider"):
+            return FieldKind.NUMBER
+        return FieldKind.TEXT if self.type == "text" and not self.validation else FieldKind.OTHER
+
+    def with_point(self, text: str) -> str:
+        """A comma is a decimal mark only where the field's validation says so."""
+        return text.replace(",", ".") if "comma_decimal" in self.validation else text
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    fields: dict[str, Field]
+
+    @property
+    def record_id(self) -> Field:
+        return next(iter(self.fields.values()))
+
+    @property
+    def forms(self) -> list[str]:
+        return list(dict.fromkeys(field.form for field in self.fields.values()))
+
+    @property
+    def usable(self) -> list[Field]:
+        """Those that can hold a covariate, an answer or a response."""
+        return [field for field in [*self.fields.values()][1:] if field.kind != FieldKind.OTHER]
+
+    def find(self, where: str, name: str) -> Field:
+        """Raises InvalidInput about `where`."""
+        if name in self.fields:
+            return self.fields[name]
+        if boxes := [field.name for field in self.fields.values() if field.variable == name]:
+            raise invalid(where, f"'{name}' is a checkbox; name one choice, such as {boxes[0]}")
+        raise invalid(where, f"the project has no field '{shorten(name)}'")
+
+
+def read_dictionary(content: bytes) -> Dictionary:
+    """The file that REDCap downloads, or that its API exports."""
+    table = read_table(content, (), [*_COLUMNS, *_COLUMNS.values()])
+    for name in _ESSENTIAL:
+        if not {name, _COLUMNS[name]} & set(table.columns):
+            cause = f"is not a REDCap data dictionary: it has no column '{_COLUMNS[name]}'"
+            raise invalid("file", cause)
+    table.refuse_if_faulty()
+    return from_metadata(
+        {
+            name: label_of(row.cells.get(title, row.cells.get(name, "")))
+            for name, title in _COLUMNS.items()
+        }
+        for row in table.rows
+    )
+
+
+def from_metadata(rows: Iterable[Mapping[str, str]]) -> Dictionary:
+    fields: dict[str, Field] = {}
+    for field in (field for row in rows for field in _fields(row)):
+        if not re.fullmatch(r"\w{1,200}", field.name, re.ASCII):
+            raise invalid("file", f"'{shorten(field.name)}' is not a name that REDCap allows")
+        if field.name in fields:
+            raise invalid("file", f"has the field '{field.name}' twice")
+        fields[field.name] = field
+    if not fields:
+        raise invalid("file", "has no fields")
+    return Dictionary(fields)
+
+
+def read_choices(text: str) -> dict[str, str]:
+    """`0, No | 1, Yes`. Each label is made fit to be a level, and unlike the others."""
+    pairs = (choice.partition(",") for choice in re.split(r"\||\n|\\n", text) if choice.strip())
+    found = {
+        code.strip(): _plain(label, _LONGEST_CHOICE) or code.strip() for code, _, label in pairs
+    }
+    uses = Counter(map(fold, found.values()))
+    return {
+        code: label if uses[fold(label)] == 1 else f"{label} ({code})"
+        for code, label in found.items()
+    }
+
+
+def checkbox_column(variable: str, code: str) -> str:
+    return f"{variable}___{re.sub('[^a-z0-9]', '_', code.lower())}"
+
+
+def _fields(row: Mapping[str, str]) -> Iterator[Field]:
+    name, form, kind, label, choices, validation, low, high, identifier = (
+        row.get(column, "").strip() for column in _COLUMNS
+    )
+    if kind == "slider":
+        low, high, validation = low or "0", high or "100", ""
+    field = Field(
+        name=name,
+        variable=name,
+        form=form,
+        type=kind,
+        label=_plain(label, _LONGEST_LABEL) or name,
+        validation=validation,
+        min=_limit(low),
+        max=_limit(high),
+        choices=_FIXED_CHOICES.get(kind, {}),
+        is_identifier=identifier.lower() == "y",
+    )
+    if kind == "checkbox":
+        for code, choice in read_choices(choices).items():
+            column, label = checkbox_column(name, code), f"{field.label}: {choice}"
+            yield replace(field, name=column, label=label, choices=_NO_YES)
+    elif kind in ("radio", "dropdown"):
+        yield replace(field, choices=read_choices(choices))
+    elif kind != "descriptive":
+        yield field
+
+
+def _plain(label: str, longest: int) -> str:
+    """Labels may be rich text. `< 5` is not a tag."""
+    text = html.unescape(re.sub(r"</?[a-zA-Z][^<>]*>", " ", label))
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())[:longest].strip()
+
+
+def _limit(text: str) -> float | None:
+    """A limit may also be a date, or another field."""
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        return None
+    return number if abs(number) <= limits.MAGNITUDE else None

@@ -1,0 +1,47 @@
+"""A project's records, as a raw export holds them: a row for each event and each repetition."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+EVENT, GROUP = "redcap_event_name", "redcap_data_access_group"
+INSTRUMENT, INSTANCE = "redcap_repeat_instrument", "redcap_repeat_instance"
+_COMPLETE = "2"
+
+Row = Mapping[str, str]
+
+
+def status_column(form: str) -> str:
+    return f"{form}_complete"
+
+
+def is_complete(row: Row, form: str) -> bool:
+    return row[status_column(form)] == _COMPLETE
+
+
+@dataclass(frozen=True)
+class Record:
+    id: str
+    rows: list[Row]
+
+    @property
+    def group(self) -> str:
+        return next(filter(None, (row.get(GROUP) for row in self.rows)), "")
+
+    def rows_of(self, form: str, events: Collection[str], instance: int = 1) -> list[Row]:
+        """A form's status is blank in each row that does not hold the form."""
+        return [
+            row
+            for row in self.rows
+            if row.get(status_column(form))
+            and (not events or row.get(EVENT) in events)
+            and row.get(INSTRUMENT, "") in ("", form)
+            and (row.get(INSTANCE) or "1") == str(instance)
+        ]
+
+
+def gather(rows: Iterable[Row], id_field: str) -> dict[str, Record]:
+    """By id, in the order of the export."""
+    records: dict[str, Record] = {}
+    for row in rows:
+        records.setdefault(row[id_field], Record(row[id_field], [])).rows.append(row)
+    return records

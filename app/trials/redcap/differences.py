@@ -1,0 +1,201 @@
+"""What a link found and would not decide. Each stays until it is settled or ceases to be so."""
+
+import json
+import secrets
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+from typing import Any, Self
+
+from pydantic import BaseModel, Field
+from sqlalchemy import ColumnElement, Connection, delete, func, select, update
+from sqlalchemy.dialects.postgresql import insert
+
+from app.api.pages import Page
+from app.api.problems import NotFound
+from app.audit.events import digest
+from app.protocol.fields import is_identifier
+from app.storage.redcap_tables import redcap_differences
+from app.trials.redcap.requests import Action
+from app.trials.trial import Trial
+
+_COLUMN = redcap_differences.c
+
+
+class DifferenceKind(StrEnum):
+    REFUSED = "refused"
+    LIKELY_DUPLICATE = "likely_duplicate"
+    ALREADY_ENROLLED = "already_enrolled"
+    HOLDS_ALLOCATION = "holds_allocation"
+    NO_SITE = "no_site"
+    CHANGED = "changed"
+    MOVED = "moved"
+    RENAMED = "renamed"
+    MISSING = "missing"
+    WRITE_BACK = "write_back"
+    UNWRITTEN = "unwritten"
+
+
+class DifferenceStatus(StrEnum):
+    OPEN = "open"
+    DISMISSED = "dismissed"
+    ACCEPTED = "accepted"  # A likely duplicate that is about to be randomized
+
+
+_ACCEPTING = {
+    DifferenceKind.LIKELY_DUPLICATE: "This is a new patient: randomize them",
+    DifferenceKind.ALREADY_ENROLLED: "This is the same patient: write their allocation to REDCap",
+    DifferenceKind.CHANGED: "REDCap is right: correct Equipoise",
+    DifferenceKind.MOVED: "The patient has moved: transfer them to that site",
+    DifferenceKind.RENAMED: "This is the same patient: correct their id",
+    DifferenceKind.WRITE_BACK: "This is the same patient: overwrite the fields in REDCap",
+}
+_DISMISSING = {
+    DifferenceKind.REFUSED: "Do not randomize this record, unless its values change",
+    DifferenceKind.LIKELY_DUPLICATE: "Do not randomize this record, unless its values change",
+    DifferenceKind.CHANGED: "Equipoise is right: keep its value",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    site_id: str | None
+    record: str
+    kind: DifferenceKind
+    message: str
+    field: str = ""
+    in_redcap: str | None = None
+    in_equipoise: str | None = None
+    event: int | None = None
+    remedy: dict[str, Any] | None = None  # What accepting needs. None if it cannot be accepted.
+    basis: object = None  # Anything else whose change makes this a new finding
+
+    @property
+    def key(self) -> tuple[str, str, str]:
+        return self.record, self.kind, self.field
+
+    @property
+    def fingerprint(self) -> str:
+        facts = {name: value for name, value in vars(self).items() if name != "message"}
+        return digest(json.dumps(facts, sort_keys=True))
+
+
+@dataclass(frozen=True)
+class Stored:
+    """The columns of `redcap_differences`."""
+
+    id: str
+    trial_id: str
+    site_id: str | None
+    record: str
+    kind: str
+    field: str
+    message: str
+    in_redcap: str | None
+    in_equipoise: str | None
+    event: int | None
+    remedy: dict[str, Any] | None
+    fingerprint: str
+    status: str
+    raised_at: datetime
+
+    @property
+    def key(self) -> tuple[str, str, str]:
+        return self.record, self.kind, self.field
+
+    @property
+    def actions(self) -> dict[Action, str]:
+        kind = DifferenceKind(self.kind)
+        if self.status == DifferenceStatus.DISMISSED:
+            return {Action.REOPEN: "Take the dismissal back"}
+        if self.status == DifferenceStatus.ACCEPTED:
+            return {}
+        accept = {} if self.remedy is None else {Action.ACCEPT: _ACCEPTING[kind]}
+        return accept | {Action.DISMISS: _DISMISSING.get(kind, "Leave both as they are")}
+
+
+class Difference(BaseModel):
+    id: str = Field(description="It changes if the values do, so you settle only what you saw.")
+    record: str
+    kind: DifferenceKind
+    field: str | None = Field(examples=["covariates.age"])
+    message: str
+    in_redcap: str | None
+    in_equipoise: str | None
+    status: DifferenceStatus
+    raised_at: datetime
+    actions: dict[Action, str] = Field(description="What can be done, and what each does.")
+
+    @classmethod
+    def of(cls, stored: Stored) -> Self:
+        shown = {"field": stored.field or None, "actions": stored.actions}
+        return cls.model_validate(vars(stored) | shown)
+
+
+def stored(
+    db: Connection,
+    trial_id: str,
+    *conditions: ColumnElement[bool],
+    skip: int = 0,
+    limit: int | None = None,
+) -> list[Stored]:
+    """The oldest first."""
+    query = select(redcap_differences).where(_COLUMN.trial_id == trial_id, *conditions)
+    query = query.order_by(_COLUMN.raised_at, _COLUMN.record, _COLUMN.kind, _COLUMN.field)
+    return [Stored(*row) for row in db.execute(query.offset(skip).limit(limit))]
+
+
+def listed(
+    trial: Trial, site_id: str, status: DifferenceStatus, skip: int, limit: int
+) -> Page[Difference]:
+    wanted = _COLUMN.site_id == trial.site(site_id).id, _COLUMN.status == status
+    rows = stored(trial.db, trial.id, *wanted, skip=skip, limit=limit + 1)
+    return Page[Difference].of(rows, limit, lambda _: skip + limit, Difference.of)
+
+
+def get(trial: Trial, site_id: str, difference_id: str) -> Stored:
+    wanted = _COLUMN.site_id == trial.site(site_id).id, _COLUMN.id == difference_id
+    if is_identifier(difference_id) and (rows := stored(trial.db, trial.id, *wanted)):
+        return rows[0]
+    raise NotFound("difference; it may have been settled, or its values may have changed")
+
+
+def count_open(trial: Trial) -> dict[str | None, int]:
+    query = select(_COLUMN.site_id, func.count()).group_by(_COLUMN.site_id)
+    query = query.where(_COLUMN.trial_id == trial.id, _COLUMN.status == DifferenceStatus.OPEN)
+    return {row[0]: row[1] for row in trial.db.execute(query)}
+
+
+def replace(
+    trial: Trial, before: Iterable[Stored], findings: Iterable[Finding]
+) -> Counter[str | None]:
+    """Make `findings` stand in place of `before`, and count the new ones by site.
+
+    What has not changed is not touched, so a settlement that was made meanwhile holds.
+    """
+    old, new = {each.key: each for each in before}, {each.key: each for each in findings}
+    for key, each in old.items():
+        if key not in new or new[key].fingerprint != each.fingerprint:
+            remove(trial.db, each)
+        elif (message := new.pop(key).message) != each.message:
+            save(trial.db, each, message=message)
+    for finding in new.values():
+        row = {name: value for name, value in vars(finding).items() if name != "basis"}
+        row |= {"id": secrets.token_hex(8), "trial_id": trial.id, "raised_at": func.now()}
+        row |= {"fingerprint": finding.fingerprint, "status": DifferenceStatus.OPEN}
+        trial.db.execute(insert(redcap_differences).values(row).on_conflict_do_nothing())
+    return Counter(finding.site_id for finding in new.values())
+
+
+def save(db: Connection, difference: Stored, **columns: object) -> None:
+    db.execute(update(redcap_differences).where(_COLUMN.id == difference.id).values(columns))
+
+
+def remove(db: Connection, difference: Stored) -> None:
+    db.execute(delete(redcap_differences).where(_COLUMN.id == difference.id))
+
+
+def remove_all(trial: Trial) -> None:
+    trial.db.execute(delete(redcap_differences).where(_COLUMN.trial_id == trial.id))

@@ -1,0 +1,133 @@
+"""Records that are not yet patients: randomizes each that is complete, and surely new."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from app.api.problems import Conflict
+from app.integrations.redcap.records import Record
+from app.protocol.fields import InvalidInput, Mistake, parse, refuse, shorten
+from app.trials.patients import enrolment
+from app.trials.patients.queries import Patient
+from app.trials.patients.requests import Enrolment
+from app.trials.redcap import queries
+from app.trials.redcap.cycle import Cycle
+from app.trials.redcap.differences import DifferenceKind, DifferenceStatus, Finding
+from app.trials.redcap.mapping import FieldMap
+
+MOST_IN_A_CYCLE = 50  # So that no allocation waits long to be written back
+
+_RECOVERING = (
+    "The trial was restored from a backup, which may lack this patient. No record is randomized "
+    "until an admin has recorded that recovery is complete."
+)
+_UNTRACED = (
+    "A randomized record has left REDCap before its allocation was written there, and this may "
+    "be that record under a new id. It waits until the missing record has been settled."
+)
+_HOLDS_ALLOCATION = (
+    "The record's allocation fields are filled in, but not for any patient of this id, so it was "
+    "not randomized. If the patient does have an allocation, have it recorded here as one made by "
+    "hand. If they have none, clear the fields in REDCap."
+)
+
+
+def read_enrolment(fields: FieldMap, record: Record) -> Enrolment:
+    """Raises InvalidInput. The protocol judges the values later, as it does any site's."""
+    document: dict[str, Any] = {"patient_id": record.id, "covariates": {}, "eligibility": {}}
+    mistakes: list[Mistake] = []
+    for part, columns in (("covariates", fields.covariates), ("eligibility", fields.eligibility)):
+        for name, column in columns.items():
+            try:
+                document[part][name] = column.read(f"{part}.{name}", record)
+            except InvalidInput as error:
+                mistakes += error.mistakes
+    refuse(mistakes)
+    return parse(Enrolment, document)
+
+
+def take_in(cycle: Cycle, first: Sequence[str], untraced: Sequence[Patient]) -> None:
+    """Those named `first` go in that order, and the rest in the project's."""
+    places = {name: place for place, name in enumerate(first)}
+    strays = {
+        patient.receipt: patient
+        for binding, patient in cycle.bound
+        if not cycle.is_itself(binding, patient)
+    }
+    placed = {b.event for b, patient in cycle.bound if patient.receipt not in strays}
+    for record in sorted(cycle.unbound, key=lambda each: places.get(each.id, len(places))):
+        written, site_id = cycle.fields.written(record), cycle.fields.site_of(record)
+        namesake = cycle.namesakes.get(record.id)
+        if (stray := strays.get(written["receipt"])) and len(cycle.holders[stray.receipt]) == 1:
+            _renamed(cycle, record, stray)
+        elif not cycle.fields.is_ready(record) and not any(written.values()):
+            continue
+        elif site_id is None:
+            group = f"the access group '{shorten(record.group)}'" if record.group else "no group"
+            message = f"The record is in {group}, for which the link has no site."
+            cycle.findings.append(Finding(None, record.id, DifferenceKind.NO_SITE, message))
+        elif namesake:
+            _already_enrolled(cycle, record, namesake, has_record=namesake.event in placed)
+        elif any(written.values()):
+            held = "; ".join(shorten(text) for text in written.values() if text)
+            kind = DifferenceKind.HOLDS_ALLOCATION
+            cycle.findings.append(Finding(site_id, record.id, kind, _HOLDS_ALLOCATION, "", held))
+        elif len(cycle.randomized) >= MOST_IN_A_CYCLE:
+            cycle.postponed.add(record.id)
+        else:
+            _enrol(cycle, record, site_id, untraced)
+
+
+def _renamed(cycle: Cycle, record: Record, patient: Patient) -> None:
+    message = "The record holds the receipt of a patient of another id, so it has been renamed."
+    facts = {"in_redcap": record.id, "in_equipoise": patient.current_id, "remedy": {}}
+    cycle.about(patient, record.id, DifferenceKind.RENAMED, message, **facts)
+
+
+def _already_enrolled(cycle: Cycle, record: Record, patient: Patient, *, has_record: bool) -> None:
+    """The same is said whatever the record holds. Otherwise whoever chose the project could try
+    values against a patient, or be sent the arm of one whom the link did not randomize.
+    """
+    message = "A patient with this id is enrolled already, and the record was not randomized."
+    if has_record:
+        message += " That patient has another record in REDCap."
+    remedy: dict[str, Any] | None = None if has_record else {}
+    cycle.about(patient, record.id, DifferenceKind.ALREADY_ENROLLED, message, remedy=remedy)
+
+
+def _enrol(cycle: Cycle, record: Record, site_id: str, untraced: Sequence[Patient]) -> None:
+    store, link, fields = cycle.store, cycle.link, cycle.fields
+    values = [c.shown(record) for c in (*fields.covariates.values(), *fields.eligibility.values())]
+    refusal = Finding(site_id, record.id, DifferenceKind.REFUSED, "", basis=values)
+    if cycle.status_of(refusal) == DifferenceStatus.DISMISSED:
+        cycle.findings.append(replace(refusal, message=cycle.before[refusal.key].message))
+        return
+    doubt = replace(refusal, kind=DifferenceKind.LIKELY_DUPLICATE, remedy={})
+    try:
+        if cycle.is_recovering:
+            raise Conflict(_RECOVERING)
+        request = read_enrolment(fields, record)
+        checked = enrolment.check(store, link.trial_id, site_id, request)
+        for patient in untraced:
+            was = patient.randomized_covariates
+            is_alike = all(was[name] == checked.covariates[name] for name in fields.covariates)
+            if is_alike or patient.current_site == site_id:
+                raise Conflict(_UNTRACED)
+        if checked.warnings and cycle.status_of(doubt) != DifferenceStatus.ACCEPTED:
+            cycle.findings.append(replace(doubt, message=" ".join(checked.warnings)))
+            return
+        _randomize(cycle, record, site_id, request)
+    except (InvalidInput, Conflict) as error:
+        cycle.findings.append(replace(refusal, message=f"Not randomized. {error}"))
+
+
+def _randomize(cycle: Cycle, record: Record, site_id: str, request: Enrolment) -> None:
+    store, link = cycle.store, cycle.link
+    cycle.refuse_if_link_changed()
+    with store.transaction() as db:
+        queries.intend(db, link, record.id, site_id)
+    try:
+        enrolment.enrol(store, link.caller(site_id), link.trial_id, site_id, request)
+    finally:
+        queries.conclude(store, link)
+    cycle.randomized.append(record.id)

@@ -1,0 +1,182 @@
+"""Makes, changes and removes a trial's link. The token is stored encrypted, and never shown."""
+
+import secrets
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from sqlalchemy import delete, select
+from sqlalchemy.dialects.postgresql import insert
+
+from app.access.roles import Caller
+from app.api.problems import NotFound
+from app.audit.events import EventType, digest
+from app.integrations.redcap.project import CallFailed, Project
+from app.integrations.redcap.records import Record
+from app.protocol.eligibility import read_answers
+from app.protocol.fields import InvalidInput, invalid
+from app.protocol.protocol import Protocol
+from app.storage.redcap_tables import redcap_links
+from app.storage.schema import take_turn
+from app.storage.store import Store
+from app.trials.redcap import differences, queries, schedule
+from app.trials.redcap.intake import read_enrolment
+from app.trials.redcap.mapping import FieldMap
+from app.trials.redcap.requests import LinkRequest, LinkSettings
+from app.trials.redcap.views import LinkCheck, LinkStatus
+from app.trials.trial import Trial, changing, reading
+
+if TYPE_CHECKING:
+    from app.integrations.redcap.api import ProjectApi
+
+
+def status(store: Store, trial_id: str) -> LinkStatus:
+    with reading(store, trial_id) as trial:
+        return LinkStatus.of(trial)
+
+
+def token_for(store: Store, trial_id: str, url: str, given: str | None) -> str:
+    """The stored token goes only to the address for which it was given."""
+    with reading(store, trial_id) as trial:
+        link = queries.find_link(trial.db, trial.id)
+    if given:
+        return given
+    if link is None or link.settings.url != url:
+        raise invalid("token", "is required" + " again for a new address" * (link is not None))
+    return link.token(store.vault)
+
+
+def look_at(store: Store, url: str, token: str) -> tuple[Project, list[str]]:
+    """The project and its access groups, for choosing the settings."""
+    with _calling(store, url, token) as api:
+        return api.describe(), api.groups()
+
+
+def check(store: Store, trial_id: str, request: LinkRequest) -> LinkCheck:
+    """Refuse as `save` would. Nothing is stored, and nothing is written to REDCap."""
+    token = token_for(store, trial_id, request.url, request.token)
+    with reading(store, trial_id) as trial:
+        protocol = trial.protocol
+    with _calling(store, request.url, token) as api:
+        project = api.describe()
+        fields = FieldMap.fit(request, protocol, project, is_new=True)
+        records = api.records(fields.to_export)
+    fields.refuse_if_hidden(records)
+    with reading(store, trial_id) as trial:
+        _refuse_shared_fields(trial, _key(request.url, project.id), request)
+    complete = [record for record in records.values() if fields.is_ready(record)]
+    counts = Counter(_prospect(protocol, fields, record) for record in complete)
+    return LinkCheck(
+        project_id=project.id,
+        project_title=project.title,
+        records=len(records),
+        complete=len(complete),
+        **{name: counts[name] for name in ("allocated", "unusable", "ready")},
+    )
+
+
+def save(store: Store, caller: Caller, trial_id: str, request: LinkRequest) -> LinkStatus:
+    """REDCap is asked first, so that no enrolment waits for it. A repeat changes nothing."""
+    from app.integrations.redcap.api import checked
+
+    token = token_for(store, trial_id, request.url, request.token)
+    found = check(store, trial_id, request.model_copy(update={"token": token}))
+    project, settings = _key(request.url, found.project_id), request.document
+    with changing(store, trial_id) as trial:
+        take_turn(trial.db, f"redcap project {project}")
+        _refuse_shared_fields(trial, project, request)
+        old = queries.find_link(trial.db, trial.id)
+        is_new_token = old is None or old.token(store.vault) != token
+        is_same_project = old is not None and old.project == project
+        if old and is_same_project and old.settings.document == settings and not is_new_token:
+            return LinkStatus.of(trial)
+        data = {
+            "host": checked(store.outbound, request.url).host,
+            "project_id": found.project_id,
+            "settings": settings,
+            "new_token": is_new_token,
+        }
+        kind = EventType.REDCAP_LINK_CHANGED if old else EventType.REDCAP_LINKED
+        row = {
+            "event": trial.record(caller, kind, data, request.reason).number,
+            "project": project,
+            "project_id": found.project_id,
+            "project_title": found.project_title,
+            "settings": settings,
+            "sealed_token": store.vault.seal(
+                token.encode(), queries.token_owner(trial.id, request.url)
+            ),
+            "failures": 0,
+            "error": None,
+        }
+        new = insert(redcap_links).values(
+            **row, trial_id=trial.id, trigger_key=secrets.token_hex(16)
+        )
+        trial.db.execute(new.on_conflict_do_update(index_elements=["trial_id"], set_=row))
+        if not is_same_project:
+            differences.remove_all(trial)
+        elif old and old.settings.write_back != request.write_back:
+            queries.write_again(trial.db, old)
+        schedule.poll_now(trial.db, trial.id)
+        return LinkStatus.of(trial)
+
+
+def remove(store: Store, caller: Caller, trial_id: str, reason: str) -> LinkStatus:
+    """The token is erased. Patients stay as they are, here and in REDCap."""
+    with changing(store, trial_id) as trial:
+        if queries.find_link(trial.db, trial.id):
+            trial.record(caller, EventType.REDCAP_UNLINKED, {}, reason)
+            trial.db.execute(delete(redcap_links).where(redcap_links.c.trial_id == trial.id))
+            differences.remove_all(trial)
+        return LinkStatus.of(trial)
+
+
+def poll_now(store: Store, trial_id: str) -> LinkStatus:
+    with changing(store, trial_id) as trial:
+        if queries.find_link(trial.db, trial.id) is None:
+            raise NotFound("link to REDCap")
+        schedule.poll_now(trial.db, trial.id)
+        return LinkStatus.of(trial)
+
+
+@contextmanager
+def _calling(store: Store, url: str, token: str) -> Iterator["ProjectApi"]:
+    # PyCap and the HTTP client are loaded only if they are used.
+    from app.integrations.hosts import NotCallable
+    from app.integrations.redcap.api import ProjectApi, checked
+
+    try:
+        checked(store.outbound, url)
+        yield ProjectApi(store, url, token)
+    except NotCallable as error:
+        raise invalid("url", str(error)) from None
+    except CallFailed as error:
+        raise invalid(error.setting, str(error)) from None
+
+
+def _key(url: str, project_id: str) -> str:
+    return digest(f"{url} {project_id}")
+
+
+def _refuse_shared_fields(trial: Trial, project: str, settings: LinkSettings) -> None:
+    """Two trials would each randomize a record before either saw the other's receipt."""
+    column, mine = redcap_links.c, set(settings.write_back.model_dump().values())
+    others = select(column.trial_id, column.settings).where(column.trial_id != trial.id)
+    for other, theirs in trial.db.execute(others.where(column.project == project)):
+        if mine & set(theirs["write_back"].values()):
+            raise invalid("write_back", f"the trial '{other}' writes to these fields already")
+
+
+def _prospect(protocol: Protocol, fields: FieldMap, record: Record) -> str:
+    if any(fields.written(record).values()):
+        return "allocated"
+    if (site_id := fields.site_of(record)) is None:
+        return "unusable"
+    try:
+        request = read_enrolment(fields, record)
+        protocol.read_covariates(site_id, request.covariates)
+        read_answers(protocol.eligibility, request.eligibility)
+    except InvalidInput:
+        return "unusable"
+    return "unusable" if protocol.patient_ids.misfit(request.patient_id) else "ready"

@@ -1,0 +1,243 @@
+"""Fits a link's settings to the protocol and the project, either of which may have changed."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Self
+
+from app.integrations.redcap.dictionary import Field, FieldKind
+from app.integrations.redcap.project import Project
+from app.integrations.redcap.records import GROUP, Record, Row, is_complete, status_column
+from app.protocol.fields import InvalidInput, Mistake, invalid, refuse, shorten
+from app.protocol.protocol import Protocol
+from app.protocol.variables import Categorical
+from app.trials.lifecycle.views import ProtocolOutline
+from app.trials.redcap.columns import ANSWERS, Column, levels_of, numbers_of
+from app.trials.redcap.requests import LinkSettings, Source
+
+Levels = Sequence[str] | None  # None for a number
+
+
+def variables(protocol: Protocol) -> dict[str, dict[str, Levels]]:
+    """What a link can read, under each of its three settings."""
+    response = protocol.response
+    return {
+        "covariates": {
+            c.name: c.levels if isinstance(c, Categorical) else None
+            for c in ProtocolOutline.of(protocol).covariates
+        },
+        "eligibility": {criterion.id: ANSWERS for criterion in protocol.eligibility},
+        "responses": dict.fromkeys(response.visits or [response.name], response.levels or None)
+        if response
+        else {},
+    }
+
+
+@dataclass(frozen=True)
+class FieldMap:
+    settings: LinkSettings
+    project: Project
+    events: Sequence[str]
+    covariates: dict[str, Column]
+    eligibility: dict[str, Column]
+    responses: dict[str, Column]  # By visit, which is "" if the trial has none
+    write_back: dict[str, Field]
+    arm_codes: dict[str, str]  # If the allocation is written to a field with choices
+
+    @classmethod
+    def fit(
+        cls, settings: LinkSettings, protocol: Protocol, project: Project, *, is_new: bool = False
+    ) -> Self:
+        """Raises InvalidInput, with every misfit. New settings must also reach every level."""
+        fitting = _Fitting(settings, protocol, project, is_new)
+        fitting.check_project()
+        events = fitting.form_events()
+        found = {part: fitting.columns(part, events) for part in variables(protocol)}
+        if found["responses"] and not protocol.outcome.visits:
+            found["responses"] = {"": found["responses"][protocol.outcome.name]}
+        write_back, arm_codes = fitting.write_back(events)
+        refuse(fitting.mistakes)
+        return cls(settings, project, events, **found, write_back=write_back, arm_codes=arm_codes)
+
+    @property
+    def to_export(self) -> list[str]:
+        """Nothing else leaves REDCap."""
+        return [*dict.fromkeys(field.variable for field in self._fields), *self._statuses]
+
+    def refuse_if_hidden(self, records: Mapping[str, Record]) -> None:
+        """REDCap leaves out, without a word, whatever the token's user may not export."""
+        for record in list(records.values())[:1]:
+            needed = dict.fromkeys([*(field.name for field in self._fields), *self._statuses])
+            if hidden := [name for name in needed if name not in record.rows[0]]:
+                cause = f"cannot export {', '.join(hidden)}: give its user the export right Full"
+                raise invalid("token", f"{cause} Data Set for those forms, not De-Identified")
+            if self.settings.groups and GROUP not in record.rows[0]:
+                raise invalid("token", "cannot export access groups: its user must be in no group")
+
+    def site_of(self, record: Record) -> str | None:
+        if self.settings.groups and record.group:
+            return self.settings.groups.get(record.group)
+        return self.settings.site
+
+    def is_ready(self, record: Record) -> bool:
+        return any(is_complete(row, self.settings.form) for row in self.form_rows(record))
+
+    def form_rows(self, record: Record) -> list[Row]:
+        return record.rows_of(self.settings.form, self.events)
+
+    def written_rows(self, record: Record) -> list[Row]:
+        return record.rows_of(self.write_back["receipt"].form, self.events)
+
+    def written(self, record: Record) -> dict[str, str]:
+        """What the write-back fields hold."""
+        rows = self.written_rows(record)
+        return {
+            part: next(filter(None, (row[field.name] for row in rows)), "")
+            for part, field in self.write_back.items()
+        }
+
+    @property
+    def _fields(self) -> list[Field]:
+        read = [*self.covariates.values(), *self.eligibility.values(), *self.responses.values()]
+        return [*(column.field for column in read), *self.write_back.values()]
+
+    @property
+    def _statuses(self) -> list[str]:
+        forms = dict.fromkeys([self.settings.form, *(field.form for field in self._fields)])
+        return [status_column(form) for form in forms]
+
+
+class _Fitting:
+    def __init__(
+        self, settings: LinkSettings, protocol: Protocol, project: Project, is_new: bool
+    ) -> None:
+        self.settings, self.protocol, self.project = settings, protocol, project
+        self.is_new, self.mistakes = is_new, list[Mistake]()
+        self._read: set[str] = set()
+
+    def check_project(self) -> None:
+        record_id = self.project.dictionary.record_id
+        if record_id.is_identifier:
+            cause = f"the record id, {record_id.name}, is tagged as an identifier"
+            self._note("url", f"{cause}; a patient's id must be a pseudonym")
+        if self.protocol.rehearsal and self.project.is_in_production:
+            self._note("url", "the project is in production; rehearse with a copy in development")
+        named = {f"groups.{group}": site for group, site in self.settings.groups.items()}
+        for where, site in {**named, "site": self.settings.site}.items():
+            if site and self.protocol.site(site) is None:
+                self._note(where, f"'{site}' is not a site of this trial")
+
+    def form_events(self) -> Sequence[str]:
+        with self._noting():
+            if self.settings.form not in self.project.dictionary.forms:
+                raise invalid("form", f"must be one of {', '.join(self.project.dictionary.forms)}")
+            return self._events("events", self.settings.form, self.settings.events)
+        return []
+
+    def columns(self, part: str, form_events: Sequence[str]) -> dict[str, Column]:
+        given: dict[str, Source] = getattr(self.settings, part)
+        wanted, found = variables(self.protocol)[part], {}
+        for name in (name for name in given if name not in wanted):
+            self._note(f"{part}.{name}", f"is not among the trial's: {', '.join(wanted) or 'none'}")
+        for name, levels in wanted.items():
+            if part != "responses" or name in given:
+                with self._noting():
+                    source = given.get(name) or Source(field=name)
+                    usual = [] if part == "responses" else form_events
+                    found[name] = self._column(f"{part}.{name}", source, levels, usual)
+        return found
+
+    def write_back(self, events: Sequence[str]) -> tuple[dict[str, Field], dict[str, str]]:
+        names: dict[str, str] = self.settings.write_back.model_dump()
+        is_open = self.protocol.blinding == "open"
+        if ("kit" in names) != (is_open and self.protocol.kits):
+            self._note("write_back.kit", "is needed in an open trial with kits, and only there")
+        found: dict[str, Field] = {}
+        arm_codes: dict[str, str] = {}
+        for part, name in names.items():
+            with self._noting():
+                where = f"write_back.{part}"
+                field = self.project.dictionary.find(where, name)
+                taken = {self.project.dictionary.record_id.name, *self._read}
+                if name in taken or field in found.values():
+                    raise invalid(where, f"'{name}' has another use in this link")
+                if any(field.form != other.form for other in found.values()):
+                    raise invalid(where, "must be on the same form as the allocation")
+                self._events(where, field.form, events, is_required=False)
+                if part == "allocation" and is_open and field.type in ("radio", "dropdown"):
+                    arm_codes = self._arm_codes(where, field)
+                elif field.kind != FieldKind.TEXT and not (part == "time" and is_dated(field)):
+                    allowed = ", or validated as a date and time" * (part == "time")
+                    raise invalid(where, f"'{name}' must be a text box with no validation{allowed}")
+                found[part] = field
+        return found, arm_codes
+
+    def _arm_codes(self, where: str, field: Field) -> dict[str, str]:
+        codes = {arm: code for code, arm in levels_of(field, self.protocol.arms).items()}
+        if lacking := [arm for arm in self.protocol.arms if arm not in codes]:
+            raise invalid(where, f"'{field.name}' needs a choice labelled '{lacking[0]}'")
+        return codes
+
+    def _column(self, where: str, source: Source, levels: Levels, usual: Sequence[str]) -> Column:
+        field = self.project.dictionary.find(where, source.field)
+        if field.kind == FieldKind.OTHER:
+            raise invalid(where, f"'{field.name}' holds neither a number nor a choice")
+        self._read.add(field.name)
+        if source.instance > 1 and not self.project.has_repeats:
+            raise invalid(f"{where}.instance", "must be left out: nothing in the project repeats")
+        usual = [event for event in usual if field.form in self.project.events[event].forms]
+        events = self._events(f"{where}.events", field.form, source.events or usual)
+        missing = {*self.project.missing_codes, *self.settings.missing_codes}
+        meanings = self._meanings(f"{where}.values", source, field, levels)
+        return Column(field, events, source.instance, meanings, missing)
+
+    def _meanings(
+        self, where: str, source: Source, field: Field, levels: Levels
+    ) -> Mapping[str, str] | None:
+        if not field.choices and not source.values:
+            return None
+        if self.is_new and field.choices and (odd := source.values.keys() - field.choices.keys()):
+            raise invalid(where, f"'{min(odd)}' is not a code of '{field.name}'")
+        if levels is None:
+            if scores := source.values or numbers_of(field):
+                return scores
+            raise invalid(
+                where, f"must give the number that each code of '{field.name}' stands for"
+            )
+        meanings = source.values or levels_of(field, levels)
+        if strange := [level for level in meanings.values() if level not in levels]:
+            raise invalid(where, f"'{strange[0]}' is not one of {', '.join(levels)}")
+        if self.is_new and (lacking := [x for x in levels if x not in meanings.values()]):
+            raise invalid(where, f"must say which choice of '{field.name}' is '{lacking[0]}'")
+        return meanings
+
+    def _events(
+        self, where: str, form: str, given: Sequence[str], *, is_required: bool = True
+    ) -> Sequence[str]:
+        """Those given, or else the form's own if that leaves no doubt."""
+        events = self.project.events
+        own = [name for name, event in events.items() if form in event.forms]
+        if given and not events:
+            raise invalid(where, "must be left out: the project is not longitudinal")
+        has = f"the form '{form}' is in {', '.join(own) or 'no event'}"
+        if strange := [name for name in given if name not in own]:
+            raise invalid(where, f"{has}, and not in {shorten(strange[0])}")
+        chosen = given or own
+        is_clear = chosen and len({events[name].arm for name in chosen}) == len(chosen)
+        if events and is_required and not is_clear:
+            raise invalid(where, f"must name one event, or one in each arm: {has}")
+        return chosen
+
+    def _note(self, where: str, message: str) -> None:
+        self.mistakes.append(Mistake(where, message))
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except InvalidInput as error:
+            self.mistakes += error.mistakes
+
+
+def is_dated(field: Field) -> bool:
+    return field.type == "text" and field.validation.startswith("datetime_")

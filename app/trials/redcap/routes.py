@@ -1,0 +1,168 @@
+"""Routes for drafts from a dictionary, a trial's link, its differences, and REDCap's trigger."""
+
+from typing import Annotated, Literal
+from urllib.parse import parse_qsl
+
+from fastapi import APIRouter, Query, Request, Response
+from starlette.concurrency import run_in_threadpool
+
+from app.access.guard import Admin, AtSite, guarded_router
+from app.api.bodies import read_body
+from app.api.files import TAKES_A_FILE, FileContent
+from app.api.pages import Page
+from app.api.parameters import SITE, TRIAL, After, Limit, SiteId, TheStore, TrialId
+from app.api.problems import NotFound, documented
+from app.api.requests import Reason
+from app.integrations.redcap.dictionary import read_dictionary
+from app.protocol.fields import is_identifier
+from app.trials import errors
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle.views import TrialView
+from app.trials.redcap import differences, drafts, links, schedule, settling
+from app.trials.redcap.differences import Difference, DifferenceStatus
+from app.trials.redcap.drafts import DictionaryFields, Picks
+from app.trials.redcap.requests import LinkRequest, PollNow, Settlement
+from app.trials.redcap.settling import Settled
+from app.trials.redcap.views import TRIGGER, LinkCheck, LinkStatus
+from app.trials.trial import reading
+
+router = guarded_router("REDCap")
+public = APIRouter(include_in_schema=False)
+LINK, DIFFERENCES = f"{TRIAL}/redcap", f"{SITE}/redcap/differences"
+Several = Annotated[list[str] | None, Query(description="Repeat it for each.")]
+_LARGEST_TRIGGER, _LONGEST_RECORD = 16_384, 100
+
+
+@router.post("/v1/redcap/fields", openapi_extra=TAKES_A_FILE)
+def list_dictionary_fields(_: Admin, content: FileContent) -> DictionaryFields:
+    """The fields of a data dictionary that a protocol can use, and as what. Nothing is stored."""
+    return drafts.offered(read_dictionary(content))
+
+
+@router.post(
+    "/v1/redcap/drafts",
+    status_code=201,
+    openapi_extra=TAKES_A_FILE,
+    responses=documented(errors.TrialExists),
+)
+def create_trial_from_dictionary(
+    caller: Admin,
+    content: FileContent,
+    store: TheStore,
+    trial_id: Annotated[str, Query(alias="id")],
+    title: str | None = None,
+    arm: Several = None,
+    site: Several = None,
+    blinding: Literal["open", "blinded"] = "open",
+    covariate: Several = None,
+    inclusion: Several = None,
+    exclusion: Several = None,
+    response: str | None = None,
+    better: Literal["lower", "higher"] | None = None,
+    visit: Several = None,
+) -> TrialView:
+    """Create a draft whose variables are the named fields of a data dictionary."""
+    picks = Picks(
+        id=trial_id,
+        title=title,
+        arms=arm or [],
+        sites=site or [],
+        blinding=blinding,
+        covariate=covariate or [],
+        inclusion=inclusion or [],
+        exclusion=exclusion or [],
+        response=response,
+        better=better,
+        visits=visit or [],
+    )
+    return lifecycle.create(store, caller, drafts.protocol_from(read_dictionary(content), picks))
+
+
+@router.get(LINK)
+def read_redcap_link(trial: TrialId, _: Admin, store: TheStore) -> LinkStatus:
+    """The link's settings and progress. `link` is null if there is none."""
+    return links.status(store, trial)
+
+
+@router.post(f"{LINK}/check")
+def check_redcap_link(trial: TrialId, body: LinkRequest, _: Admin, store: TheStore) -> LinkCheck:
+    """How many records these settings would randomize, or the refusal. Nothing is changed."""
+    return links.check(store, trial, body)
+
+
+@router.put(LINK, responses=documented(errors.TrialLocked))
+def save_redcap_link(
+    trial: TrialId, body: LinkRequest, caller: Admin, store: TheStore
+) -> LinkStatus:
+    """Make or change the link. In an active trial, records that are complete are randomized now."""
+    return links.save(store, caller, trial, body)
+
+
+@router.post(f"{LINK}/poll")
+def poll_redcap(
+    trial: TrialId, _: Admin, store: TheStore, body: PollNow | None = None
+) -> LinkStatus:
+    """Have a worker read the whole project now. The reply does not wait for that."""
+    return links.poll_now(store, trial)
+
+
+@router.post(f"{LINK}/remove")
+def remove_redcap_link(trial: TrialId, body: Reason, caller: Admin, store: TheStore) -> LinkStatus:
+    """Stop calling the project, and erase its token."""
+    return links.remove(store, caller, trial, body.reason)
+
+
+@router.get(DIFFERENCES)
+def list_redcap_differences(
+    trial: TrialId,
+    site: SiteId,
+    _: AtSite,
+    store: TheStore,
+    status: DifferenceStatus = DifferenceStatus.OPEN,
+    after: After = 0,
+    limit: Limit = 1000,
+) -> Page[Difference]:
+    """The site's records that were not randomized, or that no longer agree with Equipoise."""
+    with reading(store, trial) as found:
+        return differences.listed(found, site, status, after, limit)
+
+
+@router.post(
+    f"{DIFFERENCES}/{{difference_id}}/settle",
+    responses=documented(
+        errors.PatientVoid,
+        errors.WrongStatus,
+        errors.IdTaken,
+        errors.ResponseDiffers,
+        errors.TrialLocked,
+    ),
+)
+def settle_redcap_difference(
+    trial: TrialId,
+    site: SiteId,
+    difference_id: str,
+    body: Settlement,
+    caller: AtSite,
+    store: TheStore,
+) -> Settled:
+    """Take one of the difference's `actions`. No allocation changes."""
+    return settling.settle(store, caller, trial, site, difference_id, body)
+
+
+@public.post(TRIGGER)
+async def take_trigger(key: str, request: Request, store: TheStore) -> Response:
+    """REDCap cannot sign in. All that a trigger does is have one record read from the link's own
+    address, so nothing else in it is looked at, least of all its `redcap_url`.
+    """
+    sent = dict(parse_qsl((await read_body(request, _LARGEST_TRIGGER)).decode(errors="replace")))
+    project_id, record = sent.get("project_id", ""), sent.get("record", "").strip()
+    if not is_identifier(project_id) or not record.isprintable() or len(record) > _LONGEST_RECORD:
+        project_id = record = ""
+
+    def note() -> bool:
+        with store.statements() as db:
+            return schedule.hint(db, key, project_id, record)
+
+    if not is_identifier(key) or not await run_in_threadpool(note):
+        raise NotFound("link to REDCap")
+    return Response()

@@ -1,0 +1,119 @@
+"""One cycle of a link: read records, collect responses, randomize, write back, and report.
+
+A cycle acts on what REDCap and the trial hold now, and never on what a trigger said. So any cycle
+can be cut short or repeated, and the next one finishes the work.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from sqlalchemy.exc import OperationalError
+
+from app.access.roles import Role
+from app.integrations import notices
+from app.integrations.notices import NoticeType
+from app.integrations.redcap.api import ProjectApi
+from app.integrations.redcap.project import CallFailed
+from app.logs import logger
+from app.protocol.fields import InvalidInput
+from app.storage.store import Store
+from app.trials.notices.wording import notice
+from app.trials.redcap import differences, queries, schedule
+from app.trials.redcap.cycle import Cycle, LinkChanged
+from app.trials.redcap.follow_up import follow_up
+from app.trials.redcap.intake import take_in
+from app.trials.redcap.mapping import FieldMap
+from app.trials.redcap.queries import Link, State
+from app.trials.redcap.schedule import Turn
+from app.trials.redcap.write_back import write_back
+from app.trials.trial import changing, load, reading
+
+FAILURES_TO_TELL = 5
+_MOST_BY_ID = 300  # PHP drops, unasked, whatever follows a request's thousandth field.
+
+
+def run_if_due(store: Store, trial_id: str) -> None:
+    with schedule.taking_turn(store.engine, trial_id) as turn, suppress(LinkChanged):
+        try:
+            if turn:
+                _run(store, turn)
+        except (LinkChanged, OperationalError):
+            raise
+        except CallFailed as error:
+            _fail(store, trial_id, str(error))
+        except InvalidInput as error:
+            _fail(store, trial_id, f"The link no longer fits the project or the protocol. {error}.")
+        except Exception as error:
+            logger.exception("a cycle of a REDCap link failed")
+            _fail(store, trial_id, f"The project could not be read ({type(error).__name__}).")
+
+
+def _run(store: Store, turn: Turn) -> None:
+    with reading(store, turn.trial_id) as trial:
+        link = queries.find_link(trial.db, trial.id)
+    if link is None:
+        return
+    queries.conclude(store, link)
+    api = ProjectApi(store, link.settings.url, link.token(store.vault))
+    project = api.describe()
+    if project.id != link.project_id:
+        raise CallFailed("The token now opens another project than the one that was linked.")
+    fields = FieldMap.fit(link.settings, trial.protocol, project)
+    cycle = _read(store, link, fields, api, None if turn.is_poll else turn.hints)
+
+    # Responses come first, so that an adaptive target has them for the next patient.
+    untraced = follow_up(cycle)
+    take_in(cycle, turn.hints, untraced)
+    if cycle.randomized:
+        cycle.adopt_new_patients()
+    left = write_back(cycle, api)
+
+    waits = [schedule.pause_after(failures) if failures else 0 for failures in left]
+    wait = 0 if cycle.postponed else min([link.settings.poll_seconds, *waits])
+    _report(cycle)
+    with store.transaction() as db:
+        schedule.succeed(db, turn, was_poll=cycle.asked is None, poll_within=wait)
+
+
+def _read(
+    store: Store, link: Link, fields: FieldMap, api: ProjectApi, hints: Sequence[str] | None
+) -> Cycle:
+    if hints:
+        # Records that are still to be written come too: one of them may have been renamed.
+        with store.snapshot() as db:
+            bindings = queries.bindings(db, link).values()
+        waiting = [b.record for b in bindings if b.state in (State.UNWRITTEN, State.OVERWRITE)]
+        asked = list(dict.fromkeys([*hints, *waiting]))
+        if len(asked) <= _MOST_BY_ID:
+            records = api.records(fields.to_export, asked)
+            cycle = Cycle.read(store, link, fields, records, {*asked, *records})
+            if not cycle.needs_whole_project:
+                return cycle
+    return Cycle.read(store, link, fields, api.records(fields.to_export), None)
+
+
+def _report(cycle: Cycle) -> None:
+    before = [each for each in cycle.before.values() if cycle.is_judged(each.record)]
+    seen = {(each.fingerprint, each.message) for each in before}
+    if seen == {(each.fingerprint, each.message) for each in cycle.findings}:
+        return
+    with changing(cycle.store, cycle.link.trial_id) as trial:
+        if not queries.is_current(trial.db, cycle.link):
+            raise LinkChanged
+        for site_id, count in differences.replace(trial, before, cycle.findings).items():
+            name = site_id and (trial.site(site_id).name or site_id)
+            subject = f"REDCap records need attention{f' at {name}' if name else ''}"
+            text = f"The trial's REDCap page has {count:,} new difference{'s' * (count != 1)}."
+            roles, kind = (Role.SITE if site_id else Role.ADMIN,), NoticeType.REDCAP_DIFFERENCES
+            told = notice(trial, kind, roles, site_id, subject, text, count=count)
+            notices.post(trial.db, cycle.store.outbound, told)
+
+
+def _fail(store: Store, trial_id: str, error: str) -> None:
+    with store.transaction() as db:
+        trial = load(db, trial_id, lock=True)
+        if schedule.fail(db, trial_id, error) == FAILURES_TO_TELL:
+            text = "No record is randomized meanwhile. An admin can see why on the REDCap page."
+            subject, kind = "The link to REDCap is failing", NoticeType.REDCAP_FAILING
+            told = notice(trial, kind, (Role.ADMIN, Role.SITE), None, subject, text)
+            notices.post(db, store.outbound, told)

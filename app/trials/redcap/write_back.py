@@ -1,0 +1,139 @@
+"""Writes allocations to their records, and believes only what it then reads back."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC
+
+from app.integrations.redcap.api import ProjectApi
+from app.integrations.redcap.project import CallRefused
+from app.integrations.redcap.records import EVENT, INSTANCE, INSTRUMENT, is_complete
+from app.protocol.fields import shorten
+from app.trials.patients.queries import Patient, PatientStatus
+from app.trials.redcap.cycle import Cycle
+from app.trials.redcap.differences import DifferenceKind
+from app.trials.redcap.mapping import is_dated
+from app.trials.redcap.queries import Binding, State
+
+MOST_TOGETHER, MOST_ALONE = 100, 5
+FAILURES_TO_TELL = 3
+
+_UNWRITTEN = (
+    "REDCap has not saved this patient's allocation, which stands and is on their page here. "
+    "Equipoise keeps trying. The record may be locked, or the link's token may lack the right."
+)
+_VOID = "The patient was voided, and REDCap still shows their allocation. Overwriting clears it."
+_ALTERED = "The allocation fields in REDCap do not hold this patient's allocation, which stands."
+_DOUBTED = (
+    " The record may now be another person's, so nothing more is collected from it until it holds "
+    "the receipt."
+)
+
+
+@dataclass(frozen=True)
+class _Due:
+    binding: Binding
+    patient: Patient
+    values: dict[str, str]
+
+
+def write_back(cycle: Cycle, api: ProjectApi) -> list[int]:
+    """Gives, for each record that is still to be written, how often that has failed."""
+    due = [
+        each
+        for binding, patient in cycle.bound
+        if binding.record in cycle.records and (each := _review(cycle, binding, patient))
+    ]
+    # REDCap refuses a whole import for one locked record, so those that failed go alone.
+    fresh = [each for each in due if not each.binding.failures][:MOST_TOGETHER]
+    failed = sorted((e for e in due if e.binding.failures), key=lambda e: e.binding.failures)
+    tried = [*fresh, *failed[:MOST_ALONE]]
+    for batch in filter(None, [fresh, *([each] for each in failed[:MOST_ALONE])]):
+        cycle.refuse_if_link_changed()
+        with suppress(CallRefused):
+            api.write([_row(cycle, each) for each in batch])
+    saved = _read_back(cycle, api, tried)
+
+    left = []
+    for each in due:
+        if each.binding.record in saved:
+            cycle.note(each.binding, state=State.WRITTEN, failures=0)
+            continue
+        left.append(each.binding.failures + (each in tried))
+        if each in tried:
+            cycle.note(each.binding, failures=left[-1])
+        if left[-1] >= FAILURES_TO_TELL:
+            cycle.about(each.patient, each.binding.record, DifferenceKind.UNWRITTEN, _UNWRITTEN)
+    return left
+
+
+def _values(cycle: Cycle, patient: Patient) -> dict[str, str]:
+    """A void patient keeps the receipt, which stops the record being randomized again."""
+    fields, kit = cycle.fields, patient.kits[0] if patient.kits else ""
+    if cycle.protocol.blinding == "blinded":
+        allocation = kit or patient.code or ""
+    else:
+        allocation = fields.arm_codes.get(patient.arm, patient.arm)
+    if patient.status == PatientStatus.VOID:
+        allocation = kit = ""
+    time, form = fields.write_back["time"], "%Y-%m-%dT%H:%M:%SZ"
+    if is_dated(time):
+        form = "%Y-%m-%d %H:%M:%S" if "seconds" in time.validation else "%Y-%m-%d %H:%M"
+    values = {"allocation": allocation, "kit": kit, "receipt": patient.receipt}
+    values["time"] = patient.allocated_at.astimezone(UTC).strftime(form)
+    return {part: values[part] for part in fields.write_back}
+
+
+def _review(cycle: Cycle, binding: Binding, patient: Patient) -> _Due | None:
+    """Nothing that someone else put in the fields is overwritten unless the site has said so."""
+    values, held = _values(cycle, patient), cycle.fields.written(cycle.records[binding.record])
+    if held == values:
+        if binding.state != State.WRITTEN:
+            cycle.note(binding, state=State.WRITTEN, failures=0)
+        return None
+    is_itself = cycle.is_itself(binding, patient)
+    is_clear = is_itself and all(held[part] in ("", values[part]) for part in values)
+    if binding.state == State.OVERWRITE or (binding.state == State.UNWRITTEN and is_clear):
+        return _Due(binding, patient, values)
+    is_void = is_itself and patient.status == PatientStatus.VOID
+    is_elsewhere = not is_itself and patient.receipt in cycle.holders
+    unlike = [part for part in values if held[part] != values[part]]
+    cycle.about(
+        patient,
+        binding.record,
+        DifferenceKind.WRITE_BACK,
+        _VOID if is_void else _ALTERED + _DOUBTED * (not is_itself),
+        in_redcap=_in_words(cycle, held, unlike),
+        in_equipoise=_in_words(cycle, values, unlike),
+        remedy=None if is_elsewhere else {},
+    )
+    return None
+
+
+def _in_words(cycle: Cycle, values: dict[str, str], parts: Sequence[str]) -> str:
+    labels = {part: cycle.fields.write_back[part].choices.get(values[part]) for part in parts}
+    return "; ".join(f"{p} {shorten(labels[p] or values[p]) or 'blank'}" for p in parts)
+
+
+def _row(cycle: Cycle, due: _Due) -> dict[str, str]:
+    fields, record = cycle.fields, cycle.records[due.binding.record]
+    own = fields.written_rows(record)
+    # In the arm where the form was completed, if the record is in several.
+    event = max(fields.form_rows(record), key=lambda row: is_complete(row, fields.settings.form))
+    beside = next((row for row in own if row.get(EVENT) == event.get(EVENT)), None)
+    place = {name: (beside or {}).get(name) for name in (INSTRUMENT, INSTANCE)}
+    place[EVENT] = event.get(EVENT)
+    return {
+        fields.project.dictionary.record_id.name: record.id,
+        **{name: text for name, text in place.items() if text},
+        **{fields.write_back[part].name: text for part, text in due.values.items()},
+    }
+
+
+def _read_back(cycle: Cycle, api: ProjectApi, tried: Sequence[_Due]) -> set[str]:
+    if not tried:
+        return set()
+    records = api.records(cycle.fields.to_export, [each.binding.record for each in tried])
+    cycle.fields.refuse_if_hidden(records)
+    held = {name: cycle.fields.written(record) for name, record in records.items()}
+    return {each.binding.record for each in tried if held.get(each.binding.record) == each.values}

@@ -1,0 +1,111 @@
+"""An admin's pages for a trial's link to REDCap: its progress, its settings, and removing it."""
+
+import base64
+import json
+
+from cryptography.exceptions import InvalidTag
+from fastapi import Response
+
+from app.access.guard import Admin
+from app.access.roles import Caller
+from app.api.problems import Malformed
+from app.audit.events import digest
+from app.protocol.fields import invalid, parse
+from app.protocol.protocol import Protocol
+from app.trials.lifecycle.views import TrialView
+from app.trials.redcap import links
+from app.trials.redcap.requests import Credentials, LinkRequest
+from app.web.confirmation import Question, ask
+from app.web.guard import page_router
+from app.web.page import Page, ThePage
+from app.web.redcap_form import LinkForm
+
+router = page_router()
+LINK = "/trials/{trial}/redcap"
+
+
+@router.api_route(LINK, methods=["GET", "POST"])
+def show_link(trial: str, _: Admin, page: ThePage) -> Response:
+    view = page.trial()
+    if page.is_post:
+        with page.attempt():
+            if page.form.get("do") != "poll":
+                raise invalid("", "Choose what to do.")
+            links.poll_now(page.store, trial)
+            return page.go(LINK.format(trial=trial), "polling")
+    link = links.status(page.store, trial).link
+    trigger = link and page.link(link.trigger_path)
+    return page.render("redcap", trial=view, link=link, trigger=trigger)
+
+
+@router.api_route(f"{LINK}/settings", methods=["GET", "POST"])
+def edit_link(trial: str, caller: Admin, page: ThePage) -> Response:
+    """First the address and token, then the fields, and last what saving them would set off."""
+    view, link = page.trial(), links.status(page.store, trial).link
+    if page.is_post:
+        with page.attempt():
+            return _choose_fields(page, caller, view)
+    elif link:
+        page.form = {"url": link.settings.url}
+    hosts = page.store.outbound.hosts
+    return page.render("redcap_connect", trial=view, link=link, hosts=hosts)
+
+
+@router.api_route(f"{LINK}/remove", methods=["GET", "POST"])
+def remove_link(trial: str, caller: Admin, page: ThePage) -> Response:
+    def act(reason: str) -> None:
+        links.remove(page.store, caller, trial, reason)
+
+    question = Question(
+        "Remove the link to REDCap",
+        "No more records are randomized or written to, and the token is erased. Differences that "
+        "sites have not settled are dropped. Every allocation stands.",
+        "Remove",
+        is_grave=True,
+    )
+    return ask(page, question, LINK.format(trial=trial), act, trial=page.trial())
+
+
+def _choose_fields(page: Page, caller: Caller, view: TrialView) -> Response:
+    assert isinstance(view.protocol, Protocol)
+    store, sealed = page.store, page.form.pop("sealed", "")
+    given = parse(Credentials, page.fields("url", "token"))
+    page.form.pop("token", None)
+    # The later forms carry the token back encrypted, for this session and this address alone.
+    owner = f"redcap form {page.csrf} {view.id} {given.url}"
+    typed = _unsealed(page, sealed, owner) if sealed else given.token
+    token = links.token_for(store, view.id, given.url, typed)
+    project, groups = links.look_at(store, given.url, token)
+
+    form, link, found = LinkForm(page.form, view.protocol, project), None, None
+    if not sealed:
+        link = links.status(store, view.id).link
+        form.start(link.settings if link else None, groups)
+    form.propose_levels()
+    document = form.read()
+    shown = digest(json.dumps(document, sort_keys=True))
+    if sealed:
+        with page.attempt():
+            request = parse(LinkRequest, {**document, **page.fields("reason"), "token": token})
+            if page.form.get("do") == "save" and page.form.get("checked") == shown:
+                links.save(store, caller, view.id, request)
+                return page.go(LINK.format(trial=view.id), "saved")
+            found = links.check(store, view.id, request)
+    named = [name.removeprefix("groups.") for name in page.form if name.startswith("groups.")]
+    return page.render(
+        "redcap_settings",
+        trial=view,
+        project=project,
+        groups=list(dict.fromkeys([*groups, *named])),
+        choosing=form,
+        sealed=base64.urlsafe_b64encode(store.vault.seal(token.encode(), owner)).decode(),
+        found=found,
+        checked=shown,
+    )
+
+
+def _unsealed(page: Page, sealed: str, owner: str) -> str:
+    try:
+        return page.store.vault.unseal(base64.urlsafe_b64decode(sealed), owner).decode()
+    except (ValueError, InvalidTag):
+        raise Malformed("The form is out of date. Start again from the link's page.") from None

@@ -1,0 +1,67 @@
+import uuid
+
+import pytest
+
+from app.integrations.redcap.dictionary import read_choices, read_dictionary
+from tests.support.client import ok, refused
+from tests.support.redcap import DICTIONARY, HEADER
+
+
+def draft(api, content=DICTIONARY, **picks):
+    query = {"id": uuid.uuid4().hex, "arm": ["A", "B"], "site": ["north"], **picks}
+    return api.call("POST", "/v1/redcap/drafts", api.admin, content=content, params=query)
+
+
+def test_picked_fields_become_the_variables(api):
+    picks = {"covariate": ["age", "stage", "meds___a"], "response": "score", "better": "lower"}
+    made = draft(api, **picks, inclusion="consent", exclusion="meds____9", visit=["m1", "m2"])
+    protocol = ok(made, 201)["protocol"]
+    age, stage, aspirin = protocol["covariates"]
+    assert (age["min"], age["max"], aspirin["levels"]) == (18, 110, ["no", "yes"])
+    assert stage["levels"] == ["I", "II", "III", "Not staged"]
+    assert protocol["eligibility"] == [
+        {"id": "consent", "text": "Has consent been given?", "expect": True},
+        {"id": "meds____9", "text": "Medicines: Other", "expect": False},
+    ]
+    assert (protocol["response"]["max"], protocol["response"]["visits"]) == (100, ["m1", "m2"])
+
+
+def test_yes_is_the_higher_level_however_it_is_coded(api):
+    response = ok(draft(api, response="died", better="lower"), 201)["protocol"]["response"]
+    assert (response["type"], response["levels"]) == ("binary", ["No", "Yes"])
+
+
+def test_names_dates_and_the_record_id_are_not_offered(api):
+    offered = ok(api.call("POST", "/v1/redcap/fields", api.admin, content=DICTIONARY))
+    fields = {field["name"]: field for field in offered["items"]}
+    assert not fields.keys() & {"record_id", "surname", "seen", "meds"}
+    assert (fields["stage"]["label"], fields["age"]["uses"]) == ("Stage", ["covariate", "response"])
+
+
+@pytest.mark.parametrize(
+    ("picks", "field", "words"),
+    [
+        ({"covariate": "meds"}, "covariate", "such as meds___1"),
+        ({"covariate": "weight"}, "covariate", "no field 'weight'"),
+        ({"covariate": "record_id"}, "covariate", "cannot serve"),
+        ({"inclusion": "stage"}, "inclusion", "cannot serve"),
+        ({"response": "score"}, "response.better", "'lower' or 'higher'"),
+        ({"arm": "A"}, "arms", "at least 2"),
+        ({"content": "record_id,age\n1,70\n"}, "file", "not a REDCap data dictionary"),
+        ({"content": HEADER}, "file", "has no fields"),
+        ({"content": DICTIONARY + "age,other,,text,Age\n"}, "file", "'age' twice"),
+    ],
+)
+def test_a_bad_pick_or_file_is_named(api, picks, field, words):
+    assert words in refused(draft(api, **picks), 422)[field]
+
+
+def test_the_apis_own_header_and_a_spreadsheets_encoding_are_read():
+    text = "field_name;form_name;field_type;field_label\nnr;a;text;Nr\ngross;a;slider;Größe\n"
+    field = read_dictionary(text.encode("utf-16")).fields["gross"]
+    assert (field.label, field.min, field.max) == ("Größe", 0, 100)
+
+
+def test_choices_keep_their_commas_and_signs_and_are_told_apart():
+    found = read_choices("1,< 5, or none|2, <i>Other</i> &amp; more | 3, same\n4, Same | 5")
+    assert list(found.values()) == ["< 5, or none", "Other & more", "same (3)", "Same (4)", "5"]
