@@ -12,9 +12,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from app.trials.lifecycle.examples import PARKINSON
+from tests.support.client import ok
 from tests.support.processes import ROOT
 
 GUIDE = (ROOT / "docs/guides/site-programmer.md").read_text()
+NO_R = "install R and httr (apt-get install r-base-core r-cran-httr) to run the example in R"
 
 
 @pytest.fixture
@@ -35,6 +37,7 @@ def lossy(api):
                         self.rfile.read()  # Until the client gives up.
                     return
             self.send_response(reply.status_code)
+            self.send_header("Content-Type", reply.headers["Content-Type"])
             self.send_header("Content-Length", str(len(reply.content)))
             self.end_headers()
             self.wfile.write(reply.content)
@@ -75,11 +78,46 @@ def test_curl(lossy, hangs_up):
 def test_python(lossy):
     result = run(lossy, sys.executable, "-B", "-c", example("python"))
     (item,) = lossy.allocations()
-    assert lossy.statuses == [201, 200]
-    assert result.stdout.split() == [item["arm"], item["receipt"]]
+    assert lossy.statuses == [201, 200, 422]
+    assert result.stdout.split() == [item["arm"], item["receipt"], "covariates.bdi"]
+    assert item["responses"] == [{"visit": None, "value": 31.25}]
 
-    lossy.env["EQUIPOISE_SITE_TOKEN"] = lossy.env["TOKEN"]
+
+def test_the_command_line_example(lossy):
+    lossy.hangs_up, lossy.env["EQUIPOISE_SITE_TOKEN"] = True, lossy.env["TOKEN"]
     url = lossy.env["URL"] + "/v1/trials/parkinson/sites/centre-2/patients"
-    refused = run(lossy, sys.executable, "enrol.py", url, "P2", '{"bdi": 99, "hoehn_yahr": 2}')
-    assert (refused.returncode, lossy.statuses[2:]) == (1, [422])
+    made, refused = (
+        run(lossy, sys.executable, "enrol.py", url, f"P{bdi}", f'{{"bdi": {bdi}, "hoehn_yahr": 2}}')
+        for bdi in (9, 99)
+    )
+    assert (made.returncode, refused.returncode, lossy.statuses) == (0, 1, [201, 200, 422])
+    assert json.loads(made.stdout) == ok(lossy.enrol("P9", {"bdi": 9, "hoehn_yahr": 2}, "centre-2"))
     assert "covariates.bdi" in refused.stderr
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason=NO_R)
+def test_r(lossy):
+    for i in range(2):
+        ok(lossy.enrol(f"P{i}", {"bdi": 8, "hoehn_yahr": 2}, "centre-1"), 201)
+    lossy.hangs_up, lossy.env["STATISTICIAN_TOKEN"] = True, lossy.token("statistician")
+    further = """
+        paged <- equipoise_list(paste0(trial, "/allocations"), Sys.getenv("STATISTICIAN_TOKEN"), 2)
+        patient$covariates$bdi <- 9
+        refusal <- tryCatch(
+          equipoise_call(patients, Sys.getenv("TOKEN"), patient), equipoise_refused = identity
+        )
+        cat(paged$patient_id, refusal$code, refusal$errors$field)
+    """
+    needs = 'if (!requireNamespace("httr", quietly = TRUE)) quit(status = 77)\n'
+    result = run(lossy, "Rscript", "-e", needs + example("r") + further)
+    if result.returncode == 77:
+        pytest.skip(NO_R)
+    assert result.returncode == 0, result.stderr
+    first, *_, last = result.stdout.splitlines()
+    item = lossy.allocations()[-1]
+    assert lossy.statuses == [201, 200, 409]
+    assert (first.split(), item["covariates"]["hoehn_yahr"]) == (
+        [item["arm"], item["receipt"]],
+        2.123456,
+    )
+    assert last == "P0 P1 01/026 patient-differs covariates.bdi"

@@ -16,7 +16,8 @@ from tests.support.processes import ROOT
 def test_the_docstrings_examples_run(name, monkeypatch):
     monkeypatch.chdir(ROOT)
     text = inspect.getdoc(getattr(equipoise, name) if name else equipoise)
-    example = doctest.DocTestParser().get_doctest(text, dict(vars(equipoise)), name or "", None, 0)
+    names = {each: getattr(equipoise, each) for each in equipoise.__all__}
+    example = doctest.DocTestParser().get_doctest(text, names, name or "", None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert (failed, attempted > 0) == (0, True)
 
