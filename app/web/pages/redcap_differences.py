@@ -7,7 +7,7 @@ from app.api.parameters import After
 from app.protocol.fields import invalid, parse
 from app.trials.redcap import differences, links, settling
 from app.trials.redcap.differences import Difference, DifferenceKind, DifferenceStatus
-from app.trials.redcap.requests import Settlement
+from app.trials.redcap.requests import Action, Settlement
 from app.trials.trial import reading
 from app.web.guard import page_router
 from app.web.page import ThePage
@@ -29,23 +29,38 @@ TITLES = {
 }
 
 
-@router.get(DIFFERENCES)
+@router.api_route(DIFFERENCES, methods=["GET", "POST"])
 def list_differences(
     trial: str,
     site: str,
-    _: AtSite,
+    caller: AtSite,
     page: ThePage,
     status: DifferenceStatus = DifferenceStatus.OPEN,
     after: After = 0,
 ) -> Response:
     with reading(page.store, trial) as found:
         listed = differences.listed(found, site, status, after, _PAGE_SIZE)
+    # A trial that is linked part-way has many of these.
+    matches = [
+        each
+        for each in listed.items
+        if each.kind == DifferenceKind.ALREADY_ENROLLED and Action.ACCEPT in each.actions
+    ]
+    if page.is_post:
+        with page.attempt():
+            request = parse(Settlement, {**page.fields("reason"), "action": Action.ACCEPT})
+            if not (ticked := [each for each in matches if f"same.{each.id}" in page.form]):
+                raise invalid("", "Tick each record that is the same patient.")
+            for each in ticked:
+                settling.settle(page.store, caller, trial, site, each.id, request)
+            return page.go(page.request.url.path, "saved")
     link = links.status(page.store, trial).link
     return page.render(
         "redcap_differences",
         trial=page.trial(),
         site=site,
         found=listed,
+        matches=matches,
         status=status,
         titles=TITLES,
         polled_at=link and link.polled_at,

@@ -68,12 +68,11 @@ def remove_link(trial: str, caller: Admin, page: ThePage) -> Response:
 
 def _choose_fields(page: Page, caller: Caller, view: TrialView) -> Response:
     assert isinstance(view.protocol, Protocol)
-    store, sealed = page.store, page.form.pop("sealed", "")
+    store, sealed = page.store, page.form.get("sealed", "")
     given = parse(Credentials, page.fields("url", "token"))
-    page.form.pop("token", None)
     # The later forms carry the token back encrypted, for this session and this address alone.
     owner = f"redcap form {page.csrf} {view.id} {given.url}"
-    typed = _unsealed(page, sealed, owner) if sealed else given.token
+    typed = given.token or (_unsealed(page, sealed, owner) if sealed else None)
     token = links.token_for(store, view.id, given.url, typed)
     project, groups = links.look_at(store, given.url, token)
 
