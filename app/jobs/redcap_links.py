@@ -28,7 +28,7 @@ class LinkRunner:
         for trial_id in schedule.due(db):
             if self._store is None and self._secret_key:
                 vault = vault_for(db, self._secret_key)
-                self._store = vault and Store(self._engine, vault, self._outbound)
+                self._store = Store(self._engine, vault, self._outbound) if vault else None
             if self._store is None:
                 schedule.fail(db, trial_id, _NO_KEY)
             elif trial_id not in self._running:

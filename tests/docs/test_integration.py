@@ -83,6 +83,7 @@ def test_python(lossy):
     assert item["responses"] == [{"visit": None, "value": 31.25}]
 
 
+@pytest.mark.long
 def test_the_command_line_example(lossy):
     lossy.hangs_up, lossy.env["EQUIPOISE_SITE_TOKEN"] = True, lossy.env["TOKEN"]
     url = lossy.env["URL"] + "/v1/trials/parkinson/sites/centre-2/patients"

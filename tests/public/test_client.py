@@ -154,6 +154,7 @@ def test_each_refusal_is_an_exception_of_its_kind(api, no_failed_sign_ins):
             mistake()
 
 
+@pytest.mark.long
 def test_lists_are_paged_and_a_download_verifies(api, rng, tmp_path):
     trial = api.trial()
     ids = [made["patient_id"] for made in trial.enrol_many(rng, 5)]
@@ -161,6 +162,7 @@ def test_lists_are_paged_and_a_download_verifies(api, rng, tmp_path):
     assert [
         each["patient_id"] for each in reader.items(f"{trial.path}/allocations", limit=2)
     ] == ids
+    assert [made.patient_id for made in reader.allocations()] == ids
     assert [event.data["patient_id"] for event in reader.events("patient_allocated")] == ids
     assert list(reader.report(points=1)["sites"]) == ["north", "south"]
     assert "pooled" in reader.analysis()

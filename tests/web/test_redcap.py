@@ -71,8 +71,10 @@ def test_a_link_is_saved_only_as_it_was_checked_and_its_token_is_on_no_page(api,
 
     # Opened again and saved untouched, it is the same link.
     pages.append(admin.get(f"{base}/settings"))
-    for step in ({"token": ""}, {}, {"do": "save"}):
-        send(step)
+    send({"token": ""})
+    assert "API token: is required again" in send({"token": "", "missing_codes": "99"}, 422)
+    for step in ({"missing_codes": ""}, {"do": "save"}):
+        send({"token": "", **step})
     assert (linked.status()["settings"], trial.events("redcap_link_changed")) == (settings, [])
     assert not any(project.token in page.text for page in pages)
 

@@ -7,7 +7,7 @@ from ipaddress import ip_address
 from typing import Any
 
 import httpx
-import redcap
+from redcap.project import Project as PyCapProject
 
 from app.integrations import hosts
 from app.integrations.redcap import pacing
@@ -85,7 +85,7 @@ class ProjectApi:
         self._pycap.import_records([dict(row) for row in rows], overwrite="overwrite")
 
 
-class _PyCap(redcap.Project):
+class _PyCap(PyCapProject):
     """PyCap's own session would follow a redirect, token and all, and use any proxy."""
 
     def __init__(self, store: Store, url: str, token: str) -> None:

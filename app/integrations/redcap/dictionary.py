@@ -94,7 +94,7 @@ class Dictionary:
 
 def read_dictionary(content: bytes) -> Dictionary:
     """The file that REDCap downloads, or that its API exports."""
-    table = read_table(content, (), [*_COLUMNS, *_COLUMNS.values()])
+    table = read_table(_one_line_each(content), (), [*_COLUMNS, *_COLUMNS.values()])
     for name in _ESSENTIAL:
         if not {name, _COLUMNS[name]} & set(table.columns):
             cause = f"is not a REDCap data dictionary: it has no column '{_COLUMNS[name]}'"
@@ -139,6 +139,17 @@ def checkbox_column(variable: str, code: str) -> str:
     return f"{variable}___{re.sub('[^a-z0-9]', '_', code.lower())}"
 
 
+def _one_line_each(content: bytes) -> bytes:
+    """A label or formula of several lines, with commas, would pass for rows under a stray quote.
+
+    Each break becomes a backslash and an n. Workbooks and UTF-16, which hold NULs, are left alone.
+    """
+    if b"\0" in content:
+        return content
+    quoted = rb'(?<![^,;\t\n])"(?:[^"]|"")*+"'
+    return re.sub(quoted, lambda cell: re.sub(rb"\r?\n", rb"\\n", cell[0]), content)
+
+
 def _fields(row: Mapping[str, str]) -> Iterator[Field]:
     name, form, kind, label, choices, validation, low, high, identifier = (
         row.get(column, "").strip() for column in _COLUMNS
@@ -169,7 +180,7 @@ def _fields(row: Mapping[str, str]) -> Iterator[Field]:
 
 def _plain(label: str, longest: int) -> str:
     """Labels may be rich text. `< 5` is not a tag."""
-    text = html.unescape(re.sub(r"</?[a-zA-Z][^<>]*>", " ", label))
+    text = html.unescape(re.sub(r"</?[a-zA-Z][^<>]*>|\\n", " ", label))
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())[:longest].strip()
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from app.api.problems import Conflict
+from app.formats.numbers import shown
 from app.integrations.redcap.records import Record
 from app.protocol.fields import InvalidInput, Mistake, parse, refuse, shorten
 from app.trials.patients import enrolment
@@ -85,14 +86,23 @@ def _renamed(cycle: Cycle, record: Record, patient: Patient) -> None:
 
 
 def _already_enrolled(cycle: Cycle, record: Record, patient: Patient, *, has_record: bool) -> None:
-    """The same is said whatever the record holds. Otherwise whoever chose the project could try
+    """The site is asked whatever the record holds. Otherwise whoever chose the project could try
     values against a patient, or be sent the arm of one whom the link did not randomize.
     """
     message = "A patient with this id is enrolled already, and the record was not randomized."
     if has_record:
         message += " That patient has another record in REDCap."
-    remedy: dict[str, Any] | None = None if has_record else {}
-    cycle.about(patient, record.id, DifferenceKind.ALREADY_ENROLLED, message, remedy=remedy)
+    columns = cycle.fields.covariates
+    cycle.about(
+        patient,
+        record.id,
+        DifferenceKind.ALREADY_ENROLLED,
+        message,
+        in_redcap=", ".join(f"{n} {c.shown(record) or 'blank'}" for n, c in columns.items())
+        or None,
+        in_equipoise=", ".join(f"{n} {shown(patient.covariates[n])}" for n in columns) or None,
+        remedy=None if has_record else {},
+    )
 
 
 def _enrol(cycle: Cycle, record: Record, site_id: str, untraced: Sequence[Patient]) -> None:
@@ -118,7 +128,7 @@ def _enrol(cycle: Cycle, record: Record, site_id: str, untraced: Sequence[Patien
             return
         _randomize(cycle, record, site_id, request)
     except (InvalidInput, Conflict) as error:
-        cycle.findings.append(replace(refusal, message=f"Not randomized. {error}"))
+        cycle.findings.append(replace(refusal, message=str(error)))
 
 
 def _randomize(cycle: Cycle, record: Record, site_id: str, request: Enrolment) -> None:

@@ -3,7 +3,7 @@
 import secrets
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from sqlalchemy import delete, select
@@ -23,6 +23,7 @@ from app.storage.store import Store
 from app.trials.redcap import differences, queries, schedule
 from app.trials.redcap.intake import read_enrolment
 from app.trials.redcap.mapping import FieldMap
+from app.trials.redcap.queries import Link
 from app.trials.redcap.requests import LinkRequest, LinkSettings
 from app.trials.redcap.views import LinkCheck, LinkStatus
 from app.trials.trial import Trial, changing, reading
@@ -57,10 +58,12 @@ def check(store: Store, trial_id: str, request: LinkRequest) -> LinkCheck:
     """Refuse as `save` would. Nothing is stored, and nothing is written to REDCap."""
     token = token_for(store, trial_id, request.url, request.token)
     with reading(store, trial_id) as trial:
-        protocol = trial.protocol
+        protocol, old = trial.protocol, queries.find_link(trial.db, trial.id)
     with _calling(store, request.url, token) as api:
         project = api.describe()
         fields = FieldMap.fit(request, protocol, project, is_new=True)
+        if request.token is None:
+            _refuse_other_fields(old, protocol, fields)
         records = api.records(fields.to_export)
     fields.refuse_if_hidden(records)
     with reading(store, trial_id) as trial:
@@ -81,7 +84,7 @@ def save(store: Store, caller: Caller, trial_id: str, request: LinkRequest) -> L
     from app.integrations.redcap.api import checked
 
     token = token_for(store, trial_id, request.url, request.token)
-    found = check(store, trial_id, request.model_copy(update={"token": token}))
+    found = check(store, trial_id, request)
     project, settings = _key(request.url, found.project_id), request.document
     with changing(store, trial_id) as trial:
         take_turn(trial.db, f"redcap project {project}")
@@ -157,6 +160,16 @@ def _calling(store: Store, url: str, token: str) -> Iterator["ProjectApi"]:
 
 def _key(url: str, project_id: str) -> str:
     return digest(f"{url} {project_id}")
+
+
+def _refuse_other_fields(old: Link | None, protocol: Protocol, fields: FieldMap) -> None:
+    """An admin who lacks the token could otherwise aim a covariate at any field, such as the arm,
+    and learn its values from the counts.
+    """
+    with suppress(InvalidInput):
+        if old and fields.uses_same_fields(FieldMap.fit(old.settings, protocol, fields.project)):
+            return
+    raise invalid("token", "is required again, to change what the link reads or writes")
 
 
 def _refuse_shared_fields(trial: Trial, project: str, settings: LinkSettings) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from app.integrations.redcap.dictionary import Field, FieldKind
@@ -63,6 +63,11 @@ class FieldMap:
     def to_export(self) -> list[str]:
         """Nothing else leaves REDCap."""
         return [*dict.fromkeys(field.variable for field in self._fields), *self._statuses]
+
+    def uses_same_fields(self, other: Self) -> bool:
+        """Whether both read and write the very same, however their settings put it."""
+        same = replace(other, settings=self.settings)
+        return self == same and self.settings.form == other.settings.form
 
     def refuse_if_hidden(self, records: Mapping[str, Record]) -> None:
         """REDCap leaves out, without a word, whatever the token's user may not export."""

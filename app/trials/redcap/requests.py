@@ -96,7 +96,9 @@ class LinkRequest(LinkSettings):
     )
 
     token: Token | None = Field(
-        default=None, repr=False, description="May be left out while `url` stays the same."
+        default=None,
+        repr=False,
+        description="May be left out of a change to `groups`, `site` or `poll_seconds`.",
     )
     reason: Text | None = None
 

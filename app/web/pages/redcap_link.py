@@ -85,7 +85,9 @@ def _choose_fields(page: Page, caller: Caller, view: TrialView) -> Response:
     shown = digest(json.dumps(document, sort_keys=True))
     if sealed:
         with page.attempt():
-            request = parse(LinkRequest, {**document, **page.fields("reason"), "token": token})
+            request = parse(
+                LinkRequest, {**document, **page.fields("reason"), "token": typed or None}
+            )
             if page.form.get("do") == "save" and page.form.get("checked") == shown:
                 links.save(store, caller, view.id, request)
                 return page.go(LINK.format(trial=view.id), "saved")
@@ -97,7 +99,8 @@ def _choose_fields(page: Page, caller: Caller, view: TrialView) -> Response:
         project=project,
         groups=list(dict.fromkeys([*groups, *named])),
         choosing=form,
-        sealed=base64.urlsafe_b64encode(store.vault.seal(token.encode(), owner)).decode(),
+        sealed=base64.urlsafe_b64encode(store.vault.seal((typed or "").encode(), owner)).decode(),
+        has_token=bool(typed),
         found=found,
         checked=shown,
     )

@@ -62,6 +62,13 @@ def test_the_apis_own_header_and_a_spreadsheets_encoding_are_read():
     assert (field.label, field.min, field.max) == ("Größe", 0, 100)
 
 
+def test_a_label_or_a_list_of_choices_may_have_several_lines():
+    row = 'ill,outcome,,radio,"Any?\r\nache, rash, fever, chill, cough","0, No\n1, Yes",,,,,\n'
+    field = read_dictionary(("\ufeff" + DICTIONARY + row).encode()).fields["ill"]
+    assert field.label == "Any? ache, rash, fever, chill, cough"
+    assert field.choices == {"0": "No", "1": "Yes"}
+
+
 def test_choices_keep_their_commas_and_signs_and_are_told_apart():
     found = read_choices("1,< 5, or none|2, <i>Other</i> &amp; more | 3, same\n4, Same | 5")
     assert list(found.values()) == ["< 5, or none", "Other & more", "same (3)", "Same (4)", "5"]

@@ -179,6 +179,20 @@ def test_an_admins_own_project_is_told_nothing_of_existing_patients(store, linki
     assert (first.kinds(), len(first.trial.allocations())) == ([], 4)
 
 
+def test_an_admin_without_the_token_cannot_count_the_values_of_other_fields(linked):
+    levels = {"1": "I", "2": "II", "3": "III"}
+    for path in ("", "/check"):
+        for changes in (
+            {"covariates": {"age": "score"}},
+            {"covariates": {"stage": {"field": "stage", "values": levels | {"9": "I"}}}},
+            {"missing_codes": ["70,5"]},
+            {"write_back": WRITE_BACK | {"allocation": "rand_kit"}},
+        ):
+            assert "again" in refused(linked.put(path, token=None, **changes), 422)["token"]
+    spelt_out = {"stage": {"field": "stage", "values": levels}}
+    ok(linked.put(token=None, covariates=spelt_out, groups={"leeds": "north"}))
+
+
 def test_requests_to_a_server_are_spaced_after_a_burst(store):
     with store.transaction() as db:
         waits = [pacing.book(db, "paced.test") for _ in range(600)]
