@@ -28,6 +28,8 @@ def check_conduct(state: TrialState, event: Mapping[str, Any]) -> None:
         require(state.status == "closed", "only a closed trial can be locked")
     elif kind == EventType.TRIAL_UNLOCKED:
         require(state.is_locked and event["reason"], "an unlocking needs a lock and a reason")
+    elif kind.startswith("redcap_"):
+        state.redcap.check(event, state.protocol)
     elif kind in _SUPPLY:
         state.kits.check_supply(kind, data, state.protocol)
     elif kind == EventType.PATIENT_ALLOCATED:

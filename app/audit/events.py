@@ -55,12 +55,17 @@ class EventType(StrEnum):
     KIT_DAMAGED = "kit_damaged"
     WEBHOOK_ADDED = "webhook_added"
     WEBHOOK_REMOVED = "webhook_removed"
+    REDCAP_LINKED = "redcap_linked"
+    REDCAP_LINK_CHANGED = "redcap_link_changed"
+    REDCAP_UNLINKED = "redcap_unlinked"
+    REDCAP_DIFFERENCE_SETTLED = "redcap_difference_settled"
 
 
 _ACCESS = (
     *(EventType.TOKEN_ISSUED, EventType.TOKEN_EXPIRY_SET, EventType.TOKEN_REVOKED),
     *(EventType.ROLE_GRANTED, EventType.ROLE_REVOKED),
     *(EventType.WEBHOOK_ADDED, EventType.WEBHOOK_REMOVED),
+    EventType.REDCAP_UNLINKED,
 )
 # A locked trial's data cannot change, but can be read, and an emergency needs someone with access.
 WHILE_LOCKED = frozenset(

@@ -7,6 +7,7 @@ from typing import Any
 from app.audit.events import ENGINES, EventType
 from app.audit.kit_state import KitState
 from app.audit.recovered import RecoveryWindow
+from app.audit.redcap_state import RedcapState
 from app.audit.replayed_history import ReplayedHistory
 from app.audit.verdict import Restore
 from app.engine.information import Information
@@ -107,6 +108,7 @@ class TrialState:
         self._recovery = RecoveryWindow()
         self.is_locked = False
         self.kits = KitState()
+        self.redcap = RedcapState()
         self.webhooks: dict[str, str] = {}  # The hash of each one's URL
         # The patient who has had each id at each site, by the id's `fold` and then by site.
         self.ids: dict[str, dict[str, tuple[str, int]]] = {}
@@ -114,6 +116,7 @@ class TrialState:
     def apply(self, event: Mapping[str, Any], event_hash: str) -> None:
         data, is_recovered = event["data"], self._recovery.follow(event)
         self.kits.apply(event)
+        self.redcap.apply(event)
         match event["type"]:
             case EventType.TRIAL_LOCKED | EventType.TRIAL_UNLOCKED:
                 self.is_locked = event["type"] == EventType.TRIAL_LOCKED

@@ -12,6 +12,7 @@ from app.audit.masking import mask_arms
 _HARMLESS = frozenset(
     {
         "design_study",
+        *("project_id", "settings", "new_token", "record", "kind", "field", "action"),
         *("eligibility", "unmet", "outside_range", "to_site", "at_site", "webhook_id", "host"),
         *("kit", "replaces", "shipment", "count"),
         *("protocol", "protocol_version", "seed_hash", "seed_was_given", "before", "after"),

@@ -19,7 +19,7 @@ from app.storage.settings import Settings, SetupError
 )
 @cluster_option
 def worker(jobs: int, cluster: str | None) -> None:
-    """Run the service's jobs and send its notices. Only webhooks and invitations need the key."""
+    """Run the service's jobs and send its notices. Only what calls out needs the key."""
     from app.jobs.processes import keeping_a_worker
     from app.server.process import stopping_cleanly
     from app.storage.database import open_database
@@ -33,7 +33,9 @@ def worker(jobs: int, cluster: str | None) -> None:
                 key = bound_secret(settings, db)
         except SetupError:
             key = None
-            click.echo("Without the service's secret key, it cannot send webhooks or invitations.")
+            click.echo(
+                "Without the secret key, it cannot send webhooks or invitations, or call REDCap."
+            )
         with keeping_a_worker(
             engine.url, jobs, cluster, outbound=settings.outbound, secret_key=key
         ):

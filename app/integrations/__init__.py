@@ -1,4 +1,4 @@
-"""All that calls out: email and webhooks.
+"""All that calls out: email, webhooks and REDCap.
 
 `notices.post` writes a notice and its deliveries in the transaction of the change that it tells
 of. The worker sends them through `sending`, so no request waits for one or fails with it.

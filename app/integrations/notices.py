@@ -43,6 +43,8 @@ class NoticeType(StrEnum):
     KITS_SENT = "kits.sent"
     SITE_FILLING = "site.filling"
     TRIAL_FILLING = "trial.filling"
+    REDCAP_DIFFERENCES = "redcap.differences"
+    REDCAP_FAILING = "redcap.failing"
     INVITED = "account.invited"
     PASSWORD_RESET = "account.password_reset"
 
@@ -57,6 +59,8 @@ TOPICS = {
     NoticeType.KITS_SENT: "Kits on their way",
     NoticeType.SITE_FILLING: "A site nearing its capacity",
     NoticeType.TRIAL_FILLING: "A trial nearing its capacity",
+    NoticeType.REDCAP_DIFFERENCES: "REDCap records that need attention",
+    NoticeType.REDCAP_FAILING: "A link to REDCap that is failing",
 }
 
 

@@ -45,6 +45,10 @@ OF_TRIALS = {
     EventType.KIT_DAMAGED: "Kit damaged or lost",
     EventType.WEBHOOK_ADDED: "Webhook added",
     EventType.WEBHOOK_REMOVED: "Webhook removed",
+    EventType.REDCAP_LINKED: "Linked to REDCap",
+    EventType.REDCAP_LINK_CHANGED: "REDCap link changed",
+    EventType.REDCAP_UNLINKED: "REDCap link removed",
+    EventType.REDCAP_DIFFERENCE_SETTLED: "REDCap difference settled",
 }
 _UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
 
@@ -90,6 +94,11 @@ def in_words(event: Happening) -> str:
             detail = f"{len(data['codes']):,}" + (
                 f" of batch {data['batch']}" if data["batch"] else ""
             )
+        case EventType.REDCAP_LINKED | EventType.REDCAP_LINK_CHANGED:
+            detail = f"project {data['project_id']} at {data['host']}"
+        case EventType.REDCAP_DIFFERENCE_SETTLED:
+            what = data["field"] or data["kind"].replace("_", " ")
+            detail = f"record {data['record']}, {what} ({data['action']})"
         case EventType.WEBHOOK_ADDED:
             detail = data["host"]
         case _ if "before" in data:

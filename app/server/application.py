@@ -28,6 +28,7 @@ from app.trials.notices import routes as notices
 from app.trials.patients import correction_routes as mistakes
 from app.trials.patients import routes as patients
 from app.trials.patients import unblinding_routes as unblinding
+from app.trials.redcap import routes as redcap
 from app.web import console
 
 _DESCRIPTION = """
@@ -77,6 +78,7 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         unblinding,
         kits,
         notices,
+        redcap,
         imports,
         record,
         reports,
@@ -84,6 +86,7 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         rules,
     ):
         app.include_router(module.router)
+    app.include_router(redcap.public)
     app.include_router(status.router)
     console.install(app)
     app.openapi = lambda: _openapi(app)  # type: ignore[method-assign]

@@ -25,6 +25,11 @@ def tabs(person: Person, trial: TrialView, path: str) -> list[Tab]:
         found |= {
             f"/sites/{s}{ending}": f"{title}: {s}" if len(sites) > 1 else title for s in sites
         }
+    if trial.redcap:
+        sites = [membership.site for membership in held if membership.role == Role.SITE]
+        is_one = len(sites) + person.is_admin == 1
+        found |= {f"/sites/{s}/redcap": "REDCap" if is_one else f"REDCap: {s}" for s in sites}
+        found |= {"/redcap": "REDCap"} if person.is_admin else {}
     if trial.protocol.kits:
         sites = list(dict.fromkeys(membership.site for membership in held if membership.site))
         found |= {f"/sites/{s}/stock": f"Stock: {s}" if len(sites) > 1 else "Stock" for s in sites}

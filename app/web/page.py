@@ -41,6 +41,7 @@ _NOTICES = {
     "rehearsal": "This is a rehearsal copy. You hold its working roles, so try anything.",
     "shipped": "The shipment is recorded. Download its packing list below.",
     "transferred": "The patient is now in the other site's care, and no longer listed here.",
+    "polling": "The project will be read in a moment. Reload this page to see the result.",
     "resent": "It will be tried again in a moment.",
     "adopted": "The draft now has the chosen rules. An admin can activate it.",
 }

@@ -12,7 +12,7 @@ import pytest
 from fastapi.routing import iter_route_contexts
 
 from app.access.guard import stated_roles
-from tests.support import jobs
+from tests.support import jobs, redcap
 from tests.support.pages import fields_of
 from tests.support.routes import PUBLIC, D, P, S, T
 from tests.support.twins import ARMS, BLINDED_ROLES, HOOK, PATIENT, appearance, make_twins
@@ -77,6 +77,8 @@ REFUSED = {
     *[("POST", path) for path in ("/v1/trials", "/new-trial", "/new-trial/protocol", D)],
     *[("POST", path) for path in ("/account", "/people", PAGE + "/design")],
     ("POST", D + "/{job}/cancel"),
+    ("POST", "/v1/redcap/drafts"),
+    ("POST", AT_SITE + "/redcap"),
 }
 UNBLINDINGS = {P + "/{patient_id}/unblind", AT_SITE + "/patients/{sequence}/actions/unblind"}
 
@@ -96,6 +98,9 @@ def turn(route):
 
 
 def send(twin, role, method, path, address):
+    if "redcap" in path and method != "GET":
+        yield from redcap.send_as_twin(twin, role, method, path, address)
+        return
     if path.startswith("/v1"):
         for body in [None] if method == "GET" else BODIES.get(path, [WHY]):
             sent = {"content": body} if isinstance(body, str) else {"body": body}
@@ -122,6 +127,8 @@ def visit(twin, role, method, path):
     parameters = twin.parameters | (own if path.endswith(("/id", "/transfer")) else {})
     if "webhook_id" in names:  # The route removes one, and the page the other.
         parameters["webhook_id"] = [parameters["webhook_id"][path.startswith("/v1")]]
+    if "difference_id" in names:  # The page shows and dismisses one, and the route accepts one.
+        parameters["difference_id"] = [parameters["difference_id"][path.startswith("/v1")]]
     for values in product(*(parameters[name] for name in names)):
         given = dict(zip(names, values, strict=True))
         name = path.replace("{action}", given.get("action", ""))

@@ -44,7 +44,7 @@ def test_generated_requests(api, schema, rng, route, examples):
     code = None if is_draft else trial.enrol_many(rng, 6)[0]["code"]
     spare = ok(trial.as_admin("POST", "/tokens", {"name": "Spare", "role": "monitor"}), 201)["id"]
     real = {"trial": trial.id, "site": "north", "patient_id": "P1", "code": code, "token_id": spare}
-    real |= {"shipment": 1, "webhook_id": "x"}
+    real |= {"shipment": 1, "webhook_id": "x", "difference_id": "x"}
     if "{job}" in path:
         started = jobs.start_study(trial) if D in path else jobs.start_test(trial)
         real["job"] = ok(started, 202)["id"]

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from app.access import people
-from tests.support import designs
+from tests.support import designs, redcap
 from tests.support.client import ok, pdf_text
 from tests.support.pages import Visitor
 
@@ -101,6 +101,7 @@ class Twin:
         # The service now rebuilds its history and a replay does not, so they round differently.
         ok(trial.upload("responses", "patient_id,value\nE1,28.3\n"))
         trial.enrol_many(np.random.default_rng(6), 2, prefix="R")
+        self.redcap = redcap.with_differences(self._store, trial, "E1", path=trial.id)
         self.parameters = self._parameters(trial, [unblinded, "M"])
 
     def _parameters(self, trial, patient_ids):
@@ -119,6 +120,7 @@ class Twin:
             "person_id": [spare.id],
             "role_id": [role_id],
             "shipment": [1],
+            "difference_id": self.redcap.ids,
             "webhook_id": [ok(trial.as_admin("POST", "/webhooks", HOOK), 201)["id"] for _ in "ab"],
             "kind": ["html", "pdf"],
             "change": ["pause", "resume"],

@@ -3,7 +3,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from app.access import people
-from tests.support import designs, jobs
+from tests.support import designs, jobs, redcap
 from tests.support.browser import Window, launch
 from tests.support.client import SEED, ok
 from tests.support.pages import Visitor
@@ -75,6 +75,7 @@ class Busy:
         self.ids = {"person_id": spare.id, "role_id": role_id, "token_id": token["id"]}
         self.ids |= {"job": jobs.finished_study(store, trial), "kind": "pdf"}
         self.ids |= {"shipment": 1, "webhook_id": hook["id"]}
+        self.ids["difference_id"] = redcap.with_differences(store, trial, MARKUP).ids[0]
         self._confirmation = (
             self.visitors["site"].enrol(trial, "New", {"age": 50, "stage": "I"}).url
         )

@@ -24,6 +24,7 @@ from app.trials.notices import webhooks
 from app.trials.patients import cached_statistics
 from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient
+from app.trials.redcap.queries import find_link
 from app.trials.trial import Trial
 
 
@@ -91,6 +92,9 @@ def _check_conduct(trial: Trial, trial_state: TrialState) -> None:
     require(is_same, "the stored kits disagree with the events")
     is_same = {h.id: digest(h.url) for h in webhooks.listed(trial).items} == trial_state.webhooks
     require(is_same, "the stored webhooks disagree with the events")
+    link = find_link(trial.db, trial.id)
+    is_same = (link and (link.project_id, link.settings.document)) == trial_state.redcap.link
+    require(is_same, "the stored link to REDCap disagrees with the events")
     logged = {
         (key, site_id, entry.event["number"])
         for key, holders in trial_state.ids.items()

@@ -14,6 +14,7 @@ from app.protocol.status import Status
 from app.protocol.variables import Covariate, Response
 from app.simulation.warnings import warnings
 from app.trials import sites
+from app.trials.redcap.schedule import is_linked
 from app.trials.trial import Trial
 
 
@@ -111,6 +112,7 @@ class TrialView(TrialSummary):
     sites: list[SiteProgress]
     engine: str = Field(description="The version of the allocation arithmetic that it runs on.")
     warnings: list[str] = Field(description="What is allowed, but may not be what was meant.")
+    redcap: bool = optional(False, "Present while the trial is linked to a REDCap project.")
 
     @property
     def asked(self) -> list[Covariate]:
@@ -148,4 +150,5 @@ class TrialView(TrialSummary):
             ],
             warnings=[] if is_outlined else warnings(protocol, trial.stages.engine),
             engine=str(trial.stages.engine),
+            redcap=is_linked(trial.db, trial.id),
         )
