@@ -61,6 +61,10 @@ class EventType(StrEnum):
     APPROVAL_REQUESTED = "approval_requested"
     APPROVAL_GIVEN = "approval_given"
     APPROVAL_DECLINED = "approval_declined"
+    REDCAP_LINKED = "redcap_linked"
+    REDCAP_LINK_CHANGED = "redcap_link_changed"
+    REDCAP_UNLINKED = "redcap_unlinked"
+    REDCAP_DIFFERENCE_SETTLED = "redcap_difference_settled"
 
 
 _ACCESS = (
@@ -69,6 +73,7 @@ _ACCESS = (
     *(EventType.WEBHOOK_ADDED, EventType.WEBHOOK_REMOVED),
     *(EventType.INVESTIGATORS_NAMED, EventType.APPROVERS_NAMED),
     *(EventType.APPROVAL_REQUESTED, EventType.APPROVAL_GIVEN, EventType.APPROVAL_DECLINED),
+    EventType.REDCAP_UNLINKED,
 )
 # A locked trial's data cannot change, but can be read, and an emergency needs someone with access.
 WHILE_LOCKED = frozenset(

@@ -14,6 +14,7 @@ _HARMLESS = frozenset(
         "design_study",
         "recruitment_plan",
         *("investigators", "no_investigator", "approvers", "request"),
+        *("project_id", "settings", "new_token", "record", "kind", "field", "action"),
         *("eligibility", "unmet", "outside_range", "to_site", "at_site", "webhook_id", "host"),
         *("kit", "replaces", "shipment", "count"),
         *("protocol", "protocol_version", "seed_hash", "seed_was_given", "before", "after"),

@@ -43,6 +43,8 @@ class NoticeType(StrEnum):
     KITS_SENT = "kits.sent"
     SITE_FILLING = "site.filling"
     TRIAL_FILLING = "trial.filling"
+    REDCAP_DIFFERENCES = "redcap.differences"
+    REDCAP_FAILING = "redcap.failing"
     INVITED = "account.invited"
     PASSWORD_RESET = "account.password_reset"
     ADMIN_UNBLINDED = "access.admin_unblinded"
@@ -67,6 +69,8 @@ TOPICS = {
     NoticeType.UNBLINDED_ROLE: "Other people who get a role that sees arms",
     NoticeType.APPROVAL: "Requests for a second admin's approval",
     NoticeType.SAFEGUARDS: "Changes to who may unblind or approve",
+    NoticeType.REDCAP_DIFFERENCES: "REDCap records that need attention",
+    NoticeType.REDCAP_FAILING: "A link to REDCap that is failing",
 }
 # Nobody can turn these off.
 ALWAYS_SENT = (NoticeType.ADMIN_UNBLINDED, NoticeType.UNBLINDED_TOKEN, NoticeType.SAFEGUARDS)

@@ -52,6 +52,10 @@ OF_TRIALS = {
     EventType.APPROVAL_REQUESTED: "Approval requested",
     EventType.APPROVAL_GIVEN: "Approval given",
     EventType.APPROVAL_DECLINED: "Approval declined",
+    EventType.REDCAP_LINKED: "Linked to REDCap",
+    EventType.REDCAP_LINK_CHANGED: "REDCap link changed",
+    EventType.REDCAP_UNLINKED: "REDCap link removed",
+    EventType.REDCAP_DIFFERENCE_SETTLED: "REDCap difference settled",
 }
 _UNDRAWN_TITLES = {MANUAL: "Allocated by hand", IMPORTED: "Earlier allocation imported"}
 
@@ -103,6 +107,11 @@ def in_words(event: Happening) -> str:
             detail += f" from {plan['first_day']}" if plan["first_day"] else ""
             detail += f" by {plan['last_day']}" if plan["last_day"] else ""
             detail += f"; a site is silent after {plan['silent_days']:,} days"
+        case EventType.REDCAP_LINKED | EventType.REDCAP_LINK_CHANGED:
+            detail = f"project {data['project_id']} at {data['host']}"
+        case EventType.REDCAP_DIFFERENCE_SETTLED:
+            what = data["field"] or data["kind"].replace("_", " ")
+            detail = f"record {data['record']}, {what} ({data['action']})"
         case EventType.WEBHOOK_ADDED:
             detail = data["host"]
         case EventType.PATIENT_UNBLINDED if "no_investigator" in data:

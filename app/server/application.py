@@ -32,6 +32,7 @@ from app.trials.patients import list_routes as patient_lists
 from app.trials.patients import routes as patients
 from app.trials.patients import unblinding_routes as unblinding
 from app.trials.progress import routes as progress
+from app.trials.redcap import routes as redcap
 from app.web import console
 
 _DESCRIPTION = """
@@ -87,6 +88,7 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         unblinding,
         kits,
         notices,
+        redcap,
         imports,
         record,
         reports,
@@ -94,6 +96,7 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         rules,
     ):
         app.include_router(module.router)
+    app.include_router(redcap.public)
     app.include_router(status.router)
     console.install(app)
     app.openapi = lambda: _openapi(app)  # type: ignore[method-assign]

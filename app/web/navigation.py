@@ -56,6 +56,11 @@ def tabs(person: Person, trial: TrialView, request: Request) -> list[Tab]:
         }
     if roles & {Role.STATISTICIAN, Role.MONITOR}:
         found["/patients"] = "Patient list"
+    if trial.redcap:
+        sites = [site for role, site in held if role == Role.SITE]
+        is_one = len(sites) + person.is_admin == 1
+        found |= {f"/sites/{s}/redcap": "REDCap" if is_one else f"REDCap: {s}" for s in sites}
+        found |= {"/redcap": "REDCap"} if person.is_admin else {}
     if trial.protocol.kits:
         sites = list(dict.fromkeys(site for _, site in held if site))
         found |= {f"/sites/{s}/stock": f"Stock: {s}" if len(sites) > 1 else "Stock" for s in sites}

@@ -3,7 +3,7 @@
 from alembic import op
 
 revision = "0099"
-down_revision = "0006"
+down_revision = "0010"
 
 CHANGES = """
 ALTER TABLE trials ADD COLUMN protocol_stamp uuid NOT NULL DEFAULT gen_random_uuid();

@@ -13,7 +13,7 @@ from fastapi.routing import iter_route_contexts
 
 from app.access.guard import stated_roles
 from app.trials.patients.blinded_list import Finding
-from tests.support import jobs
+from tests.support import jobs, redcap
 from tests.support.pages import PASSWORD, fields_of
 from tests.support.routes import PUBLIC, D, P, S, T
 from tests.support.twins import ARMS, BLINDED_ROLES, HOOK, PATIENT, appearance, make_twins
@@ -89,6 +89,8 @@ REFUSED = {
     *[("POST", path) for path in ("/account", "/people", PAGE + "/design")],
     *[("POST", path) for path in ("/account/second-factor", "/account/sign-on")],
     ("POST", D + "/{job}/cancel"),
+    ("POST", "/v1/redcap/drafts"),
+    ("POST", AT_SITE + "/redcap"),
 }
 UNBLINDINGS = {P + "/{patient_id}/unblind", AT_SITE + "/patients/{sequence}/actions/unblind"}
 
@@ -108,6 +110,9 @@ def turn(route):
 
 
 def send(twin, role, method, path, address):
+    if "redcap" in path and method != "GET":
+        yield from redcap.send_as_twin(twin, role, method, path, address)
+        return
     if path.startswith("/v1"):
         for body in [None] if method == "GET" else BODIES.get(path, [WHY]):
             if path.endswith(("/approve", "/decline")):
@@ -141,6 +146,8 @@ def visit(twin, role, method, path):
     parameters = twin.parameters | (own if path.endswith(("/id", "/transfer")) else {})
     if "webhook_id" in names:  # The route removes one, and the page the other.
         parameters["webhook_id"] = [parameters["webhook_id"][path.startswith("/v1")]]
+    if "difference_id" in names:  # The page shows and dismisses one, and the route accepts one.
+        parameters["difference_id"] = [parameters["difference_id"][path.startswith("/v1")]]
     for values in product(*(parameters[name] for name in names)):
         given = dict(zip(names, values, strict=True))
         name = path.replace("{action}", given.get("action", ""))
