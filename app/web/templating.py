@@ -73,6 +73,7 @@ TEMPLATES.filters |= {
     )
 }
 TEMPLATES.filters |= {"pairs": event_wording.pairs, "plain": plain_words.message}
+TEMPLATES.filters["plain_field"] = plain_words.field
 TEMPLATES.globals |= {"version": __version__, "wording": wording, "event_wording": event_wording}
 TEMPLATES.globals |= {"conduct_facts": conduct_facts, "rows_with_spares": rows_with_spares}
 TEMPLATES.globals |= {"plain_words": plain_words}

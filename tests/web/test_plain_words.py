@@ -22,13 +22,15 @@ API_WORDS = re.compile(
 ALLOWED = {
     "/access": "will call the API",
     "/new-trial": "JSON or YAML",
+    "/new-trial/redcap": "(REDCap|Data|The) dictionary",
+    "/redcap/settings": "API (address|token)",
     "/import-responses": "patient_id",
     "/import-allocations": "patient_id|allocated_at",
 }
 # No form can send what these refuse, or they are about a file's columns.
 NOT_FOR_PAGES = re.compile(
     "cannot be amended( as a whole|, except)|^must be an object: only a study file"
-    "|give arm_effects|^must be left out of a draft"
+    "|give arm_effects|^must be left out of a draft|the project's API token"
 )
 TYPED_FIELD = r'<(?:textarea|input(?![^>]*type="(?:hidden|radio|checkbox)"))[^>]* name="([^"]*)"'
 REFUSERS = {"invalid", "Mistake", "taken"}
