@@ -84,7 +84,7 @@ def test_a_link_is_saved_only_as_it_was_checked_and_its_token_is_on_no_page(api,
     project.save("1", event="start_arm_2", age=17)
     linked.sync()
     site, here = Visitor.in_role(store, trial, "site"), f"/trials/{trial.id}/sites/north/redcap"
-    assert "Value differs covariates.age" in text(site.get(here))
+    assert "Value differs age" in text(site.get(here))
     one = f"{here}/{linked.differences()[0]['id']}"
     assert "The value is true" in text(site.submit(one, WHY, action="accept"), 422)
     settled = site.submit(one, WHY, action="accept", outside_range="on")
