@@ -6,7 +6,8 @@ from fastapi import Response
 
 from app.access.guard import KitReader, Supplier
 from app.access.roles import Role
-from app.trials.kits import files, listings, supply
+from app.trials.kits import files, listings, many_sites, supply
+from app.trials.kits.many_sites import StockOrder
 from app.trials.kits.requests import KitOrder, NewShipment, Withdrawal
 from app.trials.kits.routes import OneShipment, as_download
 from app.web.guard import page_router
@@ -72,6 +73,25 @@ def send(trial: str, caller: Supplier, page: ThePage) -> Response:
             supply.send(page.store, caller, trial, request, must_mix=not page.form.get("one_arm"))
             return page.go(KITS.format(trial=trial), "shipped")
     return page.render("send_kits", trial=view, arms=arms)
+
+
+@router.api_route(f"{KITS}/sites", methods=["GET", "POST"])
+def stock_sites(trial: str, caller: Supplier, page: ThePage) -> Response:
+    view, arms = page.trial(), listings.arms(page.store, trial)
+    stock = listings.blinded_stock(page.store, caller, trial).sites
+    if page.is_post:
+        with page.attempt():
+            ticked = [site.id for site in view.sites if page.form.get(f"to.{site.id}")]
+            document = _counts(page, arms) | page.fields("source", "batch", "expires")
+            order = StockOrder.model_validate({**document, "sites": ticked})
+            many_sites.stock_sites(page.store, caller, trial, order)
+            done = "stocked" if order.source == "on_shelf" else "shipped"
+            return page.go(KITS.format(trial=trial), done)
+    else:
+        closed = {site.id for site in view.sites if site.status == "closed"}
+        short = [each.site for each in stock if not each.can_enrol and not each.on_their_way]
+        page.form = {"source": "new"} | {f"to.{site}": "on" for site in short if site not in closed}
+    return page.render("stock_sites", trial=view, arms=arms, stock=stock)
 
 
 @router.api_route(f"{KITS}/withdraw", methods=["GET", "POST"])

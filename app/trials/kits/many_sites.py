@@ -1,0 +1,60 @@
+"""Stocks several sites alike, in one step."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from app.access.roles import Caller
+from app.protocol.fields import Document, Identifier, Label, invalid
+from app.storage.joined import joined
+from app.storage.store import Store
+from app.trials.errors import OutOfStock
+from app.trials.kits import supply
+from app.trials.kits.requests import MOST_KITS, Day, HowMany, KitOrder, NewShipment
+from app.trials.trial import changing
+
+
+class StockOrder(Document):
+    sites: list[Identifier]
+    counts: dict[str, HowMany] = Field(description="By arm, for each site.")
+    # New codes that are shipped, new codes that are usable at once, or kits in the depot.
+    source: Literal["new", "on_shelf", "depot"]
+    batch: Label | None = None
+    expires: Day | None = None
+
+    @model_validator(mode="after")
+    def _check_content(self) -> Self:
+        if not self.sites:
+            raise invalid("sites", "tick at least one")
+        if not 0 < len(self.sites) * sum(self.counts.values()) <= MOST_KITS:
+            raise invalid("per_arm", f"must come to between 1 and {MOST_KITS:,} kits in all")
+        return self
+
+
+def stock_sites(store: Store, caller: Caller, trial_id: str, order: StockOrder) -> None:
+    """Every site gets its kits, or none does. The events are those of one site at a time."""
+    with changing(store, trial_id) as trial:
+        if trial.is_blinded and sum(map(bool, order.counts.values())) < 2:
+            raise invalid("per_arm", "must mix the arms, or a site could guess what its kits hold")
+        store = joined(store, trial.db)
+        for served, site in enumerate(order.sites):
+            if order.source == "depot":
+                shipment = NewShipment(site=site, counts=order.counts, batch=order.batch)
+                try:
+                    supply.send(store, caller, trial_id, shipment)
+                except OutOfStock:
+                    raise OutOfStock(
+                        f"The depot has these kits for only {served:,} of the "
+                        f"{len(order.sites):,} sites, so none were sent."
+                    ) from None
+                continue
+            place = site if order.source == "on_shelf" else None
+            new = KitOrder(
+                counts=order.counts, batch=order.batch, expires=order.expires, site=place
+            )
+            added = supply.generate(store, caller, trial_id, new)
+            if added.warnings:
+                raise invalid("expires", "has passed, so the kits could never be given")
+            if place is None:
+                codes = [kit.code for kit in added.kits]
+                supply.send(store, caller, trial_id, NewShipment(site=site, codes=codes))
