@@ -18,6 +18,8 @@ from app.storage.tables import trials
 from app.trials import sites
 from app.trials.errors import ProtocolFrozen, TrialExists, WrongStatus
 from app.trials.kits import queries as kits
+from app.trials.lifecycle import renamed_sites
+from app.trials.lifecycle.renamed_sites import Renames
 from app.trials.lifecycle.requests import Activation
 from app.trials.lifecycle.views import TrialList, TrialSummary, TrialView
 from app.trials.trial import changing, from_row, reading, stored
@@ -43,15 +45,21 @@ def create(store: Store, caller: Caller, protocol: Protocol) -> TrialView:
         return TrialView.of(trial, caller)
 
 
-def edit_draft(store: Store, caller: Caller, trial_id: str, protocol: Protocol) -> TrialView:
+def edit_draft(
+    store: Store, caller: Caller, trial_id: str, protocol: Protocol, renames: Renames | None = None
+) -> TrialView:
+    """Roles, tokens and kits follow a site whose id changes."""
     with changing(store, trial_id) as trial:
         if trial.status != Status.DRAFT:
             raise ProtocolFrozen(f"The trial is {trial.status}; only a draft can be edited.")
         _refuse_closed_arms(protocol)
         if protocol.id != trial.id:
             raise invalid("id", f"must stay '{trial.id}'")
+        renamed = renamed_sites.settle(trial.protocol, protocol, renames)
+        renamed_sites.follow(trial, renamed)
         refuse(kits.left_behind(trial, protocol))
-        trial.record(caller, EventType.DRAFT_EDITED, {"protocol": stored(protocol)})
+        data = {"protocol": stored(protocol), **({"renamed_sites": renamed} if renamed else {})}
+        trial.record(caller, EventType.DRAFT_EDITED, data)
         return TrialView.of(trial.update(protocol=serialize(stored(protocol))), caller)
 
 
