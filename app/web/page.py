@@ -19,8 +19,9 @@ from app.protocol.fields import InvalidInput, Mistake, describe, invalid
 from app.storage.store import Store
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.views import TrialView
-from app.web import navigation
+from app.web import navigation, sent_form
 from app.web.errors import FormErrors
+from app.web.sent_form import SentForm
 from app.web.templating import TEMPLATES
 
 COOKIE = "equipoise_session"
@@ -37,6 +38,11 @@ _NOTICES = {
     "saved": "Saved.",
     "signed-out": "You have signed out.",
     "lapsed": "You had been signed out, so nothing was saved. Sign in and try again.",
+    "other-tab": "Sign in here, then go back to the tab that holds your form.",
+    "later": "Your set-up is saved. You or another admin can go on with it at any time.",
+    "discarded": "Discarded.",
+    "activated": "The trial is active. Keep a copy of its seed hash, and ask for a backup.",
+    "stocked": "The kits are recorded. Download the list for the packer.",
     "password": "Your password is set.",
     "rehearsal": "This is a rehearsal copy. You hold its working roles, so try anything.",
     "shipped": "The shipment is recorded. Download its packing list below.",
@@ -55,7 +61,13 @@ class Page:
         self.form: dict[str, str] = {}
         self.files: dict[str, bytes] = {}
         self.errors = FormErrors()
+        self.sent: SentForm | None = None  # As it came, whatever a page does to `form`
+        self.can_resend = False
         self._status = 200
+
+    def take(self, sent: SentForm, *, can_resend: bool = False) -> None:
+        self.sent, self.can_resend, self.form = sent, can_resend, dict(sent.fields)
+        self.files = {name: file.content for name, file in sent.files.items()}
 
     @property
     def store(self) -> Store:
@@ -80,7 +92,7 @@ class Page:
         caller: Caller = self.request.state.caller
         path = self.request.path_params
         view = lifecycle.read(self.store, caller, path["trial"])
-        # A role outlasts its site if that is renamed in the draft.
+        # A role outlasts its site if that is removed from the draft.
         if "site" in path and all(site.id != path["site"] for site in view.sites):
             raise NotFound("site")
         return view
@@ -93,6 +105,10 @@ class Page:
         if name not in self.files:
             raise invalid(name, "choose a file first")
         return self.files[name]
+
+    def forget_files(self) -> None:
+        """Once their content is in the form's fields, they need not come back with a refusal."""
+        self.files = {}
 
     def link(self, path: str) -> str:
         """In full, to pass on to someone."""
@@ -121,6 +137,7 @@ class Page:
             "path": path,
             "query": self.request.query_params,
             "form": self.form,
+            "chosen_files": self.sent.files if self.sent and self.files and self.errors else {},
             "errors": self.errors,
             "csrf": self.csrf,
             "notice": _NOTICES.get(self.request.query_params.get("done", "")),
@@ -128,7 +145,17 @@ class Page:
             "base": f"/trials/{trial.id}" if trial else "",
         }
         html = TEMPLATES.get_template(f"{template}.html").render({**shared, **context})
-        return self._with_cookie(HTMLResponse(html, self._status, _HEADERS))
+        response = self._with_cookie(HTMLResponse(html, self._status, _HEADERS))
+        if self.person:
+            self._set_cookie(
+                response, sent_form.RECENT_COOKIE, sent_form.recent_cookie(self.request)
+            )
+        return response
+
+    def ask_to_sign_in_again(self) -> Response:
+        """In place of the sign-in page, which would lose the form."""
+        self._status = 403
+        return self.render("send_again", sent=self.sent, why="lapsed")
 
     def go(self, path: str, done: str | None = None) -> Response:
         """After a change, so that reloading or going back does not send it again."""
@@ -140,11 +167,12 @@ class Page:
 
     def _with_cookie(self, response: Response) -> Response:
         if self.secret != self.request.cookies.get(COOKIE):
-            is_secure = self.request.url.scheme == "https"
-            response.set_cookie(
-                COOKIE, self.secret, httponly=True, samesite="lax", secure=is_secure
-            )
+            self._set_cookie(response, COOKIE, self.secret)
         return response
+
+    def _set_cookie(self, response: Response, name: str, value: str) -> None:
+        is_secure = self.request.url.scheme == "https"
+        response.set_cookie(name, value, httponly=True, samesite="lax", secure=is_secure)
 
 
 async def _page(request: Request) -> Page:
@@ -167,7 +195,11 @@ def within_site(path: str) -> str:
 def error_page(request: Request, problem: Problem) -> Response:
     page: Page = getattr(request.state, "page", None) or Page(request)
     page.errors, page._status = FormErrors(), problem.status
-    response = page.render("error", problem=problem)
+    if page.sent and page.can_resend:
+        why = "failed" if page.sent.fields.get("csrf") == page.csrf else "stale"
+        response = page.render("send_again", sent=page.sent, why=why, problem=problem)
+    else:
+        response = page.render("error", problem=problem)
     response.headers.update(problem.headers or {})
     return response
 
