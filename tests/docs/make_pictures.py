@@ -9,11 +9,10 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from tests.docs import tutorial
-from tests.support.browser import Window, launch
+from tests.support.browser import PASSWORD, Window, launch
 from tests.support.processes import ROOT
 
 TITLE = "Complex care in Parkinson's disease"
-PASSWORD = {"New password": "correct horse battery", "New password again": "correct horse battery"}
 WIDTH = 1000
 
 

@@ -7,10 +7,13 @@ from pathlib import Path
 
 import pytest
 
+from app.web.page import COOKIE
+
 NO_BROWSER = (
     "The browser tests were skipped. To run them, install Chromium (apt-get install chromium, or "
     ".venv/bin/playwright install chromium), or set EQUIPOISE_TEST_BROWSER to its path."
 )
+PASSWORD = {"New password": "correct horse battery", "New password again": "correct horse battery"}
 DESKTOP, PHONE = {"width": 1200, "height": 760}, {"width": 375, "height": 700}
 # Emulating a GPU, and drawing a toolbar that nobody sees, cost nearly as much as the pages do.
 # This list of features replaces Playwright's, so it repeats those that bear on these tests.
@@ -37,11 +40,18 @@ def launch(playwright):
     pytest.skip(NO_BROWSER)
 
 
+def signed_in(window, visitor, **options):
+    opened = window(visitor.address, **options)
+    opened.context.add_cookies([{"name": COOKIE, "value": visitor.secret, "url": visitor.address}])
+    return opened
+
+
 class Window:
     """One person's browser. It notes every console error and every request to another host."""
 
     def __init__(self, browser, address, **options):
         self.address, self.faults = address, []
+        self.submissions = []  # Every request that is not a GET, from any tab or script
         self.context = browser.new_context(base_url=address, viewport=DESKTOP, **options)
         self.context.set_default_timeout(300_000)
         self.context.on("request", self._note_request)
@@ -52,6 +62,8 @@ class Window:
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
 
     def _note_request(self, request):
+        if request.method != "GET":
+            self.submissions.append(request.url)
         if not request.url.startswith((self.address + "/", "data:")):
             self.faults.append(request.url)
 

@@ -8,6 +8,7 @@ from tests.support.browser import Window, launch
 from tests.support.client import SEED, ok
 from tests.support.pages import Visitor
 from tests.support.routes import ROLES
+from tests.support.setups import unfinished
 
 MARKUP = '<img src=x onerror="alert(1)"> & {{7*7}}'
 
@@ -75,6 +76,7 @@ class Busy:
         self.ids = {"person_id": spare.id, "role_id": role_id, "token_id": token["id"]}
         self.ids |= {"job": jobs.finished_study(store, trial), "kind": "pdf"}
         self.ids |= {"shipment": 1, "webhook_id": hook["id"]}
+        self.ids |= {"setup": unfinished(self.visitors["admin"], MARKUP), "step": "sites"}
         self._confirmation = (
             self.visitors["site"].enrol(trial, "New", {"age": 50, "stage": "I"}).url
         )

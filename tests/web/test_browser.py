@@ -7,20 +7,12 @@ import pytest
 from pypdf import PdfReader
 
 from app.trials.lifecycle.examples import SEPSIS
-from app.web.page import COOKIE
 from tests.support import jobs
+from tests.support.browser import PASSWORD, signed_in
 from tests.support.client import Trial, ok
 from tests.support.pages import Visitor
 from tests.support.processes import ROOT
 from tests.support.routes import PAGES, ROLES
-
-PASSWORD = {"New password": "correct horse battery", "New password again": "correct horse battery"}
-
-
-def signed_in(window, visitor, **options):
-    opened = window(visitor.address, **options)
-    opened.context.add_cookies([{"name": COOKIE, "value": visitor.secret, "url": visitor.address}])
-    return opened
 
 
 def invite(admin, window, role, site=None):
@@ -50,6 +42,8 @@ def test_from_a_new_install_to_the_audit_report(installation, window, busy):
 
     admin.click("New trial")
     admin.click("Complex care in Parkinson's disease")
+    admin.click("Save and continue")
+    admin.page.goto("/trials/parkinson/edit")
     admin.fill({"Arms": "standard_care"})
     admin.click("Save the draft")
     admin.expect_refusal(422)
@@ -126,7 +120,8 @@ def test_a_yes_no_trial_from_design_study_to_audit_report(api, store, worker, wi
     admin = signed_in(window, Visitor.holding(api, store, ("admin",)))
     admin.page.goto("/new-trial")
     admin.click("Death by day 28 in sepsis")
-    admin.click("Save the draft")
+    admin.click("Save and continue")
+    admin.click("Overview")
     trial = Trial(api, SEPSIS)
     statistician, site = (
         signed_in(window, Visitor.in_role(store, trial, role)) for role in ("statistician", "site")

@@ -150,9 +150,10 @@ def test_an_amendment_changes_what_was_changed_and_a_stale_form_nothing(api, adm
         **before,
         "sites": [{**north, "capacity": None}, south, {**south, "id": "east"}],
     }
-    stale = admin.submit(amend, form)
+    stale = admin.submit(amend, {**form, "sites[1].name": "Typed", "close.1": "on"})
     assert "while this form was open" in text(stale, 409)
-    assert fields_of(stale)["version"] == "2"
+    merged = {"version": "2", "sites[0].capacity": "", "sites[1].name": "Typed", "close.1": "on"}
+    assert merged.items() <= fields_of(stale).items()
 
 
 def test_a_rehearsal_is_a_marked_copy_in_which_the_admin_can_do_everything(api, admin):

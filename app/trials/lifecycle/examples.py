@@ -85,8 +85,8 @@ MIGRAINE: dict[str, Any] = {
 }
 
 PROTOCOLS: dict[str, Example] = {
-    "parkinson": {"summary": "Two centres, each with its own coin", "value": PARKINSON},
-    "depression": {"summary": "Blinded, pooled and steered by responses", "value": DEPRESSION},
+    "parkinson": {"summary": "Two centres, each with its own method", "value": PARKINSON},
+    "depression": {"summary": "Blinded, and steered by the outcomes", "value": DEPRESSION},
     "sepsis": {"summary": "A yes/no outcome, with arms at 2:1", "value": SEPSIS},
     "migraine": {"summary": "Double-blind, with eligibility and kits", "value": MIGRAINE},
 }

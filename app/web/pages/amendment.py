@@ -5,6 +5,7 @@ from typing import Any
 from fastapi import Response
 
 from app.access.guard import Admin
+from app.access.roles import Caller
 from app.api.problems import Conflict
 from app.protocol.protocol import Protocol
 from app.trials.lifecycle import amendments
@@ -46,10 +47,10 @@ def amend(trial: str, caller: Admin, page: ThePage) -> Response:
         _leave_out_unchanged_targets(document, protocol_form.read(current, _SHAPE))
         with page.attempt(document):
             if page.form.get("version") != current["version"]:
-                page.form = current | page.fields("reason")
+                page.form = current | _changes(page, caller, view)
                 raise Conflict(
-                    "The protocol was amended while this form was open. "
-                    "It now shows the current version: make your change again."
+                    "The protocol was amended while this form was open. It now shows the current "
+                    "version with your changes: check them, and send it again."
                 )
             _, is_new = amendments.amend(
                 page.store, caller, trial, Amendment.model_validate(document)
@@ -58,6 +59,24 @@ def amend(trial: str, caller: Admin, page: ThePage) -> Response:
                 raise Conflict("Nothing was changed, so there is no amendment to make.")
             return page.go(f"/trials/{trial}", "saved")
     return page.render("amend", trial=view)
+
+
+def _changes(page: Page, caller: Caller, trial: TrialView) -> dict[str, str]:
+    """What was typed over the version that the form was opened on."""
+    assert isinstance(trial.protocol, Protocol)
+    versions = {str(v.version): v for v in amendments.versions(page.store, caller, trial.id).items}
+    if (opened := versions.get(page.form.get("version", ""))) is None:
+        return page.fields("reason")
+    before = dict(protocol_form.write(stored(opened.protocol), _SHAPE))
+    typed = {name: page.form.get(name, "").replace("\r", "") for name in {*before, *page.form}}
+    changed = {
+        name: text
+        for name, text in typed.items()
+        if text != before.get(name, "") and not name.startswith(("close.", "version"))
+    }
+    closing = {arm for i, arm in enumerate(opened.protocol.open_arms) if typed.get(f"close.{i}")}
+    open_now = enumerate(trial.protocol.open_arms)
+    return changed | {f"close.{i}": "on" for i, arm in open_now if arm in closing}
 
 
 def _arms_and_levels(page: Page, trial: TrialView) -> dict[str, Any]:

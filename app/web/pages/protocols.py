@@ -1,4 +1,4 @@
-"""Building a protocol in a form."""
+"""Where a new trial starts, and the form that has every setting of a protocol on one page."""
 
 import json
 
@@ -7,18 +7,22 @@ from fastapi import Response
 from app.access.guard import Admin, Central
 from app.access.roles import Caller
 from app.formats.documents import parse_document
-from app.protocol.fields import InvalidInput, invalid
+from app.protocol.fields import InvalidInput, invalid, refuse
 from app.protocol.protocol import Protocol
 from app.protocol.stages import LATEST_ENGINE
 from app.protocol.status import Status
 from app.simulation.warnings import warnings
 from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle import setups
 from app.trials.lifecycle.examples import PROTOCOLS
 from app.trials.lifecycle.views import TrialView
 from app.trials.trial import stored
 from app.web import protocol_form
 from app.web.guard import page_router
 from app.web.page import Page, ThePage
+from app.web.setup import factors, sites
+from app.web.setup.starts import KINDS
+from app.web.setup.step import Doc
 
 router = page_router()
 _BLANK = {"covariates[0].type": "continuous", "sites[0].id": "", "rule.coin.type": "atkinson"}
@@ -37,7 +41,9 @@ def choose_start(_: Admin, page: ThePage) -> Response:
             with page.attempt(document):
                 _fill(page, Protocol.model_validate(document))
                 return _editor(page, None, None)
-    return page.render("new_trial", examples=PROTOCOLS)
+    return page.render(
+        "new_trial", examples=PROTOCOLS, kinds=KINDS, unfinished=setups.unfinished(page.store)
+    )
 
 
 @router.api_route("/new-trial/protocol", methods=["GET", "POST"])
@@ -60,6 +66,7 @@ def edit(trial: str, caller: Admin, page: ThePage) -> Response:
         return page.go(f"/trials/{trial}")
     assert isinstance(view.protocol, Protocol)
     _fill(page, view.protocol)
+    page.form |= {f"sites[{i}].was": site.id for i, site in enumerate(view.protocol.sites)}
     return _editor(page, view, view.protocol)
 
 
@@ -73,10 +80,34 @@ def download_protocol(trial: str, _: Central, page: ThePage) -> Response:
 
 
 def _fill(page: Page, protocol: Protocol) -> None:
-    document = stored(protocol)
-    if protocol.site_is_covariate:  # Left out, its levels follow the sites as they are edited.
-        next(c for c in document["covariates"] if c["name"] == "site").pop("levels")
+    document, place = stored(protocol), ""
+    if protocol.site_is_covariate:
+        place = str(list(protocol.by_name).index("site"))
+        del document["covariates"][int(place)]
     page.form = {"response.type": "", **dict(protocol_form.write(document, protocol_form.PROTOCOL))}
+    page.form |= {"balance_sites": "on" * bool(place), "place_of_site": place}
+
+
+def _document(page: Page, view: TrialView | None) -> Doc:
+    """With the site last among the covariates, so that a mistake's path names the right row."""
+    before = stored(view.protocol) if view and isinstance(view.protocol, Protocol) else {}
+    unshown = {name: value for name, value in before.items() if name not in protocol_form.PROTOCOL}
+    document = unshown | (protocol_form.read(page.form, protocol_form.PROTOCOL) or {})
+    if page.form.get("balance_sites"):
+        document["history"] = "pooled"
+        document["covariates"].append({"name": "site", "type": "categorical"})
+    return document
+
+
+def _protocol(page: Page, document: Doc) -> Protocol:
+    asked = document["covariates"][: -1 if page.form.get("balance_sites") else None]
+    refuse(factors.like_the_site(asked, document["sites"]))
+    protocol = Protocol.model_validate(document)
+    place = page.form.get("place_of_site", "")
+    if not (protocol.site_is_covariate and place in map(str, range(len(asked)))):
+        return protocol
+    asked.insert(int(place), document["covariates"][-1])
+    return Protocol.model_validate({**document, "covariates": asked})
 
 
 def _submit(page: Page, caller: Caller, view: TrialView | None) -> Response:
@@ -91,13 +122,13 @@ def _submit(page: Page, caller: Caller, view: TrialView | None) -> Response:
         page.form = protocol_form.without_row(page.form, what)
         return _editor(page, view, None)
 
-    document = protocol_form.read(page.form, protocol_form.PROTOCOL) or {}
-    protocol = None
+    document, protocol = _document(page, view), None
     with page.attempt(document):
-        protocol = Protocol.model_validate(document)
+        protocol = _protocol(page, document)
         if verb == "save":
-            if view:
-                lifecycle.edit_draft(page.store, caller, view.id, protocol)
+            if view and isinstance(view.protocol, Protocol):
+                renames = sites.renames(page.form, stored(view.protocol))
+                lifecycle.edit_draft(page.store, caller, view.id, protocol, renames)
             else:
                 lifecycle.create(page.store, caller, protocol)
             return page.go(f"/trials/{protocol.id}", "saved")
@@ -109,7 +140,7 @@ def _editor(
 ) -> Response:
     if valid is None and not page.errors:
         try:
-            valid = Protocol.model_validate(protocol_form.read(page.form, protocol_form.PROTOCOL))
+            valid = _protocol(page, _document(page, view))
         except ValueError:
             valid = None  # A form that is still being filled in is not explained yet.
     rows = {name: protocol_form.rows(page.form, name) for name in ("covariates", "sites")}

@@ -1,0 +1,176 @@
+"""A protocol in the making: where it started, and the steps that have been typed over that.
+
+Every step that is sent is kept, right or wrong. As soon as the steps together make a valid protocol
+they become the trial's draft, through the same services as the API's.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, field
+
+from sqlalchemy import Connection, select
+
+from app.access.roles import Caller
+from app.protocol.fields import InvalidInput, Mistake, parse
+from app.protocol.protocol import Protocol
+from app.protocol.status import Status
+from app.storage.joined import joined
+from app.storage.store import Store
+from app.storage.tables import trials
+from app.trials.errors import TrialExists
+from app.trials.kits import queries as kits
+from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle import setups
+from app.trials.lifecycle.setups import Setup
+from app.trials.trial import Trial, changing, load, stored
+from app.web.protocol_form import Form
+from app.web.setup import sites, starts
+from app.web.setup.arms import Arms
+from app.web.setup.eligibility import Eligibility
+from app.web.setup.factors import Factors
+from app.web.setup.method import Method
+from app.web.setup.outcome import Outcome
+from app.web.setup.step import Doc, Step, new_id
+from app.web.setup.wording import plainly
+
+STEPS: dict[str, Step] = {
+    step.name: step
+    for step in (Arms(), Factors(), Method(), Outcome(), Eligibility(), sites.Sites())
+}
+PEOPLE, REVIEW = "people", "review"
+TITLES = {name: step.title for name, step in STEPS.items()} | {PEOPLE: "People", REVIEW: "Review"}
+
+
+@dataclass
+class Draft:
+    """It can be used only inside the transaction that opened it."""
+
+    db: Connection
+    setup: Setup
+    trial: Trial | None = None
+    document: Doc = field(init=False)
+    mistakes: dict[str, list[Mistake]] = field(init=False)
+    _valid: Protocol | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._compose()
+
+    @property
+    def is_frozen(self) -> bool:
+        return self.trial is not None and self.trial.status != Status.DRAFT
+
+    @property
+    def unapplied(self) -> list[str]:
+        """The steps that are saved, and not in the trial's draft."""
+        return [name for name in STEPS if name in self.setup.typed and not self.is_frozen]
+
+    @property
+    def unstarted(self) -> list[str]:
+        if self.trial:
+            return []
+        needed = list(STEPS) if self.setup.start in starts.KINDS else ["arms"]
+        return [name for name in needed if name not in self.setup.typed]
+
+    def address(self, step: str) -> str:
+        if self.trial is None:
+            return f"/new-trial/{self.setup.id}" + (f"/{step}" if step in STEPS else "")
+        return f"/trials/{self.trial.id}/" + ("activate" if step == REVIEW else f"setup/{step}")
+
+    def form(self, step: str) -> dict[str, str]:
+        if step in self.unapplied:
+            return dict(self.setup.typed[step])
+        is_first = step in self.unstarted
+        return (STEPS[step].first_form if is_first else STEPS[step].form)(self.document)
+
+    def fingerprint(self, step: str) -> str:
+        """It changes when the step does, so that one admin's page cannot undo another's unseen."""
+        return hashlib.sha256(json.dumps(self.form(step)).encode()).hexdigest()[:16]
+
+    def save(self, store: Store, caller: Caller, step: str, form: Form) -> None:
+        typed = self.setup.typed[step] = STEPS[step].tidy(form)
+        if step == "arms" and self.trial:
+            typed["id"] = self.trial.id
+        elif step == "arms" and not typed.get("id", "").strip() and typed.get("title", "").strip():
+            typed["id"] = new_id(typed["title"], self._trial_ids(), "trial")
+        self._compose()
+        if self._valid and not self.unstarted and not any(self.mistakes.values()):
+            try:
+                self._commit(joined(store, self.db), caller, self._valid)
+            except (InvalidInput, TrialExists) as error:
+                self.mistakes[step] += [m if m.field == "id" else _whole(m) for m in error.mistakes]
+        setups.save(self.db, caller, self.setup)
+
+    def _commit(self, store: Store, caller: Caller, protocol: Protocol) -> None:
+        if self.trial is None:
+            lifecycle.create(store, caller, protocol)
+        elif protocol != self.trial.protocol:
+            typed = self.setup.typed.get("sites")
+            renames = sites.renames(typed, stored(self.trial.protocol)) if typed else {}
+            lifecycle.edit_draft(store, caller, protocol.id, protocol, renames)
+        self.setup.trial_id, self.trial = protocol.id, load(self.db, protocol.id)
+        self.setup.typed = {n: form for n, form in self.setup.typed.items() if n not in STEPS}
+        self._compose()
+
+    def _compose(self) -> None:
+        start = self.setup.start or ""
+        self.document = stored(self.trial.protocol) if self.trial else starts.document(start)
+        self.mistakes, self._valid = {name: [] for name in STEPS}, None
+        for name in self.unapplied:
+            self.mistakes[name] += STEPS[name].apply(self.setup.typed[name], self.document)
+        for name, step in STEPS.items():
+            self.mistakes[name] += step.check(self.document)
+        if self.trial is None and self.document.get("id") in self._trial_ids():
+            self.mistakes["arms"].append(Mistake("id", "is taken by another trial"))
+        whole = {"id": "untitled", **deepcopy(self.document)}
+        for name in self.unstarted:
+            STEPS[name].stand_in(whole)
+        try:
+            self._valid = parse(Protocol, whole)
+        except InvalidInput as error:
+            self._share_out(error.mistakes)
+        if self.trial and self._valid:  # Whether a site's kits are left behind depends on renames.
+            self._share_out(
+                m for m in kits.left_behind(self.trial, self._valid) if m.field != "sites"
+            )
+        for name, found in self.mistakes.items():
+            plain = (Mistake(m.field, plainly(m.message)) for m in found)
+            self.mistakes[name] = list(dict.fromkeys(plain))
+
+    def _share_out(self, mistakes: Iterable[Mistake]) -> None:
+        for mistake in mistakes:
+            step = _owner(mistake)
+            placed = step.place(mistake, self.document)
+            if all(placed.field != known.field for known in self.mistakes[step.name]):
+                self.mistakes[step.name].append(placed)
+
+    def _trial_ids(self) -> set[str]:
+        return set(self.db.scalars(select(trials.c.id)))
+
+
+@contextmanager
+def opened(store: Store, trial_id: str | None, setup_id: str, *, lock: bool) -> Iterator[Draft]:
+    """A trial's or else, by its id, one that may have no trial yet."""
+    if trial_id and lock:
+        with changing(store, trial_id) as trial:
+            yield Draft(trial.db, setups.of_trial(trial.db, trial_id), trial)
+        return
+    with store.transaction() if lock else store.snapshot() as db:
+        setup = setups.of_trial(db, trial_id) if trial_id else setups.get(db, setup_id, lock=lock)
+        yield Draft(db, setup, load(db, setup.trial_id) if setup.trial_id else None)
+
+
+def _owner(mistake: Mistake) -> Step:
+    name = mistake.field
+    if name == "rule.target" and "response" in mistake.message:
+        return STEPS["outcome"]
+    if name.startswith("sites") and ".rule" in name:
+        return STEPS["method"]
+    return next((step for step in STEPS.values() if name.startswith(step.parts)), STEPS["arms"])
+
+
+def _whole(mistake: Mistake) -> Mistake:
+    subject = "A new id" if mistake.field == "rename" else f"The {mistake.field}"
+    return Mistake("", f"{subject} {mistake.message}.")

@@ -1,0 +1,82 @@
+"""What a draft still lacks before its sites can work. None of it prevents activation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from app.access import people, tokens
+from app.access.roles import Role
+from app.protocol.wording import counted, listed
+from app.trials.kits import listings
+from app.trials.kits.views import SiteStock
+from app.trials.trial import Trial
+from app.web.setup.people import waiting
+
+
+class Gap(NamedTuple):
+    text: str
+    step: str | None = "people"  # Where an admin can fill it
+
+
+@dataclass(frozen=True)
+class SiteReadiness:
+    name: str
+    staff: int
+    pharmacists: int
+    stock: SiteStock | None
+
+
+@dataclass(frozen=True)
+class Readiness:
+    sites: list[SiteReadiness]
+    gaps: list[Gap]
+
+
+def readiness(trial: Trial) -> Readiness:
+    protocol, holders = trial.protocol, people.in_trial(trial.db, trial.id)
+    held = [(r.role, r.site) for each in holders if not each.is_disabled for r in each.roles]
+    held += [
+        (t.role, t.site) for t in tokens.listed(trial.db, trial.id).items if t.status == "active"
+    ]
+    ids = [site.id for site in protocol.sites]
+    stock = {each.site: each for each in listings.totals(trial, ids if protocol.kits else [])}
+    sites = [
+        SiteReadiness(
+            site.name or site.id,
+            held.count((Role.SITE, site.id)),
+            held.count((Role.PHARMACIST, site.id)),
+            stock.get(site.id),
+        )
+        for site in protocol.sites
+    ]
+    gaps = list(_about_sites(sites, needs_pharmacy=trial.is_blinded and not protocol.kits))
+    if protocol.kits and (Role.SUPPLIER, None) not in held:
+        gaps.append(Gap("There is no supplier, who alone can list and send kits."))
+    if (Role.STATISTICIAN, None) not in held:
+        gaps.append(Gap("There is no statistician, who alone can watch the balance."))
+    if unready := waiting(holders):
+        gaps.append(Gap(f"Yet to use their invitation: {_some([each.name for each in unready])}."))
+    if gone := sorted({site for _, site in held if site} - set(ids)):
+        text = f"Roles are still held at sites that were removed: {_some(gone)}."
+        gaps.append(Gap(f"{text} Remove them under “People and tokens”.", None))
+    return Readiness(sites, gaps)
+
+
+def _about_sites(sites: Sequence[SiteReadiness], *, needs_pharmacy: bool) -> Iterator[Gap]:
+    def named(lacking: list[str], every: str = "every site") -> str:
+        return every if len(lacking) == len(sites) > 1 else _some(lacking)
+
+    if unstaffed := [site.name for site in sites if not site.staff]:
+        yield Gap(f"No staff to enrol patients at {named(unstaffed, 'any site')}.")
+    if needs_pharmacy and (lacking := [site.name for site in sites if not site.pharmacists]):
+        yield Gap(f"No pharmacist to look up codes at {named(lacking, 'any site')}.")
+    short = [(s.name, s.stock) for s in sites if s.stock and not s.stock.can_enrol]
+    if bare := [name for name, stock in short if not stock.on_their_way]:
+        yield Gap(f"Too few kits to enrol at {named(bare)}. Ask the supplier to send some.", None)
+    if coming := [name for name, stock in short if stock.on_their_way]:
+        text = f"Kits are on their way to {named(coming)}."
+        yield Gap(f"{text} A site can enrol once it confirms that they have arrived.", None)
+
+
+def _some(names: Sequence[str]) -> str:
+    return listed(names if len(names) <= 6 else [*names[:5], counted(len(names) - 5, "other")])
