@@ -132,6 +132,7 @@ class Page:
 
     def render(self, template: str, **context: Any) -> Response:
         trial, path = context.get("trial"), self.request.url.path
+        tab = context.get("tab") or path  # The address whose tab is marked
         shared = {
             "person": self.person,
             "path": path,
@@ -141,7 +142,7 @@ class Page:
             "errors": self.errors,
             "csrf": self.csrf,
             "notice": _NOTICES.get(self.request.query_params.get("done", "")),
-            "tabs": navigation.tabs(self.person, trial, path) if self.person and trial else [],
+            "tabs": navigation.tabs(self.person, trial, tab) if self.person and trial else [],
             "base": f"/trials/{trial.id}" if trial else "",
         }
         html = TEMPLATES.get_template(f"{template}.html").render({**shared, **context})

@@ -322,6 +322,32 @@ def test_the_review_says_what_is_missing_as_the_supplier_stocks_the_sites(api, s
     assert trial.verdict()["holds"]
 
 
+@pytest.mark.parametrize(
+    ("coin", "words"),
+    [
+        ({"type": "random"}, "does not balance the arms on age and stage"),
+        ({"type": "blocks", "sizes": [8], "strata": ["stage"]}, "6 strata for 40 patients"),
+    ],
+)
+def test_the_review_warns_of_a_balance_that_the_method_cannot_give(api, admin, coin, words):
+    trial = api.draft(rule={"coin": coin}, capacity=40)
+    assert words in text(admin.get(f"/trials/{trial.id}/activate"))
+
+
+def test_a_site_with_kits_can_be_renamed_but_not_removed(api, admin):
+    trial = api.draft(sites=NAMED, kits=True)
+    trial.stock_up(1)
+    page = go_on(admin, step(admin, trial, "sites"), {"sites[0].id": "", "sites[0].name": ""})
+    assert "must keep 'north', which has been sent kits" in text(page, 422)
+    assert "not in the draft" not in text(
+        admin.submit(f"/trials/{trial.id}/activate", do="discard")
+    )
+    page = go_on(admin, step(admin, trial, "sites"), {"sites[0].id": "x", "sites[2].capacity": "9"})
+    assert "Site 3, name: is required" in text(page, 422)
+    text(go_on(admin, page, {"sites[2].capacity": ""}))
+    assert {kit["site"] for kit in trial.kits().values()} == {"x"}
+
+
 def test_a_deterministic_method_is_warned_of_in_plain_words(api, admin):
     trial = api.draft(rule={"coin": {"type": "deterministic"}})
     seen = text(admin.submit(f"/trials/{trial.id}/activate", reason="Approved"), 422)

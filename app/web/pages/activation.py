@@ -41,7 +41,7 @@ def activate(trial: str, caller: Admin, page: ThePage) -> Response:
         return page.render(
             "setup/review",
             trial=view,
-            warnings=[plainly(warning) for warning in view.warnings],
+            warnings=[*map(plainly, view.warnings), *review.doubts(draft.trial.protocol)],
             readiness=review.readiness(draft.trial),
             seen=_fingerprint(draft.trial),
             **progress.context(draft, REVIEW),

@@ -54,6 +54,13 @@ def step_of_new_trial(setup: str, step: StepName, caller: Admin, page: ThePage) 
     return step_of_draft(trial_id, step, caller, page)
 
 
+@router.get("/trials/{trial}/setup")
+def resume(trial: str, _: Admin, page: ThePage) -> Response:
+    with opened(page.store, trial, "", lock=False) as draft:
+        faulty = (name for name in STEPS if draft.mistakes[name])
+        return page.go(draft.address(next(faulty, "arms")))
+
+
 @router.api_route("/trials/{trial}/setup/{step}", methods=FORM)
 def step_of_draft(trial: str, step: StepName, caller: Admin, page: ThePage) -> Response:
     with opened(page.store, trial, "", lock=page.is_post) as draft:

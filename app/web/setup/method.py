@@ -90,7 +90,7 @@ def _usual_settings(document: Doc) -> dict[str, str]:
     """So that any method can be chosen without opening Advanced."""
     arms = max(len(document["arms"]), 2)
     ratio = document["rule"].get("target", {}).get("ratio")
-    whole = FixedTarget.model_construct(ratio=ratio).whole_ratio(arms)
+    whole = FixedTarget.model_construct(type="fixed", ratio=ratio).whole_ratio(arms)
     unit = sum(whole) if whole else arms
     shares = [0.7, 0.3] if arms == 2 else [0.5, *[0.5 / (arms - 1)] * (arms - 1)]
     settings = {

@@ -113,7 +113,7 @@ def _request(row: Row, trial: Trial, admin: Person) -> PersonGrant:
     elif Role(role) in _UNBLINDED and fold(row.get("login", "")) == admin.login:
         message = (
             "would show you the arms, so you cannot give it to yourself in a table. Remove this "
-            "row, and use “Add one person” if you mean it"
+            "row, and use “Add a person” if you mean it"
         )
         mistakes.append(Mistake("role", message))
     elif Role(role).is_local and not trial.protocol.site(site):

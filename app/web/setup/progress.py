@@ -25,6 +25,7 @@ def context(draft: Draft, current: str) -> dict[str, Any]:
     return {
         "steps": [Entry(n, title, draft.address(n), states[n]) for n, title in TITLES.items()],
         "current": current,
+        "tab": None if draft.is_frozen else draft.address("arms"),
         "unapplied": draft.unapplied if draft.trial else [],
         "is_frozen": draft.is_frozen,
         "document": draft.document,

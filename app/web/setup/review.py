@@ -1,11 +1,14 @@
-"""What a draft still lacks before its sites can work. None of it prevents activation."""
+"""What a draft still lacks, and what its method may not do. None of it prevents activation."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from app.access import people, tokens
 from app.access.roles import Role
+from app.protocol.protocol import Protocol
+from app.protocol.rules import BlocksCoin, DoublyAdaptiveCoin, RandomCoin, StratifiedRandomCoin
 from app.protocol.wording import counted, listed
 from app.trials.kits import listings
 from app.trials.kits.views import SiteStock
@@ -62,6 +65,22 @@ def readiness(trial: Trial) -> Readiness:
     return Readiness(sites, gaps)
 
 
+def doubts(protocol: Protocol) -> Iterator[str]:
+    """Where the steps promise a balance that the method will not give."""
+    coin = protocol.rule.coin
+    is_unbalanced = isinstance(coin, RandomCoin | StratifiedRandomCoin | DoublyAdaptiveCoin)
+    if is_unbalanced and protocol.covariates:
+        yield f"The method does not balance the arms on {_some(list(protocol.by_name))}."
+    if isinstance(coin, BlocksCoin) and protocol.capacity:
+        strata = math.prod(len(protocol.by_name[name].levels) for name in protocol.strata(coin))
+        strata *= 1 if protocol.history == "pooled" else len(protocol.sites)
+        if strata * max(coin.sizes) > protocol.capacity:
+            yield (
+                f"The blocks have {strata:,} strata for {protocol.capacity:,} patients, so many "
+                "will stay unfinished, and the arms may be uneven. Minimization copes better."
+            )
+
+
 def _about_sites(sites: Sequence[SiteReadiness], *, needs_pharmacy: bool) -> Iterator[Gap]:
     def named(lacking: list[str], every: str = "every site") -> str:
         return every if len(lacking) == len(sites) > 1 else _some(lacking)
@@ -72,7 +91,8 @@ def _about_sites(sites: Sequence[SiteReadiness], *, needs_pharmacy: bool) -> Ite
         yield Gap(f"No pharmacist to look up codes at {named(lacking, 'any site')}.")
     short = [(s.name, s.stock) for s in sites if s.stock and not s.stock.can_enrol]
     if bare := [name for name, stock in short if not stock.on_their_way]:
-        yield Gap(f"Too few kits to enrol at {named(bare)}. Ask the supplier to send some.", None)
+        text = f"Too few kits to enrol at {named(bare)}."
+        yield Gap(f"{text} The supplier signs in and sends them, from their Kits page.", None)
     if coming := [name for name, stock in short if stock.on_their_way]:
         text = f"Kits are on their way to {named(coming)}."
         yield Gap(f"{text} A site can enrol once it confirms that they have arrived.", None)

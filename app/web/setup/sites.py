@@ -49,7 +49,7 @@ def with_tables(form: Form, files: Mapping[str, bytes]) -> dict[str, str]:
 
 
 def renames(form: Form, document: Doc) -> dict[str, str | None]:
-    """The new id of each of the draft's sites, whether or not it changed."""
+    """The new id of each of the draft's sites, changed or not. None is for one that was removed."""
     now = {row.get("was"): row.get("id") for row in rows(form, "sites")}
     return {site["id"]: now.get(site["id"]) for site in document["sites"]}
 
@@ -66,8 +66,8 @@ class Sites(Step):
         listed = rows(form, "sites", ignoring=["was"])
         taken = {row.get(key, "").lower() for row in listed for key in ("id", "was")}
         for row in listed:
-            if not row.get("id"):
-                row["id"] = row.get("was") or new_id(row.get("name", ""), taken, "site")
+            if not row.get("id") and (row.get("was") or row.get("name")):
+                row["id"] = row.get("was") or new_id(row["name"], taken, "site")
                 taken.add(row["id"].lower())
         return with_rows(form, "sites", listed)
 
@@ -89,6 +89,9 @@ class Sites(Step):
             mistakes.append(Mistake(pasted.PASTED, "add at least one site"))
         seen, names = set[str](), set[str]()
         for i, site in enumerate(sites):  # Here, or the site's factor would be blamed for it.
+            if "id" not in site:
+                mistakes.append(Mistake(f"sites[{i}].name", "is required"))
+                continue
             if fold(site["id"]) in seen:
                 mistakes.append(Mistake(f"sites[{i}].id", "is another site's too"))
             elif site.get("name") and fold(site["name"]) in names and not listed[i].get("was"):
