@@ -4,6 +4,7 @@ import pytest
 from sqlalchemy import exc
 
 from app.access import sessions
+from app.storage.store import Store
 from app.web.page import COOKIE
 from tests.support.pages import Visitor, fields_of, text
 
@@ -52,7 +53,7 @@ def test_a_form_outlasts_an_outage(supplier, monkeypatch):
 
     form = {"csrf": supplier.csrf, "new_arm": "combo"}
     with monkeypatch.context() as patch:
-        patch.setattr(sessions, "resume", fail)
+        patch.setattr(Store, "transaction", fail)
         page = supplier.http.post(supplier.upload, data=form, files=KITS)
     assert "What you entered is kept" in text(page, 503)
     assert "Added 1" in text(supplier.http.post(supplier.upload, data=fields_of(page)))

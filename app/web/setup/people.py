@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from sqlalchemy import Connection
 
-from app.access import invitations, people
+from app.access import people
 from app.access.people import Person
 from app.access.roles import Caller, Role
 from app.api.problems import Conflict
@@ -91,12 +92,18 @@ def add(page: Page, caller: Caller, trial_id: str, wanted: list[Row]) -> list[Li
 
 
 def invite_again(page: Page, caller: Caller, trial_id: str) -> list[Link]:
-    """New links for all who have yet to use theirs."""
+    """New links for all who have yet to use theirs, on the terms on which any link is made."""
     with changing(page.store, trial_id) as trial:
-        return [
-            _link(page, trial.db, person, invitations.invite(trial.db, caller.actor, person))
-            for person in waiting(people.in_trial(trial.db, trial_id))
-        ]
+        store, links = joined(page.store, trial.db), []
+        for person in waiting(people.in_trial(trial.db, trial_id)):
+            usable = (h for h in person.roles if h.site is None or trial.protocol.site(h.site))
+            if held := next(usable, None):  # Granting a role that is held makes only a link.
+                named = {"name": person.name, "login": person.login}
+                request = parse(PersonGrant, {**named, "role": held.role.value, "site": held.site})
+                links.append(
+                    grants.add_person(store, caller, trial_id, request, partial(_link, page))
+                )
+        return [link for link in links if link]
 
 
 def waiting(holders: list[Person]) -> list[Person]:
