@@ -38,6 +38,11 @@ class EventChecks:
             case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED | EventType.TRIAL_ACTIVATED:
                 require(trial_state.status == "draft", "the protocol was already frozen")
                 require(data["protocol"]["id"] == event["chain"], "the protocol is another trial's")
+                for old, new in data.get("renamed_sites", {}).items():
+                    is_kept = any(site["id"] == new for site in data["protocol"]["sites"])
+                    require(
+                        trial_state.protocol.site(old) and is_kept, "it renames an unknown site"
+                    )
             case EventType.PROTOCOL_AMENDED:
                 self._check_amendment(data, ENGINES[event["engine"]])
             case EventType.TRIAL_STATUS_CHANGED:

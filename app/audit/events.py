@@ -72,7 +72,7 @@ WHILE_LOCKED = frozenset(
 )
 # Format 1 has the types that are listed before the first restore.
 _FIRST_TYPES = frozenset(list(EventType)[: list(EventType).index(EventType.DATABASE_RESTORED)])
-_LATER_DATA = frozenset({"eligibility", "kit", "outside_range"})
+_LATER_DATA = frozenset({"eligibility", "kit", "outside_range", "renamed_sites"})
 _LATER_PROTOCOL = frozenset({"capacity", "eligibility", "patient_ids", "kits", "low_stock"})
 _LATER_SITE = frozenset({"name", "time_zone"})
 

@@ -64,6 +64,11 @@ class KitState:
     def apply(self, event: Mapping[str, Any]) -> None:
         data = event["data"]
         match event["type"]:
+            case EventType.DRAFT_EDITED if "renamed_sites" in data:
+                self._shelves.clear()
+                for kit in self.by_key.values():
+                    kit.site_id = data["renamed_sites"].get(kit.site_id, kit.site_id)
+                    self._set(kit, kit.status)
             case EventType.KITS_ADDED:
                 for kit in map(Kit.listed, data["kits"]):
                     self.by_key[fold(kit.code)] = kit

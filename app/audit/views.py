@@ -11,7 +11,7 @@ from app.audit.masking import mask_arms
 # What a blinded reader may see of an event's data. A new field is hidden until it is listed here.
 _HARMLESS = frozenset(
     {
-        "design_study",
+        *("design_study", "renamed_sites"),
         *("eligibility", "unmet", "outside_range", "to_site", "at_site", "webhook_id", "host"),
         *("kit", "replaces", "shipment", "count"),
         *("protocol", "protocol_version", "seed_hash", "seed_was_given", "before", "after"),

@@ -96,6 +96,8 @@ def in_words(event: Happening) -> str:
             detail = f"{data.get('visit') or ''} {shown(data['before'])} → {shown(data['after'])}"
         case EventType.RESPONSE_RECORDED:
             detail = f"{data['visit'] or ''} {shown(data['value'])}"
+        case _ if "renamed_sites" in data:
+            detail = ", ".join(f"site {old} → {new}" for old, new in data["renamed_sites"].items())
         case _ if "design_study" in data:
             detail = f"rules from design study {data['design_study']}"
         case _ if "protocol_version" in data:

@@ -71,6 +71,18 @@ trials = Table(
     Column("locked_at", Moment),
 )
 
+# What an admin has typed in the console's steps, and is not yet part of a draft's protocol.
+setups = Table(
+    "setups",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("trial_id", Text, ForeignKey("trials.id"), unique=True),  # Once there is a draft
+    Column("start", Text),  # The kind of trial, or the example
+    Column("typed", JSON, nullable=False),
+    Column("saved_by", Text, nullable=False),
+    Column("saved_at", Moment, nullable=False),
+)
+
 sites = Table(
     "sites",
     metadata,

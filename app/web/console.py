@@ -8,6 +8,7 @@ from fastapi.staticfiles import StaticFiles
 from app.web.pages import (
     access,
     account,
+    activation,
     amendment,
     analysis,
     design,
@@ -19,6 +20,8 @@ from app.web.pages import (
     patients,
     people,
     protocols,
+    setup,
+    staffing,
     stock,
     supply,
     trials,
@@ -28,6 +31,9 @@ _PAGES = (
     account,
     people,
     protocols,
+    staffing,  # Before `setup`, whose {step} would take its path
+    setup,
+    activation,
     trials,
     amendment,
     access,

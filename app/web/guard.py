@@ -8,19 +8,17 @@ from urllib.parse import urlencode, urlsplit
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 from starlette.concurrency import run_in_threadpool
-from starlette.datastructures import UploadFile
-from starlette.types import Message
 
 from app.access import sessions
 from app.access.guard import stated_roles
-from app.api.bodies import LARGEST_BODY, read_body
+from app.api.bodies import LARGEST_BODY
 from app.api.parameters import store_of
 from app.api.problems import Forbidden
 from app.formats.tables import LARGEST_FILE
+from app.web import sent_form
 from app.web.page import COOKIE, Page, redirect
 
 LARGEST_UPLOAD = 2 * LARGEST_FILE  # A preview carries its file back as base64.
-_MOST_FIELDS = 60_000  # A protocol form has some twenty for each site.
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
 
@@ -33,12 +31,15 @@ class PublicPage(APIRoute):
 
         async def guarded(request: Request) -> Response:
             page = request.state.page = Page(request)
+            if sent_form.may_be_offered_again(request):  # Before anything else can fail
+                page.take(await sent_form.read(request, LARGEST_UPLOAD), can_resend=True)
             if COOKIE in request.cookies:
                 page.person = await run_in_threadpool(
                     sessions.resume, store_of(request), page.secret
                 )
             if turned_away := self.admit(page):
-                return turned_away
+                is_lapsed = page.can_resend and page.person is None
+                return page.ask_to_sign_in_again() if is_lapsed else turned_away
             if request.method == "POST":
                 await _read_form(page)
             return await handle(request)
@@ -77,19 +78,8 @@ def page_router(*, is_public: bool = False) -> APIRouter:
 
 async def _read_form(page: Page) -> None:
     request = page.request
-    body = await read_body(request, LARGEST_UPLOAD if page.person else LARGEST_BODY)
-
-    async def receive() -> Message:
-        return {"type": "http.request", "body": body}
-
-    async with Request(request.scope, receive).form(
-        max_files=2, max_fields=_MOST_FIELDS, max_part_size=LARGEST_UPLOAD
-    ) as form:
-        for name, value in form.items():
-            if not isinstance(value, UploadFile):
-                page.form[name] = value
-            elif value.filename:
-                page.files[name] = await value.read()
+    if page.sent is None:
+        page.take(await sent_form.read(request, LARGEST_UPLOAD if page.person else LARGEST_BODY))
     is_foreign = request.headers.get("sec-fetch-site") in ("cross-site", "same-site")
     sent = page.form.pop("csrf", "").encode(errors="replace")
     if is_foreign or not hmac.compare_digest(sent, page.csrf.encode()):

@@ -17,6 +17,8 @@ def tabs(person: Person, trial: TrialView, path: str) -> list[Tab]:
     held, base = person.roles_in(trial.id), f"/trials/{trial.id}"
     roles = {membership.role for membership in held}
     found = {"": "Overview"}
+    if person.is_admin and trial.status == "draft":
+        found["/setup"] = "Set-up"
     for role, title, ending in (
         (Role.SITE, "Patients", ""),
         (Role.PHARMACIST, "Pharmacy", "/pharmacy"),

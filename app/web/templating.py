@@ -12,7 +12,7 @@ from app.protocol.conduct_wording import conduct_facts
 from app.protocol.time_zones import local_time
 from app.reports import event_wording
 from app.web.errors import anchor
-from app.web.protocol_form import rows_with_spares
+from app.web.protocol_form import rows, rows_with_spares
 
 
 def when(moment: datetime | str, zone: str | None = None) -> str:
@@ -47,3 +47,4 @@ TEMPLATES.filters |= {
 TEMPLATES.filters |= {"pairs": event_wording.pairs}
 TEMPLATES.globals |= {"version": __version__, "wording": wording, "event_wording": event_wording}
 TEMPLATES.globals |= {"conduct_facts": conduct_facts, "rows_with_spares": rows_with_spares}
+TEMPLATES.globals |= {"rows_of": rows}

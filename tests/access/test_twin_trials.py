@@ -59,6 +59,7 @@ FORMS = {
     AT_SITE + "/patients/{sequence}/transfer": {"site": "south", **WHY},
     AT_SITE + "/stock": {"kit": "SPARE", **WHY},
     PAGE + "/webhooks": HOOK,
+    PAGE + "/setup/people": {"do": "more", "table": "name,email,role\nGuest,guest,monitor"},
     "/deliveries": {"resend": "0"},
     PAGE + "/access/token": {"name": "typed", "role": "monitor"},
     PAGE + "/access/person": {"name": "Twin guest", "login": "twin-guest", "role": "monitor"},
@@ -73,7 +74,9 @@ REFUSED = {
     ("POST", T + "/activate"),
     ("POST", D + "/{job}/adopt"),
     *[("POST", PAGE + end) for end in ("/edit", "/activate", "/design/{job}")],
+    ("POST", PAGE + "/setup/{step}"),
     # These start something new, or concern an account.
+    *[("POST", path) for path in ("/new-trial/start", "/new-trial/{setup}")],
     *[("POST", path) for path in ("/v1/trials", "/new-trial", "/new-trial/protocol", D)],
     *[("POST", path) for path in ("/account", "/people", PAGE + "/design")],
     ("POST", D + "/{job}/cancel"),

@@ -9,6 +9,7 @@ from app.access import people
 from tests.support import designs
 from tests.support.client import ok, pdf_text
 from tests.support.pages import Visitor
+from tests.support.setups import unfinished
 
 BLINDED_ROLES = ["admin", "site", "monitor"]
 ARMS = ["hydrocortisone 200mg", "placebo"]
@@ -118,6 +119,8 @@ class Twin:
             "token_id": [ok(trial.as_admin("POST", "/tokens", grant), 201)["id"]],
             "person_id": [spare.id],
             "role_id": [role_id],
+            "setup": [self.visitors["admin"].setup],
+            "step": ["factors"],
             "shipment": [1],
             "webhook_id": [ok(trial.as_admin("POST", "/webhooks", HOOK), 201)["id"] for _ in "ab"],
             "kind": ["html", "pdf"],
@@ -128,6 +131,7 @@ class Twin:
 
 def make_twins(api, store):
     admin = Visitor.holding(api, store, ("admin",), name="Twin admin")
+    admin.setup = unfinished(admin, "Twin set-up")
     one, other = twins = [Twin(api, store, number, admin) for number in (1, 2)]
     unlike = [name for name, arm in one.arms.items() if arm != other.arms[name] and "P" in name]
     for twin in twins:

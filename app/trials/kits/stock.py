@@ -14,6 +14,7 @@ from sqlalchemy import (
     Text,
     bindparam,
     func,
+    literal,
     select,
     true,
     update,
@@ -92,6 +93,8 @@ class Shelf:
     def read(cls, trial: Trial, site_id: str, moment: datetime) -> Self:
         wanted = {"trial": trial.id, "site": site_id, "day": day_at(trial, site_id, moment)}
         rows = trial.db.execute(_SHELF, wanted).all()
+        if not rows:  # A draft's sites have no rows yet, but may have kits.
+            rows = trial.db.execute(select(literal(0).label("shortage"), *_BY_ARM.c), wanted).all()
         counts = {arm: count for _, arm, count, _ in rows if arm}
         picks = {arm: code for _, arm, _, code in rows if arm}
         return cls(trial, site_id, counts, picks, rows[0].shortage if rows else Shortage.NONE)

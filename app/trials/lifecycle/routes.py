@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import Body, Response
+from fastapi import Body, Query, Response
 
 from app.access.guard import Admin, Anyone, Central, guarded_router
 from app.api.parameters import SITE, TRIAL, SiteId, TheStore, TrialId, created_if_new
@@ -11,7 +11,7 @@ from app.api.requests import Reason
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
 from app.trials.errors import ProtocolFrozen, TrialExists, WrongStatus
-from app.trials.lifecycle import amendments, recovery, statuses
+from app.trials.lifecycle import amendments, recovery, renamed_sites, statuses
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.examples import PROTOCOLS
 from app.trials.lifecycle.requests import Activation, Amendment, StatusChange
@@ -40,9 +40,18 @@ def read_trial(trial: TrialId, caller: Anyone, store: TheStore) -> TrialView:
 
 
 @router.put(TRIAL, responses=documented(ProtocolFrozen))
-def edit_draft(trial: TrialId, protocol: ProtocolBody, caller: Admin, store: TheStore) -> TrialView:
-    """Replace a draft's protocol."""
-    return lifecycle.edit_draft(store, caller, trial, protocol)
+def edit_draft(
+    trial: TrialId,
+    protocol: ProtocolBody,
+    caller: Admin,
+    store: TheStore,
+    rename: Annotated[
+        list[str] | None,
+        Query(description="`OLD=NEW` for each site whose id changes, or `OLD=` if it is gone."),
+    ] = None,
+) -> TrialView:
+    """Replace a draft's protocol. Roles, tokens and kits follow a renamed site."""
+    return lifecycle.edit_draft(store, caller, trial, protocol, renamed_sites.parse(rename or []))
 
 
 @router.post(f"{TRIAL}/activate", responses=documented(WrongStatus))

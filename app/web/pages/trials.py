@@ -8,7 +8,7 @@ from app.access.guard import Admin, Anyone
 from app.api.problems import NotFound
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
-from app.trials.lifecycle import amendments, recovery, rehearsals, statuses
+from app.trials.lifecycle import amendments, recovery, rehearsals, setups, statuses
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.requests import Activation
 from app.web.confirmation import Question, ask
@@ -24,7 +24,8 @@ _STATUSES = {"pause": Status.PAUSED, "resume": Status.ACTIVE, "close": Status.CL
 @router.get("/")
 def home(_: Anyone, page: ThePage) -> Response:
     trials = lifecycle.visible(page.store, [held.trial for held in page.user.roles]).items
-    return page.render("home", trials=trials[::-1])
+    unfinished = setups.unfinished(page.store) if page.user.is_admin else []
+    return page.render("home", trials=trials[::-1], unfinished=unfinished)
 
 
 @router.get(TRIAL)
@@ -39,22 +40,6 @@ def overview(trial: str, caller: Anyone, page: ThePage) -> Response:
             ).sites
     versions = amendments.versions(page.store, caller, trial).items if is_whole else []
     return page.render("overview", trial=view, is_whole=is_whole, versions=versions)
-
-
-@router.api_route(f"{TRIAL}/activate", methods=["GET", "POST"])
-def activate(trial: str, caller: Admin, page: ThePage) -> Response:
-    question = Question(
-        "Activate the trial",
-        "The protocol is frozen, a secret seed is made, and sites can start to enrol. Afterwards "
-        "an amendment can close or add an arm, but what is recorded of each patient is fixed.",
-        "Activate",
-    )
-
-    def act(reason: str) -> None:
-        lifecycle.activate(page.store, caller, trial, Activation(reason=reason))
-
-    view = page.trial()
-    return ask(page, question, f"/trials/{trial}", act, trial=view, warnings=view.warnings)
 
 
 @router.api_route(f"{TRIAL}/recovery", methods=["GET", "POST"])
