@@ -11,8 +11,7 @@ from app.audit.masking import mask_arms
 # What a blinded reader may see of an event's data. A new field is hidden until it is listed here.
 _HARMLESS = frozenset(
     {
-        "design_study",
-        "recruitment_plan",
+        *("design_study", "recruitment_plan", "renamed_sites"),
         *("investigators", "no_investigator", "approvers", "request"),
         *("project_id", "settings", "new_token", "record", "kind", "field", "action"),
         *("eligibility", "unmet", "outside_range", "to_site", "at_site", "webhook_id", "host"),

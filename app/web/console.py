@@ -8,6 +8,7 @@ from fastapi.staticfiles import StaticFiles
 from app.web.pages import (
     access,
     account,
+    activation,
     amendment,
     analysis,
     design,
@@ -28,7 +29,9 @@ from app.web.pages import (
     rehearsal,
     safeguards,
     second_factor,
+    setup,
     sign_on,
+    staffing,
     stock,
     supply,
     trials,
@@ -43,6 +46,9 @@ _PAGES = (
     unblinding,  # Before `patients`, whose actions would match its path.
     people,
     protocols,
+    staffing,  # Before `setup`, whose {step} would take its path
+    setup,
+    activation,
     trials,
     progress,
     rehearsal,

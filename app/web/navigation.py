@@ -19,13 +19,15 @@ class Tab(NamedTuple):
     is_current: bool
 
 
-def frame(person: Person | None, trial: TrialView | None, request: Request) -> dict[str, object]:
+def frame(
+    person: Person | None, trial: TrialView | None, request: Request, path: str
+) -> dict[str, object]:
     """What the top of a page needs."""
     if person is None or trial is None:
         return {"tabs": [], "switcher": None}
     is_switched = acts_in_one_role(person, trial, request)
     return {
-        "tabs": tabs(person, trial, request),
+        "tabs": tabs(person, trial, request, path),
         "switcher": switcher(person, trial.id, request) if is_switched else None,
     }
 
@@ -39,13 +41,15 @@ def acts_in_one_role(person: Person, trial: TrialView, request: Request) -> bool
     )
 
 
-def tabs(person: Person, trial: TrialView, request: Request) -> list[Tab]:
+def tabs(person: Person, trial: TrialView, request: Request, path: str) -> list[Tab]:
     held = [(each.role, each.site) for each in acting.held(person, trial.id)]
     if acts_in_one_role(person, trial, request):
         caller: Caller = request.state.caller
         held = [(caller.role, caller.site)]
-    roles, base, path = {role for role, _ in held}, f"/trials/{trial.id}", request.url.path
+    roles, base = {role for role, _ in held}, f"/trials/{trial.id}"
     found = {"": "Overview"}
+    if person.is_admin and trial.status == "draft":
+        found["/setup"] = "Set-up"
     for role, title, ending in (
         (Role.SITE, "Patients", ""),
         (Role.PHARMACIST, "Pharmacy", "/pharmacy"),

@@ -14,7 +14,7 @@ from app.reports import event_wording
 from app.trials.lifecycle.views import SiteProgress
 from app.web import plain_words
 from app.web.errors import anchor
-from app.web.protocol_form import rows_with_spares
+from app.web.protocol_form import rows, rows_with_spares
 
 
 def when(moment: datetime | str, zone: str | None = None) -> str:
@@ -77,3 +77,4 @@ TEMPLATES.filters["plain_field"] = plain_words.field
 TEMPLATES.globals |= {"version": __version__, "wording": wording, "event_wording": event_wording}
 TEMPLATES.globals |= {"conduct_facts": conduct_facts, "rows_with_spares": rows_with_spares}
 TEMPLATES.globals |= {"plain_words": plain_words}
+TEMPLATES.globals |= {"rows_of": rows}

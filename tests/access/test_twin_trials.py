@@ -65,6 +65,7 @@ FORMS = {
     AT_SITE + "/stock": {"kit": "SPARE", **WHY},
     PAGE + "/webhooks": HOOK,
     PAGE + "/target": {"patients": "200", "last_day": "2199-01-01", **WHY},
+    PAGE + "/setup/people": {"do": "more", "table": "name,email,role\nGuest,guest,monitor"},
     "/deliveries": {"resend": "0"},
     PAGE + "/access/token": {"name": "typed", "role": "monitor"},
     PAGE + "/access/person": {"name": "Twin guest", "login": "twin-guest", "role": "monitor"},
@@ -84,7 +85,9 @@ REFUSED = {
     ("POST", T + "/activate"),
     ("POST", D + "/{job}/adopt"),
     *[("POST", PAGE + end) for end in ("/edit", "/activate", "/design/{job}")],
+    ("POST", PAGE + "/setup/{step}"),
     # These start something new, or concern an account.
+    *[("POST", path) for path in ("/new-trial/start", "/new-trial/{setup}")],
     *[("POST", path) for path in ("/v1/trials", "/new-trial", "/new-trial/protocol", D)],
     *[("POST", path) for path in ("/account", "/people", PAGE + "/design")],
     *[("POST", path) for path in ("/account/second-factor", "/account/sign-on")],

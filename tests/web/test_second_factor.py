@@ -64,7 +64,7 @@ def test_a_password_alone_opens_nothing_and_a_used_code_is_refused(store, owner)
     for path in ("/", "/account", OWN):
         assert first.get(path).url.path == STEP
     assert first.submit(OWN, remove="1", code=owner.codes[0]).url.path == STEP
-    assert not first.get("/session").json()["signed_in"]
+    assert first.get("/account").url.path == "/sign-in"
 
     code, waiting = owner.app.code(), list(first.http.cookies.values())
     assert first.submit(first.reply.url, code=f"{code[:3]} {code[3:]}").url.path == "/notices"

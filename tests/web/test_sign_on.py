@@ -1,5 +1,6 @@
 """Single sign-on, in Chromium, against a real OpenID Connect provider on loopback."""
 
+import re
 import uuid
 from dataclasses import replace
 
@@ -92,7 +93,7 @@ def refusal(opened, provider, status):
 
 
 def is_signed_in(opened):
-    return opened.context.request.get("/session").json()["signed_in"]
+    return opened.context.request.get("/account", max_redirects=0).status == 200
 
 
 def test_signing_on_gives_the_roles_granted_here_and_returns_to_the_page(api, nurse, provider):
@@ -213,7 +214,9 @@ def test_unblinding_needs_a_fresh_sign_on_by_the_same_person(nurse, provider, fa
     confirm = "Confirm with Hospital account"
 
     def post():
-        csrf = nurse.context.request.get("/session").json()["csrf"]
+        csrf = re.search('name="csrf" value="(.*?)"', nurse.context.request.get("/account").text())[
+            1
+        ]
         return nurse.context.request.post(page, form={"csrf": csrf, "reason": "Overdose"}).status
 
     nurse.page.goto(page)

@@ -1,7 +1,6 @@
 """Signing in and out, invitations, and one's own password."""
 
 from fastapi import Response
-from fastapi.responses import JSONResponse
 
 from app.access import invitations, second_factors, sessions
 from app.access.guard import Anyone
@@ -40,13 +39,6 @@ def sign_out(page: ThePage) -> Response:
     sessions.sign_out(page.store, page.secret)
     page.secret = sessions.new_secret()
     return page.go("/sign-in", "signed-out")
-
-
-@public.get("/session")
-def describe_session(page: ThePage) -> Response:
-    """For a page's script, whose form has outlived a sign-in. No other site can read the reply."""
-    login, csrf = (page.person.login, page.csrf) if page.person else (None, None)
-    return JSONResponse({"signed_in": page.person is not None, "login": login, "csrf": csrf})
 
 
 @public.api_route("/invitation/{secret}", methods=["GET", "POST"])

@@ -7,9 +7,8 @@ from fastapi import Response
 from app.access.guard import Admin, Anyone
 from app.api.problems import NotFound
 from app.protocol.status import Status
-from app.trials.lifecycle import recovery, statuses
+from app.trials.lifecycle import recovery, setups, statuses
 from app.trials.lifecycle import service as lifecycle
-from app.trials.lifecycle.requests import Activation
 from app.trials.progress import recruitment
 from app.web.confirmation import Question, ask
 from app.web.guard import page_router
@@ -25,23 +24,8 @@ _STATUSES = {"pause": Status.PAUSED, "resume": Status.ACTIVE, "close": Status.CL
 def home(_: Anyone, page: ThePage) -> Response:
     trials = lifecycle.visible(page.store, [held.trial for held in page.user.roles]).items
     enrolled = recruitment.enrolled_by_trial(page.store)
-    return page.render("home", trials=trials[::-1], enrolled=enrolled)
-
-
-@router.api_route(f"{TRIAL}/activate", methods=["GET", "POST"])
-def activate(trial: str, caller: Admin, page: ThePage) -> Response:
-    question = Question(
-        "Activate the trial",
-        "The protocol is frozen, a secret seed is made, and sites can start to enrol. Afterwards "
-        "an amendment can close or add an arm, but what is recorded of each patient is fixed.",
-        "Activate",
-    )
-
-    def act(reason: str) -> None:
-        lifecycle.activate(page.store, caller, trial, Activation(reason=reason))
-
-    view = page.trial()
-    return ask(page, question, f"/trials/{trial}", act, trial=view, warnings=view.warnings)
+    unfinished = setups.unfinished(page.store) if page.user.is_admin else []
+    return page.render("home", trials=trials[::-1], enrolled=enrolled, unfinished=unfinished)
 
 
 @router.api_route(f"{TRIAL}/recovery", methods=["GET", "POST"])
