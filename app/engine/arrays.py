@@ -1,5 +1,7 @@
 """Array types, and the arithmetic conventions that the engine shares."""
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,9 +18,7 @@ def divide(top: Floats | float, bottom: Floats, otherwise: float = 0.0) -> Float
     if bottom.all():
         return top / bottom
     zero = bottom == 0
-    quotient: Floats = top / (bottom + zero)
-    np.copyto(quotient, otherwise, where=zero)
-    return quotient
+    return np.where(zero, otherwise, top / (bottom + zero))
 
 
 def dot(left: Floats, right: Floats) -> Floats:
@@ -27,9 +27,17 @@ def dot(left: Floats, right: Floats) -> Floats:
     return product
 
 
+@cache
+def indices(count: int) -> Ints:
+    """0 to count − 1, as a column."""
+    column = np.arange(count)[:, None]
+    column.flags.writeable = False
+    return column
+
+
 def indicators(index: Ints, count: int) -> Floats:
     """Indices (B,) as rows of zeros and ones (count, B)."""
-    chosen: Bools = index == np.arange(count)[:, None]
+    chosen: Bools = index == indices(count)
     return chosen.astype(np.float64)
 
 

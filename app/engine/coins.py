@@ -6,6 +6,7 @@ All arrays are (t, B), except that p may be (t, 1). `random` and `stratified_ran
 import numpy as np
 
 from app.engine.arrays import Bools, Floats, divide, dot, largest
+from app.engine.kernels import kernel
 
 
 def deterministic(d: Floats) -> Floats:
@@ -40,24 +41,24 @@ def minimization_by_chance(best: Bools, chance: float) -> Floats:
     return weights
 
 
+@kernel
 def least_imbalance(p: Floats, counts: Floats, weights: Floats) -> Bools:
     """The arms that minimization favours (Pocock and Simon, 1975, Biometrics 31:103).
 
     `counts`, (t, k, B), are the patients on each arm at the new patient's level of each
     covariate. Arm j's imbalance: add the patient to j, take the range over arms of count/p for
-    each covariate, and sum with `weights`, (k,). An arm whose target is nil takes no part.
+    each covariate, and sum with `weights`, (k, 1). An arm whose target is nil takes no part.
     """
     is_wanted = p > 1e-100
     per_patient = np.where(is_wanted, 1 / np.maximum(p, 1e-100), np.nan)
     scaled = counts * per_patient[:, None]
-    imbalance = np.empty((len(counts), counts.shape[2]))
+    imbalances = []
     for j in range(len(counts)):
         with_patient = scaled.copy()
         with_patient[j] += per_patient[j]
         spread = np.fmax.reduce(with_patient) - np.fmin.reduce(with_patient)
-        imbalance[j] = dot(weights[:, None], spread)
-    imbalance += np.where(is_wanted, 0.0, np.inf)
-    return largest(-imbalance)
+        imbalances.append(dot(weights, spread))
+    return largest(-np.where(is_wanted, np.stack(imbalances), np.inf))
 
 
 def doubly_adaptive(p: Floats, counts: Floats, nu: float) -> Floats:
@@ -79,6 +80,7 @@ def big_stick(counts: Floats, limit: int) -> Floats:
     return is_allowed.astype(np.float64)
 
 
+@kernel
 def _favour(p: Floats, preferred: Bools, bias: float) -> Floats:
     return p * (1 - bias + preferred * (2 * bias - 1))  # Exactly bias or 1 − bias, with no branch.
 

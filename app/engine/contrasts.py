@@ -13,6 +13,7 @@ from app.engine.arrays import Bools, Floats, divide, dot
 from app.engine.effects import differences
 from app.engine.history import History
 from app.engine.information import Information, Vector
+from app.engine.kernels import kernel
 from app.engine.targets import Shares
 
 
@@ -81,31 +82,45 @@ def sensitivity(history: History, shares: Shares, x: Floats) -> Sensitivity:
     """d for a new patient x, (k, B)."""
     z = history.columns(x)
     if history.observed:
-        return _visit_by_visit(history, history.observed.without_collinear(), shares, z)
+        observed, planned = history.observed.without_collinear(), history.model.visits.planned
+        rows = [visit.row(z) for visit in planned]
+        leads = tuple(float(visit.lead[0]) for visit in planned)
+        a, weights = contrasts(history, shares, periods=True), [visit.weight for visit in planned]
+        return Sensitivity(*_visit_by_visit(observed, a, leads, rows, weights))
     design, a = history.design.without_collinear(), contrasts(history, shares)
-    extra = period_variance(history, shares)
+    extra, n = period_variance(history, shares), float(max(history.n, 1))
+    return Sensitivity(*_planned(design, a, z, extra, n))
+
+
+@kernel
+def _planned(
+    design: Information, a: list[Vector], z: Floats, extra: Floats | None, n: float
+) -> tuple[Floats, Bools]:
+    """d, and where it is estimable, when every patient counts with all their planned visits."""
     terms = []
     for direction in directions(design, a):
         square, variance = _along(direction, z), direction.variance
         square *= square
         if extra is not None:
-            square, variance = square + extra / max(history.n, 1), variance + extra
+            square, variance = square + extra / n, variance + extra
         terms.append(divide(square, variance))
-    return Sensitivity(sum(terms[1:], terms[0]), _spans(design, a, [(1.0, z)]))
+    return sum(terms[1:], terms[0]), _spans(design, a, [(1.0, z)])
 
 
+@kernel
 def _visit_by_visit(
-    history: History, observed: Information, shares: Shares, z: Floats
-) -> Sensitivity:
+    observed: Information,
+    a: list[Vector],
+    leads: tuple[float, ...],
+    rows: list[Floats],
+    weights: list[Floats],
+) -> tuple[Floats, Bools]:
     """(A-3): d summed over the new patient's planned visits, as independent rows."""
-    a = contrasts(history, shares, periods=True)
-    planned = history.model.visits.planned
-    rows = [(float(visit.lead[0]), visit.row(z)) for visit in planned]
-    d = np.zeros_like(history.counts)
+    visits, d = list(zip(leads, rows, strict=True)), np.zeros(observed.counts.shape)
     for direction in directions(observed, a):
-        for visit, (lead, row) in zip(planned, rows, strict=True):
-            d += visit.weight * divide(_along(direction, row, lead) ** 2, direction.variance)
-    return Sensitivity(d, _spans(observed, a, rows))
+        for weight, (lead, row) in zip(weights, visits, strict=True):
+            d = d + weight * divide(_along(direction, row, lead) ** 2, direction.variance)
+    return d, _spans(observed, a, visits)
 
 
 def _along(direction: Direction, row: Floats, lead: float = 1.0) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from app.engine.arrays import Bools, Floats, divide
 from app.engine.information import Information, Vector
+from app.engine.kernels import kernel
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,18 @@ def estimate(responses: Information, among: Sequence[int] | None = None) -> Effe
 
     Eliminating the other columns from a contrast c leaves −c′β̂ in the score's place.
     """
-    responses = responses.without_collinear()
-    arms, batch = responses.counts.shape
+    arms = len(responses.counts)
     contrasts = (
         differences(arms) if among is None else [difference(arms, j, among[0]) for j in among[1:]]
     )
+    return Effects(*_estimate(responses.without_collinear(), contrasts))
+
+
+@kernel
+def _estimate(responses: Information, contrasts: list[Vector]) -> tuple[Floats, Bools, Floats]:
     estimable = responses.leading(len(responses.pivots) - 1).spans(contrasts)
-    values = np.zeros((len(contrasts) + 1, batch))
-    for j, contrast in enumerate(contrasts, start=1):
-        values[j] -= responses.reduce(contrast)[-1] * estimable
+    zero = np.zeros(len(estimable))
+    values = [zero - responses.reduce(contrast)[-1] * estimable for contrast in contrasts]
     (squares,) = responses.sums_of_squares(slice(-1, None))
-    return Effects(values, estimable, np.sqrt(divide(squares, responses.counts.sum(axis=0))))
+    scale = np.sqrt(divide(squares, responses.counts.sum(axis=0)))
+    return np.stack([zero, *values]), estimable, scale

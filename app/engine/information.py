@@ -16,6 +16,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from app.engine.arrays import Bools, Floats, Ints, divide, dot, indicators
+from app.engine.kernels import kernel
 
 # A column is collinear when less than 1e-7 of its length is its own; this is that, squared.
 _COLLINEAR = 1e-14
@@ -87,11 +88,12 @@ class Information:
         """
         if self._headroom > 0:
             return self
-        sizes = self.sums_of_squares()
-        least = _COLLINEAR * sizes + _NEGLIGIBLE
-        self._headroom = float((self.pivots - least).min(initial=np.inf)) / _COLLINEAR
-        if not ((self.pivots > 0) & (self.pivots <= least)).any():
+        margin, has_collinear = self._collinearity()
+        self._headroom = float(margin.min()) / _COLLINEAR
+        if not has_collinear.any():
             return self
+        sizes = self.sums_of_squares()
+        least = _least_pivots(sizes)
         reduced = self.copy()
         reduced._known_regular = False
         for k, pivot in enumerate(reduced.pivots):
@@ -102,6 +104,13 @@ class Information:
                 reduced.upper[k] *= is_kept
                 reduced._rotate(row, weight, sizes)
         return reduced
+
+    @kernel
+    def _collinearity(self) -> tuple[Floats, Bools]:
+        """How far each trial's pivots exceed the least allowed, and if one is too small, (B,)."""
+        pivots, least = self.pivots, _least_pivots(self.sums_of_squares())
+        margin = (pivots - least).min(axis=0, initial=np.inf)
+        return margin, np.logical_or.reduce((pivots > 0) & (pivots <= least))
 
     def sums_of_squares(self, columns: slice = slice(None)) -> Floats:
         """The diagonal of M for the chosen columns, (columns, B)."""
@@ -118,11 +127,17 @@ class Information:
 
         `arm` is indicators, (t, B), and `row` is (v, B). A weight of 0 leaves a trial as it is.
         """
-        is_regular, sizes = self.is_regular, None
-        if not (is_regular or self.pivots.all()):
-            sizes = self.sums_of_squares() + row**2 * (1.0 if weight is None else weight)
         if self._headroom > 0:
             self._headroom -= float(np.vdot(row if weight is None else row * weight, row))
+        self._add(arm, row, weight, lead, self.is_regular)
+
+    @kernel
+    def _add(
+        self, arm: Floats, row: Floats, weight: Floats | None, lead: Floats | None, is_regular: bool
+    ) -> None:
+        sizes = None
+        if not (is_regular or self.pivots.all()):
+            sizes = self.sums_of_squares() + row**2 * (1.0 if weight is None else weight)
         entry = arm if lead is None else arm * lead
         weighted = entry if weight is None else entry * weight
         residual = dot(entry[:, None], self.means)
@@ -183,12 +198,12 @@ class Information:
             return inside
         has_arm, has_column = self.counts > 0, self.pivots > 0
         for vector in vectors:
-            inside &= (has_arm | (vector.arms == 0)).all(axis=0)
+            inside = inside & (has_arm | (vector.arms == 0)).all(axis=0)
         if has_column.all() or not inside.any():
             return inside
         noise = _COLLINEAR * divide(self.sums_of_squares(), self.counts.sum(axis=0)) + _NEGLIGIBLE
         for vector in vectors:
-            inside &= (has_column | (self.reduce(vector) ** 2 <= noise)).all(axis=0)
+            inside = inside & (has_column | (self.reduce(vector) ** 2 <= noise)).all(axis=0)
         return inside
 
     def _rotate(self, row: Floats, weight: Floats, sizes: Floats | None) -> None:
@@ -218,6 +233,10 @@ class Information:
             upper += taken * rest
             rest -= explained
             weight = np.multiply(weight, kept, out=kept)
+
+
+def _least_pivots(sums_of_squares: Floats) -> Floats:
+    return _COLLINEAR * sums_of_squares + _NEGLIGIBLE
 
 
 class RowJudgedInformation(Information):

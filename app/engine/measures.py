@@ -8,6 +8,8 @@ from app.engine.arrays import Floats, Ints, divide, largest
 from app.engine.contrasts import contrasts, directions, period_variance
 from app.engine.effects import difference
 from app.engine.history import History
+from app.engine.information import Information, Vector
+from app.engine.kernels import kernel
 from app.engine.targets import Shares
 
 
@@ -19,8 +21,7 @@ def loss(history: History, shares: Shares) -> Floats:
     """
     n, arms = history.n, history.model.arms
     design, a = history.design.without_collinear(), contrasts(history, shares)
-    estimable = design.spans(a)
-    variances = [np.where(estimable, d.variance, np.nan) for d in directions(design, a)]
+    variances = _variances(design, a)
     if shares.signed is None:
         mean_variance = np.exp(np.log(variances).mean(axis=0))
         lost: Floats = n - arms ** (1 + 1 / len(a)) / mean_variance
@@ -37,11 +38,17 @@ def pair_losses(history: History) -> dict[tuple[int, int], Floats]:
     """
     design, arms, found = history.design.without_collinear(), history.model.arms, {}
     for k, j in combinations(range(arms), 2):
-        c = difference(arms, j, k)
-        variance = np.where(design.spans([c]), c.dot(design.solve(c)), np.nan)
+        (variance,) = _variances(design, [difference(arms, j, k)])
         lost = history.n * (1 - divide(1.0, design.counts[[j, k]]).sum(axis=0) / variance)
         found[j, k] = np.where(np.abs(lost) < 1e-12 * history.n, 0.0, lost)
     return found
+
+
+@kernel
+def _variances(design: Information, a: list[Vector]) -> tuple[Floats, ...]:
+    """Of each direction of A, (B,); NaN while A is not estimable."""
+    estimable = design.spans(a)
+    return tuple(np.where(estimable, d.variance, np.nan) for d in directions(design, a))
 
 
 def nuisance_parameters(history: History, shares: Shares) -> int:

@@ -7,10 +7,14 @@ from itertools import product
 
 import numpy as np
 
-from app.engine.arrays import Floats, Ints, indicators
+from app.engine.arrays import Floats, Ints, indices
+from app.engine.kernels import kernel
 from app.engine.visits import Visits
 from app.protocol.design import Design
 from app.protocol.variables import Categorical, Continuous, Value
+
+# For each covariate, its cuts; None for a categorical one.
+Cuts = tuple[tuple[float, ...] | None, ...]
 
 
 class Model:
@@ -32,7 +36,15 @@ class Model:
             {level: j for j, level in enumerate(covariate.levels)}
             for covariate in design.covariates
         ]
-        self._unmodelled = design.unmodelled
+        self.cuts: Cuts = tuple(
+            tuple(c.cuts) if isinstance(c, Continuous) else None for c in design.covariates
+        )
+        unmodelled = design.unmodelled
+        self._modelled_levels = tuple(
+            None if isinstance(c, Continuous) else 1 if c.name == unmodelled else len(c.levels)
+            for c in design.covariates
+        )
+        self._terms = tuple(tuple(self.position[name] for name in term) for term in design.terms)
         self._has_centres = any(
             isinstance(c, Continuous) and c.centre is not None for c in design.covariates
         )
@@ -85,18 +97,7 @@ class Model:
             return x[:0]
         if self._is_plain:
             return x - origin
-        main = [
-            x[i : i + 1] - origin[i]
-            if isinstance(covariate, Continuous)
-            else indicators(x[i].astype(np.intp), self._modelled_levels(i))[1:]
-            for i, covariate in enumerate(self.design.covariates)
-        ]
-        products = [
-            np.prod(factors, axis=0, keepdims=True)
-            for term in self.design.terms
-            for factors in product(*(main[self.position[name]] for name in term))
-        ]
-        return np.concatenate(main + products)
+        return _columns(x, origin, self._modelled_levels, self._terms)
 
     def centre(self, mean: Floats, origin: Floats) -> Floats:
         """z̄, (v, B): the running `mean` of z, except where a covariate declares its centre."""
@@ -105,37 +106,56 @@ class Model:
         centre, column = mean.copy(), 0
         for i, covariate in enumerate(self.design.covariates):
             if isinstance(covariate, Categorical):
-                column += self._modelled_levels(i) - 1
+                column += (self._modelled_levels[i] or 1) - 1
                 continue
             if covariate.centre is not None:
                 centre[column] = covariate.centre - origin[i]
             column += 1
         return centre
 
-    def _modelled_levels(self, i: int) -> int:
-        return 1 if self.design.covariates[i].name == self._unmodelled else self.level_counts[i]
-
     def levels(self, x: Floats) -> Ints:
         """Each covariate's level, (k, B); for a continuous one, how many cuts it exceeds."""
-        # Sums of flags are quickest as bytes.
-        is_narrow = max(self.level_counts, default=0) <= 256
-        levels = np.zeros(x.shape, dtype=np.uint8 if is_narrow else np.uint16)
-        for i, covariate in enumerate(self.design.covariates):
-            if isinstance(covariate, Categorical):
-                levels[i] = x[i]
-            else:
-                for cut in covariate.cuts:
-                    levels[i] += (x[i] > cut).view(np.uint8)
-        return levels.astype(np.intp)
+        return levels(x, self.cuts)
 
     def stratum_count(self, names: Sequence[str]) -> int:
         return math.prod(self.level_counts[self.position[name]] for name in names)
 
     def stratum(self, x: Floats, names: Sequence[str]) -> Ints:
         """The index, (B,), of each patient's combination of levels of the named covariates."""
-        levels, index = self.levels(x), np.zeros(x.shape[1], dtype=np.intp)
+        found, index = self.levels(x), np.zeros(x.shape[1], dtype=np.intp)
         for name in names:
             i = self.position[name]
             index *= self.level_counts[i]
-            index += levels[i]
+            index += found[i]
         return index
+
+
+@kernel
+def levels(x: Floats, cuts: Cuts) -> Ints:
+    """As `Model.levels`."""
+    found = x.astype(np.intp)
+    for i, own in enumerate(cuts):
+        if own is not None:
+            is_above = x[i] > np.array(own)[:, None]
+            found[i] = is_above.view(np.uint8).sum(axis=0, dtype=np.uint8)  # Quickest as bytes.
+    return found
+
+
+@kernel
+def _columns(
+    x: Floats,
+    origin: Floats,
+    level_counts: tuple[int | None, ...],
+    terms: tuple[tuple[int, ...], ...],
+) -> Floats:
+    """A continuous covariate has no level count. A term lists the positions of its factors."""
+    main = [
+        x[i : i + 1] - origin[i : i + 1] if count is None else x[i] == indices(count)[1:]
+        for i, count in enumerate(level_counts)
+    ]
+    products = [
+        np.prod(np.stack(factors), axis=0, keepdims=True)
+        for term in terms
+        for factors in product(*(main[i] for i in term))
+    ]
+    return np.concatenate(main + products).astype(np.float64, copy=False)

@@ -1,9 +1,12 @@
 """Counts of patients by level, for the coins that use no model."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from app.engine.arrays import Floats, Ints, indicators
-from app.engine.model import Model
+from app.engine.kernels import kernel
+from app.engine.model import Cuts, Model, levels
 from app.protocol.rules import BlocksCoin, MinimizationCoin, StratifiedCoin
 
 
@@ -12,9 +15,9 @@ class Margins:
 
     def __init__(self, model: Model, coin: MinimizationCoin, batch: int) -> None:
         self._model = model
-        first_level = np.cumsum([0, *model.level_counts[:-1]])[:, None]
-        self._first_cell = first_level * batch + np.arange(batch)
-        self.weights = np.array([coin.weights.get(name, 1.0) for name in model.position])
+        self._first_level = np.array([*accumulate(model.level_counts[:-1], initial=0)])[:, None]
+        self._trial = np.arange(batch)
+        self.weights = np.array([[coin.weights.get(name, 1.0)] for name in model.position])
         self.table = np.zeros((model.arms, sum(model.level_counts), batch))
 
     def at(self, x: Floats) -> Floats:
@@ -32,10 +35,17 @@ class Margins:
         self.table.reshape(-1)[:] += np.bincount(cells.ravel(), minlength=self.table.size)
 
     def _cells(self, x: Floats) -> Ints:
-        cells = self._model.levels(x)
-        cells *= self.table.shape[2]
-        cells += self._first_cell
-        return cells
+        return _margin_cells(x, self._model.cuts, self._first_level, self._trial, len(self._trial))
+
+
+@kernel
+def _margin_cells(x: Floats, cuts: Cuts, first_level: Ints, trial: Ints, batch: int) -> Ints:
+    """Where each covariate's count is in one arm's part of the table, (k, B)."""
+    cells = levels(x, cuts)
+    cells += first_level
+    cells *= batch
+    cells += trial
+    return cells
 
 
 class _ByStratum:

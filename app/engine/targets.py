@@ -1,5 +1,6 @@
 """Targets: the share p_j of patients wanted on each arm."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,6 +13,7 @@ from app.engine.arrays import TIE, Bools, Floats, divide
 from app.engine.effects import Effects, estimate
 from app.engine.history import History
 from app.engine.information import Information
+from app.engine.kernels import kernel
 from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, RsihrTarget, Target
 
 Tiny = NDArray[np.int8]
@@ -62,26 +64,23 @@ def ranked(target: RankedTarget, effects: Effects, n: int) -> Shares:
     Neighbours in rank closer than tolerance/√n are tied. Effects that are not estimable are all
     zero, so they tie and the target is equal.
     """
-    margin = np.maximum(TIE * effects.scale, target.tolerance / np.sqrt(max(n, 1)) * (1 - TIE))
-    ahead, tied = _ranks_and_ties(effects.values, margin)
-    table = _mean_proportions(tuple(target.proportions))
-    p = table.take(ahead * np.int16(table.shape[1]) + _count(tied))
-    p = floored(p, target.floor)
-    return Shares(p, _signs(ahead, tied) * p)
+    cell, signs = _places(effects, target.tolerance / math.sqrt(max(n, 1)) * (1 - TIE))
+    p = floored(_mean_proportions(tuple(target.proportions)).take(cell), target.floor)
+    return Shares(p, signs * p)
 
 
 def link(target: LinkTarget, effects: Effects) -> Shares:
     """p_j ∝ Φ(2(α̂_j − mean α̂)/T), which for two arms is Φ(Δ̂/T)."""
     p = ndtr(2 * (effects.values - effects.values.mean(axis=0)) / target.scale)
     p = floored(p / p.sum(axis=0), target.floor)
-    return Shares(p, _signs(*_ranks_and_ties(effects.values, TIE * effects.scale)) * p)
+    return Shares(p, _signed(p, effects.values, effects.scale))
 
 
 def rsihr(target: RsihrTarget, success_rates: Floats) -> Shares:
     """p_j ∝ √(success rate) (Rosenberger and others, 2001, Biometrics 57:909)."""
     roots = np.sqrt(success_rates)
     p = floored(roots / roots.sum(axis=0), target.floor)
-    return Shares(p, _signs(*_ranks_and_ties(roots, TIE * roots.max(axis=0))) * p)
+    return Shares(p, _signed(p, roots, roots.max(axis=0)))
 
 
 def _success_rates(responses: Information, sign: float) -> Floats:
@@ -123,6 +122,19 @@ def _mean_proportions(proportions: tuple[float, ...]) -> Floats:
         for count in range(1, arms - first + 1):
             table[first, count] = np.mean(proportions[first : first + count])
     return table
+
+
+@kernel
+def _places(effects: Effects, tolerance: float) -> tuple[NDArray[np.integer], Floats]:
+    """Each arm's cell in the table of `_mean_proportions`, and its sign, (t, B)."""
+    ahead, tied = _ranks_and_ties(effects.values, np.maximum(TIE * effects.scale, tolerance))
+    return ahead * np.int16(len(ahead) + 1) + _count(tied), _signs(ahead, tied)
+
+
+@kernel
+def _signed(p: Floats, values: Floats, scale: Floats) -> Floats:
+    """±p, for arms ranked by `values`, of which `scale` is the size."""
+    return _signs(*_ranks_and_ties(values, TIE * scale)) * p
 
 
 def _ranks_and_ties(values: Floats, margin: Floats) -> tuple[Tiny, Bools]:

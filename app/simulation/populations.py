@@ -6,6 +6,7 @@ from itertools import repeat
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, ValidationError, model_validator
 from scipy.special import ndtri
 
@@ -59,7 +60,7 @@ class Marginal(Document):
             message = f"must have one number for each of the {len(outcomes)} levels or values"
             yield Mistake(f"{field}.probabilities", message)
 
-    def from_normal(self, covariate: Covariate) -> Callable[[Floats], Floats]:
+    def from_normal(self, covariate: Covariate) -> Callable[[Floats], NDArray[Any]]:
         """The function that gives this distribution to standard normal numbers."""
         outcomes = self._outcomes(covariate)
         if outcomes is None:
@@ -67,7 +68,13 @@ class Marginal(Document):
             return lambda normal: mean + sd * normal
         chances = self.probabilities or [1 / len(outcomes)] * len(outcomes)
         cuts = ndtri(np.minimum(np.cumsum(chances[:-1]), 1.0))[:, None]
-        return lambda normal: outcomes.take((normal > cuts).sum(axis=0, dtype=np.uint8))
+        count_type = np.min_scalar_type(len(cuts))  # Sums of flags are quickest as bytes.
+
+        def level(normal: Floats) -> NDArray[np.integer]:
+            found: NDArray[np.integer] = (normal > cuts).view(np.uint8).sum(0, count_type)
+            return found
+
+        return level if self.values is None else lambda normal: outcomes.take(level(normal))
 
     def _outcomes(self, covariate: Covariate) -> Floats | None:
         if isinstance(covariate, Categorical):
