@@ -1,19 +1,26 @@
 """The simulator's speed and memory, as ratios within one run: `make benchmark-simulation`.
 
 Each time is the least of several tries, and things that are compared take turns, so that other
-work on the machine spoils the ratios as little as it can.
+work on the machine spoils the ratios as little as it can. A process compiles the engine's kernels
+in its first try, so the least time leaves that out, and `compiling` shows it.
 """
 
 import argparse
+import math
 import time
 import tracemalloc
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
-from app.simulation import parse_study, simulate
+from app.simulation import chunks, parse_study, simulate
+
+Covariates = list[dict[str, Any]]
 
 TRIALS, PATIENTS = 20_000, 184
 RANKED = {"type": "ranked", "proportions": [0.8, 0.2]}
@@ -28,12 +35,29 @@ RULES: dict[str, dict[str, Any]] = {
     "bayes, ranked": {"coin": BAYES, "target": RANKED},
     "bayes, link": {"coin": BAYES, "target": {"type": "link", "scale": 0.6}},
 }
+TWO = [{"name": name, "type": "continuous", "cuts": [0]} for name in "xy"]
+# The most that each may take, in floors.
+AIMS = {"atkinson": 2, "bayes, ranked": 4}
+FACTORS_AIM = 3
 
 
-def run(rule: str, trials: int = TRIALS, patients: int = PATIENTS, jobs: int = 1) -> None:
+def factors(*levels: int) -> Covariates:
+    return [
+        {"name": f"factor_{i}", "type": "categorical", "levels": list("abcd")[:count]}
+        for i, count in enumerate(levels)
+    ]
+
+
+def run(
+    rule: str,
+    trials: int = TRIALS,
+    patients: int = PATIENTS,
+    jobs: int = 1,
+    covariates: Covariates = TWO,
+) -> None:
     study = {
         "arms": ["A", "B"],
-        "covariates": [{"name": name, "type": "continuous", "cuts": [0]} for name in "xy"],
+        "covariates": covariates,
         "rules": {rule: RULES[rule]},
         "patients": patients,
         "replicates": trials,
@@ -41,9 +65,10 @@ def run(rule: str, trials: int = TRIALS, patients: int = PATIENTS, jobs: int = 1
     simulate(parse_study(study), jobs=jobs)
 
 
-def draw(block: int) -> None:
-    """Two normals and a uniform for each allocation, `block` at a time, into the same memory."""
-    rng, normals, uniforms = np.random.default_rng(1), np.empty((2, block)), np.empty(block)
+def draw(covariates: int, block: int) -> None:
+    """Each allocation's normals and uniform, `block` at a time, into the same memory."""
+    rng = np.random.default_rng(1)
+    normals, uniforms = np.empty((covariates, block)), np.empty(block)
     for _ in range(TRIALS * PATIENTS // block):
         rng.standard_normal(out=normals)
         rng.random(out=uniforms)
@@ -59,16 +84,59 @@ def fastest(tries: int, *tasks: Callable[[], None]) -> list[float]:
     return best
 
 
-def rules(tries: int) -> bool:
-    floors = [partial(draw, block) for block in (5_000, 20_000, 184_000)]
-    times = fastest(tries, *floors, *(partial(run, rule) for rule in RULES))
-    floor, by_rule = min(times[:3]), dict(zip(RULES, times[3:], strict=True))
-    print(f"{TRIALS:,} trials of {PATIENTS} patients with two covariates, on one core")
+def against_floor(
+    tries: int, covariates: int, tasks: dict[str, Callable[[], None]]
+) -> dict[str, float]:
+    """Print each task's time, and return it as a multiple of the quickest way to draw."""
+    floors = [partial(draw, covariates, block) for block in (5_000, 20_000, 184_000)]
+    times = fastest(tries, *floors, *tasks.values())
+    floor, by_name = min(times[:3]), dict(zip(tasks, times[3:], strict=True))
     print(f"{'':22}seconds  million a second  times the floor")
-    for name, seconds in {"random numbers alone": floor, **by_rule}.items():
+    for name, seconds in {"random numbers alone": floor, **by_name}.items():
         rate = TRIALS * PATIENTS / seconds / 1e6
         print(f"{name:22}{seconds:7.3f}{rate:18.1f}{seconds / floor:17.2f}")
-    return by_rule["atkinson"] <= 3 * floor
+    return {name: seconds / floor for name, seconds in by_name.items()}
+
+
+def rules(tries: int) -> bool:
+    print(f"{TRIALS:,} trials of {PATIENTS} patients with two covariates, on one core")
+    ratios = against_floor(tries, 2, {rule: partial(run, rule) for rule in RULES})
+    return all(ratios[rule] <= aim for rule, aim in AIMS.items())
+
+
+def minimization(tries: int) -> bool:
+    print("Minimization on five factors, by their numbers of levels")
+    tasks: dict[str, Callable[[], None]] = {
+        ", ".join(map(str, levels)): partial(run, "minimization", covariates=factors(*levels))
+        for levels in [(2, 2, 2, 2, 2), (2, 2, 3, 3, 4)]
+    }
+    return max(against_floor(tries, 5, tasks).values()) <= FACTORS_AIM
+
+
+def uncompiled(task: Callable[[], None]) -> None:
+    with patch.object(chunks, "_WORTH_COMPILING", math.inf):
+        task()
+
+
+def first_run(task: Callable[[], None]) -> float:
+    """In a new process, which has yet to load LLVM and compile."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(fastest, 1, task).result()[0]
+
+
+def compiling(tries: int) -> bool:
+    print(f"{'Seconds':22}NumPy alone  first run  later runs")
+    is_quicker = []
+    for name, task in {
+        "atkinson": partial(run, "atkinson"),
+        "bayes, ranked": partial(run, "bayes, ranked"),
+        "minimization, factors": partial(run, "minimization", covariates=factors(2, 2, 3, 3, 4)),
+    }.items():
+        plain, later = fastest(tries, partial(uncompiled, task), task)
+        first = min(first_run(task) for _ in range(tries))
+        print(f"{name:22}{plain:11.3f}{first:11.3f}{later:12.3f}")
+        is_quicker.append(later < plain)
+    return all(is_quicker)
 
 
 def cores(tries: int) -> bool:
@@ -87,9 +155,10 @@ def patients(tries: int) -> bool:
 
 def memory(_: int) -> bool:
     peaks = []
+    run("bayes, ranked")  # So that neither peak includes compiling.
     for trials in (TRIALS, 20 * TRIALS):
         tracemalloc.start()
-        run("bayes, ranked", trials, patients=30)
+        run("bayes, ranked", trials, patients=50)
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
     print(f"Twenty times the trials: peak {peaks[0]:.1f} MB to {peaks[1]:.1f} MB")
@@ -97,7 +166,9 @@ def memory(_: int) -> bool:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rules, cores, patients, memory)}
+    parts = {
+        part.__name__: part for part in (rules, minimization, compiling, cores, patients, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--tries", type=int, default=7)
