@@ -46,7 +46,7 @@ def allocation_probabilities(
         basis[:] = Basis.run_in
     else:
         weights, estimable = _toss(history, target, x)
-        if estimable is not None and not estimable.all():
+        if estimable is not None:
             weights = np.where(estimable, weights, target.p)
             basis[~estimable] = Basis.not_estimable
         if (starved := _starved_arms(history)) is not None:
@@ -76,7 +76,7 @@ def _starved_arms(history: History) -> Bools | None:
 
 
 def _toss(history: History, target: Shares, x: Floats) -> tuple[Floats, Bools | None]:
-    """The coin's weights and, for a coin that uses the model, where they are estimable."""
+    """The coin's weights and, unless they are estimable in every trial, where they are."""
     coin, p = history.rule.coin, target.p
     match coin:
         case rules.RandomCoin() | rules.StratifiedRandomCoin():
@@ -97,13 +97,14 @@ def _toss(history: History, target: Shares, x: Floats) -> tuple[Floats, Bools | 
             assert history.blocks is not None
             return coins.blocks(p, history.blocks.at(x)), None
     found = sensitivity(history, target, x)
-    d = found.d if found.estimable.all() else np.where(found.estimable, found.d, 0.0)
+    estimable = None if found.estimable.all() else found.estimable
+    d = found.d if estimable is None else np.where(estimable, found.d, 0.0)
     match coin:
         case rules.DeterministicCoin():
-            return coins.deterministic(d), found.estimable
+            return coins.deterministic(d), estimable
         case rules.AtkinsonCoin():
-            return coins.atkinson(p, d, 1 if coin.power is None else coin.power), found.estimable
+            return coins.atkinson(p, d, 1 if coin.power is None else coin.power), estimable
         case rules.BayesCoin():
-            return coins.bayes(p, d, coin.gamma), found.estimable
+            return coins.bayes(p, d, coin.gamma), estimable
         case rules.EfronCoin():
-            return coins.efron(p, d, coin.p), found.estimable
+            return coins.efron(p, d, coin.p), estimable

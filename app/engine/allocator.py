@@ -9,6 +9,7 @@ and `takes_place`.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +71,6 @@ class Allocator:
         self.open = [arms.index(arm) for arm in model.design.open_arms]
         self.owners = np.array(self.open)[rule.slots(len(self.open))]
         self.has_slots = len(self.owners) > len(self.open)
-        self._owned = indicators(self.owners, model.arms)  # (t, slots)
-        self._first_slot = self._owned.argmax(axis=1)
         self._is_plain = not self.has_slots and len(self.open) == model.arms
         self.history = History(
             model.with_arms(len(self.owners)),
@@ -126,7 +125,7 @@ class Allocator:
         """Charge an allocation that `takes_place` to its block, if there are blocks."""
         if self.history.blocks:
             at = x if self.stages.engine == 1 else randomized_x
-            self.history.blocks.add(at, self._first_slot[arm], draw)
+            self.history.blocks.add(at, self._slot_of(arm), draw)
 
     def add_patient(self, x: Floats, arm: Ints, slot: Ints | None, stage: int) -> None:
         """Without a drawn `slot`, the patient takes the first of their arm's emptiest."""
@@ -165,6 +164,16 @@ class Allocator:
             )
             at = some.x if self.stages.engine == 1 else some.randomized_x
             self.history.blocks.add_many(at, self._slot_of(some.arm), np.nan_to_num(some.draw))
+
+    @cached_property
+    def _owned(self) -> Floats:
+        """Which arm owns each slot, (t, slots)."""
+        return indicators(self.owners, self.model.arms)
+
+    @cached_property
+    def _first_slot(self) -> Ints:
+        first: Ints = self._owned.argmax(axis=1)
+        return first
 
     def _slot_of(self, arm: Ints) -> Ints:
         return arm if self._is_plain else self._first_slot.take(arm)

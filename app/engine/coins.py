@@ -57,8 +57,8 @@ def least_imbalance(p: Floats, counts: Floats, weights: Floats) -> Bools:
         with_patient = scaled.copy()
         with_patient[j] += per_patient[j]
         spread = np.fmax.reduce(with_patient) - np.fmin.reduce(with_patient)
-        imbalances.append(dot(weights, spread))
-    return largest(-np.where(is_wanted, np.stack(imbalances), np.inf))
+        imbalances.append(dot(weights, spread)[None])
+    return largest(-np.where(is_wanted, np.concatenate(imbalances), np.inf))
 
 
 def doubly_adaptive(p: Floats, counts: Floats, nu: float) -> Floats:

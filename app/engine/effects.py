@@ -47,8 +47,8 @@ def estimate(responses: Information, among: Sequence[int] | None = None) -> Effe
 @kernel
 def _estimate(responses: Information, contrasts: list[Vector]) -> tuple[Floats, Bools, Floats]:
     estimable = responses.leading(len(responses.pivots) - 1).spans(contrasts)
-    zero = np.zeros(len(estimable))
+    zero = np.zeros((1, len(estimable)))
     values = [zero - responses.reduce(contrast)[-1] * estimable for contrast in contrasts]
     (squares,) = responses.sums_of_squares(slice(-1, None))
     scale = np.sqrt(divide(squares, responses.counts.sum(axis=0)))
-    return np.stack([zero, *values]), estimable, scale
+    return np.concatenate([zero, *values]), estimable, scale

@@ -88,16 +88,14 @@ class Information:
         """
         if self._headroom > 0:
             return self
-        margin, has_collinear = self._collinearity()
-        self._headroom = float(margin.min()) / _COLLINEAR
-        if not has_collinear.any():
+        sizes, spare = self._sizes_and_spare()
+        self._headroom = float(spare.min(initial=np.inf)) / _COLLINEAR
+        if self._headroom > 0 or not ((self.pivots > 0) & (spare <= 0)).any():
             return self
-        sizes = self.sums_of_squares()
-        least = _least_pivots(sizes)
         reduced = self.copy()
         reduced._known_regular = False
         for k, pivot in enumerate(reduced.pivots):
-            is_kept = pivot > least[k]
+            is_kept = pivot > _least_pivot(sizes[k])
             if (weight := pivot * ~is_kept).any():
                 row = reduced.upper[k].copy()
                 pivot *= is_kept
@@ -106,11 +104,10 @@ class Information:
         return reduced
 
     @kernel
-    def _collinearity(self) -> tuple[Floats, Bools]:
-        """How far each trial's pivots exceed the least allowed, and if one is too small, (B,)."""
-        pivots, least = self.pivots, _least_pivots(self.sums_of_squares())
-        margin = (pivots - least).min(axis=0, initial=np.inf)
-        return margin, np.logical_or.reduce((pivots > 0) & (pivots <= least))
+    def _sizes_and_spare(self) -> tuple[Floats, Floats]:
+        """Each column's sum of squares, and by how much its pivot exceeds the least, (v, B)."""
+        sizes = self.sums_of_squares()
+        return sizes, self.pivots - _least_pivot(sizes)
 
     def sums_of_squares(self, columns: slice = slice(None)) -> Floats:
         """The diagonal of M for the chosen columns, (columns, B)."""
@@ -150,8 +147,7 @@ class Information:
             kept = np.multiply(before, step, out=before)
         else:
             step, kept = divide(1.0, after), divide(before, after, otherwise=1.0)
-        for means, share in zip(self.means, weighted, strict=True):
-            means += residual * (share * step)
+        self.means += residual * (weighted * step)[:, None]
         self._rotate(residual, kept if weight is None else kept * weight, sizes)
 
     def add_many(self, arm: Ints, rows: Floats, weight: Floats, lead: Floats) -> None:
@@ -235,8 +231,9 @@ class Information:
             weight = np.multiply(weight, kept, out=kept)
 
 
-def _least_pivots(sums_of_squares: Floats) -> Floats:
-    return _COLLINEAR * sums_of_squares + _NEGLIGIBLE
+def _least_pivot(sum_of_squares: Floats) -> Floats:
+    """A column whose pivot is no more than this is collinear."""
+    return _COLLINEAR * sum_of_squares + _NEGLIGIBLE
 
 
 class RowJudgedInformation(Information):
