@@ -51,8 +51,8 @@ class Analysis(Document):
 
 
 class _Design(Design):
-    def _fewest_levels(self, covariate: Covariate) -> int:
-        return 1 if covariate.name == SITE else 2  # A pooled protocol may have one site.
+    def _is_the_site(self, name: str) -> bool:
+        return name == SITE  # A pooled protocol may have one site.
 
 
 class Study(_Design):
