@@ -158,7 +158,7 @@ def memory(_: int) -> bool:
     run("bayes, ranked")  # So that neither peak includes compiling.
     for trials in (TRIALS, 20 * TRIALS):
         tracemalloc.start()
-        run("bayes, ranked", trials, patients=50)
+        run("bayes, ranked", trials, patients=80)
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
     print(f"Twenty times the trials: peak {peaks[0]:.1f} MB to {peaks[1]:.1f} MB")

@@ -82,11 +82,7 @@ def sensitivity(history: History, shares: Shares, x: Floats) -> Sensitivity:
     """d for a new patient x, (k, B)."""
     z = history.columns(x)
     if history.observed:
-        observed, planned = history.observed.without_collinear(), history.model.visits.planned
-        rows = [visit.row(z) for visit in planned]
-        leads = tuple(float(visit.lead[0]) for visit in planned)
-        a, weights = contrasts(history, shares, periods=True), [visit.weight for visit in planned]
-        return Sensitivity(*_visit_by_visit(observed, a, leads, rows, weights))
+        return _visit_by_visit(history, history.observed.without_collinear(), shares, z)
     design, a = history.design.without_collinear(), contrasts(history, shares)
     extra, n = period_variance(history, shares), float(max(history.n, 1))
     return Sensitivity(*_planned(design, a, z, extra, n))
@@ -107,20 +103,18 @@ def _planned(
     return sum(terms[1:], terms[0]), _spans(design, a, [(1.0, z)])
 
 
-@kernel
 def _visit_by_visit(
-    observed: Information,
-    a: list[Vector],
-    leads: tuple[float, ...],
-    rows: list[Floats],
-    weights: list[Floats],
-) -> tuple[Floats, Bools]:
+    history: History, observed: Information, shares: Shares, z: Floats
+) -> Sensitivity:
     """(A-3): d summed over the new patient's planned visits, as independent rows."""
-    visits, d = list(zip(leads, rows, strict=True)), np.zeros(observed.counts.shape)
+    a = contrasts(history, shares, periods=True)
+    planned = history.model.visits.planned
+    rows = [(float(visit.lead[0]), visit.row(z)) for visit in planned]
+    d = np.zeros_like(history.counts)
     for direction in directions(observed, a):
-        for weight, (lead, row) in zip(weights, visits, strict=True):
-            d = d + weight * divide(_along(direction, row, lead) ** 2, direction.variance)
-    return d, _spans(observed, a, visits)
+        for visit, (lead, row) in zip(planned, rows, strict=True):
+            d += visit.weight * divide(_along(direction, row, lead) ** 2, direction.variance)
+    return Sensitivity(d, _spans(observed, a, rows))
 
 
 def _along(direction: Direction, row: Floats, lead: float = 1.0) -> Floats:

@@ -27,8 +27,8 @@ from app.simulation.truth import Responses, Truth
 # Changing either changes every seed's results. The second keeps a chunk to about 32 MB of state.
 _MOST_TRIALS = 10_000
 _MOST_NUMBERS = 4_000_000
-# Compiling the kernels takes about as long as it saves in this many allocations under a rule.
-_WORTH_COMPILING = 1_000_000
+# Compiling the kernels takes about as long as it saves in this many patients' visits.
+_WORTH_COMPILING = 1_500_000
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,10 @@ def split(study: Study, sizes: tuple[int, ...]) -> Iterator[Chunk]:
 def run_chunk(chunk: Chunk) -> list[Tally]:
     """A tally for each of the chunk's sizes. It depends on nothing but the chunk."""
     _keep_heap()
-    is_large = chunk.study.replicates * chunk.sizes[-1] >= _WORTH_COMPILING
-    with compiled_kernels() if is_large else nullcontext():
+    study = chunk.study
+    patients = len(study.rules) * study.replicates * chunk.sizes[-1]
+    visits = patients * (len(study.outcome.visits) or 1)
+    with compiled_kernels() if visits >= _WORTH_COMPILING else nullcontext():
         return _tallies(chunk)
 
 

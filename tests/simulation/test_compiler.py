@@ -144,6 +144,7 @@ def assert_same_allocations(loops, spec, rule, batch=16):
     with compiled_kernels():
         found = trial()
     assert loops
+    assert None not in calls._compiled.values(), "a kernel was left to NumPy"
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one.probabilities, other.probabilities, rtol=0, atol=1e-10)
         np.testing.assert_allclose(one.target, other.target, rtol=0, atol=1e-10)
@@ -186,7 +187,7 @@ def test_only_a_large_study_is_compiled_and_its_results_are_the_same(
     study = {**STUDY, "covariates": covariates}
     expected = simulate(study).results
     assert not loops
-    monkeypatch.setattr(chunks, "_WORTH_COMPILING", 20 * 48)
+    monkeypatch.setattr(chunks, "_WORTH_COMPILING", 2 * 48 * 20)
     for one, other in zip(simulate(study).results, expected, strict=True):
         assert one.shares == other.shares
         assert one.loss.mean == pytest.approx(other.loss.mean, rel=1e-10)
