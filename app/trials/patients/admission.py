@@ -20,7 +20,7 @@ from app.storage.store import Store
 from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull, TrialFull
 from app.trials.kits.stock import Shelf
 from app.trials.notices import wording
-from app.trials.patients import cached_statistics, codes, enrolment_queries, identity
+from app.trials.patients import cached_statistics, enrolment_queries, identity
 from app.trials.patients import queries as patients
 from app.trials.patients.enrolment_queries import EnrolmentState
 from app.trials.patients.queries import Patient, PatientStatus
@@ -60,14 +60,15 @@ class Admission:
         used = {name: value for name, value in used.items() if value}
         return {"site": self.site_id, **self._shared(trial), **stated, **used}
 
-    def patient(self, trial: Trial, event: Event) -> Patient:
+    def patient(self, trial: Trial, event: Event, at: datetime | None = None) -> Patient:
+        """`at` is the event's time, which spares reading it from the event."""
         return Patient(
             trial_id=trial.id,
             site_id=self.site_id,
             key=fold(self.patient_id),
             event=event.number,
             receipt=event.hash,
-            allocated_at=self.made_at or event.at,
+            allocated_at=self.made_at or at or event.at,
             randomized_covariates=self.covariates,
             status=PatientStatus.ENROLLED,
             responses={},
@@ -101,9 +102,11 @@ class Candidate:
     earlier: Patient | None
 
     @classmethod
-    def read(cls, trial: Trial, site_id: str, request: Enrolment) -> Self:
+    def read(
+        cls, trial: Trial, site_id: str, request: Enrolment, token_hash: str | None = None
+    ) -> Self:
         trial.site(site_id)
-        state = enrolment_queries.read(trial, site_id, request.patient_id)
+        state = enrolment_queries.read(trial, site_id, request.patient_id, token_hash)
         earlier = patients.holder(trial, site_id, request.patient_id) if state.is_enrolled else None
         covariates, answers = _understood(trial, site_id, request, earlier)
         if earlier and not earlier.is_known_as(site_id, request.patient_id):
@@ -157,13 +160,12 @@ class Candidate:
     ) -> Patient:
         """Write the allocation, as an event and in the current tables."""
         trial, site_id = self.trial, self.site_id
-        code = codes.new(trial) if trial.is_blinded else None
         made = Admission(
             site_id,
             self.patient_id,
             self.sequence,
             self.covariates,
-            code,
+            self.state.unused_code,
             decision,
             made_at,
             self.eligibility,
@@ -171,7 +173,7 @@ class Candidate:
         )
         kind, data = EventType.PATIENT_ALLOCATED, made.event_data(trial)
         event, row = chain.following(self.state.head, trial.id, caller.actor, kind, data, reason)
-        patient = made.patient(trial, event)
+        patient = made.patient(trial, event, self.state.head.now)
         randomizer.add(patient.subject)
         notice = wording.randomized(trial, patient, event).parameters(store.outbound)
         enrolment_queries.write(trial, row, patient, randomizer, notice)
