@@ -16,6 +16,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from app.engine.arrays import Bools, Floats, Ints, divide, dot, indicators
+from app.engine.kernels import kernel
 
 # A column is collinear when less than 1e-7 of its length is its own; this is that, squared.
 _COLLINEAR = 1e-14
@@ -87,21 +88,26 @@ class Information:
         """
         if self._headroom > 0:
             return self
-        sizes = self.sums_of_squares()
-        least = _COLLINEAR * sizes + _NEGLIGIBLE
-        self._headroom = float((self.pivots - least).min(initial=np.inf)) / _COLLINEAR
-        if not ((self.pivots > 0) & (self.pivots <= least)).any():
+        sizes, spare = self._sizes_and_spare()
+        self._headroom = float(spare.min(initial=np.inf)) / _COLLINEAR
+        if self._headroom > 0 or not ((self.pivots > 0) & (spare <= 0)).any():
             return self
         reduced = self.copy()
         reduced._known_regular = False
         for k, pivot in enumerate(reduced.pivots):
-            is_kept = pivot > least[k]
+            is_kept = pivot > _least_pivot(sizes[k])
             if (weight := pivot * ~is_kept).any():
                 row = reduced.upper[k].copy()
                 pivot *= is_kept
                 reduced.upper[k] *= is_kept
                 reduced._rotate(row, weight, sizes)
         return reduced
+
+    @kernel
+    def _sizes_and_spare(self) -> tuple[Floats, Floats]:
+        """Each column's sum of squares, and by how much its pivot exceeds the least, (v, B)."""
+        sizes = self.sums_of_squares()
+        return sizes, self.pivots - _least_pivot(sizes)
 
     def sums_of_squares(self, columns: slice = slice(None)) -> Floats:
         """The diagonal of M for the chosen columns, (columns, B)."""
@@ -118,11 +124,17 @@ class Information:
 
         `arm` is indicators, (t, B), and `row` is (v, B). A weight of 0 leaves a trial as it is.
         """
-        is_regular, sizes = self.is_regular, None
-        if not (is_regular or self.pivots.all()):
-            sizes = self.sums_of_squares() + row**2 * (1.0 if weight is None else weight)
         if self._headroom > 0:
             self._headroom -= float(np.vdot(row if weight is None else row * weight, row))
+        self._add(arm, row, weight, lead, self.is_regular)
+
+    @kernel
+    def _add(
+        self, arm: Floats, row: Floats, weight: Floats | None, lead: Floats | None, is_regular: bool
+    ) -> None:
+        sizes = None
+        if not (is_regular or self.pivots.all()):
+            sizes = self.sums_of_squares() + row**2 * (1.0 if weight is None else weight)
         entry = arm if lead is None else arm * lead
         weighted = entry if weight is None else entry * weight
         residual = dot(entry[:, None], self.means)
@@ -135,8 +147,7 @@ class Information:
             kept = np.multiply(before, step, out=before)
         else:
             step, kept = divide(1.0, after), divide(before, after, otherwise=1.0)
-        for means, share in zip(self.means, weighted, strict=True):
-            means += residual * (share * step)
+        self.means += residual * (weighted * step)[:, None]
         self._rotate(residual, kept if weight is None else kept * weight, sizes)
 
     def add_many(self, arm: Ints, rows: Floats, weight: Floats, lead: Floats) -> None:
@@ -183,12 +194,12 @@ class Information:
             return inside
         has_arm, has_column = self.counts > 0, self.pivots > 0
         for vector in vectors:
-            inside &= (has_arm | (vector.arms == 0)).all(axis=0)
+            inside = inside & (has_arm | (vector.arms == 0)).all(axis=0)
         if has_column.all() or not inside.any():
             return inside
         noise = _COLLINEAR * divide(self.sums_of_squares(), self.counts.sum(axis=0)) + _NEGLIGIBLE
         for vector in vectors:
-            inside &= (has_column | (self.reduce(vector) ** 2 <= noise)).all(axis=0)
+            inside = inside & (has_column | (self.reduce(vector) ** 2 <= noise)).all(axis=0)
         return inside
 
     def _rotate(self, row: Floats, weight: Floats, sizes: Floats | None) -> None:
@@ -218,6 +229,11 @@ class Information:
             upper += taken * rest
             rest -= explained
             weight = np.multiply(weight, kept, out=kept)
+
+
+def _least_pivot(sum_of_squares: Floats) -> Floats:
+    """A column whose pivot is no more than this is collinear."""
+    return _COLLINEAR * sum_of_squares + _NEGLIGIBLE
 
 
 class RowJudgedInformation(Information):

@@ -184,7 +184,8 @@ class Randomizer:
         new, allocator = encode(self.model, [subject], self._stages), self.allocator
         slot = None if subject.slot is None else new.slot
         allocator.add_patient(new.x, new.arm, slot, new.stage[0])
-        if allocator.takes_place(new.is_counted, ~np.isnan(new.draw), new.version)[0]:
+        is_drawn = np.array([subject.draw is not None])
+        if self.history.blocks and allocator.takes_place(new.is_counted, is_drawn, new.version)[0]:
             allocator.add_place(new.x, new.randomized_x, new.arm, np.nan_to_num(new.draw))
 
     def add_response(self, subject: Subject, visit: str, *, in_current_cohort: bool) -> None:

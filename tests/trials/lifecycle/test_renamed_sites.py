@@ -2,6 +2,8 @@
 
 import pytest
 
+from app.access import tokens
+from app.access.roles import COMMAND_LINE, Role
 from tests.support.client import ok, pdf_text, refused
 from tests.support.pages import Visitor
 
@@ -59,3 +61,16 @@ def test_the_renamed_site_enrols_with_its_kits_and_the_record_replays(api, store
     assert (first["renamed_sites"], "renamed_sites" in second) == ({"north": "leeds"}, False)
     assert trial.verdict()["holds"]
     assert "it holds" in pdf_text(trial.call("monitor", "GET", "/audit.pdf"))
+
+
+def test_a_site_keeps_its_id_while_a_role_there_awaits_approval(api, store):
+    trial = api.draft(sites=[NORTH, SOUTH])
+    with store.transaction() as db:
+        grants = (tokens.Grant(f"Approver {i}", Role.ADMIN) for i in (1, 2))
+        approvers = [tokens.issue(db, COMMAND_LINE, grant).id for grant in grants]
+    ok(trial.as_admin("POST", "/safeguards/approvers", {"approvers": approvers, "reason": "SOP"}))
+    grant = {"name": "Pharmacy", "role": "pharmacist", "site": "north"}
+    refused(trial.as_admin("POST", "/tokens", grant), 409, "approval-needed")
+    swap = put(trial, [NORTH, SOUTH], "north=south", "south=north")
+    assert "awaits approval" in refused(swap, 422)["rename"]
+    ok(put(trial, [NORTH, {"id": "york"}], "south=york"))
