@@ -1,8 +1,11 @@
 """Reads a request's JSON strictly, and within limits."""
 
 import json
+from collections.abc import AsyncIterator
+from contextlib import suppress
 from typing import Any
 
+import anyio
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect, Request
 
@@ -12,6 +15,8 @@ from app.protocol.fields import InvalidInput, Mistake, shorten
 
 LARGEST_BODY = 1024 * 1024
 DEEPEST_NESTING = 16
+# How much of a body that is too large is received and dropped, and for how many seconds.
+_DROPPED_BYTES, _DROPPING_SECONDS = 64 * 1024 * 1024, 30
 
 
 class JsonRequest(Request):
@@ -37,17 +42,31 @@ class JsonRequest(Request):
 
 async def read_body(request: Request, limit: int) -> bytes:
     too_large = TooLarge(f"The body may have at most {limit:,} bytes.")
-    if int(request.headers.get("content-length", 0)) > limit:
+    chunks, stated = request.stream(), int(request.headers.get("content-length", 0))
+    if stated > limit:
+        is_waiting = request.headers.get("expect", "").lower() == "100-continue"
+        if not is_waiting and stated <= _DROPPED_BYTES:
+            await _drop(chunks)
         raise too_large
     body = bytearray()
     try:
-        async for chunk in request.stream():
+        async for chunk in chunks:
             body += chunk
             if len(body) > limit:
+                await _drop(chunks)
                 raise too_large
     except ClientDisconnect:
         raise Malformed("The connection closed before the body was complete.") from None
     return bytes(body)
+
+
+async def _drop(chunks: AsyncIterator[bytes]) -> None:
+    """Many clients read no reply until they have sent all, and would see only a broken pipe."""
+    dropped = 0
+    with anyio.move_on_after(_DROPPING_SECONDS), suppress(ClientDisconnect):
+        async for chunk in chunks:
+            if (dropped := dropped + len(chunk)) > _DROPPED_BYTES:
+                return
 
 
 def parse_json(body: bytes) -> Any:

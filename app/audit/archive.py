@@ -1,16 +1,19 @@
 """Reads the files of a bundle that may be damaged or hostile. Nothing is extracted to disk."""
 
+import hashlib
 import json
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from app.audit.bundle import MANIFEST, file_hash
+from app.audit.bundle import EVENTS, MANIFEST, file_hash
 from app.audit.verdict import VerificationError, require
+from app.formats.zips import with_forward_slashes
 from app.protocol.fields import shorten
 
 LARGEST_BUNDLE = 2 * 1024**3
@@ -29,7 +32,7 @@ _DAMAGE = (
 
 class Archive:
     def __init__(self, bundle: zipfile.ZipFile) -> None:
-        self._bundle = bundle
+        self._bundle = with_forward_slashes(bundle)
         members = [m for m in bundle.infolist() if not m.filename.endswith("/")]
         require(len(members) <= MOST_FILES, f"the bundle is too large: over {MOST_FILES} files")
         size = sum(member.file_size for member in members)
@@ -73,6 +76,29 @@ class Archive:
         with self._reading(name) as path:
             return file_hash(self._bundle, path)
 
+    def with_converted_lines(self) -> list[str]:
+        """The files that would have the manifest's hash, but for the endings of their lines.
+
+        None if the events differ in any other way, since that matters more.
+        """
+        with suppress(VerificationError, AttributeError, KeyError, TypeError):
+            hashes = self.json(MANIFEST)["files"]
+            changed = [n for n in self.names if n in hashes and self.hash(n) != hashes[n]]
+            converted = [name for name in changed if hashes[name] in self._rehashed(name)]
+            return converted if EVENTS in converted or EVENTS not in changed else []
+        return []
+
+    def _rehashed(self, name: str) -> list[str]:
+        """With every line ending in LF, and in CRLF."""
+        hashes, held = {b"\n": hashlib.sha256(), b"\r\n": hashlib.sha256()}, b""
+        with self._reading(name) as path, self._bundle.open(path) as member:
+            while chunk := held + (more := member.read(1 << 20)):
+                held = b"\r" if more.endswith(b"\r") else b""  # Its LF may be in the next chunk.
+                plain = re.sub(rb"\r\n?", b"\n", chunk.removesuffix(held))
+                for ending, found in hashes.items():
+                    found.update(plain.replace(b"\n", ending))
+        return [found.hexdigest() for found in hashes.values()]
+
     @contextmanager
     def _reading(self, name: str) -> Iterator[str]:
         require(self._folder + name in self._paths, f"the bundle has no {shorten(name)}")
@@ -93,4 +119,14 @@ def open_archive(path: Path) -> Iterator[Archive]:
     except _DAMAGE:
         raise VerificationError(f"{path} is damaged, cut short, or not a ZIP file") from None
     with bundle:
-        yield Archive(bundle)
+        archive = Archive(bundle)
+        try:
+            yield archive
+        except VerificationError:
+            if converted := archive.with_converted_lines():
+                raise VerificationError(
+                    f"the line endings of {', '.join(map(shorten, converted))} were converted, as "
+                    "Git, an editor or a transfer in text mode does, so this copy cannot be "
+                    "checked; verify the ZIP file as it was downloaded"
+                ) from None
+            raise

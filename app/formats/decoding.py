@@ -15,7 +15,11 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 # Western words have few accented letters in a row. Another script, misread, has little else.
-_OTHER_SCRIPT = re.compile(r"[^\x00-\x7f\xa0]{4}")
+_PUNCTUATION = "\xa0„“”‚‘’«»‹›…–—°²³®™·•"
+_OTHER_SCRIPT = re.compile(rf"[^\x00-\x7f{_PUNCTUATION}]{{4}}")
+# The bytes of a letter and the punctuation after it, as in „Fuß“, can be valid UTF-8 by chance.
+# After Â, Ã or â they are far more likely to be UTF-8 in earnest.
+_BY_CHANCE = re.compile(rf"[^\x00-\x7fÂÃâ][{_PUNCTUATION}]+")
 
 
 def decode(content: bytes) -> str:
@@ -28,10 +32,10 @@ def decode_table(content: bytes, encoding: str | None = None) -> tuple[str, bool
     is_unicode = bool(_marked(content) or _wide(content))
     if encoding and not is_unicode:
         named = codec(encoding)
-        if not named.startswith("utf") and not content.isascii() and _is_utf8(content):
+        if not named.startswith("utf") and not content.isascii() and is_utf8(content):
             raise invalid("", f"is UTF-8, not {shorten(encoding)}; leave the encoding out")
         return _tidy(_strictly(content, named, shorten(encoding))), False
-    if not is_unicode and not _is_utf8(content) and (text := _western(content)):
+    if not is_unicode and not is_utf8(content) and (text := _western(content)):
         return _tidy(text), True
     return decode(content), False
 
@@ -55,7 +59,7 @@ def _tidy(text: str) -> str:
     return text.lstrip("\ufeff").removesuffix("\x1a")  # The last ends a file under DOS.
 
 
-def _is_utf8(content: bytes) -> bool:
+def is_utf8(content: bytes) -> bool:
     return content.decode("utf-8", "ignore").encode() == content
 
 
@@ -77,10 +81,10 @@ def _wide(content: bytes) -> str | None:
 
 def _western(content: bytes) -> str:
     """Empty if part of the file is UTF-8 or another code page, as names would be garbled."""
-    if not content.decode("utf-8", "ignore").isascii():
-        return ""
     try:
         text = content.decode("cp1252")
     except UnicodeDecodeError:
+        return ""
+    if not _BY_CHANCE.sub(" ", text).encode("cp1252").decode("utf-8", "ignore").isascii():
         return ""
     return "" if _OTHER_SCRIPT.search(text) else text

@@ -197,6 +197,7 @@ Label = Annotated[
 Identifier = Annotated[
     str,
     Field(min_length=1, max_length=64, json_schema_extra={"pattern": _IDENTIFIER}),
+    BeforeValidator(lambda value: str(value) if type(value) is int else value),  # YAML's `id: 101`
     AfterValidator(_identifier),
 ]
 

@@ -66,7 +66,7 @@ def test_the_file_settles_its_decimal_mark(separator, written, meant):
         ("patient_id;value\nA;1,234\nB;2.5", "row 2, column value: '1,234' could be"),
         ("patient_id,value\n\nA,1,5", "row 3: has 3 cells, but the header has 2"),
         ("patient_id,value,note\nA,1,5,", "row 2: has 4 cells"),
-        ("patient_id,value\nA,<5\nB,nan", "row 3, column value: must be a finite number"),
+        ("patient_id,value\nA,<5\nB,inf", "row 3, column value: must be a finite number"),
         (
             "patient_id,value,Value\nA,1,2",
             "row 1, column value: is given twice, as columns 2 and 3",
@@ -77,7 +77,7 @@ def test_the_file_settles_its_decimal_mark(separator, written, meant):
         ("patient_id,value\nMüller,1\n".encode() + b"M\xfcller,2", "not Unicode text at line 3"),
         ("patient_id,value\nИванов,1".encode("cp1251"), "not Unicode text at line 2"),
         (b"", "file: is empty"),
-        (b"\xd0\xcf\x11\xe0", "save it as xlsx or CSV"),
+        (b"\xd0\xcf\x11\xe0", "is a damaged Excel 97–2003 workbook"),
         (workbook([HEADER])[:-40], "is damaged"),
         (workbook([HEADER, ["A", "=1+1"]]), "row 2, column value: is a formula with no result"),
         (workbook([HEADER, ["#REF!", 1]]), "is the spreadsheet error #REF!"),

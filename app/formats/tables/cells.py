@@ -1,6 +1,6 @@
 """A sheet's cells, before it is known what each should hold."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 
@@ -41,6 +41,9 @@ class Sheet:
     separator: str = ""
     hidden_rows: Collection[int] = ()
     is_encoding_guessed: bool = False
+    # By column, in a statistical file: the variable's label, and the label of each of its codes.
+    descriptions: Sequence[str] = ()
+    value_labels: Sequence[dict[str, str]] = ()
 
 
 def label_of(cell: Cell) -> str:

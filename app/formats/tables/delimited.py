@@ -23,6 +23,7 @@ def sheets(content: bytes, encoding: str | None) -> list[Sheet]:
         raise invalid("file", f"{error} CSV or as xlsx, or name its true encoding") from None
     except InvalidInput as error:
         raise invalid("file", str(error)) from None
+    text = text.replace("\ufeff", "")  # Files that were joined have a mark where each began.
     return [
         Sheet(partial(_lines, text, each), separator=each, is_encoding_guessed=is_guess)
         for each in _SEPARATORS

@@ -7,10 +7,14 @@ from dataclasses import dataclass
 from itertools import islice
 
 from app.formats.encodings import NAME_THE_ENCODING
-from app.formats.tables import delimited, limits, slips
+from app.formats.tables import delimited, kinds, limits, slips
 from app.formats.tables.cells import Line, Sheet, label_of
+from app.formats.tables.mapping import LONGEST_HEADER
 from app.formats.tables.table import Row, Table
-from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
+from app.protocol.fields import InvalidInput, Mistake, fold, invalid, shorten
+
+Titles = Mapping[str, Sequence[str]]
+_NUMBERED = re.compile("#[1-9][0-9]{0,4}")
 
 
 @dataclass(frozen=True)
@@ -21,18 +25,39 @@ class _Header:
     places: dict[str, list[int]]
 
 
+class FileTooLarge(InvalidInput):
+    """The file is past the limit of its size."""
+
+
+class MissingColumns(InvalidInput):
+    """The header lacks the columns that have these names."""
+
+    names: Collection[str] = ()
+
+
 def read_table(
     content: bytes,
     required: Collection[str],
     optional: Collection[str] = (),
     *,
     encoding: str | None = None,
+    titles: Titles | None = None,
+    sheet: str | None = None,
 ) -> Table:
-    """The rows under the header, in the columns named. Raises InvalidInput if there is none."""
-    header = _find(_sheets(content, encoding), required, optional)
-    refuse(_header_mistakes(header, required))
+    """The rows under the header, in the columns named. Raises InvalidInput if there is none.
+
+    `titles` are those to look for in place of a column's name, the best first.
+    """
+    sought = {name: (titles or {}).get(name, [name]) for name in (*required, *optional)}
+    header = _find(_chosen(open_sheets(content, encoding), sheet), required, sought)
+    if mistakes := _header_mistakes(header, required, sought):
+        error = MissingColumns(*mistakes)
+        error.names = set(required) - header.places.keys()
+        raise error
     places = {name: found[0] for name, found in header.places.items()}
     table, count = Table(header.sheet, header.titles, places), 0
+    for name in places:
+        table.rename(name, next(t for t in sought[name] if _places(header.titles, {name: [t]})))
     for line in header.sheet.lines():
         number, cells = line
         if number < header.number:
@@ -65,66 +90,95 @@ def _row_mistake(line: Line, header: _Header, places: Mapping[str, int]) -> str 
     return None
 
 
-def _sheets(content: bytes, encoding: str | None) -> list[Sheet]:
+def open_sheets(content: bytes, encoding: str | None) -> list[Sheet]:
     if len(content) > limits.LARGEST_FILE:
-        raise invalid("file", f"is larger than the limit of {limits.LARGEST_FILE:,} bytes")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise invalid("file", "is an old or a password-protected workbook; save it as xlsx or CSV")
-    if content.startswith(b"PK\x03\x04"):
-        from app.formats.tables import workbook  # openpyxl takes a while to import.
+        limit = f"{limits.LARGEST_FILE:,} bytes"
+        raise FileTooLarge(Mistake("file", f"is larger than the limit of {limit}"))
+    kind = kinds.kind_of(content)
+    if kind == "text":
+        return delimited.sheets(content, encoding)
+    from app.formats.tables import converted, workbook  # openpyxl takes a while to import.
 
-        return workbook.sheets(content)
-    return delimited.sheets(content, encoding)
+    return workbook.sheets(content) if kind == "xlsx" else converted.sheets(content, kind, encoding)
 
 
-def _find(sheets: Sequence[Sheet], required: Collection[str], optional: Collection[str]) -> _Header:
+def find_column(titles: Sequence[str], header: str, field: str) -> int:
+    """The place of the one column that a user's `field` names. Raises InvalidInput."""
+    found = _places(titles, {header: [header]}).get(header, [])
+    if len(found) != 1:
+        cause = "is given twice in" if found else "is missing from"
+        raise invalid(field, f"'{shorten(header)}' {cause} the header, which has {_listed(titles)}")
+    return found[0]
+
+
+def _chosen(sheets: list[Sheet], name: str | None) -> list[Sheet]:
+    if not name or not any(sheet.name for sheet in sheets):
+        return sheets
+    if found := [sheet for sheet in sheets if fold(sheet.name) == fold(name)]:
+        return found
+    raise invalid("sheet", f"must be one of {_listed([sheet.name for sheet in sheets])}")
+
+
+def _find(sheets: Sequence[Sheet], required: Collection[str], sought: Titles) -> _Header:
+    # Any row has a third column, so one that is named by its number says nothing of the header.
+    titled = {name for name, titles in sought.items() if not all(map(_NUMBERED.fullmatch, titles))}
+
     def merit(header: _Header) -> tuple[int, int, int]:
-        found = header.places.keys()
+        found = header.places.keys() & titled
         return len(found & set(required)), len(found), len(header.titles) * (len(found) < 2)
 
-    names, best, failure = {*required, *optional}, [], None
+    best, failure = [], None
     for sheet in sheets:
         headers = []
         try:
             for number, cells in islice(sheet.lines(), limits.TITLE_ROWS + 1):
                 titles = [label_of(cell) for cell in cells]
-                headers.append(_Header(sheet, number, titles, _places(titles, names)))
+                headers.append(_Header(sheet, number, titles, _places(titles, sought)))
         except InvalidInput as error:  # The separator may be the wrong one.
             failure = failure or error
         with suppress(ValueError):
             best.append(max(headers, key=merit))
     if not best:
         raise failure or invalid("file", "is empty")
-    whole = [
-        h.sheet.name for h in best if h.sheet.name and h.places and merit(h)[0] == len(required)
-    ]
+    whole = [h for h in best if h.sheet.name and h.places and h.places.keys() >= set(required)]
     if len(whole) > 1:
-        raise invalid("file", f"has these columns on several sheets ({', '.join(whole)}); keep one")
+        names = ", ".join(header.sheet.name for header in whole)
+        raise invalid("file", f"has these columns on several sheets ({names}); name the sheet")
     return max(best, key=merit)
 
 
-def _places(titles: Sequence[str], names: Collection[str]) -> dict[str, list[int]]:
+def _places(titles: Sequence[str], sought: Titles) -> dict[str, list[int]]:
     """`Patient ID` is `patient_id`, unless another column is closer to that name."""
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
-    claimed = set(map(fold, names))
+    claimed = {fold(title) for each in sought.values() for title in each}
     for i, title in enumerate(titles):
         if title:
-            folded = fold(title[:500])
+            folded = fold(title[:LONGEST_HEADER])
             exact.setdefault(folded, []).append(i)
             if folded not in claimed:
-                loose.setdefault(_loosely(folded), []).append(i)
-    found = {name: exact.get(fold(name)) or loose.get(_loosely(fold(name))) for name in names}
+                loose.setdefault(loosely(folded), []).append(i)
+
+    def find(title: str) -> list[int] | None:
+        if _NUMBERED.fullmatch(title) and title not in exact:
+            return [int(title[1:]) - 1] if int(title[1:]) <= len(titles) else None
+        return exact.get(fold(title)) or loose.get(loosely(fold(title)))
+
+    found = {name: next(filter(None, map(find, each)), None) for name, each in sought.items()}
     return {name: places for name, places in sorted(found.items()) if places}
 
 
-def _loosely(folded: str) -> str:
+def loosely(folded: str) -> str:
     return re.sub(r"[ _.-]", "", folded)
 
 
-def _header_mistakes(header: _Header, required: Collection[str]) -> list[Mistake]:
-    titles = [f"'{shorten(title)}'" for title in header.titles if title]
-    has = ", ".join(titles[:40]) + ", ..." * (len(titles) > 40)
+def _listed(titles: Sequence[str]) -> str:
+    quoted = [f"'{shorten(title)}'" for title in titles if title]
+    return ", ".join(quoted[:40]) + ", ..." * (len(quoted) > 40)
+
+
+def _header_mistakes(header: _Header, required: Collection[str], sought: Titles) -> list[Mistake]:
+    has = _listed(header.titles)
     if header.sheet.is_encoding_guessed and not has.isascii():
         has += f"; if those are garbled, {NAME_THE_ENCODING}"
     causes = {
@@ -135,7 +189,8 @@ def _header_mistakes(header: _Header, required: Collection[str]) -> list[Mistake
     for name, places in header.places.items():
         if len(places) > 1:
             causes[name] = f"is given twice, as columns {places[0] + 1} and {places[1] + 1}"
-    return [Mistake(f"row {header.number}, column {name}", why) for name, why in causes.items()]
+    row = f"row {header.number}, " if header.number else ""  # A statistical file's is no row.
+    return [Mistake(f"{row}column {shorten(sought[n][0])}", why) for n, why in causes.items()]
 
 
 def _spills(line: Line, header: _Header, places: Mapping[str, int]) -> bool:

@@ -33,6 +33,12 @@ def decimal_mark(texts: Collection[str], separator: str, others: Iterable[str] =
     return None if has_hundreds or _marks_shown(others) - {usual} else usual
 
 
+def only_mark(texts: Iterable[str]) -> str | None:
+    """The mark that some of these numbers show, if none shows the other."""
+    shown = _marks_shown(texts)
+    return shown.pop() if len(shown) == 1 else None
+
+
 def _marks_shown(texts: Iterable[str]) -> set[str]:
     found = (readings(text) for text in texts if "." in text or "," in text)
     return {mark for each in found if len(each) == 1 for mark in each}

@@ -8,7 +8,7 @@ from typing import TypeVar
 from app.formats.encodings import NAME_THE_ENCODING, is_plainly_western
 from app.formats.tables import slips
 from app.formats.tables.cells import Cell, Dated, Sheet, Stored, Unreadable
-from app.formats.tables.numbers import Ambiguous, decimal_mark, read_number
+from app.formats.tables.numbers import Ambiguous, decimal_mark, only_mark, read_number
 from app.formats.tables.titles import is_patient
 from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
 from app.protocol.variables import Categorical, Measurement, Value, read_label
@@ -16,6 +16,9 @@ from app.protocol.variables import Categorical, Measurement, Value, read_label
 Found = TypeVar("Found")
 
 _MISSING = {"", ".", "na", "n/a", "#n/a"}
+# In these cases only, since NAN may be someone's initials. The last are Castor's.
+_MISSING_AS_WRITTEN = {"NULL", "null", "Null", "NaN", "nan", "\\N", "<NA>", "NaT"}
+_MISSING_AS_WRITTEN |= {f"##USER_MISSING_{code}##" for code in range(95, 100)}
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,11 @@ class Row:
     def is_missing(self, column: str, labels: Sequence[str] = ()) -> bool:
         """`NA` is a gap, unless it is one of the column's labels."""
         cell = self.cells.get(column, "")
-        is_gap = isinstance(cell, str) and cell.lower() in _MISSING
-        return is_gap and fold(str(cell)) not in map(fold, labels)
+        return is_gap(cell) and fold(str(cell)) not in map(fold, labels)
+
+
+def is_gap(cell: Cell) -> bool:
+    return isinstance(cell, str) and (cell.lower() in _MISSING or cell in _MISSING_AS_WRITTEN)
 
 
 class Table:
@@ -43,11 +49,29 @@ class Table:
         self.rows: list[Row] = []
         self._separator, self._is_encoding_guessed = sheet.separator, sheet.is_encoding_guessed
         self._mistakes: list[tuple[int, Mistake]] = []
-        self._mark: str | None = None
+        self._marks: dict[str, str | None] = {}
+        self._names: dict[str, str] = {}
+        self._value_labels = sheet.value_labels
+        self.notes: list[str] = []  # What was assumed or left out, for the user to check
+        self.left_out = 0  # Rows, at the user's wish
 
     @property
     def columns(self) -> list[str]:
         return list(self.places)
+
+    def rename(self, column: str, title: str) -> None:
+        """Have messages call a column as its file does."""
+        self._names[column] = title if len(title) <= 100 and title.isprintable() else shorten(title)
+
+    def title(self, column: str) -> str:
+        return self._names.get(column, column)
+
+    def leave_out(self, rows: int, condition: str) -> None:
+        self.left_out += rows
+        self.notes.append(f"Left out {rows:,} row{'s' * (rows > 1)} in which {condition}.")
+
+    def value_labels(self, place: int) -> dict[str, str]:
+        return self._value_labels[place] if self._value_labels else {}
 
     def other_columns(self) -> list[tuple[int, str]]:
         """The place and title of each that was not asked for."""
@@ -59,7 +83,8 @@ class Table:
         name = f"{name} ({place + 1})" if name in self.places else name
         self.places[name] = place
         for row in self.rows:
-            row.cells[name] = row.at(place)
+            cell, labels = row.at(place), self.value_labels(place)
+            row.cells[name] = labels.get(cell.plain, cell) if isinstance(cell, Stored) else cell
         return name
 
     def expect_numbers(self, columns: Iterable[str]) -> None:
@@ -68,12 +93,15 @@ class Table:
         unused = {place for place, title in self.other_columns() if not is_patient(title)}
         cells = {row.cells[column] for column in columns for row in self.rows}
         others = (cell for row in self.rows for i, cell in enumerate(row.line) if i in unused)
-        self._mark = decimal_mark(
+        shared = decimal_mark(
             [cell for cell in cells if isinstance(cell, str)],
             self._separator,
             (cell for cell in others if isinstance(cell, str)),
         )
         for column in columns:
+            # REDCap writes a field with a decimal comma beside a calculated one with a point.
+            own = {cell for row in self.rows if isinstance(cell := row.cells[column], str)}
+            self._marks[column] = shared or only_mark(own)
             if self._separator == "," and self.places[column] + 1 in unused:
                 self._check_commas(column)
 
@@ -104,11 +132,12 @@ class Table:
 
     def fault(self, row: Row, column: str, cause: str) -> None:
         """With no column, the whole row is at fault."""
-        place = f"row {row.number}, column {column}" if column else f"row {row.number}"
+        place = f"row {row.number}, column {self.title(column)}" if column else f"row {row.number}"
         self._mistakes.append((row.number, Mistake(place, cause)))
 
     def refuse_if_faulty(self) -> None:
-        refuse(mistake for _, mistake in sorted(self._mistakes, key=lambda pair: pair[0]))
+        in_order = sorted(dict.fromkeys(self._mistakes), key=lambda pair: pair[0])
+        refuse(mistake for _, mistake in in_order)
 
     def read(self, row: Row, column: str, reader: Callable[[Cell], Found]) -> Found | None:
         cell = row.cells.get(column, "")
@@ -132,14 +161,14 @@ class Table:
 
     def label(self, row: Row, column: str, labels: Sequence[str]) -> str | None:
         is_missing = row.is_missing(column, labels)
-        return self.read(row, column, lambda cell: _label("" if is_missing else cell, labels))
+        return self.read(row, column, lambda cell: level_of("" if is_missing else cell, labels))
 
     def number(self, row: Row, column: str, measurement: Measurement) -> float | None:
         def read(cell: Cell) -> float:
             if isinstance(cell, Stored):
                 return measurement.read("", cell.number)
             text = "" if row.is_missing(column) else _text(cell)
-            number = read_number(text, self._mark)
+            number = read_number(text, self._marks.get(column))
             return measurement.read("", text if number is None else number)
 
         return self.read(row, column, read)
@@ -173,7 +202,7 @@ def _text(cell: Cell) -> str:
     return cell.text
 
 
-def _label(cell: Cell, labels: Sequence[str]) -> str:
+def level_of(cell: Cell, labels: Sequence[str]) -> str:
     """A column with gaps often has its level 2 written as 2.0, or as 2,0."""
     if isinstance(cell, Stored):  # What it shows, such as `Stage 2`, or else its number.
         with suppress(InvalidInput):

@@ -1,4 +1,4 @@
-"""The titles under which exports give a row's site and its patient."""
+"""The titles under which exports give a row's site, its patient and its visit."""
 
 import re
 
@@ -15,6 +15,42 @@ _PATIENT = re.compile(
     f"(patient|pat|pt|participant|u?subject|u?subj|record|case|person){_KIND}"
     "|(study|screening|randomi[sz]ation)(id|number|no)|p?id"
 )
+_EVENT = re.compile("(redcap)?(eventname|repeatinstrument|repeatinstance)")
+_VISIT = re.compile(f"(a?visit|event|week|month|day|time|timepoint|period){_KIND}")
+_ARM = re.compile(
+    "(randomi[sz](ed|ation)|allocated|assigned|study|treatment)?"
+    "(arm|group|treatment|treat|trt(01)?[ap]?|rx|allocation)(cd|code|name)?"
+)
+_ALLOCATION_TIME = re.compile(
+    "(date|time|datetime)(of)?(rand|alloc|enrol).*|(rand|alloc|enrol).*(date|time|dt|dtc|dat|at|on)"
+)
+
+
+def is_allocation_time(title: str) -> bool:
+    return _ALLOCATION_TIME.fullmatch(_letters(title)) is not None
+
+
+def is_row_name(title: str) -> bool:
+    """R and pandas write their rows' names first, under this title or none."""
+    return _letters(title) in ("", "rownames", "rowname")
+
+
+def is_event(title: str) -> bool:
+    """It is REDCap's, and shows that each row holds only the forms of one event."""
+    return _EVENT.fullmatch(_letters(title)) is not None
+
+
+def names_events(title: str) -> bool:
+    """It tells REDCap's events, or its repeats of a form, apart."""
+    return is_event(title) and "instrument" not in title.lower()
+
+
+def is_visit(title: str) -> bool:
+    return _VISIT.fullmatch(_letters(title)) is not None
+
+
+def is_arm(title: str) -> bool:
+    return _ARM.fullmatch(_letters(title)) is not None
 
 
 def is_site(title: str) -> bool:

@@ -1,4 +1,4 @@
-"""Excel workbooks, through openpyxl."""
+"""xlsx workbooks, Strict Open XML included, through openpyxl."""
 
 import io
 import re
@@ -13,21 +13,18 @@ from typing import Any, Literal
 
 import openpyxl
 from openpyxl.reader.excel import ExcelReader
-from openpyxl.worksheet.cell_range import CellRange
 from openpyxl.xml.functions import iterparse
 
-from app.formats.tables import limits
-from app.formats.tables.cells import Cell, Dated, Line, Sheet, Stored, Unreadable
-from app.formats.tables.layout import Layout, is_set, read_layout
-from app.formats.tables.number_formats import is_percentage, show_number, show_text
+from app.formats.tables import limits, workbook_cells
+from app.formats.tables.cells import Cell, Dated, Line, Sheet
+from app.formats.tables.layout import Layout, is_set, read_layout, with_merges
+from app.formats.zips import with_forward_slashes
 from app.protocol.fields import InvalidInput, invalid, shorten
 
 # Which saved results of formulas are real. A program that cannot calculate saves zeros.
 _Trust = Literal["all", "not zeros", "none"]
 _NO = ("0", "false")
-_UNCALCULATED = Unreadable(
-    "is a formula with no result that was calculated; open the file, recalculate and save it"
-)
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
 _FORMULA = re.compile(rb"<(\w{1,20}:)?f[\s/>]")
 # Its warnings are about styles and extensions, and may quote a cell.
 warnings.filterwarnings("ignore", module=r"openpyxl\.")
@@ -79,40 +76,36 @@ def _unpack(content: bytes) -> bytes:
     """The archive without compression. Bytes are counted as they come, since sizes can lie."""
     output = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as packed, zipfile.ZipFile(output, "w") as plain:
-        for part in packed.infolist():
+        for part in with_forward_slashes(packed).infolist():
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise zipfile.BadZipFile
             with packed.open(part) as source:
                 data = source.read(max(limits.UNPACKED_BYTES - output.tell(), 0) + 1)
             # openpyxl drops this escape from shared strings alone, and before the others are read.
-            plain.writestr(part.filename, data.replace(b"_x005F_", b"_x005f_"))
+            plain.writestr(part.filename, _transitional(data).replace(b"_x005F_", b"_x005f_"))
             if output.tell() > limits.UNPACKED_BYTES:
                 most = f"{limits.UNPACKED_BYTES:,} bytes"
                 raise invalid("file", f"unpacks to more than {most}; save it as CSV")
     return output.getvalue()
 
 
+def _transitional(xml: bytes) -> bytes:
+    """Strict Open XML has other namespaces, and ISO dates, which openpyxl reads."""
+    return _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", xml)
+
+
 def _lines(values: Any, formulas: Any, layout: Layout, trust: _Trust) -> Iterator[Line]:
-    seen, width, waiting = 0, 0, list(layout.merged)
-    merged: list[CellRange] = []
-    with _explaining_damage():
-        rows = zip(_rows(values), _rows(formulas) if formulas else repeat(()), strict=False)
-        for number, (row, written) in enumerate(rows, start=1):
-            while waiting and waiting[-1].min_row <= number:
-                merged.append(waiting.pop())
-            merged = [cells for cells in merged if cells.max_row >= number]
-            width = max(width, len(row))
-            seen += len(row) + 1 + sum(min(m.max_col - m.min_col, width) + 1 for m in merged)
-            if seen > limits.CELLS:
-                raise invalid("file", f"has more than {limits.CELLS:,} cells")
+    def rows() -> Iterator[Line]:
+        both = zip(_rows(values), _rows(formulas) if formulas else repeat(()), strict=False)
+        for number, (row, written) in enumerate(both, start=1):
             cells = [_cell(cell) for cell in row]
             for i, cell in enumerate(written):
                 if cell.data_type == "f" and not _is_calculated(row[i], trust):
-                    cells[i] = _UNCALCULATED
-            if any(cells):
-                for each in merged:
-                    _cover(cells, each, number, width)
-                yield number, cells
+                    cells[i] = workbook_cells.UNCALCULATED
+            yield number, cells
+
+    with _explaining_damage():
+        yield from with_merges(rows(), layout.merged)
 
 
 def _is_calculated(cell: Any, trust: _Trust) -> bool:
@@ -120,20 +113,6 @@ def _is_calculated(cell: Any, trust: _Trust) -> bool:
         return cell.value is not None or cell.data_type != "n"
     # A zero under a date format comes as midnight.
     return trust == "not zeros" and cell.value not in (None, 0, "", "0", time())
-
-
-def _cover(cells: list[Cell], merged: CellRange, number: int, width: int) -> None:
-    """Only the first of merged cells holds the value. It may or may not be meant for the rest."""
-    if merged.min_row == number and not any(cells[merged.min_col - 1 : merged.min_col]):
-        return
-    is_footnote = merged.min_row == number and merged.min_col == 1 and not any(cells[1:])
-    if is_footnote:
-        del cells[1:]
-        return
-    cells += [""] * (min(merged.max_col, width) - len(cells))
-    cause = f"is merged with others in {merged.coord}; unmerge them, and fill in each"
-    for i in range(merged.min_col - (number > merged.min_row), min(merged.max_col, width)):
-        cells[i] = Unreadable(cause)
 
 
 def _rows(sheet: Any) -> Any:
@@ -146,20 +125,20 @@ def _cell(cell: Any) -> Cell:
         case None:
             return ""
         case _ if cell.has_style and cell.font.strike and str(value).strip():
-            return Unreadable("is struck through; delete it, or remove the line if it stands")
+            return workbook_cells.STRUCK
         case str() if cell.data_type == "e" and value != "#N/A":
-            return Unreadable(f"is the spreadsheet error {shorten(value)}")
+            return workbook_cells.error(value)
         case bool():
             return str(value).upper()
         case int() | float():
-            return _number(value, cell.number_format or "")
+            return workbook_cells.number(value, cell.number_format or "")
         case datetime() if value.time() == time():
             return Dated(value.date().isoformat())
         case date() | time():
             return Dated(value.isoformat())
         case timedelta():
             return Dated(str(value))
-    return show_text(_unescaped(str(value)), cell.number_format or "").strip()
+    return workbook_cells.text(_unescaped(str(value)), cell.number_format or "")
 
 
 def _unescaped(text: str) -> str:
@@ -168,10 +147,3 @@ def _unescaped(text: str) -> str:
         return text
     text = re.sub(r"_x([0-9A-Fa-f]{4})_", lambda found: chr(int(found[1], 16)), text)
     return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-
-
-def _number(value: float, style: str) -> Cell:
-    if is_percentage(style):
-        shown = f"{100 * value:.12g}"
-        return Unreadable(f"is a percentage, so it could be {shown} or {value:.12g}; use a number")
-    return Stored(float(value), show_number(value, style))

@@ -1,4 +1,4 @@
-"""Reads a supplier's list of kits from a CSV, TSV or xlsx file."""
+"""Reads a supplier's list of kits from a table."""
 
 import re
 
@@ -7,7 +7,7 @@ from pydantic import ValidationError
 from app.access.roles import Caller
 from app.api.files import listing_every_mistake
 from app.formats.tables import Row, Table, read_table
-from app.formats.tables.cells import Dated
+from app.formats.tables.dates import DateOrder, order_shown, read_date
 from app.protocol.fields import InvalidInput, describe, invalid
 from app.storage.store import Store
 from app.trials.kits import queries, supply
@@ -37,7 +37,8 @@ def import_kits(
             # Left unread, it would let expired kits be given.
             if "expires" not in table.places and re.search("exp|use.?b", title, re.IGNORECASE):
                 raise invalid("file", "has a column that looks like an expiry; name it expires")
-        listed = [_kit(table, row, arms) for row in table.rows]
+        order = order_shown(row.cells.get("expires", "") for row in table.rows)
+        listed = [_kit(table, row, arms, order) for row in table.rows]
         table.refuse_if_faulty()
         try:
             request = KitUpload(kits=[kit for kit in listed if kit], new_arm=new_arm)
@@ -50,12 +51,11 @@ def import_kits(
             raise
 
 
-def _kit(table: Table, row: Row, arms: list[str]) -> NewKit | None:
+def _kit(table: Table, row: Row, arms: list[str], order: DateOrder | None) -> NewKit | None:
     fields = {"code": table.text(row, "code"), "arm": table.label(row, "arm", arms)}
     for column in (column for column in _OPTIONAL if not row.is_missing(column)):
-        cell = row.cells[column]
-        if column == "expires" and isinstance(cell, Dated):
-            fields[column] = cell.text[:10]
+        if column == "expires":
+            fields[column] = table.read(row, column, lambda c: read_date(c, order).isoformat()[:10])
         else:
             fields[column] = table.text(row, column)
     if None in fields.values():

@@ -1,0 +1,42 @@
+"""Reads a line of orders and then a file from standard input, and writes JSON."""
+
+import json
+import resource
+import sys
+from contextlib import suppress
+from typing import Any
+
+from app.formats.converters.grid import Grid, Refusal
+
+
+def _convert(content: bytes, orders: dict[str, Any]) -> list[Grid]:
+    if orders["kind"] in ("xls", "ods"):
+        from app.formats.converters import workbooks
+
+        return workbooks.read(content, orders["kind"], orders["cells"])
+    from app.formats.converters import statistical
+
+    return [statistical.read(content, orders["kind"], orders["encoding"], orders["cells"])]
+
+
+def main() -> None:
+    orders = json.loads(sys.stdin.buffer.readline())
+    for kind, most in (
+        (resource.RLIMIT_AS, orders["memory"]),
+        (resource.RLIMIT_CPU, orders["seconds"]),
+        (resource.RLIMIT_CORE, 0),  # A dump would leave patients' data on disk.
+    ):
+        with suppress(ValueError):  # A lower limit is in force already.
+            resource.setrlimit(kind, (most, most))
+    try:
+        grids = _convert(sys.stdin.buffer.read(), orders)
+        reply = json.dumps({"grids": [vars(grid) for grid in grids]}, separators=(",", ":"))
+        if len(reply) > orders["bytes"]:
+            raise Refusal(f"unpacks to more than {orders['bytes']:,} bytes; save it as CSV")
+    except Refusal as refusal:
+        reply = json.dumps({"refusal": str(refusal)})
+    sys.stdout.write(reply)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,123 @@
+"""Dates and times as exports write them. A day and a month that could be swapped are refused."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from app.formats.tables.cells import Cell, Dated, label_of
+from app.protocol.fields import invalid, shorten
+
+DateOrder = Literal["dmy", "mdy"]
+
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_NAMES.split(), start=1)
+    for spelling in (name, name[:3])
+} | {"sept": 9}
+_YEAR = "(?P<year>[0-9]{4}|[0-9]{2})"
+_DAY = "(?P<day>[0-9]{1,2})(?:st|nd|rd|th)?"
+_TIME = (
+    r"(?:(?:[T:_]|,? )(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})"
+    r"(?::(?P<second>[0-9]{2})(?:[.,](?P<fraction>[0-9]+))?)? ?(?P<half>[ap]m)?"
+    r" ?(?P<zone>Z|UTC|GMT)? ?(?P<offset>[+-][0-9]{1,2}(?::?[0-5][0-9])?)?)?"
+)
+_FORMS = [
+    re.compile(form + _TIME, re.IGNORECASE)
+    for form in (
+        rf"(?P<year>[0-9]{{4}})[-/.](?P<month>[0-9]{{1,2}}|[a-z]+)[-/.]{_DAY}",
+        rf"{_DAY}\.?[-/ ]?(?P<month>[a-z]+)[.,]?[-/ ]?{_YEAR}",
+        rf"(?P<month>[a-z]+)\.? {_DAY},? (?P<year>[0-9]{{4}})",
+        rf"(?P<first>[0-9]{{1,2}})(?P<mark>[-/.])(?P<next>[0-9]{{1,2}})(?P=mark){_YEAR}",
+    )
+]
+
+
+def order_shown(cells: Iterable[Cell]) -> DateOrder | None:
+    """The order that a column proves, by a day past the 12th. Two-digit years prove nothing."""
+    found: set[DateOrder] = set()
+    for parts in (_parts(label_of(cell)) for cell in cells):
+        if "first" in parts and len(parts["year"]) == 4:
+            if int(parts["first"]) > 12:
+                found.add("dmy")
+            if int(parts["next"]) > 12:
+                found.add("mdy")
+    return found.pop() if len(found) == 1 else None
+
+
+def read_date(cell: Cell, order: DateOrder | None) -> date | datetime:
+    """A datetime if the cell has a time, with a zone if it names one. Raises InvalidInput."""
+    text = cell.text if isinstance(cell, Dated) else label_of(cell)
+    if parts := _parts(text):
+        if "first" in parts:
+            parts |= _day_and_month(parts, order, text)
+        with suppress(ValueError):
+            return _built(parts)
+    else:
+        for read in (date.fromisoformat, datetime.fromisoformat):
+            with suppress(ValueError):
+                return read(text)
+    allowed = "a date such as 2026-03-01, or a time such as 2026-03-01T09:30+01:00"
+    raise invalid("", f"must be {allowed}, not '{shorten(text)}'")
+
+
+def in_zone(moment: datetime, zone: str | None) -> datetime:
+    """A time with no zone of its own is a clock's in `zone`. Raises InvalidInput."""
+    if moment.tzinfo:
+        return moment
+    shown = f"{moment:%Y-%m-%d %H:%M}"
+    if zone is None:
+        raise invalid("", f"{shown} has no time zone, and nor has the site; name the time_zone")
+    early, late = (moment.replace(tzinfo=ZoneInfo(zone), fold=fold) for fold in (0, 1))
+    if early.utcoffset() != late.utcoffset():
+        cause = f"{shown} came twice or never in {zone}, as the clocks changed"
+        raise invalid("", f"{cause}; write it with its offset, such as {early.isoformat()}")
+    return early
+
+
+def _parts(text: str) -> dict[str, str]:
+    text = " ".join(text[:80].split())
+    found = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+    return {name: part for name, part in found.groupdict().items() if part} if found else {}
+
+
+def _day_and_month(parts: dict[str, str], order: DateOrder | None, text: str) -> dict[str, str]:
+    first, following = parts["first"], parts["next"]
+    # Wherever points separate a date with its whole year, the day comes first.
+    is_plain = len(parts["year"]) == 4 and (parts["mark"] == "." or int(first) == int(following))
+    if order is None and not is_plain:
+        cause = f"'{shorten(text)}' could have its day or its month first"
+        raise invalid(
+            "", f"{cause}; write dates as 2026-03-01, or in an import name the date_order"
+        )
+    day, month = (following, first) if order == "mdy" else (first, following)
+    return {"day": day, "month": month}
+
+
+def _built(parts: dict[str, str]) -> date | datetime:
+    year = int(parts["year"])
+    if len(parts["year"]) == 2:
+        year += 2000 if year < 70 else 1900
+    day = date(year, _MONTHS.get(parts["month"].lower()) or int(parts["month"]), int(parts["day"]))
+    if "hour" not in parts:
+        return day
+    hour = int(parts["hour"])
+    if "half" in parts:
+        if not 1 <= hour <= 12:
+            raise ValueError
+        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
+    microseconds = int(parts.get("fraction", "").ljust(6, "0")[:6])
+    clock = time(hour, int(parts["minute"]), int(parts.get("second", 0)), microseconds)
+    return datetime.combine(day, clock, _zone(parts))
+
+
+def _zone(parts: dict[str, str]) -> tzinfo | None:
+    if "offset" not in parts:
+        return UTC if "zone" in parts else None
+    digits = parts["offset"][1:].replace(":", "")
+    hours, minutes = (digits[:-2], digits[-2:]) if len(digits) > 2 else (digits, "0")
+    offset = timedelta(hours=int(hours), minutes=int(minutes))
+    return timezone(-offset if parts["offset"][0] == "-" else offset)
