@@ -24,11 +24,11 @@ def design(
     """Compare allocation rules on patients like a pilot's, and recommend one for each site.
 
     protocol  a JSON or YAML file, or the same as a dictionary
-    pilot     a CSV, TSV or xlsx file, or its bytes, with a row for each patient
+    pilot     a spreadsheet or an SPSS, Stata or SAS file, or its bytes
     jobs      processes to use on this machine
     cluster   the address of a Dask scheduler, in place of `jobs`
     progress  called with the allocations simulated so far, and in all
-    settings  those of a design study, such as `replicates`, `seed` or `loss_budget_percent`
+    settings  those of a design study, such as `columns`, `levels`, `replicates` or `seed`
 
     >>> result = design("examples/parkinson.json", "examples/parkinson-pilot.csv", replicates=500)
     >>> result.recommended

@@ -7,16 +7,17 @@ from typing import Annotated, Any
 from fastapi import Depends, Query, Request
 
 from app.api.bodies import read_body
-from app.api.problems import Invalid
+from app.api.problems import Invalid, TooLarge
 from app.formats.encodings import ENCODING_HELP, Encoding
-from app.formats.tables import LARGEST_FILE
+from app.formats.tables import FORMATS, LARGEST_FILE, FileTooLarge
+from app.formats.tables.mapping import from_pairs
 from app.protocol.fields import InvalidInput
 
 BINARY = {"type": "string", "format": "binary"}
 TAKES_A_FILE: dict[str, Any] = {
     "requestBody": {
         "required": True,
-        "description": f"CSV, TSV or xlsx of up to {LARGEST_FILE:,} bytes, of any Content-Type.",
+        "description": f"{FORMATS}, of up to {LARGEST_FILE:,} bytes and any Content-Type.",
         "content": {"application/octet-stream": {"schema": BINARY}},
     }
 }
@@ -33,6 +34,8 @@ def listing_every_mistake() -> Iterator[None]:
     """A file can have far more mistakes than a request, and its owner needs them all."""
     try:
         yield
+    except FileTooLarge:
+        raise TooLarge(f"The file may have at most {LARGEST_FILE:,} bytes.") from None
     except InvalidInput as error:
         count, first = len(error.mistakes), error.mistakes[0]
         more = f" There are {count:,} errors in all." if count > 1 else ""
@@ -48,3 +51,23 @@ async def _content(request: Request) -> bytes:
 # Name it after the route's guard, so that nothing is read from a caller who will be refused.
 FileContent = Annotated[bytes, Depends(_content)]
 FileEncoding = Annotated[Encoding | None, Query(description=ENCODING_HELP)]
+
+
+def _repeatable(description: str) -> Any:
+    return Query(default_factory=list, description=f"{description} May be repeated.")
+
+
+async def _mapping(
+    column: Annotated[list[str], _repeatable("`NAME=HEADER`: the file's column for a name.")],
+    level: Annotated[list[str], _repeatable("`NAME=CODE=LEVEL`: what a code in the file means.")],
+    missing: Annotated[list[str], _repeatable("A code for a missing value, such as `-999`.")],
+    only: Annotated[list[str], _repeatable("`HEADER=VALUE`: read only such rows.")],
+    skip: Annotated[list[str], _repeatable("`HEADER=VALUE`: leave out such rows.")],
+    sheet: Annotated[str | None, Query(description="A workbook's sheet.")] = None,
+    encoding: FileEncoding = None,
+) -> dict[str, Any]:
+    return from_pairs(column, level, missing, only, skip, sheet=sheet, encoding=encoding)
+
+
+# The fields of a TableMapping that the query gives.
+MappingFields = Annotated[dict[str, Any], Depends(_mapping)]

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from app.cli import simulation as shared
+from app.cli.mapping import MAPPING_OPTIONS, mapping_options
 
 _File = click.Path(path_type=Path)
 
@@ -20,14 +21,7 @@ def _pairs(context: click.Context, option: click.Parameter, given: tuple[str, ..
 @click.argument("protocol_file", metavar="PROTOCOL", type=_File)
 @click.argument("pilot_file", metavar="PILOT", type=_File)
 @click.option("--settings", "settings_file", type=_File, help="JSON or YAML. Options replace it.")
-@click.option(
-    "--column",
-    "columns",
-    multiple=True,
-    metavar="NAME=HEADER",
-    callback=_pairs,
-    help="The pilot's column for a covariate or the response. May be repeated.",
-)
+@mapping_options
 @click.option(
     "--size",
     "sizes",
@@ -71,7 +65,7 @@ def design(
     quiet: bool,
     **options: Any,
 ) -> None:
-    """Recommend a rule for each site of a protocol, from pilot data in CSV, TSV or xlsx."""
+    """Recommend a rule for each site of a protocol, from a table of pilot data."""
     from app.design import plan, run, wording
     from app.design.output import SUFFIXES, save_design, to_json
     from app.design.pilot import read_pilot
@@ -102,10 +96,13 @@ def design(
 
 
 def _changed(settings: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    from app.formats.tables.mapping import from_pairs, overlaid
+
     options["sizes"] = {s: int(n) if n.isdecimal() else n for s, n in options["sizes"].items()}
     aims = {name: options.pop(f"gamma_for_{name}") for name in ("loss", "bias")}
     options["gamma_search"] = {name: aim for name, aim in aims.items() if aim is not None}
-    for name in ("columns", "sizes"):
-        if isinstance(settings.get(name), dict):
-            options[name] = settings[name] | options[name]
-    return settings | {name: value for name, value in options.items() if value not in (None, {})}
+    mapping = from_pairs(**{name: options.pop(name) for name in MAPPING_OPTIONS})
+    given = {name: value for name, value in options.items() if value not in (None, {})}
+    # The search's aim replaces the file's, where a size or a column joins the others.
+    search = {"gamma_search": given["gamma_search"]} if "gamma_search" in given else {}
+    return overlaid(settings, given | mapping) | search

@@ -2,18 +2,28 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from app.design.settings import DesignSettings
 from app.engine.arrays import Floats
-from app.formats.tables import Table, read_table
+from app.formats.tables import Table
+from app.formats.tables.mapped import Wanted, read_mapped
 from app.protocol import limits
-from app.protocol.fields import Mistake, fold, invalid, refuse, repeats
+from app.protocol.fields import Mistake, fold, invalid, refuse, repeats, shorten
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.variables import Categorical, Continuous, Covariate, Response
-from app.simulation.pilots import Values, Variable, read_values, select_patients, value_notes
+from app.simulation.pilots import (
+    VISIT,
+    Values,
+    Variable,
+    read_values,
+    select_patients,
+    wanted_keys,
+    wanted_variable,
+)
 from app.simulation.populations import coded
 
 
@@ -40,49 +50,97 @@ class Pilot(BaseModel):
         return hashlib.sha256(json.dumps([self.values, self.responses]).encode()).hexdigest()
 
 
+def wanted_columns(protocol: Protocol, candidates: Sequence[str] = ()) -> list[Wanted]:
+    response, covariates = protocol.outcome, _covariates(protocol)
+    wanted = [wanted_variable(covariate) for covariate in covariates]
+    wanted += [Wanted(name, [name], True, is_measured=True) for name in candidates]
+    taken = [each.name for each in wanted]
+    if protocol.response:
+        # A response with visits is looked for as `score_m3` too, from the last visit backwards.
+        titles = [f"{response.name}_{visit}" for visit in response.visits[::-1]]
+        # The name may be a covariate's as well, as for a baseline score.
+        titles = titles if response.name in taken else [response.name, *titles]
+        wanted.append(
+            Wanted(
+                _response_name(protocol),
+                titles,
+                levels=response.levels,
+                is_measured=True,
+                may_share=True,
+                label=f"the response, {response.name}",
+            )
+        )
+    return wanted + wanted_keys([each.name for each in wanted], response.visits)
+
+
 def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> Pilot:
     """Raises InvalidInput, naming each row, column and cause."""
-    response = protocol.outcome
-    covariates = [
-        c for c in protocol.covariates if not (protocol.site_is_covariate and c.name == SITE)
-    ]
-    columns = {c.name: settings.columns.get(c.name, c.name) for c in covariates}
-    refuse(_setting_mistakes(settings, columns, response.name))
-    columns |= {name: name for name in settings.other_columns}
-    # A response with visits is looked for as `score_m3` too, from the last visit backwards.
-    guesses = [response.name, *(f"{response.name}_{visit}" for visit in response.visits[::-1])]
-    named = [settings.columns[response.name]] if response.name in settings.columns else []
-    if response.name in columns:  # The name is a covariate's as well, as for a baseline score.
-        guesses, named = guesses[1:], []
-    if protocol.response is None:
-        guesses, named = [], []
-    table = read_table(
-        content, [*columns.values(), *named], [] if named else guesses, encoding=settings.encoding
+    response, covariates, outcome = (
+        protocol.outcome,
+        _covariates(protocol),
+        _response_name(protocol),
     )
-    notes = select_patients(table, covariates, columns)
-    found = next((c for c in named or guesses if c in table.columns), None)
+    mapping = _with_response_named(settings, protocol)
+    wanted = wanted_columns(protocol, settings.other_columns)
+    refuse(_setting_mistakes(mapping, covariates, response.name, wanted))
+    table = read_mapped(content, wanted, mapping)
+    variables: dict[str, Variable] = {c.name: c for c in covariates}
+    select_patients(table, variables, [*variables, *settings.other_columns, outcome])
     candidates = [_candidate(table, name, protocol) for name in settings.other_columns]
-    # No covariate can have an empty name.
-    outcome: list[Variable] = (
-        [as_variable(response).model_copy(update={"name": ""})] if found else []
-    )
-    values = read_values(table, [*covariates, *candidates, *outcome], {**columns, "": found or ""})
+    variables |= {c.name: c for c in candidates}
+    if outcome in table.places:
+        _check_apart(table, outcome, variables)
+        variables[outcome] = as_variable(response)
+    values, patients = read_values(table, variables, outcome, response.visits)
+    responses = values.pop(outcome, [])
     refuse(
-        Mistake(f"column {column}", "has no values")
-        for name, column in columns.items()
-        if all(value is None for value in values[name])
+        Mistake(f"column {table.title(name)}", "has no values")
+        for name, found in values.items()
+        if all(value is None for value in found)
     )
-    notes += value_notes(table, values, {**columns, "": found or ""})
-    responses = values.pop("", [])
+    has_responses = any(value is not None for value in responses)
     return Pilot(
-        rows=len(table.rows),
+        rows=patients,
         covariates=covariates,
         candidates=candidates,
         values=values,
-        response_column=found if any(value is not None for value in responses) else None,
+        response_column=table.title(outcome) if has_responses else None,
         responses=[None if value is None else response.number(value) for value in responses],
-        notes=notes,
+        notes=list(dict.fromkeys(table.notes)),
     )
+
+
+def _covariates(protocol: Protocol) -> list[Covariate]:
+    return [c for c in protocol.covariates if not (protocol.site_is_covariate and c.name == SITE)]
+
+
+def _response_name(protocol: Protocol) -> str:
+    """What a mapping calls the response: its own name, unless that is a covariate's."""
+    names = protocol.outcome.name, "value", "response.value"
+    return next((name for name in names if name not in protocol.by_name), names[-1])
+
+
+def _with_response_named(settings: DesignSettings, protocol: Protocol) -> DesignSettings:
+    """As in an import, the response may be called `value` or `value.VISIT`. The last counts."""
+    name = _response_name(protocol)
+    others = ["value", *(f"value.{visit}" for visit in protocol.outcome.visits), name]
+    others = [n for n in others if n not in (*protocol.by_name, *settings.other_columns)]
+
+    def renamed(by_name: dict[str, Any]) -> dict[str, Any]:
+        given = [by_name[n] for n in others if n in by_name and protocol.response]
+        rest = {n: value for n, value in by_name.items() if n not in others}
+        return rest | ({name: given[-1]} if given else {})
+
+    changes = {"columns": renamed(settings.columns), "levels": renamed(settings.levels)}
+    return settings.model_copy(update=changes)
+
+
+def _check_apart(table: Table, outcome: str, others: Collection[str]) -> None:
+    """One column can give a baseline and a response only if each row has its visit."""
+    is_shared = any(table.places[name] == table.places[outcome] for name in others)
+    if is_shared and (VISIT not in table.places or VISIT in others):
+        title = table.title(outcome)
+        raise invalid("columns", f"duplicate '{title}': it is the response, and a covariate too")
 
 
 def as_variable(response: Response) -> Response | Categorical:
@@ -93,15 +151,13 @@ def as_variable(response: Response) -> Response | Categorical:
 
 
 def _setting_mistakes(
-    settings: DesignSettings, columns: dict[str, str], response: str
+    settings: DesignSettings, covariates: list[Covariate], response: str, wanted: list[Wanted]
 ) -> Iterator[Mistake]:
-    for name in settings.columns:
-        if name not in columns and name != response:
-            yield Mistake("columns", f"'{name}' is neither a covariate nor the response")
-    outcome = [] if response in columns else [settings.columns.get(response, response)]
-    yield from repeats("columns", [*columns.values(), *outcome])
+    for name in settings.columns.keys() - {each.name for each in wanted}:
+        yield Mistake("columns", f"'{shorten(name)}' is neither a covariate nor the response")
     yield from repeats("other_columns", settings.other_columns)
-    used = set(map(fold, [*columns, *columns.values(), *outcome, response]))
+    names = [response, *(covariate.name for covariate in covariates)]
+    used = set(map(fold, [*names, *(settings.columns.get(name, name) for name in names)]))
     for name in settings.other_columns:
         if fold(name) in used:
             yield Mistake("other_columns", f"'{name}' is in the protocol already")

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, StrictFloat, model_validator
 
-from app.formats.encodings import ENCODING_HELP, Encoding
+from app.formats.tables.mapping import TableMapping
 from app.protocol import limits as protocol_limits
 from app.protocol.fields import (
     Document,
@@ -40,19 +40,13 @@ class GammaSearch(Document):
         return self
 
 
-class DesignSettings(Document):
+class DesignSettings(TableMapping):
     title: Text | None = Field(default=None, description="Default the protocol's.")
-    columns: dict[Label, Label] = Field(
-        default={},
-        max_length=protocol_limits.COVARIATES + 1,
-        description="The pilot's column for a covariate or the response, if its name differs.",
-    )
     other_columns: list[Label] = Field(
         default=[],
         max_length=20,
         description="Candidate covariates: summarized and regressed on, but not simulated.",
     )
-    encoding: Encoding | None = Field(default=None, description=ENCODING_HELP)
     method: Method = "two_stage"
     sizes: dict[Identifier, Patients] = Field(
         default={},

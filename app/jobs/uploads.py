@@ -8,14 +8,15 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 
 from app.api.bodies import LARGEST_BODY, read_body
-from app.api.files import BINARY
+from app.api.files import BINARY, MappingFields
 from app.design.settings import DesignSettings, parse_settings
 from app.formats.documents import parse_document
-from app.formats.tables import LARGEST_FILE
+from app.formats.tables import FORMATS, LARGEST_FILE
+from app.formats.tables.mapping import overlaid
 from app.protocol.fields import InvalidInput, Mistake, invalid, refuse, repeats, shorten
 
 _PARTS = {
-    "pilot": {**BINARY, "description": f"CSV, TSV or xlsx, of up to {LARGEST_FILE:,} bytes."},
+    "pilot": {**BINARY, "description": f"{FORMATS}, of up to {LARGEST_FILE:,} bytes."},
     "settings": {"type": "string", "description": "JSON or YAML, as in `result.settings`."},
 }
 _SCHEMA = {"type": "object", "properties": _PARTS, "required": ["pilot"]}
@@ -30,7 +31,7 @@ class Upload:
     settings: DesignSettings
 
 
-async def _upload(request: Request) -> Upload:
+async def _upload(request: Request, mapping: MappingFields) -> Upload:
     request._body = await read_body(request, LARGEST_FILE + LARGEST_BODY)
     async with request.form(max_files=4, max_fields=4) as form:
         if not isinstance(form.get("pilot"), UploadFile):
@@ -43,17 +44,19 @@ async def _upload(request: Request) -> Upload:
             name: await part.read() if isinstance(part, UploadFile) else part.encode()
             for name, part in form.items()
         }
-    return Upload(parts["pilot"], await run_in_threadpool(_settings, parts.get("settings", b"")))
+    settings = await run_in_threadpool(_settings, parts.get("settings", b""), mapping)
+    return Upload(parts["pilot"], settings)
 
 
-def _settings(content: bytes) -> DesignSettings:
+def _settings(content: bytes, mapping: dict[str, Any]) -> DesignSettings:
+    """What the query gives replaces what the settings do."""
     if len(content) > LARGEST_BODY:
         raise invalid("settings", f"may have at most {LARGEST_BODY:,} bytes")
     try:
         document = parse_document(content) if content.strip() else {}
     except InvalidInput as error:
         raise invalid("settings", str(error)) from None
-    return parse_settings(document)
+    return parse_settings(overlaid(document, mapping))
 
 
 TheUpload = Annotated[Upload, Depends(_upload)]

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pydantic import PrivateAttr, TypeAdapter, ValidationError
+from pydantic import PrivateAttr
 
 from app.formats.documents import parse_document
-from app.formats.encodings import Encoding
-from app.formats.tables import read_table
-from app.protocol.fields import InvalidInput, Label, Mistake, describe, invalid, parse
+from app.formats.tables.mapped import check_mapping, read_mapped
+from app.formats.tables.mapping import TableMapping
+from app.protocol.fields import InvalidInput, Mistake, invalid, parse, shorten
 from app.protocol.protocol import Protocol
 from app.protocol.variables import Covariate
 from app.simulation import limits
-from app.simulation.pilots import read_values, select_patients, value_notes
+from app.simulation.pilots import read_values, select_patients, wanted_keys, wanted_variable
 from app.simulation.populations import PilotPopulation
 from app.simulation.study import Study, parse_study
 
@@ -96,24 +96,21 @@ def _with_pilot(
     if "values" in pilot:
         raise invalid("population.values", "must be left out: the file gives them")
     covariates = parse_study(document | {"population": {"type": "normal"}}).world.covariates
-    try:
-        given = TypeAdapter(dict[Label, Label]).validate_python(pilot.pop("columns", {}))
-    except ValidationError:
-        raise invalid("population.columns", "must give a column's name by covariate") from None
     stated = pilot.get("marginals")
-    read = [c for c in covariates if not (isinstance(stated, dict) and c.name in stated)]
-    columns = {c.name: given.pop(c.name, c.name) for c in read}
-    if given:
-        raise invalid("population.columns", f"'{next(iter(given))}' is not a covariate")
+    read = {c.name: c for c in covariates if not (isinstance(stated, dict) and c.name in stated)}
+    wanted = [*map(wanted_variable, read.values()), *wanted_keys(read)]
     try:
-        encoding = TypeAdapter(Encoding | None).validate_python(pilot.pop("encoding", None))
-    except ValidationError as error:
-        raise invalid("population.encoding", describe(error.errors(), {})[0].message) from None
+        fields = {name: pilot.pop(name) for name in TableMapping.model_fields if name in pilot}
+        mapping = parse(TableMapping, fields)
+        for name in mapping.columns.keys() - {each.name for each in wanted}:
+            raise invalid("columns", f"'{shorten(name)}' is not a covariate")
+        check_mapping(wanted, mapping)
+    except InvalidInput as error:
+        placed = (Mistake(f"population.{m.field}", m.message) for m in error.mistakes)
+        raise InvalidInput(*placed) from None
     try:
-        content = read_file(folder / pilot.pop("file"))
-        table = read_table(content, list(columns.values()), encoding=encoding)
-        notes = select_patients(table, read, columns)
-        values = read_values(table, read, columns)
-        return pilot | {"values": values}, notes + value_notes(table, values, columns)
+        table = read_mapped(read_file(folder / pilot.pop("file")), wanted, mapping)
+        select_patients(table, read, read)
+        return pilot | {"values": read_values(table, read)[0]}, table.notes
     except InvalidInput as error:
         raise InvalidInput(*(Mistake("population.file", str(m)) for m in error.mistakes)) from None

@@ -24,18 +24,23 @@ _CODES = {
 } | {-1.0, -7.0, -8.0, -9.0, 98.0, 997.0, 998.0, 9998.0, 99.9, 999.9, -99.9, -999.9}
 
 
-def keep_patients(table: Table, levels: Mapping[str, Sequence[str]]) -> list[str]:
-    """Takes out summary rows and footnotes, and gives notes. `levels` are by column."""
-    ids = _id_place(table)
+def keep_patients(
+    table: Table, levels: Mapping[str, Sequence[str]], numeric: Sequence[str], named_ids: int | None
+) -> list[str]:
+    """Takes out summary rows and footnotes, and gives notes. `levels` are by column.
+
+    `named_ids` is the place of the ids in a long pilot, where they are meant to repeat.
+    """
+    ids = _id_place(table) if named_ids is None else named_ids
     labels = {(table.places[c], fold(level)) for c, each in levels.items() for level in each}
     out = _summaries(table, ids, labels)
     table.rows = [row for row in table.rows if row.number not in out]
-    if _is_unlabelled_summary(table, ids, [c for c in table.columns if c not in levels]):
+    if _is_unlabelled_summary(table, ids, numeric):
         out.add(table.rows.pop().number)
     notes = []
     if out:
         notes.append(f"Left out of the pilot as a summary or a footnote: {_rows(sorted(out))}.")
-    return notes + list(_repeated_ids(table, ids))
+    return notes + (list(_repeated_ids(table, ids)) if named_ids is None else [])
 
 
 def code_notes(column: str, rows: Sequence[Row], values: Sequence[Value | None]) -> Iterator[str]:
@@ -52,7 +57,7 @@ def code_notes(column: str, rows: Sequence[Row], values: Sequence[Value | None])
             found = [row.number for row, value in zip(rows, values, strict=True) if value == code]
             yield (
                 f"The pilot's column {column} has {code:g} in {_rows(found)}, far from its other "
-                "values. It was used as a value; if it is a code for a gap, empty those cells."
+                "values. It was used as a value; if it is a code for a gap, name it as missing."
             )
 
 
@@ -129,7 +134,7 @@ def _repeated_ids(table: Table, ids: int | None) -> Iterator[str]:
         yield (
             f"The pilot repeats a patient's id in {_rows(repeats)}, so its {len(keys):,} rows are "
             f"of {len(keys) - len(repeats):,} patients. Each row counted as a patient; if there is "
-            "one for each visit, keep only the baseline rows."
+            "one for each visit, name the columns of the patient_id and the visit."
         )
 
 

@@ -1,26 +1,24 @@
 """Records the allocations that a site made before its trial moved here. They have no draw."""
 
-from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, datetime
 
 from app.access.roles import Caller
 from app.api.files import listing_every_mistake
 from app.audit.events import IMPORTED, EventType
-from app.formats.tables import Row, Table, read_table
-from app.formats.tables.cells import Cell, Dated, label_of
+from app.formats.tables import Table
+from app.formats.tables.mapping import DatedMapping
 from app.integrations import notices
-from app.protocol.fields import fold, invalid, shorten
-from app.protocol.protocol import SITE, Protocol
+from app.protocol.fields import fold
 from app.protocol.status import Status
-from app.protocol.variables import Continuous, Value
+from app.protocol.variables import Value
 from app.storage.store import Store
 from app.trials import sites
 from app.trials.errors import NotEnrolling
+from app.trials.imports.allocation_rows import ARM, TIME, AllocationRow, read_allocations
 from app.trials.imports.columns import (
     PATIENT_ID,
     bare_number,
     have_become_decimals,
-    read_patient_id,
     sign_of_damage,
 )
 from app.trials.imports.site_columns import check_site
@@ -31,17 +29,7 @@ from app.trials.patients import queries as patients
 from app.trials.patients.queries import Patient
 from app.trials.trial import Trial, changing, reading
 
-_ARM, _TIME = "arm", "allocated_at"
 _REASON = "Allocated before the trial moved to Equipoise"
-
-
-@dataclass(frozen=True)
-class _Line:
-    row: Row
-    patient_id: str
-    arm: str
-    covariates: dict[str, Value]
-    made_at: datetime | None
 
 
 def import_allocations(
@@ -53,6 +41,7 @@ def import_allocations(
     *,
     preview: bool = False,
     encoding: str | None = None,
+    mapping: DatedMapping | None = None,
 ) -> ImportSummary:
     """Raises UnusableFile, with every row, column and cause."""
     with reading(store, trial_id) as trial:
@@ -61,7 +50,8 @@ def import_allocations(
     if trial.status == Status.DRAFT:  # After this, arms, covariates and blinding cannot change.
         raise NotEnrolling("The trial is a draft; activate it, and import before anyone enrols.")
     with listing_every_mistake():
-        table, lines = _read(content, encoding, trial.protocol, site_id)
+        mapping = mapping or DatedMapping(encoding=encoding)
+        table, lines = read_allocations(content, mapping, trial.protocol, site_id)
         notes = check_site(table, trial.protocol, site_id)
         with (reading if preview else changing)(store, trial_id) as trial:
             known = patients.randomized_at(trial, site_id)
@@ -81,56 +71,15 @@ def import_allocations(
         unchanged=len(lines) - len(new),
         empty=0,
         sample=[_shown(line) for line in new[:SAMPLE_ROWS]],
-        notes=notes,
+        left_out=table.left_out,
+        notes=table.notes + notes,
     )
 
 
-def _read(
-    content: bytes, encoding: str | None, protocol: Protocol, site_id: str
-) -> tuple[Table, list[_Line]]:
-    asked = [c for c in protocol.covariates if not (protocol.site_is_covariate and c.name == SITE)]
-    # A covariate that has the name of one of this file's own columns needs another.
-    columns = {
-        c.name: f"covariates.{c.name}" if fold(c.name) in (PATIENT_ID, _ARM, _TIME) else c.name
-        for c in asked
-    }
-    table = read_table(content, [PATIENT_ID, _ARM, *columns.values()], [_TIME], encoding=encoding)
-    table.expect_numbers(columns[c.name] for c in asked if isinstance(c, Continuous))
-    lines = []
-    for row in table.rows:
-        patient_id, arm = read_patient_id(table, row), table.label(row, _ARM, protocol.arms)
-        values = {c.name: table.value(row, columns[c.name], c) for c in asked}
-        made_at = None if row.is_missing(_TIME) else table.read(row, _TIME, _moment)
-        if patient_id is not None and arm is not None and None not in values.values():
-            covariates = protocol.read_covariates(site_id, values)
-            lines.append(_Line(row, patient_id, arm, covariates, made_at))
-    return table, lines
-
-
-def _moment(cell: Cell) -> datetime:
-    """A date alone is its first moment in UTC, which may be 14 hours ahead of the site's."""
-    text = cell.text if isinstance(cell, Dated) else label_of(cell)
-    try:
-        is_date = len(text) <= len("2026-03-01")
-        moment = (
-            datetime.combine(date.fromisoformat(text), time(), UTC)
-            if is_date
-            else datetime.fromisoformat(text)
-        )
-    except ValueError:
-        moment = None
-    if moment is None or moment.tzinfo is None or moment.year <= 1970:
-        allowed = (
-            "a date such as 2026-03-01, or a time with its zone such as 2026-03-01T09:30+01:00"
-        )
-        raise invalid("", f"must be {allowed}, not '{shorten(text)}'")
-    if moment > datetime.now(UTC) + (timedelta(hours=14) if is_date else timedelta(minutes=5)):
-        raise invalid("", "must not be in the future")
-    return moment.astimezone(UTC)
-
-
-def _new(table: Table, lines: list[_Line], known: dict[str, Patient]) -> list[_Line]:
-    new: dict[str, _Line] = {}
+def _new(
+    table: Table, lines: list[AllocationRow], known: dict[str, Patient]
+) -> list[AllocationRow]:
+    new: dict[str, AllocationRow] = {}
     are_decimals = have_become_decimals(table)
     for line in lines:
         patient = known.get(fold(line.patient_id))
@@ -148,7 +97,9 @@ def _new(table: Table, lines: list[_Line], known: dict[str, Patient]) -> list[_L
     return list(new.values())
 
 
-def _doubt(table: Table, line: _Line, known: dict[str, Patient], are_decimals: bool) -> str | None:
+def _doubt(
+    table: Table, line: AllocationRow, known: dict[str, Patient], are_decimals: bool
+) -> str | None:
     """A patient recorded under a changed id could be randomized again under the true one."""
     if are_decimals:
         return f"'{line.patient_id}' is written as a decimal; export the ids as text"
@@ -160,13 +111,15 @@ def _doubt(table: Table, line: _Line, known: dict[str, Patient], are_decimals: b
     return sign_of_damage(table, line.patient_id)
 
 
-def _compare(table: Table, line: _Line, arm: str, covariates: dict[str, Value], where: str) -> None:
+def _compare(
+    table: Table, line: AllocationRow, arm: str, covariates: dict[str, Value], where: str
+) -> None:
     different = [name for name, value in line.covariates.items() if covariates[name] != value]
-    for column in [_ARM] * (line.arm != arm) + different:
+    for column in [ARM] * (line.arm != arm) + different:
         table.fault(line.row, column, f"differs from {where}")
 
 
-def _check_ids(table: Table, trial: Trial, site_id: str, new: list[_Line]) -> None:
+def _check_ids(table: Table, trial: Trial, site_id: str, new: list[AllocationRow]) -> None:
     in_use = identity.in_use(trial, site_id) if new else {}
     for line in new:
         cause = in_use.get(fold(line.patient_id)) or trial.protocol.patient_ids.misfit(
@@ -177,7 +130,7 @@ def _check_ids(table: Table, trial: Trial, site_id: str, new: list[_Line]) -> No
 
 
 def _check_room(
-    table: Table, trial: Trial, site_id: str, new: list[_Line], known: dict[str, Patient]
+    table: Table, trial: Trial, site_id: str, new: list[AllocationRow], known: dict[str, Patient]
 ) -> None:
     if not new:
         return
@@ -196,7 +149,9 @@ def _check_room(
             table.fault(line.row, PATIENT_ID, f"is beyond the trial's capacity of {capacity}")
 
 
-def _record(store: Store, trial: Trial, caller: Caller, site_id: str, new: list[_Line]) -> None:
+def _record(
+    store: Store, trial: Trial, caller: Caller, site_id: str, new: list[AllocationRow]
+) -> None:
     site = sites.state(trial, site_id)
     fresh = iter(codes.many(trial, len(new)) if trial.is_blinded else ())
     made = [
@@ -221,7 +176,7 @@ def _record(store: Store, trial: Trial, caller: Caller, site_id: str, new: list[
         notices.post(trial.db, store.outbound, filling)
 
 
-def _shown(line: _Line) -> ImportedRow:
-    when = {_TIME: line.made_at.isoformat()} if line.made_at else {}
-    values = {**line.covariates, _ARM: line.arm, **when}
+def _shown(line: AllocationRow) -> ImportedRow:
+    when = {TIME: line.made_at.isoformat()} if line.made_at else {}
+    values = {**line.covariates, ARM: line.arm, **when}
     return ImportedRow(row=line.row.number, patient_id=line.patient_id, values=values)

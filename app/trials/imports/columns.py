@@ -7,10 +7,16 @@ from pydantic import ValidationError
 from app.formats.encodings import is_garbled
 from app.formats.tables import Row, Table
 from app.formats.tables.cells import Stored
-from app.protocol.fields import describe, shorten
+from app.formats.tables.header import loosely
+from app.formats.tables.mapped import Wanted
+from app.formats.tables.titles import is_patient, is_row_name
+from app.protocol.fields import describe, fold, shorten
 from app.trials.patients.requests import Enrolment
 
 PATIENT_ID = "patient_id"
+PATIENT = Wanted(
+    PATIENT_ID, [PATIENT_ID], True, label="the patient's id", looks_like=[is_patient, is_row_name]
+)
 
 _MONTH = "Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec"
 _RETYPE = "format the column as text, and retype"
@@ -31,6 +37,11 @@ def read_patient_id(table: Table, row: Row) -> str | None:
     except ValidationError as error:
         table.fault(row, PATIENT_ID, describe(error.errors(), {})[0].message)
         return None
+
+
+def is_export(table: Table) -> bool:
+    """Whether the file was made for another purpose, as its title for the ids shows."""
+    return loosely(fold(table.title(PATIENT_ID))) != loosely(PATIENT_ID)
 
 
 def sign_of_damage(table: Table, patient_id: str) -> str | None:

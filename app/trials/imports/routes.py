@@ -5,9 +5,13 @@ from typing import Annotated
 from fastapi import Query
 
 from app.access.guard import AtSite, Local, guarded_router
-from app.api.files import TAKES_A_FILE, FileContent, FileEncoding, UnusableFile
+from app.api.files import TAKES_A_FILE, FileContent, MappingFields, UnusableFile
 from app.api.parameters import SITE, SiteId, TheStore, TrialId
 from app.api.problems import documented
+from app.formats.tables.dates import DateOrder
+from app.formats.tables.mapping import DatedMapping, TableMapping
+from app.protocol.fields import parse
+from app.protocol.time_zones import TimeZone
 from app.trials import imports
 from app.trials.errors import NotEnrolling, TrialLocked
 from app.trials.imports import ImportSummary
@@ -27,12 +31,16 @@ def import_responses(
     caller: AtSite,
     content: FileContent,
     store: TheStore,
+    fields: MappingFields,
     preview: Preview = False,
-    encoding: FileEncoding = None,
 ) -> ImportSummary:
-    """Columns `patient_id`, `value` and, with several visits, `visit`. All or nothing."""
+    """Columns `patient_id`, `value` and, with several visits, `visit`. All or nothing.
+
+    A wide file has the column `value.VISIT` for each visit instead.
+    """
+    mapping = parse(TableMapping, fields)
     return imports.import_responses(
-        store, caller, trial, site, content, preview=preview, encoding=encoding
+        store, caller, trial, site, content, preview=preview, mapping=mapping
     )
 
 
@@ -47,13 +55,18 @@ def import_allocations(
     caller: Local,
     content: FileContent,
     store: TheStore,
+    fields: MappingFields,
     preview: Preview = False,
-    encoding: FileEncoding = None,
+    date_order: Annotated[DateOrder | None, Query(description="Of dates like 04/03/2026.")] = None,
+    time_zone: Annotated[
+        TimeZone | None, Query(description="Of times that name none. Default the site's.")
+    ] = None,
 ) -> ImportSummary:
     """Allocations made before the trial moved here. If blinded, only the pharmacist may.
 
     Columns `patient_id`, `arm`, each covariate and, optionally, `allocated_at`. All or nothing.
     """
+    mapping = parse(DatedMapping, fields | {"date_order": date_order, "time_zone": time_zone})
     return imports.import_allocations(
-        store, caller, trial, site, content, preview=preview, encoding=encoding
+        store, caller, trial, site, content, preview=preview, mapping=mapping
     )

@@ -6,45 +6,64 @@ from collections.abc import Mapping
 
 from app.formats.tables import Table
 from app.formats.tables.cells import label_of
+from app.formats.tables.mapped import Wanted
 from app.formats.tables.titles import is_place, is_site
 from app.protocol.fields import fold, invalid, shorten
 from app.protocol.protocol import SITE, Protocol
 
-_APART = "import each site's rows by themselves"
+_APART = "import each site's rows by themselves, or leave the others out"
 Words = Mapping[str, list[str]]  # Of each site's id, or of its name
 _MOST_NAMES = 1_000  # Each is compared with every site.
 
 
+def wanted_site(protocol: Protocol) -> list[Wanted]:
+    """The site's column, to be named in a mapping. A covariate may have taken the name."""
+    if SITE in protocol.by_name and not protocol.site_is_covariate:
+        return []
+    ids = [site.id for site in protocol.sites]
+    return [Wanted(SITE, [], levels=ids, label="the site", looks_like=[is_site])]
+
+
+def means_site(protocol: Protocol, site_id: str, name: str) -> bool:
+    return _sites_meant(name, *_words_of_sites(protocol), by_part=True) == {site_id}
+
+
+def _words_of_sites(protocol: Protocol) -> tuple[Words, Words]:
+    """Of their ids, and of their names."""
+    titles = {site.id: _words(site.name) for site in protocol.sites if site.name}
+    return {site.id: _words(site.id) for site in protocol.sites}, titles
+
+
 def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
     """Faults the rows of other sites. Gives a note for each name that could not be checked."""
-    sites = {site.id: _words(site.id) for site in protocol.sites}
-    titles = {site.id: _words(site.name) for site in protocol.sites if site.name}
+    sites, titles = _words_of_sites(protocol)
     _check_headings(table, sites, titles, site_id)
     own = {fold(name) for name in protocol.by_name if name != SITE or protocol.history != "pooled"}
     notes, known = [], "id or name" if titles else "id"
+    # Each column to check, and whether it surely holds the site.
+    columns = {SITE: True} if SITE in table.places and wanted_site(protocol) else {}
     for place, title in table.other_columns():
-        if fold(title) in own or not (is_site(title) or is_place(title)):
-            continue
-        column = table.include(place, SITE if fold(title) == SITE else shorten(title))
+        if fold(title) not in own and (is_site(title) or is_place(title)):
+            column = table.include(place, SITE if fold(title) == SITE else shorten(title))
+            columns[column] = is_site(title)
+    for column, is_sure in columns.items():
         named = [
-            (row, table.text(row, column) if is_site(title) else label_of(row.cells[column]))
+            (row, table.text(row, column) if is_sure else label_of(row.cells[column]))
             for row in table.rows
             if not row.is_missing(column)
         ]
         names = list(dict.fromkeys(name for _, name in named if name))
-        meant = {
-            n: _sites_meant(n, sites, titles, by_part=is_site(title)) for n in names[:_MOST_NAMES]
-        }
+        meant = {n: _sites_meant(n, sites, titles, by_part=is_sure) for n in names[:_MOST_NAMES]}
         # One name throughout, which is like no site's id, is the site's own word for itself.
-        is_lenient = not is_site(title) or len(set(map(fold, names))) == 1
+        is_lenient = not is_sure or len(set(map(fold, names))) == 1
         for row, name in named:
             found = meant.get(name or "")
             if name and found != {site_id} and (found or not is_lenient):
                 table.fault(row, column, f"must be '{site_id}', not '{shorten(name)}': {_APART}")
-        if is_site(title) and len(sites) > 1 and names and not any(meant.values()):
+        if is_sure and len(sites) > 1 and names and not any(meant.values()):
             notes.append(
-                f"Column {column} holds '{shorten(names[0])}', which is like no site's {known}. "
-                f"It was taken to mean {site_id}."
+                f"Column {table.title(column)} holds '{shorten(names[0])}', which is like no "
+                f"site's {known}. It was taken to mean {site_id}."
             )
     return notes
 

@@ -2,6 +2,7 @@
 
 from pydantic import BaseModel, Field
 
+from app.protocol.fields import optional
 from app.protocol.variables import Value
 
 SAMPLE_ROWS = 20
@@ -15,8 +16,12 @@ class ImportedRow(BaseModel):
 
 class ImportSummary(BaseModel):
     preview: bool = Field(description="If true, nothing was saved.")
-    imported: int = Field(description="Rows that were recorded, or in a preview would be.")
+    imported: int = Field(
+        description="Rows that were recorded, or in a preview would be. A wide file's row counts "
+        "once for each visit, here and below."
+    )
     unchanged: int = Field(description="Rows that were on record already, or repeat another row.")
     empty: int = Field(description="Rows with no response, which were left out.")
+    left_out: int = optional(0, "Rows that `only` or `skip` left out.")
     sample: list[ImportedRow] = Field(description=f"The first {SAMPLE_ROWS} new rows, as read.")
     notes: list[str] = Field(default=[], description="What was assumed, and should be checked.")

@@ -1,0 +1,89 @@
+"""The `import` command: sends a site's file to a running service."""
+
+import json
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import click
+
+from app.cli import simulation as shared
+from app.cli.mapping import mapping_options
+
+_MOST_ERRORS = 50
+_PATIENCE = 600  # Seconds. The largest file takes about a minute.
+
+
+@click.command("import")
+@click.argument(
+    "kind", metavar="{responses|allocations}", type=click.Choice(["responses", "allocations"])
+)
+@click.argument("trial")
+@click.argument("site")
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option(
+    "--url",
+    envvar="EQUIPOISE_URL",
+    show_envvar=True,
+    default="http://127.0.0.1:8000",
+    show_default=True,
+    help="The service.",
+)
+@click.option(
+    "--token",
+    envvar="EQUIPOISE_TOKEN",
+    show_envvar=True,
+    required=True,
+    help="The site's, or its pharmacist's.",
+)
+@click.option("--preview", is_flag=True, help="Check the file and show how it reads. Save nothing.")
+@mapping_options
+@click.option("--encoding", metavar="NAME", help="Of a file that is not Unicode.")
+@click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="Of dates like 04/03/2026.")
+@click.option("--time-zone", metavar="ZONE", help="Of times that name none.  [default: the site's]")
+@shared.json_option
+def import_file(
+    kind: str, trial: str, site: str, file: Path, url: str, token: str, as_json: bool, **query: Any
+) -> None:
+    """Import a site's responses, or its earlier allocations. All or nothing, and safe to repeat."""
+    import httpx
+
+    path = f"/v1/trials/{quote(trial, safe='')}/sites/{quote(site, safe='')}/{kind}/import"
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise click.ClickException(f"cannot read {file}: {error.strerror}") from None
+    try:
+        reply = httpx.post(
+            url.rstrip("/") + path,
+            params={name: value for name, value in query.items() if value},
+            content=content,
+            headers={"Authorization": f"Bearer {token.strip()}"},
+            timeout=_PATIENCE,
+        )
+        found = reply.json()
+    except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
+        cause = f"no answer from Equipoise at {url} ({type(error).__name__})"
+        raise click.ClickException(f"{cause}; it is safe to try again") from None
+    if not reply.is_success:
+        raise click.ClickException(_refusal(found))
+    click.echo(json.dumps(found, indent=2) if as_json else _summary(found))
+
+
+def _refusal(problem: dict[str, Any]) -> str:
+    errors = problem.get("errors", [])
+    listed = [f"  {each['field']}: {each['message']}" for each in errors[:_MOST_ERRORS]]
+    return "\n".join([problem.get("detail", "refused"), *(listed if len(errors) > 1 else [])])
+
+
+def _summary(found: dict[str, Any]) -> str:
+    state = "not saved yet" if found["preview"] else "now saved"
+    lines = [
+        f"{found['imported']:,} new, {state}. {found['unchanged']:,} already on record. "
+        f"{found['empty']:,} with no value.",
+        *(f"Note: {note}" for note in found["notes"]),
+    ]
+    for row in found["sample"] if found["preview"] else []:
+        values = ", ".join(f"{name} {value}" for name, value in row["values"].items())
+        lines.append(f"Row {row['row']}, {row['patient_id']}: {values}")
+    return "\n".join(lines)

@@ -1,0 +1,166 @@
+"""Reads a file of responses: long, with a row for each, or wide, with a column for each visit."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+from app.formats.tables import Row, Table
+from app.formats.tables.header import MissingColumns
+from app.formats.tables.mapped import Wanted, check_mapping, code_of, read_mapped
+from app.formats.tables.mapping import TableMapping
+from app.formats.tables.titles import is_event, is_visit, names_events
+from app.protocol.fields import fold, invalid, shorten
+from app.protocol.protocol import Protocol
+from app.protocol.variables import Response, Value
+from app.trials.imports.columns import PATIENT, is_export, read_patient_id
+from app.trials.imports.site_columns import wanted_site
+
+VALUE, VISIT = "value", "visit"
+
+
+@dataclass(frozen=True)
+class ResponseRow:
+    """A response as read. With no value, it is only checked to be about a known patient."""
+
+    row: Row
+    patient_id: str
+    visit: str = ""
+    value: Value | None = None
+    column: str = VALUE
+    # An export also lists those who were screened and never randomized.
+    may_be_unknown: bool = False
+
+
+def wanted_columns(protocol: Protocol) -> list[Wanted]:
+    response = protocol.recorded_response("file")
+    has_visits = len(response.visits) > 1
+    shape: Literal["", "long"] = "long" if response.visits else ""
+    # A lone column that has a covariate's name may well hold the baseline.
+    is_plain = has_visits or fold(response.name) not in map(fold, protocol.by_name)
+    return [
+        PATIENT,
+        Wanted(
+            VALUE,
+            [VALUE, *[response.name] * is_plain],
+            True,
+            response.levels,
+            is_measured=True,
+            label=response.name,
+            shape=shape,
+        ),
+        Wanted(
+            VISIT,
+            [VISIT],
+            is_required=has_visits,
+            levels=response.visits,
+            label="the visit",
+            shape=shape,
+            looks_like=[names_events, is_visit] if response.visits else [],
+            is_offered=bool(response.visits),
+            is_numbered=True,
+        ),
+        *(
+            Wanted(
+                f"{VALUE}.{visit}",
+                [f"{VALUE}.{visit}", f"{response.name}_{visit}"],
+                levels=response.levels,
+                is_measured=True,
+                label=f"{response.name} at {visit}",
+                shape="wide",
+                looks_like=[partial(_is_titled, visit)],
+            )
+            for visit in response.visits
+        ),
+        *wanted_site(protocol),
+    ]
+
+
+def _is_titled(visit: str, title: str) -> bool:
+    return fold(title) == fold(visit)
+
+
+def read_responses(
+    content: bytes, mapping: TableMapping, protocol: Protocol
+) -> tuple[Table, list[ResponseRow]]:
+    response = protocol.recorded_response("file")
+    table = _table(content, mapping, wanted_columns(protocol))
+    wide = {name: v for v in response.visits if (name := f"{VALUE}.{v}") in table.places}
+    table.expect_numbers([] if response.is_binary else wide or [VALUE])
+    lines, is_lenient = [], is_export(table)
+    for row in table.rows:
+        patient_id = read_patient_id(table, row)
+        for column in wide or [VALUE]:
+            value, visit = None, wide.get(column) or "".join(response.visits[:1])
+            if not row.is_missing(column, response.levels):
+                value = (
+                    table.label(row, column, response.levels)
+                    if response.is_binary
+                    else table.number(row, column, response)
+                )
+                if not wide and (named := _visit(table, row, response)) != "":
+                    value, visit = (None, "") if named is None else (value, named)
+            if patient_id is not None:
+                may_be_unknown = is_lenient and value is None
+                lines.append(ResponseRow(row, patient_id, visit, value, column, may_be_unknown))
+    _note_events(table, lines)
+    return table, lines
+
+
+def _table(content: bytes, mapping: TableMapping, wanted: list[Wanted]) -> Table:
+    """Wide if the mapping says so, or if only the visits have columns."""
+    visits = {each.name for each in wanted if each.name.startswith(f"{VALUE}.")}
+    check_mapping([replace(each, is_required=False) for each in wanted], mapping)
+    named = {name for name, header in mapping.columns.items() if header}
+    if named & visits and named & {VALUE, VISIT}:
+        raise invalid("columns", "must name value and visit, or a column for each visit, not both")
+
+    def read_without(unread: set[str]) -> Table:
+        levels = dict(mapping.levels)
+        if VALUE in unread and VALUE in levels:  # The response's codes hold at every visit.
+            levels = dict.fromkeys(visits, levels[VALUE]) | levels
+        kept = {
+            "columns": {n: header for n, header in mapping.columns.items() if n not in unread},
+            "levels": {name: codes for name, codes in levels.items() if name not in unread},
+        }
+        read = [each for each in wanted if each.name not in unread]
+        return read_mapped(content, read, mapping.model_copy(update=kept))
+
+    if named & visits:
+        return read_without({VALUE, VISIT} | (visits - named))
+    try:
+        return read_without(visits)
+    except MissingColumns as missing:
+        if not visits or named & {VALUE, VISIT} or VALUE not in missing.names:
+            raise
+        try:
+            table = read_without({VALUE, VISIT})
+        except MissingColumns:
+            raise missing from None
+        if visits.isdisjoint(table.places):
+            raise
+        return table
+
+
+def _visit(table: Table, row: Row, response: Response) -> str | None:
+    """Empty if the row need name none, and None if it is at fault."""
+    if len(response.visits) < 2 and row.is_missing(VISIT, response.visits):
+        return ""
+    if response.visits:
+        return table.label(row, VISIT, response.visits)
+    table.fault(row, VISIT, "must be empty: this trial has one response per patient")
+    return None
+
+
+def _note_events(table: Table, lines: list[ResponseRow]) -> None:
+    """A field that is filled in at several events is not the same response at each."""
+    for place, title in table.other_columns():
+        events: dict[str, set[str]] = {}
+        for line in lines if is_event(title) and VISIT not in table.places else ():
+            if line.value is not None:
+                events.setdefault(line.column, set()).add(code_of(line.row.at(place)))
+        table.notes += [
+            f"Column {table.title(column)} has values in rows that differ in {shorten(title)}. "
+            "If only some of them hold the response, read only those rows."
+            for column, found in events.items()
+            if len(found) > 1
+        ]
