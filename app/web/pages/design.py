@@ -6,23 +6,26 @@ from fastapi import Response
 from fastapi.responses import JSONResponse
 
 from app.access.guard import Designer
+from app.api.files import listing_every_mistake
 from app.design import wording
+from app.design.pilot import read_pilot, wanted_columns
 from app.design.settings import DesignSettings
+from app.formats.tables import FORMATS
+from app.formats.tables.mapping import TableMapping
 from app.jobs import design_studies
 from app.jobs.design_studies import Adoption
 from app.protocol.protocol import Protocol
 from app.reports.routes import download
-from app.trials.lifecycle.views import TrialView
+from app.trials.imports import remembered
 from app.web import protocol_form
 from app.web.guard import page_router
+from app.web.mapping_form import ENCODINGS, MappingForm, grouping_mistakes
 from app.web.page import Page, ThePage
-from app.web.pages.imports import ENCODINGS
 from app.web.protocol_form import NUMBER, TEXT
 
 router = page_router()
 STUDIES = "/trials/{trial}/design"
 _SETTINGS = {
-    "encoding": TEXT,
     "method": TEXT,
     "effect": NUMBER,
     "loss_budget_percent": NUMBER,
@@ -34,17 +37,32 @@ _SETTINGS = {
 
 @router.api_route(STUDIES, methods=["GET", "POST"])
 def list_studies(trial: str, caller: Designer, page: ThePage) -> Response:
-    view = page.trial()
+    view, mapper, pilot = page.trial(), None, None
+    protocol = view.protocol
+    assert isinstance(protocol, Protocol)
     if page.is_post:
-        document = _settings(page, view)
-        with page.attempt(document):
-            settings = DesignSettings.model_validate(document)
-            job = design_studies.start(page.store, caller, trial, page.file("pilot"), settings)
-            return page.go(f"/trials/{trial}/design/{job.id}")
+        earlier = remembered.recall(page.store, caller, trial, "pilot")
+        mapper = MappingForm(page, wanted_columns(protocol), earlier)
+        document = _settings(page, protocol)
+        with page.attempt(document), grouping_mistakes():
+            mapper.read("pilot")
+            mapping = mapper.mapping.model_dump(include=set(TableMapping.model_fields))
+            settings = DesignSettings.model_validate(document | mapping)
+            # A pilot that needs no guess is run at once. Any other is shown first.
+            is_plain = mapper.is_first_step and not mapper.is_proposed
+            if "again" not in page.form and (
+                is_plain or page.form.get("previewed") == mapper.digest
+            ):
+                job = design_studies.start(page.store, caller, trial, mapper.content, settings)
+                remembered.remember(page.store, caller, trial, "pilot", mapper.to_remember())
+                return page.go(f"/trials/{trial}/design/{job.id}")
+            with listing_every_mistake():
+                pilot = read_pilot(mapper.content, protocol, settings)
     else:
         page.form = dict(protocol_form.write(DesignSettings().model_dump(), _SETTINGS))
     studies = design_studies.listing(page.store, trial).items
-    return page.render("studies", trial=view, studies=studies, encodings=ENCODINGS)
+    context = {"mapper": mapper, "pilot": pilot, "encodings": ENCODINGS, "formats": FORMATS}
+    return page.render("studies", trial=view, studies=studies, **context)
 
 
 @router.api_route(f"{STUDIES}/{{job}}", methods=["GET", "POST"])
@@ -86,17 +104,12 @@ def download_report(
     return download(trial, f"design-report.{kind}", content)
 
 
-def _settings(page: Page, trial: TrialView) -> dict[str, Any]:
-    protocol = trial.protocol
-    assert isinstance(protocol, Protocol)
-    names = [*(covariate.name for covariate in trial.asked), protocol.outcome.name]
-    columns = {name: page.form.get(f"columns.{name}", "").strip() for name in names}
+def _settings(page: Page, protocol: Protocol) -> dict[str, Any]:
     sizes = {
         site.id: protocol_form.read(page.form, NUMBER, f"sizes.{site.id}")
         for site in protocol.sites
     }
     return {
         **(protocol_form.read(page.form, _SETTINGS) or {}),
-        "columns": {name: column for name, column in columns.items() if column},
         "sizes": {site: size for site, size in sizes.items() if size is not None},
     }

@@ -1,64 +1,81 @@
-"""Importing a site's file: choose it, see how it was read, then save it."""
+"""Importing a site's file: choose it, check its mapping and how it was read, then save it."""
 
-import base64
-from collections.abc import Callable
+from functools import partial
 
 from fastapi import Response
 
 from app.access.guard import AtSite, Local
 from app.access.roles import Caller
-from app.api.problems import Malformed, NotFound
-from app.formats.encodings import COMMON_ENCODINGS, Encoding
-from app.protocol.fields import Document
+from app.api.problems import NotFound
+from app.formats.tables import FORMATS
+from app.formats.tables.survey import Column, Survey
+from app.formats.tables.titles import is_arm
+from app.protocol.fields import fold
+from app.protocol.protocol import Protocol
 from app.trials import imports
-from app.trials.imports import ImportSummary
+from app.trials.imports import allocation_rows, remembered, response_rows
+from app.trials.imports.site_columns import means_site
 from app.trials.patients.admission import refuse_if_blind
+from app.trials.trial import reading
 from app.web.guard import page_router
+from app.web.mapping_form import ENCODINGS, MappingForm, grouping_mistakes
 from app.web.page import Page, ThePage
 
 router = page_router()
 SITE = "/trials/{trial}/sites/{site}"
-ENCODINGS = [
-    ("", "Tell from the file"),
-    *((name, f"{script} ({name})") for name, script in COMMON_ENCODINGS.items()),
-]
-
-
-class _Choices(Document):
-    encoding: Encoding | None = None
 
 
 @router.api_route(f"{SITE}/import-responses", methods=["GET", "POST"])
 def import_responses(trial: str, site: str, caller: AtSite, page: ThePage) -> Response:
     if page.trial().protocol.response is None:
         raise NotFound("page")
-    return _import(page, caller, trial, site, imports.import_responses, "responses")
+    return _import(page, caller, trial, site, "responses")
 
 
 @router.api_route(f"{SITE}/import-allocations", methods=["GET", "POST"])
 def import_allocations(trial: str, site: str, caller: Local, page: ThePage) -> Response:
     refuse_if_blind(page.trial().blinding == "blinded", caller)
-    return _import(page, caller, trial, site, imports.import_allocations, "allocations")
+    return _import(page, caller, trial, site, "allocations")
 
 
-def _import(
-    page: Page, caller: Caller, trial: str, site: str, run: Callable[..., ImportSummary], what: str
-) -> Response:
-    """The preview's form carries the file back, so what is saved is what was shown."""
-    summary, carried = None, page.form.pop("carried", "")
+def _import(page: Page, caller: Caller, trial: str, site: str, what: remembered.Kind) -> Response:
+    view, summary, mapper = page.trial(), None, None
     if page.is_post:
-        with page.attempt():
-            content = _decoded(carried) if carried else page.file("file")
-            encoding = _Choices.model_validate(page.fields("encoding")).encoding
-            options = {"preview": not carried, "encoding": encoding}
-            summary = run(page.store, caller, trial, site, content, **options)
-            carried = base64.b64encode(content).decode()
-    context = {"what": what, "summary": summary, "carried": carried, "encodings": ENCODINGS}
-    return page.render("import", trial=page.trial(), site=site, **context)
+        mapper = _mapper(page, caller, trial, site, what)
+        run = imports.import_responses if what == "responses" else imports.import_allocations
+        with page.attempt(), grouping_mistakes():
+            mapper.read("file")
+            is_seen = page.form.get("previewed") == mapper.digest and "again" not in page.form
+            place = page.store, caller, trial, site
+            summary = run(*place, mapper.content, preview=not is_seen, mapping=mapper.mapping)
+            if is_seen or not summary.imported:
+                remembered.remember(page.store, caller, trial, what, mapper.to_remember())
+    context = {"what": what, "summary": summary, "mapper": mapper}
+    return page.render(
+        "import", trial=view, site=site, encodings=ENCODINGS, formats=FORMATS, **context
+    )
 
 
-def _decoded(carried: str) -> bytes:
-    try:
-        return base64.b64decode(carried, validate=True)
-    except ValueError:
-        raise Malformed("The form was damaged on its way. Choose the file again.") from None
+def _mapper(
+    page: Page, caller: Caller, trial_id: str, site: str, what: remembered.Kind
+) -> MappingForm:
+    with reading(page.store, trial_id) as trial:
+        protocol, hides_arms = trial.protocol, trial.is_blinded and what == "responses"
+    return MappingForm(
+        page,
+        (response_rows if what == "responses" else allocation_rows).wanted_columns(protocol),
+        remembered.recall(page.store, caller, trial_id, what),
+        site=site,
+        is_site=partial(means_site, protocol, site),
+        is_hidden=lambda found, column: hides_arms and _holds_arms(protocol, found, column),
+    )
+
+
+def _holds_arms(protocol: Protocol, found: Survey, column: Column) -> bool:
+    """A blinded person may pass on an export that has the arms, without ever having opened it."""
+    response = protocol.outcome
+    innocent = [*response.levels, *response.visits, *(site.id for site in protocol.sites)]
+    arms = {fold(arm) for arm in protocol.arms if not arm.isdigit()} - set(map(fold, innocent))
+    codes = found.codes(column, len(protocol.arms) + 2)
+    has_arm = any(fold(text) in arms for code in codes for text in (code.text, code.label))
+    return has_arm or (is_arm(column.title) and fold(column.title) != fold(response.name))
