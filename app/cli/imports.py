@@ -79,8 +79,8 @@ def _refusal(problem: dict[str, Any]) -> str:
 def _summary(found: dict[str, Any]) -> str:
     state = "not saved yet" if found["preview"] else "now saved"
     lines = [
-        f"{found['imported']:,} new, {state}. {found['unchanged']:,} already on record. "
-        f"{found['empty']:,} with no value.",
+        f"{found['imported']:,} new, {state}. {found['unchanged']:,} already on record, or "
+        f"repeated. {found['empty']:,} with no value.",
         *(f"Note: {note}" for note in found["notes"]),
     ]
     for row in found["sample"] if found["preview"] else []:

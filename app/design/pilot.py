@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from app.design.settings import DesignSettings
 from app.engine.arrays import Floats
 from app.formats.tables import Table
-from app.formats.tables.mapped import Wanted, read_mapped
+from app.formats.tables.mapped import Wanted, read_mapped, value_label
 from app.protocol import limits
 from app.protocol.fields import Mistake, fold, invalid, refuse, repeats, shorten
 from app.protocol.protocol import SITE, Protocol
@@ -67,7 +67,7 @@ def wanted_columns(protocol: Protocol, candidates: Sequence[str] = ()) -> list[W
                 levels=response.levels,
                 is_measured=True,
                 may_share=True,
-                label=f"the response, {response.name}",
+                label="the response",
             )
         )
     return wanted + wanted_keys([each.name for each in wanted], response.visits)
@@ -164,9 +164,14 @@ def _setting_mistakes(
 
 
 def _candidate(table: Table, name: str, protocol: Protocol) -> Covariate:
+    labels = table.value_labels(table.places[name])
+    filled = [row for row in table.rows if not row.is_missing(name)]
+    if labels and all(value_label(row.cells[name], labels) for row in filled):
+        for row in filled:
+            row.cells[name] = value_label(row.cells[name], labels)
     if table.holds_numbers(name):
         return Continuous(name=name, type="continuous")
-    texts = (table.text(row, name) for row in table.rows if not row.is_missing(name))
+    texts = (table.text(row, name) for row in filled)
     levels = {fold(text): text for text in reversed(list(texts)) if text}
     if doubt := next(filter(None, map(table.encoding_doubt, levels.values())), None):
         raise invalid(f"column {name}", doubt)

@@ -40,6 +40,7 @@ def wanted_keys(taken: Collection[str], visits: Sequence[str] = ()) -> list[Want
             label="the visit",
             shape="long",
             looks_like=[names_events, is_visit],
+            unmapped="Another visit",
             is_numbered=True,
         ),
         Wanted(SITE, [], label="the site", shape="long", looks_like=[is_site], may_share=True),

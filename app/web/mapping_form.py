@@ -106,14 +106,14 @@ class MappingForm:
         self.content = _decoded(carried) if carried else self._page.file(file_field)
         if self.is_first_step:
             self._start_from_remembered()
-        plain = parse(DatedMapping, self._page.fields(*_PLAIN_FIELDS))
+        opening = parse(DatedMapping, self._page.fields("encoding", "sheet"))
         typed = {each.name: form.get(f"columns.{each.name}") for each in self._wanted}
         chosen = {n: h for n, h in typed.items() if h or (h == "" and not self.is_first_step)}
         known = self._remembered.columns | chosen
         expected = [*known.values(), *(t for each in self._wanted for t in each.titles)]
         try:
             with listing_every_mistake():
-                found = survey(self.content, expected, plain.encoding, plain.sheet)
+                found = survey(self.content, expected, opening.encoding, opening.sheet)
         except UnusableFile as problem:
             if "encoding" in problem.detail:  # The same file may then be tried with another.
                 self.carried = base64.b64encode(self.content).decode()
@@ -132,7 +132,7 @@ class MappingForm:
                 is_usual = each.column == titled(found, each.wanted)
                 self.is_proposed |= not is_usual and each.wanted.name not in chosen
                 self._offer_codes(found, each)
-        self.mapping = parse(DatedMapping, plain.model_dump() | self._choices(found))
+        self.mapping = parse(DatedMapping, self._page.fields(*_PLAIN_FIELDS) | self._choices(found))
 
     def to_remember(self) -> DatedMapping:
         """With earlier files' codes too. No column is a choice only where one was proposed."""
@@ -181,9 +181,8 @@ class MappingForm:
         codes = found.codes(column, _MOST_SITES if is_site else _MOST_CODES)
         if not (wanted.is_required and wanted.name == "arm"):
             codes = [c for c in codes if c.text or (wanted.is_numbered and not wanted.is_required)]
-        own = {c.text for c in codes if is_site and self._is_site(c.label or c.text)}
-        options = [(_AS_WRITTEN, "As written")]
-        options += [(_LEVEL + v, v) for v in ([self._site] if is_site else wanted.levels)]
+        own = {c.text for c in codes if is_site and any(map(self._is_site, (c.label, c.text)))}
+        options = [(_LEVEL + v, v) for v in ([self._site] if is_site else wanted.levels)]
         options += [(_MISSING, "Missing")] * wanted.is_measured + [(_SKIP, "Leave these rows out")]
         fields, choices, is_needed = [], {}, False
         for code in codes:
@@ -197,7 +196,8 @@ class MappingForm:
                 self.is_proposed |= bool(choice)
             choices[name] = choice if choice in dict(options) else _AS_WRITTEN
             is_needed |= bool(choice) or not (is_read or (code.text and is_gap(code.cell)))
-            fields.append(CodeField(name, code, options))
+            unmapped = "As written" if is_read or is_gap(code.cell) else wanted.unmapped
+            fields.append(CodeField(name, code, [(_AS_WRITTEN, unmapped), *options]))
         if is_needed:
             each.codes = fields
             self._form.update(choices)

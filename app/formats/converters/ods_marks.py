@@ -6,7 +6,7 @@ import zipfile
 from itertools import product
 from xml.etree.ElementTree import Element
 
-from defusedxml.ElementTree import iterparse
+from defusedxml.ElementTree import iterparse  # type: ignore[import-untyped]
 
 from app.formats.converters.grid import Place, Refusal, check_size
 from app.formats.converters.marks import Marks

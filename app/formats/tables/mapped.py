@@ -35,6 +35,7 @@ class Wanted:
     shape: Literal["", "long", "wide"] = ""  # Of the tables that have it, if not all do
     is_offered: bool = True  # Even if the file has no such column
     looks_like: Sequence[Callable[[str], bool]] = ()  # Tests of a title, the surest first
+    unmapped: str = "Choose…"  # What to call a code that is given no level
     is_numbered: bool = False  # Its code 2 may be its level `week 2`.
 
 
@@ -177,4 +178,4 @@ def labelled(cell: Cell, label: str, wanted: Wanted) -> Cell:
             meant.append(level_of(each, wanted.levels))
     if len(set(meant)) > 1:
         return Unreadable(f"{said}, and both are levels; map the code to the level that is meant")
-    return meant[0] if meant else label
+    return meant[0] if meant else label if wanted.is_measured else cell

@@ -4,6 +4,8 @@ import re
 from collections.abc import Collection, Iterable
 
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # 1,234 is about one, or a thousand.
+# A typeset minus sign, and the full-width forms that an East Asian keyboard gives.
+_PLAIN = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -25,7 +27,7 @@ def decimal_mark(texts: Collection[str], separator: str, others: Iterable[str] =
     """
     if shown := _marks_shown(texts):
         return shown.pop() if len(shown) == 1 else None
-    if not any(_EITHER.fullmatch(text.replace("−", "-")) for text in texts):
+    if not any(_EITHER.fullmatch(text.translate(_PLAIN)) for text in texts):
         return None  # No number needs it.
     usual = "," if separator == ";" else "."
     # Beside 980, 1,250 is likely to be the larger.
@@ -40,14 +42,14 @@ def only_mark(texts: Iterable[str]) -> str | None:
 
 
 def _marks_shown(texts: Iterable[str]) -> set[str]:
-    found = (readings(text) for text in texts if "." in text or "," in text)
+    found = (readings(text) for text in texts if re.search("[.,．，]", text))
     return {mark for each in found if len(each) == 1 for mark in each}
 
 
 def read_number(text: str, mark: str | None) -> float | None:
     """None if it is no number. A lone mark before three digits must be the file's decimal mark."""
     found = readings(text)
-    if either := _EITHER.fullmatch(text.replace("−", "-")):
+    if either := _EITHER.fullmatch(text.translate(_PLAIN)):
         if either[1] != mark:
             one, other = sorted(found.values(), key=abs)
             raise Ambiguous(
@@ -62,7 +64,7 @@ def readings(text: str) -> dict[str, float]:
     """The number under each decimal mark that it fits."""
     found = {}
     for mark, pattern in _PATTERNS.items():
-        if match := pattern.fullmatch(text.replace("−", "-")):
+        if match := pattern.fullmatch(text.translate(_PLAIN)):
             whole, fraction = re.sub(r"[^0-9+-]", "", match[1]), match[2] or ""
             if whole.lstrip("+-") or fraction:
                 found[mark] = float(f"{whole}.{fraction}{match[3] or ''}")

@@ -83,8 +83,7 @@ class Table:
         name = f"{name} ({place + 1})" if name in self.places else name
         self.places[name] = place
         for row in self.rows:
-            cell, labels = row.at(place), self.value_labels(place)
-            row.cells[name] = labels.get(cell.plain, cell) if isinstance(cell, Stored) else cell
+            row.cells[name] = row.at(place)
         return name
 
     def expect_numbers(self, columns: Iterable[str]) -> None:

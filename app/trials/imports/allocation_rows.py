@@ -16,7 +16,7 @@ from app.formats.tables.titles import is_allocation_time, is_arm, is_event
 from app.protocol.fields import fold, invalid
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.variables import Categorical, Continuous, Covariate, Value
-from app.trials.imports.columns import PATIENT, PATIENT_ID, read_patient_id
+from app.trials.imports.columns import PATIENT, PATIENT_ID, leave_out_totals, read_patient_id
 from app.trials.imports.site_columns import wanted_site
 
 ARM, TIME = "arm", "allocated_at"
@@ -47,7 +47,7 @@ def wanted_columns(protocol: Protocol) -> list[Wanted]:
             TIME,
             [TIME],
             is_measured=True,
-            label="the time of allocation",
+            label="the date",
             looks_like=[is_allocation_time],
         ),
         *wanted_site(protocol),
@@ -60,6 +60,7 @@ def read_allocations(
     covariates = _covariates(protocol)
     mapping, skips_armless = _without_empty_arm(mapping)
     table = read_mapped(content, wanted_columns(protocol), mapping)
+    leave_out_totals(table)
     table.expect_numbers(name for name, c in covariates.items() if isinstance(c, Continuous))
     order = mapping.date_order or order_shown(row.cells.get(TIME, "") for row in table.rows)
     zone = mapping.time_zone or next(s.time_zone for s in protocol.sites if s.id == site_id)

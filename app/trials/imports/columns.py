@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from app.formats.encodings import is_garbled
 from app.formats.tables import Row, Table
-from app.formats.tables.cells import Stored
+from app.formats.tables.cells import Stored, label_of
 from app.formats.tables.header import loosely
 from app.formats.tables.mapped import Wanted
 from app.formats.tables.titles import is_patient, is_row_name
@@ -18,6 +18,7 @@ PATIENT = Wanted(
     PATIENT_ID, [PATIENT_ID], True, label="the patient's id", looks_like=[is_patient, is_row_name]
 )
 
+_TOTAL = re.compile("(Mean|(?i:(grand )?totals?|average|median)):?")
 _MONTH = "Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec"
 _RETYPE = "format the column as text, and retype"
 _DAMAGE = {
@@ -27,6 +28,12 @@ _DAMAGE = {
     r"[\W_]+": "is not an id; write the id out in every row",
     r"'[0-9].*": "starts with a spreadsheet's mark for text; remove the apostrophe",
 }
+
+
+def leave_out_totals(table: Table) -> None:
+    """Only at the foot. MEAN, in capitals, may be someone's initials."""
+    while table.rows and _TOTAL.fullmatch(label := label_of(table.rows[-1].cells[PATIENT_ID])):
+        table.notes.append(f"Left out row {table.rows.pop().number}, '{label}', as a summary.")
 
 
 def read_patient_id(table: Table, row: Row) -> str | None:

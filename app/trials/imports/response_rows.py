@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
-from app.formats.tables import Row, Table
+from app.formats.tables import Row, Table, limits
 from app.formats.tables.header import MissingColumns
 from app.formats.tables.mapped import Wanted, check_mapping, code_of, read_mapped
 from app.formats.tables.mapping import TableMapping
@@ -12,7 +12,7 @@ from app.formats.tables.titles import is_event, is_visit, names_events
 from app.protocol.fields import fold, invalid, shorten
 from app.protocol.protocol import Protocol
 from app.protocol.variables import Response, Value
-from app.trials.imports.columns import PATIENT, is_export, read_patient_id
+from app.trials.imports.columns import PATIENT, is_export, leave_out_totals, read_patient_id
 from app.trials.imports.site_columns import wanted_site
 
 VALUE, VISIT = "value", "visit"
@@ -84,7 +84,10 @@ def read_responses(
 ) -> tuple[Table, list[ResponseRow]]:
     response = protocol.recorded_response("file")
     table = _table(content, mapping, wanted_columns(protocol))
+    leave_out_totals(table)
     wide = {name: v for v in response.visits if (name := f"{VALUE}.{v}") in table.places}
+    if len(wide) * len(table.rows) > limits.ROWS:
+        raise invalid("file", f"has more than {limits.ROWS:,} cells of responses; split it")
     table.expect_numbers([] if response.is_binary else wide or [VALUE])
     lines, is_lenient = [], is_export(table)
     for row in table.rows:

@@ -3,10 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from itertools import islice
 
 from app.formats.tables import Table
 from app.formats.tables.cells import label_of
-from app.formats.tables.mapped import Wanted
+from app.formats.tables.mapped import Wanted, value_label
 from app.formats.tables.titles import is_place, is_site
 from app.protocol.fields import fold, invalid, shorten
 from app.protocol.protocol import SITE, Protocol
@@ -21,7 +22,9 @@ def wanted_site(protocol: Protocol) -> list[Wanted]:
     if SITE in protocol.by_name and not protocol.site_is_covariate:
         return []
     ids = [site.id for site in protocol.sites]
-    return [Wanted(SITE, [], levels=ids, label="the site", looks_like=[is_site])]
+    return [
+        Wanted(SITE, [], levels=ids, label="the site", unmapped="As written", looks_like=[is_site])
+    ]
 
 
 def means_site(protocol: Protocol, site_id: str, name: str) -> bool:
@@ -47,6 +50,7 @@ def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
             column = table.include(place, SITE if fold(title) == SITE else shorten(title))
             columns[column] = is_site(title)
     for column, is_sure in columns.items():
+        _use_labels(table, column, sites, titles)
         named = [
             (row, table.text(row, column) if is_sure else label_of(row.cells[column]))
             for row in table.rows
@@ -66,6 +70,14 @@ def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
                 f"site's {known}. It was taken to mean {site_id}."
             )
     return notes
+
+
+def _use_labels(table: Table, column: str, sites: Words, titles: Words) -> None:
+    """In a statistical file, a code's label counts in its place if the label names a site."""
+    given = islice(table.value_labels(table.places[column]).items(), _MOST_NAMES)
+    labels = {c: label for c, label in given if _sites_meant(label, sites, titles, by_part=True)}
+    for row in table.rows if labels else ():
+        row.cells[column] = value_label(row.cells[column], labels) or row.cells[column]
 
 
 def _check_headings(table: Table, sites: Words, titles: Words, site_id: str) -> None:

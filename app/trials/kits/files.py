@@ -58,6 +58,9 @@ def _kit(table: Table, row: Row, arms: list[str], order: DateOrder | None) -> Ne
             fields[column] = table.read(row, column, lambda c: read_date(c, order).isoformat()[:10])
         else:
             fields[column] = table.text(row, column)
+    for column in ("code", "batch"):
+        if doubt := table.encoding_doubt(fields.get(column) or ""):
+            table.fault(row, column, doubt)
     if None in fields.values():
         return None
     try:

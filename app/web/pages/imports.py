@@ -1,5 +1,6 @@
 """Importing a site's file: choose it, check its mapping and how it was read, then save it."""
 
+from dataclasses import replace
 from functools import partial
 
 from fastapi import Response
@@ -7,7 +8,7 @@ from fastapi import Response
 from app.access.guard import AtSite, Local
 from app.access.roles import Caller
 from app.api.problems import NotFound
-from app.formats.tables import FORMATS
+from app.formats.tables import FORMATS, limits
 from app.formats.tables.survey import Column, Survey
 from app.formats.tables.titles import is_arm
 from app.protocol.fields import fold
@@ -76,6 +77,7 @@ def _holds_arms(protocol: Protocol, found: Survey, column: Column) -> bool:
     response = protocol.outcome
     innocent = [*response.levels, *response.visits, *(site.id for site in protocol.sites)]
     arms = {fold(arm) for arm in protocol.arms if not arm.isdigit()} - set(map(fold, innocent))
-    codes = found.codes(column, len(protocol.arms) + 2)
+    first = replace(found, rows=found.rows[: limits.CELLS // len(found.columns)])
+    codes = first.codes(column, len(protocol.arms) + 2)
     has_arm = any(fold(text) in arms for code in codes for text in (code.text, code.label))
     return has_arm or (is_arm(column.title) and fold(column.title) != fold(response.name))
