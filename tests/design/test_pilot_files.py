@@ -10,6 +10,7 @@ from app.cli.simulation import simulate
 from app.design import plan
 from app.design.pilot import Pilot, read_pilot
 from app.design.settings import parse_settings
+from app.protocol.fields import InvalidInput
 from app.protocol.protocol import Protocol
 from tests.support import client, designs, jobs, pages
 
@@ -108,4 +109,52 @@ def test_the_api_and_the_console_take_the_encoding(api, store):
     assert (
         "queued" in pages.text(visitor.submit(f"/trials/{trial.id}/design", fields, files)).lower()
     )
+    jobs.cancel_all(store)
+
+
+LONG = """\
+site,id,week,years,sex,score
+1,1,2,50,0,30
+1,1,0,50,0,32
+1,1,16,,,21
+2,1,0,99,1,60
+2,1,2,99,1,55
+"""
+SEX = {"name": "sex", "type": "categorical", "levels": ["f", "m"]}
+BY_VISIT = {
+    "columns": {"patient_id": "id", "visit": "week", "age": "years", "value": "score"},
+    "levels": {"sex": {0: "m", 1: "f"}, "visit": {0: "baseline", 16: "response"}},
+    "missing": [99],
+}
+
+
+def test_a_long_pilot_gives_each_patients_baseline_and_response():
+    covariates = [designs.AGE, SEX, {"name": "score", "type": "continuous"}]
+    protocol = Protocol(**{**PROTOCOL, "covariates": covariates})
+    pilot = read_pilot(LONG.encode(), protocol, parse_settings(BY_VISIT))
+    assert pilot.values == {"age": [50, None], "sex": ["m", "f"], "score": [32, 60]}
+    assert pilot.responses == [21, None]
+    assert pilot.notes == ["In column years, 2 cells held a code for missing."]
+    unmarked = parse_settings(BY_VISIT | {"levels": {"sex": BY_VISIT["levels"]["sex"]}})
+    with pytest.raises(InvalidInput, match=r"row 3, column score: differs from row 2.*'baseline'"):
+        read_pilot(LONG.encode(), protocol, unmarked)
+
+
+def test_the_commands_and_the_api_take_a_mapping(api, store, tmp_path):
+    document = {**PROTOCOL, "covariates": [SEX]}
+    mapping = {"levels": {"sex": {0: "m", 1: "f"}}, "only": {"week": 0}}
+    study = {"protocol": document, "population": {"type": "pilot", "file": "p.csv", **mapping}}
+    (tmp_path / "p.csv").write_text(LONG)
+    (tmp_path / "protocol.json").write_text(json.dumps(document))
+    (tmp_path / "study.json").write_text(json.dumps(study | {"patients": 12}))
+    query = {"level": ["sex=0=m", "sex=1=f"], "only": ["week=0"]}
+    options = [f"--{name}={value}" for name, values in query.items() for value in values]
+    for command, arguments in (
+        (simulate, [f"{tmp_path}/study.json"]),
+        (design, [f"{tmp_path}/protocol.json", f"{tmp_path}/p.csv", *options]),
+    ):
+        done = CliRunner().invoke(command, [*arguments, "--replicates=10", "--jobs=1", "--json"])
+        assert "Left out 3 rows in which week is not '0'." in json.loads(done.stdout)["notes"]
+    trial, files = api.draft(covariates=[SEX]), {"pilot": ("p.csv", LONG)}
+    client.ok(trial.call("statistician", "POST", "/design-studies", files=files, params=query), 202)
     jobs.cancel_all(store)

@@ -2,7 +2,8 @@ import pytest
 import yaml
 
 from app.formats.documents import parse_document
-from app.protocol.fields import InvalidInput
+from app.protocol.fields import InvalidInput, parse
+from app.protocol.protocol import Protocol
 from tests.support.client import ok, protocol, refused
 
 
@@ -43,3 +44,10 @@ def test_a_protocol_may_be_sent_as_yaml(api):
     assert made["protocol"]["covariates"][0]["levels"] == ["no", "yes"]
     refused(send("a: [1"), 400)
     refused(send(f"a: &a {'x' * 10_000}\nb: [{'*a, ' * 200}]"), 413)
+
+
+def test_a_site_may_have_a_number_for_its_id():
+    sites = parse_document(b"sites: [{id: 101}, {id: 007}]")
+    assert [site.id for site in parse(Protocol, protocol(**sites)).sites] == ["101", "007"]
+    with pytest.raises(InvalidInput, match=r"sites\[0\].id"):
+        parse(Protocol, protocol(**parse_document(b"sites: [{id: 1.10}]")))
