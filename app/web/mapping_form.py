@@ -129,8 +129,8 @@ class MappingForm:
         for each in self.fields:
             form[each.name] = each.column.header if each.column else ""
             if self._is_in_use(each):
-                is_usual = each.column == titled(found, each.wanted)
-                self.is_proposed |= not is_usual and each.wanted.name not in chosen
+                asked = found.column(chosen.get(each.wanted.name, "")) or titled(found, each.wanted)
+                self.is_proposed |= each.column != asked
                 self._offer_codes(found, each)
         self.mapping = parse(DatedMapping, self._page.fields(*_PLAIN_FIELDS) | self._choices(found))
 

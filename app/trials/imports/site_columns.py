@@ -21,14 +21,24 @@ def wanted_site(protocol: Protocol) -> list[Wanted]:
     """The site's column, to be named in a mapping. A covariate may have taken the name."""
     if SITE in protocol.by_name and not protocol.site_is_covariate:
         return []
-    ids = [site.id for site in protocol.sites]
+    ids, own = [site.id for site in protocol.sites], _covariate_titles(protocol)
+
+    def is_its_title(title: str) -> bool:
+        return is_site(title) and fold(title) not in own
+
     return [
-        Wanted(SITE, [], levels=ids, label="the site", unmapped="As written", looks_like=[is_site])
+        Wanted(
+            SITE, [], levels=ids, label="the site", unmapped="As written", looks_like=[is_its_title]
+        )
     ]
 
 
 def means_site(protocol: Protocol, site_id: str, name: str) -> bool:
     return _sites_meant(name, *_words_of_sites(protocol), by_part=True) == {site_id}
+
+
+def _covariate_titles(protocol: Protocol) -> set[str]:
+    return {fold(name) for name in protocol.by_name if name != SITE or protocol.history != "pooled"}
 
 
 def _words_of_sites(protocol: Protocol) -> tuple[Words, Words]:
@@ -41,7 +51,7 @@ def check_site(table: Table, protocol: Protocol, site_id: str) -> list[str]:
     """Faults the rows of other sites. Gives a note for each name that could not be checked."""
     sites, titles = _words_of_sites(protocol)
     _check_headings(table, sites, titles, site_id)
-    own = {fold(name) for name in protocol.by_name if name != SITE or protocol.history != "pooled"}
+    own = _covariate_titles(protocol)
     notes, known = [], "id or name" if titles else "id"
     # Each column to check, and whether it surely holds the site.
     columns = {SITE: True} if SITE in table.places and wanted_site(protocol) else {}
