@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from urllib.parse import parse_qsl, urlencode
 
 from fastapi import APIRouter, Depends, Request, Response
+from fastapi.dependencies.models import Dependant
 from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from fastapi.security.utils import get_authorization_scheme_param
@@ -65,7 +66,7 @@ class GuardedRoute(APIRoute):
     def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
         super().__init__(path, endpoint, **options)
         self.roles = stated_roles(self)
-        self.query_names = [parameter.alias for parameter in self.dependant.query_params]
+        self.query_names = _query_names(self.dependant)
         names = ", ".join(f"`{role}`" for role in Role if role in self.roles)
         self.description = f"{self.description}\n\nRoles: {names}.".strip()
 
@@ -92,6 +93,11 @@ def guarded_router(tag: str) -> APIRouter:
         problems.Unavailable,
     )
     return APIRouter(route_class=GuardedRoute, tags=[tag], responses=common)
+
+
+def _query_names(dependant: Dependant) -> list[str]:
+    own = [parameter.alias for parameter in dependant.query_params]
+    return own + [name for each in dependant.dependencies for name in _query_names(each)]
 
 
 def _check_query(request: Request, known: list[str]) -> None:

@@ -7,6 +7,7 @@ import click
 from app import __version__
 from app.cli.demo import demo
 from app.cli.design import design
+from app.cli.imports import import_file
 from app.cli.service import admin_link, admin_token, serve
 from app.cli.simulation import reproduce, simulate
 from app.cli.upkeep import backup, mark_restored, migrate, restore
@@ -30,6 +31,7 @@ class _Commands(click.Group):
         serve,
         worker,
         design,
+        import_file,
         admin_token,
         admin_link,
         verify,

@@ -6,7 +6,7 @@ from fastapi import Path, Response
 
 from app.access.guard import Designer, Statistician, guarded_router
 from app.analysis.rerandomization_test import RerandomizationRequest
-from app.api.files import FileEncoding, UnusableFile
+from app.api.files import UnusableFile
 from app.api.parameters import TRIAL, TheStore, TrialId
 from app.api.problems import Invalid, documented
 from app.api.requests import example
@@ -52,11 +52,9 @@ def start_design_study(
     caller: Designer,
     upload: TheUpload,
     store: TheStore,
-    encoding: FileEncoding = None,
 ) -> Job:
     """Compare rules at each site's size, on patients simulated from pilot data."""
-    settings = upload.settings.model_copy(update={"encoding": encoding} if encoding else {})
-    return design_studies.start(store, caller, trial, upload.pilot, settings)
+    return design_studies.start(store, caller, trial, upload.pilot, upload.settings)
 
 
 @router.get(STUDIES)

@@ -20,6 +20,7 @@ from pydantic import BaseModel
 from sqlalchemy import Connection, Engine, func, inspect, select, text
 
 from app import __version__
+from app.formats.zips import with_forward_slashes
 from app.storage import keys, schema
 from app.storage.files import decode, new_file
 from app.storage.settings import Settings, SetupError
@@ -89,7 +90,7 @@ def back_up(engine: Engine, settings: Settings, path: Path, *, with_key: bool) -
 def open_backup(path: Path) -> Iterator[tuple[zipfile.ZipFile, Manifest]]:
     """A backup that has been read through once, so that its damage shows before any change."""
     try:
-        archive = zipfile.ZipFile(path)
+        archive = with_forward_slashes(zipfile.ZipFile(path))
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}") from None
     except _DAMAGE:

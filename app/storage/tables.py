@@ -305,3 +305,14 @@ deliveries = Table(
     Column("error", Text),
     Index("deliveries_unsent", "destination", "due_at", postgresql_where="status <> 'sent'"),
 )
+
+# What the console proposes for a role's next file. `site_id` is empty for a pilot.
+import_mappings = Table(
+    "import_mappings",
+    metadata,
+    Column("trial_id", Text, primary_key=True),
+    Column("site_id", Text, primary_key=True),
+    Column("role", Text, primary_key=True),
+    Column("kind", Text, primary_key=True),
+    Column("mapping", Text, nullable=False),
+)
