@@ -8,6 +8,7 @@ from app import __version__
 from app.cli.access import end_second_approval, reset_second_factor
 from app.cli.demo import demo
 from app.cli.design import design
+from app.cli.imports import import_file
 from app.cli.service import admin_link, admin_token, serve
 from app.cli.simulation import reproduce, simulate
 from app.cli.upkeep import backup, mark_restored, migrate, restore
@@ -31,6 +32,7 @@ class _Commands(click.Group):
         serve,
         worker,
         design,
+        import_file,
         admin_token,
         admin_link,
         reset_second_factor,

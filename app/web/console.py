@@ -45,6 +45,7 @@ _PAGES = (
     safeguards,
     unblinding,  # Before `patients`, whose actions would match its path.
     people,
+    redcap_draft,  # Before `setup`, whose steps would match its path.
     protocols,
     staffing,  # Before `setup`, whose {step} would take its path
     setup,
@@ -64,7 +65,6 @@ _PAGES = (
     stock,
     supply,
     notices,
-    redcap_draft,
     redcap_link,
     redcap_differences,
     oversight,

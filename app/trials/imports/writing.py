@@ -6,7 +6,7 @@ all is done again under the lock.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple, TypeVar
 
@@ -24,6 +24,7 @@ from app.storage import tables
 from app.storage.bulk import as_row, copy_in
 from app.storage.store import Store
 from app.trials import sites
+from app.trials.imports.allocation_rows import AllocationRow
 from app.trials.notices import wording
 from app.trials.patients import admission, cached_statistics, codes
 from app.trials.patients import queries as patients
@@ -136,17 +137,9 @@ class Responses:
         trial.record_many(caller, self._events, self._reason)
 
 
-@dataclass(frozen=True)
-class NewAllocation:
-    patient_id: str
-    arm: str
-    covariates: dict[str, Value]
-    made_at: datetime | None
-
-
 class Allocations:
     def __init__(
-        self, trial: Trial, site_id: str, new: Sequence[NewAllocation], reason: str
+        self, trial: Trial, site_id: str, new: Sequence[AllocationRow], reason: str
     ) -> None:
         self._site_id, self._site, self._reason = site_id, sites.state(trial, site_id), reason
         self._last = chain.last(trial.db, trial.id)
