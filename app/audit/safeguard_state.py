@@ -65,6 +65,8 @@ class SafeguardState:
         self.requests: dict[int, ApprovalRequest] = {}  # Neither carried out nor declined
 
     def apply(self, event: Mapping[str, Any]) -> None:
+        if event["type"] not in SAFEGUARD_EVENTS:
+            return
         data, actor = event["data"], event["actor"]
         match event["type"]:
             case EventType.INVESTIGATORS_NAMED:

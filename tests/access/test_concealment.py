@@ -90,7 +90,7 @@ def test_no_reply_error_or_log_line_gives_anything_away(api, trial, role, caplog
         for name in ("P1", "P5", "M") if "{patient_id}" in path else ["P1"]:
             fields = {"site": "north", "patient_id": name, "code": trial.code, "token_id": "x"}
             fields["job"] = "x"  # tests/jobs reads real ones.
-            fields |= {"shipment": 1, "webhook_id": "x"}
+            fields |= {"shipment": 1, "webhook_id": "x", "difference_id": 1}
             for body in bodies if method != "GET" else [None]:
                 replies.append(
                     api.call(method, path.format(trial=trial.id, **fields), trial.token(role), body)

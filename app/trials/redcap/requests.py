@@ -106,6 +106,8 @@ class LinkRequest(LinkSettings):
 class PollNow(Document):
     """It has no fields."""
 
+    model_config = example()
+
 
 class Action(StrEnum):
     ACCEPT = "accept"
