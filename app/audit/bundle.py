@@ -5,8 +5,8 @@ import io
 import json
 import time
 import zipfile
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import IO, Any, cast
 
 from pydantic import BaseModel
 
@@ -24,6 +24,9 @@ MANIFEST, EVENTS, PROTOCOL, SEED, PDF = (
     "seed.txt",
     "audit.pdf",
 )
+
+# Much of a bundle is hashes, which no effort makes smaller.
+_QUICKEST = 1
 
 _README = """\
 An Equipoise audit bundle, format 1. It shows every patient's arm: keep it from blinded staff.
@@ -58,20 +61,29 @@ class Manifest(BaseModel):
 
 
 def write(
-    trial_state: TrialState, events: Iterable[Event], pdf: bytes, seed: bytes | None
+    trial_state: TrialState,
+    events: Iterable[Event],
+    pdf: bytes,
+    seed: bytes | None,
+    progress: Callable[[float], None] = lambda _: None,
 ) -> bytes:
-    """The bundle of a trial and the events that made it. The seed goes in only if it is closed."""
+    """The bundle of a trial and the events that made it. The seed goes in only if it is closed.
+
+    `progress` is told what share of the tables has been written.
+    """
     output = io.BytesIO()
-    with zipfile.ZipFile(output, "w", zipfile.ZIP_DEFLATED) as bundle:
+    with zipfile.ZipFile(output, "w", zipfile.ZIP_DEFLATED, compresslevel=_QUICKEST) as bundle:
         bundle.writestr("README.txt", _README)
         bundle.writestr(PROTOCOL, _pretty(trial_state.protocol_document))
-        with bundle.open(_member(EVENTS), "w") as lines:
+        with _writing(bundle, EVENTS) as lines:
             for last in events:
                 lines.write(f"{last.body}\n".encode())
-        for name, rows in tables_of(trial_state).items():
-            with bundle.open(_member(name), "w") as table:
+        tables = tables_of(trial_state)
+        for done, (name, rows) in enumerate(tables.items(), start=1):
+            with _writing(bundle, name) as table:
                 write_csv(table, rows(trial_state))
-        bundle.writestr(PDF, pdf)
+            progress(done / len(tables))
+        bundle.writestr(PDF, pdf, zipfile.ZIP_STORED)  # Its pages are compressed already.
         if seed is not None and trial_state.status == "closed":
             bundle.writestr(SEED, f"{seed.hex()}\n")
         manifest = Manifest(
@@ -97,10 +109,11 @@ def file_hash(bundle: zipfile.ZipFile, name: str) -> str:
     return found.hexdigest()
 
 
-def _member(name: str) -> zipfile.ZipInfo:
+def _writing(bundle: zipfile.ZipFile, name: str) -> IO[bytes]:
     member = zipfile.ZipInfo(name, time.localtime()[:6])
     member.compress_type = zipfile.ZIP_DEFLATED
-    return member
+    member._compresslevel = _QUICKEST  # type: ignore[attr-defined]  # Public from Python 3.13
+    return io.BufferedWriter(cast(io.RawIOBase, bundle.open(member, "w")), 1 << 16)
 
 
 def _pretty(document: Any) -> str:

@@ -5,7 +5,7 @@ from datetime import date
 from typing import Any
 
 from app.audit.events import IMPORTED, MANUAL, WHILE_LOCKED, EventType
-from app.audit.trial_state import LoggedPatient, TrialState
+from app.audit.trial_state import ALLOCATED, RESPONSE_RECORDED, LoggedPatient, TrialState
 from app.audit.verdict import require
 from app.protocol.eligibility import unmet_after
 from app.protocol.fields import fold
@@ -22,16 +22,18 @@ _SUPPLY = (
 
 def check_conduct(state: TrialState, event: Mapping[str, Any]) -> None:
     """After the other checks, so any patient and site that it names are known."""
-    kind, data = EventType(event["type"]), event["data"]
+    kind, data = event["type"], event["data"]
     require(not state.is_locked or kind in WHILE_LOCKED, "the trial was locked")
-    if kind == EventType.TRIAL_LOCKED:
+    if kind == ALLOCATED:
+        _check_allocation(state, event)
+    elif kind == RESPONSE_RECORDED and "sequence" in data:
+        _check_site(state.patients[data["site"], data["sequence"]], data)
+    elif kind == EventType.TRIAL_LOCKED:
         require(state.status == "closed", "only a closed trial can be locked")
     elif kind == EventType.TRIAL_UNLOCKED:
         require(state.is_locked and event["reason"], "an unlocking needs a lock and a reason")
     elif kind in _SUPPLY:
-        state.kits.check_supply(kind, data, state.protocol)
-    elif kind == EventType.PATIENT_ALLOCATED:
-        _check_allocation(state, event)
+        state.kits.check_supply(EventType(kind), data, state.protocol)
     elif "sequence" in data:
         _check_change(state, state.patients[data["site"], data["sequence"]], event)
 
@@ -55,7 +57,7 @@ def _check_allocation(state: TrialState, event: Mapping[str, Any]) -> None:
 
 def _check_change(state: TrialState, entry: LoggedPatient, event: Mapping[str, Any]) -> None:
     data, protocol, site_id = event["data"], state.protocol, entry.current_site
-    require(data.get("at_site") == entry.moved_to, "its patient was at another site")
+    _check_site(entry, data)
     if event["type"] in (EventType.PATIENT_ID_CORRECTED, EventType.PATIENT_TRANSFERRED):
         if "after" in data:
             require(data["before"] == entry.current_id, "its earlier id is not the one on record")
@@ -72,6 +74,10 @@ def _check_change(state: TrialState, entry: LoggedPatient, event: Mapping[str, A
         require(data["replaces"] in (None, *entry.kits), "it replaces another patient's kit")
         day = _day(state, event, site_id)
         state.kits.check_given(data["kit"], site_id, entry.allocation["arm"], day)
+
+
+def _check_site(entry: LoggedPatient, data: Mapping[str, Any]) -> None:
+    require(data.get("at_site") == entry.moved_to, "its patient was at another site")
 
 
 def _check_id(state: TrialState, site_id: str, patient_id: str, own: LoggedPatient | None) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 
 from app.audit.trial_state import LoggedPatient, TrialState
 from app.formats.spreadsheets import Cell
-from app.protocol.eligibility import grounds
 from app.protocol.time_zones import local_time
 
 LOCAL_TIME = "allocated_at_local"
@@ -37,7 +36,7 @@ def patient_columns(state: TrialState) -> Iterator[Described]:
         return zone and local_time(entry.allocated_at, zone).isoformat()
 
     def why(entry: LoggedPatient) -> str:
-        return " | ".join(grounds(protocol.covariates, entry.covariates, entry.unmet))
+        return " | ".join(entry.grounds(protocol))
 
     if any(site.name for site in protocol.sites):
         yield "site_name", "text", "The site's name", lambda e: sites[e.site_id].name

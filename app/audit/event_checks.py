@@ -4,16 +4,20 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from app.audit.accepted_values import AcceptedValues
 from app.audit.conduct_checks import check_conduct
 from app.audit.events import ENGINES, IMPORTED, EventType
-from app.audit.trial_state import LoggedPatient, TrialState
-from app.audit.verdict import require
+from app.audit.trial_state import ALLOCATED, RESPONSE_RECORDED, LoggedPatient, TrialState
+from app.audit.verdict import VerificationError, require
 from app.protocol.amending import engine_mistakes, is_extension
 from app.protocol.eligibility import read_corrected, without_limits
 from app.protocol.fields import fold
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.stages import Engine
 
+_TYPES = {kind.value: kind for kind in EventType}
+_CREATED = EventType.TRIAL_CREATED
+_WRONG_START = "its earlier value is not the one on record"
 _RUNNING = ("active", "paused")
 # Arms and covariates may only grow, which `is_extension` checks.
 _AMENDABLE = {"sites", "rule", "acknowledge_predictable", "arms", "closed_arms", "covariates"}
@@ -29,11 +33,25 @@ class EventChecks:
         self._enrolled: Counter[str] = Counter()
         self._begun: set[str] = set()  # Sites with an allocation that was not imported
         self._ids: set[tuple[str, str]] = set()
+        self._enrolled_in_all = 0
+        self._accepted: AcceptedValues | None = None
 
     def check(self, event: Mapping[str, Any]) -> None:
-        kind, data, trial_state = EventType(event["type"]), event["data"], self._trial_state
+        kind, data, trial_state = _TYPES[event["type"]], event["data"], self._trial_state
         is_first = event["number"] == 1
-        require((kind == EventType.TRIAL_CREATED) == is_first, "only the first event creates")
+        require((kind == _CREATED) == is_first, "only the first event creates")
+        if kind == ALLOCATED:
+            is_own = ENGINES[event["engine"]] == trial_state.stages.whole.engine
+            require(is_own, "it names another engine than the trial's")
+            self._check_allocation(data)
+        elif kind == RESPONSE_RECORDED and "sequence" in data:
+            self._check_response(self._patient_in_design(data), data, data["value"])
+        else:
+            self._check_other(kind, event)
+        check_conduct(trial_state, event)
+
+    def _check_other(self, kind: EventType, event: Mapping[str, Any]) -> None:
+        data, trial_state = event["data"], self._trial_state
         match kind:
             case EventType.TRIAL_CREATED | EventType.DRAFT_EDITED | EventType.TRIAL_ACTIVATED:
                 require(trial_state.status == "draft", "the protocol was already frozen")
@@ -46,17 +64,22 @@ class EventChecks:
                 self._check_status(trial_state.site_status.get(data["site"], "active"), data)
             case EventType.RECOVERY_COMPLETED:
                 require(trial_state.is_recovering, "there was no restore to recover from")
-            case EventType.PATIENT_ALLOCATED:
-                is_own = ENGINES[event["engine"]] == trial_state.stages.engine
-                require(is_own, "it names another engine than the trial's")
-                self._check_allocation(data)
+            case EventType.PATIENT_UNBLINDED | EventType.CODE_RESOLVED if "sequence" in data:
+                self._patient(data)
             case _ if "sequence" in data:
-                entry = trial_state.patients.get((data["site"], data["sequence"]))
-                require(entry, "it is about a patient who has not been allocated")
-                assert entry is not None
-                require(entry.current_id == data["patient_id"], "it mixes up patients")
-                self._check_change(kind, entry, data)
-        check_conduct(trial_state, event)
+                self._check_change(kind, self._patient_in_design(data), data)
+
+    def _patient(self, data: Mapping[str, Any]) -> LoggedPatient:
+        entry = self._trial_state.patients.get((data["site"], data["sequence"]))
+        if entry is None:
+            raise VerificationError("it is about a patient who has not been allocated")
+        require(entry.current_id == data["patient_id"], "it mixes up patients")
+        return entry
+
+    def _patient_in_design(self, data: Mapping[str, Any]) -> LoggedPatient:
+        entry = self._patient(data)
+        require(entry.status != "void", "the patient had been voided")
+        return entry
 
     def _check_status(self, current: str, data: Mapping[str, Any]) -> None:
         require(data["before"] == current and current in _RUNNING, f"the status was {current}")
@@ -93,7 +116,7 @@ class EventChecks:
         )
         require(not site.capacity or self._enrolled[site_id] < site.capacity, "its site was full")
         capacity = trial_state.protocol.capacity
-        require(not capacity or self._enrolled.total() < capacity, "the trial was full")
+        require(not capacity or self._enrolled_in_all < capacity, "the trial was full")
         identity = site_id, fold(data["patient_id"])
         require(identity not in self._ids, "the patient had been allocated before")
         require(
@@ -107,17 +130,15 @@ class EventChecks:
             self._begun.add(site_id)
         self._sequences[site_id] += 1
         self._enrolled[site_id] += 1
+        self._enrolled_in_all += 1
         self._ids.add(identity)
 
     def _check_change(self, kind: EventType, entry: LoggedPatient, data: Mapping[str, Any]) -> None:
-        if kind in (EventType.PATIENT_UNBLINDED, EventType.CODE_RESOLVED):
-            return
-        require(entry.status != "void", "the patient had been voided")
-        wrong_start = "its earlier value is not the one on record"
         if kind == EventType.PATIENT_VOIDED:
             self._enrolled[data["site"]] -= 1
+            self._enrolled_in_all -= 1
         elif kind == EventType.COVARIATES_CORRECTED:
-            require(data["before"] == {n: entry.covariates[n] for n in data["after"]}, wrong_start)
+            require(data["before"] == {n: entry.covariates[n] for n in data["after"]}, _WRONG_START)
             protocol, values = self._trial_state.protocol, {**entry.covariates, **data["after"]}
             understood = read_corrected(
                 protocol.covariates, entry.covariates, values, outside_range="outside_range" in data
@@ -127,24 +148,27 @@ class EventChecks:
                 understood == values and is_here,
                 "its covariates are not as the protocol reads them",
             )
-        elif kind in (EventType.RESPONSE_RECORDED, EventType.RESPONSE_CORRECTED):
-            response, visit = self._trial_state.protocol.recorded_response("value"), data["visit"]
-            if kind == EventType.RESPONSE_CORRECTED and "outside_range" in data:
-                response = without_limits(response)
-            value = data["value"] if kind == EventType.RESPONSE_RECORDED else data["after"]
-            require(
-                response.read_visit("visit", visit) == visit, "its visit is not in the protocol"
-            )
-            require(entry.responses.get(visit or "") == data.get("before"), wrong_start)
-            is_retraction = kind == EventType.RESPONSE_CORRECTED and value is None
-            require(
-                is_retraction or response.read_value("value", value) == value,
-                "its value is not valid",
-            )
+        elif kind == EventType.RESPONSE_CORRECTED:
+            self._check_response(entry, data, data["after"], is_correction=True)
+
+    def _check_response(
+        self, entry: LoggedPatient, data: Mapping[str, Any], value: Any, is_correction: bool = False
+    ) -> None:
+        response, visit = self._trial_state.protocol.recorded_response("value"), data["visit"]
+        if is_correction and "outside_range" in data:
+            response = without_limits(response)
+        require(response.read_visit("visit", visit) == visit, "its visit is not in the protocol")
+        require(entry.responses.get(visit or "") == data.get("before"), _WRONG_START)
+        is_retraction = is_correction and value is None
+        require(
+            is_retraction or response.read_value("value", value) == value, "its value is not valid"
+        )
 
     def _check_covariates(self, site_id: str, values: Mapping[str, Any]) -> None:
-        understood = self._trial_state.protocol.read_covariates(site_id, values)
-        require(understood == values, "its covariates are not as the protocol reads them")
+        if self._accepted is None or self._accepted.protocol is not self._trial_state.protocol:
+            self._accepted = AcceptedValues(self._trial_state.protocol)
+        is_as_read = self._accepted.are_as_read(site_id, values)
+        require(is_as_read, "its covariates are not as the protocol reads them")
 
 
 def _frozen(protocol: Protocol) -> dict[str, Any]:

@@ -1,27 +1,29 @@
 """Replays a chain of events: its hashes, and every allocation from the history before it."""
 
-import json
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
+from app.audit.backlog import Backlog, Differences
+from app.audit.decision_checks import check_arm, check_decision
 from app.audit.event_checks import EventChecks
 from app.audit.events import ENGINES, FORMATS, IMPORTED, MANUAL, NO_HASH, UNDRAWN, EventType, digest
-from app.audit.trial_state import TrialState
+from app.audit.parsing import parse
+from app.audit.trial_state import ALLOCATED, RESPONSE_RECORDED, TrialState
 from app.audit.verdict import Failure, Verdict, VerificationError, require
-from app.engine.draw import choose, draw, seed_hash
+from app.engine.draw import draw, seed_hash
 from app.engine.information import Information, RowJudgedInformation
 from app.protocol.fields import shorten
 
 # Machines round differently, by some 1e-12. A change this small moves one arm in ten million.
 TOLERANCE = 1e-7
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+_NOT_WELL_FORMED = "it is not a well-formed event that its protocol allows"
 
 
 class Replay:
-    """Feed it each event's text in order. The first that fails raises Broken."""
+    """Feed it each event's text in order. The first that fails raises VerificationError."""
 
     def __init__(
         self,
@@ -29,39 +31,57 @@ class Replay:
         receipts: Collection[str] = (),
         tolerance: float = TOLERANCE,
     ) -> None:
-        self.trial_state = TrialState()
-        self.trial: str | None = None
-        self.length, self.head = 0, NO_HASH
-        self._seed, self._tolerance = seed, tolerance
-        self._order = EventChecks(self.trial_state)
-        self._receipts: dict[str, str | None] = dict.fromkeys(receipts)
-        self._drawn = 0
-        self._undrawn: Counter[str] = Counter()
-        self._largest_difference = 0.0
+        self._seed, self._tolerance, self._wanted = seed, tolerance, receipts
+        self._start()
+
+    def feed_all(self, bodies: Callable[[], Iterable[str]]) -> None:
+        """Feed a whole chain, with its allocations checked in batches.
+
+        A batch finds a fault late, so a chain that fails is read again and fed singly. That names
+        the first event to fail, and has the last word.
+        """
+        try:
+            with self.in_batches():
+                for body in bodies():
+                    self.feed(body)
+        except VerificationError:
+            self._start()
+            for body in bodies():
+                self.feed(body)
+
+    @contextmanager
+    def in_batches(self) -> Iterator[None]:
+        """Allocations that are fed in the block are known to hold only once it has ended."""
+        self._is_batching = self._tolerance >= TOLERANCE
+        yield
+        self._is_batching = False
+        try:
+            self.trial_state.settle()
+        except _MALFORMED:
+            raise VerificationError(_NOT_WELL_FORMED) from None
 
     def feed(self, body: str) -> dict[str, Any]:
         """Check and apply one event, and return its content."""
         number, event_hash = self.length + 1, digest(body)
         try:
-            event: dict[str, Any] = json.loads(body)
+            event = parse(body)
             self._check_link(event)
             self._order.check(event)
-            if event["type"] == EventType.TRIAL_ACTIVATED and self._seed is not None:
+            kind = event["type"]
+            if kind == ALLOCATED:
+                self._check_allocation(event, self._follow_the_service(event))
+            elif kind == RESPONSE_RECORDED:
+                self._follow_the_service(event)
+            elif kind == EventType.TRIAL_ACTIVATED and self._seed is not None:
                 published = event["data"]["seed_hash"]
                 require(seed_hash(self._seed) == published, "the seed is not the one committed to")
-            if event["type"] in (EventType.PATIENT_ALLOCATED, EventType.RESPONSE_RECORDED):
-                self._follow_the_service(event)
-            if event["type"] == EventType.PATIENT_ALLOCATED:
-                self._check_allocation(event)
             self.trial_state.apply(event, event_hash)
         except VerificationError as broken:
             raise VerificationError(
                 broken.failure.message, broken.failure.event or number
             ) from None
         except _MALFORMED:
-            raise VerificationError(
-                "it is not a well-formed event that its protocol allows", number
-            ) from None
+            raise VerificationError(_NOT_WELL_FORMED, number) from None
         self.length, self.head, self.trial = number, event_hash, event["chain"]
         if event_hash in self._receipts:
             self._receipts[event_hash] = _describe(event)
@@ -86,12 +106,23 @@ class Replay:
             head=self.head if self.length and not failure else None,
             seed_hash=self.trial_state.seed_hash,
             tolerance=self._tolerance,
-            largest_difference=self._largest_difference,
+            largest_difference=self._differences.largest,
             failure=failure,
             checked=[] if failure else [*done, *checked],
             not_checked=["Anything after the failure."] if failure else [*not_done, *skipped],
             restores=self.trial_state.restores,
         )
+
+    def _start(self) -> None:
+        self.trial_state = TrialState()
+        self.trial: str | None = None
+        self.length, self.head = 0, NO_HASH
+        self._order = EventChecks(self.trial_state)
+        self._receipts: dict[str, str | None] = dict.fromkeys(self._wanted)
+        self._drawn = 0
+        self._undrawn: Counter[str] = Counter()
+        self._differences = Differences(self._tolerance)
+        self._is_batching = False
 
     def _scope(self) -> tuple[list[str], list[str]]:
         done = [
@@ -128,11 +159,11 @@ class Replay:
     def _check_link(self, event: Mapping[str, Any]) -> None:
         require(event["format"] in FORMATS, "its format is not known; upgrade Equipoise")
         require(event["engine"] in ENGINES, "its engine is not known; upgrade Equipoise")
-        found = shorten(str(event["number"]))
-        require(
-            event["number"] == self.length + 1, f"it is missing or out of order (found {found})"
-        )
+        if event["number"] != self.length + 1:
+            found = shorten(str(event["number"]))
+            raise VerificationError(f"it is missing or out of order (found {found})")
         if event["previous"] != self.head:
+            found = shorten(str(event["number"]))
             message = f"its hash is not the one that event {found} follows: one of them was changed"
             raise (
                 VerificationError(message, self.length)
@@ -140,26 +171,30 @@ class Replay:
                 else VerificationError("it is not a chain's start")
             )
         require(self.trial in (None, event["chain"]), "it belongs to another trial")
-        texts = (event["at"], event["actor"]["name"], event["actor"]["role"], event["reason"] or "")
-        require(
-            all(isinstance(text, str) for text in texts), "its time, actor or reason is not text"
-        )
+        actor, reason = event["actor"], event["reason"] or ""
+        types = type(event["at"]), type(actor["name"]), type(actor["role"]), type(reason)
+        require(types == (str, str, str, str), "its time, actor or reason is not text")
 
-    def _follow_the_service(self, event: Mapping[str, Any]) -> None:
+    def _follow_the_service(self, event: Mapping[str, Any]) -> Backlog | None:
         """Add to the statistics as the service did: singly, or all afresh after an import.
 
         Either way gives the same up to rounding, but nearly collinear covariates and a steep coin
-        can magnify rounding a great deal. The same steps give the same bits.
+        can magnify rounding a great deal. The same steps give the same bits. Gives the backlog in
+        which the event's history waits, if it does.
         """
         data = event["data"]
         # A response has a reason only if it came from a file.
         if data["basis"] == IMPORTED if "basis" in data else event["reason"]:
             self.trial_state.discard_statistics(data["site"])
-        else:
-            self.trial_state.randomizer(data["site"], _factor(event))
+            return None
+        history, factor = self.trial_state.history(data["site"]), _factor(event)
+        if self._is_batching and factor is Information:
+            return history.backlog(self._differences)
+        history.randomizer(factor)
+        return None
 
-    def _check_allocation(self, event: Mapping[str, Any]) -> None:
-        data, arms = event["data"], self.trial_state.protocol.arms
+    def _check_allocation(self, event: Mapping[str, Any], backlog: Backlog | None) -> None:
+        data = event["data"]
         if data["basis"] in UNDRAWN:
             undrawn = "slot" not in data and all(
                 data[name] is None for name in ("draw", "probabilities", "target")
@@ -181,36 +216,26 @@ class Replay:
                 self.trial_state.draw_series,
             )
             require(u == expected, "its draw is not the one that the seed gives")
-        try:
-            self._check_decision(event)
-        except (
-            VerificationError
-        ):  # The service's cache may have been deleted, which leaves no event.
-            self.trial_state.discard_statistics(data["site"])
-            self._check_decision(event)
-        recorded = np.array([[data["probabilities"][arm]] for arm in arms])
-        picked = arms[choose(recorded, np.array([u]))[0]]
-        is_picked = picked == data["arm"] and picked in self.trial_state.protocol.open_arms
-        require(is_picked, "its arm is not the one that its draw picks")
+        if backlog:
+            backlog.next_drawn = data
+        else:
+            self._check_singly(event)
         self._drawn += 1
 
-    def _check_decision(self, event: Mapping[str, Any]) -> None:
-        data, arms, largest = (
-            event["data"],
-            self.trial_state.protocol.arms,
-            self._largest_difference,
-        )
-        randomizer = self.trial_state.randomizer(data["site"], _factor(event))
-        again = randomizer.decide(data["covariates"], data["draw"])
-        for name, values in (("target", again.target), ("probabilities", again.probabilities)):
-            gaps = [abs(data[name][arm] - values[arm]) for arm in arms]
-            is_close = len(data[name]) == len(arms) and all(gap <= self._tolerance for gap in gaps)
-            require(is_close, f"its {name} cannot be reproduced from the history before it")
-            largest = max(largest, *gaps)
-        is_same = (data["basis"], data["stratum"]) == (again.basis, again.stratum)
-        require(is_same, "its basis or stratum is not the one that the rule gives")
-        require(data.get("slot") == again.slot, "its slot is not the one that its draw picks")
-        self._largest_difference = largest
+    def _check_singly(self, event: Mapping[str, Any]) -> None:
+        data, state, differences = event["data"], self.trial_state, self._differences
+
+        def check() -> float:
+            randomizer = state.randomizer(data["site"], _factor(event))
+            return check_decision(randomizer, data, self._tolerance)
+
+        try:
+            gap = check()
+        except VerificationError:  # The service's cache may have been deleted, with no event.
+            state.discard_statistics(data["site"])
+            gap = check()
+        differences.largest = max(differences.largest, gap)
+        check_arm(state.protocol, data)
 
 
 def _factor(event: Mapping[str, Any]) -> type[Information]:

@@ -1,5 +1,6 @@
 """A trial's state as its events alone tell it, with no database."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,18 +13,28 @@ from app.audit.verdict import Restore
 from app.engine.information import Information
 from app.engine.model import Model
 from app.engine.randomizer import Randomizer, Subject
+from app.protocol.eligibility import grounds
 from app.protocol.fields import fold
 from app.protocol.protocol import Protocol
 from app.protocol.stages import TrialStages
 from app.protocol.variables import Value
 
+# Nearly every event is one of these, and plain text is several times quicker to compare with.
+ALLOCATED = EventType.PATIENT_ALLOCATED.value
+RESPONSE_RECORDED = EventType.RESPONSE_RECORDED.value
 
-@dataclass
+
+@dataclass(slots=True)
 class LoggedPatient:
-    """One patient: their allocation's event, and what has happened to them since."""
+    """One patient: their allocation's event, and what has happened to them since.
+
+    Covariates and responses are replaced and never changed, so a `subject` stays as it was taken.
+    """
 
     event: Mapping[str, Any]
     receipt: str
+    allocation: Mapping[str, Any]  # The event's data
+    key: tuple[str, int]  # Its site and sequence number
     covariates: dict[str, Value]
     responses: dict[str, Value] = field(default_factory=dict)
     status: str = "enrolled"
@@ -42,19 +53,16 @@ class LoggedPatient:
     def current_site(self) -> str:
         return self.moved_to or self.site_id
 
+    def grounds(self, protocol: Protocol) -> list[str]:
+        """Why they are flagged as ineligible. Only a correction can put a value out of range."""
+        if self.covariates is self.allocation["covariates"] and not self.unmet:
+            return []
+        return grounds(protocol.covariates, self.covariates, self.unmet)
+
     @property
     def kits(self) -> list[str]:
         first = [self.allocation["kit"]] if "kit" in self.allocation else []
         return first + self.further_kits
-
-    @property
-    def allocation(self) -> Mapping[str, Any]:
-        data: Mapping[str, Any] = self.event["data"]
-        return data
-
-    @property
-    def key(self) -> tuple[str, int]:
-        return self.allocation["site"], self.allocation["sequence"]
 
     @property
     def site_id(self) -> str:
@@ -104,6 +112,7 @@ class TrialState:
         self.restores: list[Restore] = []
         self.draw_series: str | None = None
         self._histories: dict[str, ReplayedHistory] = {}
+        self._at_site: dict[str, dict[tuple[str, int], LoggedPatient]] = defaultdict(dict)
         self._recovery = RecoveryWindow()
         self.is_locked = False
         self.kits = KitState()
@@ -112,9 +121,17 @@ class TrialState:
         self.ids: dict[str, dict[str, tuple[str, int]]] = {}
 
     def apply(self, event: Mapping[str, Any], event_hash: str) -> None:
-        data, is_recovered = event["data"], self._recovery.follow(event)
-        self.kits.apply(event)
-        match event["type"]:
+        kind, data = event["type"], event["data"]
+        if kind == RESPONSE_RECORDED and "sequence" in data:
+            self._add_response(self.patients[data["site"], data["sequence"]], data)
+            return
+        is_recovered = (kind != ALLOCATED or bool(self.restores)) and self._recovery.follow(event)
+        if kind != ALLOCATED or "kit" in data:
+            self.kits.apply(event)
+        if kind == ALLOCATED:
+            self._add_patient(event, event_hash, is_recovered)
+            return
+        match kind:
             case EventType.TRIAL_LOCKED | EventType.TRIAL_UNLOCKED:
                 self.is_locked = event["type"] == EventType.TRIAL_LOCKED
             case EventType.WEBHOOK_ADDED:
@@ -140,18 +157,10 @@ class TrialState:
             case EventType.DATABASE_RESTORED:
                 self.restores.append(Restore.of(event))
                 self.draw_series = data.get("draw_series", self.draw_series)
-                self._histories.clear()
+                self._forget_histories()
             case EventType.RECOVERY_COMPLETED:
                 for restore in self.restores:
                     restore.recovery_completed_at = restore.recovery_completed_at or event["at"]
-            case EventType.PATIENT_ALLOCATED:
-                entry = LoggedPatient(
-                    event, event_hash, dict(data["covariates"]), recovered=is_recovered
-                )
-                self.patients[entry.key] = entry
-                self._reserve_id(entry)
-                if history := self._histories.get(self.scope(data["site"])):
-                    history.add(entry.key, entry.subject)
             case _ if "sequence" in data:
                 self._apply_to_patient(self.patients[data["site"], data["sequence"]], event)
 
@@ -171,21 +180,45 @@ class TrialState:
 
     def randomizer(self, site_id: str, factor: type[Information] = Information) -> Randomizer:
         """The history by which the site's next patient would be randomized."""
+        return self.history(site_id).randomizer(factor)
+
+    def history(self, site_id: str) -> ReplayedHistory:
         scope = self.scope(site_id)
         if scope not in self._histories:
-            members = {
-                key: entry.subject
-                for key, entry in self.patients.items()
-                if self.scope(key[0]) == scope
-            }
+            members = self._at_site.get(scope, {}) if scope else self.patients
             rule, stages = self.protocol.rule_at(site_id), self.stages.at(site_id)
             self._histories[scope] = ReplayedHistory(self.model, rule, stages, members)
-        return self._histories[scope].randomizer(factor)
+        return self._histories[scope]
+
+    def settle(self) -> None:
+        """Check every allocation that waits in a history's backlog."""
+        for history in self._histories.values():
+            history.settle()
 
     def discard_statistics(self, site_id: str) -> None:
         """Have the site's statistics built afresh from its patients when they are next needed."""
         if history := self._histories.get(self.scope(site_id)):
             history.discard_statistics()
+
+    def _forget_histories(self) -> None:
+        self.settle()
+        self._histories.clear()
+
+    def _add_patient(self, event: Mapping[str, Any], event_hash: str, is_recovered: bool) -> None:
+        data = event["data"]
+        key = site_id, _ = data["site"], data["sequence"]
+        entry = LoggedPatient(event, event_hash, data, key, data["covariates"])
+        entry.recovered = is_recovered
+        self.patients[key] = self._at_site[site_id][key] = entry
+        self._reserve_id(entry)
+        if history := self._histories.get(self.scope(site_id)):
+            history.add(key, entry)
+
+    def _add_response(self, entry: LoggedPatient, data: Mapping[str, Any]) -> None:
+        visit = data.get("visit") or ""
+        entry.responses = {**entry.responses, visit: data["value"]}
+        if history := self._histories.get(self.scope(data["site"])):
+            history.add_response(entry.key, entry, visit)
 
     def _reserve_id(self, entry: LoggedPatient) -> None:
         self.ids.setdefault(fold(entry.current_id), {})[entry.current_site] = entry.key
@@ -195,23 +228,19 @@ class TrialState:
         self.protocol = Protocol.model_validate(data["protocol"])
         self.model = Model(self.protocol)
         self.protocol_version = data.get("protocol_version", 0)
-        self._histories.clear()
+        self._forget_histories()
 
     def _apply_to_patient(self, entry: LoggedPatient, event: Mapping[str, Any]) -> None:
         data = event["data"]
         history, visit = self._histories.get(self.scope(data["site"])), data.get("visit") or ""
         match event["type"]:
-            case EventType.RESPONSE_RECORDED:
-                entry.responses[visit] = data["value"]
-                if history:
-                    history.add_response(entry.key, entry.subject, visit)
-                return
             case EventType.COVARIATES_CORRECTED:
-                entry.covariates.update(data["after"])
+                entry.covariates = {**entry.covariates, **data["after"]}
             case EventType.RESPONSE_CORRECTED if data["after"] is None:
+                entry.responses = dict(entry.responses)
                 del entry.responses[visit]
             case EventType.RESPONSE_CORRECTED:
-                entry.responses[visit] = data["after"]
+                entry.responses = {**entry.responses, visit: data["after"]}
             case EventType.PATIENT_VOIDED:
                 entry.status = "void"
             case EventType.PATIENT_WITHDRAWN:
@@ -236,4 +265,4 @@ class TrialState:
                 entry.unblinded |= kind == EventType.PATIENT_UNBLINDED
                 return
         if history:
-            history.replace(entry.key, entry.subject)
+            history.replace(entry.key, entry)

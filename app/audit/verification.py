@@ -33,8 +33,7 @@ def verify_bundle(
             manifest = _manifest(archive)
             own_seed = _seed(archive)
             replay = Replay(seed or own_seed, receipts, tolerance)
-            for line in archive.lines(EVENTS):
-                replay.feed(line.removesuffix("\n"))
+            replay.feed_all(lambda: (line.removesuffix("\n") for line in archive.lines(EVENTS)))
             _check_ending(replay, manifest)
             replay.check_receipts()
             is_published = seed_hash in (None, replay.trial_state.seed_hash)
