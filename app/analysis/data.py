@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from app.analysis.adjustment import Adjustment
 from app.analysis.monitoring import Member
 from app.analysis.regression import Regression
 from app.engine.arrays import Bools, Floats, Ints, indicators
@@ -42,7 +43,7 @@ class Data:
         index = {site.id: i for i, site in enumerate(protocol.sites)}
         site = np.array([index[member.site_id] for member in members], dtype=np.intp)
         x = patients.randomized_x if as_randomized else patients.x
-        z = model.columns(x, x[:, :1]) if members else np.zeros((model.width, 0))
+        z, _ = Adjustment(protocol, model).columns(x)  # Every fit has its own effects of the sites.
         z = np.vstack([z, indicators(patients.stage, stages.count)[1:]])
         responses = protocol.outcome.sign * patients.scores + 0.0
         return cls(z, responses, site, patients.arm, patients.stage, stages.count - 1)

@@ -1,6 +1,7 @@
 """Covariate-adjusted comparisons of the arms: pooled with site effects, and by site."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from app.api.problems import Conflict
 from app.engine.arrays import Floats
 from app.engine.model import Model
 from app.protocol.fields import invalid
+from app.protocol.limits import COLUMNS
 from app.protocol.protocol import Protocol
 from app.protocol.stages import UNAMENDED, Stages
 from app.protocol.variables import Ar1
@@ -29,6 +31,10 @@ _CLUSTERED = (
 _STAGED = (
     "The model has stage effects, and compares two arms only over the stages in which both "
     "were open."
+)
+_WITHOUT_SITES = (
+    f"More than {COLUMNS} sites have responses, so the pooled risks are not adjusted for site. The "
+    "re-randomization test does allow for the sites."
 )
 
 
@@ -65,14 +71,20 @@ def analyse(
     elif rho is not None:
         raise invalid("rho", "applies only to a response with AR(1) visits")
 
+    # Each site would be a column of the logistic model, and most would have few events.
+    omits_sites = response.is_binary and len(np.unique(data.site[data.seen > 0])) > COLUMNS
+    omits_sites &= protocol.unmodelled is not None
+
     def fit(some: Data) -> tuple[Estimates, Floats]:
         if response.is_binary:
+            some = replace(some, site=some.site * 0) if omits_sites else some
             return binary.estimates(some, protocol.arms, compared, level), np.empty(0)
         return continuous.estimates(some, visits, model.arms, compared, level)
 
     pooled, residuals = fit(data)
     is_adaptive = was_adaptive or protocol.is_adaptive
     notes = {_ADAPTIVE: is_adaptive, _CLUSTERED: (data.seen > 1).any(), _STAGED: stages.count > 1}
+    notes[_WITHOUT_SITES] = omits_sites
     return Analysis(
         trial=protocol.id,
         rehearsal=protocol.rehearsal,

@@ -5,18 +5,21 @@ randomization draws each arm with the target that the real allocation had. Under
 target, the reruns' responses are the real ones moved by the estimated arm effects.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from pydantic import BaseModel, Field
 
-from app.analysis.monitoring import Group, Groups
+from app.analysis.monitoring import Groups
 from app.analysis.rerandomized_allocations import as_corrected, rerandomize_allocations
 from app.analysis.timeline import Timeline
 from app.engine import measures
-from app.engine.arrays import Floats, Ints
+from app.engine.arrays import Floats
 from app.engine.draw import choose
 
 _QUANTILES = (0.025, 0.5, 0.975)
 _MOST_WORK = 1e10  # patients × replicates × columns²
+_PATIENTS_AT_ONCE = 1_000
 
 
 class Range(BaseModel):
@@ -44,59 +47,77 @@ class Expected(BaseModel):
     sites: dict[str, list[ExpectedPoint]]
 
 
+class Reruns:
+    """The trial's patients allocated again, by its rule and completely at random."""
+
+    def __init__(
+        self, timeline: Timeline, groups: Groups, progress: Callable[[float], None] | None = None
+    ) -> None:
+        trial_state, overall, self._groups = timeline.trial_state, groups.overall, groups
+        n, width = len(overall.members), groups.adjustment.model.width + 1
+        is_small = n <= 2000 and width + groups.adjustment.site_columns <= 30
+        self.replicates = batch = 1000 if is_small else 200
+        rules = (rule for each in timeline.protocols.values() for _, rule in each.rules())
+        if not all(rule.needs_only_counts for rule in rules):
+            width = trial_state.model.width + 1
+        if n * batch * width**2 > _MOST_WORK:
+            self.replicates = 0
+            return
+        # A fixed seed: the same record gives the same ranges.
+        rng, steps = np.random.default_rng(0), list(as_corrected(timeline.steps))
+        ruled = rerandomize_allocations(trial_state, steps, batch, rng, overall.effects, progress)
+        random = overall.patients.arm.astype(np.int8)[:, None].repeat(batch, axis=1)
+        drawn = np.flatnonzero(overall.is_drawn)
+        for some in np.split(drawn, np.arange(_PATIENTS_AT_ONCE, len(drawn), _PATIENTS_AT_ONCE)):
+            aims = overall.aims[:, some].repeat(batch, axis=1)
+            random[some] = choose(aims, rng.random(aims.shape[1])).reshape(-1, batch)
+        self._arms, self._bias = np.hstack([ruled.arms, random]), ruled.bias
+        self._bias[~overall.is_drawn] = 0
+
+    def course(self, site_id: str | None, points: int) -> list[ExpectedPoint]:
+        """Of one site, or with None of the whole trial."""
+        group, batch = self._groups.at(site_id), self.replicates
+        if not (batch and group.members):
+            return []
+        is_whole = site_id is None or group is self._groups.overall
+        rows = slice(None) if is_whole else self._groups.places[site_id or ""]
+        sizes = group.checkpoints(points)
+        loss, drawn = group.losses(self._arms[rows], sizes), np.cumsum(group.is_drawn)[sizes - 1]
+        parts = np.split(self._bias[rows], sizes[:-1])
+        totals = np.cumsum([part.sum(axis=0, dtype=np.float64) for part in parts], axis=0)
+        ranges = (
+            _ranges(loss[:batch]),
+            _ranges(totals.T / np.where(drawn, drawn, np.nan)),
+            _ranges(loss[batch:]),
+            _ranges(group.mean_so_far(measures.bias(group.aims), sizes)[None]),
+        )
+        return [
+            ExpectedPoint(n=n, loss=ruled, bias=bias, random_loss=random, random_bias=aimed)
+            for n, ruled, bias, random, aimed in zip(sizes.tolist(), *ranges, strict=True)
+        ]
+
+
 def expected(timeline: Timeline, groups: Groups, points: int) -> Expected:
-    trial_state, overall = timeline.trial_state, groups.overall
-    n, width = len(overall.members), trial_state.model.width + 1
-    batch = 1000 if n <= 2000 and width <= 30 else 200
-    if n * batch * width**2 > _MOST_WORK:
-        return Expected(replicates=0, overall=[], sites={site: [] for site in groups.sites})
-    # A fixed seed: the same record gives the same ranges.
-    rng = np.random.default_rng(0)
-    ruled = rerandomize_allocations(
-        trial_state, list(as_corrected(timeline.steps)), batch, rng, overall.effects.values[:, 0]
-    )
-    random = np.empty((n, batch), dtype=np.int8)
-    for i, (member, aim, arm) in enumerate(
-        zip(overall.members, overall.aims.T, overall.patients.arm, strict=True)
-    ):
-        random[i] = choose(aim[:, None], rng.random(batch)) if member.target else arm
-    sites = np.array([member.site_id for member in overall.members])
-
-    def course(group: Group, rows: Ints) -> list[ExpectedPoint]:
-        histories, patients = group.empty_histories(2 * batch), group.patients
-        wanted, found = set(group.checkpoints(points)), []
-        total, drawn, aimed, latest = np.zeros(batch), 0, 0.0, 0
-        random_bias = measures.bias(group.aims)
-        for i, (row, stage) in enumerate(zip(rows, patients.stage, strict=True)):
-            arm = group.parts[stage].among_open(np.concatenate([ruled.arms[row], random[row]]))
-            histories[stage].add_patient(patients.x[:, i : i + 1].repeat(2 * batch, axis=1), arm)
-            latest = max(latest, stage)
-            if group.members[i].target:
-                total, drawn, aimed = total + ruled.bias[row], drawn + 1, aimed + random_bias[i]
-            if i + 1 in wanted:
-                loss = measures.loss(histories[latest], group.parts[latest].target)
-                found.append(
-                    ExpectedPoint(
-                        n=i + 1,
-                        loss=_range(loss[:batch]),
-                        bias=_range(total / drawn) if drawn else None,
-                        random_loss=_range(loss[batch:]),
-                        random_bias=_range(np.array([aimed / drawn])) if drawn else None,
-                    )
-                )
-        return found
-
+    reruns = Reruns(timeline, groups)
+    overall = reruns.course(None, points)
     return Expected(
-        replicates=batch,
-        overall=course(overall, np.arange(n)),
-        sites={s: course(group, np.flatnonzero(sites == s)) for s, group in groups.sites.items()},
+        replicates=reruns.replicates,
+        overall=overall,
+        sites={
+            site: overall if group is groups.overall else reruns.course(site, points)
+            for site, group in groups.sites.items()
+        },
     )
 
 
-def _range(values: Floats) -> Range | None:
-    """None until at least half of the simulated trials have a value."""
-    known = values[~np.isnan(values)]
-    if 2 * len(known) < len(values):
-        return None
-    low, median, high = np.quantile(known, _QUANTILES).tolist()
-    return Range(low=low, median=median, high=high)
+def _ranges(values: Floats) -> list[Range | None]:
+    """For each column of (B, m). None until at least half of the simulated trials have a value."""
+    known = (~np.isnan(values)).sum(axis=0)
+    place = np.outer(_QUANTILES, np.maximum(known - 1, 0))
+    ordered, columns = np.sort(values, axis=0), np.arange(len(known))  # NaN goes last.
+    below, above = (ordered[each(place).astype(np.intp), columns] for each in (np.floor, np.ceil))
+    quantiles = below + (above - below) * (place % 1)
+    return [
+        Range(low=low, median=median, high=high) if 2 * count >= len(values) else None
+        for (low, median, high), count in zip(quantiles.T.tolist(), known.tolist(), strict=True)
+    ]

@@ -1,13 +1,18 @@
 """Loss, bias, counts and balance of a trial, by site and overall, with their course over n."""
 
+import math
 import typing
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from app.analysis.adjustment import Adjustment
 from app.analysis.balance import balance, standardized_differences
+from app.analysis.loss_course import LossCourse
 from app.analysis.monitoring_results import (
     NEAR_CERTAIN,
     PairLoss,
@@ -16,15 +21,17 @@ from app.analysis.monitoring_results import (
     StageSummary,
     Summary,
 )
+from app.analysis.regression import Regression
 from app.engine import measures, targets
-from app.engine.arrays import Bools, Floats, Ints
-from app.engine.effects import Effects, estimate
+from app.engine.allocator import Patients
+from app.engine.arrays import Bools, Floats, Ints, divide, indicators
 from app.engine.history import History
 from app.engine.model import Model
 from app.engine.randomizer import Subject, encode
+from app.engine.running_sums import running
 from app.engine.targets import Shares
-from app.protocol.protocol import Protocol
-from app.protocol.rules import RandomCoin, Rule
+from app.protocol.protocol import SITE, Protocol
+from app.protocol.rules import FixedTarget, RandomCoin, Rule
 from app.protocol.stages import Stage, Stages, TrialStages
 from app.protocol.status import Status
 
@@ -52,65 +59,122 @@ class StagePart:
     arms: list[int]
     target: Shares
 
-    def among_open(self, arm: Ints) -> Ints:
-        return np.searchsorted(self.arms, arm)
+    def among_open(self, arm: NDArray[Any]) -> NDArray[np.int8]:
+        places = np.searchsorted(self.arms, np.arange(max(*self.arms, arm.max(initial=0)) + 1))
+        return places.astype(np.int8)[arm]
 
 
 class Group:
-    """Some patients, in order of allocation. Each stage is judged against its current target."""
+    """Some patients, in order of allocation. Each stage is judged against its current target.
+
+    `site_id` is given for one site of a trial that has the site as a factor.
+    """
 
     def __init__(
         self,
-        model: Model,
+        adjustment: Adjustment,
         rule: Rule,
         stages: Stages,
         members: Sequence[Member],
         parts: list[StagePart] | None = None,
+        site_id: str | None = None,
     ) -> None:
-        self._model, self.members = model, members
-        # Loss depends on the target and the period centre. The coin's own tallies are not needed.
-        self._plain_rule = Rule(coin=RandomCoin(type="random"), period_centre=rule.period_centre)
-        self.patients = patients = encode(model, [member.subject for member in members], stages)
-        self._fitted = History(
-            model.with_stages(stages.count), self._plain_rule, 1, fit_responses=True
+        self._adjustment, self._model, self.members = adjustment, adjustment.whole, members
+        self._rule, self._stages, self._parts, self._site_id = rule, stages, parts, site_id
+
+    @cached_property
+    def patients(self) -> Patients:
+        return encode(self._model, [member.subject for member in self.members], self._stages)
+
+    @cached_property
+    def parts(self) -> list[StagePart]:
+        stages = self._stages.stages
+        latest = stages[-1].first_version if stages else 1
+        now = Stage(
+            first_version=latest, arms=self._model.design.open_arms, target=self._rule.target
         )
-        self._fitted.add_many(
-            np.vstack([patients.x, patients.stage]), patients.arm, patients.scores
-        )
-        latest = stages.stages[-1].first_version if stages.stages else 1
-        now = Stage(first_version=latest, arms=model.design.open_arms, target=rule.target)
-        self.parts = parts or [self._part(stage) for stage in (*stages.stages[:-1], now)]
-        self.aims = self._by_arm([member.target for member in members])
-        self._probabilities = self._by_arm([member.probabilities for member in members])
-        self._is_drawn = ~np.isnan(patients.draw)
+        return self._parts or [self._part(stage) for stage in (*stages[:-1], now)]
+
+    @cached_property
+    def aims(self) -> Floats:
+        return self._by_arm([member.target for member in self.members])
+
+    @cached_property
+    def is_drawn(self) -> Bools:
+        return np.array([bool(member.target) for member in self.members], dtype=np.bool_)
+
+    @cached_property
+    def effects(self) -> Floats | None:
+        """α̂ − α̂₁ on the scale of the scores, (t,); None until estimable."""
+        patients, arms = self.patients, self._model.arms
+        if len(np.unique(patients.arm[~np.isnan(patients.scores).all(axis=0)])) < arms:
+            return None
+        z, site = self._adjustment.columns(patients.x)
+        z = np.vstack([z, indicators(patients.stage, self._stages.count)[1:]])
+        regression = Regression(z, patients.scores, site - site.min(), self._model.visits)
+        fit = regression.fit(patients.arm[:, None], arms)
+        return fit.effects[0] - fit.effects[0, 0] if fit.rank[0] == arms - 1 else None
 
     @property
-    def effects(self) -> Effects:
-        """α̂ − α̂₁ on the scale of the scores; zeros until estimable."""
-        assert self._fitted.responses is not None
-        return estimate(self._fitted.responses)
+    def near_certain_run(self) -> int:
+        return _longest_run(self._probabilities[:, self.is_drawn].max(axis=0) >= NEAR_CERTAIN)
 
-    def empty_histories(self, batch: int) -> list[History]:
-        """One for each stage."""
-        models = (self._model.with_arms(len(part.arms)) for part in self.parts)
-        return [History(model, self._plain_rule, batch) for model in models]
+    def checkpoints(self, points: int) -> Ints:
+        """At most `points` evenly spread values of n, ending with the last. With no patient, 0."""
+        return np.unique(-(-len(self.members) * np.arange(1, points + 1) // points))
 
-    def checkpoints(self, points: int) -> list[int]:
-        """At most `points` evenly spread values of n, ending with the last."""
-        total = len(self.members)
-        return sorted({-(-total * step // points) for step in range(1, points + 1)} - {0})
+    def losses(self, allocations: NDArray[Any], sizes: Ints) -> Floats:
+        """(B, m): the latest stage's after each of m sizes, for B allocations, (n, B)."""
+        return self._of_latest_stage(
+            sizes,
+            [
+                course.losses(part.among_open(allocations[own]), part.target)
+                for part, own, course in self._courses(sizes)
+            ],
+        )
+
+    def mean_so_far(self, values: Floats, sizes: Ints) -> Floats:
+        """Of values (n,), over those whose arm was drawn; NaN before the first."""
+        sums = running(np.array([np.where(self.is_drawn, values, 0.0), self.is_drawn]))[:, sizes]
+        return divide(sums[0], sums[1], otherwise=np.nan)
 
     def summary(self, points: int) -> Summary:
-        patients, arms, probabilities = self.patients, self._model.design.arms, self._probabilities
-        bias, histories = measures.bias(probabilities), self.empty_histories(1)
-        course = list(self._course(histories, points, bias))
-        stages = [self._stage(i, history) for i, history in enumerate(histories)]
-        now, q = stages[-1], measures.nuisance_parameters(histories[-1], self.parts[-1].target)
+        patients, design, probabilities = self.patients, self._model.design, self._probabilities
+        sizes, bias = self.checkpoints(points), measures.bias(probabilities)
+        stages, losses = [], []
+        for part, own, course in self._courses(sizes):
+            information = course.information(part.among_open(patients.arm[own, None]))
+            losses.append(course.loss(information, part.target))
+            history = course.last(information)
+            stages.append(self._stage(len(stages), history, float(losses[-1][0, -1])))
+        now, q = stages[-1], measures.nuisance_parameters(history, part.target)
+        q += self._adjustment.model.width + self._adjustment.site_columns * (not self._site_id)
+        differences = standardized_differences(self._model, patients.x, patients.arm, sizes)
+        counts = running(indicators(patients.arm, self._model.arms))[:, sizes].astype(np.intp)
+        each = zip(
+            sizes.tolist(),
+            counts.T.tolist(),
+            self._of_latest_stage(sizes, losses)[0].tolist(),
+            self.mean_so_far(bias, sizes).tolist(),
+            differences,
+            strict=True,
+        )
+        course_so_far = [
+            Point(
+                n=n,
+                counts=dict(zip(design.arms, on_arms, strict=True)),
+                loss=_known(loss),
+                bias=_known(mean_bias),
+                standardized_differences=gaps,
+            )
+            for n, on_arms, loss, mean_bias, gaps in each
+        ]
+        own_level = {SITE: [self._site_id]} if self._site_id else {}
         return Summary(
             n=len(patients.arm),
             responses=int((~np.isnan(patients.scores)).sum()),
-            counts=self._counts(patients.arm),
-            target=dict.fromkeys(arms, 0.0) | now.target,
+            counts=course_so_far[-1].counts,
+            target=dict.fromkeys(design.arms, 0.0) | now.target,
             loss=now.loss,
             normalized_loss=None if now.loss is None else now.loss / q,
             pair_loss=now.pair_loss,
@@ -118,39 +182,53 @@ class Group:
             predictability=self._mean(measures.predictability(probabilities, self.aims)),
             realized_bias=self._mean(measures.guess_score(probabilities, patients.arm)),
             random_bias=self._mean(measures.bias(self.aims)),
-            near_certain_run=_longest_run(
-                probabilities[:, self._is_drawn].max(axis=0) >= NEAR_CERTAIN
-            ),
+            near_certain_run=self.near_certain_run,
             effects=self._named_effects(),
-            balance=balance(self._model, patients.x, patients.arm),
-            course=course,
+            balance=balance(self._model, patients.x, patients.arm, differences[-1], own_level),
+            course=course_so_far if self.members else [],
             stages=stages if len(stages) > 1 else [],
         )
 
+    @cached_property
+    def _probabilities(self) -> Floats:
+        return self._by_arm([member.probabilities for member in self.members])
+
+    @cached_property
+    def _plain_rule(self) -> Rule:
+        """Loss depends on the target and the period centre, and not on the coin."""
+        return Rule(coin=RandomCoin(type="random"), period_centre=self._rule.period_centre)
+
+    @cached_property
+    def _fitted(self) -> History:
+        """The engine's own fit of the responses, by which an adaptive target is steered."""
+        model, patients = self._model.with_stages(self._stages.count), self.patients
+        fitted = History(model, self._plain_rule, 1, fit_responses=True)
+        fitted.add_many(np.vstack([patients.x, patients.stage]), patients.arm, patients.scores)
+        return fitted
+
     def _part(self, stage: Stage) -> StagePart:
         among = [self._model.design.arms.index(arm) for arm in stage.arms]
-        return StagePart(
-            stage.first_version, among, targets.current(self._fitted, among, stage.target)
-        )
+        if isinstance(stage.target, FixedTarget):
+            return StagePart(stage.first_version, among, targets.fixed(stage.target, len(among)))
+        target = targets.current(self._fitted, among, stage.target)
+        return StagePart(stage.first_version, among, target)
 
-    def _course(self, histories: list[History], points: int, bias: Floats) -> Iterator[Point]:
-        """It fills the histories as it goes."""
-        patients, done = self.patients, 0
-        for n in self.checkpoints(points):
-            for stage in np.unique(patients.stage[done:n]):
-                new = done + np.flatnonzero(patients.stage[done:n] == stage)
-                arm = self.parts[stage].among_open(patients.arm[new])
-                histories[stage].add_many(patients.x[:, new], arm, patients.scores[:, new])
-            x, arm, latest, done = patients.x[:, :n], patients.arm[:n], patients.stage[:n].max(), n
-            yield Point(
-                n=n,
-                counts=self._counts(arm),
-                loss=_known(measures.loss(histories[latest], self.parts[latest].target)),
-                bias=self._mean(bias[:n]),
-                standardized_differences=standardized_differences(self._model, x, arm),
+    def _courses(self, sizes: Ints) -> Iterator[tuple[StagePart, Ints, LossCourse]]:
+        """Each stage, with its patients' places and the course of its loss."""
+        for index, part in enumerate(self.parts):
+            own = np.flatnonzero(self.patients.stage == index)
+            x, own_sizes = self.patients.x[:, own], np.searchsorted(own, sizes)
+            yield (
+                part,
+                own,
+                LossCourse(self._adjustment, self._plain_rule, len(part.arms), x, own_sizes),
             )
 
-    def _stage(self, index: int, history: History) -> StageSummary:
+    def _of_latest_stage(self, sizes: Ints, by_stage: list[Floats]) -> Floats:
+        latest = np.maximum.accumulate(np.r_[0, self.patients.stage])[sizes]
+        return np.stack(by_stage, axis=1)[:, latest, np.arange(len(sizes))]
+
+    def _stage(self, index: int, history: History, loss: float) -> StageSummary:
         part = self.parts[index]
         arms = [self._model.design.arms[j] for j in part.arms]
         return StageSummary(
@@ -159,17 +237,19 @@ class Group:
             n=history.n,
             counts=dict(zip(arms, map(round, history.counts[:, 0]), strict=True)),
             target=dict(zip(arms, part.target.p[:, 0].tolist(), strict=True)),
-            loss=_known(measures.loss(history, part.target)),
+            loss=_known(loss),
             pair_loss=[
-                PairLoss(arm=arms[j], versus=arms[k], loss=_known(loss))
-                for (j, k), loss in measures.pair_losses(history).items()
+                PairLoss(arm=arms[j], versus=arms[k], loss=_known(float(lost[0])))
+                for (j, k), lost in measures.pair_losses(history).items()
             ],
         )
 
     def _named_effects(self) -> dict[str, float] | None:
-        found, design = self.effects, self._model.design
-        values = design.outcome.sign * found.values[:, 0] + 0.0
-        return dict(zip(design.arms, values.tolist(), strict=True)) if found.estimable[0] else None
+        if self.effects is None:
+            return None
+        design = self._model.design
+        values = design.outcome.sign * self.effects + 0.0
+        return dict(zip(design.arms, values.tolist(), strict=True))
 
     def _by_arm(self, values: list[Mapping[str, float] | None]) -> Floats:
         """(t, n). An arm that was not drawn has no probabilities, and `_mean` skips it."""
@@ -177,16 +257,12 @@ class Group:
         return np.array([[each.get(arm, 0.0) if each else 0.0 for each in values] for arm in arms])
 
     def _mean(self, values: Floats) -> float | None:
-        drawn = values[self._is_drawn[: len(values)]]
+        drawn = values[self.is_drawn]
         return float(drawn.mean()) if len(drawn) else None
 
-    def _counts(self, arm: Ints) -> dict[str, int]:
-        counts = np.bincount(arm, minlength=self._model.arms).tolist()
-        return dict(zip(self._model.design.arms, counts, strict=True))
 
-
-def _known(values: Floats) -> float | None:
-    return None if np.isnan(values[0]) else float(values[0])
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else value
 
 
 def _longest_run(flags: Bools) -> int:
@@ -200,35 +276,51 @@ class Groups:
     def __init__(
         self, protocol: Protocol, model: Model, stages: TrialStages, members: Sequence[Member]
     ) -> None:
-        self._protocol = protocol
-        by_site = defaultdict(list)
-        for member in members:
-            by_site[member.site_id].append(member)
-        self.overall = Group(model, protocol.rule, stages.whole, members)
+        self._protocol, self.adjustment = protocol, Adjustment(protocol, model)
+        # The places, among all, of each site's patients.
+        self.places: dict[str, list[int]] = {site.id: [] for site in protocol.sites}
+        for place, member in enumerate(members):
+            self.places[member.site_id].append(place)
+        self.overall = Group(self.adjustment, protocol.rule, stages.whole, members)
         shared = self.overall.parts if protocol.history == "pooled" else None
-        self.sites = {
-            site.id: Group(
-                model, site.rule or protocol.rule, stages.at(site.id), by_site[site.id], shared
+        is_factor = protocol.site_is_covariate
+        self.sites: dict[str, Group] = {}
+        for site in protocol.sites:
+            own = [members[place] for place in self.places[site.id]]
+            setting = site.rule or protocol.rule, stages.at(site.id)
+            is_whole = len(own) == len(members) and setting == (protocol.rule, stages.whole)
+            self.sites[site.id] = (
+                self.overall
+                if is_whole and not is_factor
+                else Group(self.adjustment, *setting, own, shared, site.id if is_factor else None)
             )
-            for site in protocol.sites
-        }
+
+    def at(self, site_id: str | None) -> Group:
+        """One site's patients, or with None the whole trial's."""
+        return self.overall if site_id is None else self.sites[site_id]
+
+    @property
+    def warnings(self) -> list[str]:
+        histories = {f" at {site}": group for site, group in self.sites.items()}
+        return [
+            f"{group.near_certain_run:,} allocations in a row{where} were all but certain. "
+            "Look for a mistyped response or covariate, and consider a floor or a gentler coin."
+            for where, group in (
+                {"": self.overall} if self._protocol.history == "pooled" else histories
+            ).items()
+            if len(group.members) >= _LONG_RUN and group.near_certain_run >= _LONG_RUN
+        ]
 
     def report(self, status: str, points: int) -> Report:
         overall = self.overall.summary(points)
-        sites = {site: group.summary(points) for site, group in self.sites.items()}
-        histories = {f" at {site}": summary for site, summary in sites.items()}
         return Report(
             trial=self._protocol.id,
             status=Status(status),
             rehearsal=self._protocol.rehearsal,
             overall=overall,
-            sites=sites,
-            warnings=[
-                f"{summary.near_certain_run:,} allocations in a row{where} were all but certain. "
-                "Look for a mistyped response or covariate, and consider a floor or a gentler coin."
-                for where, summary in (
-                    {"": overall} if self._protocol.history == "pooled" else histories
-                ).items()
-                if summary.near_certain_run >= _LONG_RUN
-            ],
+            sites={
+                site: overall if group is self.overall else group.summary(points)
+                for site, group in self.sites.items()
+            },
+            warnings=self.warnings,
         )

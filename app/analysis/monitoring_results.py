@@ -17,7 +17,13 @@ class Balance(BaseModel):
     )
     means: dict[str, float | None] | None = Field(description="By arm; continuous only.")
     standard_deviations: dict[str, float | None] | None
-    levels: dict[str, dict[str, int]] = Field(description="Patients by level, then by arm.")
+    levels: dict[str, dict[str, int]] = Field(
+        description="Patients by level, then by arm. A continuous covariate's levels are the bands "
+        "that its cuts make. Within a site, the factor `site` has that site alone."
+    )
+    band_difference: float | None = optional(
+        None, "For a continuous covariate with cuts: the standardized difference of its bands."
+    )
 
 
 class Point(BaseModel):

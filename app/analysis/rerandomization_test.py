@@ -24,6 +24,7 @@ from app.protocol.fields import Document, invalid
 # In patient-replicates, with each step's fixed cost counted as this many replicates.
 _MOST_WORK, _STEP_COST = 2e9, 1_500
 _LARGEST_ARRAY = 5_000_000
+_MOST_RERUNS_OF_MANY_SITES = 250
 
 
 class NothingToTest(Conflict):
@@ -110,6 +111,8 @@ def sequences(
     trial_state, model = timeline.trial_state, timeline.trial_state.model
     width = model.width + model.visits.count
     batch = max(1, _LARGEST_ARRAY // max(len(trial_state.counted), width * width))
+    if trial_state.protocol.unmodelled:  # Each rerun then holds counts for thousands of strata.
+        batch = min(batch, _MOST_RERUNS_OF_MANY_SITES)
     steps = work(trial_state, timeline.steps) * (1 + _STEP_COST / min(batch, replicates))
     if steps * (1 + width**2 / 50) * replicates > most_work:
         raise invalid(

@@ -1,9 +1,9 @@
 """Runs a trial's own rules again on its own patients, in their order, with new draws."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,15 @@ from app.protocol.rules import BlocksCoin
 from app.protocol.stages import TrialStages
 
 Key = tuple[str, int]
+# The events about a patient that a rule can feel, and the field that holds each one's value.
+_VALUES = {
+    EventType.PATIENT_ALLOCATED: "covariates",
+    EventType.RESPONSE_RECORDED: "value",
+    EventType.RESPONSE_CORRECTED: "after",
+    EventType.COVARIATES_CORRECTED: "after",
+    EventType.PATIENT_VOIDED: "",
+}
+_REPEATED = ("x", "randomized_x", "scores", "arm")
 
 
 class Step(NamedTuple):
@@ -42,22 +51,15 @@ class RerandomizedAllocations:
 
 def step_for(trial_state: TrialState, event: Mapping[str, Any]) -> Step | None:
     """The step for an event that the trial's state has just applied."""
-    kind, data = EventType(event["type"]), event["data"]
+    kind, data = event["type"], event["data"]
+    if kind in _VALUES:
+        entry = trial_state.patients[data["site"], data["sequence"]]
+        return Step(kind, entry, data.get("visit") or "", data.get(_VALUES[kind]))
     if kind in (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED):
         return Step(
             EventType.PROTOCOL_AMENDED, None, value=(trial_state.protocol, trial_state.stages)
         )
-    fields = {
-        EventType.PATIENT_ALLOCATED: "covariates",
-        EventType.RESPONSE_RECORDED: "value",
-        EventType.RESPONSE_CORRECTED: "after",
-        EventType.COVARIATES_CORRECTED: "after",
-        EventType.PATIENT_VOIDED: "",
-    }
-    if kind not in fields:
-        return None
-    entry = trial_state.patients[data["site"], data["sequence"]]
-    return Step(kind, entry, data.get("visit") or "", data.get(fields[kind]))
+    return None
 
 
 def as_corrected(steps: Iterable[Step]) -> Iterator[Step]:
@@ -83,6 +85,7 @@ def rerandomize_allocations(
     batch: int,
     rng: np.random.Generator,
     effects: Floats | None = None,
+    progress: Callable[[float], None] | None = None,
 ) -> RerandomizedAllocations:
     """B reruns. A patient's responses arrive when they did, and an arm that was not drawn stays.
 
@@ -93,15 +96,13 @@ def rerandomize_allocations(
     found = RerandomizedAllocations(
         np.zeros((len(row), batch), np.int8), np.zeros((len(row), batch), np.float32)
     )
+    done = 0
     for site_id, own in _by_history(trial_state, steps).items():
-        history = _RerandomizedHistory(site_id, own, batch, effects)
-        for step in own:
-            if step.kind != EventType.PATIENT_ALLOCATED:
-                history.apply(step)
-                continue
-            arm, bias = history.allocate(step, rng.random(batch))
-            if step.entry and (i := row.get(step.entry.key)) is not None:
-                found.arms[i], found.bias[i] = arm, bias
+        for key, arm, bias in _RerandomizedHistory(site_id, own, batch, effects).run(rng):
+            if (i := row.get(key)) is not None:
+                found.arms[i], found.bias[i], done = arm, bias, done + 1
+                if progress and done % 256 == 0:
+                    progress(done / len(row))
     return found
 
 
@@ -134,7 +135,7 @@ def _by_history(trial_state: TrialState, steps: Sequence[Step]) -> dict[str, lis
     return {scope or trial_state.protocol.sites[0].id: own for scope, own in grouped.items()}
 
 
-@dataclass
+@dataclass(slots=True)
 class _Member:
     """A patient as now known, and what each of the B reruns gave them."""
 
@@ -155,12 +156,45 @@ class _RerandomizedHistory:
         # Engine 1 charges even the patients of an earlier rule to its blocks, by their draws.
         rules = [step.value[0].rule_at(site_id) for step in steps if step.entry is None]
         self._keeps_draws = any(isinstance(rule.coin, BlocksCoin) for rule in rules)
+        if not any(rule.is_adaptive or rule.cohort_size for rule in rules):
+            steps = [step for step in steps if step.kind != EventType.RESPONSE_RECORDED]
+        self._steps = steps
+        # Nothing has to be kept of a patient unless a later step can refer to them.
+        self._keeps_members = any(step.kind != EventType.PATIENT_ALLOCATED for step in steps[1:])
 
-    def allocate(self, step: Step, u: Floats) -> tuple[Ints, Floats]:
-        assert step.entry is not None
-        known = {"covariates": step.value, "randomized_covariates": step.value}
-        subject = replace(step.entry.subject, **known, responses={}, is_void=False)
-        allocator, real = self._current(), self._encode(subject)
+    def run(self, rng: np.random.Generator) -> Iterator[tuple[Key, Ints, Floats]]:
+        """Each patient in turn, with the arm and the bias in each rerun."""
+        coming: Iterator[tuple[Subject, Patients]] = iter(())
+        for place, step in enumerate(self._steps):
+            if step.entry and step.kind == EventType.PATIENT_ALLOCATED:
+                key = step.entry.key
+                yield key, *self._allocate(key, *next(coming), rng.random(self._batch))
+                continue
+            self._apply(step)
+            if step.entry is None:
+                coming = self._until_next_amendment(place + 1)
+
+    def _until_next_amendment(self, start: int) -> Iterator[tuple[Subject, Patients]]:
+        """The patients as they were allocated, encoded together since that is much quicker."""
+        subjects = (
+            replace(
+                step.entry.subject,
+                covariates=step.value,
+                randomized_covariates=step.value,
+                responses={},
+                is_void=False,
+            )
+            for step in takewhile(lambda each: each.entry, islice(self._steps, start, None))
+            if step.entry and step.kind == EventType.PATIENT_ALLOCATED
+        )
+        at_once = max(200_000 // (self._batch * (len(self._model.position) + 1)), 1)
+        while some := list(islice(subjects, at_once)):
+            yield from zip(some, self._encode_many(some), strict=True)
+
+    def _allocate(
+        self, key: Key, subject: Subject, real: Patients, u: Floats
+    ) -> tuple[Ints, Floats]:
+        allocator = self._current()
         if subject.draw is None:
             arm, slot, bias = real.arm, None, u * np.nan
         else:
@@ -168,11 +202,13 @@ class _RerandomizedHistory:
             arm, bias = choice.arm, measures.bias(choice.probabilities)
             slot = choice.slot.astype(np.int8) if allocator.has_slots else None
         draw = u if subject.draw is not None and self._keeps_draws else None
-        member = self._members[step.entry.key] = _Member(subject, arm.astype(np.int8), slot, draw)
+        member = _Member(subject, arm.astype(np.int8), slot, draw)
+        if self._keeps_members:
+            self._members[key] = member
         self._add_patient(allocator, member, real)
         return arm, bias
 
-    def apply(self, step: Step) -> None:
+    def _apply(self, step: Step) -> None:
         if step.entry is None:
             self._amend(*step.value)
             return
@@ -201,9 +237,8 @@ class _RerandomizedHistory:
 
     def _current(self) -> Allocator:
         if self._allocator is None:
-            allocator = self._allocator = Allocator(
-                self._model, self._rule, self._batch, self._stages
-            )
+            model = self._model.without_columns() if self._rule.needs_only_counts else self._model
+            allocator = self._allocator = Allocator(model, self._rule, self._batch, self._stages)
             for member in self._members.values():
                 self._add_patient(allocator, member, self._encode(member.subject))
             for member in self._counted() if allocator.needs_responses else ():
@@ -220,6 +255,8 @@ class _RerandomizedHistory:
         if not member.subject.is_void:
             slot = None if member.slot is None else member.slot.astype(np.intp)
             allocator.add_patient(real.x, arm, slot, real.stage[0])
+        if not self._keeps_draws:
+            return
         if allocator.takes_place(real.is_counted, ~np.isnan(real.draw), real.version)[0]:
             draw = np.zeros(self._batch) if member.draw is None else member.draw
             allocator.add_place(real.x, real.randomized_x, arm, draw)
@@ -242,7 +279,14 @@ class _RerandomizedHistory:
     def _encode(self, subject: Subject) -> Patients:
         """The real patient, once for each rerun."""
         one = encode(self._model, [subject], self._stages)
-        repeated = ("x", "randomized_x", "scores", "arm")
         return one._replace(
-            **{name: getattr(one, name).repeat(self._batch, -1) for name in repeated}
+            **{name: getattr(one, name).repeat(self._batch, -1) for name in _REPEATED}
         )
+
+    def _encode_many(self, subjects: Sequence[Subject]) -> Iterator[Patients]:
+        every = encode(self._model, subjects, self._stages)
+        parts = (
+            np.moveaxis(part, -1, 0)[..., None].repeat(self._batch if name in _REPEATED else 1, -1)
+            for name, part in every._asdict().items()
+        )
+        return map(Patients._make, zip(*parts, strict=True))

@@ -1,23 +1,28 @@
 """A trial as of one event, read from its log alone. Downloads and analyses are made from this."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext, suppress
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 from app.analysis.rerandomized_allocations import Step, step_for
 from app.audit.concealment import Concealment
 from app.audit.events import IMPORTED, MANUAL, Event, EventType
+from app.audit.parsing import parse
+from app.audit.replay import Replay
 from app.audit.trial_state import LoggedPatient, TrialState
+from app.audit.verdict import Verdict, VerificationError
 from app.protocol.protocol import Protocol
 
 _ROUTINE = (EventType.PATIENT_ALLOCATED, EventType.RESPONSE_RECORDED)
 
 
 class Timeline:
-    def __init__(self, events: Iterable[Event]) -> None:
-        self.trial_state = TrialState()
+    def __init__(self, events: Iterable[Event], replay: Replay | None = None) -> None:
+        """With a new `replay`, the events are checked as they are read, and are held only once."""
+        self.trial_state = replay.trial_state if replay else TrialState()
         self.steps: list[Step] = []
         self.tally: Counter[str] = Counter()
         self._notable: list[tuple[str, Event]] = []  # of allocations, only the manual
@@ -27,16 +32,31 @@ class Timeline:
         self._sizes: Counter[tuple[str, int]] = Counter()
         self.engines: dict[int, str] = {}  # By protocol version
         self._first_responses: dict[str, int] = {}
-        for event in events:
-            content: dict[str, Any] = event.content
-            self.trial_state.apply(content, event.hash)
-            self.tally[content["type"]] += 1
-            self._follow(content)
-            if step := step_for(self.trial_state, content):
-                self.steps.append(step)
-            if content["type"] not in _ROUTINE or content["data"].get("basis") == MANUAL:
-                self._notable.append((content["type"], event))
+        with replay.in_batches() if replay else nullcontext():
+            for event in events:
+                content = replay.feed(event.body) if replay else self._apply(event)
+                self.tally[content["type"]] += 1
+                self._follow(content)
+                if step := step_for(self.trial_state, content):
+                    self.steps.append(step)
+                if content["type"] not in _ROUTINE or content["data"].get("basis") == MANUAL:
+                    self._notable.append((content["type"], event))
         self.last = event
+
+    @classmethod
+    def replayed(
+        cls, events: Callable[[], Iterable[Event]], seed: bytes | None
+    ) -> tuple[Self, Verdict]:
+        """The trial and whether its record holds. One that does not is read as it is stored."""
+        with suppress(VerificationError):
+            return cls(events(), replay := Replay(seed)), replay.verdict(None)
+        replay, failure = Replay(seed), None
+        try:
+            for event in events():
+                replay.feed(event.body)
+        except VerificationError as broken:
+            failure = broken.failure
+        return cls(events()), replay.verdict(failure)
 
     def of_type(self, *kinds: EventType) -> list[Event]:
         return [event for kind, event in self._notable if kind in kinds]
@@ -90,6 +110,11 @@ class Timeline:
         )
         notable = (event.content for _, event in self._notable)
         return Concealment(self.trial_state.protocol, chain(imports, notable))
+
+    def _apply(self, event: Event) -> dict[str, Any]:
+        content = parse(event.body)
+        self.trial_state.apply(content, event.hash)
+        return content
 
     def _follow(self, content: dict[str, Any]) -> None:
         data, trial_state = content["data"], self.trial_state
