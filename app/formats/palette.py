@@ -14,3 +14,9 @@ _LINES = ["-", "--", "-.", ":", *((0, dashes) for dashes in _DASHES)]
 def line(index: int) -> dict[str, Any]:
     """Matplotlib's settings for the line of this number."""
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _LINES[index % len(_LINES)]}
+
+
+def dashes(index: int) -> tuple[float, ...]:
+    """The same line's dashes and gaps, in points."""
+    every = [(), (4.4, 1.9), (7.7, 1.9, 1.2, 1.9), (1.2, 2), *_DASHES]
+    return every[index % len(every)]

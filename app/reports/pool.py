@@ -1,9 +1,10 @@
 """Runs heavy requests in other processes, at low priority, so that enrolment is not slowed."""
 
 import asyncio
-from collections.abc import Callable
+import multiprocessing
+from collections.abc import Awaitable, Callable
 from concurrent.futures.process import BrokenProcessPool
-from functools import cache
+from functools import cache, partial
 from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
 
 from fastapi import Depends, Request
@@ -11,6 +12,9 @@ from sqlalchemy import URL, Connection, Engine, text
 
 from app import children
 from app.api.problems import Problem
+from app.reports import progress
+from app.reports.monitoring_view import RecentViews
+from app.reports.progress import Progress
 from app.storage.database import connect
 from app.storage.store import snapshot
 
@@ -35,6 +39,10 @@ class ReportPool:
         self._url = url
         self._waiting = 0
         self._pool: children.Pool | None = None
+        # How far each watched report has got, in memory that the processes share.
+        self._fractions: Any = multiprocessing.RawArray("d", _MOST_WAITING)
+        self._watched: dict[int, asyncio.Future[Any]] = {}
+        self.recent_views = RecentViews()
 
     async def run(
         self,
@@ -46,7 +54,9 @@ class ReportPool:
         if self._waiting >= _MOST_WAITING:
             raise Busy(headers={"Retry-After": "30"})
         self._waiting += 1
-        pool = self._pool = self._pool or children.Pool(_PROCESSES, niceness=NICENESS)
+        pool = self._pool = self._pool or children.Pool(
+            _PROCESSES, niceness=NICENESS, prepare=partial(_prepare, self._fractions)
+        )
         try:
             result: Result = await asyncio.wrap_future(
                 pool.submit(_do, self._url, work, args, kwargs)
@@ -61,6 +71,24 @@ class ReportPool:
             self._waiting -= 1
         return result
 
+    def watch(
+        self, begin: Callable[[Progress], Awaitable[Result]]
+    ) -> tuple[asyncio.Future[Result], Callable[[], float]]:
+        """Start a report, and give a way to ask how far it has got while it is not done."""
+        slot = next((i for i in range(_MOST_WAITING) if i not in self._watched), None)
+        if slot is None:
+            raise Busy(headers={"Retry-After": "30"})
+
+        def release(finished: asyncio.Future[Result]) -> None:
+            del self._watched[slot]
+            if not finished.cancelled():
+                finished.exception()  # Whoever asked may have gone, and that is no fault.
+
+        self._fractions[slot] = 0.0
+        making = self._watched[slot] = asyncio.ensure_future(begin(Progress(slot)))
+        making.add_done_callback(release)
+        return making, lambda: self._fractions[slot]
+
     def close(self) -> None:
         if self._pool:
             self._pool.close()
@@ -73,6 +101,14 @@ async def _report_pool(request: Request) -> ReportPool:
 
 
 TheReportPool = Annotated[ReportPool, Depends(_report_pool)]
+
+
+def _prepare(fractions: Any) -> None:
+    progress.share(fractions)
+    # The matrices are small, and more threads would only spin on the cores that enrolment needs.
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)
 
 
 @cache

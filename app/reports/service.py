@@ -1,7 +1,8 @@
 """Reports and downloads, as routes and pages ask for them. Each unblinded one is recorded first."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 from starlette.concurrency import run_in_threadpool
 
@@ -14,13 +15,27 @@ from app.analysis.rerandomization_test import Rerandomization
 from app.audit import chain
 from app.audit.verdict import Verdict
 from app.reports import tasks
+from app.reports.monitoring_view import MonitoringView, last_change
 from app.reports.pool import ReportPool
+from app.reports.progress import UNWATCHED, Progress
 from app.storage.store import Store
 from app.trials.patients.unblinding import record_read
 from app.trials.trial import changing, reading
 
+Result = TypeVar("Result")
+
 # Up to this many events, a report is quicker made in place than handed to another process.
-_SMALL = 1_000
+_SMALL = 2_000
+_EVENTS_FOR_A_SITE = 50  # What one more site's figures cost
+
+
+class _Moment(NamedTuple):
+    """A trial as a report finds it."""
+
+    through: int  # The last event to use
+    seed: bytes | None
+    sites: int
+    last_change: str
 
 
 @dataclass(frozen=True)
@@ -33,31 +48,29 @@ class Reports:
     trial_id: str
 
     async def report(self, points: int) -> Report:
-        def in_place() -> Report:
-            with self.store.snapshot() as db:
-                return tasks.report(db, self.trial_id, points)
+        now = await self._begin("report")
+        return await self._run(now.through + _EVENTS_FOR_A_SITE * now.sites, tasks.report, points)
 
-        through, _ = await self._begin("report")
-        if through <= _SMALL:
-            return await run_in_threadpool(in_place)
-        return await self.report_pool.run(tasks.report, self.trial_id, points)
+    async def audit_csv(self, progress: Progress = UNWATCHED) -> bytes:
+        now = await self._begin("audit.csv")
+        return await self.report_pool.run(tasks.audit_csv, self.trial_id, now.through, progress)
 
-    async def audit_csv(self) -> bytes:
-        through, _ = await self._begin("audit.csv")
-        return await self.report_pool.run(tasks.audit_csv, self.trial_id, through)
-
-    async def audit_pdf(self) -> bytes:
+    async def audit_pdf(self, progress: Progress = UNWATCHED) -> bytes:
         """Blinded for anyone but a statistician."""
         is_blinded = self.caller.role != Role.STATISTICIAN
-        through, seed = await self._begin(None if is_blinded else "audit.pdf")
-        return await self.report_pool.run(tasks.audit_pdf, self.trial_id, through, seed, is_blinded)
+        now = await self._begin(None if is_blinded else "audit.pdf")
+        return await self.report_pool.run(
+            tasks.audit_pdf, self.trial_id, now.through, now.seed, is_blinded, progress
+        )
 
-    async def audit_zip(self) -> bytes:
-        through, seed = await self._begin("audit.zip")
-        return await self.report_pool.run(tasks.audit_zip, self.trial_id, through, seed)
+    async def audit_zip(self, progress: Progress = UNWATCHED) -> bytes:
+        now = await self._begin("audit.zip")
+        return await self.report_pool.run(
+            tasks.audit_zip, self.trial_id, now.through, now.seed, progress
+        )
 
     async def verify(self, receipts: Collection[str]) -> Verdict:
-        _, seed = await self._begin(None)
+        seed = (await self._begin(None)).seed
         verdict = await self.report_pool.run(tasks.verify, self.trial_id, seed, receipts)
         if self.caller.role == Role.STATISTICIAN:
             return verdict
@@ -75,32 +88,56 @@ class Reports:
         return await self.report_pool.run(tasks.analyse_with_plots, self.trial_id, rho, covariates)
 
     async def sequences_csv(self, replicates: int, seed: int) -> bytes:
-        through, _ = await self._begin("re-randomized sequences")
+        through = (await self._begin("re-randomized sequences")).through
         return await self.report_pool.run(
             tasks.sequences_csv, self.trial_id, through, replicates, seed
         )
 
     async def expected(self, points: int) -> Expected:
-        through, _ = await self._begin("expected ranges")
+        through = (await self._begin("expected ranges")).through
         return await self.report_pool.run(tasks.expected, self.trial_id, through, points)
 
-    async def monitor(self, site_id: str | None) -> tuple[Report, Expected, dict[str, bytes]]:
-        through, _ = await self._begin("report")
-        return await self.report_pool.run(tasks.monitor, self.trial_id, through, site_id)
+    async def monitor(self, site_id: str | None, *, with_ranges: bool) -> MonitoringView:
+        """Ranges come unasked too, if this process has them for the trial as it stands."""
+        now = await self._begin("expected ranges" if with_ranges else "report")
+        recent, key = self.report_pool.recent_views, (now.last_change, site_id)
+        if view := recent.get(key):
+            return view
+        if not with_ranges:
+            return await self._run(now.through, tasks.monitor, site_id)
+        view = await self.report_pool.run(
+            tasks.monitor_with_ranges, self.trial_id, now.through, site_id
+        )
+        recent.keep(key, view)
+        return view
 
     async def rerandomize(self, replicates: int, seed: int) -> Rerandomization:
-        through, _ = await self._begin("re-randomization test")
+        through = (await self._begin("re-randomization test")).through
         return await self.report_pool.run(
             tasks.rerandomize, self.trial_id, through, replicates, seed
         )
 
-    async def _begin(self, unblinded: str | None) -> tuple[int, bytes | None]:
-        """The last event to use and the trial's seed, once an unblinded read is recorded."""
+    async def _begin(self, unblinded: str | None) -> _Moment:
+        """Once an unblinded read is recorded."""
 
-        def begin() -> tuple[int, bytes | None]:
+        def begin() -> _Moment:
             with (changing if unblinded else reading)(self.store, self.trial_id) as trial:
                 if unblinded:
                     record_read(trial, self.caller, unblinded)
-                return chain.last(trial.db, trial.id).number, trial.seed(self.store.vault)
+                return _Moment(
+                    chain.last(trial.db, trial.id).number,
+                    trial.seed(self.store.vault),
+                    len(trial.protocol.sites),
+                    last_change(trial.db, trial.id),
+                )
 
         return await run_in_threadpool(begin)
+
+    async def _run(self, size: int, work: Callable[..., Result], *arguments: Any) -> Result:
+        def in_place() -> Result:
+            with self.store.snapshot() as db:
+                return work(db, self.trial_id, *arguments)
+
+        if size <= _SMALL:
+            return await run_in_threadpool(in_place)
+        return await self.report_pool.run(work, self.trial_id, *arguments)

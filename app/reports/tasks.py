@@ -17,36 +17,46 @@ from app.analysis.monitoring_results import Report
 from app.analysis.timeline import Timeline
 from app.audit import bundle, bundle_tables, chain
 from app.audit.events import EventType
-from app.audit.replay import Replay
-from app.audit.verdict import Verdict, VerificationError
+from app.audit.verdict import Verdict
 from app.formats.spreadsheets import write_csv
 from app.protocol.protocol import Protocol
+from app.reports.monitoring_view import POINTS, MonitoringView
+from app.reports.progress import UNWATCHED, Progress
 from app.trials.events import verification
 from app.trials.patients import queries as patients
-from app.trials.trial import load
+from app.trials.trial import Trial, load
 
 
 def report(db: Connection, trial_id: str, points: int) -> Report:
     trial = load(db, trial_id)
-    groups = Groups(trial.protocol, trial.model, trial.stages, patients.counted(trial))
-    return groups.report(trial.status, points)
+    return _current_groups(trial).report(trial.status, points)
 
 
-def audit_csv(db: Connection, trial_id: str, through: int) -> bytes:
-    output = io.BytesIO()
-    write_csv(output, bundle_tables.allocations(_timeline(db, trial_id, through).trial_state))
+def audit_csv(db: Connection, trial_id: str, through: int, progress: Progress = UNWATCHED) -> bytes:
+    events = progress.part(0, 0.5).through(chain.stream(db, trial_id, through), through)
+    output, state = io.BytesIO(), Timeline(events).trial_state
+    rows = progress.part(0.5, 1).through(bundle_tables.allocations(state), len(state.patients))
+    write_csv(output, rows)
     return output.getvalue()
 
 
 def audit_pdf(
-    db: Connection, trial_id: str, through: int, seed: bytes | None, is_blinded: bool
+    db: Connection,
+    trial_id: str,
+    through: int,
+    seed: bytes | None,
+    is_blinded: bool,
+    progress: Progress = UNWATCHED,
 ) -> bytes:
-    return _pdf(db, trial_id, through, seed, is_blinded)[1]
+    return _pdf(db, trial_id, through, seed, is_blinded, progress)[1]
 
 
-def audit_zip(db: Connection, trial_id: str, through: int, seed: bytes | None) -> bytes:
-    timeline, pdf = _pdf(db, trial_id, through, seed, is_blinded=False)
-    return bundle.write(timeline.trial_state, chain.stream(db, trial_id, through), pdf, seed)
+def audit_zip(
+    db: Connection, trial_id: str, through: int, seed: bytes | None, progress: Progress = UNWATCHED
+) -> bytes:
+    timeline, pdf = _pdf(db, trial_id, through, seed, False, progress.part(0, 0.8))
+    events = progress.part(0.8, 0.88).through(chain.stream(db, trial_id, through), through)
+    return bundle.write(timeline.trial_state, events, pdf, seed, progress.part(0.88, 1))
 
 
 def verify(db: Connection, trial_id: str, seed: bytes | None, receipts: Collection[str]) -> Verdict:
@@ -88,33 +98,23 @@ def sequences_csv(db: Connection, trial_id: str, through: int, replicates: int, 
 
 def expected(db: Connection, trial_id: str, through: int, points: int) -> expected_ranges.Expected:
     timeline = _timeline(db, trial_id, through)
-    trial_state = timeline.trial_state
-    return expected_ranges.expected(
-        timeline,
-        Groups(trial_state.protocol, trial_state.model, trial_state.stages, trial_state.counted),
-        points,
-    )
+    return expected_ranges.expected(timeline, _logged_groups(timeline), points)
 
 
-def monitor(
+def monitor(db: Connection, trial_id: str, site_id: str | None) -> MonitoringView:
+    groups = _current_groups(load(db, trial_id))
+    return MonitoringView(groups.at(site_id).summary(POINTS), groups.warnings)
+
+
+def monitor_with_ranges(
     db: Connection, trial_id: str, through: int, site_id: str | None
-) -> tuple[Report, expected_ranges.Expected, dict[str, bytes]]:
-    """The report, its expected ranges, and SVG charts of one site or of the whole trial."""
-    from app.reports import charts
-
+) -> MonitoringView:
     timeline = _timeline(db, trial_id, through)
-    trial_state = timeline.trial_state
-    groups = Groups(
-        trial_state.protocol, trial_state.model, trial_state.stages, trial_state.counted
+    groups = _logged_groups(timeline)
+    summary, reruns = groups.at(site_id).summary(POINTS), expected_ranges.Reruns(timeline, groups)
+    return MonitoringView(
+        summary, groups.warnings, reruns.course(site_id, POINTS), reruns.replicates
     )
-    report, ranges = (
-        groups.report(trial_state.status, 100),
-        expected_ranges.expected(timeline, groups, 100),
-    )
-    summary = report.sites[site_id] if site_id else report.overall
-    course = ranges.sites[site_id] if site_id else ranges.overall
-    figures = charts.panels(summary, course) if summary.n else {}
-    return report, ranges, {name: charts.render(each, "svg") for name, each in figures.items()}
 
 
 def rerandomize(
@@ -127,21 +127,28 @@ def _timeline(db: Connection, trial_id: str, through: int) -> Timeline:
     return Timeline(chain.stream(db, trial_id, through))
 
 
+def _current_groups(trial: Trial) -> Groups:
+    return Groups(trial.protocol, trial.model, trial.stages, patients.counted(trial))
+
+
+def _logged_groups(timeline: Timeline) -> Groups:
+    state = timeline.trial_state
+    return Groups(state.protocol, state.model, state.stages, state.counted)
+
+
 def _pdf(
-    db: Connection, trial_id: str, through: int, seed: bytes | None, is_blinded: bool
+    db: Connection,
+    trial_id: str,
+    through: int,
+    seed: bytes | None,
+    is_blinded: bool,
+    progress: Progress,
 ) -> tuple[Timeline, bytes]:
     from app.reports.audit_pdf import audit_pdf
 
-    verdict = _replay(db, trial_id, through, seed)
-    timeline = _timeline(db, trial_id, through)
-    return timeline, audit_pdf(timeline, verdict, is_blinded=is_blinded)
-
-
-def _replay(db: Connection, trial_id: str, through: int, seed: bytes | None) -> Verdict:
-    replay = Replay(seed)
-    try:
-        for event in chain.stream(db, trial_id, through):
-            replay.feed(event.body)
-    except VerificationError as broken:
-        return replay.verdict(broken.failure)
-    return replay.verdict(None)
+    reading = progress.part(0, 0.25)
+    timeline, verdict = Timeline.replayed(
+        lambda: reading.through(chain.stream(db, trial_id, through), through), seed
+    )
+    writing = progress.part(0.25, 1)
+    return timeline, audit_pdf(timeline, verdict, is_blinded=is_blinded, progress=writing)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 from xml.sax.saxutils import escape
 
+from reportlab import rl_config
 from reportlab.lib.pagesizes import A4, landscape
 from reportlab.lib.styles import ParagraphStyle
 from reportlab.pdfbase.pdfmetrics import stringWidth
@@ -23,8 +24,13 @@ from reportlab.platypus import (
     Spacer,
 )
 
+from app.formats.line_chart import Mark
 from app.formats.pdf import fonts
+from app.formats.pdf.drawing import Drawing
 from app.formats.pdf.table import Column, Table
+
+# Compressed pages stay binary. Spelling them in ASCII is slow, and makes them a quarter larger.
+rl_config.useA85 = 0
 
 _MARGIN = 48.0
 _PAGES = {"upright": A4, "wide": landscape(A4)}
@@ -80,13 +86,13 @@ class Document:
     def facts(self, facts: Mapping[str, str]) -> None:
         self.table([Column("", 1, font=fonts.BOLD), Column("", 3.6)], facts.items(), size=8.3)
 
-    def picture(self, png: bytes, aspect: float) -> None:
-        """At the page's full width; `aspect` is its height over its width."""
-        self._story.append(Image(io.BytesIO(png), self.width, self.width * aspect))
+    def drawing(self, panels: Sequence[Sequence[Mark]], height: float) -> None:
+        """Panels that share the page's full width."""
+        self._story.append(Drawing(panels, self.width, height))
 
     def figure(self, png: bytes, aspect: float, caption: str) -> None:
-        """A picture that stays on one page with its caption."""
-        self.picture(png, aspect)
+        """A full-width picture that stays with its caption; `aspect` is height over width."""
+        self._story.append(Image(io.BytesIO(png), self.width, self.width * aspect))
         self._story.append(Spacer(0, 5))
         self.text(caption, "note")
         self._story[-3:] = [KeepTogether([Spacer(0, 8), *self._story[-3:]])]

@@ -4,9 +4,12 @@ from app.analysis.timeline import Timeline
 from app.audit.verdict import Verdict
 from app.formats.pdf.document import Document
 from app.reports.audit_pdf import conduct, design, kits, overview, performance
+from app.reports.progress import UNWATCHED, Progress
 
 
-def audit_pdf(timeline: Timeline, verdict: Verdict, *, is_blinded: bool) -> bytes:
+def audit_pdf(
+    timeline: Timeline, verdict: Verdict, *, is_blinded: bool, progress: Progress = UNWATCHED
+) -> bytes:
     """The blinded form has no arm, probability or draw, and nothing that is counted by arm."""
     protocol, last = timeline.trial_state.protocol, timeline.last
     marks = ["REHEARSAL"] * protocol.rehearsal + ["BLINDED COPY" if is_blinded else "UNBLINDED"]
@@ -22,8 +25,9 @@ def audit_pdf(timeline: Timeline, verdict: Verdict, *, is_blinded: bool) -> byte
     conduct.enrolment(document, timeline, is_blinded)
     kits.write(document, timeline, is_blinded)
     if not is_blinded:
-        performance.write(document, timeline)
+        performance.write(document, timeline, progress.part(0, 0.65))
+        progress = progress.part(0.65, 1)
     document.turn_wide()
     conduct.changes(document, timeline, is_blinded)
-    conduct.allocations(document, timeline, is_blinded)
+    conduct.allocations(document, timeline, is_blinded, progress.part(0, 0.85))
     return document.finish()

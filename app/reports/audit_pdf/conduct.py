@@ -11,10 +11,10 @@ from app.formats.pdf import fonts
 from app.formats.pdf.document import Document
 from app.formats.pdf.table import Column
 from app.protocol import wording
-from app.protocol.eligibility import grounds
 from app.protocol.time_zones import local_time
 from app.reports.audit_pdf.kits import KIT_EVENTS
 from app.reports.event_wording import in_words, pairs
+from app.reports.progress import Progress
 
 _ABOUT_PATIENTS = (
     EventType.COVARIATES_CORRECTED,
@@ -117,7 +117,9 @@ def changes(document: Document, timeline: Timeline, is_blinded: bool) -> None:
         )
 
 
-def allocations(document: Document, timeline: Timeline, is_blinded: bool) -> None:
+def allocations(
+    document: Document, timeline: Timeline, is_blinded: bool, progress: Progress
+) -> None:
     protocol, entries = timeline.trial_state.protocol, timeline.trial_state.patients.values()
     document.section("Every allocation", room=160)
     if not entries:
@@ -155,7 +157,7 @@ def allocations(document: Document, timeline: Timeline, is_blinded: bool) -> Non
             "time as recorded": made["draw"] is None and "allocated_at" not in made,
             "covariates corrected": entry.covariates != made["covariates"],
             "unblinded": entry.unblinded,
-            "ineligible": bool(grounds(protocol.covariates, entry.covariates, entry.unmet)),
+            "ineligible": bool(entry.grounds(protocol)),
             f"id was {made['patient_id']}": entry.corrected_id is not None,
             f"moved to {entry.moved_to}": entry.moved_to is not None,
         }
@@ -182,7 +184,7 @@ def allocations(document: Document, timeline: Timeline, is_blinded: bool) -> Non
             "whose running total exceeds the draw. audit.csv has every digit."
         )
     document.text(guide, "note")
-    document.table(columns, map(row, entries), size=6.8)
+    document.table(columns, map(row, progress.through(entries, len(entries))), size=6.8)
 
 
 def _time(stamp: str) -> str:

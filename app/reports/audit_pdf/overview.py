@@ -7,7 +7,6 @@ from app.analysis.timeline import Timeline
 from app.audit.events import EventType
 from app.audit.verdict import Verdict
 from app.formats.pdf.document import Document
-from app.protocol.eligibility import grounds
 
 
 def write(document: Document, timeline: Timeline, verdict: Verdict, is_blinded: bool) -> None:
@@ -17,7 +16,7 @@ def write(document: Document, timeline: Timeline, verdict: Verdict, is_blinded: 
     activation = next(iter(timeline.of_type(EventType.TRIAL_ACTIVATED)), None)
     corrections = tally[EventType.COVARIATES_CORRECTED] + tally[EventType.RESPONSE_CORRECTED]
     corrections += tally[EventType.ELIGIBILITY_CORRECTED] + tally[EventType.PATIENT_ID_CORRECTED]
-    ineligible = sum(bool(grounds(protocol.covariates, e.covariates, e.unmet)) for e in entries)
+    ineligible = sum(bool(e.grounds(protocol)) for e in entries)
     imported, recovered = timeline.imported, timeline.recovered
     asker, version = last.content["actor"], trial_state.protocol_version or 1
 

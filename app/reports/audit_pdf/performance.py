@@ -2,86 +2,91 @@
 
 from collections.abc import Iterator
 
-from app.analysis.expected_ranges import ExpectedPoint, Range, expected
+from app.analysis.expected_ranges import ExpectedPoint, Range, Reruns
 from app.analysis.monitoring import Groups
 from app.analysis.monitoring_results import StageSummary, Summary
 from app.analysis.timeline import Timeline
-from app.formats.numbers import fixed, significant
+from app.formats.line_chart import key_entry
+from app.formats.numbers import fixed
 from app.formats.pdf.document import Document
-from app.formats.pdf.table import Column
-from app.protocol.protocol import SITE, Protocol
-from app.reports import charts
+from app.formats.pdf.table import INDENTED, Column
+from app.protocol.protocol import Protocol
+from app.reports import balance_table, course_charts
+from app.reports.progress import Progress
 
 _POINTS = 100
 _MOST_CHARTED_SITES = 12
+_MOST_LISTED_SITES = 200
 _ARMS_ACROSS = 4
-_CHART = (7.4, 2.2)
+_CHART_HEIGHT, _KEY_HEIGHT = 135.0, 16.0
+_WHOLE = "All sites"
 
 Part = tuple[str, Summary, list[ExpectedPoint]]
 
 
-def write(document: Document, timeline: Timeline) -> None:
-    trial_state = timeline.trial_state
-    if not trial_state.counted:
+def write(document: Document, timeline: Timeline, progress: Progress) -> None:
+    state = timeline.trial_state
+    if not state.counted:
         return
-    groups = Groups(
-        trial_state.protocol, trial_state.model, trial_state.stages, trial_state.counted
-    )
-    report, ranges = groups.report(trial_state.status, _POINTS), expected(timeline, groups, _POINTS)
-    sites = [(s, summary, ranges.sites[s]) for s, summary in report.sites.items() if summary.n]
-    whole: Part = ("All sites", report.overall, ranges.overall)
-    parts = [*sites, whole] if len(sites) > 1 else sites
-    largest = sorted(sites, key=lambda part: -part[1].n)[:_MOST_CHARTED_SITES]
-    detailed = [part for part in parts if part is whole or any(part is each for each in largest)]
+    groups = Groups(state.protocol, state.model, state.stages, state.counted)
+    reruns = Reruns(timeline, groups, progress.part(0, 0.8))
+    sites = [site for site, group in groups.sites.items() if group.members]
+    largest = sorted(sites, key=lambda site: -len(groups.sites[site].members))
+    charted, listed = set(largest[:_MOST_CHARTED_SITES]), set(largest[:_MOST_LISTED_SITES])
 
-    if trial_state.protocol.covariates:
-        _balance(document, trial_state.protocol, detailed)
-    _loss_and_bias(document, parts, ranges.replicates)
+    def part(site: str | None) -> Part:
+        points = _POINTS if site is None or site in charted else 1
+        return site or _WHOLE, groups.at(site).summary(points), reruns.course(site, points)
+
+    parts = [part(None)] if len(sites) > 1 else []
+    parts += [part(site) for site in sites if site in listed]
+    detailed = [each for each in parts if each[0] == _WHOLE or each[0] in charted]
+    progress(1.0)
+
+    if state.protocol.covariates:
+        _balance(document, state.protocol, detailed)
+    _loss_and_bias(document, parts, reruns.replicates)
     _fairness(document, detailed)
-    for warning in report.warnings:
+    for warning in groups.warnings:
         document.text(warning, "alert")
-    if len(detailed) < len(parts):
-        document.text(f"Balance and charts are shown for the {len(largest)} largest sites.", "note")
-    for name, summary, course in detailed:
-        aspect = _CHART[1] / _CHART[0]
-        document.subsection(
-            f"{name}: course over {summary.n:,} patients", document.width * aspect + 30
+    if len(charted) < len(sites):
+        more = f", and loss and bias for the {len(listed)} largest" * (len(listed) < len(sites))
+        document.text(
+            f"Balance and charts are shown for the {len(charted)} largest sites{more}.", "note"
         )
-        document.picture(charts.render(charts.course(summary, course, _CHART), "png"), aspect)
+    for name, summary, course in detailed:
+        _charts(document, f"{name}: course over {summary.n:,} patients", summary, course)
+
+
+def _charts(document: Document, title: str, summary: Summary, course: list[ExpectedPoint]) -> None:
+    document.subsection(title, _CHART_HEIGHT + _KEY_HEIGHT + 30)
+    charts = course_charts.charts(summary, course).values()
+    width = document.width / len(charts)
+    document.drawing([list(chart.marks(width, _CHART_HEIGHT)) for chart in charts], _CHART_HEIGHT)
+    key = list(course_charts.KEY.items())[: None if course else 1]
+    marks = [
+        mark
+        for i, (name, pen) in enumerate(key)
+        for mark in key_entry(name, pen, (60 + 115 * i, 6), 7.5)
+    ]
+    document.drawing([marks], _KEY_HEIGHT)
 
 
 def _balance(document: Document, protocol: Protocol, parts: list[Part]) -> None:
-    arms = protocol.arms
-
-    def rows(shown: list[str]) -> Iterator[list[str]]:
-        for site, summary, _ in parts:
-            yield [site, "Patients", *(f"{summary.counts[arm]:,}" for arm in shown), ""]
-            for name, balance in summary.balance.items():
-                if name == SITE and protocol.site_is_covariate and protocol.site(site):
-                    continue  # Within one site, it would be a row of zeros for each other site.
-                gap = fixed(balance.standardized_difference, 2)
-                if balance.means and balance.standard_deviations:
-                    both = [(balance.means[a], balance.standard_deviations[a]) for a in shown]
-                    yield ["", name, *(f"{_figure(m)} ({_figure(s)})" for m, s in both), gap]
-                    continue
-                for level, counts in balance.levels.items():
-                    shares = [counts[a] / max(summary.counts[a], 1) for a in shown]
-                    cells = [f"{counts[a]:,} ({s:.0%})" for a, s in zip(shown, shares, strict=True)]
-                    yield ["", f"{name}: {level}", *cells, gap]
-                    gap = ""
+    def rows(name: str, summary: Summary, arms: list[str]) -> Iterator[list[str]]:
+        yield ["Patients", *(f"{summary.counts[arm]:,}" for arm in arms), ""]
+        for row in balance_table.rows(protocol, summary, arms, is_one_site=name != _WHOLE):
+            yield [INDENTED * row.is_level + row.label, *row.cells, row.difference]
 
     document.section("Covariate balance", room=200)
-    document.text(
-        "Mean (standard deviation), or count (share of the arm), after corrections. The "
-        "standardized difference is the range of the arms' means over the standard deviation.",
-        "note",
-    )
-    for first in range(0, len(arms), _ARMS_ACROSS):
-        shown = arms[first : first + _ARMS_ACROSS]
-        numbers = [
-            Column(title, 1.5, is_numeric=True) for title in (*shown, "Standardized difference")
-        ]
-        document.table([Column("Site", 1.2), Column("Covariate", 1.8), *numbers], rows(shown))
+    document.text(balance_table.NOTE, "note")
+    for name, summary, _ in parts:
+        document.subsection(name)
+        for first in range(0, len(protocol.arms), _ARMS_ACROSS):
+            arms = protocol.arms[first : first + _ARMS_ACROSS]
+            titles = (*arms, "Standardized difference")
+            numbers = [Column(title, 1.5, is_numeric=True) for title in titles]
+            document.table([Column("Covariate", 2.6), *numbers], rows(name, summary, arms))
 
 
 def _loss_and_bias(document: Document, parts: list[Part], replicates: int) -> None:
@@ -160,10 +165,6 @@ def _fairness(document: Document, parts: list[Part]) -> None:
 def _judged(value: float | None, band: Range | None, places: int) -> str:
     is_outside = band and value is not None and not band.holds(value)
     return ("* " if is_outside else "") + fixed(value, places)
-
-
-def _figure(value: float | None) -> str:
-    return significant(value, "#.3g")
 
 
 def _span(band: Range | None, places: int) -> str:

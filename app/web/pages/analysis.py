@@ -10,6 +10,7 @@ from app.analysis.estimates import Covariates
 from app.analysis.rerandomization_test import NothingToTest, RerandomizationRequest
 from app.api.problems import NotFound
 from app.protocol.fields import InvalidInput
+from app.reports import balance_table
 from app.reports.pool import TheReportPool
 from app.reports.routes import Replicates, Seed, download
 from app.reports.service import Reports
@@ -24,17 +25,23 @@ _TEST = {"replicates": protocol_form.NUMBER, "seed": protocol_form.NUMBER}
 
 @router.get(f"{TRIAL}/monitoring")
 async def show_monitoring(
-    trial: str, caller: Statistician, page: ThePage, report_pool: TheReportPool, at: str = ""
+    trial: str,
+    caller: Statistician,
+    page: ThePage,
+    report_pool: TheReportPool,
+    at: str = "",
+    ranges: bool = False,
 ) -> Response:
+    """The figures come at once, and the page then asks again with `ranges`, which take longer."""
     view = await run_in_threadpool(page.trial)
     if at and at not in [site.id for site in view.sites]:
         raise NotFound("site")
-    report, expected, charts = await Reports(page.store, report_pool, caller, trial).monitor(
-        at or None
-    )
-    return page.render(
-        "monitoring", trial=view, at=at, report=report, expected=expected, charts=charts
-    )
+    reports, protocol = Reports(page.store, report_pool, caller, trial), view.protocol
+    found = await reports.monitor(at or None, with_ranges=ranges)
+    rows = balance_table.rows(protocol, found.summary, protocol.arms, is_one_site=bool(at))
+    page.form = {"at": at}
+    context = {"found": found, "balance": rows, "balance_note": balance_table.NOTE}
+    return page.render("monitoring", trial=view, at=at, **context)
 
 
 @router.api_route(f"{TRIAL}/analysis", methods=["GET", "POST"])
