@@ -65,7 +65,9 @@ class Reruns:
             return
         # A fixed seed: the same record gives the same ranges.
         rng, steps = np.random.default_rng(0), list(as_corrected(timeline.steps))
-        ruled = rerandomize_allocations(trial_state, steps, batch, rng, overall.effects, progress)
+        ruled = rerandomize_allocations(
+            trial_state, steps, batch, rng, overall.effects, progress, shares_columns=True
+        )
         random = overall.patients.arm.astype(np.int8)[:, None].repeat(batch, axis=1)
         drawn = np.flatnonzero(overall.is_drawn)
         for some in np.split(drawn, np.arange(_PATIENTS_AT_ONCE, len(drawn), _PATIENTS_AT_ONCE)):

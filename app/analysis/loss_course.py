@@ -40,7 +40,7 @@ class ArmInformation(Information):
         super().__init__(counts, none.means, none.pivots, none.upper)
         self._parts = counts, left, fitted, leverage
         self._fitted, self._leverage = fitted, leverage
-        self._others = _factored(left, _CONFOUNDED * counts.sum(axis=0))
+        self._others = factored(left, _CONFOUNDED * counts.sum(axis=0))
 
     def only(self, trials: slice) -> Self:
         return type(self)(*(part[..., trials] for part in self._parts))
@@ -64,7 +64,7 @@ class ArmInformation(Information):
         return Vector(np.zeros((1, 1)), vector.arms[1:] - vector.arms.sum(axis=0) * self._fitted)
 
 
-def _factored(matrix: Floats, least: Floats) -> Information:
+def factored(matrix: Floats, least: Floats) -> Information:
     """U′DU of (s, s, B), as the columns of a factor whose one arm is unrelated to them."""
     found, rest = Information.empty(1, len(matrix), matrix.shape[2]), matrix.copy()
     found.counts[:] = 1.0

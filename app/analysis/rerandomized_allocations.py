@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from app.analysis.shared_columns import WIDE, SharedColumns
 from app.audit.events import EventType
 from app.audit.trial_state import LoggedPatient, TrialState
 from app.engine import measures
@@ -86,11 +87,14 @@ def rerandomize_allocations(
     rng: np.random.Generator,
     effects: Floats | None = None,
     progress: Callable[[float], None] | None = None,
+    *,
+    shares_columns: bool = False,
 ) -> RerandomizedAllocations:
     """B reruns. A patient's responses arrive when they did, and an arm that was not drawn stays.
 
     With no `effects`, a response is the same whatever the arm. With them, (t,) on the scale of the
-    scores, it moves by the difference between the new arm's and the real one's.
+    scores, it moves by the difference between the new arm's and the real one's. `shares_columns`
+    is much quicker for a wide model, and less exact if its covariates are nearly collinear.
     """
     row = {entry.key: i for i, entry in enumerate(trial_state.counted)}
     found = RerandomizedAllocations(
@@ -98,7 +102,8 @@ def rerandomize_allocations(
     )
     done = 0
     for site_id, own in _by_history(trial_state, steps).items():
-        for key, arm, bias in _RerandomizedHistory(site_id, own, batch, effects).run(rng):
+        history = _RerandomizedHistory(site_id, own, batch, effects, shares_columns)
+        for key, arm, bias in history.run(rng):
             if (i := row.get(key)) is not None:
                 found.arms[i], found.bias[i], done = arm, bias, done + 1
                 if progress and done % 256 == 0:
@@ -148,7 +153,15 @@ class _Member:
 class _RerandomizedHistory:
     """One history, B times over."""
 
-    def __init__(self, site_id: str, steps: Sequence[Step], batch: int, effects: Floats | None):
+    def __init__(
+        self,
+        site_id: str,
+        steps: Sequence[Step],
+        batch: int,
+        effects: Floats | None,
+        shares_columns: bool,
+    ) -> None:
+        self._shares_columns = shares_columns
         self._site_id, self._batch, self._effects = site_id, batch, effects
         self._members: dict[Key, _Member] = {}
         self._allocator: Allocator | None = None
@@ -239,6 +252,10 @@ class _RerandomizedHistory:
         if self._allocator is None:
             model = self._model.without_columns() if self._rule.needs_only_counts else self._model
             allocator = self._allocator = Allocator(model, self._rule, self._batch, self._stages)
+            if self._shares_columns and model.width >= WIDE:
+                allocator.history.design = SharedColumns(
+                    len(allocator.owners), model.width, self._batch
+                )
             for member in self._members.values():
                 self._add_patient(allocator, member, self._encode(member.subject))
             for member in self._counted() if allocator.needs_responses else ():
