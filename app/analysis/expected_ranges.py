@@ -66,7 +66,7 @@ class Reruns:
         # A fixed seed: the same record gives the same ranges.
         rng, steps = np.random.default_rng(0), list(as_corrected(timeline.steps))
         ruled = rerandomize_allocations(
-            trial_state, steps, batch, rng, overall.effects, progress, shares_columns=True
+            trial_state, steps, batch, rng, overall.effects, progress, shares_columns=not is_small
         )
         random = overall.patients.arm.astype(np.int8)[:, None].repeat(batch, axis=1)
         drawn = np.flatnonzero(overall.is_drawn)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.shared_columns import WIDE, SharedColumns
+from app.analysis.shared_columns import SharedColumns
 from app.audit.events import EventType
 from app.audit.trial_state import LoggedPatient, TrialState
 from app.engine import measures
@@ -94,7 +94,7 @@ def rerandomize_allocations(
 
     With no `effects`, a response is the same whatever the arm. With them, (t,) on the scale of the
     scores, it moves by the difference between the new arm's and the real one's. `shares_columns`
-    is much quicker for a wide model, and less exact if its covariates are nearly collinear.
+    is quicker, and less exact if the covariates are nearly collinear.
     """
     row = {entry.key: i for i, entry in enumerate(trial_state.counted)}
     found = RerandomizedAllocations(
@@ -190,13 +190,7 @@ class _RerandomizedHistory:
     def _until_next_amendment(self, start: int) -> Iterator[tuple[Subject, Patients]]:
         """The patients as they were allocated, encoded together since that is much quicker."""
         subjects = (
-            replace(
-                step.entry.subject,
-                covariates=step.value,
-                randomized_covariates=step.value,
-                responses={},
-                is_void=False,
-            )
+            step.entry.as_allocated(step.value)
             for step in takewhile(lambda each: each.entry, islice(self._steps, start, None))
             if step.entry and step.kind == EventType.PATIENT_ALLOCATED
         )
@@ -252,7 +246,7 @@ class _RerandomizedHistory:
         if self._allocator is None:
             model = self._model.without_columns() if self._rule.needs_only_counts else self._model
             allocator = self._allocator = Allocator(model, self._rule, self._batch, self._stages)
-            if self._shares_columns and model.width >= WIDE:
+            if self._shares_columns and model.width:
                 allocator.history.design = SharedColumns(
                     len(allocator.owners), model.width, self._batch
                 )

@@ -1,7 +1,7 @@
-"""The information matrix of many reruns of the same patients, for a wide model.
+"""The information matrix of many reruns of the same patients.
 
 The engine's factor treats every trial apart, which costs v² small steps for each patient. Reruns
-differ only in their arms, so here one inverse of Z′Z serves them all. It squares the condition
+differ only in their arms, so here one inverse of Z′Z serves them all. That squares the condition
 number, and so serves only for expected ranges, and never for an allocation or a test.
 """
 
@@ -10,29 +10,33 @@ from typing import Self
 import numpy as np
 
 from app.analysis.loss_course import factored
-from app.engine.arrays import Bools, Floats, divide
+from app.engine.arrays import Bools, Floats, divide, dot
 from app.engine.information import Information, Vector
 
-# Below this many columns, the engine's own factor is as quick.
-WIDE = 16
 _COLLINEAR = 1e-10
-_ROWS_BETWEEN_INVERSIONS = 64
+_NO_ARM = np.zeros((1, 1))
+# Each inverse is updated by Sherman and Morrison's formula, and made afresh this often.
+_ROWS_BETWEEN_INVERSIONS = 128
 
 
 class SharedColumns(Information):
-    """M = [[N, S], [S′, Z′Z]], solved through the arms' Schur complement, N − S(Z′Z)⁻S′."""
+    """M = [[N, S], [S′, Z′Z]], solved through the arms' Schur complement, C = N − S(Z′Z)⁻S′.
+
+    `means` holds the mean over all arms, which is all that a rule reads from it.
+    """
 
     def __init__(self, arms: int, width: int, batch: int) -> None:
         none = Information.empty(arms, 0, batch)
-        super().__init__(none.counts, np.zeros((arms, width, batch)), none.pivots, none.upper)
+        super().__init__(none.counts, np.zeros((1, width, 1)), none.pivots, none.upper)
         self._sums, self._products = np.zeros((arms, width, batch)), np.zeros((width, width))
+        self._unsummed: list[tuple[Floats, Floats]] = []
         self._rows = 0
         self._invert()
         self._eliminate()
 
     @property
     def is_regular(self) -> bool:
-        return not self._unseen.size and self._arms.is_regular
+        return self._arms_inverse is not None
 
     def without_collinear(self) -> Self:
         return self
@@ -42,40 +46,58 @@ class SharedColumns(Information):
     ) -> None:
         assert weight is None
         assert lead is None
-        z = row[:, :1]
+        z = row[:, :1].copy()
         self._rows += 1
         self.counts += arm
-        self._sums += arm[:, None] * z
-        self._products += z * z.T
-        self.means = self._sums / np.maximum(self.counts, 1)[:, None]
-        if self._rows % _ROWS_BETWEEN_INVERSIONS and self._has_seen(z)[0]:
-            gain = self._inverse @ z
-            self._inverse -= gain * gain.T / (1 + z.T @ gain)  # Sherman and Morrison
-        else:
+        self.means += (z - self.means) / self._rows
+        self._unsummed.append((arm, z))
+        if not (self._rows % _ROWS_BETWEEN_INVERSIONS and (self.is_regular or self._has_seen(z))):
             self._invert()
-        self._eliminate()
+            self._eliminate()
+            return
+        pull = self._inverse @ z
+        spread = 1 + np.vdot(z, pull)
+        gain = pull / spread
+        self._inverse -= gain * pull.T
+        if self._arms_inverse is None:
+            self._eliminate()
+            return
+        residual = arm - z[:, 0] @ self._fitted
+        self._fitted += gain * residual[:, None]
+        pull = dot(residual[:, None], self._arms_inverse)
+        self._arms_inverse -= pull[:, None] * (pull / (spread + dot(residual, pull)))
 
     def solve(self, vector: Vector) -> Vector:
-        arms = self._arms.solve(self._of_arms(vector)).columns
-        assert arms is not None
-        columns = -np.einsum("jkb,jb->kb", self._fitted, arms)
+        left = self._of_arms(vector)
+        if self._arms_inverse is None:
+            arms = self._arms.solve(Vector(_NO_ARM, left)).columns
+            assert arms is not None
+        else:
+            arms = dot(left[:, None], self._arms_inverse)
+        columns = dot(-arms[:, None], self._fitted)
         if vector.columns is not None:
             columns += self._inverse @ vector.columns
         return Vector(arms, columns)
 
     def spans(self, vectors: list[Vector]) -> Bools:
-        inside = self._arms.spans([self._of_arms(vector) for vector in vectors])
+        inside = self._arms.spans([Vector(_NO_ARM, self._of_arms(each)) for each in vectors])
         for vector in vectors:
             if vector.columns is not None:
                 inside = inside & self._has_seen(vector.columns)
         return inside
 
-    def _of_arms(self, vector: Vector) -> Vector:
-        left = np.broadcast_to(vector.arms, self.counts.shape)
-        if vector.columns is not None:
-            columns = np.broadcast_to(vector.columns, self._fitted.shape[1:])
-            left = left - np.einsum("jkb,kb->jb", self._fitted, columns)
-        return Vector(np.zeros((1, 1)), left)
+    def _of_arms(self, vector: Vector) -> Floats:
+        if vector.columns is None:
+            return vector.arms
+        left: Floats = vector.arms - np.einsum("jk...,k...->j...", self._fitted, vector.columns)
+        return left
+
+    def _sum(self) -> None:
+        if self._unsummed:
+            arm, z = (np.stack(part, axis=1) for part in zip(*self._unsummed, strict=True))
+            self._sums += z[..., 0] @ arm
+            self._products += z[..., 0] @ z[..., 0].T
+            self._unsummed.clear()
 
     def _has_seen(self, columns: Floats) -> Bools:
         """Whether each of (v, B) is in the span of the rows so far."""
@@ -85,6 +107,7 @@ class SharedColumns(Information):
         return is_seen
 
     def _invert(self) -> None:
+        self._sum()
         sizes = np.diag(self._products)
         self._scale = np.sqrt(divide(1.0, sizes, otherwise=1.0))[:, None]
         used = np.ix_(sizes > 0, sizes > 0)
@@ -96,7 +119,11 @@ class SharedColumns(Information):
         self._inverse = seen / values[is_real] @ seen.T
 
     def _eliminate(self) -> None:
+        self._sum()
         self._fitted = self._inverse @ self._sums  # (t, v, B): each arm's indicator, regressed
         left = np.eye(len(self.counts))[..., None] * self.counts
         left -= np.einsum("jkb,lkb->jlb", self._sums, self._fitted)
         self._arms = factored(left, 1e-8 * self.counts.sum(axis=0))
+        self._arms_inverse: Floats | None = None  # C⁻¹, (t, t, B), once every trial has one
+        if not self._unseen.size and self._arms.is_regular:
+            self._arms_inverse = np.linalg.inv(left.T).T.copy()

@@ -94,6 +94,13 @@ class LoggedPatient:
             is_void=self.status == "void",
         )
 
+    def as_allocated(self, covariates: Mapping[str, Value]) -> Subject:
+        """Before anything else had happened to them, had they come with these covariates."""
+        made = self.allocation
+        return Subject(
+            covariates, made["arm"], made["draw"], {}, made.get("slot"), made["protocol_version"]
+        )
+
 
 class TrialState:
     """Applies events in order. It believes them; `replay` is what checks them."""
