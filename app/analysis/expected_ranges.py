@@ -73,7 +73,7 @@ class Reruns:
         for some in np.split(drawn, np.arange(_PATIENTS_AT_ONCE, len(drawn), _PATIENTS_AT_ONCE)):
             aims = overall.aims[:, some].repeat(batch, axis=1)
             random[some] = choose(aims, rng.random(aims.shape[1])).reshape(-1, batch)
-        self._arms, self._bias = np.hstack([ruled.arms, random]), ruled.bias
+        self._ruled, self._random, self._bias = ruled.arms, random, ruled.bias
         self._bias[~overall.is_drawn] = 0
 
     def course(self, site_id: str | None, points: int) -> list[ExpectedPoint]:
@@ -84,7 +84,8 @@ class Reruns:
         is_whole = site_id is None or group is self._groups.overall
         rows = slice(None) if is_whole else self._groups.places[site_id or ""]
         sizes = group.checkpoints(points)
-        loss, drawn = group.losses(self._arms[rows], sizes), np.cumsum(group.is_drawn)[sizes - 1]
+        loss = group.losses([self._ruled[rows], self._random[rows]], sizes)
+        drawn = np.cumsum(group.is_drawn)[sizes - 1]
         parts = np.split(self._bias[rows], sizes[:-1])
         totals = np.cumsum([part.sum(axis=0, dtype=np.float64) for part in parts], axis=0)
         ranges = (

@@ -30,6 +30,7 @@ from app.engine.model import Model
 from app.engine.randomizer import Subject, encode
 from app.engine.running_sums import running
 from app.engine.targets import Shares
+from app.protocol.limits import ARMS
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import FixedTarget, RandomCoin, Rule
 from app.protocol.stages import Stage, Stages, TrialStages
@@ -59,9 +60,10 @@ class StagePart:
     arms: list[int]
     target: Shares
 
-    def among_open(self, arm: NDArray[Any]) -> NDArray[np.int8]:
-        places = np.searchsorted(self.arms, np.arange(max(*self.arms, arm.max(initial=0)) + 1))
-        return places.astype(np.int8)[arm]
+    def among_open(self, arm: NDArray[Any]) -> NDArray[Any]:
+        if self.arms[-1] == len(self.arms) - 1:  # No arm before the last has closed.
+            return arm
+        return np.searchsorted(self.arms, np.arange(ARMS)).astype(np.int8)[arm]
 
 
 class Group:
@@ -123,15 +125,13 @@ class Group:
         """At most `points` evenly spread values of n, ending with the last. With no patient, 0."""
         return np.unique(-(-len(self.members) * np.arange(1, points + 1) // points))
 
-    def losses(self, allocations: NDArray[Any], sizes: Ints) -> Floats:
-        """(B, m): the latest stage's after each of m sizes, for B allocations, (n, B)."""
-        return self._of_latest_stage(
-            sizes,
-            [
-                course.losses(part.among_open(allocations[own]), part.target)
-                for part, own, course in self._courses(sizes)
-            ],
-        )
+    def losses(self, batches: Sequence[NDArray[np.int8]], sizes: Ints) -> Floats:
+        """(B, m): the latest stage's after each of m sizes. Each batch has allocations (n, ·)."""
+        by_stage = [
+            np.vstack([course.losses(part.among_open(each[own]), part.target) for each in batches])
+            for part, own, course in self._courses(sizes)
+        ]
+        return self._of_latest_stage(sizes, by_stage)
 
     def mean_so_far(self, values: Floats, sizes: Ints) -> Floats:
         """Of values (n,), over those whose arm was drawn; NaN before the first."""

@@ -17,6 +17,7 @@ from app.audit.verdict import Verdict, VerificationError
 from app.protocol.protocol import Protocol
 
 _ROUTINE = (EventType.PATIENT_ALLOCATED, EventType.RESPONSE_RECORDED)
+_LINKS = frozenset({"format", "chain", "previous", "nonce"})
 
 
 class Timeline:
@@ -32,6 +33,7 @@ class Timeline:
         self._sizes: Counter[tuple[str, int]] = Counter()
         self.engines: dict[int, str] = {}  # By protocol version
         self._first_responses: dict[str, int] = {}
+        self._latest: dict[str, Any] = {}
         with replay.in_batches() if replay else nullcontext():
             for event in events:
                 content = replay.feed(event.body) if replay else self._apply(event)
@@ -116,6 +118,15 @@ class Timeline:
         self.trial_state.apply(content, event.hash)
         return content
 
+    def _smaller(self, content: dict[str, Any]) -> dict[str, Any]:
+        """An allocation's event without its links, and sharing the parts that often repeat."""
+        for holder, name in ((content, "actor"), (content["data"], "target")):
+            if name in holder and holder[name] == self._latest.get(name):
+                holder[name] = self._latest.get(name)
+            else:
+                self._latest[name] = holder.get(name)
+        return {name: value for name, value in content.items() if name not in _LINKS}
+
     def _follow(self, content: dict[str, Any]) -> None:
         data, trial_state = content["data"], self.trial_state
         match content["type"]:
@@ -123,9 +134,11 @@ class Timeline:
                 self.protocols[trial_state.protocol_version] = trial_state.protocol
                 self.engines[trial_state.protocol_version] = content["engine"]
             case EventType.PATIENT_ALLOCATED:
-                scope = self.stage_of(trial_state.patients[data["site"], data["sequence"]])
+                entry = trial_state.patients[data["site"], data["sequence"]]
+                scope = self.stage_of(entry)
                 self._sizes[scope] += 1
-                self.places[data["site"], data["sequence"]] = self._sizes[scope]
+                self.places[entry.key] = self._sizes[scope]
+                entry.event = self._smaller(content)
             case EventType.PATIENT_VOIDED:
                 self._sizes[
                     self.stage_of(trial_state.patients[data["site"], data["sequence"]])

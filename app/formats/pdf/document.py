@@ -1,6 +1,7 @@
 """An A4 document, written from top to bottom."""
 
 import io
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 from xml.sax.saxutils import escape
@@ -8,6 +9,7 @@ from xml.sax.saxutils import escape
 from reportlab import rl_config
 from reportlab.lib.pagesizes import A4, landscape
 from reportlab.lib.styles import ParagraphStyle
+from reportlab.pdfbase.pdfdoc import PDFDictionary, PDFName, PDFStream
 from reportlab.pdfbase.pdfmetrics import stringWidth
 from reportlab.pdfgen.canvas import Canvas
 from reportlab.platypus import (
@@ -29,7 +31,7 @@ from app.formats.pdf import fonts
 from app.formats.pdf.drawing import Drawing
 from app.formats.pdf.table import Column, Table
 
-# Compressed pages stay binary. Spelling them in ASCII is slow, and makes them a quarter larger.
+# Fonts and pictures stay binary. Spelling them in ASCII is slow, and makes them a quarter larger.
 rl_config.useA85 = 0
 
 _MARGIN = 48.0
@@ -142,6 +144,14 @@ class Document:
 
 class _CountingCanvas(Canvas):
     """Each page refers to one drawing of the page count, made once the count is known."""
+
+    def showPage(self) -> None:
+        """ReportLab would keep every page as text until the end, which is five times the memory."""
+        super().showPage()
+        page = self._doc.Pages.pages[-1]  # type: ignore[attr-defined]
+        packed = zlib.compress(page.stream.encode(), 3)
+        page.Contents = PDFStream(PDFDictionary({"Filter": PDFName("FlateDecode")}), packed)
+        page.stream = None
 
     def save(self) -> None:
         pages = self.getPageNumber() - 1
