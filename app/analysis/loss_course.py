@@ -1,7 +1,7 @@
 """Loss against n, for many allocations of the same patients at once.
 
-The sites and covariates are the same in every allocation, so they are taken out of the arms'
-indicators by running sums (Frisch, Waugh and Lovell). What is left is information on the arms
+The sites and covariates are the same in every allocation, so one factor for each n takes them out
+of all the arms' indicators (Frisch, Waugh and Lovell). What is left is information on the arms
 alone, which the engine's own measures then read.
 """
 
@@ -23,8 +23,9 @@ from app.protocol.rules import Rule
 # A column is collinear when less than 1e-7 of its length is its own, as in the engine.
 _COLLINEAR = 1e-14
 # An arm with less than this much information for each patient cannot be told from the others.
-_CONFOUNDED = 1e-11
+_CONFOUNDED = 1e-9
 _LARGEST_ARRAY = 250_000
+_NO_ARM = np.zeros((1, 1))
 
 
 class ArmInformation(Information):
@@ -61,7 +62,7 @@ class ArmInformation(Information):
         return inside
 
     def _contrast(self, vector: Vector) -> Vector:
-        return Vector(np.zeros((1, 1)), vector.arms[1:] - vector.arms.sum(axis=0) * self._fitted)
+        return Vector(_NO_ARM, vector.arms[1:] - vector.arms.sum(axis=0) * self._fitted)
 
 
 def factored(matrix: Floats, least: Floats) -> Information:
@@ -80,33 +81,27 @@ class LossCourse:
 
     def __init__(self, adjustment: Adjustment, rule: Rule, arms: int, x: Floats, sizes: Ints):
         self._sizes, self._arms = sizes, arms
+        self._ends = np.union1d(sizes, [0, x.shape[1]])
+        self._end_of_size = np.searchsorted(self._ends, sizes)
         self._empty = History(adjustment.model.without_columns().with_arms(arms), rule, 1)
         z, self._site = adjustment.columns(x)
         self._earlier = earlier_in_group(np.ones(z.shape[1]), self._site)
-        least, rest = _COLLINEAR * running(z * z)[:, 1:], self._within_sites(z)
-        weight = self._earlier / (self._earlier + 1)
+        self._within, self._weight = self._within_sites(z), self._earlier / (self._earlier + 1)
+        self._factor = self._factor_at_each_size(_COLLINEAR * running(z * z)[:, 1:])
 
-        mean = divide(running(z)[:, sizes], sizes.astype(np.float64))
+        # z̄ is the mean, unless a covariate declares its centre.
+        mean = divide(self._sums(z), sizes.astype(np.float64))
         origin = adjustment.split(x)[0][:, :1]
-        offset = adjustment.model.centre(mean, origin) - mean if z.size else mean
+        away = Vector(_NO_ARM, adjustment.model.centre(mean, origin) - mean if z.size else mean)
+        self._away = divide(self._factor.reduce(away), self._factor.pivots)
         self._leverage = divide(1.0, sizes.astype(np.float64), otherwise=np.nan)
-        # Each column that counts, as the earlier ones left it: its entries, weights, least and z̄.
-        self._columns: list[tuple[Floats, Floats, Floats, Floats]] = []
-        for k, entry in enumerate(rest):
-            pivot, noise = np.zeros(len(sizes)), np.r_[0.0, least[k]][sizes]
-            if len(entry) and weight @ entry**2 > least[k, -1]:
-                self._columns.append((entry, weight, least[k], offset[k]))
-                pivots, uppers, weight = rotate(entry, rest[k + 1 :], weight, least[k])
-                pivot = pivots[sizes]
-                offset[k + 1 :] -= offset[k] * uppers[:, sizes]
-            if offset[k].any():
-                self._leverage += divide(offset[k] ** 2, pivot)
-                self._leverage[(pivot == 0) & (offset[k] ** 2 * sizes > noise)] = np.nan
-        self._weight = weight
+        self._leverage += dot(self._away, self._away * self._factor.pivots)
+        self._leverage[~self._factor.spans([away])] = np.nan
 
     def losses(self, allocations: NDArray[Any], target: Shares) -> Floats:
         """(B, m), for B allocations, (n, B). NaN while it is not estimable."""
-        step = max(_LARGEST_ARRAY // (max(len(allocations), len(self._sizes)) * self._arms), 1)
+        cells = max(len(allocations), len(self._sizes) * (len(self._within) + 1)) * self._arms
+        step = max(_LARGEST_ARRAY // cells, 1)
         parts = (allocations[:, i : i + step] for i in range(0, allocations.shape[1], step))
         return np.vstack([self.loss(self.information(part), target) for part in parts])
 
@@ -114,11 +109,15 @@ class LossCourse:
         """A batch of B·m, in which each allocation's sizes stand together."""
         later_arms = np.arange(1, self._arms)[:, None, None]
         on_arm = (np.ascontiguousarray(allocations.T) == later_arms).astype(np.float64)
-        counts, left = self._sums(on_arm), self._within_sites(on_arm)
+        counts, within = self._sums(on_arm), self._within_sites(on_arm)
         fitted = divide(counts, self._sizes.astype(np.float64))
-        for entry, weight, least, offset in self._columns:
-            fitted += offset * rotate(entry, left, weight, least)[1][..., self._sizes]
-        products = np.stack([self._sums(left * (row * self._weight)) for row in left])
+        weighted = within * self._weight
+        products = np.stack([self._sums(weighted * row) for row in within])
+        crossed = np.array([self._sums(weighted * column) for column in self._within])
+        for k, pivot in enumerate(self._factor.pivots):
+            crossed[k + 1 :] -= self._factor.upper[k, k + 1 :, None, None] * crossed[k]
+            products -= divide(crossed[k], pivot)[:, None] * crossed[k]
+            fitted += self._away[k] * crossed[k]
         counts = np.vstack([self._sizes - counts.sum(axis=0, keepdims=True), counts])
         parts = counts, products, fitted, np.broadcast_to(self._leverage, counts.shape[1:])
         return ArmInformation(*(part.reshape(*part.shape[:-2], -1) for part in parts))
@@ -134,6 +133,20 @@ class LossCourse:
         history = Prefixes(self._empty, information.only(slice(-1, None)))
         history.n = int(self._sizes[-1])
         return history
+
+    def _factor_at_each_size(self, least: Floats) -> Information:
+        """Of the columns within sites, with one arm that is unrelated to them."""
+        found = Information.empty(1, len(least), len(self._sizes))
+        found.counts[:] = 1.0
+        rest, weight = self._within.copy(), self._weight
+        for k, entry in enumerate(rest):
+            if len(entry) and weight @ entry**2 > least[k, -1]:
+                pivots, uppers, weight = rotate(entry, rest[k + 1 :], weight, least[k])
+                found.pivots[k], found.upper[k, k + 1 :] = (
+                    pivots[self._sizes],
+                    uppers[:, self._sizes],
+                )
+        return found
 
     def _histories(self, information: ArmInformation) -> Iterator[tuple[slice, History]]:
         if self._empty.rule.period_centre == "weighted":  # Loss then takes an n for each trial.
@@ -152,4 +165,7 @@ class LossCourse:
         return values - earlier_in_group(values, self._site) / np.maximum(self._earlier, 1)
 
     def _sums(self, terms: Floats) -> Floats:
-        return running(terms)[..., self._sizes]
+        """Over the first patients, for each size."""
+        if not terms.shape[-1]:
+            return np.zeros((*terms.shape[:-1], len(self._sizes)))
+        return running(np.add.reduceat(terms, self._ends[:-1], axis=-1))[..., self._end_of_size]

@@ -1,5 +1,6 @@
 """Replays a chain of events: its hashes, and every allocation from the history before it."""
 
+import gc
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -53,8 +54,15 @@ class Replay:
     def in_batches(self) -> Iterator[None]:
         """Allocations that are fed in the block are known to hold only once it has ended."""
         self._is_batching = self._tolerance >= TOLERANCE
-        yield
-        self._is_batching = False
+        # What is made here is kept, so looking for cycles among it would only take time.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            self._is_batching = False
+            if was_collecting:
+                gc.enable()
         try:
             self.trial_state.settle()
         except _MALFORMED:

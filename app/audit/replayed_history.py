@@ -33,11 +33,11 @@ class ReplayedHistory:
         self._model, self._rule, self._stages = model, rule, stages
         self._place: dict[Hashable, int] = {key: i for i, key in enumerate(members)}
         self._patients = encode(model, [member.subject for member in members.values()], stages)
-        self._changed: dict[int, Member] = {}  # By place; not yet in the arrays
+        self._changed: dict[int, Subject] = {}  # By place; not yet in the arrays
         self._is_counted: list[bool] = self._patients.is_counted.tolist()
         self._current: Randomizer | None = None
         self._backlog: Backlog | None = None  # While there is one, `_current` lags behind.
-        self._needs_responses = False
+        self._needs_responses = True  # Until an allocator says otherwise
 
     def randomizer(self, factor: type[Information]) -> Randomizer:
         self.settle()
@@ -67,33 +67,33 @@ class ReplayedHistory:
 
     def add(self, key: Hashable, member: Member) -> None:
         place = self._place[key] = len(self._place)
-        self._changed[place] = member
+        subject = self._changed[place] = member.subject
         self._is_counted.append(True)
         if taker := self._backlog or self._current:
-            taker.add(member.subject)
+            taker.add(subject)
 
     def add_response(self, key: Hashable, member: Member, visit: str) -> None:
-        place = self._place[key]
-        self._changed[place] = member
         if not self._needs_responses:
             return
+        place = self._place[key]
+        subject = self._changed[place] = member.subject
         if self._backlog:
-            self._backlog.add_response(member.subject, visit)
+            self._backlog.add_response(subject, visit)
         elif self._current:
             size = self._current.history.cohort_so_far
             is_current = size > 0 and sum(self._is_counted[place:]) <= size
-            self._current.add_response(member.subject, visit, in_current_cohort=is_current)
+            self._current.add_response(subject, visit, in_current_cohort=is_current)
 
     def replace(self, key: Hashable, member: Member) -> None:
         """Correct or void a patient."""
-        place = self._place[key]
-        self._changed[place], self._is_counted[place] = member, not member.subject.is_void
+        place, subject = self._place[key], member.subject
+        self._changed[place], self._is_counted[place] = subject, not subject.is_void
         self.discard_statistics()
 
     def _up_to_date(self) -> Patients:
         if not self._changed:
             return self._patients
-        subjects = [member.subject for member in self._changed.values()]
+        subjects = list(self._changed.values())
         changes, places = encode(self._model, subjects, self._stages), np.array(list(self._changed))
         added = len(self._place) - len(self._patients.arm)
         self._patients = Patients._make(
