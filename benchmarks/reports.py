@@ -24,8 +24,7 @@ from typing import Any
 import numpy as np
 import psutil
 from large_trials import fill
-from rig import COVARIATES, DESIGNS, Client, Rig, open_rig
-from service import show
+from rig import COVARIATES, DESIGNS, Rig, open_rig, show
 
 from app.access import passwords, people, sessions
 from app.access.roles import COMMAND_LINE, Role
@@ -62,13 +61,8 @@ class Synthetic:
             "POST", "/v1/trials", {**protocol, "sites": [{"id": f"s{i}"} for i in range(sites)]}
         )
         rig.admin.json("POST", f"{self.path}/activate")
-        self.statistician, self.site = (
-            Client(rig.port, rig.admin.json("POST", f"{self.path}/tokens", grant)["token"])
-            for grant in (
-                {"name": "x", "role": "statistician"},
-                {"name": "x", "role": "site", "site": "s0"},
-            )
-        )
+        self.statistician = rig.client(self.id, "statistician")
+        self.site = rig.client(self.id, "site", site="s0")
         fill(rig.store, self.id, patients)
         with reading(rig.store, self.id) as trial:
             self.seed = trial.seed(rig.store.vault)
@@ -167,7 +161,7 @@ _LARGE: list[Synthetic] = []
 
 
 def large(rig: Rig, size: int) -> Synthetic:
-    """Two rows use it, and it is written once."""
+    """Several rows use it, and it is written once."""
     if not _LARGE:
         _LARGE.append(Synthetic(rig, size, 1))
     return _LARGE[0]
@@ -175,6 +169,7 @@ def large(rig: Rig, size: int) -> Synthetic:
 
 def bundle(rig: Rig, size: int) -> None:
     trial, service = large(rig, size), psutil.Process(rig.service.pid)
+    Synthetic(rig, 10, 1).read("audit.zip")  # The reporting process starts.
     resident = shared_once = 0
     with ThreadPoolExecutor(1) as pool:
         download = pool.submit(trial.statistician.timed, "GET", f"{trial.path}/audit.zip")
@@ -232,6 +227,13 @@ def verification(rig: Rig, size: int) -> None:
     print(f"  With the parser that the replay uses, that floor is {own:.2f} s")
 
 
+def growth(rig: Rig, size: int) -> None:
+    trials = large(rig, size), Synthetic(rig, size // 10, 1)
+    for name in ("report", "analysis", "audit.csv"):
+        tenth = float(np.median([trials[1].read(name) for _ in range(3)]))
+        show(f"{name} at {size:,} against {size // 10:,}", trials[0].read(name), tenth, 12, "s")
+
+
 def many_sites(rig: Rig, size: int) -> None:
     patients = max(size // 10, 300)
     trial = Synthetic(rig, patients, 2_000, "minimization", **SITE_AS_FACTOR)
@@ -247,6 +249,7 @@ def many_sites(rig: Rig, size: int) -> None:
 ROWS = {
     "bundle": bundle,
     "verification": verification,
+    "growth": growth,
     "report": report,
     "monitoring": monitoring,
     "pdf": pdf,

@@ -70,8 +70,8 @@ def standardized_differences(
                 table = np.bincount(cells, minlength=np.prod(shape)).reshape(shape)
                 found[i] = _of_levels(table.cumsum(axis=2))
     return [
-        dict(zip(model.position, values, strict=True)) if has_all else dict.fromkeys(model.position)
-        for values, has_all in zip(found.T.tolist(), counts.all(axis=0).tolist(), strict=True)
+        dict(zip(model.position, values, strict=True)) if fewest else dict.fromkeys(model.position)
+        for values, fewest in zip(found.T.tolist(), counts.min(axis=0).tolist(), strict=True)
     ]
 
 

@@ -72,7 +72,7 @@ class Reruns:
         drawn = np.flatnonzero(overall.is_drawn)
         for some in np.split(drawn, np.arange(_PATIENTS_AT_ONCE, len(drawn), _PATIENTS_AT_ONCE)):
             aims = overall.aims[:, some].repeat(batch, axis=1)
-            random[some] = choose(aims, rng.random(aims.shape[1])).reshape(-1, batch)
+            random[some] = choose(aims, rng.random(size=aims[0].size)).reshape(-1, batch)
         self._ruled, self._random, self._bias = ruled.arms, random, ruled.bias
         self._bias[~overall.is_drawn] = 0
 

@@ -63,7 +63,7 @@ class StagePart:
     def among_open(self, arm: NDArray[Any]) -> NDArray[Any]:
         if self.arms[-1] == len(self.arms) - 1:  # No arm before the last has closed.
             return arm
-        return np.searchsorted(self.arms, np.arange(ARMS)).astype(np.int8)[arm]
+        return np.searchsorted(self.arms, np.arange(ARMS)).astype(np.int8).take(arm)
 
 
 class Group:
@@ -141,7 +141,7 @@ class Group:
     def summary(self, points: int) -> Summary:
         patients, design, probabilities = self.patients, self._model.design, self._probabilities
         sizes, bias = self.checkpoints(points), measures.bias(probabilities)
-        stages, losses = [], []
+        stages, losses = list[StageSummary](), list[Floats]()
         for part, own, course in self._courses(sizes):
             information = course.information(part.among_open(patients.arm[own, None]))
             losses.append(course.loss(information, part.target))

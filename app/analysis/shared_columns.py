@@ -126,4 +126,4 @@ class SharedColumns(Information):
         self._arms = factored(left, 1e-8 * self.counts.sum(axis=0))
         self._arms_inverse: Floats | None = None  # C⁻¹, (t, t, B), once every trial has one
         if not self._unseen.size and self._arms.is_regular:
-            self._arms_inverse = np.linalg.inv(left.T).T.copy()
+            self._arms_inverse = np.ascontiguousarray(np.linalg.inv(left.T).T, np.float64)

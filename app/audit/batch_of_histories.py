@@ -148,5 +148,5 @@ def _disturbed(factor: Information) -> Information:
 
 def _is_well_conditioned(factor: Information) -> Bools:
     low, high = (share * factor.sums_of_squares() for share in _NEARLY_COLLINEAR)
-    is_clear: Bools = ((factor.pivots <= low) | (factor.pivots >= high)).all(axis=0)
+    is_clear: Bools = np.logical_and.reduce((factor.pivots <= low) | (factor.pivots >= high))
     return is_clear

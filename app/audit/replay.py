@@ -35,6 +35,17 @@ class Replay:
         self._seed, self._tolerance, self._wanted = seed, tolerance, receipts
         self._start()
 
+    def _start(self) -> None:
+        self.trial_state = TrialState()
+        self.trial: str | None = None
+        self.length, self.head = 0, NO_HASH
+        self._order = EventChecks(self.trial_state)
+        self._receipts: dict[str, str | None] = dict.fromkeys(self._wanted)
+        self._drawn = 0
+        self._undrawn: Counter[str] = Counter()
+        self._differences = Differences(self._tolerance)
+        self._is_batching = False
+
     def feed_all(self, bodies: Callable[[], Iterable[str]]) -> None:
         """Feed a whole chain, with its allocations checked in batches.
 
@@ -120,17 +131,6 @@ class Replay:
             not_checked=["Anything after the failure."] if failure else [*not_done, *skipped],
             restores=self.trial_state.restores,
         )
-
-    def _start(self) -> None:
-        self.trial_state = TrialState()
-        self.trial: str | None = None
-        self.length, self.head = 0, NO_HASH
-        self._order = EventChecks(self.trial_state)
-        self._receipts: dict[str, str | None] = dict.fromkeys(self._wanted)
-        self._drawn = 0
-        self._undrawn: Counter[str] = Counter()
-        self._differences = Differences(self._tolerance)
-        self._is_batching = False
 
     def _scope(self) -> tuple[list[str], list[str]]:
         done = [

@@ -99,8 +99,9 @@ class Table(Flowable):
         """ASCII text is written with PDF's own operators, which is ten times as quick."""
         canvas, size, current, operators = self.canv, self._size, "", ["BT"]
         # ASCII characters have their own codes in the first subset of a font.
+        document = canvas._doc  # type: ignore[attr-defined]
         choose = {
-            name: f"{fonts.load(name).getSubsetInternalName(0, canvas._doc)} {size} Tf"
+            name: f"{fonts.load(name).getSubsetInternalName(0, document)} {size} Tf"
             for name in names
         }
         for row, top in zip(rows, tops, strict=False):

@@ -10,6 +10,7 @@ from app.analysis.estimates import Covariates
 from app.analysis.rerandomization_test import NothingToTest, RerandomizationRequest
 from app.api.problems import NotFound
 from app.protocol.fields import InvalidInput
+from app.protocol.protocol import Protocol
 from app.reports import balance_table
 from app.reports.pool import TheReportPool
 from app.reports.routes import Replicates, Seed, download
@@ -37,6 +38,7 @@ async def show_monitoring(
     if at and at not in [site.id for site in view.sites]:
         raise NotFound("site")
     reports, protocol = Reports(page.store, report_pool, caller, trial), view.protocol
+    assert isinstance(protocol, Protocol)  # A statistician sees all of it.
     found = await reports.monitor(at or None, with_ranges=ranges)
     rows = balance_table.rows(protocol, found.summary, protocol.arms, is_one_site=bool(at))
     page.form = {"at": at}
