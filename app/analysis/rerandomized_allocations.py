@@ -73,10 +73,10 @@ def as_corrected(steps: Iterable[Step]) -> Iterator[Step]:
         elif entry.status == "void":
             continue
         elif step.kind == EventType.PATIENT_ALLOCATED:
-            yield step._replace(value=entry.covariates)
+            yield Step(step.kind, entry, step.visit, entry.covariates)
         elif step.kind == EventType.RESPONSE_RECORDED and step.visit in entry.responses:
             if (entry.key, step.visit) not in arrived:
-                yield step._replace(value=entry.responses[step.visit])
+                yield Step(step.kind, entry, step.visit, entry.responses[step.visit])
             arrived.add((entry.key, step.visit))
 
 

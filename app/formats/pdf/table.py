@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
-from typing import NamedTuple
 
 from reportlab.platypus import Flowable
 
@@ -25,13 +24,9 @@ class Column:
     font: str = fonts.REGULAR
 
 
-class _Line(NamedTuple):
-    text: str
-    placed: str  # PDF's operator that moves to it, up to its height on the page
-    shown: str | None  # The operator that shows it, if it is all ASCII
-    x: float
-
-
+# Its text; PDF's operator that moves to it, all but the height; the operator that shows it, if it
+# is all ASCII; and its distance from the left.
+_Line = tuple[str, str, str | None, float]
 _Cell = Sequence[_Line]
 _Row = Sequence[_Cell]
 
@@ -142,9 +137,9 @@ def _setter(
             x = left + width - _PADDING - size * sum(map(width_of, text))
         placed = at_start if x == start else f"1 0 0 1 {x:.2f}"
         if not (text.isascii() and text.isprintable()):
-            return _Line(text, placed, None, x)
+            return text, placed, None, x
         escaped = text.replace("\\", "\\\\").replace("(", "\\(").replace(")", "\\)")
-        return _Line(text, placed, f"({escaped})Tj T*", x)
+        return text, placed, f"({escaped})Tj T*", x
 
     @lru_cache(maxsize=256)
     def set_cell(cell: str) -> _Cell:
