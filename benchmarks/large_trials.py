@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sqlalchemy import insert
 
 from app.access.roles import COMMAND_LINE
 from app.audit import chain
@@ -13,11 +12,11 @@ from app.audit.trial_state import TrialState
 from app.engine.draw import draw
 from app.protocol.protocol import SITE
 from app.protocol.variables import Continuous
+from app.storage.bulk import as_row, copy_in
 from app.storage.store import Store
-from app.storage.tables import events
+from app.storage.tables import events, patients
 from app.trials import sites
 from app.trials.patients import cached_statistics
-from app.trials.patients import queries as patients
 from app.trials.patients.admission import Admission
 from app.trials.trial import changing
 
@@ -31,7 +30,7 @@ def fill(store: Store, trial_id: str, size: int) -> None:
         trial.db.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
         for event in chain.stream(trial.db, trial.id):
             state.apply(event.content, event.hash)
-        head = chain.Head(*trial.db.execute(chain.HEAD, {"chain": trial.id}).one())
+        head = chain.head_of(trial.db, trial.id)
         protocol, seed = trial.protocol, trial.seed(store.vault)
         rows, enrolled, sequences = [], [], dict[str, int]()
 
@@ -58,7 +57,7 @@ def fill(store: Store, trial_id: str, size: int) -> None:
             decision = state.randomizer(site).decide(covariates, u).recorded
             made = Admission(site, f"P{number}", sequence, covariates, None, decision, None)
             event = record(EventType.PATIENT_ALLOCATED, made.event_data(trial))
-            enrolled.append(patient := made.patient(trial, event))
+            enrolled.append(patient := made.patient(trial, event, head.now))
             for visit in protocol.response.visits or [None]:
                 value = patient.responses[visit or ""] = round(rng.normal(30, 5), 1)
                 data = {**patient.reference, "visit": visit, "value": value}
@@ -69,8 +68,8 @@ def fill(store: Store, trial_id: str, size: int) -> None:
                 record(EventType.COVARIATES_CORRECTED, {**wrong.reference, **change}, "Benchmark")
                 enrolled[-8] = replace(wrong, covariates=wrong.covariates | change["after"])
 
-        trial.db.execute(insert(events), rows)
-        patients.add(trial, *enrolled)
+        copy_in(trial.db, events, (as_row(events, row) for row in rows))
+        copy_in(trial.db, patients, (as_row(patients, vars(each)) for each in enrolled))
         for site, count in sequences.items():
             sites.save(trial, site, last_sequence=count, enrolled=count)
         for site in {state.scope(site): site for site in sequences}.values():
