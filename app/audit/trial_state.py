@@ -97,9 +97,8 @@ class LoggedPatient:
     def as_allocated(self, covariates: Mapping[str, Value]) -> Subject:
         """Before anything else had happened to them, had they come with these covariates."""
         made = self.allocation
-        return Subject(
-            covariates, made["arm"], made["draw"], {}, made.get("slot"), made["protocol_version"]
-        )
+        slot, version = made.get("slot"), made["protocol_version"]
+        return Subject(covariates, made["arm"], made["draw"], {}, slot, version, covariates)
 
 
 class TrialState:
