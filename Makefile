@@ -8,6 +8,7 @@ ON_PORT := $(if $(PORT),--port $(PORT))
 
 .PHONY: demo run token install test lint test-install test-faults test-soak test-level constraints
 .PHONY: test-simulation benchmark-simulation benchmark-imports benchmark-service openapi
+.PHONY: benchmark-reports
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
 	@exec $(BIN)/equipoise demo $(ON_PORT)
@@ -53,6 +54,9 @@ benchmark-imports: install ## Imports of 5,000 and 50,000 rows
 
 benchmark-service: install ## Enrolment against a bare insert, and growth to 50,000 patients
 	$(BIN)/python benchmarks/service.py
+
+benchmark-reports: install ## Reports, downloads and verification; ROWS="pdf report" runs some
+	$(BIN)/python benchmarks/reports.py $(ROWS)
 
 openapi: .venv/installed-test ## Rewrite docs/openapi.json, unless that would break a client
 	EQUIPOISE_TEST_REWRITE=1 $(BIN)/pytest --quiet tests/compatibility/test_openapi.py

@@ -184,7 +184,7 @@ def read(
         query = query.where(events.c.sequence == sequence)
     if before is not None:
         query = query.where(events.c.number < before).order_by(events.c.number.desc())
-    return [Event(*row) for row in db.execute(query.order_by(events.c.number).limit(limit))]
+    return [Event(*row) for row in db.execute(query.order_by(events.c.number).limit(limit)).all()]
 
 
 def stream(db: Connection, chain: str, through: int | None = None) -> Iterator[Event]:

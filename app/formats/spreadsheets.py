@@ -15,6 +15,8 @@ _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 def inert(text: str) -> str:
     """Put an apostrophe before whatever a spreadsheet could take for the start of a formula."""
+    if text.isalnum() or (text[:1].isalnum() and ";" not in text and text.isprintable()):
+        return text
     return text if _NUMBER.fullmatch(text) else _FORMULA.sub(r"\1'", text)
 
 

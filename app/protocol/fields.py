@@ -119,6 +119,8 @@ def shorten(text: str) -> str:
 
 def fold(text: str) -> str:
     """The form in which labels are compared: case, spacing and Unicode spelling do not count."""
+    if text.isascii():
+        return " ".join(text.lower().split())
     visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
     folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", visible).casefold())
     return " ".join(folded.split())

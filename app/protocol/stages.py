@@ -34,6 +34,8 @@ class Stages(Document):
 
         One who was recorded late, on an arm that had closed, is in that arm's last stage.
         """
+        if not self.stages:
+            return 0
         begun = [i for i, stage in enumerate(self.stages) if stage.first_version <= version]
         return max((i for i in begun if arm in self.stages[i].arms), default=0)
 

@@ -11,6 +11,7 @@ from app.web.pages import (
     amendment,
     analysis,
     design,
+    downloads,
     enrolment,
     identity,
     imports,
@@ -40,6 +41,7 @@ _PAGES = (
     supply,
     notices,
     oversight,
+    downloads,
     analysis,
 )
 

@@ -1,7 +1,6 @@
 """Verifies a trial in the live database: the replay, and the current tables against it."""
 
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Iterator
 from datetime import datetime
 from typing import Any
 
@@ -31,14 +30,18 @@ def verify(
     trial: Trial, seed: bytes | None, receipts: Collection[str] = (), tolerance: float = TOLERANCE
 ) -> Verdict:
     """`trial` must be a snapshot, from `reading`. The seed is used, and not revealed."""
-    replay = Replay(seed, receipts, tolerance)
-    try:
+
+    def bodies() -> Iterator[str]:
         for event in chain.stream(trial.db, trial.id):
             if digest(event.body) != event.hash:
                 raise VerificationError(
                     "its text is not what its stored hash was made from", event.number
                 )
-            replay.feed(event.body)
+            yield event.body
+
+    replay = Replay(seed, receipts, tolerance)
+    try:
+        replay.feed_all(bodies)
         require(replay.length, "the trial has no events")
         replay.check_receipts()
         _check_tables(trial, replay.trial_state)
@@ -62,7 +65,7 @@ def _check_tables(trial: Trial, trial_state: TrialState) -> None:
     unmatched, sequences, enrolled = dict(trial_state.patients), {}, dict[str, int]()
     for patient in patients.stream(trial):
         entry = unmatched.pop((patient.site_id, patient.sequence), None)
-        if entry is None or patient != _as_logged(patient, entry):
+        if entry is None or not _is_as_logged(patient, entry):
             raise VerificationError("the stored patient disagrees with the events", patient.event)
         sequences[patient.site_id] = patient.sequence
         enrolled[patient.site_id] = enrolled.get(patient.site_id, 0) + (entry.status != "void")
@@ -104,9 +107,10 @@ def _check_conduct(trial: Trial, trial_state: TrialState) -> None:
     require(is_same, "the stored corrected ids and transfers disagree with the events")
 
 
-def _as_logged(patient: Patient, entry: LoggedPatient) -> Patient:
-    recorded = {name: value for name, value in entry.allocation.items() if name != "site"}
-    logged: dict[str, Any] = recorded | {
+def _is_as_logged(patient: Patient, entry: LoggedPatient) -> bool:
+    recorded = entry.allocation
+    logged: dict[str, Any] = {
+        **recorded,
         "key": fold(recorded["patient_id"]),
         "event": entry.event["number"],
         "receipt": entry.receipt,
@@ -123,7 +127,8 @@ def _as_logged(patient: Patient, entry: LoggedPatient) -> Patient:
         "corrected_id": entry.corrected_id,
         "moved_to": entry.moved_to,
     }
-    return replace(patient, **{name: logged[name] for name in logged.keys() & vars(patient)})
+    stored = vars(patient)
+    return logged | stored == stored | logged  # They agree in every name that both have.
 
 
 def statistics_agree(cached: History, rebuilt: History) -> bool:

@@ -1,4 +1,4 @@
-"""The audit trail, verification and downloads, for monitors and statisticians."""
+"""The audit trail and verification, for monitors and statisticians."""
 
 import re
 from typing import Literal
@@ -6,13 +6,12 @@ from typing import Literal
 from fastapi import Response
 from starlette.concurrency import run_in_threadpool
 
-from app.access.guard import Auditor, Statistician
+from app.access.guard import Auditor
 from app.access.roles import Role
 from app.api.parameters import After
 from app.audit.events import EventType
 from app.protocol.fields import invalid
 from app.reports.pool import TheReportPool
-from app.reports.routes import download
 from app.reports.service import Reports
 from app.trials.events import listings as event_listings
 from app.web.guard import page_router
@@ -54,31 +53,4 @@ async def show_audit(
             verdict = await Reports(page.store, report_pool, caller, trial).verify(receipts)
     return page.render(
         "audit", trial=view, verdict=verdict, is_whole=caller.role == Role.STATISTICIAN
-    )
-
-
-@router.get(f"{TRIAL}/audit.pdf")
-async def download_pdf(
-    trial: str, caller: Auditor, page: ThePage, report_pool: TheReportPool
-) -> Response:
-    return download(
-        trial, "audit.pdf", await Reports(page.store, report_pool, caller, trial).audit_pdf()
-    )
-
-
-@router.get(f"{TRIAL}/audit.csv")
-async def download_csv(
-    trial: str, caller: Statistician, page: ThePage, report_pool: TheReportPool
-) -> Response:
-    return download(
-        trial, "audit.csv", await Reports(page.store, report_pool, caller, trial).audit_csv()
-    )
-
-
-@router.get(f"{TRIAL}/audit.zip")
-async def download_zip(
-    trial: str, caller: Statistician, page: ThePage, report_pool: TheReportPool
-) -> Response:
-    return download(
-        trial, "audit.zip", await Reports(page.store, report_pool, caller, trial).audit_zip()
     )

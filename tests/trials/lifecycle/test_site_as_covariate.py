@@ -26,4 +26,5 @@ def test_the_pdf_lists_the_sites_once(api):
         ok(trial.enrol("P1", {}, site), 201)
     words = pdf_text(trial.call("statistician", "GET", "/audit.pdf"))
     balance = words.rpartition("Covariate balance")[2].partition("Loss and selection bias")[0]
-    assert (balance.count("site: north"), balance.count("site: south")) == (1, 1)
+    whole, _, north = balance.partition("north Covariate")
+    assert (whole.count("north"), whole.count("south"), north.count("north")) == (1, 1, 0)
