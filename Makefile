@@ -8,7 +8,7 @@ PROVIDER := tests/support/provider
 ON_PORT := $(if $(PORT),--port $(PORT))
 
 .PHONY: demo run token install test lint test-install test-faults test-soak test-level constraints
-.PHONY: test-simulation openapi provider
+.PHONY: test-simulation openapi provider benchmark-reports
 .PHONY: benchmark-simulation benchmark-imports benchmark-service benchmark-console
 
 demo: install ## Randomize a synthetic trial on a scratch database, and keep serving
@@ -60,6 +60,9 @@ benchmark-console: install ## The pages of a running trial, up to 50,000 patient
 
 benchmark-service: install ## Enrolment against a bare insert, and growth to 50,000 patients
 	$(BIN)/python benchmarks/service.py
+
+benchmark-reports: install ## Reports, downloads and verification; ROWS="pdf report" runs some
+	$(BIN)/python benchmarks/reports.py $(ROWS)
 
 openapi: .venv/installed-test ## Rewrite docs/openapi.json, unless that would break a client
 	EQUIPOISE_TEST_REWRITE=1 $(BIN)/pytest --quiet tests/compatibility/test_openapi.py

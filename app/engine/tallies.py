@@ -1,6 +1,8 @@
 """Counts of patients by level, for the coins that use no model."""
 
+from collections.abc import Iterable
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -96,14 +98,23 @@ class Blocks(_ByStratum):
         return left
 
     def add(self, x: Floats, arm: Ints, draw: Floats) -> None:
-        self._take(self._cells(x), indicators(arm, self._model.arms), self._opening(draw))
+        cells, taken = self._cells(x), indicators(arm, self._model.arms)
+        left = self._by_cell.take(cells, axis=1)
+        for places, new in zip(self._by_cell, _take(left, taken, self._opening(draw)), strict=True):
+            places[cells] = new
 
     def add_many(self, x: Floats, arm: Ints, draw: Floats) -> None:
-        """Add n patients, in order, to a batch of one."""
-        cells, opening = self._cells(x), self._opening(draw)
-        taken = indicators(arm, self._model.arms)
-        for i in range(len(arm)):
-            self._take(cells[i : i + 1], taken[:, i : i + 1], opening[:, i : i + 1])
+        """Add n patients, in order, to a batch of one. For one trial, plain numbers are quicker."""
+        cells = self._cells(x)
+        used = np.unique(cells)
+        left = dict(zip(used.tolist(), self._by_cell[:, used].T.tolist(), strict=True))
+        taken, opening = (
+            indicators(arm, self._model.arms).T.tolist(),
+            self._opening(draw).T.tolist(),
+        )
+        for cell, own, fresh in zip(cells.tolist(), taken, opening, strict=True):
+            left[cell] = _take(left[cell], own, fresh)
+        self._by_cell[:, used] = np.reshape(list(left.values()), (-1, self._model.arms)).T
 
     def _opening(self, draw: Floats) -> Floats:
         """The block that a patient would open, (t, B).
@@ -116,9 +127,13 @@ class Blocks(_ByStratum):
         opening: Floats = self._fresh.take(choice, axis=1)
         return opening
 
-    def _take(self, cells: Ints, taken: Floats, opening: Floats) -> None:
-        left = self._by_cell.take(cells, axis=1)
-        left += (left.max(axis=0) <= 0) * opening
-        left -= taken
-        for places, new in zip(self._by_cell, left, strict=True):
-            places[cells] = new
+
+def _take(left: Iterable[Any], taken: Iterable[Any], opening: Iterable[Any]) -> list[Any]:
+    """The places left once a patient has taken one, after opening a block if none was left.
+
+    Each argument has an entry for each arm: a number, or a number for each trial.
+    """
+    is_spent = True
+    for places in left:
+        is_spent = is_spent & (places <= 0)
+    return [old + is_spent * new - own for old, own, new in zip(left, taken, opening, strict=True)]

@@ -12,6 +12,7 @@ from app.web.pages import (
     amendment,
     analysis,
     design,
+    downloads,
     enrolment,
     identity,
     imports,
@@ -68,6 +69,7 @@ _PAGES = (
     redcap_link,
     redcap_differences,
     oversight,
+    downloads,
     analysis,
 )
 

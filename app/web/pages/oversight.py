@@ -1,16 +1,15 @@
-"""The audit trail, verification and downloads, for monitors and statisticians."""
+"""The audit trail and verification, for monitors and statisticians."""
 
 from typing import Literal
 
 from fastapi import Response
 from starlette.concurrency import run_in_threadpool
 
-from app.access.guard import Auditor, Statistician
+from app.access.guard import Auditor
 from app.access.roles import Role
 from app.api.parameters import After
 from app.audit.events import EventType
 from app.reports.pool import TheReportPool
-from app.reports.routes import download
 from app.reports.service import Reports
 from app.trials.events import listings as event_listings
 from app.trials.events import receipts
@@ -53,30 +52,3 @@ async def show_audit(
             missing = given.missing
     is_whole = caller.role == Role.STATISTICIAN
     return page.render("audit", trial=view, verdict=verdict, missing=missing, is_whole=is_whole)
-
-
-@router.get(f"{TRIAL}/audit.pdf")
-async def download_pdf(
-    trial: str, caller: Auditor, page: ThePage, report_pool: TheReportPool
-) -> Response:
-    return download(
-        trial, "audit.pdf", await Reports(page.store, report_pool, caller, trial).audit_pdf()
-    )
-
-
-@router.get(f"{TRIAL}/audit.csv")
-async def download_csv(
-    trial: str, caller: Statistician, page: ThePage, report_pool: TheReportPool
-) -> Response:
-    return download(
-        trial, "audit.csv", await Reports(page.store, report_pool, caller, trial).audit_csv()
-    )
-
-
-@router.get(f"{TRIAL}/audit.zip")
-async def download_zip(
-    trial: str, caller: Statistician, page: ThePage, report_pool: TheReportPool
-) -> Response:
-    return download(
-        trial, "audit.zip", await Reports(page.store, report_pool, caller, trial).audit_zip()
-    )

@@ -2,7 +2,7 @@
 
 from alembic import op
 
-revision = "0009"
+revision = "0008"
 down_revision = "0007"
 
 # With no foreign key, saving one never waits for its trial's lock. No trial is ever deleted.

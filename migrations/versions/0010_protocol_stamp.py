@@ -2,8 +2,8 @@
 
 from alembic import op
 
-revision = "0099"
-down_revision = "0010"
+revision = "0010"
+down_revision = "0009"
 
 CHANGES = """
 ALTER TABLE trials ADD COLUMN protocol_stamp uuid NOT NULL DEFAULT gen_random_uuid();
