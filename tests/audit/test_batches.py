@@ -45,7 +45,11 @@ def made_singly(rule, patient=designs.patient, **fields):
     def append(kind, data, reason=None):
         event = {"format": 2, "chain": "batched", "number": len(events) + 1, "type": kind}
         event |= {"at": "2026-03-01T09:30:00.000000Z", "engine": "2", "release": "0.2.0"}
-        event |= {"actor": {"name": "Test", "role": "site"}, "reason": reason, "data": data}
+        event |= {
+            "actor": {"id": "x", "name": "Test", "role": "site"},
+            "reason": reason,
+            "data": data,
+        }
         state.apply(event, "")
         events.append(event)
 

@@ -1,7 +1,7 @@
 """Allocated patients, as the current table holds them."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from enum import StrEnum
@@ -232,7 +232,8 @@ def in_order(
 def subjects(trial: Trial, *conditions: ColumnElement[bool]) -> dict[int, Subject]:
     """As `Patient.subject` gives them, in order, by the number of the allocation's event."""
     query = _SUBJECTS.where(patients.c.trial_id == trial.id, *conditions).order_by(patients.c.event)
-    return {row[0]: Subject(*row[1:]) for row in trial.db.execute(query)}
+    rows: Iterable[Sequence[Any]] = trial.db.execute(query)
+    return {row[0]: Subject(*row[1:]) for row in rows}
 
 
 def stream(trial: Trial) -> Iterator[Patient]:
