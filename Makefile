@@ -52,13 +52,13 @@ test-simulation: .venv/installed-test ## Every published figure, and long trials
 benchmark-simulation: install ## Each rule against the cost of its random numbers; cores, size, memory
 	$(BIN)/python benchmarks/simulator.py
 
-benchmark-imports: install ## Imports of 5,000 and 50,000 rows
+benchmark-imports: install ## How long enrolments wait for an import or a correction
 	$(BIN)/python benchmarks/imports.py
 
 benchmark-console: install ## The pages of a running trial, up to 50,000 patients and 2,000 sites
 	$(BIN)/python benchmarks/console.py
 
-benchmark-service: install ## Enrolment against a bare insert, and growth to 50,000 patients
+benchmark-service: install ## Enrolment against a bare insert, under load, at 2,000 sites and at 500,000 patients
 	$(BIN)/python benchmarks/service.py
 
 benchmark-reports: install ## Reports, downloads and verification; ROWS="pdf report" runs some

@@ -1,37 +1,50 @@
-"""Times imports of 5,000 and 50,000 synthetic rows, on a scratch database."""
+"""How long enrolments wait for an import or a correction, against release 0.1.0 in the same run.
 
-import tempfile
+One site of a pooled synthetic trial enrols without a pause, while another imports and corrects.
+"""
+
 import time
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from rig import Rig, earlier_service, open_rig, show
 
-from app.access.roles import COMMAND_LINE
-from app.protocol.protocol import Protocol
-from app.storage.settings import Settings
-from app.storage.store import open_store
-from app.trials import imports
-from app.trials.lifecycle import service as lifecycle
-from app.trials.lifecycle.examples import PARKINSON
-from app.trials.lifecycle.requests import Activation
+RELEASE = "c469474"
+PATIENTS, ROUNDS = 20_000, 3
+BLOCKS = {"coin": {"type": "blocks", "sizes": [4, 6]}}
+
+
+def waits(rig: Rig, **fields: object) -> dict[str, tuple[float, float]]:
+    """For each piece of work, the longest enrolment meanwhile and the time that the work took."""
+    trial = rig.trial("atkinson", 0, history="pooled", sites=[{"id": "a"}, {"id": "b"}], **fields)
+    other = rig.at_site(trial, "b")
+    table, found = other.table(PATIENTS), {}
+    correction = {"covariates": {"age": 64.05}, "reason": "Benchmark"}
+    for _ in range(30):
+        trial.enrol()
+    for name, path, body in (
+        ("Import of allocations", "allocations/import", table),
+        ("Import of responses", "responses/import", table),
+        ("Correction", "patients/P7/corrections", correction),
+    ):
+        with ThreadPoolExecutor(1) as pool:
+            work = pool.submit(other.site.timed, "POST", f"{trial.path}/sites/b/{path}", body)
+            times = [trial.enrol()]
+            while not work.done():
+                time.sleep(0.01)
+                times.append(trial.enrol())
+        found[name] = max(times), work.result()[0]
+    return found
 
 
 def main() -> None:
-    rng = np.random.default_rng(1)
-    with tempfile.TemporaryDirectory() as scratch, open_store(Settings(Path(scratch))) as store:
-        for rows in (5_000, 50_000):
-            protocol = Protocol(**PARKINSON | {"id": f"rows-{rows}", "sites": [{"id": "one"}]})
-            lifecycle.create(store, COMMAND_LINE, protocol)
-            lifecycle.activate(store, COMMAND_LINE, protocol.id, Activation())
-            lines = ["patient_id,arm,bdi,hoehn_yahr,value"]
-            for i, (bdi, stage, value) in enumerate(rng.uniform(0, [63, 5, 100], (rows, 3))):
-                lines.append(f"{i:06},{protocol.arms[i % 2]},{bdi:.0f},{stage:.1f},{value:.2f}")
-            for work in (imports.import_allocations, imports.import_responses):
-                start = time.perf_counter()
-                done = work(store, COMMAND_LINE, protocol.id, "one", "\n".join(lines).encode())
-                print(
-                    f"{work.__name__}: {done.imported:,} rows, {time.perf_counter() - start:.1f} s"
-                )
+    with open_rig() as rig, earlier_service(rig, RELEASE) as earlier:
+        for rule, fields in (("atkinson", {}), ("blocks", {"rule": BLOCKS})):
+            rounds = [(waits(rig, **fields), waits(earlier, **fields)) for _ in range(ROUNDS)]
+            print(f"The longest enrolment, against the release's: {PATIENTS:,} patients, {rule}")
+            for name in rounds[0][0]:
+                now, then = np.median([[each[name] for each in pair] for pair in rounds], axis=0)
+                show(f"  {name}, which took {now[1]:.1f} s", now[0], then[0], 0.1)
 
 
 if __name__ == "__main__":

@@ -11,20 +11,18 @@ import json
 import os
 import subprocess
 import sys
-import tarfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import cache, partial
-from io import BytesIO
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 from large_trials import fill
-from rig import COVARIATES, DESIGNS, Rig, open_rig, show
+from rig import COVARIATES, DESIGNS, Rig, earlier_code, open_rig, show
 
 from app.access import passwords, people, sessions
 from app.access.roles import COMMAND_LINE, Role
@@ -84,20 +82,11 @@ class Synthetic:
         printed = subprocess.run(
             [sys.executable, HERE / "yardstick.py"],
             input=json.dumps({**asked, "name": name, "times": times}).encode(),
-            env={**os.environ, "PYTHONPATH": str(yardstick(self.rig.directory))},
+            env={**os.environ, "PYTHONPATH": str(earlier_code(self.rig.directory, YARDSTICK))},
             stdout=subprocess.PIPE,
             check=True,
         )
         return [float(line) for line in printed.stdout.split()]
-
-
-@cache
-def yardstick(directory: Path) -> Path:
-    command = ["git", "archive", YARDSTICK, "app"]
-    archive = subprocess.run(command, cwd=HERE.parent, stdout=subprocess.PIPE, check=True).stdout
-    with tarfile.open(fileobj=BytesIO(archive)) as files:
-        files.extractall(directory / "yardstick", filter="data")
-    return directory / "yardstick"
 
 
 def signed_in(rig: Rig, trial: Synthetic) -> Callable[[str], tuple[float, bytes]]:

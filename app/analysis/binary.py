@@ -7,7 +7,7 @@ if the model is wrong (Ye, Bannick, Yi and Shao, 2023, Stat. Theory Relat. Field
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.special import logit, ndtr, ndtri
+import scipy
 
 from app.analysis.data import Data, Pair
 from app.analysis.estimate_results import Difference, Estimates, Ratio
@@ -45,7 +45,8 @@ def estimates(data: Data, arms: Sequence[str], pairs: Sequence[Pair], level: flo
         differences=[fits[pair.stages].difference(pair) for pair in pairs],
         risk_ratios=[fits[p.stages].ratio(p, np.log, lambda risk: 1 / risk) for p in pairs],
         odds_ratios=[
-            fits[p.stages].ratio(p, logit, lambda risk: 1 / (risk * (1 - risk))) for p in pairs
+            fits[p.stages].ratio(p, scipy.special.logit, lambda risk: 1 / (risk * (1 - risk)))
+            for p in pairs
         ],
         notes=notes,
     )
@@ -53,7 +54,7 @@ def estimates(data: Data, arms: Sequence[str], pairs: Sequence[Pair], level: flo
 
 class _Risks:
     def __init__(self, data: Data, arms: Sequence[str], level: float) -> None:
-        self._z = float(ndtri((1 + level) / 2))
+        self._z = float(scipy.special.ndtri((1 + level) / 2))
         self.counts = np.bincount(data.arm, minlength=len(arms))
         self.events = np.bincount(data.arm[data.responses[0] == 1], minlength=len(arms))
         self.risks, self.parameters = np.zeros(len(arms)), 0
@@ -92,7 +93,7 @@ class _Risks:
             found.standard_error, found.t = error, found.estimate / error
             found.lower = max(found.estimate - self._z * error, -1.0)
             found.upper = min(found.estimate + self._z * error, 1.0)
-            found.p_value = float(2 * ndtr(-abs(found.t)))
+            found.p_value = float(2 * scipy.special.ndtr(-abs(found.t)))
         return found
 
     def ratio(
@@ -107,7 +108,7 @@ class _Risks:
             found.lower, found.upper = np.exp(
                 [log - self._z * error, log + self._z * error]
             ).tolist()
-            found.p_value = float(2 * ndtr(-abs(log / error)))
+            found.p_value = float(2 * scipy.special.ndtr(-abs(log / error)))
         return found
 
     def _contrast(

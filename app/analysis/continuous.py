@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtri, stdtr, stdtrit
+import scipy
 
 from app.analysis.data import Data, Pair
 from app.analysis.estimate_results import QQ, Difference, Estimates, ModelBased
@@ -94,7 +94,7 @@ class _Fitted:
             )
             error, df = self.regression.clustered_error(self._data.arm, self.fit, contrast)
         if error and df >= 1:
-            reach = float(stdtrit(df, (1 + level) / 2)) * error
+            reach = float(scipy.special.stdtrit(df, (1 + level) / 2)) * error
             found.standard_error, found.t = error, estimate / error
             found.lower, found.upper = estimate - reach, estimate + reach
             found.p_value = _p_value(found.t, df)
@@ -103,13 +103,13 @@ class _Fitted:
 
 
 def _p_value(t: float, df: float) -> float:
-    return float(2 * stdtr(df, -abs(t)))
+    return float(2 * scipy.special.stdtr(df, -abs(t)))
 
 
 def qq(residuals: Floats) -> QQ:
     """Thinned evenly on the normal scale, so that the tails keep every point."""
     count = len(residuals)
-    normal = ndtri((np.arange(count) + 0.5) / max(count, 1))
+    normal = scipy.special.ndtri((np.arange(count) + 0.5) / max(count, 1))
     kept = np.arange(count)
     if count > _QQ_POINTS:
         kept = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], _QQ_POINTS)))

@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from app.analysis.data import Data
 from app.engine.arrays import Bools, Floats, indicators
@@ -63,14 +63,14 @@ def _fit(data: Data, arms: int, columns: Floats, note: str | None) -> FittedRisk
         warnings.simplefilter("ignore")  # Separation is judged below.
         fit = GLM(y, x, family=Binomial()).fit(maxiter=40, tol=1e-11)
     is_open = ~_in_uniform_group(y, np.vstack([on_arm, others[1:]]))
-    is_extreme = expit(-np.abs(x @ fit.params)) < _EXTREME
+    is_extreme = scipy.special.expit(-np.abs(x @ fit.params)) < _EXTREME
     if len(others) > 1 and (is_extreme & is_open).any() and _is_separated(x[is_open], y[is_open]):
         return None
     if len(others) > 1 and not is_open.any():
         return None
     effects = contrasts @ fit.params[basis.shape[1] :]
     log_odds = x @ fit.params - effects[data.arm] + effects[:, None]
-    return FittedRisks(expit(log_odds), contrasts @ contrasts.T, x.shape[1], note)
+    return FittedRisks(scipy.special.expit(log_odds), contrasts @ contrasts.T, x.shape[1], note)
 
 
 def _in_uniform_group(y: Floats, columns: Floats) -> Bools:

@@ -8,7 +8,7 @@ patients can be fitted at once.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from app.engine.arrays import Floats, Ints, divide, indicators
 from app.engine.visits import Visits
@@ -48,14 +48,16 @@ class Regression:
         self._patient, self._lead, self._site = patient, lead, site
         n, each = len(site), np.arange(len(patient))
         # Summing over a patient's rows, weighted by their multiple of the arm's indicator.
-        gather = csr_array((lead, (patient, each)), shape=(n, len(patient)))
+        gather = scipy.sparse.csr_array((lead, (patient, each)), shape=(n, len(patient)))
         self._weight = np.bincount(patient, lead * lead, minlength=n)
 
         # Each site's column is orthogonal to the others', so all of them cost one pass.
         site_weight = np.bincount(site, self._weight)
         unit = divide(1.0, np.sqrt(site_weight))
         shape = len(site_weight), len(patient)
-        self._sites = csr_array((lead * unit[site[patient]], (site[patient], each)), shape=shape)
+        self._sites = scipy.sparse.csr_array(
+            (lead * unit[site[patient]], (site[patient], each)), shape=shape
+        )
         self._site_loadings = self._sites @ gather.T
         within = rows - self._sites.T @ (self._sites @ rows)
 
@@ -133,7 +135,7 @@ class Regression:
         # Under the working model the variance is a quadratic form with matrix diag(own) − L L′.
         own, loadings = np.square(adjusted).sum(axis=1), np.einsum("na,nar->nr", adjusted, q)
         common, local = loadings[:, :-1], loadings[:, -1]
-        sites = csr_array((local, (self._site, np.arange(len(own)))))
+        sites = scipy.sparse.csr_array((local, (self._site, np.arange(len(own)))))
         overlap = np.square(loadings).sum(axis=1)
         square = (own * (own - 2 * overlap)).sum() + np.square(common.T @ common).sum()
         square += 2 * np.square(sites @ common).sum() + np.square(sites @ local).sum()

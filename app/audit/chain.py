@@ -20,8 +20,8 @@ from app.audit.events import (
     timestamp,
 )
 from app.protocol.stages import LATEST_ENGINE, Engine
+from app.storage.advisory_locks import take_turn
 from app.storage.bulk import copy_in
-from app.storage.schema import take_turn
 from app.storage.tables import events, trials
 
 # Each trial has a chain under its id. This one, which no trial can be called, is for admin tokens.
@@ -185,6 +185,12 @@ def read(
     if before is not None:
         query = query.where(events.c.number < before).order_by(events.c.number.desc())
     return [Event(*row) for row in db.execute(query.order_by(events.c.number).limit(limit)).all()]
+
+
+def protocol_versions(db: Connection, chain: str, latest: int | None = None) -> list[Event]:
+    """The activation and each amendment, or only the latest few, in order."""
+    kinds = EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED
+    return read(db, chain, limit=latest, types=kinds, before=2**62)[::-1]
 
 
 def stream(db: Connection, chain: str, through: int | None = None) -> Iterator[Event]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import fdtrc, ndtri
+import scipy
 
 from app.design.results import Coefficient, PilotRegression, RegressionStep
 from app.engine.arrays import Floats
@@ -41,7 +41,7 @@ def regress(variables: Sequence[Covariate], x: Floats, y: Floats) -> PilotRegres
         steps=steps,
         coefficients=_coefficients([("(constant)", np.ones(n)), *kept], y, sd),
         residual_sd=sd,
-        normal_quantiles=ndtri(chances).tolist(),
+        normal_quantiles=scipy.special.ndtri(chances).tolist(),
         residual_quantiles=np.quantile(residual / sd, chances, method="hazen").tolist(),
     )
 
@@ -74,7 +74,7 @@ def _step(name: str, new: Floats, basis: Floats, residual: Floats, total: float)
     gain, df = float(np.square(new.T @ residual).sum()), new.shape[1]
     left, df_left = max(float(residual @ residual) - gain, 0), len(basis) - basis.shape[1] - df
     f = gain / df * df_left / left if df and df_left > 0 and left else None
-    p = None if f is None else float(fdtrc(df, df_left, f))
+    p = None if f is None else float(scipy.special.fdtrc(df, df_left, f))
     return RegressionStep(name=name, df=df, f=f, p_value=p, r_squared=1 - left / total)
 
 

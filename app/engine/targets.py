@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from app.engine.arrays import TIE, Bools, Floats, divide
 from app.engine.effects import Effects, estimate
@@ -71,7 +71,7 @@ def ranked(target: RankedTarget, effects: Effects, n: int) -> Shares:
 
 def link(target: LinkTarget, effects: Effects) -> Shares:
     """p_j ∝ Φ(2(α̂_j − mean α̂)/T), which for two arms is Φ(Δ̂/T)."""
-    p = ndtr(2 * (effects.values - effects.values.mean(axis=0)) / target.scale)
+    p = scipy.special.ndtr(2 * (effects.values - effects.values.mean(axis=0)) / target.scale)
     p = floored(p / p.sum(axis=0), target.floor)
     return Shares(p, _signed(p, effects.values, effects.scale))
 

@@ -16,7 +16,6 @@ from app.analysis.monitoring import Groups
 from app.analysis.monitoring_results import Report
 from app.analysis.timeline import Timeline
 from app.audit import bundle, bundle_tables, chain
-from app.audit.events import EventType
 from app.audit.verdict import Verdict
 from app.formats.spreadsheets import write_csv
 from app.protocol.protocol import Protocol
@@ -67,9 +66,7 @@ def analyse(
     db: Connection, trial_id: str, level: float, rho: float | None, covariates: Covariates
 ) -> Analysis:
     trial = load(db, trial_id)
-    versions = chain.read(
-        db, trial_id, types=[EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED]
-    )
+    versions = chain.protocol_versions(db, trial_id)
     was_adaptive = any(
         Protocol.model_validate(e.content["data"]["protocol"]).is_adaptive for e in versions[:-1]
     )

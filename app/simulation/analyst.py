@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from app.engine import measures
 from app.engine.allocator import Allocator
@@ -107,5 +107,5 @@ class Analyst:
         )
         squared_errors = np.where(has_test, variances * residual / distinct[which], np.nan)
         t = self._sign * effects.values[1:] / np.sqrt(squared_errors)
-        critical = -stdtrit(distinct, self._alpha / 2)[which]
+        critical = -scipy.special.stdtrit(distinct, self._alpha / 2)[which]
         return Tests(t, np.where(has_test, np.abs(t) > critical, np.nan))

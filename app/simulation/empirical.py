@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from app.engine.arrays import Floats
 
@@ -58,7 +58,7 @@ def two_stage(x: Floats, rng: np.random.Generator, batch: int) -> Iterator[Float
     root, marginals = np.linalg.cholesky(latent(x).correlation), []
     for column in x:
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-        marginals.append((values, ndtri(np.cumsum(counts[:-1]) / counts.sum())))
+        marginals.append((values, scipy.special.ndtri(np.cumsum(counts[:-1]) / counts.sum())))
     while True:
         drawn = root @ rng.standard_normal((len(x), batch))
         for row, (values, cuts) in zip(drawn, marginals, strict=True):

@@ -6,9 +6,9 @@ from itertools import repeat
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from pydantic import Field, ValidationError, model_validator
-from scipy.special import ndtri
 
 from app.engine.arrays import Floats
 from app.engine.model import Model
@@ -67,7 +67,7 @@ class Marginal(Document):
             mean, sd = self.mean or 0.0, self.sd or 1.0
             return lambda normal: mean + sd * normal
         chances = self.probabilities or [1 / len(outcomes)] * len(outcomes)
-        cuts = ndtri(np.minimum(np.cumsum(chances[:-1]), 1.0))[:, None]
+        cuts = scipy.special.ndtri(np.minimum(np.cumsum(chances[:-1]), 1.0))[:, None]
         count_type = np.min_scalar_type(len(cuts))  # Sums of flags are quickest as bytes.
 
         def level(normal: Floats) -> NDArray[np.integer]:

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from typing import Annotated
 
 import numpy as np
+import scipy
 from pydantic import Field, StrictFloat, StrictInt
-from scipy.special import expit, logit
 
 from app.engine import targets
 from app.engine.arrays import Floats, Ints
@@ -187,5 +187,10 @@ def _intercept(risk: float, offsets: Floats) -> float:
     """The log odds at which the mean risk of patients with these offsets is `risk`."""
     from scipy.optimize import brentq  # Slow to load, and seldom needed.
 
-    low, high = logit(risk) - offsets.max() - 1, logit(risk) - offsets.min() + 1
-    return float(brentq(lambda log_odds: expit(log_odds + offsets).mean() - risk, low, high))
+    low, high = (
+        scipy.special.logit(risk) - offsets.max() - 1,
+        scipy.special.logit(risk) - offsets.min() + 1,
+    )
+    return float(
+        brentq(lambda log_odds: scipy.special.expit(log_odds + offsets).mean() - risk, low, high)
+    )

@@ -12,7 +12,6 @@ from sqlalchemy.engine import ExceptionContext
 from sqlalchemy.exc import DBAPIError, DisconnectionError, OperationalError
 from sqlalchemy.pool import ConnectionPoolEntry
 
-from app.storage import schema
 from app.storage.embedded import embedded_database
 from app.storage.settings import Settings, SetupError
 from app.storage.urls import connection_url
@@ -51,6 +50,8 @@ _READ_ONLY = ("default_transaction_read_only", "in_hot_standby")
 @contextmanager
 def open_database(settings: Settings) -> Iterator[Engine]:
     """The migrated database. An embedded server runs for as long as the block does."""
+    from app.storage import schema  # A worker or a report only connects, and needs no Alembic.
+
     with reach_database(settings) as engine:
         with engine.begin() as db:
             schema.migrate(db)

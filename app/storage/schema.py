@@ -8,6 +8,7 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, func, select, text
 
+from app.storage.advisory_locks import take_turn
 from app.storage.settings import SetupError
 
 # What the service may do to a table. To any other it may do all four, and nothing else.
@@ -23,11 +24,6 @@ _RESTRICTED = {
     "sites": "SELECT, INSERT, UPDATE",
     "trials": "SELECT, INSERT, UPDATE",
 }
-
-
-def take_turn(db: Connection, name: str) -> None:
-    """Wait for, and hold until the transaction ends, a lock that no row stands for."""
-    db.execute(select(func.pg_advisory_xact_lock(func.hashtext(f"equipoise {name}"))))
 
 
 def revision_of(db: Connection) -> str | None:

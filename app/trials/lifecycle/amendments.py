@@ -63,8 +63,7 @@ def versions(
     """The reasons are as typed for a statistician, and concealed for anyone else."""
     is_whole = caller.role == Role.STATISTICIAN
     with reading(store, trial_id) as trial:
-        kinds = (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
-        events = chain.read(trial.db, trial.id, 0, latest, types=kinds, before=2**62)[::-1]
+        events = chain.protocol_versions(trial.db, trial.id, latest)
         concealment = Concealment.read(trial.db, trial.protocol, events)
     return ProtocolVersions(
         items=[
@@ -84,8 +83,7 @@ def versions(
 def questions_at(store: Store, trial_id: str, version: int) -> list[Criterion]:
     """The eligibility questions of one version of the protocol."""
     with reading(store, trial_id) as trial:
-        kinds = (EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED)
-        event = chain.read(trial.db, trial.id, limit=version, types=kinds)[-1]
+        event = chain.protocol_versions(trial.db, trial.id)[:version][-1]
     return Protocol.model_validate(event.content["data"]["protocol"]).eligibility
 
 

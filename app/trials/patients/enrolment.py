@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 
 from app.access.roles import Caller
 from app.audit import chain
-from app.audit.events import MANUAL, EventType
+from app.audit.events import MANUAL
 from app.engine.draw import draw
 from app.protocol.fields import invalid
 from app.protocol.status import Status
@@ -123,8 +123,7 @@ def _refuse_unless_open_then(trial: Trial, arm: str, moment: datetime | None) ->
         if arm in trial.protocol.closed_arms:
             raise invalid("arm", "is closed; if it was given before it closed, state allocated_at")
         return
-    kinds = [EventType.TRIAL_ACTIVATED, EventType.PROTOCOL_AMENDED]
-    first, *amendments = chain.read(trial.db, trial.id, types=kinds)
+    first, *amendments = chain.protocol_versions(trial.db, trial.id)
     in_force = [first, *(event for event in amendments if event.at <= moment)][-1]
     then = in_force.content["data"]["protocol"]
     if arm in trial.protocol.closed_arms and arm in then.get("closed_arms", []):

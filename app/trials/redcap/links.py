@@ -17,8 +17,8 @@ from app.integrations.redcap.records import Record
 from app.protocol.eligibility import read_answers
 from app.protocol.fields import InvalidInput, invalid
 from app.protocol.protocol import Protocol
+from app.storage.advisory_locks import take_turn
 from app.storage.redcap_tables import redcap_links
-from app.storage.schema import take_turn
 from app.storage.store import Store
 from app.trials.redcap import differences, queries, schedule
 from app.trials.redcap.intake import read_enrolment
