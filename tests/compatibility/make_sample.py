@@ -10,14 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from app.storage.settings import Settings
+from app.access.roles import Caller, Role
+from app.formats.tables.mapping import DatedMapping
+from app.storage.settings import Outbound, Settings
 from app.storage.store import open_store
-from tests.support import designs, jobs
+from app.trials.imports.remembered import remember
+from tests.support import designs, jobs, pages, redcap
 from tests.support.client import ok
 from tests.support.drug_trial import WHY, drug_trial
 from tests.support.histories import eventful
 from tests.support.pages import Visitor
 from tests.support.processes import ROOT, Installation
+from tests.support.setups import unfinished
+from tests.support.sign_in import set_up_app
 
 SAMPLES = ROOT / "tests/data/releases"
 PASSWORD = "a synthetic sample's password"
@@ -42,25 +47,43 @@ def platform_trial(api, rng):
     return trial
 
 
+def linked_trial(api, store):
+    """A link to REDCap, a target, a named investigator, a second factor and a remembered mapping."""
+    trial = api.trial(id="linked")
+    ok(trial.enrol("P1", {"age": 72, "stage": "II"}), 201)
+    redcap.with_differences(store, trial, "P1")
+    ok(trial.as_admin("PUT", "/recruitment/plan", {"patients": 200, **WHY}))
+    nurse = Visitor.in_role(store, trial, "site", name="Sample nurse")
+    named = {"investigators": [nurse.person.id], **WHY}
+    ok(trial.as_admin("POST", "/safeguards/investigators", named))
+    caller = Caller(nurse.person.id, nurse.person.name, Role.SITE, trial.id, "north")
+    remember(store, caller, trial.id, "responses", DatedMapping(missing=["-999"]))
+    app, _ = set_up_app(nurse)
+    return trial, {"login": nurse.person.login, "password": pages.PASSWORD, "key": app.key}
+
+
 def make(installation, folder):
     installation.environment["EQUIPOISE_OUTBOUND_HOSTS"] = "127.0.0.1"
     service = installation.serve()
     api, rng = installation.api(service), np.random.default_rng(1)
     link = service.expect(r"(/invitations?/\S+)")[1]
     account = {"login": "admin", "name": "Sample admin", "password": PASSWORD, "again": PASSWORD}
-    assert Visitor(api.address).submit(link, account).url.path == "/"
+    admin = Visitor(api.address)
+    assert admin.submit(link, account).url.path == "/"
+    unfinished(admin, "An unfinished set-up")
 
     running = api.trial(id="running", response=designs.VISITS, rule=_ADAPTIVE, blinding="blinded")
     closed = api.trial(id="closed", rule={"coin": {"type": "blocks", "sizes": [4, 6]}})
     eventful(running, rng)
     eventful(closed, rng, amended_rule={"coin": {"type": "atkinson"}})
     ok(closed.as_admin("POST", "/close"))
-    with open_store(Settings(installation.data_dir)) as store:
+    with open_store(Settings(installation.data_dir, outbound=Outbound(hosts="127.0.0.1"))) as store:
         job = jobs.finished_study(store, api.draft(id="draft"))
+        linked, nurse = linked_trial(api, store)
 
     folder.mkdir(parents=True)
-    facts = {"admin": api.admin, "password": PASSWORD, "job": job, "trials": {}}
-    for trial in (running, closed, platform_trial(api, rng), drug_trial(api)):
+    facts = {"admin": api.admin, "password": PASSWORD, "job": job, "nurse": nurse, "trials": {}}
+    for trial in (running, closed, platform_trial(api, rng), drug_trial(api), linked):
         (folder / f"{trial.id}-audit.zip").write_bytes(trial.download("audit.zip"))
         made = [[a["patient_id"], a["arm"], a["receipt"]] for a in trial.allocations()]
         stored = {"site_token": trial.token("site"), "allocations": made, "answers": trial.answers}

@@ -2,13 +2,14 @@
 
 import json
 
+import pyotp
 import pytest
 
 from app.audit.verification import verify_bundle
 from tests.compatibility.make_sample import SAMPLES
 from tests.support import designs
 from tests.support.client import Api, Trial, ok
-from tests.support.pages import Visitor, text
+from tests.support.pages import Visitor, fields_of, text
 
 pytestmark = pytest.mark.parametrize("sample", sorted(SAMPLES.iterdir()), ids=lambda s: s.name)
 
@@ -38,3 +39,10 @@ def test_its_backup_migrates_verifies_and_goes_on_enrolling(sample, installation
     assert study["status"] == "succeeded"
     home = Visitor(api.address).submit("/sign-in", login="admin", password=facts["password"])
     assert "running" in text(home)
+    if nurse := facts.get("nurse"):
+        assert "An unfinished set-up" in text(home)
+        assert ok(api.call("GET", "/v1/trials/linked/redcap", api.admin))["link"]
+        visitor = Visitor(api.address)
+        asked = visitor.submit("/sign-in", login=nurse["login"], password=nurse["password"])
+        code = {**fields_of(asked), "code": pyotp.TOTP(nurse["key"]).now()}
+        assert "linked" in text(visitor.http.post(asked.url.path, data=code))

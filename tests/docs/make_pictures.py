@@ -45,6 +45,7 @@ def visit_console(browser, link, folder):
     reader.click("Set password and sign in")
     reader.click(TITLE)
     add_person(reader, "Tutorial reader", "reader", "statistician")
+    reader.click("Give myself the role")
     reader.click("Monitoring")
     photograph(reader, folder / "monitoring.png", 900)
     reader.click("Audit report")
