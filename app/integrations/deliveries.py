@@ -7,6 +7,7 @@ from typing import Literal
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection, func, select, update
 
+from app.access.roles import Role
 from app.api.pages import Page
 from app.integrations.sending import EMAIL, DeliveryStatus
 from app.storage.tables import deliveries, notices, webhooks
@@ -32,6 +33,8 @@ def unsent(db: Connection, trial: str | None, after: int, limit: int) -> Page[De
         select(deliveries, *notices.c["trial_id", "type", "at"], webhooks.c.url)
         .join_from(deliveries, notices)
         .outerjoin(webhooks, webhooks.c.id == deliveries.c.destination)
+        # Unless it fails, not even the time of a notice for suppliers alone is shown.
+        .where(deliveries.c.error.is_not(None) | (notices.c.roles != [Role.SUPPLIER.value]))
         .where(_UNSENT, deliveries.c.id > after, *([notices.c.trial_id == trial] if trial else []))
     )
     return Page[Delivery].of(

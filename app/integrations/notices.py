@@ -103,7 +103,9 @@ class Notice:
             "data": {"trial": self.trial, "site": self.site, **self.data},
         }
         given = {f"notice_{name}": value for name, value in row.items()}
-        return {**given, "has_mail": outbound.smtp_url is not None}
+        # A webhook is an admin's, and what only a supplier is told may depend on arms.
+        is_private = self.type == FOR_PEOPLE_ONLY or list(self.roles) == [Role.SUPPLIER]
+        return {**given, "has_mail": outbound.smtp_url is not None, "for_webhooks": not is_private}
 
 
 _GIVEN = {
@@ -121,7 +123,7 @@ _HELD = memberships.c
 _IS_ADMIN = _HELD.role == Role.ADMIN.value
 _RECIPIENTS = union(
     select(webhooks.c.id.label("destination"), null().cast(Text).label("address")).where(
-        webhooks.c.trial_id == _GIVEN["trial_id"], _GIVEN["type"] != FOR_PEOPLE_ONLY
+        webhooks.c.trial_id == _GIVEN["trial_id"], bindparam("for_webhooks", type_=Boolean)
     ),
     select(literal(EMAIL), ADDRESS)
     .join_from(people, memberships)

@@ -12,7 +12,9 @@ def conduct_facts(protocol: Protocol) -> dict[str, str]:
     has_id_rules = protocol.patient_ids != PatientIds()
     facts = {
         "Capacity": f"{protocol.capacity:,} patients in all" if protocol.capacity else "",
-        "Eligibility": "; ".join(map(_criterion, protocol.eligibility)),
+        "Eligibility": "; ".join(
+            f"{each.text} (must be {yes_or_no(each.expect)})" for each in protocol.eligibility
+        ),
         "Patient ids": f"Must be {_ids(protocol.patient_ids)}" * has_id_rules,
         "Kits": "Each patient is given a kit from the site's stock" * protocol.kits,
     }

@@ -101,7 +101,7 @@ sites = Table(
     Column("status", Text, nullable=False),
     Column("last_sequence", Integer, nullable=False),
     Column("enrolled", Integer, nullable=False),
-    # What the last notice said of its kits: 0 is enough, 1 low and 2 too few to enrol.
+    # What the last notice said of its kits, as a `Shortage`.
     Column("shortage", Integer, nullable=False, server_default="0"),
 )
 

@@ -21,6 +21,8 @@ class Shown:
 
     def __str__(self) -> str:
         label = self.label or plain_words.field(self.field)
+        if label.endswith("?"):
+            return f"{label} {self.message[:1].upper()}{self.message[1:]}"
         return f"{label}: {self.message}" if label else self.message
 
 

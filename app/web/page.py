@@ -41,7 +41,8 @@ _NOTICES = {
     "other-tab": "Sign in here, then go back to the tab that holds your form.",
     "later": "Your set-up is saved. You or another admin can go on with it at any time.",
     "discarded": "Discarded.",
-    "activated": "The trial is active. Keep a copy of its seed hash, and ask for a backup.",
+    "activated": "The trial is active. Copy its seed hash, below, to your trial master file, "
+    "and ask whoever runs this service for a backup.",
     "stocked": "The kits are recorded. Download the list for the packer.",
     "password": "Your password is set.",
     "rehearsal": "This is a rehearsal copy. Use “Act as”, above, to try each role and site.",

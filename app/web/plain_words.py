@@ -47,6 +47,7 @@ _PHRASES = {
     "blocks or big_stick": "blocks or the big stick",
     "approved, send the same request again": "approved, collect it under Safeguards",
     ", with `equipoise admin-link` or `equipoise reset-second-factor`": "",
+    "Nothing was drawn.": "Nobody was randomized.",
     "No such route; leave out the final slash": "No such page; leave out the final slash",
     "No such route": "No such page",
 }

@@ -48,7 +48,7 @@ def platform_trial(api, rng):
 
 
 def linked_trial(api, store):
-    """A link to REDCap, a target, a named investigator, a second factor and a remembered mapping."""
+    """A link to REDCap, a target, an investigator, a second factor and a remembered mapping."""
     trial = api.trial(id="linked")
     ok(trial.enrol("P1", {"age": 72, "stage": "II"}), 201)
     redcap.with_differences(store, trial, "P1")

@@ -210,3 +210,21 @@ def test_a_password_is_never_sent_unencrypted(api, store, send, mailbox):
 def test_a_setting_that_cannot_work_stops_the_start(settings, name):
     with pytest.raises(SetupError, match=name):
         Outbound(**settings)
+
+
+def test_only_the_supplier_learns_when_one_arm_runs_low(api, receiver):
+    trial = api.trial(arms=ARMS, blinding="blinded", kits=True, low_stock=2)
+    hook_up(trial, receiver)
+    order = {"counts": dict(zip(ARMS, (3, 6), strict=True)), "site": "north"}
+    ok(trial.supply("/kits/generate", order), 201)
+    kits = ok(trial.call("supplier", "GET", "/kits"))["items"]
+    scarce, ample = ([kit["code"] for kit in kits if kit["arm"] == arm] for arm in ARMS)
+
+    def told_after_losing(code):
+        ok(trial.at_site("POST", "/damaged-kits", {"kit": code, "reason": "Dropped"}))
+        seen = [ok(trial.call(role, "GET", "/notices"))["items"] for role in ("supplier", "admin")]
+        counts = [sum(n["type"] == "stock.low" for n in each) for each in (*seen, unsent(trial))]
+        return *counts, ok(trial.as_admin("GET", "/attention"))["low_stock"]
+
+    told = [told_after_losing(code) for code in (scarce[0], *ample[:3])]
+    assert told == [(1, 0, 0, [])] * 3 + [(1, 1, 1, ["north"])]

@@ -41,7 +41,7 @@ def test_kits_eligibility_and_identity_in_the_console(api, store):
     assert "Has the kits" in text(north.submit(f"{here}/stock/1"))
 
     unanswered = {"patient_id": "LDS-001", "covariates.age": "19", "covariates.stage": "I"}
-    assert "needs a yes or a no" in text(north.submit(f"{here}/enrol", unanswered), 422)
+    assert "Needs a yes or a no" in text(north.submit(f"{here}/enrol", unanswered), 422)
     slip = text(north.submit(str(north.enrol(trial, "LDS-001", PATIENT).url)))
     kit = ok(trial.patient("LDS-001"))["kit"]
     assert f"is given kit {kit}" in slip

@@ -51,6 +51,17 @@ def totals(trial: Trial, site_ids: Sequence[str]) -> list[SiteStock]:
     ]
 
 
+def coming(store: Store, trial_id: str, site_id: str) -> dict[int, list[str]]:
+    """The codes in each shipment that is on its way, sorted so that their order says nothing."""
+    is_coming = kits.c.site_id == site_id, kits.c.status == KitStatus.IN_TRANSIT.value
+    query = select(kits.c.shipment, kits.c.code).where(kits.c.trial_id == trial_id, *is_coming)
+    found = defaultdict(list)
+    with store.snapshot() as db:
+        for shipment, code in sorted(db.execute(query)):
+            found[shipment].append(code)
+    return found
+
+
 def arms(store: Store, trial_id: str) -> list[str]:
     with reading(store, trial_id) as trial:
         return queries.arms(trial)

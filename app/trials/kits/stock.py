@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from enum import IntEnum
 from typing import Any, Self
@@ -23,6 +23,7 @@ from sqlalchemy import (
     update,
 )
 
+from app.access.roles import Role
 from app.audit.kit_state import KitStatus
 from app.integrations import notices
 from app.protocol.fields import fold, invalid
@@ -39,9 +40,12 @@ from app.trials.trial import Trial, changing
 
 
 class Shortage(IntEnum):
+    """Each implies the one before."""
+
     NONE = 0
-    LOW = 1
-    OUT = 2
+    ARM_LOW = 1  # When this begins, the last patient had that arm, so only the supplier is told.
+    LOW = 2  # By the site's total, which is the same whichever arms its patients had
+    OUT = 3
 
 
 def is_sound(day: date | BindParameter[date]) -> ColumnElement[bool]:
@@ -103,10 +107,12 @@ class Shelf:
 
     def shortage(self, less_one_of: str | None = None) -> Shortage:
         protocol = self.trial.protocol
-        fewest = min(self.counts.get(arm, 0) - (arm == less_one_of) for arm in protocol.open_arms)
-        if fewest <= 0:
+        left = [self.counts.get(arm, 0) - (arm == less_one_of) for arm in protocol.open_arms]
+        if min(left) <= 0:
             return Shortage.OUT
-        return Shortage.LOW if fewest <= protocol.low_stock else Shortage.NONE
+        if sum(left) < (protocol.low_stock + 1) * len(left):
+            return Shortage.LOW
+        return Shortage.ARM_LOW if min(left) <= protocol.low_stock else Shortage.NONE
 
     def refuse_unless_complete(self) -> None:
         """Before the draw, and in the same words whichever arm is short."""
@@ -130,6 +136,10 @@ class Shelf:
             sites.save(self.trial, self.site_id, shortage=int(shortage))
         if shortage > self.last_told:
             low = wording.stock_low(self.trial, self.site_id, can_enrol=shortage != Shortage.OUT)
+            if shortage == Shortage.ARM_LOW:
+                low = replace(low, roles=[Role.SUPPLIER])
+            elif (self.last_told, shortage) == (Shortage.ARM_LOW, Shortage.LOW):
+                low = replace(low, roles=[Role.ADMIN])
             notices.post(self.trial.db, store.outbound, low)
 
 

@@ -9,6 +9,7 @@ from sqlalchemy import ColumnElement, func, select
 from app.access.roles import Caller, Role
 from app.audit import chain
 from app.audit.events import Event, EventType, timestamp
+from app.audit.kit_state import KitStatus
 from app.integrations import deliveries
 from app.protocol.status import Status
 from app.storage.store import Store
@@ -36,6 +37,7 @@ class Attention(BaseModel):
     unblindings: list[Incident] = Field(description="Of the last 30 days, the latest first.")
     voids: list[Incident] = Field(description="Of the last 30 days, the latest first.")
     out_of_stock: list[str] = Field(description="Open sites that have too few kits to enrol.")
+    awaiting_kits: list[str] = Field(description="Those of them with a shipment to confirm.")
     low_stock: list[str] | None = Field(description="Open sites. Null for all but an admin.")
     kits_expire_on: date | None = Field(
         description="The next expiry of any kit, used or not, if it is within 60 days."
@@ -46,6 +48,21 @@ class Attention(BaseModel):
     failed_notices: int | None = Field(
         description="Emails and webhooks whose last attempt failed. Null for all but an admin."
     )
+
+    @property
+    def concerns(self) -> list[str]:
+        """Each kind of thing that there is, in a word or two, the most urgent first."""
+        kinds = {
+            "Unblinding": self.unblindings,
+            "Out of kits": len(self.out_of_stock) > len(self.awaiting_kits),
+            "Failed notices": self.failed_notices,
+            "Voids": self.voids,
+            "Kits on their way": self.awaiting_kits,
+            "Low on kits": self.low_stock,
+            "Kits expiring": self.kits_expire_on,
+            "Silent sites": self.silent_sites,
+        }
+        return [words for words, found in kinds.items() if found]
 
 
 def read(store: Store, caller: Caller, trial_id: str) -> tuple[Recruitment, Attention]:
@@ -67,10 +84,12 @@ def of(trial: Trial, caller: Caller, recruited: Recruitment, now: datetime) -> A
     ]
     short = shortages(trial, [site.site for site in open_sites], now) if trial.protocol.kits else {}
     is_void = patients.c.status == PatientStatus.VOID.value
+    out = [site for site, how in short.items() if how == Shortage.OUT]
     return Attention(
         unblindings=_incidents(trial, EventType.PATIENT_UNBLINDED, patients.c.unblinded, since),
         voids=_incidents(trial, EventType.PATIENT_VOIDED, is_void, since),
-        out_of_stock=[site for site, how in short.items() if how == Shortage.OUT],
+        out_of_stock=out,
+        awaiting_kits=_awaiting_kits(trial, out),
         low_stock=[s for s, how in short.items() if how == Shortage.LOW] if is_admin else None,
         kits_expire_on=_next_expiry(trial, now) if is_running else None,
         silent_sites=_silent(trial, open_sites, now - timedelta(recruited.plan.silent_days)),
@@ -98,6 +117,16 @@ def _incidents(
         )
         for each in sorted(found, key=lambda each: -each["number"])
     ]
+
+
+def _awaiting_kits(trial: Trial, site_ids: Sequence[str]) -> list[str]:
+    is_coming = kits.c.trial_id == trial.id, kits.c.status == KitStatus.IN_TRANSIT.value
+    found = (
+        set(trial.db.scalars(select(kits.c.site_id).where(*is_coming).distinct()))
+        if site_ids
+        else ()
+    )
+    return [site for site in site_ids if site in found]
 
 
 def _next_expiry(trial: Trial, now: datetime) -> date | None:

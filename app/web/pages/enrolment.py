@@ -15,6 +15,7 @@ from app.access.roles import Caller
 from app.api.problems import NotFound
 from app.protocol.eligibility import read_answers, yes_or_no
 from app.protocol.variables import read_covariates, read_label
+from app.trials.kits import listings as kits
 from app.trials.patients import enrolment, listings
 from app.trials.patients.admission import refuse_if_blind
 from app.trials.patients.requests import Enrolment, ManualAllocation
@@ -53,7 +54,8 @@ def enter_values(
         page.form["patient_id"] = request.patient_id
         patient_form.fill(page, request.covariates)
         page.form |= {f"eligibility.{n}": yes_or_no(a) for n, a in request.eligibility.items()}
-    return page.render("enrol", trial=view, site=site)
+    stock = kits.blinded_stock(page.store, caller, trial).sites if view.protocol.kits else []
+    return page.render("enrol", trial=view, site=site, stock=stock)
 
 
 @router.api_route(f"{SITE}/confirm", methods=["GET", "POST"])

@@ -36,7 +36,8 @@ def show_site_stock(trial: str, site: str, caller: Local, page: ThePage) -> Resp
             at_site.report_damage(page.store, caller, trial, site, request)
             return page.go(page.request.url.path, "saved")
     stock = listings.blinded_stock(page.store, caller, trial).sites
-    return page.render("site_stock", trial=view, site=site, stock=stock)
+    codes = listings.coming(page.store, trial, site)
+    return page.render("site_stock", trial=view, site=site, stock=stock, codes=codes)
 
 
 @router.post(f"{SITE}/stock/{{shipment}}")

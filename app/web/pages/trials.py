@@ -5,18 +5,22 @@ from typing import Literal
 from fastapi import Response
 
 from app.access.guard import Admin, Anyone
+from app.access.roles import Role
 from app.api.problems import NotFound
 from app.protocol.status import Status
 from app.trials.lifecycle import recovery, setups, statuses
 from app.trials.lifecycle import service as lifecycle
-from app.trials.progress import recruitment
+from app.trials.lifecycle.views import TrialSummary
+from app.trials.progress import attention, recruitment
 from app.web.confirmation import Question, ask
 from app.web.guard import page_router
-from app.web.page import ThePage
+from app.web.page import Page, ThePage
 
 router = page_router()
 TRIAL = "/trials/{trial}"
 Change = Literal["pause", "resume", "close"]
+_OVERSEERS = (Role.ADMIN, Role.MONITOR, Role.STATISTICIAN)
+_MOST_WATCHED = 12  # Each takes some queries.
 _STATUSES = {"pause": Status.PAUSED, "resume": Status.ACTIVE, "close": Status.CLOSED}
 
 
@@ -25,7 +29,22 @@ def home(_: Anyone, page: ThePage) -> Response:
     trials = lifecycle.visible(page.store, [held.trial for held in page.user.roles]).items
     enrolled = recruitment.enrolled_by_trial(page.store)
     unfinished = setups.unfinished(page.store) if page.user.is_admin else []
-    return page.render("home", trials=trials[::-1], enrolled=enrolled, unfinished=unfinished)
+    trials = sorted(trials, key=lambda each: not each.rehearsal)[::-1]
+    context = {"enrolled": enrolled, "unfinished": unfinished, "concerns": _concerns(page, trials)}
+    return page.render("home", trials=trials, **context)
+
+
+def _concerns(page: Page, trials: list[TrialSummary]) -> dict[str, list[str]]:
+    """Of the latest real trials that are running, and that this person sees as a whole."""
+    found: dict[str, list[str]] = {}
+    for trial in trials:
+        caller = page.user.caller(_OVERSEERS, trial.id, None)
+        is_running = trial.status in (Status.ACTIVE, Status.PAUSED) and not trial.rehearsal
+        if is_running and caller.role in _OVERSEERS:
+            found[trial.id] = attention.read(page.store, caller, trial.id)[1].concerns
+        if len(found) == _MOST_WATCHED:
+            break
+    return found
 
 
 @router.api_route(f"{TRIAL}/recovery", methods=["GET", "POST"])

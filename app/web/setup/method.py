@@ -22,6 +22,8 @@ def recommended(document: Doc) -> Recommendation:
     types = {c.get("type") for c in document["covariates"] if c.get("name") != SITE}
     if document["rule"].get("target", {}).get("type", "fixed") != "fixed":
         return Recommendation("bayes", "it follows shares that change, and balances early on")
+    if "continuous" in types and not unbanded(document, {}):
+        return Recommendation("minimization", "all your factors are categories or bands")
     if "continuous" in types:
         return Recommendation("atkinson", "some of your factors are numbers")
     if types:

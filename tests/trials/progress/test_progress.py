@@ -204,3 +204,20 @@ def test_the_target_is_set_and_the_sites_are_paged_in_the_console(api, store):
     assert listed(q="WARD 2") == [2, *range(20, 30)]
     assert listed(order="most")[0] == listed(order="quiet", start=25)[-1] == 28
     assert f"s28,'=Ward 28,active,,3,0,0,1,{day(5)}T" in admin.get(f"{home}/recruitment.csv").text
+
+
+def test_a_shipment_on_its_way_is_no_alarm_and_the_site_is_led_to_it(api, store):
+    trial = api.trial(kits=True, blinding="blinded")
+    ok(trial.supply("/kits/generate", {"per_arm": 4}), 201)
+    codes = ok(trial.supply("/shipments", {"site": "north", "per_arm": 3}), 201)["codes"]
+    found = read(trial, "attention")
+    assert (found["out_of_stock"], found["awaiting_kits"]) == (["north", "south"], ["north"])
+
+    monitor, nurse = (Visitor.in_role(store, trial, role) for role in ("monitor", "site"))
+    overview = text(monitor.get(f"/trials/{trial.id}"))
+    assert "1 site has kits on their way north." in overview
+    assert "1 site has too few kits to enrol south." in overview
+    assert "Needs attention: out of kits, kits on their way" in text(monitor.get("/"))
+    assert "Needs attention" not in text(nurse.get("/"))
+    assert "confirm it first" in text(nurse.get(f"/trials/{trial.id}/sites/north/enrol"))
+    assert ", ".join(sorted(codes)) in text(nurse.get(f"/trials/{trial.id}/sites/north/stock"))
