@@ -10,7 +10,7 @@ from app.api.bodies import read_body
 from app.api.problems import Invalid, TooLarge
 from app.formats.encodings import ENCODING_HELP, Encoding
 from app.formats.tables import FORMATS, LARGEST_FILE, FileTooLarge
-from app.formats.tables.mapping import from_pairs
+from app.formats.tables.mapping import DECIMAL_HELP, DecimalMark, from_pairs
 from app.protocol.fields import InvalidInput
 
 BINARY = {"type": "string", "format": "binary"}
@@ -64,9 +64,12 @@ async def _mapping(
     only: Annotated[list[str], _repeatable("`HEADER=VALUE`: read only such rows.")],
     skip: Annotated[list[str], _repeatable("`HEADER=VALUE`: leave out such rows.")],
     sheet: Annotated[str | None, Query(description="A workbook's sheet.")] = None,
+    decimal: Annotated[DecimalMark | None, Query(description=DECIMAL_HELP)] = None,
     encoding: FileEncoding = None,
 ) -> dict[str, Any]:
-    return from_pairs(column, level, missing, only, skip, sheet=sheet, encoding=encoding)
+    return from_pairs(
+        column, level, missing, only, skip, sheet=sheet, decimal=decimal, encoding=encoding
+    )
 
 
 # The fields of a TableMapping that the query gives.

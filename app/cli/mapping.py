@@ -14,10 +14,12 @@ _REPEATED = {
     "only": ("HEADER=VALUE", "Read only such rows."),
     "skip": ("HEADER=VALUE", "Leave out such rows."),
 }
-MAPPING_OPTIONS = (*_REPEATED, "sheet")
+MAPPING_OPTIONS = (*_REPEATED, "sheet", "decimal")
 
 
 def mapping_options(command: Command) -> Command:
+    marks, about = click.Choice(["point", "comma"]), "The decimal mark, if the file leaves doubt."
+    command = click.option("--decimal", type=marks, help=about)(command)
     command = click.option("--sheet", metavar="NAME", help="A workbook's sheet.")(command)
     for name, (form, meaning) in reversed(_REPEATED.items()):
         said = f"{meaning} May be repeated."

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from app.formats.tables import Row, Table
 from app.formats.tables.cells import Cell, Stored, label_of
+from app.formats.tables.gap_codes import listed_rows
 from app.formats.tables.numbers import readings
 from app.formats.tables.titles import is_patient, is_site
 from app.protocol.fields import fold
-from app.protocol.variables import Value
 
 _SUMMARY = re.compile(
     r"(\w+ )?((sub-?)?totals?|mean|average|median)( ?\(.*\)| \w+)?|overall|all patients|count|sum"
@@ -19,9 +19,6 @@ _SUMMARY = re.compile(
 )
 # These could be a patient's initials, so they count only at the foot of the table.
 _SHORT_SUMMARY = re.compile(r"n|n ?= ?[0-9]+|s\.?d|sem?|std|var|min|max|avg|iqr|range|all|m[eé]dia")
-_CODES = {
-    sign * float(digit * length) for sign in (1, -1) for digit in "789" for length in range(2, 7)
-} | {-1.0, -7.0, -8.0, -9.0, 98.0, 997.0, 998.0, 9998.0, 99.9, 999.9, -99.9, -999.9}
 
 
 def keep_patients(
@@ -39,26 +36,10 @@ def keep_patients(
         out.add(table.rows.pop().number)
     notes = []
     if out:
-        notes.append(f"Left out of the pilot as a summary or a footnote: {_rows(sorted(out))}.")
+        notes.append(
+            f"Left out of the pilot as a summary or a footnote: {listed_rows(sorted(out))}."
+        )
     return notes + (list(_repeated_ids(table, ids)) if named_ids is None else [])
-
-
-def code_notes(column: str, rows: Sequence[Row], values: Sequence[Value | None]) -> Iterator[str]:
-    """A note for each value like −999 that lies far from the others."""
-    numbers = {value for value in values if isinstance(value, float)}
-    if not (others := numbers - _CODES):
-        return
-    low, high = min(others), max(others)
-    for code in sorted(numbers & _CODES):
-        # −1 is ordinary among small changes, and 88 among ages.
-        reach = (high - low) * (1 if abs(code) < 100 else 0.5)
-        is_near = low - reach <= code <= high + reach or low / 1.5 <= code <= high * 1.5
-        if not is_near or (code < 0 <= low and (code < -1 or len(values) >= 20)):
-            found = [row.number for row, value in zip(rows, values, strict=True) if value == code]
-            yield (
-                f"The pilot's column {column} has {code:g} in {_rows(found)}, far from its other "
-                "values. It was used as a value; if it is a code for a gap, name it as missing."
-            )
 
 
 def _id_place(table: Table) -> int | None:
@@ -132,12 +113,7 @@ def _repeated_ids(table: Table, ids: int | None) -> Iterator[str]:
         seen.add(key)
     if repeats:
         yield (
-            f"The pilot repeats a patient's id in {_rows(repeats)}, so its {len(keys):,} rows are "
-            f"of {len(keys) - len(repeats):,} patients. Each row counted as a patient; if there is "
-            "one for each visit, name the columns of the patient_id and the visit."
+            f"The pilot repeats a patient's id in {listed_rows(repeats)}, so its {len(keys):,} "
+            f"rows are of {len(keys) - len(repeats):,} patients. Each row counted as a patient; if "
+            "there is one for each visit, name the columns of the patient_id and the visit."
         )
-
-
-def _rows(numbers: Sequence[int]) -> str:
-    more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
-    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from app.formats.tables import Row, Table
+from app.formats.tables.gap_codes import code_notes
 from app.formats.tables.mapped import Wanted, code_of
 from app.formats.tables.records import agreed
 from app.formats.tables.titles import is_patient, is_row_name, is_site, is_visit, names_events
@@ -81,7 +82,7 @@ def read_values(
         for name, variable in variables.items()
     }
     for name, found in values.items():
-        table.notes += pilot_checks.code_notes(table.title(name), table.rows, found)
+        table.notes += code_notes(table.title(name), table.rows, found, "The pilot's")
     count = len(table.rows)
     if _is_long(table, variables):
         patients = _patients(table)

@@ -28,7 +28,7 @@ ENCODINGS = [
     ("", "Tell from the file"),
     *((name, f"{script} ({name})") for name, script in COMMON_ENCODINGS.items()),
 ]
-_PLAIN_FIELDS = ("encoding", "sheet", "date_order", "time_zone")
+_PLAIN_FIELDS = ("encoding", "sheet", "decimal", "date_order", "time_zone")
 _MOST_CODES, _MOST_SITES = 60, 250
 # What a code may mean. A level has its own prefix, since it may be called anything.
 _AS_WRITTEN, _SKIP, _MISSING, _LEVEL = "", "skip", "missing", "is "
@@ -192,7 +192,7 @@ class MappingForm:
             if choice is None:
                 choice = self._earlier(wanted, column, code)
                 if not choice and not is_read:
-                    choice = _SKIP * bool(own) if is_site else _proposed(code, wanted)
+                    choice = _SKIP * bool(own) if is_site else _proposed(code, wanted, column)
                 self.is_proposed |= bool(choice)
             choices[name] = choice if choice in dict(options) else _AS_WRITTEN
             is_needed |= bool(choice) or not (is_read or (code.text and is_gap(code.cell)))
@@ -211,7 +211,10 @@ class MappingForm:
         if key in map(code_key, before.missing):
             return _MISSING
         levels = {code_key(c): level for c, level in before.levels.get(wanted.name, {}).items()}
-        return _LEVEL + levels[key] if key in levels else _AS_WRITTEN
+        # Another file may have used the same code otherwise, so this file's own label comes first.
+        says = code.label and (as_written(code, wanted) or propose_level(code, wanted, column))
+        is_sound = key in levels and (not says or says == levels[key])
+        return _LEVEL + levels[key] if is_sound else _AS_WRITTEN
 
     def _choices(self, found: Survey) -> dict[str, Any]:
         form, in_use = self._form, [each for each in self.fields if self._is_in_use(each)]
@@ -261,8 +264,8 @@ def _rows(numbers: list[str]) -> str:
     return f"row{'s' * (len(numbers) > 1)} {', '.join(numbers[:5])}{more}" if numbers else ""
 
 
-def _proposed(code: Code, wanted: Wanted) -> str:
-    level = None if is_gap(code.cell) else propose_level(code, wanted)
+def _proposed(code: Code, wanted: Wanted, column: Column) -> str:
+    level = None if is_gap(code.cell) else propose_level(code, wanted, column)
     return _LEVEL + level if level else _AS_WRITTEN
 
 

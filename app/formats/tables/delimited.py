@@ -35,13 +35,17 @@ def _lines(text: str, separator: str) -> Iterator[Line]:
         text = re.sub(_PADDED_QUOTES.format(separator), lambda cell: cell[0].rstrip(" "), text)
     source = io.StringIO(text, newline="")
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
-    number = line = 0
+    number = line = width = 0
+    first = next((each for each in text[:100_000].splitlines() if separator in each), "")
+    is_spaced = f"{separator} " in first
     try:
         for number, row in enumerate(reader, start=1):
-            if reader.line_num > line + 1 and swallows_rows(row, separator):
+            if reader.line_num > line + 1 and swallows_rows(
+                row, separator, is_full=len(row) == width, is_spaced=is_spaced
+            ):
                 cause = "has a quotation mark that takes in the rows below, as a ditto mark would"
                 raise invalid(f"row {number}", f"{cause}; remove it, or the cell's line breaks")
-            line = reader.line_num
+            line, width = reader.line_num, max(width, len(row))
             cells: list[Cell] = [_unwrapped(cell.strip()) for cell in row]
             if any(cells):
                 yield number, cells

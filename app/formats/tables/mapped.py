@@ -8,8 +8,10 @@ from functools import lru_cache
 from typing import Literal
 
 from app.formats.tables.cells import Cell, Dated, Stored, Unreadable, label_of
+from app.formats.tables.gap_codes import USUAL_CODES
 from app.formats.tables.header import find_column, read_table
-from app.formats.tables.mapping import TableMapping
+from app.formats.tables.mapping import DECIMAL_MARKS, TableMapping
+from app.formats.tables.numbers import readings
 from app.formats.tables.table import Row, Table, level_of
 from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
 
@@ -17,7 +19,9 @@ from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, sh
 _NO_VALUE = re.compile(
     r"missing|unknown|refused|n/?a|no (answer|data)|(do not|don.t) know"
     r"|not (done|known|asked|applicable|available|measured|recorded|assessed|collected)"
+    r"|(patient |participant )?(died|dead|deceased|withdr[ae]wn?|too ill|unable.*|lost to.*)"
 )
+_SCALE_POINTS = {-1.0, -7.0}  # A scale of change may label these.
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ def read_mapped(content: bytes, wanted: Sequence[Wanted], mapping: TableMapping)
     table = read_table(
         content, required, headers, encoding=mapping.encoding, titles=headers, sheet=mapping.sheet
     )
+    table.stated_mark = DECIMAL_MARKS.get(mapping.decimal or "")
     _check_distinct(table, [each.name for each in wanted if not each.may_share])
     _keep_rows(table, mapping)
     for each in wanted:
@@ -149,27 +154,43 @@ def _translate(table: Table, wanted: Wanted, mapping: TableMapping) -> None:
     if not (meanings or gaps or labels):
         return
     emptied: list[Row] = []
+    contradicted: dict[str, None] = {}
     for row in table.rows:
         if isinstance(cell := row.cells[name], Unreadable):
             continue
         keys = _keys(cell, labels)
         if meant := next((meanings[key] for key in keys if key in meanings), None):
             row.cells[name] = meant
+            label = value_label(cell, labels)
+            if fold(label) != fold(meant) and fold(label) in map(fold, wanted.levels):
+                contradicted[f"{shorten(code_of(cell))}, labelled '{label}', as '{meant}'"] = None
         elif cell and not gaps.isdisjoint(keys):
             row.cells[name] = ""
             emptied.append(row)
         elif label := value_label(cell, labels):
             row.cells[name] = labelled(cell, label, wanted)
+    table.notes += [
+        f"In column {table.title(name)}, the mapping reads {how}." for how in contradicted
+    ]
     if emptied:
         cells = f"{len(emptied):,} cell{'s' * (len(emptied) > 1)}"
         table.notes.append(f"In column {table.title(name)}, {cells} held a code for missing.")
+
+
+def _number(cell: Cell) -> float | None:
+    return (
+        cell.number
+        if isinstance(cell, Stored)
+        else next(iter(readings(label_of(cell)).values()), None)
+    )
 
 
 def labelled(cell: Cell, label: str, wanted: Wanted) -> Cell:
     """The level that a value's label or else its code names, unless they disagree."""
     said = f"is {shorten(code_of(cell))}, labelled '{shorten(label)}'"
     if not wanted.levels:
-        if wanted.is_measured and _NO_VALUE.fullmatch(fold(label)):
+        is_code = _number(cell) in USUAL_CODES - _SCALE_POINTS
+        if wanted.is_measured and (is_code or _NO_VALUE.fullmatch(fold(label))):
             return Unreadable(f"{said}; name it as a code for missing")
         return cell
     meant = []

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -13,6 +13,9 @@ from app.protocol.time_zones import TimeZone
 
 LONGEST_HEADER = 5_000
 MOST_CODES = 1_000
+DecimalMark = Literal["point", "comma"]
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+DECIMAL_HELP = "The decimal mark of a number such as 1.250, if the file leaves that in doubt."
 # The sign in `>=65` separates nothing.
 _EQUALS = re.compile("(?<![<>])=")
 
@@ -59,6 +62,7 @@ class TableMapping(Document):
         {}, "By header, the values of the rows to leave out.", max_length=100
     )
     sheet: Written | None = optional(None, "Of a workbook in which several have the columns.")
+    decimal: DecimalMark | None = optional(None, DECIMAL_HELP)
     encoding: Encoding | None = Field(default=None, description=ENCODING_HELP)
 
 

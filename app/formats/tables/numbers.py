@@ -54,7 +54,7 @@ def read_number(text: str, mark: str | None) -> float | None:
             one, other = sorted(found.values(), key=abs)
             raise Ambiguous(
                 f"'{text}' could be {one:.12g} or {other:.12g}; "
-                "use one decimal mark throughout, and no thousands separator"
+                "use one decimal mark throughout, and no thousands separator, or name the mark"
             )
         return found[either[1]]
     return next(iter(found.values()), None)

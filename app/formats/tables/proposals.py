@@ -67,11 +67,17 @@ def as_written(code: Code, wanted: Wanted) -> str | None:
     return None
 
 
-def propose_level(code: Code, wanted: Wanted) -> str | None:
+def propose_level(code: Code, wanted: Wanted, column: Column) -> str | None:
     """Only from what the code says. Which arm or sex a bare 0 or 1 is cannot be told."""
     text = fold(code.label or code.text)
     words = _words(text)
-    is_bare = text.isdigit() and not wanted.is_numbered
+    units = _words(column.title) if wanted.is_numbered else []
+
+    def counts_in_units(own: list[str]) -> bool:
+        """3 in a column `weeks` may be `week 3` or `w3`, but not `month 3`."""
+        named = [word for word in own if word.isalpha()]
+        return bool(units) and all(any(unit.startswith(w) for unit in units) for w in named)
+
     answers = [next((i for i, a in enumerate(_ANSWERS) if fold(v) in a), -1) for v in wanted.levels]
     if sorted(answers) == [0, 1]:
         for level, answer in zip(wanted.levels, answers, strict=True):
@@ -79,7 +85,11 @@ def propose_level(code: Code, wanted: Wanted) -> str | None:
                 return level
     tests: list[Callable[[list[str]], bool]] = [
         lambda own: _has(words, own) and not {"no", "non", "not"} & set(words) - set(own),
-        lambda own: not is_bare and _has(own, words) and own[0] not in ("no", "non", "not"),
+        lambda own: (
+            (not text.isdigit() or counts_in_units(own))
+            and _has(own, words)
+            and own[0] not in ("no", "non", "not")
+        ),
         lambda own: len(text) == 1 and text.isalpha() and own[0].startswith(text),
     ]
     for test in tests if words else ():

@@ -20,10 +20,12 @@ def is_free_text(title: str) -> bool:
     return _FREE_TEXT.search(title) is not None
 
 
-def swallows_rows(row: Sequence[str], separator: str) -> bool:
+def swallows_rows(row: Sequence[str], separator: str, *, is_full: bool, is_spaced: bool) -> bool:
     """Whether two stray quotation marks, such as ditto marks, made one cell of several rows.
 
-    A true note of several lines does not go on in the likeness of its own row.
+    A true note of several lines does not go on in the likeness of its own row. `is_full` says
+    that the row is as long as any before it, and `is_spaced` that the file's rows have a space
+    after their separators.
     """
     for place, cell in enumerate(row):
         if separator not in cell or len(lines := re.split(r"\r\n?|\n", cell)) == 1:
@@ -32,6 +34,10 @@ def swallows_rows(row: Sequence[str], separator: str) -> bool:
         before, after = row[:place], row[place + 1 :]
         if not first[0] and not later[-1][-1]:
             return True
+        if f"{separator} " in lines[-1] and not is_spaced:
+            continue
+        if is_full and len(later[-1]) != place + 1:  # The last would have to end in this column.
+            continue
         if before and any(len(c) > place and _are_alike(c[:place], before) for c in later):
             return True
         if not before and after and _are_alike(first[1:][-len(after) :], after):

@@ -53,6 +53,7 @@ class Table:
         self._names: dict[str, str] = {}
         self._value_labels = sheet.value_labels
         self.notes: list[str] = []  # What was assumed or left out, for the user to check
+        self.stated_mark: str | None = None  # The decimal mark, if the user named it
         self.left_out = 0  # Rows, at the user's wish
 
     @property
@@ -100,7 +101,7 @@ class Table:
         for column in columns:
             # REDCap writes a field with a decimal comma beside a calculated one with a point.
             own = {cell for row in self.rows if isinstance(cell := row.cells[column], str)}
-            self._marks[column] = shared or only_mark(own)
+            self._marks[column] = self.stated_mark or shared or only_mark(own)
             if self._separator == "," and self.places[column] + 1 in unused:
                 self._check_commas(column)
 

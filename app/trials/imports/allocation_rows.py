@@ -9,6 +9,7 @@ from typing import TypeVar
 from app.formats.tables import Row, Table
 from app.formats.tables.cells import Cell
 from app.formats.tables.dates import DateOrder, in_zone, order_shown, read_date
+from app.formats.tables.gap_codes import code_notes
 from app.formats.tables.mapped import Wanted, read_mapped
 from app.formats.tables.mapping import DatedMapping
 from app.formats.tables.records import agreed
@@ -82,6 +83,9 @@ def read_allocations(
         if patient_id is not None and arm is not None and None not in values.values():
             read = protocol.read_covariates(site_id, values)
             lines.append(AllocationRow(rows[0], patient_id, arm, read, made_at))
+    for name, c in covariates.items():
+        found = [line.covariates[c.name] for line in lines]
+        table.notes += code_notes(table.title(name), [line.row for line in lines], found)
     if armless:
         table.leave_out(armless, "the patient has no arm")
     return table, lines

@@ -5,8 +5,9 @@ from functools import partial
 from typing import Literal
 
 from app.formats.tables import Row, Table, limits
+from app.formats.tables.gap_codes import code_notes, listed_rows
 from app.formats.tables.header import MissingColumns
-from app.formats.tables.mapped import Wanted, check_mapping, code_of, read_mapped
+from app.formats.tables.mapped import Wanted, check_mapping, code_key, code_of, read_mapped
 from app.formats.tables.mapping import TableMapping
 from app.formats.tables.titles import is_event, is_visit, names_events
 from app.protocol.fields import fold, invalid, shorten
@@ -89,6 +90,8 @@ def read_responses(
     if len(wide) * len(table.rows) > limits.ROWS:
         raise invalid("file", f"has more than {limits.ROWS:,} cells of responses; split it")
     table.expect_numbers([] if response.is_binary else wide or [VALUE])
+    for column in wide or [VALUE]:
+        _empty_unfilled_boxes(table, column)
     lines, is_lenient = [], is_export(table)
     for row in table.rows:
         patient_id = read_patient_id(table, row)
@@ -106,6 +109,10 @@ def read_responses(
                 may_be_unknown = is_lenient and value is None
                 lines.append(ResponseRow(row, patient_id, visit, value, column, may_be_unknown))
     _note_events(table, lines)
+    for column in wide or [VALUE]:
+        own = [line for line in lines if line.column == column]
+        rows, values = [line.row for line in own], [line.value for line in own]
+        table.notes += code_notes(table.title(column), rows, values)
     return table, lines
 
 
@@ -142,6 +149,31 @@ def _table(content: bytes, mapping: TableMapping, wanted: list[Wanted]) -> Table
         if visits.isdisjoint(table.places):
             raise
         return table
+
+
+def _empty_unfilled_boxes(table: Table, column: str) -> None:
+    """REDCap exports a checkbox as 0 even on a form that nobody has opened.
+
+    A form's status is in the column after its last field.
+    """
+    place = table.places[column]
+    later = (i for i, title in enumerate(table.titles) if i > place and title.endswith("_complete"))
+    if "___" not in table.titles[place] or (status := next(later, None)) is None:
+        return
+    unfilled = [
+        row
+        for row in table.rows
+        if code_key(code_of(row.at(place))) in ("0", "unchecked")
+        and code_key(code_of(row.at(status))) not in ("2", "complete")
+    ]
+    for row in unfilled:
+        row.cells[column] = ""
+    if unfilled:
+        rows = listed_rows([row.number for row in unfilled])
+        table.notes.append(
+            f"Column {table.title(column)} is unticked in {rows}"
+            ", where the form is not complete, so that was taken as no response."
+        )
 
 
 def _visit(table: Table, row: Row, response: Response) -> str | None:

@@ -41,6 +41,7 @@ class DictionaryField(BaseModel):
     max: float | None
     is_identifier: bool
     uses: list[Use]
+    event: str | None = Described(description="As a yes/no response, the choice that is the yes.")
 
 
 class DictionaryFields(BaseModel):
@@ -50,7 +51,7 @@ class DictionaryFields(BaseModel):
 
 def offered(dictionary: Dictionary) -> DictionaryFields:
     items = [
-        DictionaryField.model_validate({**vars(field), "uses": uses})
+        DictionaryField.model_validate({**vars(field), "uses": uses, "event": _event(field)})
         for field in dictionary.usable
         if (uses := list(_uses(field)))
     ]
@@ -123,8 +124,14 @@ def _response(field: Field, picks: Picks) -> dict[str, Any]:
         response["correlation"] = _CORRELATION
     if len(field.choices) != 2:
         return response | _range(field)
-    # `better` is about the second level, which must be the yes however the choices are listed.
-    levels = [field.choices[code] for code in sorted(field.choices)]
-    if levels[0].lower() in ("yes", "true"):
-        levels.reverse()
+    # `better` is about the second level.
+    levels = sorted(field.choices.values(), key=lambda label: label == _event(field))
     return response | {"type": "binary", "levels": levels}
+
+
+def _event(field: Field) -> str | None:
+    """The choice that is labelled as a yes, however they are listed, or else the later code's."""
+    if len(field.choices) != 2:
+        return None
+    first, second = (field.choices[code] for code in sorted(field.choices))
+    return first if first.lower() in ("yes", "true") else second

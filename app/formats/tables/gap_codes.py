@@ -1,0 +1,35 @@
+"""Numbers such as −999, which files use for a missing value and which may pass for a true one."""
+
+from collections.abc import Iterator, Sequence
+
+from app.formats.tables.table import Row
+from app.protocol.variables import Value
+
+USUAL_CODES = {
+    sign * float(digit * length) for sign in (1, -1) for digit in "789" for length in range(2, 7)
+} | {-1.0, -7.0, -8.0, -9.0, 98.0, 997.0, 998.0, 9998.0, 99.9, 999.9, -99.9, -999.9}
+
+
+def code_notes(
+    column: str, rows: Sequence[Row], values: Sequence[Value | None], whose: str = "The"
+) -> Iterator[str]:
+    """A note for each value like −999 that lies far from the others."""
+    numbers = {value for value in values if isinstance(value, float)}
+    if not (others := numbers - USUAL_CODES):
+        return
+    low, high = min(others), max(others)
+    for code in sorted(numbers & USUAL_CODES):
+        # −1 is ordinary among small changes, and 88 among ages.
+        reach = (high - low) * (1 if abs(code) < 100 else 0.5)
+        is_near = low - reach <= code <= high + reach or low / 1.5 <= code <= high * 1.5
+        if not is_near or (code < 0 <= low and (code < -1 or len(values) >= 20)):
+            found = [row.number for row, value in zip(rows, values, strict=True) if value == code]
+            yield (
+                f"{whose} column {column} has {code:g} in {listed_rows(found)}, far from its other "
+                "values. It was used as a value; if it is a code for a gap, name it as missing."
+            )
+
+
+def listed_rows(numbers: Sequence[int]) -> str:
+    more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"
