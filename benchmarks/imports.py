@@ -11,12 +11,11 @@ from rig import Rig, earlier_service, open_rig, show
 
 RELEASE = "c469474"
 PATIENTS, ROUNDS = 20_000, 3
-BLOCKS = {"coin": {"type": "blocks", "sizes": [4, 6]}}
 
 
-def waits(rig: Rig, **fields: object) -> dict[str, tuple[float, float]]:
+def waits(rig: Rig) -> dict[str, tuple[float, float]]:
     """For each piece of work, the longest enrolment meanwhile and the time that the work took."""
-    trial = rig.trial("atkinson", 0, history="pooled", sites=[{"id": "a"}, {"id": "b"}], **fields)
+    trial = rig.trial("atkinson", 0, history="pooled", sites=[{"id": "a"}, {"id": "b"}])
     other = rig.at_site(trial, "b")
     table, found = other.table(PATIENTS), {}
     correction = {"covariates": {"age": 64.05}, "reason": "Benchmark"}
@@ -39,12 +38,11 @@ def waits(rig: Rig, **fields: object) -> dict[str, tuple[float, float]]:
 
 def main() -> None:
     with open_rig() as rig, earlier_service(rig, RELEASE) as earlier:
-        for rule, fields in (("atkinson", {}), ("blocks", {"rule": BLOCKS})):
-            rounds = [(waits(rig, **fields), waits(earlier, **fields)) for _ in range(ROUNDS)]
-            print(f"The longest enrolment, against the release's: {PATIENTS:,} patients, {rule}")
-            for name in rounds[0][0]:
-                now, then = np.median([[each[name] for each in pair] for pair in rounds], axis=0)
-                show(f"  {name}, which took {now[1]:.1f} s", now[0], then[0], 0.1)
+        rounds = [(waits(rig), waits(earlier)) for _ in range(ROUNDS)]
+    print(f"The longest enrolment meanwhile, against the release's, at {PATIENTS:,} patients")
+    for name in rounds[0][0]:
+        now, then = np.median([[each[name] for each in pair] for pair in rounds], axis=0)
+        show(f"  {name}, which took {now[1]:.1f} s", now[0], then[0], 0.1)
 
 
 if __name__ == "__main__":

@@ -77,8 +77,8 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
     app.add_middleware(Observed, app.state.metrics)
     errors.install(app)
     for module in (
+        patients,  # Routes are tried in order, and most requests are for these.
         trials,
-        patients,
         patient_lists,
         patient_list,
         progress,
@@ -110,6 +110,7 @@ def _openapi(app: FastAPI) -> dict[str, Any]:
             version=app.version,
             description=app.description,
             routes=app.routes,
+            tags=[{"name": "Trials"}],  # A reader starts there.
             separate_input_output_schemas=False,
         )
         problem = ProblemDocument.model_json_schema(ref_template="#/components/schemas/{model}")

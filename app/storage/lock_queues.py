@@ -15,6 +15,8 @@ from sqlalchemy import exc
 
 LONGEST_WAIT = 30.0  # seconds
 LONGEST_QUEUE = 500
+# Behind so few, a request waits so many seconds before it troubles to leave the pool.
+_FEW, _MOMENT = 8, 0.05
 
 
 class LockBusy(exc.TimeoutError):
@@ -37,7 +39,7 @@ class LockQueues:
         """Be the only one in this process under `name`. Gives the seconds that this took."""
         started = time.monotonic()
         with self._joined(name) as queue:
-            is_first = queue.head.acquire(blocking=False)
+            is_first = queue.head.acquire(timeout=_MOMENT * (queue.length <= _FEW))
             try:
                 if not is_first:
                     with _outside_thread_pool():

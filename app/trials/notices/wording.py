@@ -6,6 +6,7 @@ from typing import Any
 
 from app.access.roles import Role
 from app.audit.events import MANUAL, Event, timestamp
+from app.audit.parsing import parse
 from app.integrations.notices import Notice, NoticeType
 from app.protocol.time_zones import local_time
 from app.trials.patients.queries import Patient
@@ -95,9 +96,9 @@ def kits_sent(trial: Trial, site_id: str, shipment: int, count: int) -> Notice:
 def _about(
     trial: Trial, kind: NoticeType, patient: Patient, event: Event, what: str, **data: Any
 ) -> Notice:
-    site, content = trial.site(patient.current_site), event.content
+    site, content = trial.site(patient.current_site), parse(event.body)
     name, by, at = site.name or site.id, content["actor"]["name"], content["at"]
-    when = f"{local_time(at, None):%Y-%m-%d %H:%M} UTC"
+    when = f"{at[:10]} {at[11:16]} UTC"
     if site.time_zone:
         when += f" ({local_time(at, site.time_zone):%Y-%m-%d %H:%M %Z})"
     text = (

@@ -40,17 +40,10 @@ _BY_ALIAS = select(patients).where(
 # A site lists its own patients by sequence number, and those who moved to it from here on.
 FIRST_ARRIVAL = 1_000_000_001
 _UPDATE = update(patients).where(_THE_PATIENT)
-# Each row is found by itself, through an index. Just after an import the planner's statistics are
-# out of date, and a plain join could scan the whole trial for each patient.
 _SAVE_RESPONSES = text("""
-    UPDATE patients SET responses = change.responses
-    FROM (
-        SELECT pair -> 1 AS responses, (
-            SELECT ctid FROM patients WHERE trial_id = :trial AND event = (pair ->> 0)::bigint
-        ) AS place
-        FROM json_array_elements(CAST(:changes AS json)) AS pair
-    ) AS change
-    WHERE patients.ctid = change.place
+    UPDATE patients SET responses = pair -> 1
+    FROM json_array_elements(CAST(:changes AS json)) AS pair
+    WHERE trial_id = :trial AND event = (pair ->> 0)::bigint
 """)
 
 
@@ -211,7 +204,12 @@ def responses_to_save(changed: Iterable[Patient]) -> str:
 
 def save_responses(db: Connection, trial_id: str, responses: str) -> int:
     """Takes what `responses_to_save` gave, and gives the number of patients changed."""
-    return db.execute(_SAVE_RESPONSES, {"trial": trial_id, "changes": responses}).rowcount
+    # Just after an import, the planner takes the trial to be nearly empty. It would then scan the
+    # whole trial for each patient, where one scan serves them all.
+    db.execute(text("SET LOCAL enable_nestloop = off"))
+    changed = db.execute(_SAVE_RESPONSES, {"trial": trial_id, "changes": responses}).rowcount
+    db.execute(text("SET LOCAL enable_nestloop TO DEFAULT"))
+    return changed
 
 
 def save(trial: Trial, patient: Patient, **columns: Any) -> Patient:

@@ -20,6 +20,9 @@ from app.trials.patients import cached_statistics
 from app.trials.patients import queries as patients
 from app.trials.trial import Trial
 
+# PostgreSQL refuses a list of some thousands, as after an import. All are then read again.
+_MOST_LISTED = 500
+
 
 @dataclass
 class Rebuild:
@@ -53,9 +56,10 @@ class Rebuild:
         """Read again the patients whom events have named since. The protocol must be the same."""
         if not (named := named_since(trial, self.through)):
             return
-        is_named = tuple_(patients_table.c.site_id, patients_table.c.sequence).in_(named)
-        members = cached_statistics.members(trial, self.site_id)
-        subjects = patients.subjects(trial, is_named, *members)
+        wanted = cached_statistics.members(trial, self.site_id)
+        if len(named) <= _MOST_LISTED:
+            wanted.append(tuple_(*patients_table.c["site_id", "sequence"]).in_(named))
+        subjects = patients.subjects(trial, *wanted)
         self.put(subjects, self.encode(trial, subjects.values()))
 
     def encode(self, trial: Trial, subjects: Iterable[Subject]) -> Patients:

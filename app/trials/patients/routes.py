@@ -1,6 +1,6 @@
 """Routes for a site's patients."""
 
-from fastapi import Response
+from fastapi import Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from app.access.guard import AtSite, EnrollingSite, guarded_router
@@ -15,6 +15,7 @@ from app.api.parameters import (
     TheStore,
     TrialId,
     created_if_new,
+    store_of,
 )
 from app.api.problems import documented
 from app.trials import errors
@@ -44,12 +45,12 @@ async def enrol_patient(
     site: SiteId,
     body: Enrolment,
     caller: EnrollingSite,
-    store: TheStore,
+    request: Request,
     reply: Response,
 ) -> Allocated:
     """Randomize a patient. After a timeout or a 503, send the same request again."""
     # A plain function's reply would make a second trip to a thread, to be checked.
-    made = await run_in_threadpool(enrolment.enrol, store, caller, trial, site, body)
+    made = await run_in_threadpool(enrolment.enrol, store_of(request), caller, trial, site, body)
     return created_if_new(reply, *made)
 
 

@@ -3,9 +3,11 @@
 import threading
 
 import pytest
+from sqlalchemy import text
 
 from app.trials.imports import writing
-from app.trials.patients import corrections
+from app.trials.patients import corrections, queries
+from app.trials.trial import load
 from tests.support.client import ok, refused
 
 PATIENT, WHY = {"age": 70, "stage": "II"}, {"reason": "Synthetic"}
@@ -44,9 +46,9 @@ def started(api, **fields):
     return trial
 
 
-def upload(trial, kind, text, site="north"):
+def upload(trial, kind, content, site="north"):
     path = f"{trial.path}/sites/{site}/{kind}/import"
-    return trial.api.call("POST", path, trial.token("site", site), content=text)
+    return trial.api.call("POST", path, trial.token("site", site), content=content)
 
 
 def goes_on_and_verifies(trial):
@@ -121,3 +123,34 @@ def test_an_enrolment_meanwhile_can_refuse_allocations(
     assert cause in str(refused(upload(trial, "allocations", ALLOCATIONS, "south"), 422))
     assert len(trial.events("patient_allocated")) == 7
     goes_on_and_verifies(trial)
+
+
+def many_allocations(count):
+    return "patient_id,arm,age,stage\n" + "".join(
+        f"OLD{i},{'AB'[i % 2]},{20 + i % 70},I\n" for i in range(count)
+    )
+
+
+@pytest.mark.parametrize("count", [600, pytest.param(20_000, marks=pytest.mark.long)])
+def test_a_correction_takes_in_a_large_import_that_landed_meanwhile(api, meanwhile, count):
+    trial, (place, correct) = started(api), WORK["correction"]
+    meanwhile(*place, lambda: ok(upload(trial, "allocations", many_allocations(count), "south")))
+    ok(correct(trial), 201)
+    goes_on_and_verifies(trial)
+
+
+def test_responses_are_saved_in_one_pass_though_the_planner_thinks_the_trial_empty(api, store):
+    started(api)
+    with store.statements() as db:
+        db.execute(text("ANALYZE patients"))
+    trial = api.trial()
+    ok(upload(trial, "allocations", many_allocations(400)))
+    rows_read = text(
+        "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables "
+        "WHERE relname = 'patients'"
+    )
+    with store.transaction() as db:
+        everyone = queries.counted(load(db, trial.id))
+        size, before = db.scalar(text("SELECT count(*) FROM patients")), db.scalar(rows_read)
+        assert queries.save_responses(db, trial.id, queries.responses_to_save(everyone)) == 400
+        assert db.scalar(rows_read) - before <= size
