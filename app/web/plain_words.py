@@ -92,7 +92,7 @@ _FIELDS = {
     "body": "form",
 }
 _HEADINGS = {
-    400: "This could not be read",
+    400: "This did not work",
     401: "You need to sign in",
     403: "You cannot do this",
     404: "Not found",

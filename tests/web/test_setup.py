@@ -10,6 +10,7 @@ import openpyxl
 import pytest
 
 from app.trials.lifecycle.examples import PROTOCOLS
+from app.web.setup import sites as site_table
 from app.web.setup.draft import STEPS
 from tests.support import designs
 from tests.support.client import ok
@@ -353,3 +354,11 @@ def test_a_deterministic_method_is_warned_of_in_plain_words(api, admin):
     seen = text(admin.submit(f"/trials/{trial.id}/activate", reason="Approved"), 422)
     assert "accept that under Method, Advanced" in seen
     assert "acknowledge_predictable" not in seen
+
+
+def test_a_table_of_sites_may_have_totals_and_thousands_separators():
+    table = "Name;Capacity\n---;---\nLeeds;1.000\nYork;80\nTotal;1.080\n"
+    found = site_table.with_tables({"table": table}, {})
+    assert [text for name, text in sorted(found.items()) if name.startswith("sites[")] == [
+        *("1000", "Leeds", "80", "York")
+    ]

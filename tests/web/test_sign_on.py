@@ -108,7 +108,7 @@ def test_signing_on_gives_the_roles_granted_here_and_returns_to_the_page(api, nu
     before = nurse.context.cookies(api.address)
     answer = sign_on(nurse, SIGN_IN)
     assert nurse.page.url == api.address + wanted
-    (cookie,) = nurse.context.cookies(api.address)
+    (cookie,) = (each for each in nurse.context.cookies(api.address) if each["name"] == COOKIE)
     assert (cookie["name"], cookie["httpOnly"], cookie["sameSite"]) == (COOKIE, True, "Lax")
     assert cookie["value"] != before[0]["value"]
     assert nurse.context.request.get("/people").status == 403

@@ -185,9 +185,9 @@ def _plain(label: str, longest: int) -> str:
 
 
 def _limit(text: str) -> float | None:
-    """A limit may also be a date, or another field."""
+    """A limit may also be a date, or another field. A unit after a number is passed over."""
     try:
-        number = float(text.replace(",", "."))
+        number = float(re.sub(r"(?<=[0-9])\s*[^\W\d]+$|%$", "", text).replace(",", "."))
     except ValueError:
         return None
     return number if abs(number) <= limits.MAGNITUDE else None

@@ -22,6 +22,7 @@ _HEADINGS = {
     "time_zone": ("time zone", "zone"),
     "capacity": ("capacity", "most patients", "max patients", "limit", "cap"),
 }
+_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,\s'][0-9]{3})+")
 
 
 @cache
@@ -36,8 +37,10 @@ def with_tables(form: Form, files: Mapping[str, bytes]) -> dict[str, str]:
         earlier = {
             (key, fold(row[key])): row for row in listed for key in ("id", "name") if row.get(key)
         }
-        for new in _read(source):
+        for new in filter(_is_a_site, _read(source)):
             new = {name: text for name, text in new.items() if text}
+            if _THOUSANDS.fullmatch(new.get("capacity", "")):  # A count has no decimal mark.
+                new["capacity"] = re.sub(r"\D", "", new["capacity"])
             same = (earlier.pop((key, fold(new.get(key, ""))), None) for key in ("id", "name"))
             if (row := next(filter(None, list(same)), None)) is not None:
                 row.update(new)
@@ -112,6 +115,12 @@ class Sites(Step):
         for each in document["covariates"]:
             if each.get("name") == SITE:
                 each.pop("levels", None)
+
+
+def _is_a_site(row: Row) -> bool:
+    """Not a total, a rule under the headings, or a row of units such as (text)."""
+    label = row.get("name") or row.get("id") or "site"
+    return re.fullmatch(r"((grand )?totals?|sum):?|\W+|\(.*\)|\[.*\]", fold(label)) is None
 
 
 def _read(source: pasted.Source) -> list[Row]:
