@@ -22,6 +22,7 @@ from sqlalchemy import Connection, Engine, func, inspect, select, text
 from app import __version__
 from app.formats.zips import with_forward_slashes
 from app.storage import keys, schema
+from app.storage.advisory_locks import take_turn
 from app.storage.files import decode, new_file
 from app.storage.settings import Settings, SetupError
 from app.storage.store import snapshot
@@ -118,7 +119,7 @@ def restore(
     db: Connection, settings: Settings, archive: zipfile.ZipFile, manifest: Manifest
 ) -> None:
     """Into an empty database, in the caller's transaction. It ends migrated, with its key."""
-    schema.take_turn(db, "migrations")
+    take_turn(db, "migrations")
     if schema.table_names(db):
         raise SetupError(
             "the database is not empty, and a restore never overwrites. Use a new data directory "
