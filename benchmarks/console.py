@@ -16,6 +16,7 @@ from app.audit.events import MANUAL, EventType
 from app.protocol.protocol import Protocol
 from app.server.application import create_app
 from app.storage import tables
+from app.storage.bulk import as_row, copy_in
 from app.storage.settings import Settings
 from app.storage.store import Store, open_store
 from app.trials import sites
@@ -24,7 +25,6 @@ from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.examples import PARKINSON
 from app.trials.lifecycle.requests import Activation, Amendment
 from app.trials.patients import codes
-from app.trials.patients import queries as patients
 from app.trials.patients.admission import Admission, undrawn
 from app.trials.trial import changing
 from app.web.page import COOKIE
@@ -60,10 +60,12 @@ def make_trial(store: Store, size: int, site_count: int) -> str:
             decision = undrawn(protocol.arms[i % 2], "coin" if i else MANUAL)
             values = {"bdi": 12.0, "hoehn_yahr": 2.5}
             made.append(Admission(site, f"P{i}", counts[site], values, code, decision, at))
-        data = [each.event_data(trial) for each in made]
-        events = trial.record_many(COMMAND_LINE, EventType.PATIENT_ALLOCATED, data, "Benchmark")
+        data = [
+            trial.unlinked(EventType.PATIENT_ALLOCATED, each.event_data(trial)) for each in made
+        ]
+        events, _ = trial.record_many(COMMAND_LINE, data, "Benchmark")
         rows = [each.patient(trial, event) for each, event in zip(made, events, strict=True)]
-        patients.add(trial, *rows)
+        copy_in(trial.db, tables.patients, (as_row(tables.patients, vars(row)) for row in rows))
         for site, count in counts.items():
             sites.save(trial, site, last_sequence=count, enrolled=count)
         if has_kits:
@@ -81,7 +83,8 @@ def make_trial(store: Store, size: int, site_count: int) -> str:
             trial.db.execute(insert(tables.kits), shelves)
         else:
             looked_up = [{**row.reference, "code": row.code} for row in rows[:-5]]
-            trial.record_many(COMMAND_LINE, EventType.CODE_RESOLVED, looked_up, "Benchmark")
+            unlinked = [trial.unlinked(EventType.CODE_RESOLVED, each) for each in looked_up]
+            trial.record_many(COMMAND_LINE, unlinked, "Benchmark")
     return protocol.id
 
 
