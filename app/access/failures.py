@@ -6,6 +6,7 @@ from sqlalchemy import Connection, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.http.problems import TooManyFailures
+from app.storage.store import Store
 from app.storage.tables import sign_in_failures as table
 
 LIMIT = 100  # from one address
@@ -13,10 +14,10 @@ ACCOUNT_LIMIT = 10  # for one user name
 WINDOW = timedelta(minutes=10)
 
 
-def count(db: Connection, source: str, limit: int = LIMIT) -> None:
+def count(store: Store, source: str, limit: int = LIMIT) -> None:
     """Count one failure from `source`, and commit. Past the limit, refuse and count no more."""
     lapsed = select(table.c.source).where(table.c.since <= func.now() - WINDOW)
-    db.execute(delete(table).where(table.c.source.in_(lapsed.with_for_update(skip_locked=True))))
+    purge = delete(table).where(table.c.source.in_(lapsed.with_for_update(skip_locked=True)))
     counted = (
         insert(table)
         .values(source=_key(source), since=func.now(), failures=1)
@@ -26,11 +27,11 @@ def count(db: Connection, source: str, limit: int = LIMIT) -> None:
             where=table.c.failures < limit,
         )
     )
-    is_allowed = db.execute(counted.returning(table.c.failures)).first() is not None
-    wait = db.scalar(
-        select(table.c.since + WINDOW - func.now()).where(table.c.source == _key(source))
-    )
-    db.commit()
+    time_left = select(table.c.since + WINDOW - func.now()).where(table.c.source == _key(source))
+    with store.transaction() as db:
+        db.execute(purge)
+        is_allowed = db.execute(counted.returning(table.c.failures)).first() is not None
+        wait = db.scalar(time_left)
     if not is_allowed:
         seconds = max(int(wait.total_seconds()) if wait else 0, 1)
         raise TooManyFailures(

@@ -50,29 +50,21 @@ class Guard(HTTPBearer):
         return caller
 
 
-def allow(*roles: Role) -> Any:
-    return Depends(Guard(*roles))
-
-
-Admin = Annotated[Caller, allow(Role.ADMIN)]
-AtSite = Annotated[Caller, allow(Role.SITE)]
+Admin = Annotated[Caller, Depends(Guard(Role.ADMIN))]
+AtSite = Annotated[Caller, Depends(Guard(Role.SITE))]
 EnrollingSite = Annotated[Caller, Depends(Guard(Role.SITE, remembers=True))]
-Pharmacist = Annotated[Caller, allow(Role.PHARMACIST)]
-Statistician = Annotated[Caller, allow(Role.STATISTICIAN)]
-Supplier = Annotated[Caller, allow(Role.SUPPLIER)]
-KitReader = Annotated[Caller, allow(Role.SUPPLIER, Role.STATISTICIAN)]
-Auditor = Annotated[Caller, allow(Role.MONITOR, Role.STATISTICIAN)]
-Local = Annotated[Caller, allow(Role.SITE, Role.PHARMACIST)]
-Central = Annotated[Caller, allow(Role.ADMIN, Role.MONITOR, Role.STATISTICIAN)]
-Designer = Annotated[Caller, allow(Role.ADMIN, Role.STATISTICIAN)]
-Anyone = Annotated[Caller, allow(*Role)]
+Pharmacist = Annotated[Caller, Depends(Guard(Role.PHARMACIST))]
+Statistician = Annotated[Caller, Depends(Guard(Role.STATISTICIAN))]
+Supplier = Annotated[Caller, Depends(Guard(Role.SUPPLIER))]
+KitReader = Annotated[Caller, Depends(Guard(Role.SUPPLIER, Role.STATISTICIAN))]
+Auditor = Annotated[Caller, Depends(Guard(Role.MONITOR, Role.STATISTICIAN))]
+Local = Annotated[Caller, Depends(Guard(Role.SITE, Role.PHARMACIST))]
+Central = Annotated[Caller, Depends(Guard(Role.ADMIN, Role.MONITOR, Role.STATISTICIAN))]
+Designer = Annotated[Caller, Depends(Guard(Role.ADMIN, Role.STATISTICIAN))]
+Anyone = Annotated[Caller, Depends(Guard(*Role))]
 
 
-def stated_roles(route: APIRoute) -> frozenset[Role]:
-    return _guard_of(route).roles
-
-
-def _guard_of(route: APIRoute) -> Guard:
+def guard_of(route: APIRoute) -> Guard:
     guards = [d.call for d in route.dependant.dependencies if isinstance(d.call, Guard)]
     if len(guards) != 1:
         raise TypeError(f"{route.path} must say which roles may use it, with one Guard")
@@ -84,13 +76,13 @@ class GuardedRoute(APIRoute):
 
     def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
         super().__init__(path, endpoint, **options)
-        self.roles = stated_roles(self)
+        self.roles = guard_of(self).roles
         self.query_names = _query_names(self.dependant)
         names = ", ".join(f"`{role}`" for role in Role if role in self.roles)
         self.description = f"{self.description}\n\nRoles: {names}.".strip()
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle, guard = super().get_route_handler(), _guard_of(self)
+        handle, guard = super().get_route_handler(), guard_of(self)
 
         async def answer(request: Request, caller: Caller) -> Response:
             request.state.caller = caller
@@ -154,12 +146,12 @@ def _bearer_token(request: Request) -> str:
 
 
 def sign_in(request: Request) -> Caller:
-    token = _bearer_token(request)
-    with store_of(request).statements() as db:
-        try:
+    token, store = _bearer_token(request), store_of(request)
+    try:
+        with store.statements() as db:
             return tokens.authenticate(db, token)
-        except problems.NotSignedIn:
-            # Only failures are refused. A good token from the same address always works, so one
-            # misconfigured system cannot lock a hospital out of an emergency unblinding.
-            failures.count(db, f"address {request.client.host if request.client else ''}")
-            raise
+    except problems.NotSignedIn:
+        # Only failures are refused. A good token from the same address always works, so one
+        # misconfigured system cannot lock a hospital out of an emergency unblinding.
+        failures.count(store, f"address {request.client.host if request.client else ''}")
+        raise

@@ -8,9 +8,10 @@ from argon2 import PasswordHasher
 from argon2.exceptions import VerificationError
 from sqlalchemy import Connection, select
 
-from app.access import people
+from app.access import failures, people
 from app.access.people import Person
 from app.protocol.fields import fold, invalid
+from app.storage.store import Store
 from app.storage.tables import people as table
 
 SHORTEST, LONGEST = 12, 200
@@ -30,20 +31,25 @@ def save(db: Connection, person: Person, password: str) -> None:
     people.save(db, person, password_hash=hashed)
 
 
-def stored(db: Connection, person: Person | None) -> str | None:
+def is_right(store: Store, person: Person | None, password: str, source: str) -> bool:
+    """A wrong one counts as a failure from `source`. A disabled account has no right one.
+
+    It is as slow with no account as with one, so that its time does not tell who has one.
+    """
+    failures.count(store, source, failures.ACCOUNT_LIMIT)
     query = select(table.c.password_hash).where(table.c.id == (person.id if person else ""))
-    hashed: str | None = db.scalar(query)
-    return hashed
-
-
-def matches(hashed: str | None, password: str) -> bool:
-    """As slow with no hash as with one, so that its time does not tell who has an account."""
+    with store.statements() as db:
+        hashed = db.scalar(query.where(~table.c.is_disabled))
     try:
         with _AT_ONCE:
             _HASHER.verify(hashed or _decoy(), _normal(password))
     except VerificationError:
         return False
-    return hashed is not None
+    if hashed is None:
+        return False
+    with store.transaction() as db:
+        failures.forget(db, source)
+    return True
 
 
 @cache

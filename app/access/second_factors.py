@@ -115,8 +115,7 @@ def _count_attempt(store: Store, person: Person, code: str) -> None:
     """Before the check, so that a burst cannot slip through. No password or link clears it."""
     if not _tidy(code):
         raise required("code")
-    with store.engine.connect() as db:
-        failures.count(db, _source(person), WRONG_CODES)
+    failures.count(store, _source(person), WRONG_CODES)
 
 
 def _spend(store: Store, db: Connection, person: Person, typed: str) -> None:

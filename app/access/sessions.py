@@ -58,10 +58,10 @@ def new_secret() -> str:
 def sign_in(store: Store, login: str, password: str, address: str) -> str:
     """A new session's secret."""
     # Apart from tokens' failures, so that a misconfigured system cannot lock people out.
-    with store.engine.connect() as db:
-        failures.count(db, f"browser {address}")
-    person = _prove(store, login, password)
-    if person is None:
+    failures.count(store, f"browser {address}")
+    with store.statements() as db:
+        person = people.find(db, login)
+    if not passwords.is_right(store, person, password, f"account {fold(login)}") or person is None:
         raise invalid("", "The user name or password is wrong.")
     with store.transaction() as db:
         failures.take_back(db, f"browser {address}")
@@ -113,7 +113,7 @@ def sign_out(store: Store, secret: str) -> None:
 
 def change_password(store: Store, person: Person, current: str, new: str) -> str:
     """For someone who has finished signing in: a new session's secret. Every other session ends."""
-    if _prove(store, person.login, current) is None:
+    if not passwords.is_right(store, person, current, f"account {person.login}"):
         raise invalid("current", "is not your password")
     with store.transaction() as db:
         people.record(db, person.actor, person, "password changed")
@@ -136,19 +136,6 @@ def set_password(store: Store, session: Session, new: str) -> str:
         return secret
 
 
-def _prove(store: Store, login: str, password: str) -> Person | None:
-    source = f"account {fold(login)}"
-    with store.engine.connect() as db:
-        failures.count(db, source, failures.ACCOUNT_LIMIT)
-        person = people.find(db, login)
-        hashed = passwords.stored(db, person)
-    if not passwords.matches(hashed, password) or person is None or person.is_disabled:
-        return None
-    with store.transaction() as db:
-        failures.forget(db, source)
-    return person
-
-
 # Proof that whoever is at the keyboard owns the session: the password, or a fresh sign-on.
 
 
@@ -159,14 +146,8 @@ def check_password(store: Store, session: Session, password: str) -> None:
     if not password:
         raise required("password")
     # Apart from sign-in's count, which a stranger could fill to block an emergency unblinding.
-    source = f"again {session.person.id}"
-    with store.engine.connect() as db:
-        failures.count(db, source, failures.ACCOUNT_LIMIT)
-        hashed = passwords.stored(db, session.person)
-    if not passwords.matches(hashed, password):
+    if not passwords.is_right(store, session.person, password, f"again {session.person.id}"):
         raise invalid("password", "is not your password")
-    with store.transaction() as db:
-        failures.forget(db, source)
 
 
 def note_sign_on(db: Connection, session: Session, path: str) -> None:

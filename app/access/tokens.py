@@ -8,17 +8,7 @@ from datetime import datetime
 from typing import Literal, TypeVar
 
 from pydantic import BaseModel, Field
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    bindparam,
-    case,
-    exists,
-    func,
-    insert,
-    select,
-    update,
-)
+from sqlalchemy import Connection, bindparam, case, exists, func, insert, select, update
 
 from app.access import safeguards
 from app.access.roles import Caller, Role
@@ -111,7 +101,8 @@ def issue(db: Connection, caller: Caller, grant: Grant, reason: str | None = Non
 
 def listed(db: Connection, trial: str | None) -> TokenList:
     """A trial's tokens or, for None, the admins'."""
-    return TokenList(items=_views(db, tokens.c.trial_id == trial))
+    rows = db.execute(_VIEWS.where(tokens.c.trial_id == trial).order_by(tokens.c.created_at))
+    return TokenList(items=[TokenView(**row._asdict()) for row in rows])
 
 
 def changing(store: Store, token_id: str) -> AbstractContextManager[Connection]:
@@ -157,23 +148,22 @@ def fingerprint(secret: str) -> str:
     return hashlib.sha256(secret.encode()).hexdigest()
 
 
-def _views(db: Connection, condition: ColumnElement[bool]) -> list[TokenView]:
-    rows = db.execute(_VIEWS.where(condition).order_by(tokens.c.created_at))
-    return [TokenView(**row._asdict()) for row in rows]
+def _view(db: Connection, token_id: str) -> TokenView:
+    query = _VIEWS.where(tokens.c.id == token_id)
+    if is_identifier(token_id) and (row := db.execute(query).first()):
+        return TokenView(**row._asdict())
+    raise NotFound("token")
 
 
 def _locked(db: Connection, token_id: str) -> TokenView:
     """The token, as it is once its chain is locked."""
-    found = _views(db, tokens.c.id == token_id) if is_identifier(token_id) else []
-    if not found:
-        raise NotFound("token")
-    chain.lock(db, _chain(found[0]))
-    return _views(db, tokens.c.id == token_id)[0]
+    chain.lock(db, _chain(_view(db, token_id)))
+    return _view(db, token_id)
 
 
 def _update(db: Connection, token_id: str, **columns: object) -> TokenView:
     db.execute(update(tokens).where(tokens.c.id == token_id).values(columns))
-    return _views(db, tokens.c.id == token_id)[0]
+    return _view(db, token_id)
 
 
 def _chain(view: TokenView) -> str:

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from app import __version__
-from app.cli.demo import demo
 from app.cli.imports import import_file
 from app.cli.service import operators
 from app.cli.simulation import design, reproduce, simulate
@@ -45,7 +44,7 @@ def _needing_posix(command: click.Command, option: str | None = None) -> click.C
 @click.group(
     cls=_Commands,
     commands=[
-        *map(_needing_posix, [*operators.commands.values(), demo]),
+        *map(_needing_posix, operators.commands.values()),
         _needing_posix(verify, "trial"),
         design,
         import_file,

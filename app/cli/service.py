@@ -48,6 +48,16 @@ def serve(host: str, port: int, workers: int, no_jobs: bool) -> None:
 
 
 @operators.command()
+@click.option("--port", type=click.IntRange(0, 65535), help="[default: 8000, or any free port]")
+@click.option("--exit", "then_exit", is_flag=True, help="Stop once the results are printed.")
+def demo(port: int | None, then_exit: bool) -> None:
+    """Randomize a synthetic two-centre trial on a scratch database, and keep serving."""
+    from app.cli.demo import run
+
+    run(port, then_exit)
+
+
+@operators.command()
 @click.option(
     "--name", default="admin", show_default=True, help="Who holds it, for the audit trail."
 )

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from app.events.checks import require
 from app.events.event import ENGINES, Event, Shown, from_format
-from app.protocol.amending import engine_mistakes, is_extension
 from app.protocol.protocol import Protocol
-from app.protocol.stages import TrialStages
+from app.protocol.stages import TrialStages, engine_mistakes, is_extension
 
 if TYPE_CHECKING:
     from app.events.state import TrialState

@@ -1,10 +1,15 @@
-"""What a trial's amendments mean for its next allocation: its engine, stages and blocks."""
+"""What an amendment may change, and what that means for the engine, stages and blocks."""
 
+from collections.abc import Iterator
 from typing import Literal, Self
 
-from app.protocol.fields import Document
-from app.protocol.protocol import Protocol
+from app.protocol.fields import Document, Mistake
+from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import FixedTarget, Rule, Target
+from app.protocol.variables import Categorical
+
+# What a trial's amendments mean for its next allocation: its engine, stages and blocks.
+
 
 Engine = Literal[1, 2]
 # New trials get this. It rises when the same history would give other probabilities.
@@ -39,12 +44,6 @@ class Stages(Document):
         begun = [i for i, stage in enumerate(self.stages) if stage.first_version <= version]
         return max((i for i in begun if arm in self.stages[i].arms), default=0)
 
-    def _after(self, old: Stage, new: Stage, *, is_new_stage: bool, is_new_rule: bool) -> "Stages":
-        return Stages(
-            stages=[*(self.stages or [old]), new] if is_new_stage else self.stages,
-            blocks_since=new.first_version if is_new_stage or is_new_rule else self.blocks_since,
-        )
-
 
 UNAMENDED = Stages()
 
@@ -73,12 +72,13 @@ class TrialStages(Document):
             return self
 
         def advance(stages: Stages, old: Rule, new: Rule, *, is_forced: bool = False) -> Stages:
-            return stages._after(
-                Stage(first_version=1, arms=before.open_arms, target=old.target),
-                Stage(first_version=version, arms=after.open_arms, target=new.target),
-                is_new_stage=is_forced or _aim(before, old) != _aim(after, new),
-                is_new_rule=self.engine == 1 or _method(before, old) != _method(after, new),
-            )
+            if is_forced or _aim(before, old) != _aim(after, new):
+                first = Stage(first_version=1, arms=before.open_arms, target=old.target)
+                begun = Stage(first_version=version, arms=after.open_arms, target=new.target)
+                return Stages(stages=[*(stages.stages or [first]), begun], blocks_since=version)
+            is_new_rule = self.engine == 1 or _method(before, old) != _method(after, new)
+            since = version if is_new_rule else stages.blocks_since
+            return Stages(stages=stages.stages, blocks_since=since)
 
         sites = {
             site.id: advance(self.at(site.id), site.rule or before.rule, after.rule_at(site.id))
@@ -97,3 +97,36 @@ def _aim(protocol: Protocol, rule: Rule) -> object:
 def _method(protocol: Protocol, rule: Rule) -> object:
     """The same whether or not the rule's defaults are spelt out."""
     return rule.coin, rule.run_in_length(len(protocol.open_arms)), rule.regularization
+
+
+# What an amendment may change in a protocol. The service and the verifier hold to the same.
+
+
+def is_extension(before: Protocol, after: Protocol) -> bool:
+    """Whether the arms and covariates are as they were, but for any added at the end."""
+    trimmed = [
+        new.model_copy(update={"levels": new.levels[: len(old.levels)]})
+        if isinstance(new, Categorical)
+        else new
+        for old, new in zip(before.covariates, after.covariates, strict=False)
+    ]
+    return (
+        after.arms[: len(before.arms)] == before.arms
+        and len(after.covariates) == len(before.covariates)
+        and trimmed == before.covariates
+    )
+
+
+def engine_mistakes(before: Protocol, after: Protocol, engine: Engine) -> Iterator[Mistake]:
+    def levels(protocol: Protocol) -> list[list[str]]:
+        asked = (c for c in protocol.covariates if c.name != SITE or not protocol.site_is_covariate)
+        return [covariate.levels for covariate in asked]
+
+    uses_engine_2 = (
+        after.open_arms != before.open_arms
+        or after.arms != before.arms
+        or levels(after) != levels(before)
+        or any(rule.needs_engine_2 for _, rule in after.rules())
+    )
+    if engine == 1 and uses_engine_2:
+        yield Mistake("engine", "must be 2: this trial runs on engine 1, which lacks this setting")

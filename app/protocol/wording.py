@@ -54,27 +54,21 @@ def response_in_words(response: Response) -> str:
 
 def rule_in_brief(rule: Rule, arms: int) -> str:
     """Such as "bayes (gamma 0.03), ranked 0.8:0.2", for this many open arms."""
-    words = _coin_and_target(rule, arms)
-    if rule.keeps_ratio:
-        words += " kept"
-    if floor := getattr(rule.target, "floor", None):
-        words += f", floor {floor:g}"
-    return words
-
-
-def _coin_and_target(rule: Rule, arms: int) -> str:
     settings = rule.coin.model_dump(exclude={"type", "strata", "weights"})
     shown = [f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in settings.items()]
     coin = f"{rule.coin.type} ({', '.join(shown)})" if shown else rule.coin.type
     match rule.target:
         case rules.FixedTarget(ratio=ratio):
-            return f"{coin}, {_ratio(ratio or [1] * arms)}"
+            target = _ratio(ratio or [1] * arms) + (" kept" if rule.keeps_ratio else "")
         case rules.RankedTarget(proportions=proportions):
-            return f"{coin}, ranked {_ratio(proportions)}"
+            target = f"ranked {_ratio(proportions)}"
         case rules.LinkTarget(scale=scale):
-            return f"{coin}, link with scale {scale:g}"
+            target = f"link with scale {scale:g}"
         case rules.RsihrTarget():
-            return f"{coin}, rsihr"
+            target = "rsihr"
+    if floor := getattr(rule.target, "floor", None):
+        target += f", floor {floor:g}"
+    return f"{coin}, {target}"
 
 
 def rule_in_words(design: Design, rule: Rule) -> str:

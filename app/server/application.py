@@ -9,7 +9,6 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
 from app import __version__
-from app.access import routes as access
 from app.http.problems import ProblemDocument
 from app.jobs import routes as jobs
 from app.reports import patient_list
@@ -74,7 +73,6 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         patient_list.router,
         progress.router,
         tokens.router,
-        access.router,
         patients.mistakes,
         patients.reveals,
         kits.router,

@@ -5,10 +5,8 @@ import logging
 import os
 import re
 import secrets
-import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Literal
 
 from fastapi import APIRouter, Request, Response
@@ -39,17 +37,17 @@ from app.server.errors import refusal
 from app.storage.database import is_writable
 from app.storage.store import Store
 
-_SHARED = "PROMETHEUS_MULTIPROC_DIR"
+SHARED_COUNTS = "PROMETHEUS_MULTIPROC_DIR"  # The variable that names a directory
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 300)
 
 
-class Metrics:
+class Metrics(Collector):
     """For Prometheus. They are of the service, and say nothing of any trial, site or arm."""
 
     def __init__(self, store: Store) -> None:
-        self._registry = CollectorRegistry()
+        self._store, self._registry = store, CollectorRegistry()
         # With several workers, each writes its counts to a file, and any of them adds them up.
-        own = None if _SHARED in os.environ else self._registry
+        own = None if SHARED_COUNTS in os.environ else self._registry
         if own is None:
             MultiProcessCollector(self._registry)  # type: ignore[no-untyped-call]
         labels = ["method", "route"]
@@ -59,7 +57,7 @@ class Metrics:
         self._seconds = Histogram(
             "equipoise_request_seconds", "Time to answer.", labels, buckets=_SECONDS, registry=own
         )
-        self._registry.register(_State(store))
+        self._registry.register(self)
 
     def count(self, method: str, route: str, status: int, seconds: float) -> None:
         self._requests.labels(method, route, status).inc()
@@ -68,25 +66,8 @@ class Metrics:
     def text(self) -> bytes:
         return generate_latest(self._registry)
 
-
-@contextmanager
-def shared_between_workers() -> Iterator[None]:
-    """For the processes started inside the block."""
-    with tempfile.TemporaryDirectory(prefix="equipoise-metrics-") as directory:
-        os.environ[_SHARED] = directory
-        try:
-            yield
-        finally:
-            del os.environ[_SHARED]
-
-
-class _State(Collector):
-    """What is read from the database at each scrape."""
-
-    def __init__(self, store: Store) -> None:
-        self._store = store
-
     def collect(self) -> Iterator[GaugeMetricFamily]:
+        """What is read from the database at each scrape."""
         release = GaugeMetricFamily("equipoise_info", "The release.", labels=["version"])
         release.add_metric([__version__], 1)
         yield release

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import socket
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -18,8 +19,8 @@ from uvicorn.supervisors import Multiprocess
 from app import logs
 from app.jobs.processes import keeping_a_worker
 from app.memory import collect_seldom
-from app.server import observation
 from app.server.application import create_app
+from app.server.observation import SHARED_COUNTS
 from app.storage.database import connect
 from app.storage.keys import bound_secret
 from app.storage.settings import Settings, SetupError
@@ -103,7 +104,8 @@ class Service:
             if workers == 1:
                 uvicorn.Server(config).run([listener])
             else:
-                with observation.shared_between_workers():
+                with tempfile.TemporaryDirectory(prefix="equipoise-metrics-") as directory:
+                    os.environ[SHARED_COUNTS] = directory  # The workers inherit it.
                     _Supervisor(config, [listener]).run()
 
 

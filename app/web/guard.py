@@ -11,7 +11,7 @@ from fastapi.types import DecoratedCallable
 from starlette.concurrency import run_in_threadpool
 
 from app.access import sessions
-from app.access.guard import stated_roles
+from app.access.guard import guard_of
 from app.formats.tables import LARGEST_FILE
 from app.http.bodies import LARGEST_BODY
 from app.http.parameters import store_of
@@ -54,7 +54,7 @@ class PublicPage(APIRoute):
 class GuardedPage(PublicPage):
     def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
         super().__init__(path, endpoint, **options)
-        self.roles = stated_roles(self)
+        self.roles = guard_of(self).roles
 
     def admit(self, page: WebPage) -> Response | None:
         request = page.request

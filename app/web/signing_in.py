@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 from fastapi import Response
 from sqlalchemy import Connection
 
-from app.access import emergencies, failures, sessions, single_sign_on
+from app.access import failures, sessions, single_sign_on
 from app.access.people import Person
 from app.access.single_sign_on import Purpose, SignOnAttempt
 from app.http.problems import NotFound, Problem
@@ -60,9 +60,9 @@ def enter(page: WebPage, secret: str, next: str, done: str | None = None) -> Res
     return page.go(within_site(next), done)
 
 
-def lack_of(page: WebPage, person: Person) -> emergencies.Lack | None:
+def lack_of(page: WebPage, person: Person) -> single_sign_on.Lack | None:
     with page.store.snapshot() as db:
-        return emergencies.lack(db, page.store.sign_in, person)
+        return single_sign_on.lack(db, page.store.sign_in, person)
 
 
 def new_password(page: WebPage) -> str:
@@ -85,8 +85,7 @@ def leave_for_provider(page: WebPage, purpose: Purpose, path: str) -> Response:
 
     provider, attempt = provider_of(page), SignOnAttempt(purpose, path, page.link(CALLBACK))
     if page.person is None:
-        with page.store.engine.connect() as db:
-            failures.count(db, f"sign-on {address_of(page)}")
+        failures.count(page.store, f"sign-on {address_of(page)}")
     try:
         url = openid.authorization_url(provider, page.store.outbound, attempt)
     except openid.ProviderUnavailable as problem:

@@ -11,7 +11,7 @@ from itertools import product
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from app.access.guard import stated_roles
+from app.access.guard import guard_of
 from app.trials.patients.listings import Finding
 from tests.support import jobs, redcap
 from tests.support.pages import PASSWORD, fields_of
@@ -174,7 +174,7 @@ def routes(application):
         if route.path not in PUBLIC
         for method in sorted(route.methods)
         for role in BLINDED_ROLES
-        if role in stated_roles(route)
+        if role in guard_of(route).roles
     ]
 
 

@@ -1,13 +1,28 @@
-"""Routes for a trial's tokens, and its safeguards on seeing arms."""
+"""Routes for tokens, for the safeguards on seeing arms, and for the admins' own record."""
 
+from functools import partial
+
+from app.access import tokens
 from app.access.guard import Admin, guarded_router
 from app.access.safeguards import ApprovalNeeded
-from app.access.tokens import IssuedToken, TokenList
-from app.http.parameters import TRIAL, TheStore, TrialId
+from app.access.tokens import IssuedToken, TokenEnded, TokenList, TokenView
+from app.audit import chain
+from app.audit.concealment import blinded_arms
+from app.audit.views import EventView
+from app.http.paging import Page
+from app.http.parameters import TRIAL, After, Limit, TheStore, TrialId
 from app.http.problems import Conflict, documented
+from app.http.requests import Reason
 from app.trials.grants import safeguards
 from app.trials.grants import service as grants
-from app.trials.grants.schemas import Approvers, Decision, Investigators, Safeguards, TokenRequest
+from app.trials.grants.schemas import (
+    Approvers,
+    Decision,
+    Expiry,
+    Investigators,
+    Safeguards,
+    TokenRequest,
+)
 from app.trials.trial import changing
 
 router = guarded_router("Tokens")
@@ -71,3 +86,35 @@ def decline_request(trial: TrialId, body: Decision, caller: Admin, store: TheSto
     with changing(store, trial) as locked:
         safeguards.decline(locked, caller, body)
     return safeguards.read(store, trial)
+
+
+@router.get("/v1/tokens")
+def list_admin_tokens(_: Admin, store: TheStore) -> TokenList:
+    """Every admin token ever issued, without the secrets."""
+    with store.snapshot() as db:
+        return tokens.listed(db, None)
+
+
+@router.post("/v1/tokens/{token_id}/revoke")
+def revoke_token(token_id: str, body: Reason, caller: Admin, store: TheStore) -> TokenView:
+    """End a token of any role at once."""
+    with tokens.changing(store, token_id) as db:
+        return tokens.revoke(db, caller, token_id, body.reason)
+
+
+@router.post("/v1/tokens/{token_id}/expire", responses=documented(TokenEnded))
+def expire_token(token_id: str, body: Expiry, caller: Admin, store: TheStore) -> TokenView:
+    """Set when an active token ends, as when it overlaps with its replacement."""
+    with tokens.changing(store, token_id) as db:
+        return tokens.set_expiry(db, caller, token_id, body.expires_at, body.reason)
+
+
+@router.get("/v1/events")
+def list_service_events(
+    _: Admin, store: TheStore, after: After = 0, limit: Limit = 1000
+) -> Page[EventView]:
+    """The chain of events that belong to no trial, such as admin tokens issued and revoked."""
+    with store.snapshot() as db:
+        rows = chain.read(db, chain.SERVICE, after, limit + 1)
+        show = partial(EventView.masked, arms=blinded_arms(db))
+    return Page[EventView].of(rows, limit, lambda event: event.number, show)

@@ -1,9 +1,10 @@
-"""The safeguards on seeing arms: named investigators, and approval by a second admin."""
+"""The safeguards on seeing arms: roles kept apart, named investigators, and a second approval."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from app.access import people, safeguards, tokens
+from app.access.people import Person
 from app.access.roles import COMMAND_LINE, Caller, Role
 from app.audit import chain
 from app.audit.concealment import Concealment
@@ -21,8 +22,8 @@ from app.events.access import (
 )
 from app.http.problems import Conflict, Forbidden, NotFound
 from app.protocol.fields import Mistake, invalid, refuse
+from app.protocol.status import Status
 from app.storage.store import Store
-from app.trials.grants import roles
 from app.trials.grants.schemas import (
     Approvers,
     Candidate,
@@ -34,6 +35,45 @@ from app.trials.grants.schemas import (
 )
 from app.trials.notices import wording
 from app.trials.trial import LockedTrial, Trial, reading
+
+# Which roles fit a trial, and which must not be held together.
+
+
+def check_role(trial: Trial, role: Role, site_id: str | None) -> None:
+    if not role.is_local and site_id is not None:
+        raise invalid("site", f"must be left out: a {role} works across the whole trial")
+    if role.is_local and trial.protocol.site(site_id or "") is None:
+        known = ", ".join(site.id for site in trial.protocol.sites[:20])
+        raise invalid("site", f"the role {role} needs one of the trial's sites: {known}")
+
+
+def reveals_arms(trial: Trial, role: Role) -> bool:
+    """Real patients' arms. A draft that is marked as a rehearsal can still become a real trial."""
+    return role.is_unblinded and (not trial.protocol.rehearsal or trial.status == Status.DRAFT)
+
+
+def refuse_conflict(trial: Trial, person: Person, role: Role) -> None:
+    roles = {role, *(held.role for held in person.roles_in(trial.id))}
+    sees_kits_given = roles & {Role.SITE, Role.MONITOR}
+    if (
+        Role.SUPPLIER in roles
+        and sees_kits_given
+        and trial.is_blinded
+        and not trial.protocol.rehearsal
+    ):
+        raise invalid(
+            "role", "a supplier knows each kit's arm, so cannot also see who was given it"
+        )
+    if trial.protocol.rehearsal or Role.SITE not in roles:
+        return
+    if Role.STATISTICIAN in roles:
+        raise invalid("role", "a statistician can predict allocations, so cannot also enrol")
+    if Role.PHARMACIST in roles and trial.is_blinded:
+        raise invalid("role", "a pharmacist sees arms, so cannot also enrol in a blinded trial")
+
+
+# The safeguards on seeing arms: named investigators, and approval by a second admin.
+
 
 # Limits emergency unblinding to named investigators, without ever leaving a site with nobody.
 
@@ -201,8 +241,8 @@ def _carry_out(trial: LockedTrial, caller: Caller, request: ApprovalRequest, rea
     elif isinstance(wanted, RoleGranted):
         chain.lock(trial.db, chain.SERVICE)
         person, role = people.get(trial.db, wanted.person_id), Role(wanted.role)
-        roles.check(trial, role, wanted.site)
-        roles.refuse_conflict(trial, person, role)
+        check_role(trial, role, wanted.site)
+        refuse_conflict(trial, person, role)
         people.grant(trial.db, caller.actor, person, role, trial.id, wanted.site, reason)
         by = person.actor if person.id == request.requester else caller.actor
         trial.notify(wording.granted(trial, by, person, role, wanted.site))

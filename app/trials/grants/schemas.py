@@ -25,6 +25,12 @@ class TokenRequest(RoleGrant):
     expires_at: Moment | None = None
 
 
+class Expiry(Reason):
+    model_config = example(expires_at="2030-01-31T00:00:00Z", reason="Replaced by a new token")
+
+    expires_at: Moment | None = Field(default=None, description="Default now.")
+
+
 class PersonGrant(RoleGrant):
     login: Label
     accept_unblinding: bool = False  # Needed to grant oneself a role that sees arms

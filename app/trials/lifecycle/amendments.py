@@ -10,12 +10,12 @@ from app.audit import chain
 from app.audit.concealment import Concealment
 from app.events.event import ENGINES, serialize
 from app.events.lifecycle import ProtocolAmended
-from app.protocol.amending import engine_mistakes
 from app.protocol.eligibility import Criterion
 from app.protocol.fields import InvalidInput, Mistake, describe, fold, invalid, refuse
 from app.protocol.messages import coded, worded
 from app.protocol.protocol import SITE, Protocol, Site
 from app.protocol.rules import FixedTarget, Rule
+from app.protocol.stages import engine_mistakes
 from app.protocol.variables import Categorical
 from app.storage.store import Store
 from app.trials import sites

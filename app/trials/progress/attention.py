@@ -6,7 +6,7 @@ from datetime import UTC, date, datetime, timedelta
 from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, func, select
 
-from app.access import emergencies, people
+from app.access import people, single_sign_on
 from app.access.roles import Caller, Role
 from app.audit import chain
 from app.events.event import StoredEvent, timestamp
@@ -111,7 +111,7 @@ def of(
 
 def _depend_on_provider(trial: Trial, sign_in: SignIn) -> list[str]:
     staff = people.in_trial(trial.db, trial.id) if trial.is_blinded else []
-    return [person.name for person in staff if emergencies.lack(trial.db, sign_in, person)]
+    return [person.name for person in staff if single_sign_on.lack(trial.db, sign_in, person)]
 
 
 def _incidents(

@@ -5,13 +5,13 @@ from typing import Literal
 
 from fastapi import Response
 
-from app.access import emergencies, invitations, people, tokens
+from app.access import invitations, people, single_sign_on, tokens
 from app.access import safeguards as approvals
 from app.access.guard import Admin
 from app.access.roles import Role
 from app.http.problems import NotFound
 from app.protocol.fields import invalid
-from app.trials.grants import resets, safeguards
+from app.trials.grants import safeguards
 from app.trials.grants import service as grants
 from app.trials.grants.schemas import (
     Approvers,
@@ -39,14 +39,14 @@ def list_people(caller: Admin, page: ThePage) -> Response:
             person = people.find_or_create(db, caller.actor, names.login, names.name)
             people.grant(db, caller.actor, person, Role.ADMIN)
             # A new link for someone who sees arms is a reset, with its warning and its notices.
-            if person.can_sign_in or resets.trials_at_stake(db, person):
+            if person.can_sign_in or grants.trials_at_stake(db, person):
                 return page.go("/people", "saved")
             shown = pass_on(page, db, person, invitations.invite(db, caller.actor, person))
             return page.render("secret", back="/people", **shown)
     with page.store.snapshot() as db:
         everyone, sign_in = people.everyone(db), page.store.sign_in
         lacks = {
-            each.id: lack for each in everyone if (lack := emergencies.lack(db, sign_in, each))
+            each.id: lack for each in everyone if (lack := single_sign_on.lack(db, sign_in, each))
         }
         return page.render("people", everyone=everyone, lacks=lacks)
 
@@ -63,7 +63,7 @@ def change_account(
         is_way_in = action == "reset-second-factor" or (
             action == "reset" and not person.has_second_factor
         )
-        at_stake = sorted(resets.trials_at_stake(db, person)) if is_way_in else []
+        at_stake = sorted(grants.trials_at_stake(db, person)) if is_way_in else []
     name = person.name
     questions = {
         "reset": Question(
@@ -93,10 +93,10 @@ def change_account(
     def act(reason: str) -> Response | None:
         with page.store.transaction() as db:
             if action == "reset":
-                link = resets.new_link(page.store, db, caller, person.id, reason)
+                link = grants.new_link(page.store, db, caller, person.id, reason)
                 return page.render("secret", back="/people", **pass_on(page, db, person, link))
             if action == "reset-second-factor":
-                resets.reset_second_factor(page.store, db, caller, person.id, reason)
+                grants.reset_second_factor(page.store, db, caller, person.id, reason)
             elif action == "demote":
                 for held in (held for held in person.roles if held.role == Role.ADMIN):
                     people.revoke(db, caller.actor, None, held.id, reason)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from fastapi import Response
 
-from app.access import emergencies, failures, invitations, second_factors, sessions, single_sign_on
+from app.access import failures, invitations, second_factors, sessions, single_sign_on
 from app.access.guard import Anyone
 from app.access.sessions import Session
 from app.access.single_sign_on import Identity, SignedOn, SignOnAttempt
@@ -232,7 +232,7 @@ def _connect(page: WebPage, attempt: SignOnAttempt, signed_on: SignedOn) -> Resp
         owner = invitations.invited_to_sign_on(db, _link(attempt)) if is_invited else page.user
         single_sign_on.refuse_taken(db, owner, signed_on.identity)
         needs_password = is_invited and (
-            not signed_on.is_fresh or emergencies.may_unblind(db, owner)
+            not signed_on.is_fresh or single_sign_on.may_unblind(db, owner)
         )
     if page.is_post or (signed_on.is_fresh and not needs_password):
         with page.attempt():
