@@ -14,9 +14,13 @@ from app.analysis.rerandomization_test import NothingToTest, Rerandomization, Re
 from app.audit.verdict import Verdict
 from app.http.parameters import TRIAL
 from app.http.problems import Problem, documented
+from app.reports import tasks
 from app.reports.service import TheReports
+from app.trials.patients.listings import Finding, Selection
+from app.trials.patients.routes import AtOneSite, Search
 
 router = guarded_router("Reports")
+patients_router = guarded_router("Patients")
 Points = Annotated[int, Query(ge=1, le=1000, description="The most points in each course.")]
 Rho = Annotated[float | None, Query(ge=-0.99, le=0.99, description="Use this, not an estimate.")]
 WhichCovariates = Annotated[Covariates, Query(description="As corrected, or as randomized.")]
@@ -59,7 +63,7 @@ async def read_expected_ranges(
     _: Statistician, reports: TheReports, points: Points = 200
 ) -> Expected:
     """The ranges of loss and bias under the trial's rule and under complete randomization."""
-    return await reports.expected(points)
+    return await reports.run(tasks.expected, points)
 
 
 @router.get(f"{TRIAL}/analysis", responses=documented(NoResponse))
@@ -71,7 +75,7 @@ async def read_analysis(
     covariates: WhichCovariates = "corrected",
 ) -> Analysis:
     """Covariate-adjusted differences between arms, by site and pooled with site effects."""
-    return await reports.analysis(level, rho, covariates)
+    return await reports.run(tasks.analyse, level, rho, covariates)
 
 
 @router.get(f"{TRIAL}/analysis/qq.svg", **sends("svg", NoResponse))
@@ -79,7 +83,7 @@ async def download_qq_plot(
     _: Statistician, reports: TheReports, rho: Rho = None, covariates: WhichCovariates = "corrected"
 ) -> Response:
     """The normal QQ plot of the pooled analysis's residuals."""
-    plots = (await reports.analysis_with_plots(rho, covariates))[1]
+    plots = (await reports.run(tasks.analyse_with_plots, rho, covariates))[1]
     return download(reports.trial_id, "qq.svg", plots["qq"])
 
 
@@ -88,7 +92,7 @@ async def download_forest_plot(
     _: Statistician, reports: TheReports, rho: Rho = None, covariates: WhichCovariates = "corrected"
 ) -> Response:
     """The pooled comparisons against the control, with their 95% intervals."""
-    plots = (await reports.analysis_with_plots(rho, covariates))[1]
+    plots = (await reports.run(tasks.analyse_with_plots, rho, covariates))[1]
     return download(reports.trial_id, "forest.svg", plots["forest"])
 
 
@@ -97,7 +101,7 @@ async def download_rerandomized_sequences(
     _: Statistician, reports: TheReports, replicates: Replicates = 1999, seed: Seed = 1
 ) -> Response:
     """The arms of the re-randomization test's reruns, for a test of your own: a column for each."""
-    content = await reports.sequences_csv(replicates, seed)
+    content = await reports.run(tasks.sequences_csv, replicates, seed)
     return download(reports.trial_id, "rerandomized.csv", content)
 
 
@@ -107,25 +111,38 @@ async def run_rerandomization_test(
 ) -> Rerandomization:
     """Test for no difference between arms by rerunning the trial's rule on its own patients."""
     body = body or RerandomizationRequest()
-    return await reports.rerandomize(body.replicates, body.seed)
+    return await reports.run(tasks.rerandomize, body.replicates, body.seed)
 
 
 @router.get(f"{TRIAL}/audit.pdf", **sends("pdf"))
 async def download_audit_pdf(_: Auditor, reports: TheReports) -> Response:
     """The report for an inspector. A monitor gets the blinded copy."""
-    return download(reports.trial_id, "audit.pdf", await reports.audit_pdf())
+    return download(reports.trial_id, "audit.pdf", await reports.audit_file("audit.pdf"))
 
 
 @router.get(f"{TRIAL}/audit.csv", **sends("csv"))
 async def download_audit_csv(_: Statistician, reports: TheReports) -> Response:
     """A row for each allocation."""
-    return download(reports.trial_id, "audit.csv", await reports.audit_csv())
+    return download(reports.trial_id, "audit.csv", await reports.audit_file("audit.csv"))
 
 
 @router.get(f"{TRIAL}/audit.zip", **sends("zip"))
 async def download_audit_bundle(_: Statistician, reports: TheReports) -> Response:
     """The bundle that `equipoise verify` replays. It holds the seed once the trial is closed."""
-    return download(reports.trial_id, "audit.zip", await reports.audit_zip())
+    return download(reports.trial_id, "audit.zip", await reports.audit_file("audit.zip"))
+
+
+@patients_router.get(f"{TRIAL}/patients.csv", **sends("csv"))
+async def download_blinded_patients(
+    _: Auditor,
+    reports: TheReports,
+    site: AtOneSite = None,
+    only: Finding | None = None,
+    search: Search = "",
+) -> Response:
+    """The blinded list of patients, for a spreadsheet."""
+    content = await reports.run(tasks.patients_csv, Selection(site, only, search))
+    return download(reports.trial_id, "patients.csv", content)
 
 
 @router.get(f"{TRIAL}/verification")

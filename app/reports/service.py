@@ -2,31 +2,36 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 from fastapi import Depends, Request
 from sqlalchemy import select
 from starlette.concurrency import run_in_threadpool
 
 from app.access.roles import Caller, Role
-from app.analysis.estimate_results import Analysis
-from app.analysis.estimates import Covariates
-from app.analysis.expected_ranges import Expected
 from app.analysis.monitoring_results import Report
-from app.analysis.rerandomization_test import Rerandomization
 from app.audit import chain
 from app.audit.verdict import Verdict
 from app.events.patients import UnblindedRead
 from app.http.parameters import TheStore, TrialId
 from app.reports import tasks
-from app.reports.pool import UNWATCHED, Progress, ReportPool
+from app.reports.pool import UNWATCHED, Progress, ReportPool, Result
 from app.reports.tasks import Moment, MonitoringView
 from app.storage.store import Store
 from app.storage.tables import events
 from app.trials.patients.unblinding import record_read
 from app.trials.trial import LockedTrial, Trial, changing, reading
 
-Result = TypeVar("Result")
+# What the record calls each unblinded read. A blinded one, which has None, is not recorded.
+_RECORDED_AS: dict[Callable[..., object], str | None] = {
+    tasks.analyse: "analysis",
+    tasks.analyse_with_plots: "analysis",
+    tasks.expected: "expected ranges",
+    tasks.rerandomize: "re-randomization test",
+    tasks.sequences_csv: "re-randomized sequences",
+    tasks.patients_csv: None,
+    tasks.verify: None,
+}
 
 # Up to this many events, a report is quicker made in place than handed to another process.
 _SMALL = 2_000
@@ -42,46 +47,29 @@ class Reports:
     caller: Caller
     trial_id: str
 
+    async def run(self, task: Callable[..., Result], *given: Any) -> Result:
+        return await self.report_pool.run(task, await self._begin(_RECORDED_AS[task]), *given)
+
     async def report(self, points: int) -> Report:
         now = await self._begin("report")
         size = now.through + _EVENTS_FOR_A_SITE * now.sites
         return await self._run_by_size(size, tasks.report, now, points)
 
-    async def audit_csv(self, progress: Progress = UNWATCHED) -> bytes:
-        return await self._run("audit.csv", tasks.audit_csv, progress)
-
-    async def audit_pdf(self, progress: Progress = UNWATCHED) -> bytes:
-        """Blinded for anyone but a statistician."""
-        is_blinded = self.caller.role != Role.STATISTICIAN
-        unblinded = None if is_blinded else "audit.pdf"
-        return await self._run(unblinded, tasks.audit_pdf, is_blinded, progress)
-
-    async def audit_zip(self, progress: Progress = UNWATCHED) -> bytes:
-        return await self._run("audit.zip", tasks.audit_zip, progress)
+    async def audit_file(self, name: str, progress: Progress = UNWATCHED) -> bytes:
+        """`audit.pdf` is blinded for anyone but a statistician."""
+        is_blinded = name == "audit.pdf" and self.caller.role != Role.STATISTICIAN
+        now = await self._begin(None if is_blinded else name)
+        if name == "audit.pdf":
+            return await self.report_pool.run(tasks.audit_pdf, now, is_blinded, progress)
+        task = {"audit.csv": tasks.audit_csv, "audit.zip": tasks.audit_zip}[name]
+        return await self.report_pool.run(task, now, progress)
 
     async def verify(self, receipts: Collection[str]) -> Verdict:
-        verdict = await self._run(None, tasks.verify, receipts)
+        verdict = await self.run(tasks.verify, receipts)
         if self.caller.role == Role.STATISTICIAN:
             return verdict
         # Rounding error depends on the arms: one could try each sequence until it matched.
         return verdict.model_copy(update={"largest_difference": 0.0})
-
-    async def analysis(self, level: float, rho: float | None, covariates: Covariates) -> Analysis:
-        return await self._run("analysis", tasks.analyse, level, rho, covariates)
-
-    async def analysis_with_plots(
-        self, rho: float | None, covariates: Covariates
-    ) -> tuple[Analysis, dict[str, bytes]]:
-        return await self._run("analysis", tasks.analyse_with_plots, rho, covariates)
-
-    async def sequences_csv(self, replicates: int, seed: int) -> bytes:
-        return await self._run("re-randomized sequences", tasks.sequences_csv, replicates, seed)
-
-    async def expected(self, points: int) -> Expected:
-        return await self._run("expected ranges", tasks.expected, points)
-
-    async def rerandomize(self, replicates: int, seed: int) -> Rerandomization:
-        return await self._run("re-randomization test", tasks.rerandomize, replicates, seed)
 
     async def monitor(self, site_id: str | None, *, with_ranges: bool) -> MonitoringView:
         """Ranges come unasked too, if this process has them for the trial as it stands."""
@@ -112,9 +100,6 @@ class Reports:
                 )
 
         return await run_in_threadpool(begin)
-
-    async def _run(self, unblinded: str | None, work: Callable[..., Result], *given: Any) -> Result:
-        return await self.report_pool.run(work, await self._begin(unblinded), *given)
 
     async def _run_by_size(self, size: int, work: Callable[..., Result], *given: Any) -> Result:
         def in_place() -> Result:

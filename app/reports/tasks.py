@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from datetime import UTC
 
 from sqlalchemy import Connection
 
@@ -15,10 +16,11 @@ from app.analysis.timeline import Timeline
 from app.audit import bundle, bundle_tables, chain
 from app.audit.verdict import Verdict
 from app.events.event import StoredEvent
-from app.formats.spreadsheets import to_csv
+from app.formats.spreadsheets import Cell, to_csv
 from app.protocol.protocol import Protocol
 from app.reports.pool import UNWATCHED, Progress
 from app.trials.audit_trail import verification
+from app.trials.patients import listings
 from app.trials.patients import repository as patients
 from app.trials.trial import Trial, load
 
@@ -130,6 +132,40 @@ def rerandomize(
     db: Connection, now: Moment, replicates: int, seed: int
 ) -> rerandomization_test.Rerandomization:
     return rerandomization_test.rerandomize(Timeline(now.events(db)), replicates, seed)
+
+
+def patients_csv(db: Connection, now: Moment, selection: listings.Selection) -> bytes:
+    """The monitor's blinded list."""
+    return to_csv(_patient_rows(load(db, now.trial_id), selection))
+
+
+def _patient_rows(trial: Trial, selection: listings.Selection) -> Iterator[list[Cell]]:
+    """A prefix keeps each of the trial's own names apart from the fixed columns."""
+    protocol, response = trial.protocol, trial.protocol.response
+    names = [covariate.name for covariate in protocol.covariates]
+    visits: list[str | None] = [*response.visits] or [None] if response else []
+    fixed = ["site", "patient_id", "status", "allocated_at", "allocated_by", "sequence"]
+    fixed += ["code", "kits", "manual", "imported", "ineligible", "unblinded"]
+    fixed += ["randomized_at_site", "id_at_allocation", "protocol_version", "receipt"]
+    applies = {"code": trial.is_blinded, "unblinded": trial.is_blinded, "kits": protocol.kits}
+    fixed = [name for name in fixed if applies.get(name, True)]
+    yield [
+        *fixed,
+        *(f"{when}.{name}" for name in names for when in ("randomized", "current")),
+        *(f"response.{visit}" if visit else "response" for visit in visits),
+    ]
+    for patient in listings.stream_blinded(trial, selection):
+        cells = vars(patient) | {
+            "allocated_at": f"{patient.allocated_at.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}",
+            "kits": ", ".join(patient.kits),
+        }
+        both = patient.covariates, patient.current_covariates
+        recorded = {each.visit: each.value for each in patient.responses}
+        yield [
+            *(cells[name] for name in fixed),
+            *(values[name] for name in names for values in both),
+            *(recorded.get(visit) for visit in visits),
+        ]
 
 
 def _current_groups(trial: Trial) -> SiteGroups:

@@ -11,7 +11,6 @@ from fastapi_offline import FastAPIOffline
 from app import __version__
 from app.http.problems import ProblemDocument
 from app.jobs import routes as jobs
-from app.reports import patient_list
 from app.reports import routes as reports
 from app.reports.pool import ReportPool
 from app.server import errors, observation
@@ -70,7 +69,7 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
     for router in (
         patients.router,  # Routes are tried in order, and most requests are for these.
         trials.router,
-        patient_list.router,
+        reports.patients_router,
         progress.router,
         tokens.router,
         patients.mistakes,

@@ -1,8 +1,9 @@
 """For statisticians and monitors: analysis, the patient list, the audit trail and downloads."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from contextlib import suppress
+from functools import partial
 from typing import Annotated, Literal
 
 from fastapi import Depends, Response
@@ -20,8 +21,7 @@ from app.http.paging import Window
 from app.http.parameters import After
 from app.http.problems import NotFound, Problem
 from app.protocol.fields import InvalidInput
-from app.reports import balance_table, patient_list
-from app.reports.pool import UNWATCHED, Progress
+from app.reports import balance_table, tasks
 from app.reports.routes import Replicates, Seed, download
 from app.reports.service import Reports, TheReports
 from app.trials.audit_trail import listings as event_listings
@@ -39,7 +39,6 @@ PATIENTS = "/trials/{trial}/patients"
 _PAGE_SIZE = 50
 _SECONDS_BETWEEN_LINES = 0.4
 _CHUNK = 1 << 20
-Maker = Callable[[Reports, Progress], Awaitable[bytes]]
 _TEST = {"replicates": protocol_form.NUMBER, "seed": protocol_form.NUMBER}
 
 
@@ -75,14 +74,14 @@ async def show_analysis(
             request = RerandomizationRequest.model_validate(
                 protocol_form.read(page.form, _TEST) or {}
             )
-            test = await reports.rerandomize(request.replicates, request.seed)
+            test = await reports.run(tasks.rerandomize, request.replicates, request.seed)
     else:
         page.form = dict(protocol_form.write(vars(request), _TEST))
     if view.protocol.response:
-        analysis, plots = await reports.analysis_with_plots(None, covariates)
+        analysis, plots = await reports.run(tasks.analyse_with_plots, None, covariates)
     if analysis and analysis.primary_test == "rerandomization" and not page.is_post:
         with suppress(NothingToTest, InvalidInput):  # Too few responses, or too many patients
-            test = await reports.rerandomize(request.replicates, request.seed)
+            test = await reports.run(tasks.rerandomize, request.replicates, request.seed)
     context = {"analysis": analysis, "plots": plots, "test": test, "show_sites": sites}
     return page.render("analysis", **context)
 
@@ -91,7 +90,7 @@ async def show_analysis(
 async def download_sequences(
     _: Statistician, reports: TheReports, replicates: Replicates = 1999, seed: Seed = 1
 ) -> Response:
-    content = await reports.sequences_csv(replicates, seed)
+    content = await reports.run(tasks.sequences_csv, replicates, seed)
     return download(reports.trial_id, "rerandomized.csv", content)
 
 
@@ -118,7 +117,8 @@ def list_every_patient(
 
 @router.get(f"{PATIENTS}.csv")
 async def download_patients(_: Auditor, reports: TheReports, selection: Selected) -> Response:
-    return await patient_list.as_download(reports, selection)
+    content = await reports.run(tasks.patients_csv, selection)
+    return download(reports.trial_id, "patients.csv", content)
 
 
 # The audit trail and verification, for monitors and statisticians.
@@ -167,23 +167,23 @@ async def show_audit(trial: str, caller: Auditor, page: ThePage, reports: TheRep
 
 @router.get(f"{TRIAL}/audit.pdf")
 async def download_pdf(_: Auditor, reports: TheReports, progress: bool = False) -> Response:
-    return await _send(reports, "audit.pdf", Reports.audit_pdf, progress)
+    return await _send(reports, "audit.pdf", progress)
 
 
 @router.get(f"{TRIAL}/audit.csv")
 async def download_csv(_: Statistician, reports: TheReports, progress: bool = False) -> Response:
-    return await _send(reports, "audit.csv", Reports.audit_csv, progress)
+    return await _send(reports, "audit.csv", progress)
 
 
 @router.get(f"{TRIAL}/audit.zip")
 async def download_zip(_: Statistician, reports: TheReports, progress: bool = False) -> Response:
-    return await _send(reports, "audit.zip", Reports.audit_zip, progress)
+    return await _send(reports, "audit.zip", progress)
 
 
-async def _send(reports: Reports, name: str, make: Maker, with_progress: bool) -> Response:
+async def _send(reports: Reports, name: str, with_progress: bool) -> Response:
     if not with_progress:
-        return download(reports.trial_id, name, await make(reports, UNWATCHED))
-    making, fraction = reports.report_pool.watch(lambda progress: make(reports, progress))
+        return download(reports.trial_id, name, await reports.audit_file(name))
+    making, fraction = reports.report_pool.watch(partial(reports.audit_file, name))
 
     async def lines() -> AsyncIterator[bytes]:
         while not making.done():
