@@ -1,7 +1,6 @@
 """Hidden rows, number formats, errors and the like, from an xls workbook's records ([MS-XLS])."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from struct import iter_unpack, unpack_from
 
 from app.formats.converters.grid import PROTECTED, Marks, Place, Refusal, check_size
@@ -63,13 +62,30 @@ _BUILT_IN = {1: "0", 2: "0.00", 3: "#,##0", 4: "#,##0.00", 9: "0%", 10: "0.00%"}
 _BUILT_IN |= {11: "0.00E+00", 12: "# ?/?", 13: "# ??/??", 16: "d-mmm", 17: "mmm-yy", 48: "##0.0E+0"}
 
 
-@dataclass
 class _Book:
-    sheets: list[int] = field(default_factory=list)  # Where each begins
-    struck_fonts: list[bool] = field(default_factory=list)
-    formats: dict[int, str] = field(default_factory=lambda: dict(_BUILT_IN))
-    styles: list[tuple[int, int]] = field(default_factory=list)  # A font and a format
-    was_calculated: bool = False
+    """What its sheets share."""
+
+    def __init__(self, records: bytes) -> None:
+        self.sheets: list[int] = []  # Where each begins
+        self.struck_fonts: list[bool] = []
+        self.formats = dict(_BUILT_IN)
+        self.styles: list[tuple[int, int]] = []  # A font and a format
+        self.was_calculated = False
+        for kind, data in _records(records, 0):
+            if kind == _PASSWORD:
+                raise Refusal(PROTECTED)
+            if kind == _SHEET:
+                self.sheets.append(unpack_from("<I", data)[0])
+            elif kind == _FONT:  # No font has the number 4.
+                self.struck_fonts += [bool(data[2] & 8)] * (1 + (len(self.struck_fonts) == 3))
+            elif kind == _FORMAT:
+                number, length, is_wide = unpack_from("<2HB", data)
+                text = data[5:].decode("utf-16-le" if is_wide & 1 else "latin-1", "replace")
+                self.formats[number] = text[:length]
+            elif kind == _STYLE:
+                self.styles.append(unpack_from("<2H", data))
+            elif kind == _RECALCULATED:
+                self.was_calculated = True
 
 
 def read(content: bytes, most_cells: int) -> list[Marks]:
@@ -80,7 +96,7 @@ def read(content: bytes, most_cells: int) -> list[Marks]:
             raise Refusal(PROTECTED)
         kind = "an Excel 95 workbook" if _stream(content, "Book") else "an old Office document"
         raise Refusal(f"is {kind}, which cannot be read; save it as xlsx or CSV")
-    book = _book(records)
+    book = _Book(records)
     return [_sheet(records, start, book, most_cells) for start in book.sheets]
 
 
@@ -95,26 +111,6 @@ def _records(content: bytes, at: int) -> Iterator[tuple[int, bytes]]:
         if depth == 1:
             yield kind, content[at + 4 : at + 4 + length]
         at += 4 + length
-
-
-def _book(records: bytes) -> _Book:
-    book = _Book()
-    for kind, data in _records(records, 0):
-        if kind == _PASSWORD:
-            raise Refusal(PROTECTED)
-        if kind == _SHEET:
-            book.sheets.append(unpack_from("<I", data)[0])
-        elif kind == _FONT:  # No font has the number 4.
-            book.struck_fonts += [bool(data[2] & 8)] * (1 + (len(book.struck_fonts) == 3))
-        elif kind == _FORMAT:
-            number, length, is_wide = unpack_from("<2HB", data)
-            text = data[5:].decode("utf-16-le" if is_wide & 1 else "latin-1", "replace")
-            book.formats[number] = text[:length]
-        elif kind == _STYLE:
-            book.styles.append(unpack_from("<2H", data))
-        elif kind == _RECALCULATED:
-            book.was_calculated = True
-    return book
 
 
 def _sheet(records: bytes, start: int, book: _Book, most_cells: int) -> Marks:

@@ -6,12 +6,11 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from datetime import time
-from itertools import repeat
 from typing import Any, Literal
 
-import openpyxl
+from openpyxl.cell.read_only import ReadOnlyCell
 from openpyxl.reader.excel import ExcelReader
-from openpyxl.worksheet.cell_range import CellRange
+from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 from openpyxl.xml.functions import iterparse
 
 from app.formats.converters.grid import LAST_ROW, Grid, Raw, check_bytes, check_size, raw, styled
@@ -21,12 +20,20 @@ from app.formats.zips import with_forward_slashes
 _Trust = Literal["all", "not zeros", "none"]
 _YES, _NO = ("1", "true"), ("0", "false")
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
-_FORMULA = re.compile(rb"<(\w{1,20}:)?f[\s/>]")
-_MAY_HAVE_LAYOUT = re.compile(rb"""mergeCell|hidden\s*=\s*["'][1t]|ht\s*=\s*["']0|\x00""")
 _EMPTY_CELLS = re.compile(rb"(?:<(?:x:)?c [^<>/]*+(?:/>|></(?:x:)?c>)\s*+)++(</(?:x:)?row>)?")
 _ROOM_FOR_EMPTY_CELLS = 4  # Times the limits on what is left without them
 # Its warnings are about styles and extensions, and may quote a cell.
 warnings.filterwarnings("ignore", module=r"openpyxl\.")
+
+
+class _SheetParser(WorkSheetParser):
+    """openpyxl's streamed sheets leave out hidden rows and merged cells, but their parser has them.
+
+    It gives a formula's saved result, and here also says that the cell has a formula.
+    """
+
+    def parse_cell(self, element: Any) -> Any:
+        return super().parse_cell(element), element.find(FORMULA_TAG) is not None
 
 
 def read(content: bytes, most_cells: int, most_bytes: int) -> list[Grid]:
@@ -35,9 +42,6 @@ def read(content: bytes, most_cells: int, most_bytes: int) -> list[Grid]:
     check_size(unpacked.count(b"</v></c>") - unpacked.count(b"<v></v></c>"), most_cells)
     reader = ExcelReader(io.BytesIO(unpacked), read_only=True, data_only=True, keep_links=False)
     reader.read()
-    formulas = None
-    if _FORMULA.search(unpacked):
-        formulas = openpyxl.load_workbook(io.BytesIO(unpacked), read_only=True, keep_links=False)
     trust = _trust(reader.archive.read(reader.parser.workbook_part_name))
     book: Any = reader.wb
     grids, cells, spanned = [], 0, 0
@@ -45,8 +49,7 @@ def read(content: bytes, most_cells: int, most_bytes: int) -> list[Grid]:
         grids.append(grid := Grid(sheet.title, is_hidden=sheet.sheet_state != "visible"))
         if grid.is_hidden:
             continue
-        _add_layout(grid, reader.archive.read(sheet._worksheet_path))
-        for number, row in _lines(sheet, formulas and formulas[sheet.title], trust):
+        for number, row in _lines(sheet, grid, trust):
             spanned += len(row) + 1
             while row and row[-1] == "":
                 row.pop()
@@ -91,35 +94,28 @@ def _trust(xml: bytes) -> _Trust:
     return "all"
 
 
-def _add_layout(grid: Grid, xml: bytes) -> None:
-    """Hidden rows and merged cells, which openpyxl leaves out when it streams."""
-    if not _MAY_HAVE_LAYOUT.search(xml):
-        return
-    number = 0
-    for _, element in iterparse(io.BytesIO(xml)):
-        tag = element.tag.rpartition("}")[2]
-        if tag == "row":
-            number = int(float(element.get("r", number + 1)))
-            is_hidden = element.get("hidden") in _YES or float(element.get("ht", 1)) == 0
-            if is_hidden and len(element):
-                grid.hidden.append(number)
-        elif tag == "mergeCell":
-            cells = CellRange(element.get("ref"))
-            grid.merged.append(((cells.min_row, cells.min_col), (cells.max_row, cells.max_col)))
-        element.clear()
-
-
-def _lines(values: Any, formulas: Any, trust: _Trust) -> Iterator[tuple[int, list[Raw]]]:
+def _lines(sheet: Any, grid: Grid, trust: _Trust) -> Iterator[tuple[int, list[Raw]]]:
+    """Hidden rows and merged cells are noted in `grid` on the way."""
+    dates = sheet.parent.epoch, sheet.parent._date_formats, sheet.parent._timedelta_formats
+    parser: Any = _SheetParser(sheet._get_source(), sheet._shared_strings, True, *dates)
     styles: dict[int, tuple[str, bool]] = {}
-    both = zip(_rows(values), _rows(formulas) if formulas else repeat(()), strict=False)
-    for number, (row, written) in enumerate(both, start=1):
-        if number > LAST_ROW:
-            raise ValueError("a row is past the end of the sheet")
-        cells = ["" if cell.value is None else _cell(cell, styles) for cell in row]
-        for i, cell in enumerate(written):
-            if cell.data_type == "f" and not _is_calculated(row[i], trust):
-                cells[i] = ("uncalculated",)
-        yield number, cells
+    last = 0
+    for number, parsed in parser.parse():
+        if not last < number <= LAST_ROW:
+            raise ValueError("a row is out of order, or past the end of the sheet")
+        last, layout = number, parser.row_dimensions.pop(str(number), {})
+        if parsed and (layout.get("hidden") in _YES or float(layout.get("ht", 1)) == 0):
+            grid.hidden.append(number)
+        row: list[Raw] = [""] * max((fields["column"] for fields, _ in parsed), default=0)
+        for fields, is_formula in parsed:
+            cell = ReadOnlyCell(sheet, **fields)
+            if is_formula and not _is_calculated(cell, trust):
+                row[cell.column - 1] = ("uncalculated",)
+            elif cell.value is not None:
+                row[cell.column - 1] = _cell(cell, styles)
+        yield number, row
+    for each in parser.merged_cells.mergeCell if parser.merged_cells else ():
+        grid.merged.append(((each.min_row, each.min_col), (each.max_row, each.max_col)))
 
 
 def _is_calculated(cell: Any, trust: _Trust) -> bool:
@@ -127,11 +123,6 @@ def _is_calculated(cell: Any, trust: _Trust) -> bool:
         return cell.value is not None or cell.data_type != "n"
     # A zero under a date format comes as midnight.
     return trust == "not zeros" and cell.value not in (None, 0, "", "0", time())
-
-
-def _rows(sheet: Any) -> Any:
-    sheet.reset_dimensions()  # Some programs state a size that would cut rows off.
-    return sheet.iter_rows()
 
 
 def _cell(cell: Any, styles: dict[int, tuple[str, bool]]) -> Raw:
