@@ -9,8 +9,8 @@ from pydantic import BaseModel, ValidationError
 
 from app.design.settings import DesignSettings
 from app.engine.arrays import Floats
-from app.formats.tables import Table
 from app.formats.tables.mapping import Wanted, read_mapped, value_label
+from app.formats.tables.table import Table
 from app.protocol import limits
 from app.protocol.fields import Mistake, fold, invalid, refuse, repeats, shorten
 from app.protocol.protocol import SITE, Protocol

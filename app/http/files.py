@@ -7,9 +7,10 @@ from typing import Annotated, Any
 from fastapi import Depends, Query, Request
 
 from app.formats.encodings import ENCODING_HELP, Encoding
-from app.formats.tables import FORMATS, LARGEST_FILE, FileTooLarge
 from app.formats.tables.dates import DateOrder
+from app.formats.tables.limits import LARGEST_FILE
 from app.formats.tables.mapping import DECIMAL_HELP, DecimalMark, from_pairs
+from app.formats.tables.reader import FORMATS, FileTooLarge
 from app.http.bodies import read_body
 from app.http.problems import Invalid, TooLarge
 from app.protocol.fields import InvalidInput

@@ -10,8 +10,9 @@ from app.access.guard import Designer, Statistician, guarded_router
 from app.analysis.rerandomization_test import RerandomizationRequest
 from app.design.settings import DesignSettings, parse_settings
 from app.formats.documents import parse_document
-from app.formats.tables import FORMATS, LARGEST_FILE
+from app.formats.tables.limits import LARGEST_FILE
 from app.formats.tables.mapping import overlaid
+from app.formats.tables.reader import FORMATS
 from app.http.bodies import LARGEST_BODY, read_body
 from app.http.files import BINARY, MappingFields, UnusableFile
 from app.http.parameters import TRIAL, TheStore, TrialId

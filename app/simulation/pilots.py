@@ -9,11 +9,9 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from app.formats.tables import Row, Table
-from app.formats.tables.cells import Cell, StoredNumber, Unreadable, label_of
-from app.formats.tables.gap_codes import code_notes, listed_rows
-from app.formats.tables.mapping import TableMapping, Wanted, check_mapping, code_of, read_mapped
-from app.formats.tables.numbers import readings
+from app.formats.tables.cells import Cell, StoredNumber, Unreadable, code_of, label_of
+from app.formats.tables.mapping import TableMapping, Wanted, check_mapping, read_mapped
+from app.formats.tables.table import Row, Table, code_notes, listed_rows, readings
 from app.formats.tables.titles import (
     is_patient,
     is_row_name,

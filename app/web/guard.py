@@ -12,7 +12,7 @@ from starlette.concurrency import run_in_threadpool
 
 from app.access import sessions
 from app.access.guard import guard_of
-from app.formats.tables import LARGEST_FILE
+from app.formats.tables.limits import LARGEST_FILE
 from app.http.bodies import LARGEST_BODY
 from app.http.parameters import store_of
 from app.http.problems import Forbidden

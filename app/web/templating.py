@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from app import __version__
 from app.formats.encodings import COMMON_ENCODINGS
 from app.formats.numbers import fixed, p_value, pairs, plural, shown, significant
-from app.formats.tables import FORMATS
+from app.formats.tables.reader import FORMATS
 from app.protocol import wording
 from app.protocol.messages import on_page
 from app.protocol.time_zones import local_time

@@ -2,9 +2,9 @@ from datetime import date
 
 import pytest
 
-from app.formats.tables import read_table
 from app.formats.tables.dates import check_unmixed, in_zone, order_shown, read_date, read_last_day
 from app.formats.tables.mapping import DatedMapping
+from app.formats.tables.reader import read_table
 from app.protocol.fields import InvalidInput
 from app.protocol.protocol import Protocol
 from app.trials.imports.allocation_rows import read_allocations

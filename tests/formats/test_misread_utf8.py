@@ -3,7 +3,7 @@
 import pytest
 
 from app.formats.encodings import is_garbled, ungarbled
-from app.formats.tables import read_table
+from app.formats.tables.reader import read_table
 from tests.support.tables import workbook
 
 

@@ -3,7 +3,7 @@
 import pytest
 from openpyxl.styles import Font
 
-from app.formats.tables import read_table
+from app.formats.tables.reader import read_table
 from app.protocol.fields import InvalidInput
 from app.protocol.variables import Measurement
 from tests.support.tables import rewritten, styled, text, workbook

@@ -216,6 +216,11 @@ def test_empty_formatted_cells_do_not_count(monkeypatch, ending):
     assert read(with_rows(rows)) == ({"A": [1]}, {})
 
 
+def test_a_row_that_is_out_of_order_is_not_passed_over():
+    rows = "".join(f'<row r="{n}"><c r="A{n}"><v>{n}</v></c></row>' for n in (4, 3))
+    assert "is damaged" in refusal(with_rows(rows))
+
+
 def test_a_workbook_reads_alike_in_a_child(monkeypatch):
     def change(sheet):
         styled("A2", '"P"000')(sheet)

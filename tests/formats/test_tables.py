@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.formats.tables import limits, read_table
+from app.formats.tables import limits
+from app.formats.tables.reader import read_table
 from app.protocol.fields import InvalidInput
 from app.protocol.variables import Measurement
 from tests.support.tables import forms, styled, workbook

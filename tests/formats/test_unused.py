@@ -2,8 +2,8 @@
 
 import pytest
 
-from app.formats.tables import read_table
 from app.formats.tables.mapping import TableMapping, Wanted, read_mapped
+from app.formats.tables.reader import read_table
 from tests.support.tables import workbook
 
 WANTED = [Wanted("id", ["id"], True), Wanted("value", ["value"], True)]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.formats.tables import read_table
+from app.formats.tables.reader import read_table
 from tests.support.pages import Visitor, fields_of, text
 from tests.support.tables import workbook
 

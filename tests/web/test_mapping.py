@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from app.formats.tables import LARGEST_FILE
+from app.formats.tables.limits import LARGEST_FILE
 from app.web.page import COOKIE
 from tests.support import designs, jobs
 from tests.support.client import ok

@@ -56,8 +56,10 @@ def label_of(cell: Cell) -> str:
     return cell if isinstance(cell, str) else ""
 
 
+def code_of(cell: Cell) -> str:
+    return cell.text if isinstance(cell, Dated) else label_of(cell)
+
+
 def cell_in_words(cell: Cell) -> str:
     """For a cell that may hold anything, and must not pass for an empty one."""
-    if isinstance(cell, Unreadable):
-        return "an unreadable cell"
-    return cell.text if isinstance(cell, Dated) else label_of(cell)
+    return "an unreadable cell" if isinstance(cell, Unreadable) else code_of(cell)

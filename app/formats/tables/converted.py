@@ -17,7 +17,6 @@ from app.formats.converters.grid import Grid, OverLimit
 from app.formats.encodings import codec
 from app.formats.tables import limits
 from app.formats.tables.cells import Cell, Dated, Line, Sheet, StoredNumber, Unreadable
-from app.formats.tables.kinds import NAMES
 from app.protocol.fields import invalid, shorten
 
 # What a workbook's cell shows under its number format, for cells that are ids or labels.
@@ -190,6 +189,16 @@ def _cover(cells: list[Cell], merged: CellRange, number: int, width: int) -> Non
         cells[i] = Unreadable(cause)
 
 
+_NAMES = {
+    "xlsx": "xlsx workbook",
+    "xls": "Excel 97–2003 workbook",
+    "ods": "OpenDocument spreadsheet",
+    "sav": "SPSS file",
+    "por": "SPSS portable file",
+    "dta": "Stata file",
+    "sas7bdat": "SAS data set",
+    "xport": "SAS transport file",
+}
 _TURNS = threading.Semaphore(limits.CONVERTERS)
 
 
@@ -247,7 +256,7 @@ def _convert(content: bytes, kind: str, encoding: str | None) -> list[Grid]:
             )
         reply = json.loads(done.stdout)
     except (subprocess.SubprocessError, ValueError):
-        cause = f"is a damaged {NAMES[kind]}, or unpacks too far"
+        cause = f"is a damaged {_NAMES[kind]}, or unpacks too far"
         raise invalid("file", f"{cause}; export it again, or save it as xlsx or CSV") from None
     if "refusal" in reply:
         raise invalid("file", reply["refusal"])

@@ -8,7 +8,7 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-from app.formats.tables.cells import Cell, Dated, label_of
+from app.formats.tables.cells import Cell, Dated, code_of, label_of
 from app.formats.tables.table import Table
 from app.protocol.fields import invalid, shorten
 
@@ -85,7 +85,7 @@ def order_shown(cells: Iterable[Cell]) -> DateOrder | None:
 
 def read_date(cell: Cell, order: DateOrder | None) -> date | datetime:
     """A datetime if the cell has a time, with a zone if it names one. Raises InvalidInput."""
-    text = cell.text if isinstance(cell, Dated) else label_of(cell)
+    text = code_of(cell)
     if parts := _parts(text):
         if "first" in parts:
             parts |= _day_and_month(parts, order, text)

@@ -12,12 +12,11 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from app.formats.encodings import ENCODING_HELP, Encoding
 from app.formats.numbers import plural
 from app.formats.spreadsheets import unguarded
-from app.formats.tables.cells import Cell, Dated, StoredNumber, Unreadable, label_of
+from app.formats.tables.cells import Cell, StoredNumber, Unreadable, code_of, label_of
 from app.formats.tables.dates import DateOrder
-from app.formats.tables.gap_codes import USUAL_CODES
-from app.formats.tables.header import find_column, read_table
 from app.formats.tables.limits import LONGEST_HEADER
-from app.formats.tables.table import Table, level_of, number_in
+from app.formats.tables.reader import find_column, read_table
+from app.formats.tables.table import USUAL_CODES, Table, level_of, number_in
 from app.protocol.fields import (
     Document,
     InvalidInput,
@@ -201,12 +200,6 @@ def code_key(code: str) -> str:
     if number := re.fullmatch(r"(-?[0-9]+)(?:\.|,(?![0-9]{3}$))([0-9]*?)0*", key):
         return f"{number[1]}.{number[2]}".removesuffix(".")
     return key
-
-
-def code_of(cell: Cell) -> str:
-    if isinstance(cell, StoredNumber) and cell.text is None:
-        return cell.plain
-    return cell.text if isinstance(cell, Dated) else label_of(cell)
 
 
 def value_label(cell: Cell, labels: Mapping[str, str]) -> str:

@@ -1,6 +1,7 @@
 """A first look at a file, and guesses at its mapping for a person to check."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,10 +9,10 @@ from itertools import islice
 
 from app.formats.spreadsheets import unguarded
 from app.formats.tables import limits
-from app.formats.tables.cells import Cell, Sheet, Unreadable
-from app.formats.tables.header import loosely, open_sheets, possible_headers, with_untitled
+from app.formats.tables.cells import Cell, Sheet, Unreadable, code_of
 from app.formats.tables.limits import LONGEST_HEADER
-from app.formats.tables.mapping import Wanted, code_key, code_of, labelled, value_label
+from app.formats.tables.mapping import Wanted, code_key, labelled, value_label
+from app.formats.tables.reader import loosely, open_sheets, possible_headers, with_untitled
 from app.formats.tables.table import level_of
 from app.formats.tables.titles import is_patient, names_the_study
 from app.protocol.fields import InvalidInput, fold
@@ -88,19 +89,16 @@ def survey(
 
 
 def _columns(titles: list[str], sheet: Sheet, rows: list[list[Cell]]) -> list[FileColumn]:
-    places: dict[str, list[int]] = {}
-    for place, title in enumerate(titles):
-        places.setdefault(fold(title[:LONGEST_HEADER]), []).append(place)
-    columns = []
-    for key, same in places.items():
-        for place in same:
-            title = " ".join(titles[place].split())
-            if title or any(place < len(row) and row[place] for row in rows[:100]):
-                is_plain = key and len(same) == 1 and len(title) < LONGEST_HEADER
-                header = title if is_plain and title.isprintable() else f"#{place + 1}"
-                about = sheet.descriptions[place] if sheet.descriptions else ""
-                columns.append(FileColumn(place, title, header, about))
-    return sorted(columns, key=lambda column: column.place)
+    keys = [fold(title[:LONGEST_HEADER]) for title in titles]
+    uses, columns = Counter(keys), []
+    for place, key in enumerate(keys):
+        title = " ".join(titles[place].split())
+        if title or any(place < len(row) and row[place] for row in rows[:100]):
+            is_plain = key and uses[key] == 1 and len(title) < LONGEST_HEADER
+            header = title if is_plain and title.isprintable() else f"#{place + 1}"
+            about = sheet.descriptions[place] if sheet.descriptions else ""
+            columns.append(FileColumn(place, title, header, about))
+    return columns
 
 
 # Guesses at a file's mapping, for a person to check. Nothing is read by a guess alone.

@@ -1,15 +1,15 @@
-"""A table's cells, read as text, labels or numbers. It collects every mistake on the way."""
+"""A table's cells, read as text, labels, ids or numbers. It collects every mistake on the way."""
 
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from app.formats.encodings import NAME_THE_ENCODING, is_plainly_western
+from app.formats.encodings import NAME_THE_ENCODING, is_garbled, is_plainly_western
 from app.formats.numbers import plural
 from app.formats.tables import delimited
 from app.formats.tables.cells import Cell, Dated, Sheet, StoredNumber, Unreadable, label_of
-from app.formats.tables.numbers import decimal_mark, only_mark, read_number, readings
 from app.formats.tables.titles import is_patient
 from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
 from app.protocol.messages import coded
@@ -257,3 +257,143 @@ def level_of(cell: Cell, labels: Sequence[str]) -> str:
             if ("." in text or "," in text) and (number := read_number(text, None)) is not None:
                 return read_label("", number, labels)
         raise
+
+
+# Numbers written with a decimal point or a decimal comma.
+
+
+_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # 1,234 is about one, or a thousand.
+# A typeset minus sign, and the full-width forms that an East Asian keyboard gives.
+_PLAIN = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"[0-9]*|[1-9][0-9]{{0,2}}(?:[{thousands} '’\xa0\u202f][0-9]{{3}})+"
+    return re.compile(rf"([+-]?(?:{whole}))(?:[{decimal}]([0-9]*))?([eE][+-]?[0-9]+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def decimal_mark(texts: Collection[str], separator: str, others: Iterable[str] = ()) -> str | None:
+    """The mark that these numbers show, or else the separator's usual one, unless in doubt.
+
+    `others` are the file's unused cells. They may be anything, so they can only raise doubt.
+    """
+    if shown := _marks_shown(texts):
+        return shown.pop() if len(shown) == 1 else None
+    if not any(_EITHER.fullmatch(text.translate(_PLAIN)) for text in texts):
+        return None  # No number needs it.
+    usual = "," if separator == ";" else "."
+    # Beside 980, 1,250 is likely to be the larger.
+    has_hundreds = separator != "," and any(re.fullmatch("[1-9][0-9]{2}", t) for t in texts)
+    return None if has_hundreds or _marks_shown(others) - {usual} else usual
+
+
+def only_mark(texts: Iterable[str]) -> str | None:
+    """The mark that some of these numbers show, if none shows the other."""
+    shown = _marks_shown(texts)
+    return shown.pop() if len(shown) == 1 else None
+
+
+def _marks_shown(texts: Iterable[str]) -> set[str]:
+    found = (readings(text) for text in texts if re.search("[.,．，]", text))
+    return {mark for each in found if len(each) == 1 for mark in each}
+
+
+def read_number(text: str, mark: str | None) -> float | None:
+    """None if it is no number. A lone mark before three digits is refused, unless it is `mark`."""
+    found = readings(text)
+    if either := _EITHER.fullmatch(text.translate(_PLAIN)):
+        if either[1] != mark:
+            one, other = sorted(found.values(), key=abs)
+            raise invalid(
+                "",
+                f"'{text}' could be {one:.12g} or {other:.12g}; "
+                "use one decimal mark throughout, and no thousands separator, or name the mark",
+            )
+        return found[either[1]]
+    return next(iter(found.values()), None)
+
+
+def readings(text: str) -> dict[str, float]:
+    """The number under each decimal mark that it fits."""
+    found = {}
+    for mark, pattern in _PATTERNS.items():
+        if match := pattern.fullmatch(text.translate(_PLAIN)):
+            whole, fraction = re.sub(r"[^0-9+-]", "", match[1]), match[2] or ""
+            if whole.lstrip("+-") or fraction:
+                found[mark] = float(f"{whole}.{fraction}{match[3] or ''}")
+    return found
+
+
+# Numbers such as −999, which files use for a missing value and which may pass for a true one.
+
+
+USUAL_CODES = {
+    sign * float(digit * length) for sign in (1, -1) for digit in "789" for length in range(2, 7)
+} | {-1.0, -7.0, -8.0, -9.0, 98.0, 997.0, 998.0, 9998.0, 99.9, 999.9, -99.9, -999.9}
+USUAL_CODES |= {-95.0, -96.0, -97.0, -98.0}  # With −99, these are Castor's.
+
+
+def code_notes(
+    column: str, rows: Sequence[Row], values: Sequence[Value | None], whose: str = "The"
+) -> Iterator[str]:
+    """A note for each value like −999 that lies far from the others."""
+    numbers = {value for value in values if isinstance(value, float)}
+    others = numbers - USUAL_CODES
+    for code in sorted(numbers & USUAL_CODES):
+        if _stands_out(code, others, len(values)):
+            found = [row.number for row, value in zip(rows, values, strict=True) if value == code]
+            why = "far from its other values" if others else "and no ordinary value"
+            yield (
+                f"{whose} column {column} has {code:g} in {listed_rows(found)}, {why}. "
+                "It was used as a value; if it is a code for a gap, name it as missing."
+            )
+
+
+def _stands_out(code: float, others: set[float], rows: int) -> bool:
+    """−1 is ordinary among small changes, and 88 among ages."""
+    is_ordinary = -95 < code < 100
+    if not others:
+        return not is_ordinary
+    low, high = min(others), max(others)
+    reach = (high - low) * (1 if is_ordinary else 0.5)
+    is_near = low - reach <= code <= high + reach or low / 1.5 <= code <= high * 1.5
+    return not is_near or (code < 0 <= low and (code < -1 or rows >= 20))
+
+
+def listed_rows(numbers: Sequence[int]) -> str:
+    more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
+    noun = "rows" if len(numbers) > 1 else "row"
+    return f"{noun} {', '.join(map(str, numbers[:5]))}{more}"
+
+
+# Signs that a spreadsheet or an export changed an id, such as a patient's or a kit's code.
+
+
+_MONTH = "Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec"
+_RETYPE = "format the column as text, and retype"
+_DAMAGE = {
+    r"[0-9]([.,][0-9]+)?[eE]\+[0-9]+": f"is a number that a spreadsheet rounded; {_RETYPE}",
+    rf"[0-9]{{1,2}}-({_MONTH})": f"is an id that a spreadsheet made a date; {_RETYPE}",
+    r"#(REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)": "is a spreadsheet's error; retype the id",
+    r"[\W_]+": "is not an id; write the id out in every row",
+    r"'[0-9].*": "starts with a spreadsheet's mark for text; remove the apostrophe",
+}
+
+
+def sign_of_damage(table: Table, text: str) -> str | None:
+    """Why an id that is not on record may not be the one that was written."""
+    if doubt := table.encoding_doubt(text):
+        return doubt
+    causes = [cause for pattern, cause in _DAMAGE.items() if re.fullmatch(pattern, text)]
+    if is_garbled(text):
+        causes.insert(0, "lost its letters when the file was saved; export it again as UTF-8")
+    return f"'{shorten(text)}' {causes[0]}" if causes else None
+
+
+def have_become_decimals(table: Table, column: str) -> bool:
+    """Whether every id ends in .0, as when a program has taken the column for measurements."""
+    ids = (row.cells[column] for row in table.rows)
+    return all(isinstance(each, str) and re.fullmatch(r"[0-9]+[.,]0", each) for each in ids)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from app.formats.encodings import ungarbled
-from app.formats.tables import read_table
 from app.formats.tables.cells import cell_in_words
+from app.formats.tables.reader import read_table
 from app.protocol import limits
 from app.protocol.fields import fold, invalid, shorten
 

@@ -6,11 +6,10 @@ from datetime import UTC, datetime, time, timedelta
 from functools import partial
 from typing import TypeVar
 
-from app.formats.tables import Row, Table
 from app.formats.tables.cells import Cell, Dated
 from app.formats.tables.dates import DateOrder, check_unmixed, in_zone, order_shown, read_date
-from app.formats.tables.gap_codes import code_notes
 from app.formats.tables.mapping import DatedMapping, Wanted, read_mapped
+from app.formats.tables.table import Row, Table, code_notes
 from app.formats.tables.titles import is_allocation_time, is_arm, is_event
 from app.protocol.fields import fold, invalid
 from app.protocol.protocol import SITE, Protocol

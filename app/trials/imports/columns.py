@@ -7,10 +7,10 @@ from itertools import islice
 
 from pydantic import ValidationError
 
-from app.formats.tables import Row, Table
 from app.formats.tables.cells import StoredNumber, Unreadable, label_of
-from app.formats.tables.header import loosely
 from app.formats.tables.mapping import Wanted, value_label
+from app.formats.tables.reader import loosely
+from app.formats.tables.table import Row, Table
 from app.formats.tables.titles import is_patient, is_patient_at_site, is_place, is_row_name, is_site
 from app.protocol.fields import describe, fold, invalid, shorten
 from app.protocol.protocol import SITE, Protocol

@@ -4,18 +4,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
-from app.formats.tables import Row, Table, limits
-from app.formats.tables.gap_codes import code_notes, listed_rows
-from app.formats.tables.header import MissingColumns
-from app.formats.tables.mapping import (
-    TableMapping,
-    Wanted,
-    check_mapping,
-    code_key,
-    code_of,
-    read_mapped,
-)
+from app.formats.tables import limits
+from app.formats.tables.cells import code_of
+from app.formats.tables.mapping import TableMapping, Wanted, check_mapping, code_key, read_mapped
+from app.formats.tables.reader import MissingColumns
 from app.formats.tables.survey import words_of
+from app.formats.tables.table import Row, Table, code_notes, listed_rows
 from app.formats.tables.titles import is_event, is_visit, names_events
 from app.protocol.fields import fold, invalid, shorten
 from app.protocol.protocol import Protocol

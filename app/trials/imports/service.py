@@ -23,9 +23,8 @@ from app.events.patients import (
     ResponseRecorded,
 )
 from app.formats.numbers import shown
-from app.formats.tables import Table
-from app.formats.tables.identifiers import have_become_decimals, sign_of_damage
 from app.formats.tables.mapping import DatedMapping, TableMapping
+from app.formats.tables.table import Table, have_become_decimals, sign_of_damage
 from app.http.files import listing_every_mistake
 from app.protocol.fields import fold, optional
 from app.protocol.messages import coded

@@ -11,11 +11,11 @@ from pydantic import Field, ValidationError
 from app.access.roles import Caller
 from app.events.kits import Kit, KitStatus
 from app.formats.spreadsheets import to_csv, to_xlsx
-from app.formats.tables import Row, Table
+from app.formats.tables.cells import code_of
 from app.formats.tables.dates import DateOrder, check_unmixed, order_shown, read_last_day
-from app.formats.tables.header import find_column, loosely
-from app.formats.tables.identifiers import sign_of_damage
-from app.formats.tables.mapping import DatedMapping, Wanted, code_of, read_mapped
+from app.formats.tables.mapping import DatedMapping, Wanted, read_mapped
+from app.formats.tables.reader import find_column, loosely
+from app.formats.tables.table import Row, Table, sign_of_damage
 from app.formats.tables.titles import is_arm, is_site
 from app.http.files import listing_every_mistake
 from app.protocol.fields import InvalidInput, Mistake, describe, fold, invalid, refuse, shorten

@@ -8,10 +8,9 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from app.formats.tables import Table
-from app.formats.tables.cells import Cell, Dated, Unreadable
-from app.formats.tables.mapping import code_of, value_label
-from app.formats.tables.table import is_gap
+from app.formats.tables.cells import Cell, Dated, Unreadable, code_of
+from app.formats.tables.mapping import value_label
+from app.formats.tables.table import Table, is_gap
 from app.formats.tables.titles import is_place, is_site
 from app.protocol.fields import fold, shorten
 

@@ -8,12 +8,11 @@ from itertools import islice
 from typing import NamedTuple
 
 from app.formats.encodings import decode_table, ungarbled
-from app.formats.tables import Table, limits
+from app.formats.tables import limits
 from app.formats.tables.cells import Cell, Line, Sheet, StoredNumber, label_of
-from app.formats.tables.header import open_sheets
-from app.formats.tables.identifiers import sign_of_damage
+from app.formats.tables.reader import open_sheets
 from app.formats.tables.table import Row as TableRow
-from app.formats.tables.table import is_gap
+from app.formats.tables.table import Table, is_gap, sign_of_damage
 from app.protocol.fields import InvalidInput, Mistake, fold, invalid, shorten
 from app.protocol.wording import listed
 from app.web.protocol_form import Form

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from app.cli.imports import import_file
-from app.formats.tables import LARGEST_FILE
+from app.formats.tables.limits import LARGEST_FILE
 from tests.support import designs, jobs
 from tests.support.client import ok, refused
 from tests.support.exports import statistical

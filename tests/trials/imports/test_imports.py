@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from app.formats.tables import LARGEST_FILE
+from app.formats.tables.limits import LARGEST_FILE
 from tests.support import designs
 from tests.support.client import SEED, ok, pdf_text, refused
 from tests.support.tables import forms, text

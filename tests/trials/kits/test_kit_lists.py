@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from app.events.kits import Kit
-from app.formats.tables import read_table
+from app.formats.tables.reader import read_table
 from app.trials.kits.codes import lookalikes
 from app.trials.kits.unused_columns import NEEDED, judge
 from tests.support.client import ok, refused
