@@ -1,33 +1,22 @@
 """Reads the files of a bundle that may be damaged or hostile. Nothing is extracted to disk."""
 
 import hashlib
+import io
 import json
-import lzma
-import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from app.audit.bundle import EVENTS, MANIFEST, file_hash
 from app.events.checks import VerificationError, require
-from app.formats.zips import with_forward_slashes
+from app.formats.zips import DAMAGE, with_forward_slashes
 from app.protocol.fields import shorten
 
 LARGEST_BUNDLE = 2 * 1024**3
 LARGEST_DOCUMENT = 16 * 1024**2  # one event, one row, or one JSON file
 MOST_FILES = 100
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    lzma.LZMAError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    ValueError,
-)
 
 
 class Archive:
@@ -55,7 +44,7 @@ class Archive:
 
     def lines(self, name: str) -> Iterator[str]:
         """Each line with its ending."""
-        with self._reading(name) as path, self._bundle.open(path) as member:
+        with self._reading(name) as member:
             while line := member.readline(LARGEST_DOCUMENT + 1):
                 require(
                     len(line) <= LARGEST_DOCUMENT, f"{name} is too large: a line is over 16 MiB"
@@ -63,7 +52,7 @@ class Archive:
                 yield line.decode()
 
     def text(self, name: str) -> str:
-        with self._reading(name) as path, self._bundle.open(path) as member:
+        with self._reading(name) as member:
             content = member.read(LARGEST_DOCUMENT + 1)
             require(len(content) <= LARGEST_DOCUMENT, f"{name} is too large: over 16 MiB")
             return content.decode("utf-8-sig")
@@ -73,8 +62,8 @@ class Archive:
             return json.loads(self.text(name))
 
     def hash(self, name: str) -> str:
-        with self._reading(name) as path:
-            return file_hash(self._bundle, path)
+        with self._reading(name) as member:
+            return file_hash(member)
 
     def with_converted_lines(self) -> list[str]:
         """The files that would have the manifest's hash, but for the endings of their lines.
@@ -90,21 +79,21 @@ class Archive:
 
     def _rehashed(self, name: str) -> list[str]:
         """With every line ending in LF, and in CRLF."""
-        hashes, held = {b"\n": hashlib.sha256(), b"\r\n": hashlib.sha256()}, b""
-        with self._reading(name) as path, self._bundle.open(path) as member:
-            while chunk := held + (more := member.read(1 << 20)):
-                held = b"\r" if more.endswith(b"\r") else b""  # Its LF may be in the next chunk.
-                plain = re.sub(rb"\r\n?", b"\n", chunk.removesuffix(held))
+        hashes = {"\n": hashlib.sha256(), "\r\n": hashlib.sha256()}
+        # Read as text, every ending is LF. Latin-1 leaves all other bytes as they are.
+        with self._reading(name) as member, io.TextIOWrapper(member, "latin-1") as text:
+            while chunk := text.read(1 << 20):
                 for ending, found in hashes.items():
-                    found.update(plain.replace(b"\n", ending))
+                    found.update(chunk.replace("\n", ending).encode("latin-1"))
         return [found.hexdigest() for found in hashes.values()]
 
     @contextmanager
-    def _reading(self, name: str) -> Iterator[str]:
+    def _reading(self, name: str) -> Iterator[IO[bytes]]:
         require(self._folder + name in self._paths, f"the bundle has no {shorten(name)}")
         try:
-            yield self._folder + name
-        except _DAMAGE as error:
+            with self._bundle.open(self._folder + name) as member:
+                yield member
+        except DAMAGE as error:
             raise VerificationError(f"{shorten(name)} is damaged: {error}") from None
 
 
@@ -116,7 +105,7 @@ def open_archive(path: Path) -> Iterator[Archive]:
         bundle = zipfile.ZipFile(path)
     except (FileNotFoundError, PermissionError) as error:
         raise VerificationError(f"cannot read {path}: {error.strerror}") from None
-    except _DAMAGE:
+    except DAMAGE:
         raise VerificationError(f"{path} is damaged, cut short, or not a ZIP file") from None
     with bundle:
         archive = Archive(bundle)

@@ -75,13 +75,10 @@ def write(
     with zipfile.ZipFile(output, "w", zipfile.ZIP_DEFLATED, compresslevel=_QUICKEST) as bundle:
         bundle.writestr("README.txt", _README)
         bundle.writestr(PROTOCOL, _pretty(trial_state.protocol_document))
-        with _writing(bundle, EVENTS) as lines:
-            for last in events:
-                lines.write(f"{last.body}\n".encode())
+        last = _write_events(bundle, events)
         tables = tables_of(trial_state)
         for done, (name, rows) in enumerate(tables.items(), start=1):
-            with _writing(bundle, name) as table:
-                table.write(to_csv(rows(trial_state)))
+            bundle.writestr(name, to_csv(rows))
             progress(done / len(tables))
         bundle.writestr(PDF, pdf, zipfile.ZIP_STORED)  # Its pages are compressed already.
         if seed is not None and trial_state.status == "closed":
@@ -95,25 +92,26 @@ def write(
             events=last.number,
             head=last.hash,
             seed_hash=trial_state.seed_hash,
-            files={name: file_hash(bundle, name) for name in bundle.namelist()},
+            files={name: file_hash(bundle.open(name)) for name in bundle.namelist()},
         )
         bundle.writestr(MANIFEST, _pretty(manifest.model_dump()))
     return output.getvalue()
 
 
-def file_hash(bundle: zipfile.ZipFile, name: str) -> str:
-    with bundle.open(name) as member:
-        found = hashlib.sha256()
-        while chunk := member.read(1 << 20):
-            found.update(chunk)
-    return found.hexdigest()
+def file_hash(member: IO[bytes]) -> str:
+    with member:
+        return hashlib.file_digest(cast(io.RawIOBase, member), "sha256").hexdigest()
 
 
-def _writing(bundle: zipfile.ZipFile, name: str) -> IO[bytes]:
-    member = zipfile.ZipInfo(name, time.localtime()[:6])
+def _write_events(bundle: zipfile.ZipFile, events: Iterable[StoredEvent]) -> StoredEvent:
+    """A few in memory at a time. Gives the last."""
+    member = zipfile.ZipInfo(EVENTS, time.localtime()[:6])
     member.compress_type = zipfile.ZIP_DEFLATED
     member._compresslevel = _QUICKEST  # type: ignore[attr-defined]  # Public from Python 3.13
-    return io.BufferedWriter(cast(io.RawIOBase, bundle.open(member, "w")), 1 << 16)
+    with io.BufferedWriter(cast(io.RawIOBase, bundle.open(member, "w")), 1 << 16) as lines:
+        for event in events:
+            lines.write(f"{event.body}\n".encode())
+    return event
 
 
 def _pretty(document: Any) -> str:

@@ -3,10 +3,12 @@
 Released bundles must go on verifying, so their columns are fixed for each bundle format.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
+from app.events.kits import Kit
 from app.events.patients import LoggedPatient
 from app.events.state import TrialState
 from app.formats.spreadsheets import Cell
@@ -19,18 +21,6 @@ Row = TypeVar("Row")
 Rows = Iterator[Sequence[Cell]]
 
 LOCAL_TIME = "allocated_at_local"
-_KIT_COLUMNS = {
-    "code": ("text", "The kit's code"),
-    "arm": ("text", "What it holds"),
-    "batch": ("text", "Its batch"),
-    "expires": ("date", "The last day on which it may be given"),
-    "status": ("text", "in_depot, in_transit, at_site, given, replaced or damaged"),
-    "withdrawn": ("logical", "The supplier withdrew it"),
-    "site": ("text", "Where it was sent"),
-    "shipment": ("integer", "Its shipment"),
-    "given_in": ("integer", "The event in which it was given"),
-    "label": ("text", "The patient who was given it"),
-}
 
 
 @dataclass(frozen=True)
@@ -42,70 +32,75 @@ class BundleColumn(Generic[Row]):
     allowed: str = ""
 
 
+PatientColumns = list[BundleColumn[LoggedPatient]]
+VisitColumns = list[BundleColumn[tuple[LoggedPatient, str]]]
+
+
 def label(entry: LoggedPatient) -> str:
     return f"{entry.current_site} #{entry.current_id}"
 
 
-def allocations(trial_state: TrialState) -> Rows:
-    """audit.csv: a row for each allocation, void ones included."""
-    columns = _with_optional(trial_state, _allocation_columns(trial_state.protocol))
+def tables_of(state: TrialState) -> dict[str, Rows]:
+    """Each file's rows, which are made as they are read. audit.csv includes void allocations."""
+    protocol = state.protocol
+    of_allocation = _with_optional(state, _allocation_columns(protocol))
+    of_patient = _with_optional(state, _patient_columns(protocol))
+    of_visit = _visit_columns(protocol)
+    of_kit = _kit_columns(state) if protocol.kits else []
+    tables = {
+        "audit.csv": _rows(of_allocation, state.patients.values()),
+        "data.csv": _data_set(state, of_patient, of_visit),
+        "dictionary.csv": _dictionary([*of_patient, *of_visit], of_allocation, of_kit),
+    }
+    if protocol.kits:
+        tables["kits.csv"] = _rows(of_kit, (kit for _, kit in sorted(state.kits.by_key.items())))
+    return tables
+
+
+def _rows(columns: list[BundleColumn[Row]], entries: Iterable[Row]) -> Rows:
     yield [column.name for column in columns]
-    for entry in trial_state.patients.values():
+    for entry in entries:
         yield [column.value(entry) for column in columns]
 
 
-def data_set(trial_state: TrialState) -> Rows:
-    """data.csv: a row for each planned visit of each patient in the design."""
-    columns = _with_optional(trial_state, _patient_columns(trial_state.protocol))
-    visit_columns = _visit_columns(trial_state.protocol)
-    yield [column.name for column in columns] + [column.name for column in visit_columns]
-    for entry in trial_state.counted:
-        shared = [column.value(entry) for column in columns]
-        for visit in trial_state.model.visit_names:
-            yield shared + [column.value((entry, visit)) for column in visit_columns]
+def _data_set(state: TrialState, of_patient: PatientColumns, of_visit: VisitColumns) -> Rows:
+    """A row for each planned visit of each patient in the design."""
+    yield [column.name for column in of_patient] + [column.name for column in of_visit]
+    for entry in state.counted:
+        shared = [column.value(entry) for column in of_patient]
+        for visit in state.model.visit_names:
+            yield shared + [column.value((entry, visit)) for column in of_visit]
 
 
-def dictionary(trial_state: TrialState) -> Rows:
-    protocol = trial_state.protocol
-    files: dict[str, list[BundleColumn[Any]]] = {
-        "data.csv": [
-            *_with_optional(trial_state, _patient_columns(protocol)),
-            *_visit_columns(protocol),
-        ],
-        "audit.csv": _with_optional(trial_state, _allocation_columns(protocol)),
-    }
+def _dictionary(*tables: Sequence[BundleColumn[Any]]) -> Rows:
     yield ["file", "column", "type", "allowed", "meaning"]
-    for name, columns in files.items():
+    for name, columns in zip(("data.csv", "audit.csv", "kits.csv"), tables, strict=True):
         yield from ([name, c.name, c.type, c.allowed, c.meaning] for c in columns)
-    if protocol.kits:
-        for name, (kind, meaning) in _KIT_COLUMNS.items():
-            yield ["kits.csv", name, kind, "", meaning]
 
 
-def kit_rows(state: TrialState) -> Rows:
-    """kits.csv: a row for each kit, in order of code."""
+def _kit_columns(state: TrialState) -> list[BundleColumn[Kit]]:
     holders = {code: label(entry) for entry in state.patients.values() for code in entry.kits}
-    yield list(_KIT_COLUMNS)
-    for _, kit in sorted(state.kits.by_key.items()):
-        expires = kit.expires.isoformat() if kit.expires else None
-        where: list[Cell] = [
-            str(kit.status),
-            kit.withdrawn,
-            kit.site_id,
-            kit.shipment,
-            kit.given_in,
-        ]
-        yield [kit.code, kit.arm, kit.batch, expires, *where, holders.get(kit.code)]
+    last_day = "The last day on which it may be given"
+    statuses = "in_depot, in_transit, at_site, given, replaced or damaged"
+    return [
+        BundleColumn("code", "text", "The kit's code", lambda k: k.code),
+        BundleColumn("arm", "text", "What it holds", lambda k: k.arm),
+        BundleColumn("batch", "text", "Its batch", lambda k: k.batch),
+        BundleColumn("expires", "date", last_day, lambda k: k.as_listed()["expires"]),
+        BundleColumn("status", "text", statuses, lambda k: str(k.status)),
+        BundleColumn("withdrawn", "logical", "The supplier withdrew it", lambda k: k.withdrawn),
+        BundleColumn("site", "text", "Where it was sent", lambda k: k.site_id),
+        BundleColumn("shipment", "integer", "Its shipment", lambda k: k.shipment),
+        BundleColumn(
+            "given_in", "integer", "The event in which it was given", lambda k: k.given_in
+        ),
+        BundleColumn(
+            "label", "text", "The patient who was given it", lambda k: holders.get(k.code)
+        ),
+    ]
 
 
-def tables_of(trial_state: TrialState) -> dict[str, Callable[[TrialState], Rows]]:
-    tables = {"audit.csv": allocations, "data.csv": data_set, "dictionary.csv": dictionary}
-    return {**tables, **({"kits.csv": kit_rows} if trial_state.protocol.kits else {})}
-
-
-def _with_optional(
-    state: TrialState, columns: list[BundleColumn[LoggedPatient]]
-) -> list[BundleColumn[LoggedPatient]]:
+def _with_optional(state: TrialState, columns: PatientColumns) -> PatientColumns:
     """Add the columns that a table has only if its trial uses what they describe."""
     protocol, entries = state.protocol, state.patients.values()
     sites, taken = {site.id: site for site in protocol.sites}, {column.name for column in columns}
@@ -135,14 +130,14 @@ def _with_optional(
         add("ineligible", "logical", "Found so after randomization", lambda e: bool(why(e)))
         add("ineligible_for", "text", "The limits and questions that are not met", why)
     if protocol.kits:
-        add("kit", "text", "The kit given at allocation", lambda e: e.allocation.kit)
+        add("kit", "text", "The kit given at allocation", _recorded("kit"))
         add("further_kits", "text", "Those given since", lambda e: " | ".join(e.further_kits))
     return columns
 
 
 def _recorded(name: str, part: str | None = None) -> Callable[[LoggedPatient], Cell]:
     if part is None:
-        return lambda entry: getattr(entry.allocation, name)
+        return attrgetter(f"allocation.{name}")
     return lambda entry: (getattr(entry.allocation, name) or {}).get(part)
 
 
@@ -173,7 +168,7 @@ def _covariate(
     return BundleColumn(name, "text", meaning, value, " | ".join(c.levels))
 
 
-def _identity_columns(protocol: Protocol) -> list[BundleColumn[LoggedPatient]]:
+def _identity_columns(protocol: Protocol) -> PatientColumns:
     return [
         BundleColumn(
             "label",
@@ -205,7 +200,7 @@ def _identity_columns(protocol: Protocol) -> list[BundleColumn[LoggedPatient]]:
     ]
 
 
-def _allocation_columns(protocol: Protocol) -> list[BundleColumn[LoggedPatient]]:
+def _allocation_columns(protocol: Protocol) -> PatientColumns:
     columns, response = _identity_columns(protocol), protocol.outcome
     for c in protocol.covariates:
         as_randomized = _recorded("covariates", c.name)
@@ -232,17 +227,13 @@ def _allocation_columns(protocol: Protocol) -> list[BundleColumn[LoggedPatient]]
         BundleColumn(
             "protocol_version", "integer", "The version in force", _recorded("protocol_version")
         ),
-        BundleColumn(
-            "allocated_by", "text", "Who asked for it", lambda e: e.allocation.stamp.actor.name
-        ),
-        BundleColumn(
-            "event", "integer", "The allocation's event", lambda e: e.allocation.stamp.number
-        ),
-        BundleColumn("receipt", "text", "That event's hash", lambda e: e.allocation.stamp.hash),
+        BundleColumn("allocated_by", "text", "Who asked for it", _recorded("stamp.actor.name")),
+        BundleColumn("event", "integer", "The allocation's event", _recorded("stamp.number")),
+        BundleColumn("receipt", "text", "That event's hash", _recorded("stamp.hash")),
     ]
 
 
-def _patient_columns(protocol: Protocol) -> list[BundleColumn[LoggedPatient]]:
+def _patient_columns(protocol: Protocol) -> PatientColumns:
     columns = _identity_columns(protocol)
     taken = {column.name for column in columns} | {"visit", "visit_number", "response"}
     for c in protocol.covariates:
@@ -256,7 +247,7 @@ def _patient_columns(protocol: Protocol) -> list[BundleColumn[LoggedPatient]]:
     return columns
 
 
-def _visit_columns(protocol: Protocol) -> list[BundleColumn[tuple[LoggedPatient, str]]]:
+def _visit_columns(protocol: Protocol) -> VisitColumns:
     if protocol.response is None:
         return []
     response, visits = protocol.response, protocol.response.visits

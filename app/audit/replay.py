@@ -17,6 +17,7 @@ from app.events.checks import Failure, VerificationError, require
 from app.events.event import ENGINES, FORMATS, NO_HASH, Event, digest, parse, read_event
 from app.events.lifecycle import TrialActivated
 from app.events.patients import IMPORTED, MANUAL, UNDRAWN, PatientAllocated, ResponseRecorded
+from app.formats.numbers import plural
 from app.protocol.design import Design
 from app.protocol.fields import shorten
 
@@ -45,8 +46,6 @@ class Replay:
         self.trial: str | None = None
         self.length, self.head = 0, NO_HASH
         self._receipts: dict[str, str | None] = dict.fromkeys(self._wanted)
-        self._drawn = 0
-        self._undrawn: Counter[str] = Counter()
         self._largest_difference = 0.0
 
     def feed_all(self, bodies: Callable[[], Iterable[str]]) -> None:
@@ -90,10 +89,11 @@ class Replay:
             event = read_event(content, event_hash)
             self.trial_state.check(event)
             if isinstance(event, PatientAllocated):
-                self._follow_the_service(event)
+                self._follow_the_service(event, is_from_file=event.basis == IMPORTED)
                 self._check_allocation(event)
             elif isinstance(event, ResponseRecorded):
-                self._follow_the_service(event)
+                # A response has a reason only if it came from a file.
+                self._follow_the_service(event, is_from_file=bool(event.stamp.reason))
             elif isinstance(event, TrialActivated) and self._seed is not None:
                 is_committed = seed_hash(self._seed) == event.seed_hash
                 require(is_committed, "the seed is not the one committed to")
@@ -118,13 +118,12 @@ class Replay:
         self, failure: Failure | None, checked: Collection[str] = (), skipped: Collection[str] = ()
     ) -> Verdict:
         done, not_done = self._scope()
+        passed = min(self.length, failure.event - 1) if failure and failure.event else self.length
         return Verdict(
             holds=failure is None,
             trial=self.trial,
-            events=min(self.length, failure.event - 1)
-            if failure and failure.event
-            else self.length,
-            allocations=self._drawn + self._undrawn.total(),
+            events=passed,
+            allocations=len(self.trial_state.patients),
             head=self.head if self.length and not failure else None,
             seed_hash=self.trial_state.seed_hash,
             tolerance=self._tolerance,
@@ -136,12 +135,13 @@ class Replay:
         )
 
     def _scope(self) -> tuple[list[str], list[str]]:
-        allocations = "allocation" if self._drawn == 1 else "allocations"
+        patients = self.trial_state.patients.values()
+        bases = Counter(patient.allocation.basis for patient in patients)
+        drawn = len(patients) - bases[MANUAL] - bases[IMPORTED]
         done = [
             f"The hash chain of {self.length:,} events, and that each was allowed at its time.",
-            f"The probabilities of {self._drawn:,} {allocations}, "
-            "recomputed from the history as it stood "
-            f"(tolerance {self._tolerance:g}), and each arm against its draw.",
+            f"The probabilities of {plural(drawn, 'allocation')}, recomputed from the history as "
+            f"it stood (tolerance {self._tolerance:g}), and each arm against its draw.",
             *(f"The receipt {r[:12]}… is {found}." for r, found in self._receipts.items()),
         ]
         not_done = []
@@ -151,11 +151,11 @@ class Replay:
             )
         else:
             done.append("Each draw against the seed, and the seed against its hash at activation.")
-        recovered = sum(entry.recovered for entry in self.trial_state.patients.values())
+        recovered = sum(patient.recovered for patient in patients)
         for count, how in (
-            (self._undrawn[MANUAL] - recovered, "made by hand"),
+            (bases[MANUAL] - recovered, "made by hand"),
             (recovered, "recovered after a restore"),
-            (self._undrawn[IMPORTED], "imported from another system"),
+            (bases[IMPORTED], "imported from another system"),
         ):
             if count:
                 not_done.append(f"The arms of {count:,} allocations {how}, with no draw.")
@@ -175,27 +175,26 @@ class Replay:
             found = shorten(str(event["number"]))
             raise VerificationError(f"it is missing or out of order (found {found})")
         if event["previous"] != self.head:
-            found = shorten(str(event["number"]))
-            message = f"its hash is not the one that event {found} follows: one of them was changed"
-            raise (
-                VerificationError(message, self.length)
-                if self.length
-                else VerificationError("it is not a chain's start")
-            )
+            if not self.length:
+                raise VerificationError("it is not a chain's start")
+            after = event["number"]
+            message = f"its hash is not the one that event {after} follows: one of them was changed"
+            raise VerificationError(message, self.length)
         require(self.trial in (None, event["chain"]), "it belongs to another trial")
         actor, reason = event["actor"], event["reason"] or ""
         types = type(event["at"]), type(actor["name"]), type(actor["role"]), type(reason)
         require(types == (str, str, str, str), "its time, actor or reason is not text")
 
-    def _follow_the_service(self, event: PatientAllocated | ResponseRecorded) -> None:
+    def _follow_the_service(
+        self, event: PatientAllocated | ResponseRecorded, is_from_file: bool
+    ) -> None:
         """Add to the statistics as the service did: singly, or all afresh after an import.
 
         Either way gives the same up to rounding, but nearly collinear covariates and a steep coin
         can magnify rounding a great deal. The same steps give the same bits.
         """
         history = self.trial_state.history(event.site)
-        # A response has a reason only if it came from a file.
-        if event.basis == IMPORTED if isinstance(event, PatientAllocated) else event.stamp.reason:
+        if is_from_file:
             history.discard_statistics()
         else:
             history.ensure_statistics(_factor(event))
@@ -205,7 +204,6 @@ class Replay:
             of_a_draw = made.draw, made.probabilities, made.target, made.slot
             is_undrawn = all(each is None for each in of_a_draw) and made.stamp.reason
             require(is_undrawn, "a manual or imported allocation has a reason and no draw")
-            self._undrawn[made.basis] += 1
             return
         require(made.draw is not None and 0 <= made.draw < 1, "its draw is not in [0, 1)")
         if self._seed is not None:
@@ -214,7 +212,6 @@ class Replay:
             require(made.draw == expected, "its draw is not the one that the seed gives")
         if not self.trial_state.batch_check:
             self._check_singly(made)
-        self._drawn += 1
 
     def _check_singly(self, made: PatientAllocated) -> None:
         history, factor = self.trial_state.history(made.site), _factor(made)

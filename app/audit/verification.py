@@ -92,7 +92,7 @@ def _check_files(archive: Archive, replay: Replay, manifest: BundleManifest) -> 
     require(is_same, f"{PROTOCOL} is not the protocol that the events leave in force")
     tables = tables_of(trial_state)
     for name, rows in tables.items():
-        _check_table(name, archive.lines(name), rows(trial_state))
+        _check_table(name, archive.lines(name), rows)
     # Without this, dropping the seed would excuse every draw from being checked.
     needed = [EVENTS, PROTOCOL, PDF, *tables, *([SEED] if trial_state.status == "closed" else [])]
     for name in dict.fromkeys([*needed, *manifest.files]):

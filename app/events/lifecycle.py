@@ -53,11 +53,9 @@ class DraftEdited(ProtocolEvent, type="draft_edited", format=1, title="Draft edi
 
     def apply(self, state: TrialState) -> None:
         super().apply(state)
-        if self.renamed_sites:
-            self._move(state, self.renamed_sites)
+        if not (renames := self.renamed_sites):
+            return
 
-    @staticmethod
-    def _move(state: TrialState, renames: dict[str, str]) -> None:
         def renamed(site_id: str | None) -> str | None:
             return site_id and renames.get(site_id, site_id)
 

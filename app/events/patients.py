@@ -175,7 +175,7 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         self._check_place(state)
         require(self.protocol_version == state.protocol_version, "it names another protocol")
         require(self.arm in protocol.arms, "its arm is not in the protocol")
-        is_as_read = state.accepted_values.are_as_read(self.site, self.covariates)
+        is_as_read = protocol.read_covariates(self.site, self.covariates) == self.covariates
         require(is_as_read, "its covariates are not as the protocol reads them")
         _check_form(state, self.patient_id)
         _check_free(state, self.site, self.patient_id, self.key)
@@ -205,7 +205,7 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         if site and site.capacity:
             require(state.enrolled[self.site] < site.capacity, "its site was full")
         if capacity:
-            require(state.enrolled_in_all < capacity, "the trial was full")
+            require(state.enrolled.total() < capacity, "the trial was full")
 
     def apply(self, state: TrialState) -> None:
         is_recovered = bool(state.restores) and state.recovery.follow(self)
@@ -213,7 +213,6 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         state.patients[patient.key] = patient
         state.last_sequence[self.site] += 1
         state.enrolled[self.site] += 1
-        state.enrolled_in_all += 1
         if self.basis != IMPORTED:
             state.begun.add(self.site)
         if self.kit is not None:
@@ -419,7 +418,6 @@ class PatientVoided(PatientEvent, type="patient_voided", format=1, title="Patien
         patient = state.patients[self.key]
         patient.status = "void"
         state.enrolled[self.site] -= 1
-        state.enrolled_in_all -= 1
         state.note_correction(patient)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from app.engine.model import Model
-from app.events.accepted_values import AcceptedValues
 from app.events.access import LoggedToken, SafeguardState
 from app.events.checks import require
 from app.events.event import Event
@@ -23,7 +22,6 @@ class TrialState:
     protocol: Protocol
     protocol_document: Mapping[str, Any]
     model: Model
-    accepted_values: AcceptedValues
 
     def __init__(self) -> None:
         self.status = "draft"
@@ -38,7 +36,6 @@ class TrialState:
         self.ids: dict[str, dict[str, PatientKey]] = {}
         self.last_sequence: Counter[str] = Counter()
         self.enrolled: Counter[str] = Counter()  # By site, without the void
-        self.enrolled_in_all = 0
         self.begun: set[str] = set()  # Sites with an allocation that was not imported
         self.kits = LoggedKits()
 
@@ -77,7 +74,7 @@ class TrialState:
     def adopt(self, protocol: Mapping[str, Any], version: int = 0) -> None:
         self.protocol_document, self.protocol_version = protocol, version
         self.protocol = Protocol.model_validate(protocol)
-        self.model, self.accepted_values = Model(self.protocol), AcceptedValues(self.protocol)
+        self.model = Model(self.protocol)
         self.note_new_histories()
 
     # Events report here whatever a rule can feel. A replay keeps its statistics through these.

@@ -1,6 +1,11 @@
 """ZIP files as other programs write them."""
 
+import lzma
 import zipfile
+import zlib
+
+# What reading a damaged one can raise.
+DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError, ValueError
 
 
 def with_forward_slashes(archive: zipfile.ZipFile) -> zipfile.ZipFile:

@@ -63,7 +63,7 @@ def report(db: Connection, now: Moment, points: int) -> Report:
 
 def audit_csv(db: Connection, now: Moment, progress: Progress) -> bytes:
     state = Timeline(now.events(db, progress.part(0, 0.5))).trial_state
-    rows = bundle_tables.allocations(state)
+    rows = bundle_tables.tables_of(state)["audit.csv"]
     return to_csv(progress.part(0.5, 1).through(rows, len(state.patients)))
 
 

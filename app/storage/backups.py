@@ -6,7 +6,6 @@ the embedded database and any other, and a backup of one restores into the other
 
 import hashlib
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
@@ -20,7 +19,7 @@ from pydantic import BaseModel
 from sqlalchemy import Connection, Engine, func, inspect, select, text
 
 from app import __version__
-from app.formats.zips import with_forward_slashes
+from app.formats.zips import DAMAGE, with_forward_slashes
 from app.storage import keys, schema
 from app.storage.database import driver_of
 from app.storage.files import decode, new_file
@@ -34,15 +33,6 @@ _MANIFEST, _KEY = "backup.json", "secret.key"
 _LEFT_OUT = {"alembic_version", "invitations", "sessions", "sign_in_failures", "statistics"}
 _LEFT_OUT |= {"backoffs", "sign_on_attempts"}
 _ESSENTIAL = {"events", "installation", "patients", "sites", "trials"}
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    RuntimeError,
-    ValueError,
-    psycopg.DataError,
-)
 
 
 class TableCopy(BaseModel):
@@ -96,23 +86,27 @@ def open_backup(path: Path) -> Iterator[tuple[zipfile.ZipFile, BackupManifest]]:
         archive = with_forward_slashes(zipfile.ZipFile(path))
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}") from None
-    except _DAMAGE:
+    except DAMAGE:
         raise SetupError(f"{path} is damaged, cut short, or not a ZIP file") from None
     with archive:
-        if _folder(archive) is None:
+        found = [name for name in archive.namelist() if name.rpartition("/")[2] == _MANIFEST]
+        if len(found) != 1:
             raise SetupError(f"{path} is not a backup made by `equipoise backup`")
         try:
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
-            written = decode(archive.read(_find(archive, _MANIFEST)))
-            manifest = BackupManifest.model_validate_json(written)
+            # One that was unpacked and zipped again has its files in a folder.
+            folder = found[0].removesuffix(_MANIFEST)
+            inside = (each for each in archive.infolist() if each.filename.startswith(folder))
+            archive.NameToInfo = {each.filename.removeprefix(folder): each for each in inside}
+            manifest = BackupManifest.model_validate_json(decode(archive.read(_MANIFEST)))
             if manifest.backup_format != BACKUP_FORMAT or not schema.is_known(manifest.revision):
                 raise SetupError(f"{path} needs a newer Equipoise: {manifest.release} made it")
-            for name in manifest.tables:
-                archive.getinfo(_find(archive, _member(name)))
+            if any(_member(name) not in archive.NameToInfo for name in manifest.tables):
+                raise zipfile.BadZipFile
             if missing := _ESSENTIAL.difference(manifest.tables):
                 raise SetupError(f"{path} is incomplete: it has no table {min(missing)}")
-        except _DAMAGE:
+        except DAMAGE:
             raise SetupError(f"{path} is damaged") from None
         yield archive, manifest
 
@@ -143,8 +137,7 @@ def restore(
         cursor.execute("SELECT setval(to_regclass(quote_ident(%s)), %s)", (name, value))
     schema.migrate(db)
     db.execute(text("ANALYZE"))
-    key = _find(archive, _KEY)
-    keys.put_back(settings, db, archive.read(key) if key in archive.namelist() else None)
+    keys.put_back(settings, db, archive.read(_KEY) if _KEY in archive.NameToInfo else None)
 
 
 def _tables_in_order(db: Connection) -> list[str]:
@@ -176,7 +169,7 @@ def _copy_in(
     digest = hashlib.sha256()
     try:
         with (
-            archive.open(_find(archive, _member(name))) as rows,
+            archive.open(_member(name)) as rows,
             cursor.copy(copy_statement(name, table.columns, "FROM STDIN")) as copy,
         ):
             while chunk := rows.read(1 << 20):
@@ -189,13 +182,3 @@ def _copy_in(
 
 def _member(table: str) -> str:
     return f"tables/{table}.tsv"
-
-
-def _folder(archive: zipfile.ZipFile) -> str | None:
-    """Where the backup is in the archive. One that was unpacked and zipped again is in a folder."""
-    found = [name for name in archive.namelist() if name.rpartition("/")[2] == _MANIFEST]
-    return found[0].removesuffix(_MANIFEST) if len(found) == 1 else None
-
-
-def _find(archive: zipfile.ZipFile, name: str) -> str:
-    return f"{_folder(archive)}{name}"

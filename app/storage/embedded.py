@@ -118,12 +118,7 @@ class _User:
         """Cease to count as a user, and say whether none is left. Only when in control."""
         self._is_counted = False
         fcntl.flock(self._users, fcntl.LOCK_UN)
-        try:
-            fcntl.flock(self._users, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        fcntl.flock(self._users, fcntl.LOCK_UN)
-        return True
+        return not _is_held(Path(self._users.name), fcntl.LOCK_EX)
 
     def _wait_until_ready(self) -> bool:
         """Whether the server came to accept connections; False if it ended or is out of reach."""

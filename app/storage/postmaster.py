@@ -135,10 +135,8 @@ class Programs:
 
 def _unprivileged_account() -> pwd.struct_passwd:
     for name in ("equipoise", "nobody"):
-        try:
+        with suppress(KeyError):
             return pwd.getpwnam(name)
-        except KeyError:
-            continue
     raise SetupError("PostgreSQL cannot run as root: create an account named 'equipoise' for it")
 
 
@@ -157,6 +155,16 @@ _OPTIONS = {
     "log_min_error_statement": "panic",
     "log_checkpoints": "off",
 }
+
+
+def _is_held(path: Path, wanted: int) -> bool:
+    """Whether a lock of the wanted kind on this file would have to wait."""
+    with path.open("a+") as lock:
+        try:
+            fcntl.flock(lock, wanted | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
 
 
 class ServerState(Enum):
@@ -186,7 +194,7 @@ class Postmaster:
         if self._child:
             self._child.poll()
         # A server that release 0.1.0 started holds no lock.
-        return self._is_locked() or self._process() is not None or self._is_listening()
+        return _is_held(self._lock, fcntl.LOCK_SH) or bool(self._process()) or self._is_listening()
 
     def state(self) -> ServerState:
         try:
@@ -266,14 +274,6 @@ class Postmaster:
             connect_timeout=5,
             autocommit=True,
         )
-
-    def _is_locked(self) -> bool:
-        with self._lock.open("a+") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            except BlockingIOError:
-                return True
-        return False
 
     def _is_listening(self) -> bool:
         with socket.socket(socket.AF_UNIX) as probe:

@@ -1,9 +1,8 @@
 """Statements that SQLAlchemy does not offer, or not fast enough."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import psycopg
 from psycopg.sql import SQL, Composed, Identifier
@@ -14,12 +13,6 @@ from sqlalchemy.sql.compiler import SQLCompiler
 from app.storage.database import as_sqlalchemy_error, driver_of
 
 
-class _Compiled(NamedTuple):
-    sql: bytes
-    constants: dict[str, Any]
-    parameters: list[tuple[str, Callable[[Any], Any] | None]]  # Each name, and its conversion
-
-
 class Prepared:
     """A statement that every enrolment runs, compiled once and given straight to the driver.
 
@@ -27,38 +20,31 @@ class Prepared:
     """
 
     def __init__(self, statement: ClauseElement) -> None:
-        self._statement = statement
+        dialect = PGDialect_psycopg(paramstyle="numeric_dollar", dbapi=psycopg)  # type: ignore[no-untyped-call]
+        compiled = statement.compile(dialect=dialect)
+        assert isinstance(compiled, SQLCompiler)
+        binds = {name: compiled.binds[name] for name in compiled.positiontup or ()}
+        self._sql = compiled.string.encode()
+        self._constants = {name: b.effective_value for name, b in binds.items() if not b.required}
+        self._conversions = [
+            (name, bind.type.dialect_impl(dialect).bind_processor(dialect))
+            for name, bind in binds.items()
+        ]
 
     def rows(self, db: Connection, values: Mapping[str, Any]) -> list[tuple[Any, ...]]:
         """Run in the connection's transaction. The values are as the driver reads them."""
-        sql, constants, parameters = self._compiled
-        given, pooled = {**constants, **values}, db.connection
+        given, pooled = {**self._constants, **values}, db.connection
         arguments = [
-            convert(given[name]) if convert else given[name] for name, convert in parameters
+            convert(given[name]) if convert else given[name] for name, convert in self._conversions
         ]
         try:
             # A cursor that runs one statement keeps what it has learnt of its types.
             if (cursor := pooled.info.get(self)) is None:
                 cursor = pooled.info[self] = psycopg.RawCursor(driver_of(db))
-            cursor.execute(sql, arguments)
+            cursor.execute(self._sql, arguments)
             return cursor.fetchall() if cursor.rownumber is not None else []
         except psycopg.Error as error:
             raise as_sqlalchemy_error(db, error) from error
-
-    @cached_property
-    def _compiled(self) -> _Compiled:
-        dialect = PGDialect_psycopg(paramstyle="numeric_dollar", dbapi=psycopg)  # type: ignore[no-untyped-call]
-        compiled = self._statement.compile(dialect=dialect)
-        assert isinstance(compiled, SQLCompiler)
-        binds = {name: compiled.binds[name] for name in compiled.positiontup or ()}
-        return _Compiled(
-            compiled.string.encode(),
-            {name: bind.effective_value for name, bind in binds.items() if not bind.required},
-            [
-                (name, bind.type.dialect_impl(dialect).bind_processor(dialect))
-                for name, bind in binds.items()
-            ],
-        )
 
 
 def as_row(table: Table, values: Mapping[str, Any]) -> list[Any]:

@@ -431,8 +431,7 @@ TABLES = [
     Forgery("_check_tables", "the stored patient disagrees with the events",
             "UPDATE patients SET unblinded = true WHERE trial_id = :id"),
     Forgery("_check_tables", "its patient is missing from the table of patients",
-            "WITH gone AS (DELETE FROM patients WHERE trial_id = :id) "
-            "UPDATE sites SET last_sequence = 0, enrolled = 0 WHERE trial_id = :id"),
+            "DELETE FROM patients WHERE trial_id = :id"),
     Forgery("_check_tables", "the stored counters of site {} disagree with the events",
             "UPDATE sites SET enrolled = 5 WHERE trial_id = :id"),
     Forgery("_check_tables", "the cached statistics of site {} disagree with the events",

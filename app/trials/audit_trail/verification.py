@@ -78,13 +78,11 @@ def _check_tables(trial: Trial, trial_state: ReplayedTrial) -> None:
     admins = chain.state_from(trial.db, chain.SERVICE, TokenEvent, RoleEvent)
     _check_access(trial.db, None, admins, "the admins'")
 
-    unmatched, sequences, enrolled = dict(trial_state.patients), {}, dict[str, int]()
+    unmatched = dict(trial_state.patients)
     for patient in (patient for batch in patients.batches(trial) for patient in batch):
         entry = unmatched.pop((patient.site_id, patient.sequence), None)
         if entry is None or not _is_as_logged(patient, entry):
             raise VerificationError("the stored patient disagrees with the events", patient.event)
-        sequences[patient.site_id] = patient.sequence
-        enrolled[patient.site_id] = enrolled.get(patient.site_id, 0) + (entry.status != "void")
     for entry in unmatched.values():
         raise VerificationError(
             "its patient is missing from the table of patients", entry.allocation.stamp.number
@@ -93,7 +91,9 @@ def _check_tables(trial: Trial, trial_state: ReplayedTrial) -> None:
         return
     for site_id, state in sites.states(trial).items():
         status = trial_state.site_status.get(site_id, "active")
-        logged = sites.SiteState(status, sequences.get(site_id, 0), enrolled.get(site_id, 0))
+        logged = sites.SiteState(
+            status, trial_state.last_sequence[site_id], trial_state.enrolled[site_id]
+        )
         require(state == logged, f"the stored counters of site {site_id} disagree with the events")
     for site_id in {trial_state.scope(site.id): site.id for site in trial.protocol.sites}.values():
         cached, replayed = cached_statistics.load(trial, site_id), trial_state.randomizer(site_id)
