@@ -6,7 +6,7 @@ import numpy as np
 
 from app.access.roles import COMMAND_LINE
 from app.audit import chain
-from app.audit.replayed_history import ReplayedTrial
+from app.audit.replay import ReplayedTrial
 from app.engine.draw import draw
 from app.events.event import Event
 from app.events.patients import CovariatesCorrected, PatientAllocated, ResponseRecorded

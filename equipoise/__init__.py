@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from app import __version__
 
 if TYPE_CHECKING:
-    from app.audit.verdict import Verdict
+    from app.audit.replay import Verdict
     from app.design.results import DesignResult, save_design
     from app.simulation import (
         ClusterError,
@@ -68,7 +68,7 @@ _MODULES = dict.fromkeys(__all__, "app.simulation") | {
     "NoAnswer": "equipoise.errors",
     "Refused": "equipoise.errors",
     "DesignResult": "app.design.results",
-    "Verdict": "app.audit.verdict",
+    "Verdict": "app.audit.replay",
     "design": "equipoise._design",
     "save_design": "app.design.results",
     "verify": "equipoise._verify",

@@ -2,7 +2,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from app.audit.verdict import Verdict
+from app.audit.replay import Verdict
 from app.audit.verification import verify_bundle
 from app.protocol.fields import invalid
 

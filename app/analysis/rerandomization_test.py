@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field, StrictInt
 from app.analysis.data import Data
 from app.analysis.rerandomized_allocations import rerandomize_allocations, work
 from app.analysis.timeline import Timeline
-from app.audit.bundle_tables import label
+from app.audit.bundle import label
 from app.engine.arrays import TIE
 from app.engine.model import Model
 from app.formats.spreadsheets import Cell

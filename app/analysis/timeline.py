@@ -9,8 +9,7 @@ from typing import Self
 
 from app.analysis.rerandomized_allocations import Change, change_by
 from app.audit.concealment import Concealment
-from app.audit.replay import Replay
-from app.audit.verdict import Verdict
+from app.audit.replay import Replay, Verdict
 from app.events.checks import VerificationError
 from app.events.event import AnyEvent, Event, StoredEvent
 from app.events.lifecycle import ProtocolVersioned, TrialActivated

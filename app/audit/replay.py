@@ -1,25 +1,35 @@
 """Replays a chain of events: its hashes, and every allocation from the history before it."""
 
 import gc
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
 
-from app.audit.replayed_history import ReplayedTrial
-from app.audit.verdict import Verdict
+from app.engine.arrays import Floats
 from app.engine.draw import choose, draw, seed_hash
 from app.engine.information import Information, RowJudgedInformation
-from app.engine.randomizer import Randomizer
+from app.engine.randomizer import Randomizer, Roster, Subject, one_by_one
 from app.events.checks import Failure, VerificationError, require
 from app.events.event import ENGINES, FORMATS, NO_HASH, Event, digest, parse, read_event
 from app.events.lifecycle import TrialActivated
-from app.events.patients import IMPORTED, MANUAL, UNDRAWN, PatientAllocated, ResponseRecorded
+from app.events.patients import (
+    IMPORTED,
+    MANUAL,
+    UNDRAWN,
+    LoggedPatient,
+    PatientAllocated,
+    PatientEvent,
+    ResponseRecorded,
+)
+from app.events.recovery import Restore
+from app.events.state import TrialState
 from app.formats.numbers import plural
 from app.protocol.design import Design
-from app.protocol.fields import shorten
+from app.protocol.fields import shorten, without_docstring
 
 # Machines round differently, by some 1e-12. A change this small moves one arm in ten million.
 TOLERANCE = 1e-7
@@ -27,6 +37,160 @@ TOLERANCE = 1e-7
 _BATCH_SHARE = 0.01
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 _NOT_WELL_FORMED = "it is not a well-formed event that its protocol allows"
+# A batch is checked once its snapshots hold this many numbers.
+_LARGEST_BATCH = 250_000
+
+# Given allocations, and a batch of the histories that they met, raises unless they all hold.
+BatchCheck = Callable[[Randomizer, Sequence[PatientAllocated]], None]
+
+
+class Verdict(BaseModel):
+    """What `verify` found: whether the record holds, what was checked, and what could not be.
+
+    Its words never give away an arm, so a monitor may read it.
+
+    >>> if not verdict.holds:  # doctest: +SKIP
+    ...     print(verdict.failure.event, verdict.failure.message)
+    """
+
+    model_config = ConfigDict(json_schema_extra=without_docstring)
+
+    holds: bool
+    trial: str | None
+    events: int = Field(description="Events that passed.")
+    allocations: int = Field(description="Allocations that passed.")
+    head: str | None = Field(description="The hash of the last event that passed.")
+    seed_hash: str | None
+    tolerance: float
+    largest_difference: float = Field(
+        description="Between a recorded and a replayed probability. It depends on the arms, so a "
+        "monitor always gets 0."
+    )
+    failure: Failure | None
+    checked: list[str]
+    not_checked: list[str]
+    restores: list[Restore] = Field(default=[], description="Each restore from a backup.")
+
+
+class _Arrival(NamedTuple):
+    patient: LoggedPatient
+    subject: Subject  # As the patient then stood
+    visit: str | None  # That of a response, or None for the allocation
+
+
+class ReplayedHistory:
+    """A history's statistics, followed through a log in which the past can be corrected.
+
+    It takes the steps that the service took. With a `check` it takes them late, many together.
+    """
+
+    def __init__(self, roster: Roster, check: BatchCheck | None) -> None:
+        self._roster, self.check = roster, check
+        self._current: Randomizer | None = None
+        self._waiting: list[_Arrival] = []
+        self._needs_responses = True  # Until an allocator says otherwise
+
+    def randomizer(self, factor: type[Information] = Information) -> Randomizer:
+        self.settle()
+        return self.ensure_statistics(factor)
+
+    def ensure_statistics(self, factor: type[Information]) -> Randomizer:
+        """Build them afresh if there are none. The result lacks whatever arrivals are waiting."""
+        if self._current is None or type(self._current.history.design) is not factor:
+            self.settle()
+            self._current = self._roster.randomizer(factor)
+            self._needs_responses = self._current.allocator.needs_responses
+        return self._current
+
+    def discard_statistics(self) -> None:
+        if self._current:
+            self.settle()
+            self._current = None
+
+    def add(self, patient: LoggedPatient, visit: str | None = None) -> None:
+        """A new patient, or with a visit a new response. While there are no statistics, anyone."""
+        if visit is None or self._needs_responses:
+            self._waiting.append(_Arrival(patient, patient.subject, visit))
+        if self._current and not self.check:
+            self.settle()
+
+    def settle(self) -> None:
+        """Take in the arrivals that wait, and check each allocation among them that was drawn."""
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
+            return
+        roster, current, size = self._roster, self._current, len(self._roster.places)
+        encoded = roster.encode(arrival.subject for arrival in waiting)
+        roster.put((arrival.patient.key for arrival in waiting), encoded)
+        if current is None:
+            return
+        is_counted = roster.patients.is_counted
+        drawn: list[PatientAllocated] = []
+        met: list[Floats] = []
+        for (patient, subject, visit), one in zip(waiting, one_by_one(encoded), strict=True):
+            if visit is not None:
+                cohort, place = current.history.cohort_so_far, roster.places[patient.key]
+                is_current = cohort > 0 and int(is_counted[place:size].sum()) <= cohort
+                current.take_response(one, visit, is_current)
+                continue
+            if self.check and subject.draw is not None:
+                if met and len(met) * met[0].size > _LARGEST_BATCH:
+                    self.check(current.side_by_side(met), drawn)
+                    drawn, met = [], []
+                drawn.append(patient.allocation)
+                met.append(current.snapshot())
+            current.take_patient(one)
+            size += 1
+        if self.check and drawn:
+            self.check(current.side_by_side(met), drawn)
+
+
+class ReplayedTrial(TrialState):
+    """A trial's state, with the statistics by which each site's next patient would be allocated."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.batch_check: BatchCheck | None = None
+        self._histories: dict[str, ReplayedHistory] = {}
+        self._members: dict[str, list[LoggedPatient]] = defaultdict(list)
+
+    def randomizer(self, site_id: str) -> Randomizer:
+        return self.history(site_id).randomizer()
+
+    def history(self, site_id: str) -> ReplayedHistory:
+        scope = self.scope(site_id)
+        if scope not in self._histories:
+            roster = Roster(self.model, self.protocol.rule_at(site_id), self.stages.at(site_id))
+            history = self._histories[scope] = ReplayedHistory(roster, self.batch_check)
+            for member in self._members[scope]:
+                history.add(member)
+        return self._histories[scope]
+
+    def check_later_by(self, check: BatchCheck | None) -> None:
+        """Settle all that waits. From now on allocations wait for `check`, or with None do not."""
+        self.batch_check = check
+        for history in self._histories.values():
+            history.settle()
+            history.check = check
+
+    def note_patient(self, patient: LoggedPatient) -> None:
+        self._members[self.scope(patient.site_id)].append(patient)
+        if history := self._histories.get(self.scope(patient.site_id)):
+            history.add(patient)
+
+    def note_response(self, patient: LoggedPatient, visit: str) -> None:
+        if history := self._histories.get(self.scope(patient.site_id)):
+            history.add(patient, visit)
+
+    def note_correction(self, patient: LoggedPatient) -> None:
+        if history := self._histories.get(self.scope(patient.site_id)):
+            history.discard_statistics()
+            history.add(patient)
+
+    def note_new_histories(self) -> None:
+        for history in self._histories.values():
+            history.discard_statistics()
+        self._histories.clear()
 
 
 class Replay:
@@ -89,19 +253,18 @@ class Replay:
             event = read_event(content, event_hash)
             self.trial_state.check(event)
             if isinstance(event, PatientAllocated):
-                self._follow_the_service(event, is_from_file=event.basis == IMPORTED)
+                self._follow_the_service(event, is_imported=event.basis == IMPORTED)
                 self._check_allocation(event)
             elif isinstance(event, ResponseRecorded):
                 # A response has a reason only if it came from a file.
-                self._follow_the_service(event, is_from_file=bool(event.stamp.reason))
+                self._follow_the_service(event, is_imported=bool(event.stamp.reason))
             elif isinstance(event, TrialActivated) and self._seed is not None:
                 is_committed = seed_hash(self._seed) == event.seed_hash
                 require(is_committed, "the seed is not the one committed to")
             event.apply(self.trial_state)
         except VerificationError as broken:
-            raise VerificationError(
-                broken.failure.message, broken.failure.event or number
-            ) from None
+            broken.failure.event = broken.failure.event or number
+            raise
         except _MALFORMED:
             raise VerificationError(_NOT_WELL_FORMED, number) from None
         self.length, self.head, self.trial = number, event_hash, event.stamp.chain
@@ -174,9 +337,8 @@ class Replay:
         if event["number"] != self.length + 1:
             found = shorten(str(event["number"]))
             raise VerificationError(f"it is missing or out of order (found {found})")
-        if event["previous"] != self.head:
-            if not self.length:
-                raise VerificationError("it is not a chain's start")
+        require(self.length or event["previous"] == NO_HASH, "it is not a chain's start")
+        if self.length and event["previous"] != self.head:
             after = event["number"]
             message = f"its hash is not the one that event {after} follows: one of them was changed"
             raise VerificationError(message, self.length)
@@ -185,16 +347,14 @@ class Replay:
         types = type(event["at"]), type(actor["name"]), type(actor["role"]), type(reason)
         require(types == (str, str, str, str), "its time, actor or reason is not text")
 
-    def _follow_the_service(
-        self, event: PatientAllocated | ResponseRecorded, is_from_file: bool
-    ) -> None:
+    def _follow_the_service(self, event: PatientEvent, *, is_imported: bool) -> None:
         """Add to the statistics as the service did: singly, or all afresh after an import.
 
         Either way gives the same up to rounding, but nearly collinear covariates and a steep coin
         can magnify rounding a great deal. The same steps give the same bits.
         """
         history = self.trial_state.history(event.site)
-        if is_from_file:
+        if is_imported:
             history.discard_statistics()
         else:
             history.ensure_statistics(_factor(event))

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
-from app.audit.masking import mask_arms
+from app.audit.concealment import mask_arms
 from app.events.event import TYPES, Actor, StoredEvent, read_event
 from app.events.recovery import RECOVERED
 

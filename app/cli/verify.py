@@ -11,7 +11,7 @@ import click
 from app.storage.settings import Settings
 
 if TYPE_CHECKING:
-    from app.audit.verdict import Verdict
+    from app.audit.replay import Verdict
 
 
 class _Hex(click.ParamType[str]):

@@ -8,7 +8,7 @@ from app.analysis.expected_ranges import ExpectedPoint, Range, Reruns
 from app.analysis.monitoring import SiteGroups
 from app.analysis.monitoring_results import StageSummary, Summary
 from app.analysis.timeline import Timeline
-from app.audit.verdict import Verdict
+from app.audit.replay import Verdict
 from app.events.event import Event
 from app.events.kits import KitGiven, KitStatus, SupplyEvent
 from app.events.lifecycle import ProtocolVersioned, TrialActivated

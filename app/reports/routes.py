@@ -11,7 +11,7 @@ from app.analysis.estimates import Covariates, NoResponse
 from app.analysis.expected_ranges import Expected
 from app.analysis.monitoring_results import Report
 from app.analysis.rerandomization_test import NothingToTest, Rerandomization, RerandomizationRequest
-from app.audit.verdict import Verdict
+from app.audit.replay import Verdict
 from app.http.parameters import TRIAL
 from app.http.problems import Problem, documented
 from app.reports import tasks

@@ -11,7 +11,7 @@ from starlette.concurrency import run_in_threadpool
 from app.access.roles import Caller, Role
 from app.analysis.monitoring_results import Report
 from app.audit import chain
-from app.audit.verdict import Verdict
+from app.audit.replay import Verdict
 from app.events.patients import UnblindedRead
 from app.http.parameters import TheStore, TrialId
 from app.reports import tasks

@@ -13,8 +13,8 @@ from app.analysis.expected_ranges import ExpectedPoint
 from app.analysis.monitoring import SiteGroups
 from app.analysis.monitoring_results import Report, Summary
 from app.analysis.timeline import Timeline
-from app.audit import bundle, bundle_tables, chain
-from app.audit.verdict import Verdict
+from app.audit import bundle, chain
+from app.audit.replay import Verdict
 from app.events.event import StoredEvent
 from app.formats.spreadsheets import Cell, to_csv
 from app.protocol.protocol import Protocol
@@ -63,7 +63,7 @@ def report(db: Connection, now: Moment, points: int) -> Report:
 
 def audit_csv(db: Connection, now: Moment, progress: Progress) -> bytes:
     state = Timeline(now.events(db, progress.part(0, 0.5))).trial_state
-    rows = bundle_tables.tables_of(state)["audit.csv"]
+    rows = bundle.tables_of(state)["audit.csv"]
     return to_csv(progress.part(0.5, 1).through(rows, len(state.patients)))
 
 

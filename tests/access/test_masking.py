@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.audit.masking import mask_arms
+from app.audit.concealment import mask_arms
 
 DRUG = ["verumab", "placebo"]
 STEROID = ["hydrocortisone 200mg", "saline"]

@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from app.audit import archive
+from app.audit import verification
 from app.audit.verification import verify_bundle
 from tests.support.histories import pack, unpack
 
@@ -36,7 +36,7 @@ def message(path):
         ("events.jsonl", b"", "event 1: it is missing"),
         ("events.jsonl", b"\xff\xfe", "events.jsonl is damaged"),
         ("events.jsonl", b"[" * 100_000, "event 1: it is not a well-formed event"),
-        ("events.jsonl", b" " * (archive.LARGEST_DOCUMENT + 1), "a line is over 16 MiB"),
+        ("events.jsonl", b" " * (verification.LARGEST_DOCUMENT + 1), "a line is over 16 MiB"),
         ("audit.csv", b'"' + b"x" * 200_000, "audit.csv is damaged"),
         ("seed.txt", b"not hex", "seed.txt is damaged"),
         ("AUDIT.csv", b"", "a file twice"),

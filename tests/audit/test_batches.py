@@ -6,8 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from app.audit.replay import Replay
-from app.audit.replayed_history import ReplayedTrial
+from app.audit.replay import Replay, ReplayedTrial
 from app.events.checks import VerificationError
 from app.events.event import parse, read_event
 from tests.support import designs

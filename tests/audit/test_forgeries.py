@@ -20,9 +20,8 @@ from sqlalchemy import text
 
 from app.access.roles import COMMAND_LINE
 from app.audit import bundle, chain
-from app.audit.archive import LARGEST_BUNDLE, LARGEST_DOCUMENT, MOST_FILES
 from app.audit.replay import Replay
-from app.audit.verification import verify_bundle
+from app.audit.verification import LARGEST_BUNDLE, LARGEST_DOCUMENT, MOST_FILES, verify_bundle
 from app.events.checks import VerificationError
 from app.events.event import TYPES, read_event
 from app.events.state import TrialState

@@ -6,7 +6,7 @@ import pytest
 from sqlalchemy import text
 
 from app.storage.database import open_database
-from app.storage.postmaster import Programs
+from app.storage.embedded import Programs
 from app.storage.settings import Settings, SetupError
 
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from app.analysis.timeline import Timeline
-from app.audit.replayed_history import ReplayedTrial
+from app.audit.replay import ReplayedTrial
 from app.engine.allocator import Allocator
 from app.engine.model import Model
 from app.engine.randomizer import Subject

@@ -7,9 +7,7 @@ import numpy as np
 from sqlalchemy import Connection, select
 
 from app.audit import chain
-from app.audit.replay import TOLERANCE, Replay
-from app.audit.replayed_history import ReplayedTrial
-from app.audit.verdict import Verdict
+from app.audit.replay import TOLERANCE, Replay, ReplayedTrial, Verdict
 from app.engine.arrays import Floats
 from app.engine.history import History
 from app.engine.information import Information
@@ -91,9 +89,8 @@ def _check_tables(trial: Trial, trial_state: ReplayedTrial) -> None:
         return
     for site_id, state in sites.states(trial).items():
         status = trial_state.site_status.get(site_id, "active")
-        logged = sites.SiteState(
-            status, trial_state.last_sequence[site_id], trial_state.enrolled[site_id]
-        )
+        last_sequence, enrolled = trial_state.last_sequence[site_id], trial_state.enrolled[site_id]
+        logged = sites.SiteState(status, last_sequence, enrolled)
         require(state == logged, f"the stored counters of site {site_id} disagree with the events")
     for site_id in {trial_state.scope(site.id): site.id for site in trial.protocol.sites}.values():
         cached, replayed = cached_statistics.load(trial, site_id), trial_state.randomizer(site_id)

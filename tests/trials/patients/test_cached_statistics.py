@@ -15,7 +15,7 @@ from hypothesis.stateful import (
 
 from app.access.roles import COMMAND_LINE as CALLER
 from app.audit import chain
-from app.audit.replayed_history import ReplayedTrial
+from app.audit.replay import ReplayedTrial
 from app.protocol.protocol import Protocol
 from app.trials.audit_trail import verification
 from app.trials.imports import service as imports
