@@ -10,15 +10,12 @@ from typing import Any
 import httpx
 
 from app import __version__
+from app.http.client import open_client
 from equipoise.errors import BY_STATUS, NoAnswer, Refused
 
 FIRST_PAUSE, LONGEST_PAUSE = 0.5, 30.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 _TYPE = "urn:equipoise:"
-_PROXIES = (
-    "HTTPS_PROXY, HTTP_PROXY and ALL_PROXY must be like http://proxy.example.org:3128, with any "
-    "password percent-encoded, and NO_PROXY must hold no IPv6 range or brackets"
-)
 
 
 class Connection:
@@ -33,12 +30,7 @@ class Connection:
         if retries < 0:
             raise ValueError("retries must not be negative")
         headers = {"Authorization": f"Bearer {token}", "User-Agent": f"equipoise/{__version__}"}
-        try:
-            self._http = httpx.Client(headers=headers, timeout=timeout)
-        except OSError as error:
-            raise ValueError(f"cannot read SSL_CERT_FILE as PEM: {error.strerror}") from None
-        except (httpx.InvalidURL, ImportError, ValueError):  # Their words may hold a password.
-            raise ValueError(_PROXIES) from None
+        self._http = open_client(headers, timeout)
         self._http.base_url = httpx.URL(url)
         self.timeout, self._retries = timeout, retries
 

@@ -15,10 +15,6 @@ _PATIENCE = 600  # Seconds. The largest file takes about a minute.
 _TRUST = "if its authority is a private one, set SSL_CERT_FILE to that authority's PEM file"
 _RETRY = "check the address, with its http or https, and any HTTPS_PROXY; it is safe to try again"
 _CHECK = "check the address, and any proxy's limits"
-_PROXIES = (
-    "HTTPS_PROXY, HTTP_PROXY and ALL_PROXY must be like http://proxy.example.org:3128, with any "
-    "password percent-encoded, and NO_PROXY must hold no IPv6 range or brackets"
-)
 
 
 @click.command("import")
@@ -55,6 +51,8 @@ def import_file(
     """Import a site's responses, or its earlier allocations. All or nothing, and safe to repeat."""
     import httpx
 
+    from app.http.client import open_client
+
     token = token.strip()
     if not (token.isascii() and token.isprintable()):
         message = "has a character that no token has, such as a curly quote or a line break"
@@ -65,11 +63,9 @@ def import_file(
     except OSError as error:
         raise click.ClickException(f"cannot read {file}: {error.strerror}") from None
     try:
-        client = httpx.Client(headers={"Authorization": f"Bearer {token}"}, timeout=_PATIENCE)
-    except OSError as error:
-        raise click.ClickException(f"cannot read SSL_CERT_FILE as PEM: {error.strerror}") from None
-    except (httpx.InvalidURL, ImportError, ValueError):  # Their words may hold a proxy's password.
-        raise click.ClickException(_PROXIES) from None
+        client = open_client({"Authorization": f"Bearer {token}"}, _PATIENCE)
+    except ValueError as error:
+        raise click.ClickException(str(error)) from None
     try:
         with client:
             sent = {name: value for name, value in query.items() if value}
