@@ -9,7 +9,7 @@ from sqlalchemy import Connection, delete, func, insert, select
 from app.access import failures, passwords, people, single_sign_on
 from app.access.people import Person
 from app.access.roles import COMMAND_LINE, Role
-from app.access.single_sign_on import Identity
+from app.access.single_sign_on import SignedOn
 from app.access.tokens import fingerprint
 from app.audit import chain
 from app.events.event import Actor
@@ -82,7 +82,7 @@ def invited_to_sign_on(db: Connection, secret: str) -> Person:
 
 
 def accept_by_sign_on(
-    db: Connection, secret: str, identity: Identity, password: str | None = None
+    db: Connection, secret: str, identity: SignedOn, password: str | None = None
 ) -> Person:
     """Spend a person's link on a sign-on, with or without a password."""
     chain.lock(db, chain.SERVICE)

@@ -29,21 +29,25 @@ LIFETIME = timedelta(minutes=10)  # Of an attempt
 Purpose = Literal["sign-in", "invitation", "connect", "confirm"]
 
 
-class Identity(NamedTuple):
+class SignedOn(NamedTuple):
+    """What the provider answered."""
+
     issuer: str
     subject: str
+    name: str  # Only to show to them. It may be empty.
+    is_fresh: bool  # Whether the provider showed that it had just asked for credentials
 
 
 class IdentityTaken(Conflict):
     """That sign-on belongs to another account."""
 
 
-def owner(db: Connection, identity: Identity) -> Person | None:
+def owner(db: Connection, identity: SignedOn) -> Person | None:
     is_theirs = accounts.c.issuer == identity.issuer, accounts.c.subject == identity.subject
     return next(iter(people.everyone(db, *is_theirs)), None)
 
 
-def refuse_taken(db: Connection, person: Person, identity: Identity) -> None:
+def refuse_taken(db: Connection, person: Person, identity: SignedOn) -> None:
     if (other := owner(db, identity)) and other.id != person.id:
         raise IdentityTaken(
             "Whoever signed on already has another account here. Sign in to that one, or ask an "
@@ -51,12 +55,13 @@ def refuse_taken(db: Connection, person: Person, identity: Identity) -> None:
         )
 
 
-def bind(db: Connection, person: Person, identity: Identity) -> None:
+def bind(db: Connection, person: Person, identity: SignedOn) -> None:
     """The caller has proof of both: the account's password or link, and the sign-on."""
     chain.lock(db, chain.SERVICE)
     refuse_taken(db, person, identity)
-    people.save(db, person, **identity._asdict())
-    people.record(db, person.actor, person, "sign-on connected", **identity._asdict())
+    ids = {"issuer": identity.issuer, "subject": identity.subject}
+    people.save(db, person, **ids)
+    people.record(db, person.actor, person, "sign-on connected", **ids)
 
 
 def disconnect(db: Connection, person: Person) -> None:
@@ -66,19 +71,6 @@ def disconnect(db: Connection, person: Person) -> None:
 
 def _random() -> str:
     return secrets.token_urlsafe(48)
-
-
-class SignedOn(NamedTuple):
-    """What the provider answered."""
-
-    issuer: str
-    subject: str
-    name: str  # Only to show to them. It may be empty.
-    is_fresh: bool  # Whether the provider showed that it had just asked for credentials
-
-    @property
-    def identity(self) -> Identity:
-        return Identity(self.issuer, self.subject)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pydantic import Field, StrictInt, model_validator
 
 from app.protocol import limits
 from app.protocol.design import Design
-from app.protocol.eligibility import MOST_QUESTIONS, Criterion
+from app.protocol.eligibility import MOST_QUESTIONS, Criterion, PatientIds
 from app.protocol.fields import (
     Count,
     Document,
@@ -23,7 +23,6 @@ from app.protocol.fields import (
     repeats,
 )
 from app.protocol.messages import coded
-from app.protocol.patient_ids import PatientIds
 from app.protocol.rules import FixedTarget, Rule
 from app.protocol.time_zones import TimeZone
 from app.protocol.variables import Response, Value, read_covariates

@@ -8,9 +8,6 @@ from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import FixedTarget, Rule, Target
 from app.protocol.variables import Categorical
 
-# What a trial's amendments mean for its next allocation: its engine, stages and blocks.
-
-
 Engine = Literal[1, 2]
 # New trials get this. It rises when the same history would give other probabilities.
 LATEST_ENGINE: Engine = 2

@@ -6,8 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from app.protocol import rules
 from app.protocol.design import Design
-from app.protocol.eligibility import Criterion, yes_or_no
-from app.protocol.patient_ids import PatientIds
+from app.protocol.eligibility import Criterion, PatientIds, yes_or_no
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import Rule
 from app.protocol.variables import Ar1, BoxCox, Continuous, Covariate, Measurement, Response

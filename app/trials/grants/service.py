@@ -1,4 +1,4 @@
-"""Roles within one trial, for software and for people."""
+"""Giving roles in a trial: by a token, by a grant to a person, or by resetting their sign-in."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -85,7 +85,7 @@ def add_person(
     trial: LockedTrial,
     caller: Caller,
     request: PersonGrant,
-    pass_on: Callable[[Connection, people.Person, str], Passed],
+    pass_on: Callable[[Connection, Person, str], Passed],
 ) -> Passed | None:
     """Grant the role, or ask for it if it needs approval.
 
@@ -102,7 +102,7 @@ def add_person(
     return pass_on(db, person, invitations.invite(db, caller.actor, person)) if needs_link else None
 
 
-def _grant(trial: LockedTrial, caller: Caller, person: people.Person, request: PersonGrant) -> None:
+def _grant(trial: LockedTrial, caller: Caller, person: Person, request: PersonGrant) -> None:
     role = Role(request.role)
     reveals_arms = safeguards.reveals_arms(trial, role)
     if reveals_arms and person.id == caller.id and not request.accept_unblinding:

@@ -16,7 +16,7 @@ from pydantic import (
 from app.access.roles import Caller, Role
 from app.http.requests import example
 from app.protocol import limits
-from app.protocol.eligibility import MOST_QUESTIONS, Criterion
+from app.protocol.eligibility import MOST_QUESTIONS, Criterion, PatientIds
 from app.protocol.fields import (
     Count,
     Document,
@@ -33,7 +33,6 @@ from app.protocol.fields import (
     whole_number_as_text,
 )
 from app.protocol.messages import worded
-from app.protocol.patient_ids import PatientIds
 from app.protocol.protocol import Capacity, Protocol, Site
 from app.protocol.rules import Rule
 from app.protocol.status import Status

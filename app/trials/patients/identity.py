@@ -9,8 +9,8 @@ from app.access.roles import Caller
 from app.audit import chain
 from app.events.patients import PatientIdCorrected, PatientTransferred
 from app.http.problems import NotFound
+from app.protocol.eligibility import are_alike
 from app.protocol.fields import Mistake, fold, invalid
-from app.protocol.patient_ids import are_alike
 from app.protocol.protocol import SITE
 from app.protocol.status import Status
 from app.protocol.variables import Value

@@ -8,7 +8,7 @@ from fastapi import Response
 from app.access import failures, invitations, second_factors, sessions, single_sign_on
 from app.access.guard import Anyone
 from app.access.sessions import Session
-from app.access.single_sign_on import Identity, SignedOn, SignOnAttempt
+from app.access.single_sign_on import SignedOn, SignOnAttempt
 from app.http.problems import Forbidden, Problem
 from app.protocol.fields import Document, Label, invalid
 from app.web import signing_in
@@ -179,13 +179,13 @@ def come_back(page: ThePage, state: str = "") -> Response:
     except (openid.SignOnFailed, openid.ProviderUnavailable) as problem:
         return signing_in.sign_on_failed(page, attempt, problem)
     if attempt.purpose == "sign-in":
-        return _sign_in(page, attempt, signed_on.identity)
+        return _sign_in(page, attempt, signed_on)
     if attempt.purpose != "confirm":
         return _connect(page, attempt, signed_on)
     if page.person is None:
         return page.go(attempt.path)  # Their session lapsed meanwhile, so the guard takes over.
     with page.store.transaction() as db:
-        owner = single_sign_on.owner(db, signed_on.identity)
+        owner = single_sign_on.owner(db, signed_on)
         if owner is None or owner.id != page.user.id:
             raise Forbidden(f"Whoever signed on is not {page.user.name}, who is signed in here.")
         sessions.note_sign_on(db, page.own_session, attempt.path)
@@ -230,7 +230,7 @@ def _connect(page: WebPage, attempt: SignOnAttempt, signed_on: SignedOn) -> Resp
         return page.go(attempt.path)
     with page.store.snapshot() as db:
         owner = invitations.invited_to_sign_on(db, _link(attempt)) if is_invited else page.user
-        single_sign_on.refuse_taken(db, owner, signed_on.identity)
+        single_sign_on.refuse_taken(db, owner, signed_on)
         needs_password = is_invited and (
             not signed_on.is_fresh or single_sign_on.may_unblind(db, owner)
         )
@@ -238,11 +238,11 @@ def _connect(page: WebPage, attempt: SignOnAttempt, signed_on: SignedOn) -> Resp
         with page.attempt():
             if is_invited:
                 password = signing_in.new_password(page) if needs_password else None
-                return _sign_in(page, attempt, signed_on.identity, password)
+                return _sign_in(page, attempt, signed_on, password)
             if page.is_post and not single_sign_on.take(page.store, page.secret, attempt.state):
                 raise _lapsed()
             with page.store.transaction() as db:
-                single_sign_on.bind(db, owner, signed_on.identity)
+                single_sign_on.bind(db, owner, signed_on)
             return page.go(attempt.path, "saved")
     if not page.is_post:
         single_sign_on.remember(page.store, page.secret, replace(attempt, signed_on=signed_on))
@@ -259,7 +259,7 @@ def _connect(page: WebPage, attempt: SignOnAttempt, signed_on: SignedOn) -> Resp
 
 
 def _sign_in(
-    page: WebPage, attempt: SignOnAttempt, identity: Identity, password: str | None = None
+    page: WebPage, attempt: SignOnAttempt, identity: SignedOn, password: str | None = None
 ) -> Response:
     is_invited = attempt.purpose == "invitation"
     with page.store.transaction() as db:

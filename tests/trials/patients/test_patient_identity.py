@@ -1,6 +1,6 @@
 import pytest
 
-from app.protocol.patient_ids import PatientIds, are_alike
+from app.protocol.eligibility import PatientIds, are_alike
 from tests.support import designs
 from tests.support.bundles import tables_of
 from tests.support.client import ok, refused
