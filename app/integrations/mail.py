@@ -50,7 +50,8 @@ def send(
     message["From"], message["To"] = outbound.mail_from, to
     message["Subject"], message["Date"] = " ".join(subject.split()), format_datetime(at)
     message["Message-ID"], message["Auto-Submitted"] = f"<{message_id}@{domain}>", "auto-generated"
-    message.set_content(text, cte="7bit" if _is_plain(text) else "quoted-printable")
+    is_plain = text.isascii() and max(map(len, text.splitlines()), default=0) < 900
+    message.set_content(text, cte="7bit" if is_plain else "quoted-printable")
     content = message.as_bytes()
     try:
         _hand_over(outbound, domain, to, content)
@@ -62,10 +63,6 @@ def send(
     except (OSError, UnicodeError) as error:
         cause = f"The mail server could not be used ({type(error).__name__})."
         raise Undelivered(cause, Reach.DESTINATION) from None
-
-
-def _is_plain(text: str) -> bool:
-    return text.isascii() and max(map(len, text.splitlines()), default=0) < 900
 
 
 def _hand_over(outbound: Outbound, domain: str, to: str, content: bytes) -> None:

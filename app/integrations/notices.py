@@ -1,79 +1,81 @@
 """Raises a notice for the holders of some roles, and for the trial's webhooks.
 
-To add one, give it a `NoticeType` and a line in `TOPICS`, then call `post` in the transaction of
-the change. Its readers may be blinded, and it leaves the service: it must hold no arm, covariate or
-kit, and nothing that someone typed as a reason.
+To add one, give it a `NoticeType`, then call `post` in the transaction of the change. Its readers
+may be blinded, and it leaves the service: it must hold no arm, covariate or kit, and nothing that
+someone typed as a reason.
 """
 
+import re
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from enum import StrEnum
-from typing import Any
+from typing import Any, Self
 
+from pydantic import BaseModel, Field
 from sqlalchemy import (
     Boolean,
     Connection,
+    Row,
     Text,
+    and_,
     any_,
     bindparam,
     case,
+    false,
     func,
     insert,
     literal,
     null,
+    or_,
     select,
     true,
     union,
 )
 
-from app.access.roles import Role
-from app.integrations.sending import EMAIL
+from app.access import people as accounts
+from app.access.people import Membership, Person
+from app.access.roles import Caller, Role
+from app.http.paging import Page
+from app.integrations.deliveries import EMAIL
+from app.protocol.fields import invalid
 from app.storage.settings import EMAIL_ADDRESS, Outbound
 from app.storage.store import Store
 from app.storage.tables import deliveries, memberships, notices, people, webhooks
 
 
 class NoticeType(StrEnum):
-    RANDOMIZED = "patient.randomized"
-    UNBLINDED = "patient.unblinded"
-    VOIDED = "patient.voided"
-    TRANSFERRED = "patient.transferred"
-    STOCK_LOW = "stock.low"
-    KITS_SENT = "kits.sent"
-    WITHDRAWN_KIT_GIVEN = "kits.withdrawn_given"
-    SITE_FILLING = "site.filling"
-    TRIAL_FILLING = "trial.filling"
-    REDCAP_DIFFERENCES = "redcap.differences"
-    REDCAP_FAILING = "redcap.failing"
-    INVITED = "account.invited"
-    PASSWORD_RESET = "account.password_reset"
-    ADMIN_UNBLINDED = "access.admin_unblinded"
-    UNBLINDED_TOKEN = "access.unblinded_token"
-    UNBLINDED_ROLE = "access.unblinded_role"
-    APPROVAL = "access.approval"
-    SAFEGUARDS = "access.safeguards"
+    label: str  # For pages
+
+    def __new__(cls, value: str, label: str = "") -> Self:
+        member = str.__new__(cls, value)
+        member._value_, member.label = value, label
+        return member
+
+    RANDOMIZED = "patient.randomized", "Randomizations, each with its receipt"
+    UNBLINDED = "patient.unblinded", "Emergency unblindings"
+    VOIDED = "patient.voided", "Voided patients"
+    TRANSFERRED = "patient.transferred", "Patients who move to a site"
+    STOCK_LOW = "stock.low", "Low stock of kits"
+    KITS_SENT = "kits.sent", "Kits on their way"
+    WITHDRAWN_KIT_GIVEN = "kits.withdrawn_given", "Withdrawn kits that were given by hand"
+    SITE_FILLING = "site.filling", "A site nearing its capacity"
+    TRIAL_FILLING = "trial.filling", "A trial nearing its capacity"
+    ADMIN_UNBLINDED = "access.admin_unblinded", "Admins who gain a way to see arms"
+    UNBLINDED_TOKEN = "access.unblinded_token", "Tokens that see arms"
+    UNBLINDED_ROLE = "access.unblinded_role", "Other people who get a role that sees arms"
+    APPROVAL = "access.approval", "Requests for a second admin's approval"
+    SAFEGUARDS = "access.safeguards", "Changes to who may unblind or approve"
+    REDCAP_DIFFERENCES = "redcap.differences", "REDCap records that need attention"
+    REDCAP_FAILING = "redcap.failing", "A link to REDCap that is failing"
+    INVITED = "account.invited", "An invitation"
+    PASSWORD_RESET = "account.password_reset", "A password reset"
 
 
+LABELS = {kind: kind.label for kind in NoticeType}
 # What a person can choose to get by email.
-TOPICS = {
-    NoticeType.RANDOMIZED: "Randomizations, each with its receipt",
-    NoticeType.UNBLINDED: "Emergency unblindings",
-    NoticeType.VOIDED: "Voided patients",
-    NoticeType.TRANSFERRED: "Patients who move to a site",
-    NoticeType.STOCK_LOW: "Low stock of kits",
-    NoticeType.KITS_SENT: "Kits on their way",
-    NoticeType.WITHDRAWN_KIT_GIVEN: "Withdrawn kits that were given by hand",
-    NoticeType.SITE_FILLING: "A site nearing its capacity",
-    NoticeType.TRIAL_FILLING: "A trial nearing its capacity",
-    NoticeType.ADMIN_UNBLINDED: "Admins who gain a way to see arms",
-    NoticeType.UNBLINDED_TOKEN: "Tokens that see arms",
-    NoticeType.UNBLINDED_ROLE: "Other people who get a role that sees arms",
-    NoticeType.APPROVAL: "Requests for a second admin's approval",
-    NoticeType.SAFEGUARDS: "Changes to who may unblind or approve",
-    NoticeType.REDCAP_DIFFERENCES: "REDCap records that need attention",
-    NoticeType.REDCAP_FAILING: "A link to REDCap that is failing",
-}
+TOPICS = {kind: label for kind, label in LABELS.items() if not kind.startswith("account.")}
 # Nobody can turn these off.
 ALWAYS_SENT = (NoticeType.ADMIN_UNBLINDED, NoticeType.UNBLINDED_TOKEN, NoticeType.SAFEGUARDS)
 # Programs issue tokens as a matter of course, so neither a webhook nor the API's list gets this.
@@ -175,3 +177,62 @@ def mail_link(
     row = {"notice": number, "destination": EMAIL, "address": address, "sealed_link": sealed}
     db.execute(insert(deliveries).values(row))
     return address
+
+
+# The notices that a reader may see, and which of them a person gets by email.
+
+
+class NoticeView(BaseModel):
+    id: str = Field(description="The same as the header `webhook-id`.")
+    type: str = Field(examples=["patient.randomized"])
+    at: datetime
+    subject: str
+    text: str
+    data: dict[str, Any]
+
+
+def listed(
+    db: Connection,
+    held: Iterable[Membership | Caller],
+    skip: int,
+    limit: int,
+    *,
+    trial: str | None = None,
+    kind: str | None = None,
+    newest_first: bool = False,
+) -> Page[NoticeView]:
+    """Paged by the reader's own count: the notices' numbers would tell of others' activity."""
+    column = notices.c
+    theirs = [
+        and_(
+            func.array_position(column.roles, literal(each.role.value)).is_not(None),
+            *([column.trial_id == each.trial] if each.trial else []),
+            *([column.site_id.is_(None) | (column.site_id == each.site)] if each.site else []),
+            *([column.type != FOR_PEOPLE_ONLY] if isinstance(each, Caller) else []),
+        )
+        for each in held
+    ]
+    query = select(*(column[name] for name in NoticeView.model_fields)).where(or_(false(), *theirs))
+    if trial:
+        query = query.where(column.trial_id == trial)
+    if kind:
+        query = query.where(column.type == kind)
+    order = column.number.desc() if newest_first else column.number.asc()
+    rows = db.execute(query.order_by(order).offset(skip).limit(limit + 1)).all()
+    return Page[NoticeView].of(
+        rows, limit, lambda _: skip + limit, lambda row: NoticeView(**row._asdict())
+    )
+
+
+def choices(db: Connection, person: Person) -> Row[str | None, list[str]]:
+    """Their address, and the topics that they have turned off."""
+    return db.execute(select(ADDRESS, people.c.muted).where(people.c.id == person.id)).one()
+
+
+def choose(db: Connection, person: Person, address: str, wanted: Collection[str]) -> None:
+    """A blank address means the user name, if that is an address."""
+    if address and (len(address) > 254 or not re.fullmatch(EMAIL_ADDRESS, address)):
+        raise invalid("email", "must be one address, such as name@example.org")
+    muted = [topic.value for topic in TOPICS if topic not in (*wanted, *ALWAYS_SENT)]
+    accounts.record(db, person.actor, person, "notices chosen")
+    accounts.save(db, person, email=address or None, muted=muted)

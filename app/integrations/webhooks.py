@@ -13,13 +13,8 @@ from app.integrations import hosts
 from app.integrations.failures import Gone, Reach, Undelivered
 from app.storage.settings import Outbound
 
-SECRET_BYTES = 32
 _LONGEST_WAIT = 7 * 24 * 3600
 _OVERLOADED = (429, 502, 503, 504)
-
-
-def secret_text(secret: bytes) -> str:
-    return "whsec_" + base64.b64encode(secret).decode()
 
 
 def signature(secret: bytes, message_id: str, timestamp: int, body: bytes) -> str:

@@ -21,8 +21,8 @@ from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import OperationalError, SQLAlchemyError
 
 from app import children
-from app.integrations import sending
-from app.integrations.sending import Sender
+from app.integrations import deliveries
+from app.integrations.deliveries import Sender
 from app.jobs import limits, processes, queue
 from app.jobs.processes import WorkerOptions
 from app.jobs.queue import Attempt
@@ -55,7 +55,7 @@ class LinkRunner:
                 vault = vault_for(db, self._secret_key)
                 self._store = Store(self._engine, vault, self._outbound) if vault else None
             if self._store is None:
-                schedule.fail(db, trial_id, sending.NO_KEY)
+                schedule.fail(db, trial_id, deliveries.NO_KEY)
             elif trial_id not in self._running:
                 self._running[trial_id] = self._threads.submit(_run, self._store, trial_id)
 
@@ -95,12 +95,12 @@ class Worker:
         connector = PsycopgConnector(kwargs=dict(arguments), min_size=1, max_size=5, timeout=5)
         app = App(connector=connector)
         app.task(name=queue.TASK, pass_context=True)(self._attend)
-        app.task(name=sending.TASK)(self._send)
+        app.task(name=deliveries.TASK)(self._send)
         await self._commit(self._sender.notice_new_settings)
         async with app.open_async():
             duties = (
                 _take_from(app, "default", 1),
-                _take_from(app, sending.QUEUE, sending.AT_ONCE),
+                _take_from(app, deliveries.QUEUE, deliveries.AT_ONCE),
                 self._recover(app),
                 self._start_what_is_due(),
             )
@@ -117,13 +117,13 @@ class Worker:
     async def _start_what_is_due(self) -> None:
         while True:
             with suppress(SQLAlchemyError):
-                await self._commit(sending.queue_due)
+                await self._commit(deliveries.queue_due)
                 await self._commit(self._links.start_due)
             await asyncio.sleep(0.5)
 
     async def _send(self, destination: str) -> None:
         """A turn is bounded, so that one busy destination cannot keep the others waiting."""
-        deadline = time.monotonic() + sending.TURN_SECONDS
+        deadline = time.monotonic() + deliveries.TURN_SECONDS
         with suppress(SQLAlchemyError):
             while time.monotonic() < deadline:
                 if not await self._commit(lambda db: self._sender.send_next(db, destination)):

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 from sqlalchemy import delete, select
 
-from app.integrations import sending
+from app.integrations import deliveries as sending
 from app.storage.settings import Outbound
 from app.storage.tables import backoffs, deliveries
 from tests.support.authority import Authority

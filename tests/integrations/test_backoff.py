@@ -9,7 +9,8 @@ import httpx
 import pytest
 from sqlalchemy import delete, insert, select, text
 
-from app.integrations import mail, sending
+from app.integrations import deliveries as sending
+from app.integrations import mail
 from app.integrations.webhooks import retry_after
 from app.storage.settings import Outbound
 from app.storage.tables import deliveries, notices

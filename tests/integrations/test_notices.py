@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 from sqlalchemy import select, text
 
-from app.integrations import sending
+from app.integrations import deliveries as sending
 from app.storage.settings import Outbound, SetupError
 from app.storage.tables import deliveries, webhooks
 from tests.support import pages

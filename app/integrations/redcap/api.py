@@ -22,7 +22,6 @@ from app.integrations.redcap.project import (
     Record,
     Row,
     TokenRefused,
-    gather,
 )
 from app.protocol.fields import InvalidInput, shorten
 from app.storage.settings import Outbound
@@ -32,8 +31,6 @@ from app.storage.tables import redcap_servers
 # Keeps far below REDCap's rate limit, past which it bans the caller's address. The limit is 600
 # requests a minute by default. All links and processes book their requests to a server in one row,
 # so together they make at most `BURST` + 60 / `SECONDS_APART` in any minute.
-
-
 SECONDS_APART, BURST = 1.0, 30
 
 
@@ -76,21 +73,22 @@ def checked(outbound: Outbound, text: str) -> httpx.URL:
     return url
 
 
-class ProjectApi:
+class ProjectApi(PyCapProject):
     """Every method raises CallFailed if it gets no usable answer."""
 
     def __init__(self, store: Store, url: str, token: str) -> None:
-        self._pycap = _PyCap(store, url, token)
+        super().__init__(url, token)
+        self._store = store
 
     def describe(self) -> Project:
-        (about, *_) = _rows([self._pycap.export_project_info()], "project_id")
+        (about, *_) = _rows([self.export_project_info()], "project_id")
         try:
-            dictionary = from_metadata(_rows(self._pycap.metadata, "field_name"))
+            dictionary = from_metadata(_rows(self.metadata, "field_name"))
         except InvalidInput:
             raise CallFailed(_NOT_REDCAP) from None
         events: dict[str, ProjectEvent] = {}
         if about.get("is_longitudinal") == "1":
-            pairs = self._pycap.export_instrument_event_mappings()
+            pairs = self.export_instrument_event_mappings()
             for row in _rows(pairs, "unique_event_name", "arm_num", "form"):
                 new = ProjectEvent(row["arm_num"], [])
                 events.setdefault(row["unique_event_name"], new).forms.append(row["form"])
@@ -107,17 +105,20 @@ class ProjectApi:
     def groups(self) -> list[str] | None:
         """None if REDCap refuses to list them, which takes a right that few users are given."""
         try:
-            rows = _rows(self._pycap.export_dags(), "unique_group_name")
+            rows = _rows(self.export_dags(), "unique_group_name")
         except CallRefused:
             return None
         return [row["unique_group_name"] for row in rows]
 
     def records(self, fields: Collection[str], ids: Sequence[str] = ()) -> dict[str, Record]:
-        """These fields of these records or, with no ids, of all."""
-        exported = self._pycap.export_records(
+        """These fields of these records or, with no ids, of all. In the order of the export."""
+        exported = self.export_records(
             records=list(ids), fields=list(fields), export_data_access_groups=True
         )
-        records = gather(_rows(exported, self._pycap.def_field), self._pycap.def_field)
+        records: dict[str, Record] = {}
+        for row in _rows(exported, self.def_field):
+            name = row[self.def_field]
+            records.setdefault(name, Record(name, [])).rows.append(row)
         if any(not 0 < len(name) <= _LONGEST_RECORD_ID for name in records):
             raise CallFailed(_NOT_REDCAP)
         if any("\ufffd" in name for name in records):  # Writing to it would make a new record.
@@ -126,17 +127,10 @@ class ProjectApi:
 
     def write(self, rows: Sequence[Mapping[str, str]]) -> None:
         """A blank erases. REDCap's count of what it saved proves nothing, so read them back."""
-        self._pycap.import_records([dict(row) for row in rows], overwrite="overwrite")
-
-
-class _PyCap(PyCapProject):
-    """PyCap's own session would follow a redirect, token and all, and use any proxy."""
-
-    def __init__(self, store: Store, url: str, token: str) -> None:
-        super().__init__(url, token)
-        self._store = store
+        self.import_records([dict(row) for row in rows], overwrite="overwrite")
 
     def _call_api(self, payload: dict[str, Any], return_type: str, file: object = None) -> Any:
+        """PyCap's own session would follow a redirect, token and all, and use any proxy."""
         try:
             address = checked(self._store.outbound, self.url).netloc.decode()
             with self._store.transaction() as db:

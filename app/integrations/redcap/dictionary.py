@@ -80,6 +80,10 @@ class Field:
             return FieldKind.NUMBER
         return FieldKind.TEXT if self.type == "text" and not self.validation else FieldKind.OTHER
 
+    @property
+    def is_dated(self) -> bool:
+        return self.type == "text" and self.validation.startswith("datetime_")
+
     def with_point(self, text: str) -> str:
         """A comma is a decimal mark only where the field's validation says so."""
         return text.replace(",", ".") if "comma_decimal" in self.validation else text

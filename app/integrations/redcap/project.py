@@ -1,6 +1,6 @@
 """A REDCap project and its records as they are known here, and how a call to it can fail."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from app.integrations.redcap.dictionary import Dictionary
@@ -77,10 +77,12 @@ class Record:
             and (row.get(INSTANCE) or "1") == str(instance)
         ]
 
+    def place_of(self, form: str, beside: str, events: Collection[str]) -> dict[str, str]:
+        """The event and repetition that an import must name, to write to the form.
 
-def gather(rows: Iterable[Row], id_field: str) -> dict[str, Record]:
-    """By id, in the order of the export."""
-    records: dict[str, Record] = {}
-    for row in rows:
-        records.setdefault(row[id_field], Record(row[id_field], [])).rows.append(row)
-    return records
+        If the record is in several arms, that is the one where the form `beside` was completed.
+        """
+        event = max(self.rows_of(beside, events), key=lambda row: is_complete(row, beside))
+        own = (row for row in self.rows_of(form, events) if row.get(EVENT) == event.get(EVENT))
+        row = next(own, {EVENT: event.get(EVENT, "")})
+        return {name: row[name] for name in (INSTRUMENT, INSTANCE, EVENT) if row.get(name)}

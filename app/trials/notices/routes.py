@@ -8,9 +8,9 @@ from app.access.guard import Admin, Anyone, guarded_router
 from app.http.paging import Page
 from app.http.parameters import TRIAL, After, Limit, TheStore, TrialId
 from app.http.requests import Reason, example
-from app.integrations import deliveries, inbox
+from app.integrations import deliveries, notices
 from app.integrations.deliveries import Delivery
-from app.integrations.inbox import NoticeView
+from app.integrations.notices import NoticeView
 from app.protocol.fields import Document, Identifier
 from app.trials.notices import webhooks
 from app.trials.notices.webhooks import NewWebhook, Rotation, WebhookRequest, Webhooks
@@ -38,7 +38,7 @@ def list_notices(
 ) -> Page[NoticeView]:
     """The notices for the token's role, oldest first."""
     with reading(store, trial) as found:
-        return inbox.listed(found.db, [caller], after, limit, trial=found.id)
+        return notices.listed(found.db, [caller], after, limit, trial=found.id)
 
 
 @router.post(f"{TRIAL}/webhooks", status_code=201)

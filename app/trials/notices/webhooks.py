@@ -1,5 +1,6 @@
 """A trial's webhooks and their secrets. A secret is shown once, and stored encrypted."""
 
+import base64
 import secrets
 from datetime import datetime, timedelta
 
@@ -11,13 +12,14 @@ from app.events.connections import WebhookAdded, WebhookRemoved, WebhookSecretRo
 from app.events.event import digest
 from app.http.problems import NotFound
 from app.http.requests import Reason, example
-from app.integrations.sending import DeliveryStatus
+from app.integrations.deliveries import DeliveryStatus
 from app.protocol.fields import Document, Text, invalid
 from app.storage.store import Store
 from app.storage.tables import backoffs, deliveries, old_webhook_secrets, webhooks
 from app.trials.trial import LockedTrial, Trial, changing
 
 MOST_WEBHOOKS, MOST_OLD_SECRETS = 10, 4
+_SECRET_BYTES = 32
 _OLD = old_webhook_secrets.c
 
 
@@ -56,7 +58,6 @@ class Webhooks(BaseModel):
 
 def add(trial: LockedTrial, caller: Caller, request: WebhookRequest) -> NewWebhook:
     from app.integrations import hosts  # The HTTP client is loaded only if it is used.
-    from app.integrations.webhooks import SECRET_BYTES, secret_text
 
     try:
         host = hosts.checked(trial.store.outbound, request.url).host
@@ -64,13 +65,17 @@ def add(trial: LockedTrial, caller: Caller, request: WebhookRequest) -> NewWebho
         raise invalid("url", error.args[0]) from None
     if len(listed(trial).items) >= MOST_WEBHOOKS:
         raise invalid("url", f"is one too many: a trial may have {MOST_WEBHOOKS} webhooks")
-    hook_id, secret = secrets.token_hex(8), secrets.token_bytes(SECRET_BYTES)
+    hook_id, secret = secrets.token_hex(8), secrets.token_bytes(_SECRET_BYTES)
     event = WebhookAdded(webhook_id=hook_id, host=host, url_hash=digest(request.url))
     now = trial.emit(caller, event, request.reason).stamp.time
     sealed = trial.store.vault.seal(secret, f"webhook {hook_id}")
     row = {"id": hook_id, "url": request.url, "created_at": now, "is_gone": False}
     trial.db.execute(insert(webhooks).values(**row, trial_id=trial.id, sealed_secret=sealed))
-    return NewWebhook(**vars(find(trial, hook_id)), secret=secret_text(secret))
+    return _with_secret(find(trial, hook_id), secret)
+
+
+def _with_secret(hook: Webhook, secret: bytes) -> NewWebhook:
+    return NewWebhook(**vars(hook), secret="whsec_" + base64.b64encode(secret).decode())
 
 
 def listed(trial: Trial) -> Webhooks:
@@ -95,8 +100,6 @@ def find(trial: Trial, webhook_id: str) -> Webhook:
 
 def rotate(trial: LockedTrial, caller: Caller, webhook_id: str, request: Rotation) -> NewWebhook:
     """Every secret that still signs is kept for the overlap, as the receiver may hold any one."""
-    from app.integrations.webhooks import SECRET_BYTES, secret_text
-
     db, hook = trial.db, find(trial, webhook_id)
     event = WebhookSecretRotated(webhook_id=hook.id, overlap_hours=request.overlap_hours)
     now = trial.emit(caller, event, request.reason).stamp.time
@@ -109,10 +112,10 @@ def rotate(trial: LockedTrial, caller: Caller, webhook_id: str, request: Rotatio
     if db.execute(select(func.count()).where(its)).scalar_one() > MOST_OLD_SECRETS:
         cause = f"must be 0, because {MOST_OLD_SECRETS} old secrets are still in use"
         raise invalid("overlap_hours", cause)
-    secret = secrets.token_bytes(SECRET_BYTES)
+    secret = secrets.token_bytes(_SECRET_BYTES)
     sealed = trial.store.vault.seal(secret, f"webhook {hook.id}")
     db.execute(update(webhooks).where(this).values(sealed_secret=sealed))
-    return NewWebhook(**vars(find(trial, hook.id)), secret=secret_text(secret))
+    return _with_secret(find(trial, hook.id), secret)
 
 
 def remove(store: Store, caller: Caller, trial_id: str, webhook_id: str, reason: str) -> Webhooks:

@@ -201,4 +201,4 @@ def approvers_named(trial: Trial, by: Caller, names: list[str]) -> Notice:
 def _told(
     trial: Trial, kind: NoticeType, by: Actor | Caller, subject: str, text: str, **data: Any
 ) -> Notice:
-    return notice(trial, kind, (Role.ADMIN, Role.MONITOR), None, subject, text, by=by.name, **data)
+    return notice(trial, kind, _MANAGE, None, subject, text, by=by.name, **data)

@@ -13,15 +13,34 @@ from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, Connection, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
+from app.access.roles import Caller
+from app.events.connections import RedcapDifferenceSettled
 from app.events.event import digest
 from app.http.paging import Page
 from app.http.problems import NotFound
-from app.protocol.fields import is_identifier
+from app.http.requests import example
+from app.protocol.fields import Document, Flag, Text, invalid, is_identifier, parse
+from app.storage.store import Store
+from app.storage.tables import patients as patients_table
 from app.storage.tables import redcap_differences
-from app.trials.redcap.requests import Action
-from app.trials.trial import Trial
+from app.trials.errors import WrongStatus
+from app.trials.patients import corrections, identity, responses
+from app.trials.patients import repository as patients
+from app.trials.patients.repository import Patient, PatientStatus
+from app.trials.patients.schemas import Correction, ResponseRequest, Transfer
+from app.trials.redcap import schedule, stored_link
+from app.trials.redcap.stored_link import WriteState
+from app.trials.trial import Trial, changing, reading
 
 _COLUMN = redcap_differences.c
+# Why a record waits for its site.
+_CONFIRM = "It is randomized only when you confirm that the patient should still be."
+WAITED = f"The record has had to wait. {_CONFIRM}"
+UNREAD = f"The project was not read for over an hour, so the record may be old. {_CONFIRM}"
+GROUP_UNKNOWN = (
+    "REDCap will not say whether the project has access groups, so the record may be another "
+    "site's. It is randomized only when you confirm that the patient is yours."
+)
 
 
 class DifferenceKind(StrEnum):
@@ -43,6 +62,12 @@ class DifferenceStatus(StrEnum):
     OPEN = "open"
     DISMISSED = "dismissed"
     ACCEPTED = "accepted"  # A record that is about to be randomized
+
+
+class Action(StrEnum):
+    ACCEPT = "accept"
+    DISMISS = "dismiss"
+    REOPEN = "reopen"
 
 
 _ACCEPTING = {
@@ -177,7 +202,7 @@ def replace(
     since = {each.record: each.raised_at for each in latest_first if each.event is None}
     for key, each in old.items():
         if key not in new or new[key].fingerprint != each.fingerprint:
-            remove(trial.db, each)
+            remove(trial.db, trial.id, id=each.id)
         elif (message := new.pop(key).message) != each.message:
             save(trial.db, each, message=message)
     for finding in new.values():
@@ -194,9 +219,120 @@ def save(db: Connection, difference: StoredDifference, **columns: object) -> Non
     db.execute(update(redcap_differences).where(_COLUMN.id == difference.id).values(columns))
 
 
-def remove(db: Connection, difference: StoredDifference) -> None:
-    db.execute(delete(redcap_differences).where(_COLUMN.id == difference.id))
-
-
-def remove_all(db: Connection, trial_id: str, **matching: object) -> None:
+def remove(db: Connection, trial_id: str, **matching: object) -> None:
     db.execute(delete(redcap_differences).filter_by(trial_id=trial_id, **matching))
+
+
+# A site's word on a difference. What it changes, it changes through the usual services.
+
+
+_STATUS_AFTER = {
+    Action.ACCEPT: DifferenceStatus.ACCEPTED,
+    Action.DISMISS: DifferenceStatus.DISMISSED,
+    Action.REOPEN: DifferenceStatus.OPEN,
+}
+
+
+class Settlement(Document):
+    model_config = example(action="accept", reason="Checked against the clinic notes")
+
+    action: Action = Field(description="Each difference lists its `actions`, and what they do.")
+    reason: Text
+    outside_range: Flag = Field(default=False, description="As for a correction.")
+
+
+class Settled(BaseModel):
+    record: str
+    kind: DifferenceKind
+    action: Action
+
+
+def settle(
+    store: Store,
+    caller: Caller,
+    trial_id: str,
+    site_id: str,
+    difference_id: str,
+    request: Settlement,
+) -> Settled:
+    action = request.action
+    with reading(store, trial_id) as trial:
+        difference = get(trial, site_id, difference_id)
+        patient = _patient(trial, difference)
+        trial.refuse_if_locked(RedcapDifferenceSettled)
+    done = Settled(record=difference.record, kind=DifferenceKind(difference.kind), action=action)
+    if difference.status == _STATUS_AFTER[action]:
+        return done
+    if action not in difference.actions:
+        actions = " or ".join(difference.actions)
+        instead = f"you can {actions}" if actions else "the record is about to be randomized"
+        raise invalid("action", f"is not open here, where {instead}")
+
+    has_changed = False
+    if action == Action.ACCEPT and patient:
+        has_changed = _change_patient(store, caller, patient, difference, request)
+    with changing(store, trial_id) as trial:
+        # Once the patient has changed, a cycle may have cleared the difference away already.
+        now = difference if has_changed else get(trial, site_id, difference_id)
+        if now.status != difference.status:
+            raise WrongStatus("Someone else has just settled this. Look at it again.")
+        if (link := stored_link.find_link(trial.db, trial.id)) is None:
+            return done
+        event = RedcapDifferenceSettled(
+            site=site_id,
+            action=action,
+            record=difference.record,
+            kind=difference.kind,
+            field=difference.field,
+            in_redcap=difference.in_redcap,
+            in_equipoise=difference.in_equipoise,
+        )
+        trial.emit(caller, event, request.reason)
+        if action == Action.ACCEPT and patient:
+            if difference.kind in (DifferenceKind.ALREADY_ENROLLED, DifferenceKind.RENAMED):
+                stored_link.bind(trial.db, link, difference.record, patient)
+            elif difference.kind == DifferenceKind.WRITE_BACK:
+                allowed = {"state": WriteState.OVERWRITE, "failures": 0}
+                link.save_records(trial.db, allowed, event=patient.event)
+            remove(trial.db, trial.id, id=difference.id)
+        else:
+            save(trial.db, difference, status=_STATUS_AFTER[action])
+        schedule.poll_now(trial.db, trial.id)
+    return done
+
+
+def _patient(trial: Trial, difference: StoredDifference) -> Patient | None:
+    if difference.event is None:
+        return None
+    (patient,) = patients.in_order(trial, patients_table.c.event == difference.event)
+    if patient.current_site != difference.site_id:
+        raise NotFound("difference; the patient has been transferred")
+    return patient
+
+
+def _change_patient(
+    store: Store,
+    caller: Caller,
+    patient: Patient,
+    difference: StoredDifference,
+    request: Settlement,
+) -> bool:
+    """Whether that changed anything. Each change is an event of its own, with the same reason."""
+    who = patient.current_site, patient.current_id
+    remedy = {**(difference.remedy or {}), "reason": request.reason}
+    match difference.kind:
+        case DifferenceKind.CHANGED if "record" in remedy:
+            with changing(store, patient.trial_id) as trial:
+                response = parse(ResponseRequest, remedy["record"])
+                return responses.record(trial, caller, *who, response)[1]
+        case DifferenceKind.CHANGED:
+            correction = parse(Correction, {**remedy, "outside_range": request.outside_range})
+            return corrections.correct(store, caller, patient.trial_id, *who, correction)[1]
+        case DifferenceKind.RENAMED if patient.status != PatientStatus.VOID:
+            correction = parse(Correction, {**remedy, "patient_id": difference.record})
+            return corrections.correct(store, caller, patient.trial_id, *who, correction)[1]
+        case DifferenceKind.MOVED:
+            with changing(store, patient.trial_id) as trial:
+                identity.transfer(trial, caller, *who, parse(Transfer, remedy))
+            return True
+    return False

@@ -2,28 +2,21 @@
 
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
 
+from fastapi import Query
 from pydantic import BaseModel
 from pydantic import Field as Described
 
 from app.access.roles import Caller
 from app.integrations.redcap.dictionary import Dictionary, Field, FieldKind
-from app.protocol.fields import (
-    Document,
-    InvalidInput,
-    Mistake,
-    fold,
-    invalid,
-    parse,
-    refuse,
-    shorten,
-)
+from app.protocol.fields import Mistake, fold, invalid, parse, refuse, shorten
 from app.protocol.protocol import Protocol
 from app.storage.store import Store
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.schemas import TrialView
-from app.trials.redcap.mapping import answer_of, numbers_of
+from app.trials.redcap.mapping import answer_of, noting, numbers_of
 
 Use = Literal["covariate", "response", "inclusion", "exclusion"]
 # A start, which the statistician replaces from a pilot.
@@ -31,21 +24,28 @@ _RULE, _CORRELATION = {"coin": {"type": "atkinson"}}, {"type": "ar1", "rho": 0.5
 _DEATH = {"dead", "died", "death", "deceased", "tot", "verstorben", "décédé", "fallecido"}
 
 
-class Picks(Document):
-    """The protocol checks all but the names of fields."""
+Several = Annotated[list[str] | None, Query(description="Repeat it for each.")]
 
-    id: str = ""
+
+@dataclass(frozen=True)
+class Picks:
+    """The query that starts a draft. The protocol checks all but the names of fields."""
+
+    id: str
     title: str | None = None
-    arms: list[str] = []
-    sites: list[str] = []
-    blinding: str = "open"
-    covariate: list[str] = []
-    inclusion: list[str] = []
-    exclusion: list[str] = []
+    arm: Several = None
+    site: Several = None
+    blinding: Literal["open", "blinded"] = "open"
+    covariate: Several = None
+    inclusion: Several = None
+    exclusion: Several = None
     response: str | None = None
-    event: str | None = None
-    better: str | None = None
-    visits: list[str] = []
+    better: Literal["lower", "higher"] | None = None
+    visit: Several = None
+    event: Annotated[
+        str | None,
+        Query(description="Of a response with two choices, the label of the one that is the yes."),
+    ] = None
 
 
 class DictionaryField(BaseModel):
@@ -104,7 +104,9 @@ def offered(dictionary: Dictionary) -> DictionaryFields:
 def create(store: Store, caller: Caller, dictionary: Dictionary, picks: Picks) -> DictionaryDraft:
     view = lifecycle.create(store, caller, protocol_from(dictionary, picks))
     found, warnings = offered(dictionary), list(view.warnings)
-    picked = {*picks.covariate, *picks.inclusion, *picks.exclusion, picks.response}
+    picked = {picks.response}.union(
+        picks.covariate or [], picks.inclusion or [], picks.exclusion or []
+    )
     for each in (each for each in found.items if each.name in picked):
         if each.name == picks.response and each.event_is_guessed and not picks.event:
             warnings.append(
@@ -128,20 +130,19 @@ def protocol_from(dictionary: Dictionary, picks: Picks) -> Protocol:
     """Variables take their fields' names, so that a link finds them unasked."""
     mistakes: list[Mistake] = []
 
-    def picked(use: Use, names: list[str], declare: Callable[[Field], Any]) -> Iterator[Any]:
-        for name in names:
-            try:
+    def picked(use: Use, names: Several, declare: Callable[[Field], Any]) -> Iterator[Any]:
+        for name in names or []:
+            with noting(mistakes):
                 field = dictionary.find(use, name)
                 if field is dictionary.record_id or use not in _uses(field):
                     raise invalid(use, f"the field '{name}' cannot serve as this")
                 yield declare(field)
-            except InvalidInput as error:
-                mistakes.extend(error.mistakes)
 
     response = [picks.response] if picks.response else []
     document: dict[str, Any] = {
-        **picks.model_dump(include={"id", "title", "arms", "blinding"}),
-        "sites": [{"id": site} for site in picks.sites],
+        **{name: getattr(picks, name) for name in ("id", "title", "blinding")},
+        "arms": picks.arm or [],
+        "sites": [{"id": site} for site in picks.site or []],
         "rule": _RULE,
         "covariates": [*picked("covariate", picks.covariate, _covariate)],
         "eligibility": [
@@ -196,8 +197,9 @@ def _question(field: Field, expect: bool) -> dict[str, Any]:
 
 
 def _response(field: Field, picks: Picks) -> dict[str, Any]:
-    response: dict[str, Any] = {"name": field.name, "better": picks.better, "visits": picks.visits}
-    if len(picks.visits) > 1:
+    visits = picks.visit or []
+    response: dict[str, Any] = {"name": field.name, "better": picks.better, "visits": visits}
+    if len(visits) > 1:
         response["correlation"] = _CORRELATION
     if len(field.choices) != 2:
         return response | _range(field)

@@ -5,9 +5,11 @@ import secrets
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from datetime import datetime
 from typing import TYPE_CHECKING, NamedTuple, Self
 
-from sqlalchemy import delete, select
+from pydantic import BaseModel, Field
+from sqlalchemy import delete, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from app.access.roles import Caller
@@ -17,22 +19,110 @@ from app.events.event import digest
 from app.http.problems import NotFound
 from app.integrations.redcap.project import CallFailed, Project, Record
 from app.protocol.eligibility import read_answers
-from app.protocol.fields import InvalidInput, invalid, required
+from app.protocol.fields import InvalidInput, invalid, optional, required
 from app.protocol.protocol import Protocol
 from app.storage.statements import take_turn
 from app.storage.store import Store
-from app.storage.tables import redcap_links
+from app.storage.tables import patients, redcap_differences, redcap_links, redcap_records
 from app.trials.redcap import differences, schedule, stored_link
-from app.trials.redcap.differences import DifferenceKind, NewDifference
-from app.trials.redcap.intake import WAITED, read_enrolment
+from app.trials.redcap.differences import WAITED, DifferenceKind, NewDifference
 from app.trials.redcap.mapping import FieldMap
 from app.trials.redcap.requests import LinkRequest, LinkSettings
-from app.trials.redcap.stored_link import StoredLink
-from app.trials.redcap.views import LinkCheck, LinkStatus
+from app.trials.redcap.stored_link import StoredLink, WriteState
 from app.trials.trial import LockedTrial, Trial, changing, reading
 
 if TYPE_CHECKING:
     from app.integrations.redcap.api import ProjectApi
+
+TRIGGER = "/v1/redcap-triggers/{key}"
+_MOST_LISTED = 100
+
+
+# A link as its admin sees it: settings and counts, and never the token or a patient's values.
+
+
+class LinkedSite(BaseModel):
+    site: str
+    linked: int = Field(description="Patients who have a record.")
+    unwritten: int = Field(description="Those of them whose allocation REDCap does not yet hold.")
+    to_settle: int
+
+
+class RecordWithoutSite(BaseModel):
+    record: str
+    message: str
+
+
+class LinkView(BaseModel):
+    settings: LinkSettings
+    project_id: str
+    project_title: str
+    trigger_path: str = Field(description="On this service, for REDCap's Data Entry Trigger.")
+    polled_at: datetime | None = Field(description="When the whole project was last read.")
+    error: str | None = Field(description="Why the last cycle failed.")
+    sites: list[LinkedSite]
+    without_site: list[RecordWithoutSite] = Field(description=f"The first {_MOST_LISTED}.")
+
+
+class LinkStatus(BaseModel):
+    link: LinkView | None
+    warnings: list[str] = optional([], "What REDCap refused and, on saving, the check's warnings.")
+
+    @classmethod
+    def of(cls, trial: Trial) -> Self:
+        if (link := stored_link.find_link(trial.db, trial.id)) is None:
+            return cls(link=None)
+        query = select(redcap_links).where(redcap_links.c.trial_id == trial.id)
+        row = trial.db.execute(query).one()._asdict()
+        nowhere = redcap_differences.c.site_id.is_(None)
+        held = differences.stored(trial.db, trial.id, nowhere, limit=_MOST_LISTED)
+        row["trigger_path"] = TRIGGER.format(key=row["trigger_key"])
+        row["sites"] = _sites(trial, link)
+        row["without_site"] = [vars(each) for each in held]
+        warnings = []
+        is_unwritten = redcap_differences.c.kind == DifferenceKind.UNWRITTEN
+        if count := sum(differences.count_open(trial, is_unwritten).values()):
+            warnings.append(
+                f"REDCap refused, or did not save, {count:,} of the allocations. A record may be "
+                "locked, or the token's user may lack the right to import."
+            )
+        return cls(link=LinkView.model_validate(row), warnings=warnings)
+
+
+class LinkCheck(BaseModel):
+    """What the link would find. It is counted from REDCap alone, so it tells of no patient here."""
+
+    project_id: str
+    project_title: str
+    records: int
+    complete: int = Field(description="Records whose chosen form is complete.")
+    allocated: int = Field(description="Complete, with something in the write-back fields.")
+    unusable: int = Field(description="Complete, but with no site, or values that are refused.")
+    ready: int = Field(
+        description="The rest. Each is randomized, unless it is a patient or waits for its site."
+    )
+    groups: list[str] = Field(description="The project's access groups, as far as they are known.")
+    groups_listed: bool = Field(description="If REDCap refused, `groups` are those with a record.")
+    warnings: list[str]
+
+
+def _sites(trial: Trial, link: StoredLink) -> list[LinkedSite]:
+    record, site = redcap_records.c, func.coalesce(patients.c.moved_to, patients.c.site_id)
+    is_theirs = (patients.c.trial_id == record.trial_id) & (patients.c.event == record.event)
+    query = select(site).join_from(redcap_records, patients, is_theirs).where(link.records)
+    linked = Counter(trial.db.scalars(query))
+    unwritten = Counter(trial.db.scalars(query.where(record.state != WriteState.WRITTEN)))
+    to_settle = differences.count_open(trial)
+    return [
+        LinkedSite(
+            site=each.id,
+            linked=linked[each.id],
+            unwritten=unwritten[each.id],
+            to_settle=to_settle.get(each.id, 0),
+        )
+        for each in trial.protocol.sites
+    ]
+
 
 _NOT_LISTED = (
     "REDCap refused to list the project's access groups, because the token's user lacks the right "
@@ -97,7 +187,7 @@ def _examine(
         was_linked = bool(chain.read(trial.db, trial.id, limit=1, types=[RedcapLinked.type]))
     with _calling(store, request.url, token) as api:
         project = api.describe()
-        fields = FieldMap.fit(request, protocol, project, is_new=True)
+        fields = FieldMap(request, protocol, project, is_new=True)
         if request.token is None:
             _refuse_other_fields(old, protocol, fields)
         records, listed = api.records(fields.to_export), api.groups()
@@ -185,9 +275,9 @@ def save(store: Store, caller: Caller, trial_id: str, request: LinkRequest) -> L
         )
         trial.db.execute(new.on_conflict_do_update(index_elements=["trial_id"], set_=row))
         if not is_same_project:
-            differences.remove_all(trial.db, trial.id)
+            differences.remove(trial.db, trial.id)
         elif old and old.settings.write_back != request.write_back:
-            stored_link.write_again(trial.db, old)
+            old.save_records(trial.db, {"state": WriteState.UNWRITTEN}, state=WriteState.WRITTEN)
         schedule.poll_now(trial.db, trial.id)
         return _saved(trial, found, holds)
 
@@ -204,7 +294,7 @@ def remove(trial: LockedTrial, caller: Caller, reason: str) -> LinkStatus:
     if stored_link.find_link(trial.db, trial.id):
         trial.emit(caller, RedcapUnlinked(), reason)
         trial.db.execute(delete(redcap_links).where(redcap_links.c.trial_id == trial.id))
-        differences.remove_all(trial.db, trial.id)
+        differences.remove(trial.db, trial.id)
     return LinkStatus.of(trial)
 
 
@@ -239,7 +329,7 @@ def _refuse_other_fields(old: StoredLink | None, protocol: Protocol, fields: Fie
     and learn its values from the counts.
     """
     with suppress(InvalidInput):
-        if old and fields.uses_same_fields(FieldMap.fit(old.settings, protocol, fields.project)):
+        if old and fields.uses_same_fields(FieldMap(old.settings, protocol, fields.project)):
             return
     raise required("token", "is required again, to change what the link reads or writes")
 
@@ -259,7 +349,7 @@ def _prospect(protocol: Protocol, fields: FieldMap, record: Record) -> str:
     if (site_id := fields.site_of(record)) is None:
         return "unusable"
     try:
-        request = read_enrolment(fields, record)
+        request = fields.enrolment(record)
         protocol.read_covariates(site_id, request.covariates)
         read_answers(protocol.eligibility, request.eligibility)
     except InvalidInput:

@@ -4,15 +4,17 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Self
+from operator import attrgetter
+from typing import Any, Self
 
 from app.integrations.redcap.dictionary import Field, FieldKind, checkbox_column
 from app.integrations.redcap.project import GROUP, Project, Record, Row, is_complete, status_column
 from app.protocol.eligibility import yes_or_no
-from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
+from app.protocol.fields import InvalidInput, Mistake, fold, invalid, parse, refuse, shorten
 from app.protocol.protocol import Protocol
 from app.protocol.variables import Categorical
 from app.trials.lifecycle.schemas import ProtocolOutline
+from app.trials.patients.schemas import Enrolment
 from app.trials.redcap.requests import LinkSettings, Source
 
 ANSWERS = ("no", "yes")
@@ -26,6 +28,7 @@ _NO = (
 class MappedField:
     """Reads one value from a record: its row, missing-data codes, choices and decimal commas."""
 
+    path: str  # The value's name in a refusal or a difference, such as `covariates.age`
     field: Field
     events: Sequence[str]
     instance: int
@@ -40,18 +43,18 @@ class MappedField:
         held = dict.fromkeys(row[self.field.name] for row in self._rows(record))
         return shorten(", ".join(self.field.choices.get(text, text) for text in held if text))
 
-    def read(self, where: str, record: Record) -> str | None:
+    def read(self, record: Record) -> str | None:
         """Text for the protocol to read, or None for no value. Raises InvalidInput."""
         held = {self._cell(row) for row in self._rows(record)} - {""}
         if len(held) > 1:
-            raise invalid(where, "has different values in two of the project's arms")
+            raise invalid(self.path, "has different values in two of the project's arms")
         if not held:
             return None
         (text,) = held
         if self.meanings is None:
             return self.field.with_point(text)
         if text not in self.meanings:
-            raise invalid(where, f"is '{self.shown(record)}', for which the trial has no level")
+            raise invalid(self.path, f"is '{self.shown(record)}', for which the trial has no level")
         return self.meanings[text]
 
     def _rows(self, record: Record) -> list[Row]:
@@ -112,42 +115,28 @@ def variables(protocol: Protocol) -> dict[str, dict[str, Levels]]:
     }
 
 
-@dataclass(frozen=True)
 class FieldMap:
     """A link's settings, fitted to the protocol and the project, either of which may change."""
 
-    settings: LinkSettings
-    project: Project
-    events: Sequence[str]
-    covariates: dict[str, MappedField]
-    eligibility: dict[str, MappedField]
-    responses: dict[str, MappedField]  # By visit, which is "" if the trial has none
-    write_back: dict[str, Field]
-    arm_codes: dict[str, str]  # If the allocation is written to a field with choices
-    has_several_sites: bool
-
-    @classmethod
-    def fit(
-        cls, settings: LinkSettings, protocol: Protocol, project: Project, *, is_new: bool = False
-    ) -> Self:
+    def __init__(
+        self, settings: LinkSettings, protocol: Protocol, project: Project, *, is_new: bool = False
+    ) -> None:
         """Raises InvalidInput, with every misfit. New settings must also reach every level."""
-        fitting = _Fitting(settings, protocol, project, is_new)
-        fitting.check_project()
-        events = fitting.form_events()
-        found = {part: fitting.columns(part, events) for part in variables(protocol)}
-        if found["responses"] and not protocol.outcome.visits:
-            found["responses"] = {"": found["responses"][protocol.outcome.name]}
-        write_back, arm_codes = fitting.write_back(events)
-        refuse(fitting.mistakes)
-        return cls(
-            settings,
-            project,
-            events,
-            **found,
-            write_back=write_back,
-            arm_codes=arm_codes,
-            has_several_sites=len(protocol.sites) > 1,
-        )
+        self.settings, self.protocol, self.project = settings, protocol, project
+        self.has_several_sites = len(protocol.sites) > 1
+        self._is_new, self._mistakes, self._read = is_new, list[Mistake](), set[str]()
+        self._check_project()
+        self.events = self._form_events()
+        self.covariates = self._columns("covariates")
+        self.eligibility = self._columns("eligibility")
+        self.responses: dict[str, MappedField] = {}  # By visit, which is "" if the trial has none
+        for name, column in self._columns("responses").items():
+            visit = name if protocol.outcome.visits else ""
+            self.responses[visit] = replace(column, path=f"response.{visit}".rstrip("."))
+        self.write_back: dict[str, Field] = {}
+        self.arm_codes: dict[str, str] = {}  # If the allocation is written to a field with choices
+        self._fit_write_back()
+        refuse(self._mistakes)
 
     @property
     def to_export(self) -> list[str]:
@@ -156,8 +145,8 @@ class FieldMap:
 
     def uses_same_fields(self, other: Self) -> bool:
         """Whether both read and write the very same, however their settings put it."""
-        same = replace(other, settings=self.settings)
-        return self == same and self.settings.form == other.settings.form
+        uses = attrgetter("events", "covariates", "eligibility", "responses", "write_back")
+        return uses(self) == uses(other) and self.settings.form == other.settings.form
 
     def refuse_if_hidden(self, records: Mapping[str, Record]) -> None:
         """REDCap leaves out, without a word, whatever the token's user may not export."""
@@ -189,19 +178,38 @@ class FieldMap:
     def is_ready(self, record: Record) -> bool:
         return any(is_complete(row, self.settings.form) for row in self.form_rows(record))
 
+    def is_ready_or_written(self, record: Record) -> bool:
+        return self.is_ready(record) or any(self.written(record).values())
+
     def form_rows(self, record: Record) -> list[Row]:
         return record.rows_of(self.settings.form, self.events)
 
-    def written_rows(self, record: Record) -> list[Row]:
-        return record.rows_of(self.write_back["receipt"].form, self.events)
-
     def written(self, record: Record) -> dict[str, str]:
         """What the write-back fields hold."""
-        rows = self.written_rows(record)
+        rows = record.rows_of(self.write_back["receipt"].form, self.events)
         return {
             part: next(filter(None, (row[field.name] for row in rows)), "")
             for part, field in self.write_back.items()
         }
+
+    def import_row(self, record: Record, values: Mapping[str, str]) -> Row:
+        """Puts the values in the write-back fields."""
+        return {
+            self.project.dictionary.record_id.name: record.id,
+            **record.place_of(self.write_back["receipt"].form, self.settings.form, self.events),
+            **{self.write_back[part].name: text for part, text in values.items()},
+        }
+
+    def enrolment(self, record: Record) -> Enrolment:
+        """Raises InvalidInput. The protocol judges the values later, as it does any site's."""
+        document: dict[str, Any] = {"patient_id": record.id, "covariates": {}, "eligibility": {}}
+        mistakes: list[Mistake] = []
+        for part, columns in (("covariates", self.covariates), ("eligibility", self.eligibility)):
+            for name, column in columns.items():
+                with noting(mistakes):
+                    document[part][name] = column.read(record)
+        refuse(mistakes)
+        return parse(Enrolment, document)
 
     @property
     def _fields(self) -> list[Field]:
@@ -213,16 +221,9 @@ class FieldMap:
         forms = dict.fromkeys([self.settings.form, *(field.form for field in self._fields)])
         return [status_column(form) for form in forms]
 
+    # The steps of fitting. Each notes its misfits, so that all are told at once.
 
-class _Fitting:
-    def __init__(
-        self, settings: LinkSettings, protocol: Protocol, project: Project, is_new: bool
-    ) -> None:
-        self.settings, self.protocol, self.project = settings, protocol, project
-        self.is_new, self.mistakes = is_new, list[Mistake]()
-        self._read: set[str] = set()
-
-    def check_project(self) -> None:
+    def _check_project(self) -> None:
         record_id = self.project.dictionary.record_id
         if record_id.is_identifier:
             cause = f"the record id, {record_id.name}, is tagged as an identifier"
@@ -234,50 +235,47 @@ class _Fitting:
             if site and self.protocol.site(site) is None:
                 self._note(where, f"'{site}' is not a site of this trial")
 
-    def form_events(self) -> Sequence[str]:
-        with self._noting():
+    def _form_events(self) -> Sequence[str]:
+        with noting(self._mistakes):
             if self.settings.form not in self.project.dictionary.forms:
                 raise invalid("form", f"must be one of {', '.join(self.project.dictionary.forms)}")
             return self._events("events", self.settings.form, self.settings.events)
         return []
 
-    def columns(self, part: str, form_events: Sequence[str]) -> dict[str, MappedField]:
+    def _columns(self, part: str) -> dict[str, MappedField]:
         given: dict[str, Source] = getattr(self.settings, part)
         wanted, found = variables(self.protocol)[part], {}
         for name in (name for name in given if name not in wanted):
             self._note(f"{part}.{name}", f"is not among the trial's: {', '.join(wanted) or 'none'}")
         for name, levels in wanted.items():
             if part != "responses" or name in given:
-                with self._noting():
+                with noting(self._mistakes):
                     source = given.get(name) or Source(field=name)
-                    usual = [] if part == "responses" else form_events
+                    usual = [] if part == "responses" else self.events
                     found[name] = self._column(f"{part}.{name}", source, levels, usual)
         return found
 
-    def write_back(self, events: Sequence[str]) -> tuple[dict[str, Field], dict[str, str]]:
+    def _fit_write_back(self) -> None:
         names: dict[str, str] = self.settings.write_back.model_dump()
         is_open = self.protocol.blinding == "open"
         if ("kit" in names) != (is_open and self.protocol.kits):
             self._note("write_back.kit", "is needed in an open trial with kits, and only there")
-        found: dict[str, Field] = {}
-        arm_codes: dict[str, str] = {}
         for part, name in names.items():
-            with self._noting():
+            with noting(self._mistakes):
                 where = f"write_back.{part}"
                 field = self.project.dictionary.find(where, name)
                 taken = {self.project.dictionary.record_id.name, *self._read}
-                if name in taken or field in found.values():
+                if name in taken or field in self.write_back.values():
                     raise invalid(where, f"'{name}' has another use in this link")
-                if any(field.form != other.form for other in found.values()):
+                if any(field.form != other.form for other in self.write_back.values()):
                     raise invalid(where, "must be on the same form as the allocation")
-                self._events(where, field.form, events, is_required=False)
+                self._events(where, field.form, self.events, is_required=False)
                 if part == "allocation" and is_open and field.type in ("radio", "dropdown"):
-                    arm_codes = self._arm_codes(where, field)
-                elif field.kind != FieldKind.TEXT and not (part == "time" and is_dated(field)):
+                    self.arm_codes = self._arm_codes(where, field)
+                elif field.kind != FieldKind.TEXT and not (part == "time" and field.is_dated):
                     allowed = ", or validated as a date and time" if part == "time" else ""
                     raise invalid(where, f"'{name}' must be a text box with no validation{allowed}")
-                found[part] = field
-        return found, arm_codes
+                self.write_back[part] = field
 
     def _arm_codes(self, where: str, field: Field) -> dict[str, str]:
         codes = {arm: code for code, arm in levels_of(field, self.protocol.arms).items()}
@@ -298,14 +296,14 @@ class _Fitting:
         events = self._events(f"{where}.events", field.form, source.events or usual)
         missing = {*self.project.missing_codes, *self.settings.missing_codes}
         meanings = self._meanings(f"{where}.values", source, field, levels)
-        return MappedField(field, events, source.instance, meanings, missing)
+        return MappedField(where, field, events, source.instance, meanings, missing)
 
     def _meanings(
         self, where: str, source: Source, field: Field, levels: Levels
     ) -> Mapping[str, str] | None:
         if not field.choices and not source.values:
             return None
-        if self.is_new and field.choices and (odd := source.values.keys() - field.choices.keys()):
+        if self._is_new and field.choices and (odd := source.values.keys() - field.choices.keys()):
             raise invalid(where, f"'{min(odd)}' is not a code of '{field.name}'")
         if levels is None:
             if scores := source.values or numbers_of(field):
@@ -316,7 +314,7 @@ class _Fitting:
         meanings = source.values or levels_of(field, levels)
         if strange := [level for level in meanings.values() if level not in levels]:
             raise invalid(where, f"'{strange[0]}' is not one of {', '.join(levels)}")
-        if self.is_new and (lacking := [x for x in levels if x not in meanings.values()]):
+        if self._is_new and (lacking := [x for x in levels if x not in meanings.values()]):
             raise invalid(where, f"must say which choice of '{field.name}' is '{lacking[0]}'")
         return meanings
 
@@ -338,15 +336,13 @@ class _Fitting:
         return chosen
 
     def _note(self, where: str, message: str) -> None:
-        self.mistakes.append(Mistake(where, message))
-
-    @contextmanager
-    def _noting(self) -> Iterator[None]:
-        try:
-            yield
-        except InvalidInput as error:
-            self.mistakes += error.mistakes
+        self._mistakes.append(Mistake(where, message))
 
 
-def is_dated(field: Field) -> bool:
-    return field.type == "text" and field.validation.startswith("datetime_")
+@contextmanager
+def noting(mistakes: list[Mistake]) -> Iterator[None]:
+    """If the block raises InvalidInput, add its mistakes to these and go on."""
+    try:
+        yield
+    except InvalidInput as error:
+        mistakes += error.mistakes

@@ -1,7 +1,6 @@
-"""What an admin says of a link, and what a site says of a difference."""
+"""What an admin says of a link."""
 
 import re
-from enum import StrEnum
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictInt, model_validator
@@ -110,17 +109,3 @@ class PollNow(Document):
     """It has no fields."""
 
     model_config = example()
-
-
-class Action(StrEnum):
-    ACCEPT = "accept"
-    DISMISS = "dismiss"
-    REOPEN = "reopen"
-
-
-class Settlement(Document):
-    model_config = example(action="accept", reason="Checked against the clinic notes")
-
-    action: Action = Field(description="Each difference lists its `actions`, and what they do.")
-    reason: Text
-    outside_range: Flag = Field(default=False, description="As for a correction.")

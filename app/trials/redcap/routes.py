@@ -1,9 +1,9 @@
 """Routes for drafts from a dictionary, a trial's link, its differences, and REDCap's trigger."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 from urllib.parse import parse_qsl
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Depends, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from app.access.guard import Admin, AtSite, guarded_router
@@ -16,18 +16,16 @@ from app.http.requests import Reason
 from app.integrations.redcap.dictionary import read_dictionary
 from app.protocol.fields import is_identifier
 from app.trials import errors
-from app.trials.redcap import differences, drafts, links, schedule, settling
-from app.trials.redcap.differences import Difference, DifferenceStatus
+from app.trials.redcap import differences, drafts, links, schedule
+from app.trials.redcap.differences import Difference, DifferenceStatus, Settled, Settlement
 from app.trials.redcap.drafts import DictionaryDraft, DictionaryFields, Picks
-from app.trials.redcap.requests import LinkRequest, PollNow, Settlement
-from app.trials.redcap.settling import Settled
-from app.trials.redcap.views import TRIGGER, LinkCheck, LinkStatus
+from app.trials.redcap.links import TRIGGER, LinkCheck, LinkStatus
+from app.trials.redcap.requests import LinkRequest, PollNow
 from app.trials.trial import changing, reading
 
 router = guarded_router("REDCap")
 public = APIRouter(include_in_schema=False)
 LINK, DIFFERENCES = f"{TRIAL}/redcap", f"{SITE}/redcap/differences"
-Several = Annotated[list[str] | None, Query(description="Repeat it for each.")]
 _LARGEST_TRIGGER, _LONGEST_RECORD = 16_384, 100
 
 
@@ -44,40 +42,9 @@ def list_dictionary_fields(_: Admin, content: FileContent) -> DictionaryFields:
     responses=documented(errors.TrialExists),
 )
 def create_trial_from_dictionary(
-    caller: Admin,
-    content: FileContent,
-    store: TheStore,
-    trial_id: Annotated[str, Query(alias="id")],
-    title: str | None = None,
-    arm: Several = None,
-    site: Several = None,
-    blinding: Literal["open", "blinded"] = "open",
-    covariate: Several = None,
-    inclusion: Several = None,
-    exclusion: Several = None,
-    response: str | None = None,
-    better: Literal["lower", "higher"] | None = None,
-    visit: Several = None,
-    event: Annotated[
-        str | None,
-        Query(description="Of a response with two choices, the label of the one that is the yes."),
-    ] = None,
+    caller: Admin, content: FileContent, store: TheStore, picks: Annotated[Picks, Depends()]
 ) -> DictionaryDraft:
     """Create a draft whose variables are the named fields of a data dictionary."""
-    picks = Picks(
-        id=trial_id,
-        title=title,
-        arms=arm or [],
-        sites=site or [],
-        blinding=blinding,
-        covariate=covariate or [],
-        inclusion=inclusion or [],
-        exclusion=exclusion or [],
-        response=response,
-        event=event,
-        better=better,
-        visits=visit or [],
-    )
     return drafts.create(store, caller, read_dictionary(content), picks)
 
 
@@ -151,7 +118,7 @@ def settle_redcap_difference(
     store: TheStore,
 ) -> Settled:
     """Take one of the difference's `actions`. No allocation changes."""
-    return settling.settle(store, caller, trial, site, difference_id, body)
+    return differences.settle(store, caller, trial, site, difference_id, body)
 
 
 @public.post(TRIGGER)

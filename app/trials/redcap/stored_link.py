@@ -19,6 +19,10 @@ from app.trials.trial import changing
 _RECORD = redcap_records.c
 
 
+class LinkChanged(Exception):
+    """An admin changed or removed the link while a cycle was under way."""
+
+
 @dataclass(frozen=True)
 class StoredLink:
     trial_id: str
@@ -43,6 +47,13 @@ class StoredLink:
     @property
     def records(self) -> ColumnElement[bool]:
         return (_RECORD.trial_id == self.trial_id) & (_RECORD.project == self.project)
+
+    def save_records(self, db: Connection, columns: dict[str, Any], **matching: object) -> None:
+        db.execute(update(redcap_records).where(self.records).filter_by(**matching).values(columns))
+
+    def refuse_if_changed(self, db: Connection) -> None:
+        if db.scalar(select(redcap_links.c.event).filter_by(trial_id=self.trial_id)) != self.event:
+            raise LinkChanged
 
 
 class WriteState(StrEnum):
@@ -76,22 +87,10 @@ def find_link(db: Connection, trial_id: str) -> StoredLink | None:
     return StoredLink(**{**row._asdict(), "settings": LinkSettings.model_validate(row.settings)})
 
 
-def is_current(db: Connection, link: StoredLink) -> bool:
-    query = select(redcap_links.c.event).where(redcap_links.c.trial_id == link.trial_id)
-    return bool(db.scalar(query) == link.event)
-
-
 def bindings(db: Connection, link: StoredLink) -> dict[str, Binding]:
     query = select(*(_RECORD[name] for name in Binding.__dataclass_fields__))
     rows = db.execute(query.where(link.records, _RECORD.event.is_not(None)).order_by(_RECORD.event))
     return {row.record: Binding(*row) for row in rows}
-
-
-def note(store: Store, link: StoredLink, binding: Binding, **columns: Any) -> None:
-    """Unless the site has settled something about it since `binding` was read."""
-    same = _RECORD.record == binding.record, _RECORD.state == binding.state
-    with store.transaction() as db:
-        db.execute(update(redcap_records).where(link.records, *same).values(columns))
 
 
 def bind(db: Connection, link: StoredLink, record: str, patient: Patient) -> None:
@@ -101,17 +100,6 @@ def bind(db: Connection, link: StoredLink, record: str, patient: Patient) -> Non
     either = (_RECORD.event == patient.event) | (_RECORD.record == record)
     db.execute(delete(redcap_records).where(link.records, either))
     add(db, link, record, patient.site_id, event=patient.event, collected=collected)
-
-
-def allow_overwrite(db: Connection, link: StoredLink, event: int) -> None:
-    query = update(redcap_records).where(link.records, _RECORD.event == event)
-    db.execute(query.values(state=WriteState.OVERWRITE, failures=0))
-
-
-def write_again(db: Connection, link: StoredLink) -> None:
-    """For when the write-back has moved to other fields."""
-    query = update(redcap_records).where(link.records, _RECORD.state == WriteState.WRITTEN)
-    db.execute(query.values(state=WriteState.UNWRITTEN))
 
 
 def add(db: Connection, link: StoredLink, record: str, site_id: str, **columns: Any) -> None:

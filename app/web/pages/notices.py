@@ -1,13 +1,14 @@
 """Notices, each person's choice of emails, webhooks, and what has not been delivered."""
 
+from functools import partial
 from typing import Literal
 
 from fastapi import Response
 
 from app.access.guard import Admin, Anyone
 from app.http.parameters import After
-from app.integrations import deliveries, inbox
-from app.integrations.notices import ALWAYS_SENT, TOPICS, NoticeType
+from app.integrations import deliveries, notices
+from app.integrations.notices import ALWAYS_SENT, LABELS, TOPICS, NoticeType
 from app.protocol.fields import Identifier, invalid
 from app.trials.notices import webhooks
 from app.trials.notices.webhooks import Rotation, Webhook, WebhookRequest
@@ -20,11 +21,6 @@ WEBHOOKS = "/trials/{trial}/webhooks"
 OneTrial = Identifier | Literal[""]
 _PAGE_SIZE = 50
 _OVERLAPS = {"24": 24, "168": 168, "0": 0}
-_KINDS = {
-    **TOPICS,
-    NoticeType.INVITED: "An invitation",
-    NoticeType.PASSWORD_RESET: "A password reset",
-}
 
 
 @router.get("/notices")
@@ -36,7 +32,7 @@ def list_notices(
     before: After = 0,
 ) -> Response:
     with page.store.snapshot() as db:
-        found = inbox.listed(
+        found = notices.listed(
             db, page.user.roles, before, _PAGE_SIZE, trial=trial, kind=kind, newest_first=True
         )
         failing = deliveries.count_failing(db) if page.user.is_admin else 0
@@ -48,11 +44,11 @@ def list_notices(
 def choose_emails(_: Anyone, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt(), page.store.transaction() as db:
-            inbox.choose(db, page.user, page.form.get("email", "").strip(), page.fields(*TOPICS))
+            notices.choose(db, page.user, page.form.get("email", "").strip(), page.fields(*TOPICS))
             return page.go("/notices", "saved")
     else:
         with page.store.snapshot() as db:
-            address, muted = inbox.choices(db, page.user)
+            address, muted = notices.choices(db, page.user)
         page.form = {"email": address or ""} | {t: "on" for t in TOPICS if t not in muted}
     has_mail = page.store.outbound.smtp_url is not None
     return page.render("choose_emails", topics=TOPICS, always=ALWAYS_SENT, has_mail=has_mail)
@@ -69,7 +65,7 @@ def list_deliveries(_: Admin, page: ThePage, trial: OneTrial = "", after: After 
             return page.go(f"/trials/{trial}" if trial else "/deliveries", "resent")
     with page.store.snapshot() as db:
         found = deliveries.unsent(db, trial or None, after, _PAGE_SIZE)
-    return page.render("deliveries", found=found, kinds=_KINDS, only=trial)
+    return page.render("deliveries", found=found, kinds=LABELS, only=trial)
 
 
 @router.form(WEBHOOKS)
@@ -105,10 +101,7 @@ def rotate_webhook_secret(trial: str, webhook_id: str, caller: Admin, page: TheP
 @router.form(f"{WEBHOOKS}/{{webhook_id}}/remove")
 def remove_webhook(trial: str, webhook_id: str, caller: Admin, page: ThePage) -> Response:
     hook = _hook(page, trial, webhook_id)
-
-    def act(reason: str) -> None:
-        webhooks.remove(page.store, caller, trial, webhook_id, reason)
-
+    act = partial(webhooks.remove, page.store, caller, trial, webhook_id)
     explanation = f"Nothing more is sent to {hook.url}, not even what is waiting."
     question = Question("Remove the webhook", explanation, "Remove", is_grave=True)
     return page.ask(question, WEBHOOKS.format(trial=trial), act)

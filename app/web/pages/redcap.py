@@ -18,18 +18,11 @@ from app.integrations.redcap.dictionary import Field, read_dictionary
 from app.integrations.redcap.project import Project
 from app.protocol.fields import invalid, parse
 from app.protocol.protocol import Protocol
-from app.trials.redcap import differences, drafts, links, settling
-from app.trials.redcap.differences import Difference, DifferenceKind, DifferenceStatus
+from app.trials.redcap import differences, drafts, links
+from app.trials.redcap.differences import Action, DifferenceKind, DifferenceStatus, Settlement
 from app.trials.redcap.drafts import DictionaryFields, Picks
 from app.trials.redcap.mapping import Levels, levels_of, variables
-from app.trials.redcap.requests import (
-    Action,
-    Credentials,
-    LinkRequest,
-    LinkSettings,
-    Settlement,
-    Source,
-)
+from app.trials.redcap.requests import Credentials, LinkRequest, LinkSettings, Source
 from app.trials.trial import reading
 from app.web.guard import PageRouter
 from app.web.page import Question, ThePage, WebPage
@@ -88,17 +81,18 @@ def _picks(page: WebPage, offered: DictionaryFields) -> Picks:
         is_asked = len(field.choices) == 2 and (field.event_is_guessed or not field.event)
         if is_asked and not (event := page.form.get(f"event.{field.name}")):
             raise invalid(f"event.{field.name}", "choose which of the two counts as yes")
+    named: dict[str, Any] = {"id": "", **page.fields("id", "title", "blinding")}
+    named["better"] = page.form.get("response.better")
     return Picks(
-        **page.fields("id", "title", "blinding"),
-        arms=LINES.read(page.form.get("arms", "")),
-        sites=LINES.read(page.form.get("sites", "")),
+        **named,
+        arm=LINES.read(page.form.get("arms", "")),
+        site=LINES.read(page.form.get("sites", "")),
         covariate=used_as("covariate"),
         inclusion=used_as("inclusion"),
         exclusion=used_as("exclusion"),
         response=responses[0] if responses else None,
         event=event,
-        better=page.form.get("response.better"),
-        visits=LINES.read(page.form.get("response.visits", "")),
+        visit=LINES.read(page.form.get("response.visits", "")),
     )
 
 
@@ -354,7 +348,7 @@ def list_differences(
             if not ticked:
                 raise invalid("", "Tick each record that you confirm.")
             for each in ticked:
-                settling.settle(page.store, caller, trial, site, each.id, request)
+                differences.settle(page.store, caller, trial, site, each.id, request)
             return page.go(page.path, "saved")
     link = links.status(page.store, trial).link
     return page.render(
@@ -374,7 +368,7 @@ def settle_difference(
     trial: str, site: str, difference_id: str, caller: AtSite, page: ThePage
 ) -> Response:
     with reading(page.store, trial) as found:
-        difference = Difference.of(differences.get(found, site, difference_id))
+        difference = differences.Difference.of(differences.get(found, site, difference_id))
     back = DIFFERENCES.format(trial=trial, site=site)
     if page.is_post:
         with page.attempt():
@@ -384,7 +378,7 @@ def settle_difference(
             request = parse(
                 Settlement, {**page.fields("action", "reason"), "outside_range": is_true}
             )
-            settling.settle(page.store, caller, trial, site, difference_id, request)
+            differences.settle(page.store, caller, trial, site, difference_id, request)
             return page.go(back, "saved")
     return page.render(
         "redcap_settle",

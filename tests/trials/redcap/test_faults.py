@@ -10,7 +10,7 @@ import pytest
 from app.storage.settings import Outbound, Settings
 from app.storage.store import open_store
 from app.trials.redcap import differences, schedule, sync
-from app.trials.redcap.views import LinkStatus
+from app.trials.redcap.links import LinkStatus
 from app.trials.trial import reading
 from tests.support.pages import Visitor
 from tests.support.processes import Installation, is_gone, wait_for

@@ -7,7 +7,7 @@ import pytest
 from app.trials.kits import stock
 from app.trials.lifecycle import recovery
 from app.trials.patients import enrolment
-from app.trials.redcap import intake, stored_link
+from app.trials.redcap import stored_link, sync
 from app.trials.trial import changing
 from tests.support import designs
 from tests.support.client import ok, refused
@@ -210,7 +210,7 @@ def test_a_late_write_back_leaves_out_a_kit_that_must_not_be_given(
 
 
 def test_a_backlog_is_taken_in_parts_and_in_the_order_of_its_triggers(linked, monkeypatch):
-    monkeypatch.setattr(intake, "MOST_IN_A_CYCLE", 2)
+    monkeypatch.setattr(sync, "MOST_IN_A_CYCLE", 2)
     linked.sync()
     for record in "123":
         linked.project.complete(record)

@@ -6,7 +6,7 @@ import pytest
 from sqlalchemy import select, update
 
 from app.storage.tables import redcap_differences, redcap_links
-from app.trials.redcap import intake, schedule
+from app.trials.redcap import schedule, sync
 from tests.support.client import ok
 from tests.support.redcap import WRITE_BACK, Linked
 
@@ -119,7 +119,7 @@ def test_a_draft_that_is_activated_long_after_it_was_linked_asks_first(api, stor
 
 
 def test_records_from_before_the_link_can_be_left_to_the_sites(linking, monkeypatch):
-    monkeypatch.setattr(intake, "MOST_IN_A_CYCLE", 1)
+    monkeypatch.setattr(sync, "MOST_IN_A_CYCLE", 1)
     linked = linking()
     for record in "123":
         linked.project.complete(record)
