@@ -1,45 +1,19 @@
 """Adds the console to the application."""
 
+from importlib import import_module
 from pathlib import Path
+from pkgutil import iter_modules
 
 from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
 
-from app.web.pages import (
-    access,
-    design,
-    enrolment,
-    imports,
-    kits,
-    notices,
-    patients,
-    protocols,
-    redcap,
-    reports,
-    setup,
-    sign_in,
-    trials,
-)
-
-_PAGES = (
-    sign_in,
-    access,
-    redcap,
-    protocols,
-    setup,  # After `redcap` and `protocols`, whose paths /new-trial/{setup} would match.
-    trials,
-    design,
-    enrolment,
-    imports,
-    patients,
-    kits,
-    notices,
-    reports,
-)
+from app.web import pages
+from app.web.pages import sign_in
 
 
 def install(app: FastAPI) -> None:
     app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
     app.include_router(sign_in.public)
-    for module in _PAGES:
-        app.include_router(module.router)
+    # By name, so `setup` is after `redcap`, whose /new-trial/redcap it would match.
+    for module in iter_modules(pages.__path__):
+        app.include_router(import_module(f"{pages.__name__}.{module.name}").router)

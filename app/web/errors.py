@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from app.http import problems
 from app.protocol.fields import Mistake
 from app.protocol.messages import on_page
-from app.web.setup import fields
+from app.web import protocol_form
 
 # The user's own name follows each of these.
 _NAMED = {
@@ -22,7 +22,7 @@ _FIELDS = {
     "per_arm": "numbers of kits",
     "body": "form",
 }
-_HEADINGS = {
+HEADINGS = {
     400: "This did not work",
     401: "You need to sign in",
     403: "You cannot do this",
@@ -56,15 +56,9 @@ class ShownMistake:
         return f"{label}: {self.message}" if label else self.message
 
 
-class FormErrors:
-    def __init__(self) -> None:
-        self.all: list[ShownMistake] = []
-
-    def __bool__(self) -> bool:
-        return bool(self.all)
-
+class FormErrors(list[ShownMistake]):
     def add(self, *mistakes: Mistake) -> None:
-        self.all += [ShownMistake(each.field, on_page(each.message)) for each in mistakes]
+        self.extend(ShownMistake(each.field, on_page(each.message)) for each in mistakes)
 
     def claim(self, name: str, label: str, *, is_group: bool = False) -> list[str]:
         """The messages for a field as it is drawn: its own, and those of the items in it.
@@ -74,7 +68,7 @@ class FormErrors:
         names = (name, name.removesuffix(".type"))
         mine = [
             shown
-            for shown in self.all
+            for shown in self
             if shown.anchor is None
             and (
                 shown.field in names
@@ -91,7 +85,7 @@ def field_name(path: str) -> str:
     for prefix, plain in _NAMED.items():
         if path.startswith(prefix):
             return plain + path.removeprefix(prefix)
-    if label := fields.label(path):
+    if label := protocol_form.label(path):
         return label
     if not re.fullmatch(r"[a-z_]+(\[\d+\]|\.[a-z_]+)*", path):
         return path  # A place in a file, such as a row and a column
@@ -100,10 +94,6 @@ def field_name(path: str) -> str:
         plain = _FIELDS.get(name, name.replace("_", " "))
         words.append(f"{plain.removesuffix('s')} {int(index) + 1}" if index else plain)
     return ", ".join(words).capitalize()
-
-
-def heading(problem: problems.Problem) -> str:
-    return _HEADINGS.get(problem.status, "Something went wrong")
 
 
 def explanation(problem: problems.Problem) -> str:

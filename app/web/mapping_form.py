@@ -27,8 +27,7 @@ from app.formats.tables.table import is_gap
 from app.http.files import UnusableFile, listing_every_mistake
 from app.protocol.fields import Mistake, parse, shorten
 from app.web.errors import anchor
-from app.web.page import WebPage
-from app.web.sent_form import carried_file
+from app.web.page import WebPage, carried_file
 
 _PLAIN_FIELDS = ("encoding", "sheet", "decimal", "date_order", "time_zone")
 _MOST_CODES, _MOST_SITES = 60, 250
@@ -130,13 +129,14 @@ class MappingForm:
         if not form.get("shape"):
             form["shape"] = self._shape(found, columns)
         self.fields = [ColumnField(each, columns[each.name]) for each in self._wanted]
-        for each in self.fields:
-            form[each.name] = each.column.header if each.column else ""
-            if self._is_in_use(each):
-                asked = found.column(chosen.get(each.wanted.name, "")) or titled(found, each.wanted)
-                self.is_proposed |= each.column != asked
-                self._offer_codes(found, each)
-        self.mapping = parse(DatedMapping, self._page.fields(*_PLAIN_FIELDS) | self._choices(found))
+        form |= {each.name: each.column.header if each.column else "" for each in self.fields}
+        in_use = [each for each in self.fields if each.wanted.shape in ("", form["shape"])]
+        for each in in_use:
+            asked = found.column(chosen.get(each.wanted.name, "")) or titled(found, each.wanted)
+            self.is_proposed |= each.column != asked
+            self._offer_codes(found, each)
+        choices = self._choices(found, in_use)
+        self.mapping = parse(DatedMapping, self._page.fields(*_PLAIN_FIELDS) | choices)
 
     def to_remember(self) -> DatedMapping:
         """With earlier files' codes too. No column is a choice only where one was proposed."""
@@ -172,9 +172,6 @@ class MappingForm:
         ids, visit = columns.get("patient_id"), columns.get("visit")
         has_repeats = ids and any(code.rows > 1 for code in found.codes(ids, len(found.rows)))
         return "long" if visit and has_repeats else "wide"
-
-    def _is_in_use(self, each: ColumnField) -> bool:
-        return each.wanted.shape in ("", self._form["shape"])
 
     def _offer_codes(self, found: Survey, each: ColumnField) -> None:
         """Only if some code needs a decision, or has had one."""
@@ -223,8 +220,8 @@ class MappingForm:
         is_sound = key in levels and (not says or says == levels[key])
         return _LEVEL + levels[key] if is_sound else _AS_WRITTEN
 
-    def _choices(self, found: Survey) -> dict[str, Any]:
-        form, in_use = self._form, [each for each in self.fields if self._is_in_use(each)]
+    def _choices(self, found: Survey, in_use: list[ColumnField]) -> dict[str, Any]:
+        form = self._form
         missing = form.get("missing", "").replace(";", " ").replace(", ", " ").split()
         levels: dict[str, dict[str, str]] = {}
         skip: dict[str, list[str]] = {}

@@ -1,9 +1,9 @@
 """What stands at the top of a trial's pages: its tabs, and the switch between a person's roles."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from fastapi import Request, Response
+from fastapi import Request
 
 from app.access.people import Membership, Person
 from app.access.roles import Caller, Role
@@ -13,7 +13,7 @@ from app.trials.trial import reading
 
 # It keeps the role and site that someone who holds many has chosen to act in, for one trial. It
 # only picks among the roles that the person holds, so a forged one gains nothing.
-_COOKIE = "equipoise_acting"
+ACTING_COOKIE = "equipoise_acting"
 _MOST_SITES_IN_TABS = 2
 _TITLES = {
     Role.ADMIN: "Trial manager",
@@ -33,8 +33,8 @@ def roles_held(person: Person, trial: str) -> list[Membership]:
 def chosen_role(person: Person, request: Request) -> Membership | None:
     if (trial := request.path_params.get("trial")) is None:
         return None
-    held = {_cookie_value(each.role, each.site): each for each in roles_held(person, trial)}
-    return held.get(request.cookies.get(_COOKIE, ""))
+    held = {cookie_value(each.role, each.site): each for each in roles_held(person, trial)}
+    return held.get(request.cookies.get(ACTING_COOKIE, ""))
 
 
 def acting_caller(person: Person, request: Request, allowed: Collection[Role]) -> Caller:
@@ -46,20 +46,7 @@ def acting_caller(person: Person, request: Request, allowed: Collection[Role]) -
     return person.caller(allowed, trial, site)
 
 
-def remember_role(
-    request: Request, reply: Response, trial: str, role: Role, site: str | None
-) -> None:
-    reply.set_cookie(
-        _COOKIE,
-        _cookie_value(role, site),
-        path=f"/trials/{trial}",
-        httponly=True,
-        samesite="lax",
-        secure=request.url.scheme == "https",
-    )
-
-
-def _cookie_value(role: Role, site: str | None) -> str:
+def cookie_value(role: Role, site: str | None) -> str:
     return f"{role}:{site or ''}"
 
 
@@ -68,8 +55,7 @@ class Switcher(NamedTuple):
 
     roles: list[tuple[str, str]]
     sites: list[tuple[str, str]]
-    role: Role
-    site: str | None
+    caller: Caller
 
 
 def switcher(person: Person, trial_id: str, request: Request) -> Switcher:
@@ -79,12 +65,10 @@ def switcher(person: Person, trial_id: str, request: Request) -> Switcher:
     held = roles_held(person, trial_id)
     roles, own = {each.role for each in held}, {each.site for each in held if each.site}
     is_free = bool(own) and protocol.rehearsal and person.is_admin
-    caller: Caller = request.state.caller
     return Switcher(
         [(role, title) for role, title in _TITLES.items() if role in roles],
         [(site.id, site.name or site.id) for site in protocol.sites if is_free or site.id in own],
-        caller.role,
-        caller.site,
+        request.state.caller,
     )
 
 
@@ -94,17 +78,12 @@ class Tab(NamedTuple):
     is_current: bool
 
 
-def frame(
-    person: Person | None, trial: TrialView | None, request: Request, path: str
-) -> dict[str, object]:
+def frame(person: Person, trial: TrialView, request: Request, path: str) -> dict[str, object]:
     """What the top of a page needs."""
-    if person is None or trial is None:
-        return {"tabs": [], "switcher": None}
-    is_switched = acts_in_one_role(person, trial, request)
-    return {
-        "tabs": tabs(person, trial, request, path),
-        "switcher": switcher(person, trial.id, request) if is_switched else None,
-    }
+    if acts_in_one_role(person, trial, request):
+        choices = switcher(person, trial.id, request)
+        return {"tabs": _tabs(person, [choices.caller], trial, path), "switcher": choices}
+    return {"tabs": _tabs(person, roles_held(person, trial.id), trial, path)}
 
 
 def acts_in_one_role(person: Person, trial: TrialView, request: Request) -> bool:
@@ -116,12 +95,10 @@ def acts_in_one_role(person: Person, trial: TrialView, request: Request) -> bool
     )
 
 
-def tabs(person: Person, trial: TrialView, request: Request, path: str) -> list[Tab]:
-    held = [(each.role, each.site) for each in roles_held(person, trial.id)]
-    if acts_in_one_role(person, trial, request):
-        caller: Caller = request.state.caller
-        held = [(caller.role, caller.site)]
-    roles, base = {role for role, _ in held}, f"/trials/{trial.id}"
+def _tabs(
+    person: Person, held: Sequence[Membership | Caller], trial: TrialView, path: str
+) -> list[Tab]:
+    roles, base = {each.role for each in held}, f"/trials/{trial.id}"
     found = {"": "Overview"}
     if person.is_admin and trial.status == "draft":
         found["/setup"] = "Set-up"
@@ -129,19 +106,19 @@ def tabs(person: Person, trial: TrialView, request: Request, path: str) -> list[
         (Role.SITE, "Patients", ""),
         (Role.PHARMACIST, "Pharmacy", "/pharmacy"),
     ):
-        sites = [site for each, site in held if each == role]
+        sites = [each.site for each in held if each.role == role]
         found |= {
             f"/sites/{s}{ending}": f"{title}: {s}" if len(sites) > 1 else title for s in sites
         }
     if roles & {Role.STATISTICIAN, Role.MONITOR}:
         found["/patients"] = "Patient list"
     if trial.redcap:
-        sites = [site for role, site in held if role == Role.SITE]
+        sites = [each.site for each in held if each.role == Role.SITE]
         is_one = len(sites) + person.is_admin == 1
         found |= {f"/sites/{s}/redcap": "REDCap" if is_one else f"REDCap: {s}" for s in sites}
         found |= {"/redcap": "REDCap"} if person.is_admin else {}
     if trial.protocol.kits:
-        sites = list(dict.fromkeys(site for _, site in held if site))
+        sites = list(dict.fromkeys(each.site for each in held if each.site))
         found |= {f"/sites/{s}/stock": f"Stock: {s}" if len(sites) > 1 else "Stock" for s in sites}
         if roles & {Role.SUPPLIER, Role.STATISTICIAN}:
             found["/kits"] = "Kits"

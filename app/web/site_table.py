@@ -1,8 +1,7 @@
 """One page of a trial's sites, searched and sorted, for a trial that may have thousands."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from app.protocol.fields import fold
 from app.trials.lifecycle.schemas import SiteProgress
@@ -12,19 +11,12 @@ PAGE_SIZE = 25
 Order = Literal["", "most", "fewest", "quiet", "name"]
 
 
-@dataclass(frozen=True)
-class SiteTable:
+class SiteTable(NamedTuple):
     rows: list[SiteProgress]
     start: int  # How many come before this page
-    count: int  # On all pages
-
-    @property
-    def previous(self) -> int | None:
-        return max(self.start - PAGE_SIZE, 0) if self.start else None
-
-    @property
-    def following(self) -> int | None:
-        return self.start + PAGE_SIZE if self.start + PAGE_SIZE < self.count else None
+    total: int  # On all pages
+    previous: int | None  # Where the pages before and after start
+    following: int | None
 
 
 def site_table(
@@ -48,4 +40,6 @@ def site_table(
         last = {s.site: s.last_patient_at for s in recruited.values()}
         rows.sort(key=lambda site: at.timestamp() if (at := last.get(site.id)) else 0)
     start = start if start < len(rows) else 0
-    return SiteTable(rows[start : start + PAGE_SIZE], start, len(rows))
+    end = start + PAGE_SIZE
+    previous = max(start - PAGE_SIZE, 0) if start else None
+    return SiteTable(rows[start:end], start, len(rows), previous, end if end < len(rows) else None)

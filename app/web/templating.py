@@ -13,9 +13,7 @@ from app.protocol import wording
 from app.protocol.messages import on_page
 from app.protocol.time_zones import local_time
 from app.trials.lifecycle.schemas import SiteProgress
-from app.web import errors
-from app.web.protocol_form import rows
-from app.web.setup import fields
+from app.web import errors, protocol_form
 
 _ENCODINGS = [
     ("", "Tell from the file"),
@@ -77,6 +75,6 @@ TEMPLATES.filters |= {
         pairs,
     )
 }
-TEMPLATES.globals |= {"version": __version__, "wording": wording, "described": fields}
-TEMPLATES.globals |= {"error_heading": errors.heading, "explanation": errors.explanation}
-TEMPLATES.globals |= {"rows_of": rows, "encodings": _ENCODINGS, "formats": FORMATS}
+TEMPLATES.globals |= {"version": __version__, "wording": wording, "described": protocol_form}
+TEMPLATES.globals |= {"explanation": errors.explanation, "rows_of": protocol_form.row_numbers}
+TEMPLATES.globals |= {"encodings": _ENCODINGS, "formats": FORMATS}

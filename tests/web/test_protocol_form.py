@@ -10,7 +10,8 @@ from app.formats.documents import parse_document
 from app.protocol.protocol import Protocol
 from app.trials.lifecycle.examples import PROTOCOLS
 from app.trials.trial import stored
-from app.web.setup import fields, starts
+from app.web import protocol_form
+from app.web.setup import draft
 from app.web.setup.draft import STEPS, compose
 from tests.support import designs
 from tests.support.client import ok, protocol
@@ -128,17 +129,17 @@ def leaves(schema, definitions, path=""):
 
 def test_every_field_of_a_protocol_is_described_and_asked_for(admin):
     schema, page = Protocol.model_json_schema(), admin.get(NEW).text
-    boxless = {each.path for each in fields.of_step("elsewhere")}
+    boxless = {each.path for each in protocol_form.of_step("elsewhere")}
     paths = set()
     for path, values in leaves(schema, schema["$defs"]):
         paths.add(path)
-        described = fields.FIELDS.get(path.replace("sites[].rule", "rule"))
+        described = protocol_form.FIELDS.get(path.replace("sites[].rule", "rule"))
         assert described, f"Describe {path} in app/web/setup/fields.yaml"
         assert set(values) - {None} <= described.choices.keys(), f"Offer every choice of {path}"
         if path not in {*boxless, "rule.target.ratio"}:  # The arms' shares give that.
             assert f'name="{path.replace("[]", "[0]")}"' in page
     assert boxless & paths == {"arms", "control", "closed_arms", "response.levels"}
-    assert {e.path for step in STEPS for e in fields.of_step(step) if not e.by_step} <= paths
+    assert {e.path for step in STEPS for e in protocol_form.of_step(step) if not e.by_step} <= paths
 
 
 @pytest.mark.parametrize(
@@ -156,7 +157,7 @@ def test_every_field_of_a_protocol_is_described_and_asked_for(admin):
     ],
 )
 def test_a_path_has_the_label_of_its_box(path, words):
-    assert fields.label(path) == words
+    assert protocol_form.label(path) == words
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -183,7 +184,7 @@ def test_no_form_that_is_saved_as_it_came_changes_a_protocol(api, admin, name):
 def test_every_rule_survives_the_form(name):
     document = stored(Protocol(**protocol(**designs.design(3), rule=designs.every_rule(3)[name])))
     forms = {name: step.form(document) for name, step in STEPS.items()}
-    blank = starts.document("open")
+    blank = draft.starting_document("open")
     del blank["control"]  # It would then be named, though it is the first arm.
     made, mistakes = compose(blank, forms)
     assert (stored(made), any(mistakes.values())) == (document, False)

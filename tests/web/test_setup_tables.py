@@ -8,8 +8,9 @@ import pytest
 from app.protocol.fields import InvalidInput
 from app.protocol.protocol import Protocol
 from app.trials.lifecycle.examples import PROTOCOLS
+from app.web.protocol_form import rows
 from app.web.setup import people, sites
-from app.web.setup.steps import new_id, rows
+from app.web.setup.steps import new_id
 from tests.support.client import ok
 from tests.support.pages import Visitor, fields_of, text
 from tests.support.setups import go_on

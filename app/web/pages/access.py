@@ -1,6 +1,5 @@
 """An admin's pages for accounts, for who has a role in a trial, and for the safeguards on those."""
 
-from functools import partial
 from typing import Literal
 
 from fastapi import Response
@@ -13,18 +12,9 @@ from app.http.problems import NotFound
 from app.protocol.fields import invalid
 from app.trials.grants import safeguards
 from app.trials.grants import service as grants
-from app.trials.grants.schemas import (
-    Approvers,
-    Decision,
-    Investigators,
-    Named,
-    PersonGrant,
-    TokenRequest,
-)
-from app.web.guard import PageRouter
-from app.web.page import Question, ThePage, WebPage
+from app.trials.grants.schemas import Approvers, Decision, Investigators, PersonGrant, TokenRequest
+from app.web.page import PageRouter, Question, ThePage, WebPage
 from app.web.pages.sign_in import Names
-from app.web.signing_in import pass_on
 
 router = PageRouter()
 ACCESS = "/trials/{trial}/access"
@@ -41,8 +31,8 @@ def list_people(caller: Admin, page: ThePage) -> Response:
             # A new link for someone who sees arms is a reset, with its warning and its notices.
             if person.can_sign_in or grants.trials_at_stake(db, person):
                 return page.go("/people", "saved")
-            shown = pass_on(page, db, person, invitations.invite(db, caller.actor, person))
-            return page.render("secret", back="/people", **shown)
+            shown = page.pass_on(db, person, invitations.invite(db, caller.actor, person))
+            return page.render("secret", back="/people", **shown._asdict())
     with page.store.snapshot() as db:
         everyone, sign_in = people.everyone(db), page.store.sign_in
         lacks = {
@@ -94,7 +84,8 @@ def change_account(
         with page.store.transaction() as db:
             if action == "reset":
                 link = grants.new_link(page.store, db, caller, person.id, reason)
-                return page.render("secret", back="/people", **pass_on(page, db, person, link))
+                shown = page.pass_on(db, person, link)
+                return page.render("secret", back="/people", **shown._asdict())
             if action == "reset-second-factor":
                 grants.reset_second_factor(page.store, db, caller, person.id, reason)
             elif action == "demote":
@@ -130,14 +121,14 @@ def add_person(trial: str, caller: Admin, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt():
             given = _grant(page) | page.fields("login", "accept_unblinding")
-            request, passing = PersonGrant.model_validate(given), partial(pass_on, page)
+            request = PersonGrant.model_validate(given)
             try:
                 with page.changing() as locked:
-                    shown = grants.add_person(locked, caller, request, passing)
+                    shown = grants.add_person(locked, caller, request, page.pass_on)
             except grants.UnblindsOneself:
                 return page.render("unblind_oneself")
             if shown:
-                return page.render("secret", back=back, **shown)
+                return page.render("secret", back=back, **shown._asdict())
             return page.go(back, "saved")
     return _grant_form(page, is_person=True)
 
@@ -161,11 +152,8 @@ def issue_token(trial: str, caller: Admin, page: ThePage) -> Response:
 def remove_role(trial: str, role_id: str, caller: Admin, page: ThePage) -> Response:
     back = ACCESS.format(trial=page.trial().id)
     with page.store.snapshot() as db:
-        held = {
-            m.id: f"{m.role} role from {p.name}"
-            for p in people.in_trial(db, trial)
-            for m in p.roles
-        }
+        holders = people.in_trial(db, trial)
+    held = {m.id: f"{m.role} role from {p.name}" for p in holders for m in p.roles}
     if role_id not in held:
         raise NotFound("role")
 
@@ -215,8 +203,7 @@ def show_safeguards(trial: str, caller: Admin, page: ThePage) -> Response:
         with page.attempt():
             if "collect" in page.form:
                 issued = grants.collect_token(page.store, caller, trial, _number(page, "collect"))
-                shown = {"name": issued.name, "token": issued.token}
-                return page.render("secret", back=here, **shown)
+                return page.render("secret", name=issued.name, token=issued.token, back=here)
             number = _number(page, "request")
             decision = Decision.model_validate({"request": number, **page.fields("reason")})
             decide = safeguards.approve if "approve" in page.form else safeguards.decline
@@ -227,29 +214,22 @@ def show_safeguards(trial: str, caller: Admin, page: ThePage) -> Response:
 
 
 @router.form(f"{SAFEGUARDS}/investigators")
-def name_investigators(trial: str, caller: Admin, page: ThePage) -> Response:
-    found = safeguards.read(page.store, trial)
-    if page.is_post:
-        with page.attempt(), page.changing() as locked:
-            given = {"investigators": _ticked(page), **page.fields("reason")}
-            safeguards.name_investigators(locked, caller, Investigators.model_validate(given))
-            return page.go(SAFEGUARDS.format(trial=trial), "saved")
-    else:
-        _tick(page, found.investigators)
-    return page.render("name_investigators", found=found)
-
-
 @router.form(f"{SAFEGUARDS}/approvers")
-def name_approvers(trial: str, caller: Admin, page: ThePage) -> Response:
-    found = safeguards.read(page.store, trial)
+def name_people(trial: str, caller: Admin, page: ThePage) -> Response:
+    found, who = safeguards.read(page.store, trial), page.path.rpartition("/")[2]
     if page.is_post:
         with page.attempt(), page.changing() as locked:
-            given = {"approvers": _ticked(page), **page.fields("reason")}
-            safeguards.name_approvers(locked, caller, Approvers.model_validate(given))
+            ticked = [n.removeprefix("named-") for n in page.form if n.startswith("named-")]
+            given = {who: ticked, **page.fields("reason")}
+            if who == "approvers":
+                safeguards.name_approvers(locked, caller, Approvers.model_validate(given))
+            else:
+                safeguards.name_investigators(locked, caller, Investigators.model_validate(given))
             return page.go(SAFEGUARDS.format(trial=trial), "saved")
     else:
-        _tick(page, found.approvers)
-    return page.render("name_approvers", found=found)
+        named = found.approvers if who == "approvers" else found.investigators
+        page.form = {f"named-{each.id}": "on" for each in named}
+    return page.render(f"name_{who}", found=found)
 
 
 def _number(page: WebPage, name: str) -> int:
@@ -257,11 +237,3 @@ def _number(page: WebPage, name: str) -> int:
     if not text.isdecimal() or len(text) > 15:
         raise invalid("request", "choose one first")
     return int(text)
-
-
-def _tick(page: WebPage, named: list[Named]) -> None:
-    page.form = {f"named-{each.id}": "on" for each in named}
-
-
-def _ticked(page: WebPage) -> list[str]:
-    return [name.removeprefix("named-") for name in page.form if name.startswith("named-")]

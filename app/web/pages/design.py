@@ -1,6 +1,6 @@
 """Design studies: from a pilot file, through a comparison of rules, to the draft."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from fastapi import Response
 from fastapi.responses import JSONResponse
@@ -14,14 +14,12 @@ from app.http.files import listing_every_mistake
 from app.jobs import design_studies, service
 from app.jobs.design_studies import Adoption
 from app.jobs.queue import JobKind
-from app.protocol.protocol import Protocol
 from app.reports.routes import download
 from app.trials.imports import remembered
 from app.web import protocol_form
-from app.web.guard import PageRouter
 from app.web.mapping_form import MappingForm, grouping_mistakes
-from app.web.page import ThePage, WebPage
-from app.web.protocol_form import NUMBER, TEXT
+from app.web.page import PageRouter, ThePage
+from app.web.protocol_form import NUMBER, TEXT, Doc
 
 router = PageRouter()
 STUDIES = "/trials/{trial}/design"
@@ -41,7 +39,8 @@ def list_studies(trial: str, caller: Designer, page: ThePage) -> Response:
     if page.is_post:
         earlier = remembered.recall(page.store, caller, trial, "pilot")
         mapper = MappingForm(page, wanted_columns(protocol), earlier)
-        document = _settings(page, protocol)
+        shape = _SETTINGS | {"sizes": {site.id: NUMBER for site in protocol.sites}}
+        document: Doc = {"sizes": {}} | (protocol_form.read(page.form, shape) or {})
         with page.attempt(document), grouping_mistakes():
             mapper.read("pilot")
             mapping = mapper.mapping.model_dump(include=set(TableMapping.model_fields))
@@ -100,14 +99,3 @@ def download_report(
         page.store, trial, job, "report.pdf" if kind == "pdf" else "report.html"
     )
     return download(trial, f"design-report.{kind}", content)
-
-
-def _settings(page: WebPage, protocol: Protocol) -> dict[str, Any]:
-    sizes = {
-        site.id: protocol_form.read(page.form, NUMBER, f"sizes.{site.id}")
-        for site in protocol.sites
-    }
-    return {
-        **(protocol_form.read(page.form, _SETTINGS) or {}),
-        "sizes": {site: size for site, size in sizes.items() if size is not None},
-    }

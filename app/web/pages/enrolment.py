@@ -21,8 +21,7 @@ from app.trials.kits.stock import dispensing
 from app.trials.patients import enrolment, listings
 from app.trials.patients.enrolment import refuse_if_blind
 from app.trials.patients.schemas import Enrolment, ManualAllocation
-from app.web.guard import PageRouter
-from app.web.page import ThePage, WebPage, number
+from app.web.page import PageRouter, ThePage, WebPage, number
 
 router = PageRouter()
 SITE = "/trials/{trial}/sites/{site}"

@@ -18,9 +18,8 @@ from app.trials.imports import service as imports
 from app.trials.imports.columns import means_site
 from app.trials.patients.enrolment import refuse_if_blind
 from app.trials.trial import reading
-from app.web.guard import PageRouter
 from app.web.mapping_form import MappingForm, grouping_mistakes
-from app.web.page import ThePage, WebPage
+from app.web.page import PageRouter, ThePage, WebPage
 from app.web.pages.enrolment import SITE
 
 router = PageRouter()
@@ -42,47 +41,35 @@ def import_allocations(trial: str, site: str, caller: Local, page: ThePage) -> R
 def _import(
     page: WebPage, caller: Caller, trial: str, site: str, what: remembered.Kind
 ) -> Response:
-    summary, mapper = None, None
-    if page.is_post:
-        concealed: set[int] = set()
-        mapper = _mapper(page, caller, trial, site, what, concealed)
-        responses = partial(imports.import_responses, concealed=concealed)
-        run = responses if what == "responses" else imports.import_allocations
-        with page.attempt(), grouping_mistakes():
-            mapper.read("file")
-            is_seen = page.form.get("previewed") == mapper.digest and "again" not in page.form
-            place = page.store, caller, trial, site
-            summary = run(*place, mapper.content, preview=not is_seen, mapping=mapper.mapping)
-            if is_seen or not summary.imported:
-                remembered.remember(page.store, caller, trial, what, mapper.to_remember())
-    return page.render("import", what=what, summary=summary, mapper=mapper)
-
-
-def _mapper(
-    page: WebPage,
-    caller: Caller,
-    trial_id: str,
-    site: str,
-    what: remembered.Kind,
-    concealed: set[int],
-) -> MappingForm:
-    """As it reads its file, it adds the places of the columns that it hides to `concealed`."""
-    with reading(page.store, trial_id) as trial:
-        protocol, hides_arms = trial.protocol, trial.is_blinded and what == "responses"
+    if not page.is_post:
+        return page.render("import", what=what, summary=None, mapper=None)
+    with reading(page.store, trial) as now:
+        protocol, hides_arms = now.protocol, now.is_blinded and what == "responses"
+    concealed: set[int] = set()  # The places of the columns that are hidden as the file is read
 
     def is_hidden(found: Survey, column: FileColumn) -> bool:
         if hides_arms and _holds_arms(protocol, found, column):
             concealed.add(column.place)
         return column.place in concealed
 
-    return MappingForm(
+    mapper = MappingForm(
         page,
         (response_rows if what == "responses" else allocation_rows).wanted_columns(protocol),
-        remembered.recall(page.store, caller, trial_id, what),
+        remembered.recall(page.store, caller, trial, what),
         site=site,
         is_site=partial(means_site, protocol, site),
         is_hidden=is_hidden,
     )
+    responses = partial(imports.import_responses, concealed=concealed)
+    run, summary = responses if what == "responses" else imports.import_allocations, None
+    with page.attempt(), grouping_mistakes():
+        mapper.read("file")
+        is_seen = page.form.get("previewed") == mapper.digest and "again" not in page.form
+        place = page.store, caller, trial, site
+        summary = run(*place, mapper.content, preview=not is_seen, mapping=mapper.mapping)
+        if is_seen or not summary.imported:
+            remembered.remember(page.store, caller, trial, what, mapper.to_remember())
+    return page.render("import", what=what, summary=summary, mapper=mapper)
 
 
 def _holds_arms(protocol: Protocol, found: Survey, column: FileColumn) -> bool:

@@ -12,7 +12,7 @@ from app.formats.tables.mapping import DatedMapping
 from app.http.parameters import After
 from app.protocol.fields import Mistake, refuse
 from app.trials.kits import at_site, files, listings, recalls, supply
-from app.trials.kits.files import KitList, KitsImported
+from app.trials.kits.files import FileKind, KitList, KitsImported
 from app.trials.kits.recalls import like_withdrawn
 from app.trials.kits.routes import OneShipment, ShipmentNumber, as_download
 from app.trials.kits.schemas import (
@@ -28,9 +28,8 @@ from app.trials.kits.stock import dispensing
 from app.trials.kits.supply import StockOrder
 from app.trials.patients.listings import site_patient
 from app.trials.trial import reading
-from app.web.guard import PageRouter
 from app.web.mapping_form import MappingForm, grouping_mistakes
-from app.web.page import ThePage, WebPage
+from app.web.page import PageRouter, ThePage, WebPage
 from app.web.pages.enrolment import SITE
 from app.web.pages.patients import PATIENT, TheRecord
 from app.web.protocol_form import LINES, NUMBER
@@ -93,27 +92,19 @@ def give_further(
 
 @router.get(KITS)
 def show_inventory(trial: str, caller: KitReader, page: ThePage) -> Response:
-    context = {
-        "inventory": listings.inventory(page.store, caller, trial).items,
-        "stock": listings.blinded_stock(page.store, caller, trial).sites,
-        "is_supplier": any(held.role == Role.SUPPLIER for held in page.user.roles_in(trial)),
-    }
-    return page.render("kits", **context)
+    inventory = listings.inventory(page.store, caller, trial).items
+    stock = listings.blinded_stock(page.store, caller, trial).sites
+    is_supplier = any(held.role == Role.SUPPLIER for held in page.user.roles_in(trial))
+    return page.render("kits", inventory=inventory, stock=stock, is_supplier=is_supplier)
 
 
 @router.get(f"{KITS}.xlsx")
-def download_workbook(
-    trial: str, caller: KitReader, page: ThePage, shipment: OneShipment = None
-) -> Response:
-    content = files.packing_list(page.store, caller, trial, shipment, "xlsx")
-    return as_download(trial, content, "xlsx")
-
-
 @router.get(f"{KITS}.csv")
 def download_list(
     trial: str, caller: KitReader, page: ThePage, shipment: OneShipment = None
 ) -> Response:
-    return as_download(trial, files.packing_list(page.store, caller, trial, shipment, "csv"))
+    kind: FileKind = "csv" if page.path.endswith(".csv") else "xlsx"
+    return as_download(trial, files.packing_list(page.store, caller, trial, shipment, kind), kind)
 
 
 @router.form(f"{KITS}/generate")
@@ -142,7 +133,8 @@ def upload(trial: str, caller: Supplier, page: ThePage) -> Response:
     if page.is_post:
         if page.sent and "file" in page.files:  # A mended file takes the place of the last one.
             page.form |= {"carried": "", "file_name": page.sent.files["file"].name}
-        wanted = files.wanted_columns(_arms_offered(page, trial), [site.id for site in view.sites])
+        arms = dict.fromkeys([*listings.arms(page.store, trial), *page.fields("new_arm").values()])
+        wanted = files.wanted_columns(list(arms), [site.id for site in view.sites])
         mapper = MappingForm(page, wanted, DatedMapping(), guesses_codes=False)
         with page.attempt(), grouping_mistakes():
             mapper.read("file")
@@ -156,12 +148,6 @@ def upload(trial: str, caller: Supplier, page: ThePage) -> Response:
             page.forget_files()
     unused = found.unused if found else []
     return page.render("upload_kits", mapper=mapper, unused=unused, added=added)
-
-
-def _arms_offered(page: WebPage, trial: str) -> list[str]:
-    return list(
-        dict.fromkeys([*listings.arms(page.store, trial), *page.fields("new_arm").values()])
-    )
 
 
 def _import(

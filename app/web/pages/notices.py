@@ -13,8 +13,7 @@ from app.protocol.fields import Identifier, invalid
 from app.trials.notices import webhooks
 from app.trials.notices.webhooks import Rotation, Webhook, WebhookRequest
 from app.trials.trial import reading
-from app.web.guard import PageRouter
-from app.web.page import Question, ThePage, WebPage
+from app.web.page import PageRouter, Question, ThePage, WebPage
 
 router = PageRouter()
 WEBHOOKS = "/trials/{trial}/webhooks"

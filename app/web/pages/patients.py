@@ -1,7 +1,6 @@
 """A site's patients: the list, one record and what can be done to it, and the pharmacy."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Annotated, Literal
 
 from fastapi import Depends, Path, Response
@@ -18,9 +17,8 @@ from app.trials.lifecycle import amendments
 from app.trials.patients import corrections, identity, listings, responses, unblinding
 from app.trials.patients.schemas import Correction, PatientRecord, ResponseRequest, Transfer
 from app.trials.trial import reading
-from app.web import signing_in
-from app.web.guard import PageRouter
-from app.web.page import Question, ThePage, WebPage, number
+from app.web.page import PageRouter, Question, ThePage, WebPage, number
+from app.web.pages import sign_in
 from app.web.pages.enrolment import SITE, fill_covariates, typed_covariates
 
 router = PageRouter()
@@ -173,18 +171,18 @@ def unblind(trial: str, site: str, sequence: Sequence, caller: AtSite, page: The
     """In an emergency. It asks again who is at the keyboard."""
     name = listings.patient_id_at(page.store, trial, site, sequence)
     back = _record_path(page)
-    if signing_in.wants_sign_on(page):
-        return signing_in.leave_for_provider(page, "confirm", page.path)
+    if sign_in.wants_sign_on(page):
+        return sign_in.leave_for_provider(page, "confirm", page.path)
     if page.is_post:
         with page.attempt():
             reason = page.reason()
-            signing_in.demand_proof(page)
+            sign_in.demand_proof(page)
             with page.changing() as locked:
                 found = unblinding.unblind(locked, caller, site, name, reason)
             return page.render("unblinded", found=found, back=back)
     with reading(page.store, trial) as stored:
         permission = safeguards.permission(stored, caller, site)
-    ways = signing_in.ways_to_prove(page)
+    ways = sign_in.ways_to_prove(page)
     return page.render("unblind", name=name, back=back, permission=permission, ways=ways)
 
 
@@ -239,12 +237,12 @@ def show_pharmacy(
     view = page.trial()
     if page.is_post:
         with page.attempt():
-            with suppress(NotFound):
-                code = page.form.get("code", "")
+            try:
                 with page.changing() as locked:
-                    found = unblinding.resolve_code(locked, caller, site, code)
-                return page.render("code_found", found=found)
-            raise invalid("code", "is not a code of this site; check each character")
+                    found = unblinding.resolve_code(locked, caller, site, page.form.get("code", ""))
+            except NotFound:
+                raise invalid("code", "is not a code of this site; check each character") from None
+            return page.render("code_found", found=found)
     needs_look_ups = view.blinding == "blinded" and not view.protocol.kits
     only_waiting = needs_look_ups and not everyone and not q.strip()
     with reading(page.store, trial) as now:

@@ -24,10 +24,8 @@ from app.trials.redcap.drafts import DictionaryFields, Picks
 from app.trials.redcap.mapping import Levels, levels_of, variables
 from app.trials.redcap.requests import Credentials, LinkRequest, LinkSettings, Source
 from app.trials.trial import reading
-from app.web.guard import PageRouter
-from app.web.page import Question, ThePage, WebPage
+from app.web.page import PageRouter, Question, ThePage, WebPage, carried_file
 from app.web.protocol_form import LINES
-from app.web.sent_form import carried_file
 
 router = PageRouter()
 LINK = "/trials/{trial}/redcap"

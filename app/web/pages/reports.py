@@ -20,7 +20,7 @@ from app.events.patients import ResponseCorrected, ResponseRecorded
 from app.http.paging import Window
 from app.http.parameters import After
 from app.http.problems import NotFound, Problem
-from app.protocol.fields import InvalidInput
+from app.protocol.fields import InvalidInput, parse
 from app.reports import balance_table, tasks
 from app.reports.routes import Replicates, Seed, download
 from app.reports.service import Reports, TheReports
@@ -30,12 +30,10 @@ from app.trials.patients import listings
 from app.trials.patients.listings import Finding, Selection
 from app.trials.trial import reading
 from app.web import protocol_form
-from app.web.guard import PageRouter
-from app.web.page import ThePage
+from app.web.page import PageRouter, ThePage
 
 router = PageRouter()
 TRIAL = "/trials/{trial}"
-PATIENTS = "/trials/{trial}/patients"
 _PAGE_SIZE = 50
 _SECONDS_BETWEEN_LINES = 0.4
 _CHUNK = 1 << 20
@@ -71,9 +69,7 @@ async def show_analysis(
     plots: dict[str, bytes] = {}
     if page.is_post:
         with page.attempt():
-            request = RerandomizationRequest.model_validate(
-                protocol_form.read(page.form, _TEST) or {}
-            )
+            request = parse(RerandomizationRequest, protocol_form.read(page.form, _TEST) or {})
             test = await reports.run(tasks.rerandomize, request.replicates, request.seed)
     else:
         page.form = dict(protocol_form.write(vars(request), _TEST))
@@ -104,7 +100,7 @@ async def _selection(at: str = "", only: Finding | Literal[""] = "", q: str = ""
 Selected = Annotated[Selection, Depends(_selection)]
 
 
-@router.get(PATIENTS)
+@router.get(f"{TRIAL}/patients")
 def list_every_patient(
     trial: str, _: Auditor, page: ThePage, selection: Selected, before: After = 0
 ) -> Response:
@@ -115,7 +111,7 @@ def list_every_patient(
     return page.render("patient_list", found=found, count=count)
 
 
-@router.get(f"{PATIENTS}.csv")
+@router.get(f"{TRIAL}/patients.csv")
 async def download_patients(_: Auditor, reports: TheReports, selection: Selected) -> Response:
     content = await reports.run(tasks.patients_csv, selection)
     return download(reports.trial_id, "patients.csv", content)

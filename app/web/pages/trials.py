@@ -11,7 +11,7 @@ from app.access.guard import Admin, Anyone, Central
 from app.access.roles import Caller, Role
 from app.formats.spreadsheets import Cell, to_csv
 from app.http.parameters import After
-from app.protocol.fields import invalid
+from app.protocol.fields import invalid, parse
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
 from app.reports.routes import download
@@ -22,8 +22,7 @@ from app.trials.progress import attention, recruitment
 from app.trials.progress.recruitment import PlanRequest, SiteRecruitment
 from app.trials.trial import LockedTrial
 from app.web import navigation, recruitment_chart
-from app.web.guard import PageRouter
-from app.web.page import Question, ThePage, WebPage
+from app.web.page import PageRouter, Question, ThePage, WebPage
 from app.web.site_table import Order, site_table
 
 router = PageRouter()
@@ -31,7 +30,12 @@ TRIAL = "/trials/{trial}"
 Change = Literal["pause", "resume", "close"]
 _OVERSEERS = (Role.ADMIN, Role.MONITOR, Role.STATISTICIAN)
 _MOST_WATCHED = 12  # Each takes some queries.
-_STATUSES = {"pause": Status.PAUSED, "resume": Status.ACTIVE, "close": Status.CLOSED}
+_GOES_ON = "Patients' records can still be updated, and emergency unblinding goes on."
+_CHANGES = {
+    "pause": (Status.PAUSED, f"Enrolment stops until you resume it. {_GOES_ON}"),
+    "resume": (Status.ACTIVE, "Enrolment starts again."),
+    "close": (Status.CLOSED, f"Enrolment ends for good: this cannot be undone. {_GOES_ON}"),
+}
 _VERSIONS_SHOWN = 5
 _FIRST_PAGES = {
     Role.SITE: "/sites/{site}",
@@ -77,41 +81,35 @@ def complete_recovery(caller: Admin, page: ThePage) -> Response:
 
 
 @router.form(f"{TRIAL}/lock")
-def lock(caller: Admin, page: ThePage) -> Response:
-    question = Question(
+@router.form(f"{TRIAL}/unlock")
+def lock_or_unlock(caller: Admin, page: ThePage) -> Response:
+    locking = Question(
         "Lock the trial",
         "No response, correction or other change is accepted until an admin unlocks it. Reading "
         "and emergency unblinding go on.",
         "Lock",
     )
-    return _ask(
-        page, question, lambda locked, reason: lifecycle.set_locked(locked, caller, True, reason)
-    )
-
-
-@router.form(f"{TRIAL}/unlock")
-def unlock(caller: Admin, page: ThePage) -> Response:
     explanation = "Responses and corrections are accepted again. The trial stays closed."
-    question = Question("Unlock the trial", explanation, "Unlock", is_grave=True)
-    return _ask(
-        page, question, lambda locked, reason: lifecycle.set_locked(locked, caller, False, reason)
-    )
+    unlocking = Question("Unlock the trial", explanation, "Unlock", is_grave=True)
+    locks = page.path.endswith("/lock")
+    question = locking if locks else unlocking
+    return _ask(page, question, lambda trial, why: lifecycle.set_locked(trial, caller, locks, why))
 
 
 @router.form(f"{TRIAL}/status/{{change}}")
-def change_status(change: Change, caller: Admin, page: ThePage) -> Response:
-    def act(locked: LockedTrial, reason: str) -> None:
-        lifecycle.set_for_trial(locked, caller, _STATUSES[change], reason)
-
-    return _ask(page, _question(change, "the trial"), act)
-
-
 @router.form(f"{TRIAL}/status/{{change}}/{{site}}")
-def change_site_status(site: str, change: Change, caller: Admin, page: ThePage) -> Response:
-    def act(locked: LockedTrial, reason: str) -> None:
-        lifecycle.set_for_site(locked, caller, site, _STATUSES[change], reason)
+def change_status(change: Change, caller: Admin, page: ThePage) -> Response:
+    site, verb = page.request.path_params.get("site"), change.capitalize()
+    status, explanation = _CHANGES[change]
 
-    return _ask(page, _question(change, f"site {page.trial().site_name(site)}"), act)
+    def act(locked: LockedTrial, reason: str) -> None:
+        if site:
+            lifecycle.set_for_site(locked, caller, site, status, reason)
+        else:
+            lifecycle.set_for_trial(locked, caller, status, reason)
+
+    title = f"{verb} site {page.trial().site_name(site)}" if site else f"{verb} the trial"
+    return _ask(page, Question(title, explanation, verb, is_grave=change == "close"), act)
 
 
 def _ask(
@@ -122,17 +120,6 @@ def _ask(
             change(locked, reason)
 
     return page.ask(question, f"/trials/{page.trial().id}", act)
-
-
-def _question(change: Change, what: str) -> Question:
-    goes_on = "Patients' records can still be updated, and emergency unblinding goes on."
-    explanations = {
-        "pause": f"Enrolment stops until you resume it. {goes_on}",
-        "resume": "Enrolment starts again.",
-        "close": f"Enrolment ends for good: this cannot be undone. {goes_on}",
-    }
-    verb = change.capitalize()
-    return Question(f"{verb} {what}", explanations[change], verb, is_grave=change == "close")
 
 
 # A trial's first page: what needs attention, recruitment, the sites and the protocol.
@@ -184,12 +171,8 @@ def overview(
 def set_target(trial: str, caller: Admin, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt(), page.changing() as locked:
-            numbers = {
-                n: _whole(text) for n, text in page.fields("patients", "silent_days").items()
-            }
-            request = PlanRequest.model_validate(
-                {**numbers, **page.fields("first_day", "last_day", "reason")}
-            )
+            numbers = {n: _whole(t) for n, t in page.fields("patients", "silent_days").items()}
+            request = parse(PlanRequest, numbers | page.fields("first_day", "last_day", "reason"))
             recruitment.replace_plan(locked, caller, request)
             return page.go(f"/trials/{trial}", "saved")
     else:
@@ -257,6 +240,7 @@ def act_as(trial: str, _: Anyone, page: ThePage) -> Response:
                 with page.changing() as locked:
                     rehearsals.join_site(locked, page.user, role, str(site))
             reply = page.go(f"/trials/{trial}" + _FIRST_PAGES.get(role, "").format(site=site))
-            navigation.remember_role(page.request, reply, trial, role, site)
+            choice = navigation.cookie_value(role, site)
+            page.set_cookie(reply, navigation.ACTING_COOKIE, choice, f"/trials/{trial}")
             return reply
     return page.render("act_as", switcher=choices)

@@ -9,7 +9,6 @@ import json
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, select
@@ -26,12 +25,63 @@ from app.trials.errors import TrialExists
 from app.trials.kits import repository as kits
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle import setups
+from app.trials.lifecycle.examples import PROTOCOLS
 from app.trials.lifecycle.setups import Setup
 from app.trials.trial import Trial, changing, load, lock, reading, stored
-from app.web.protocol_form import Form
-from app.web.setup import sites, starts
-from app.web.setup.fields import Doc
+from app.web.protocol_form import Doc, Form
+from app.web.setup import sites, steps
 from app.web.setup.steps import Arms, Eligibility, Factors, Method, Outcome, Step, new_id
+
+# Where a new trial starts: a kind of trial, or a whole example.
+
+
+class Kind(NamedTuple):
+    title: str
+    summary: str
+    document: Doc
+
+
+_USUAL: Doc = {
+    "covariates": [{"name": "site", "type": "categorical"}],
+    "history": "pooled",
+    "blinding": "open",
+    "rule": {"coin": {"type": "atkinson"}, "target": {"type": "fixed"}},
+    "sites": [],
+}
+KINDS = {
+    "blinded": Kind(
+        "Double-blind drug trial",
+        "Nobody at a site knows the arm. Each patient is given a numbered kit.",
+        {**_USUAL, "arms": ["", "Placebo"], "control": "Placebo"}
+        | {"blinding": "blinded", "kits": True},
+    ),
+    "open": Kind(
+        "Open-label trial",
+        "The site is told the arm, as in trials of surgery, devices or care.",
+        {**_USUAL, "arms": ["", "Usual care"], "control": "Usual care"},
+    ),
+    "pharmacy": Kind(
+        "Blinded, made up by the pharmacy",
+        "The site gets a code, and only its pharmacist can turn the code into an arm.",
+        {**_USUAL, "arms": ["", "Placebo"], "control": "Placebo", "blinding": "blinded"},
+    ),
+    "adaptive": Kind(
+        "Response-adaptive trial",
+        "As outcomes come in, more patients get the arm that is doing better.",
+        {**_USUAL, "arms": ["", "Control"], "control": "Control"}
+        | {"rule": {"coin": {"type": "bayes", "gamma": 0.03}, "target": {"type": "ranked"}}},
+    ),
+}
+
+
+def starting_document(start: str) -> Doc:
+    if start in PROTOCOLS:
+        return stored(Protocol.model_validate(PROTOCOLS[start]["value"]))
+    return deepcopy(KINDS[start].document)
+
+
+# The steps, and the draft that they make.
+
 
 STEPS: dict[str, Step] = {
     step.name: step
@@ -41,18 +91,11 @@ PEOPLE, REVIEW = "people", "review"
 TITLES = {name: step.title for name, step in STEPS.items()} | {PEOPLE: "People", REVIEW: "Review"}
 
 
-@dataclass
 class Draft:
     """It can be used only inside the transaction that opened it."""
 
-    db: Connection
-    setup: Setup
-    trial: Trial | None = None
-    document: Doc = field(init=False)
-    mistakes: dict[str, list[Mistake]] = field(init=False)
-    _valid: Protocol | None = field(init=False)
-
-    def __post_init__(self) -> None:
+    def __init__(self, db: Connection, setup: Setup, trial: Trial | None = None) -> None:
+        self.db, self.setup, self.trial = db, setup, trial
         self._compose()
 
     @property
@@ -68,7 +111,7 @@ class Draft:
     def unstarted(self) -> list[str]:
         if self.trial:
             return []
-        needed = list(STEPS) if self.setup.start in starts.KINDS else ["arms"]
+        needed = list(STEPS) if self.setup.start in KINDS else ["arms"]
         return [name for name in needed if name not in self.setup.typed]
 
     def address(self, step: str) -> str:
@@ -114,7 +157,7 @@ class Draft:
 
     def _compose(self) -> None:
         start = self.setup.start or ""
-        self.document = stored(self.trial.protocol) if self.trial else starts.document(start)
+        self.document = stored(self.trial.protocol) if self.trial else starting_document(start)
         forms = {name: self.setup.typed[name] for name in self.unapplied}
         self._valid, self.mistakes = compose(self.document, forms, self.unstarted, self.trial)
         if self.trial is None and self.document.get("id") in self._trial_ids():
@@ -137,8 +180,7 @@ def compose(
     mistakes: dict[str, list[Mistake]] = {name: [] for name in STEPS}
     for name, form in forms.items():
         mistakes[name] += STEPS[name].apply(form, document)
-    for name, step in STEPS.items():
-        mistakes[name] += step.check(document)
+    mistakes["factors"] += steps.factors_like_the_site(document)
     whole = {"id": "untitled", **deepcopy(document)}
     for name in unstarted:
         STEPS[name].stand_in(whole)
@@ -179,6 +221,16 @@ def _owner(mistake: Mistake) -> Step:
 def _whole(mistake: Mistake) -> Mistake:
     subject = "A new id" if mistake.field == "rename" else f"The {mistake.field}"
     return Mistake("", f"{subject} {on_page(mistake.message)}.")
+
+
+def step_context(document: Doc, form: Form) -> dict[str, Any]:
+    """What the template `setup/steps` needs."""
+    return {
+        "document": document,
+        "recommended": steps.recommended(document),
+        "unbanded": steps.unbanded(document, form),
+        "time_zones": sites.time_zones(),
+    }
 
 
 class ListedStep(NamedTuple):

@@ -1,11 +1,10 @@
 """A list or table that was pasted or uploaded, as people write them. Nothing is dropped unsaid."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
 
 from app.formats.encodings import decode_table, ungarbled
 from app.formats.tables import limits
@@ -15,8 +14,7 @@ from app.formats.tables.table import Row as TableRow
 from app.formats.tables.table import Table, is_gap, sign_of_damage
 from app.protocol.fields import InvalidInput, Mistake, fold, invalid, shorten
 from app.protocol.wording import listed
-from app.web.protocol_form import Form
-from app.web.setup.steps import Row
+from app.web.protocol_form import Form, Row
 
 PASTED, UPLOADED = "table", "file"
 _MOST_COLUMNS = 500
@@ -46,11 +44,6 @@ _QUOTED_NAME = re.compile(r'(?<!")"(\w[^"\t\n<>]{0,200})" ?(<[^<>\s]{3,320}>)')
 _BULLET = re.compile(r"^([-*•·–]|[0-9]{1,3}[.)])\s+")
 
 
-class SentTable(NamedTuple):
-    field: str
-    content: bytes
-
-
 @dataclass(frozen=True)
 class Headings:
     kinds: Mapping[str, str]  # The pattern of each kind of column's heading
@@ -70,26 +63,9 @@ class Headings:
         return invalid("", f"must start with a row of headings, such as {self.example}{detail}")
 
 
-def sources(form: Form, files: Mapping[str, bytes]) -> list[SentTable]:
-    # Outlook's "Lee, Ann" <ann@example.org> is one cell, though its quotation marks end early.
-    text = _QUOTED_NAME.sub(r'"\1 \2"', form.get(PASTED, "").strip("\r\n "))
-    given = {PASTED: text.encode() or None, UPLOADED: files.get(UPLOADED)}
-    return [SentTable(field, content) for field, content in given.items() if content is not None]
-
-
 def comparable(name: str) -> str:
     """King's is King’s, and St. James is St James."""
     return " ".join(re.sub(r"[-‐‑–—,/]", " ", re.sub("['’‘ʼ`.]", "", fold(name))).split())
-
-
-@contextmanager
-def opened(source: SentTable, headings: Headings) -> Iterator["PastedTable"]:
-    """Whatever is refused inside is shown at the field that the table came by."""
-    try:
-        yield PastedTable(source.content, headings)
-    except InvalidInput as error:
-        own = (m.message if m.field == "file" else str(m) for m in error.mistakes[:50])
-        raise InvalidInput(*(Mistake(source.field, message) for message in own)) from None
 
 
 class PastedTable:
@@ -276,6 +252,27 @@ class PastedTable:
         if title and self.titles.count(title) == 1:
             return f"“{shorten(title)}”"
         return f"number {place + 1} ({f'“{shorten(title)}”' if title else 'no heading'})"
+
+
+def read(
+    form: Form, files: Mapping[str, bytes], headings: Headings, take: Callable[[PastedTable], None]
+) -> list[str]:
+    """Hands each table that was sent to `take`. Gives what the user should check.
+
+    Whatever is refused is shown at the field that the table came by.
+    """
+    # Outlook's "Lee, Ann" <ann@example.org> is one cell, though its quotation marks end early.
+    text = _QUOTED_NAME.sub(r'"\1 \2"', form.get(PASTED, "").strip("\r\n "))
+    notes = []
+    for field, content in (PASTED, text.encode() or None), (UPLOADED, files.get(UPLOADED)):
+        if content is not None:
+            try:
+                take(table := PastedTable(content, headings))
+            except InvalidInput as error:
+                own = (m.message if m.field == "file" else str(m) for m in error.mistakes[:50])
+                raise InvalidInput(*(Mistake(field, message) for message in own)) from None
+            notes += table.notes
+    return notes
 
 
 def _no_data(filled: list[str]) -> str | None:

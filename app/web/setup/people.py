@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
 
 from sqlalchemy import Connection
 
@@ -17,12 +15,10 @@ from app.protocol.wording import listed
 from app.trials.grants import service as grants
 from app.trials.grants.schemas import PersonGrant
 from app.trials.trial import Trial
-from app.web.page import WebPage
-from app.web.protocol_form import Form
+from app.web.page import Invitation, WebPage
+from app.web.protocol_form import Form, Row, rows, with_rows
 from app.web.setup import pasted
 from app.web.setup.pasted import PastedTable, comparable
-from app.web.setup.steps import Row, rows, with_rows
-from app.web.signing_in import pass_on
 
 MOST_ROWS = 500  # The trial is locked while they are added.
 _FIELDS = ("name", "login", "role", "site")
@@ -61,14 +57,6 @@ _ADDRESS = r"[^\s<>()\[\]\",;:@]{1,64}@[^\s<>()\[\]\",;:@]{1,255}"
 _MAILBOX = re.compile(rf"[<(\[]? ?(?:mailto:)?({_ADDRESS}) ?[>)\]]?")
 
 
-@dataclass(frozen=True)
-class Invitation:
-    name: str
-    login: str
-    link: str
-    mailed_to: str | None
-
-
 def with_tables(
     form: Form, files: Mapping[str, bytes], protocol: Protocol, notes: list[str]
 ) -> dict[str, str]:
@@ -77,25 +65,25 @@ def with_tables(
     What the user should check is added to `notes`.
     """
     found = list(map(_with_address, rows(form, "people", ignoring=["role", "site"])))
-    ids, remarks = {fold(site.id): site.id for site in protocol.sites}, []
+    ids = {fold(site.id): site.id for site in protocol.sites}
     named: dict[str, list[str]] = {}
     for each in protocol.sites:
         named.setdefault(comparable(each.name or each.id), []).append(each.id)
-    for source in pasted.sources(form, files):
-        with pasted.opened(source, _HEADINGS) as table:
-            for row in _read_list(table) if table.is_list else _read_table(table):
-                site = row.get("site", "")
-                if fold(site) in ids:
-                    site = ids[fold(site)]
-                elif len(same := named.get(comparable(site), [])) == 1:
-                    site = same[0]
-                elif re.fullmatch(_WHOLE_TRIAL, comparable(site)):
-                    site = ""
-                found.append(row | {"role": _role(table, row.get("role", "")), "site": site})
-        remarks += table.notes
+
+    def take(table: PastedTable) -> None:
+        for row in _read_list(table) if table.is_list else _read_table(table):
+            site = row.get("site", "")
+            if fold(site) in ids:
+                site = ids[fold(site)]
+            elif len(same := named.get(comparable(site), [])) == 1:
+                site = same[0]
+            elif re.fullmatch(_WHOLE_TRIAL, comparable(site)):
+                site = ""
+            found.append(row | {"role": _role(table, row.get("role", "")), "site": site})
         if len(found) > MOST_ROWS:
-            raise invalid(source.field, f"may have {MOST_ROWS} people at most; add them in parts")
-    notes += remarks
+            raise invalid("", f"may have {MOST_ROWS} people at most; add them in parts")
+
+    notes += pasted.read(form, files, _HEADINGS, take)
     return with_rows({}, "people", found)
 
 
@@ -118,19 +106,19 @@ def add(page: WebPage, caller: Caller, wanted: list[Row]) -> list[Invitation]:
                     field = each.field if each.field in _FIELDS else "role"
                     mistakes.append(Mistake(f"people[{i}].{field}", each.message))
         refuse(mistakes)
-        return [_link(page, trial.db, person, path) for person, path in invited.values()]
+        return [page.pass_on(trial.db, person, path) for person, path in invited.values()]
 
 
 def invite_again(page: WebPage, caller: Caller) -> list[Invitation]:
     """New links for all who have yet to use theirs, on the terms on which any link is made."""
     with page.changing() as trial:
-        links, make = [], partial(_link, page)
+        links = []
         for person in waiting(people.in_trial(trial.db, trial.id)):
             usable = (h for h in person.roles if h.site is None or trial.protocol.site(h.site))
             if held := next(usable, None):  # Granting a role that is held makes only a link.
                 named = {"name": person.name, "login": person.login}
                 request = parse(PersonGrant, {**named, "role": held.role.value, "site": held.site})
-                links.append(grants.add_person(trial, caller, request, make))
+                links.append(grants.add_person(trial, caller, request, page.pass_on))
         return [link for link in links if link]
 
 
@@ -214,16 +202,12 @@ def _role(table: PastedTable, title: str) -> str:
     """A title that is not known stays as it is, for the admin to choose."""
     words = comparable(title[:100])
     for role, pattern in _ROLES.items():
-        if re.fullmatch(pattern, words) or (role == Role.SITE and _is_explained(pattern, words)):
+        explained = rf"({pattern}) \(({pattern})\)"  # Such as Principal Investigator (PI)
+        if re.fullmatch(pattern, words) or (role == Role.SITE and re.fullmatch(explained, words)):
             if role.is_unblinded and words != role:
                 table.note(f"“{shorten(title)}” was taken as the role {role}, which sees arms.")
             return role.value
     return title
-
-
-def _is_explained(pattern: str, words: str) -> bool:
-    """Such as Principal Investigator (PI)."""
-    return re.fullmatch(rf"({pattern}) \(({pattern})\)", words) is not None
 
 
 def _request(row: Row, trial: Trial, admin: Person) -> PersonGrant:
@@ -259,8 +243,3 @@ def _is_held(trial: Trial, request: PersonGrant) -> bool:
     if person is None or fold(person.name) != fold(request.name):
         return False
     return any((h.role, h.site) == (request.role, request.site) for h in person.roles_in(trial.id))
-
-
-def _link(page: WebPage, db: Connection, person: Person, path: str) -> Invitation:
-    passed = pass_on(page, db, person, path)
-    return Invitation(person.name, person.login, passed["link"], passed["mailed_to"])

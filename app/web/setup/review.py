@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from app.access import people, tokens
@@ -21,26 +20,18 @@ class Gap(NamedTuple):
     step: str | None = "people"  # Where an admin can fill it
 
 
-@dataclass(frozen=True)
-class SiteReadiness:
+class SiteReadiness(NamedTuple):
     name: str
     staff: int
     pharmacists: int
     stock: SiteStock | None
 
 
-@dataclass(frozen=True)
-class Readiness:
-    sites: list[SiteReadiness]
-    gaps: list[Gap]
-
-
-def readiness(trial: Trial) -> Readiness:
+def readiness(trial: Trial) -> tuple[list[SiteReadiness], list[Gap]]:
     protocol, holders = trial.protocol, people.in_trial(trial.db, trial.id)
     held = [(r.role, r.site) for each in holders if not each.is_disabled for r in each.roles]
-    held += [
-        (t.role, t.site) for t in tokens.listed(trial.db, trial.id).items if t.status == "active"
-    ]
+    issued = tokens.listed(trial.db, trial.id).items
+    held += [(token.role, token.site) for token in issued if token.status == "active"]
     ids = [site.id for site in protocol.sites]
     stock = {each.site: each for each in listings.totals(trial, ids if protocol.kits else [])}
     sites = [
@@ -62,7 +53,7 @@ def readiness(trial: Trial) -> Readiness:
     if gone := sorted({site for _, site in held if site} - set(ids)):
         text = f"Roles are still held at sites that were removed: {_some(gone)}."
         gaps.append(Gap(f"{text} Remove them under “People and tokens”.", None))
-    return Readiness(sites, gaps)
+    return sites, gaps
 
 
 def doubts(protocol: Protocol) -> Iterator[str]:

@@ -4,17 +4,15 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any
 from zoneinfo import available_timezones
 
 from app.protocol import limits
 from app.protocol.fields import Mistake, fold, invalid, is_identifier, shorten
 from app.protocol.protocol import SITE
-from app.web.protocol_form import Form
+from app.web.protocol_form import Doc, Form, Row, of_step, rows, shown, update, with_rows
 from app.web.setup import pasted
-from app.web.setup.fields import Doc, of_step, shown, update
 from app.web.setup.pasted import PastedTable, comparable
-from app.web.setup.steps import Row, Step, new_id, rows, with_rows
+from app.web.setup.steps import Step, new_id
 
 # The fields of one site's row, by their paths in the site.
 _DETAILS = [
@@ -56,13 +54,11 @@ def with_tables(form: Form, files: Mapping[str, bytes], notes: list[str]) -> dic
 
     What the user should check is added to `notes`.
     """
-    listed, remarks = _typed(form, "sites"), []
-    for source in pasted.sources(form, files):
+    listed = _typed(form, "sites")
+
+    def take(table: PastedTable) -> None:
         earlier = {key: row for row in listed for key in _keys(row)}
-        with pasted.opened(source, _HEADINGS) as table:
-            found = _read_list(table) if table.is_list else _read_table(table)
-        remarks += table.notes
-        for new in found:
+        for new in _read_list(table) if table.is_list else _read_table(table):
             if count := _COUNT.fullmatch(new.get("capacity", "")):
                 new["capacity"] = re.sub(r"\D", "", count[1])
             if same := [earlier.pop(key) for key in _keys(new) if key in earlier]:
@@ -70,8 +66,9 @@ def with_tables(form: Form, files: Mapping[str, bytes], notes: list[str]) -> dic
             else:
                 listed.append(new)
         if len(listed) > limits.SITES:
-            raise invalid(source.field, f"would make more than {limits.SITES:,} sites")
-    notes += remarks
+            raise invalid("", f"would make more than {limits.SITES:,} sites")
+
+    notes += pasted.read(form, files, _HEADINGS, take)
     return with_rows(form, "sites", listed) | {pasted.PASTED: ""}
 
 
@@ -128,9 +125,6 @@ class Sites(Step):
 
     def tidy(self, form: Form) -> dict[str, str]:
         return with_ids(form, "sites")
-
-    def context(self, document: Doc, form: Form) -> dict[str, Any]:
-        return {"time_zones": time_zones()}
 
     def apply(self, form: Form, document: Doc) -> list[Mistake]:
         super().apply(form, document)

@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from itertools import chain, count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from app.formats.tables.titles import is_site
 from app.protocol.fields import InvalidInput, Mistake, fold, parse
@@ -12,10 +12,19 @@ from app.protocol.messages import on_page
 from app.protocol.protocol import SITE
 from app.protocol.rules import FixedTarget
 from app.protocol.variables import Continuous
-from app.web.protocol_form import FLAG, NUMBER, NUMBERS, Form
-from app.web.setup.fields import Doc, of_step, shown, update
+from app.web.protocol_form import (
+    FLAG,
+    NUMBER,
+    NUMBERS,
+    Doc,
+    Form,
+    of_step,
+    rows,
+    shown,
+    update,
+    with_rows,
+)
 
-Row = dict[str, str]
 # The letters that do not come apart into a plain one and its accent: Latin, Greek and Cyrillic.
 _PAIRS = """
     ł:l ø:o đ:d ð:d þ:th æ:ae œ:oe ı:i ħ:h ŧ:t ŋ:ng ə:e ɛ:e ɔ:o ɓ:b ɗ:d ƙ:k α:a β:v γ:g δ:d ε:e
@@ -56,40 +65,12 @@ class Step:
         update(document, form, self.fields)
         return []
 
-    def context(self, document: Doc, form: Form) -> dict[str, Any]:
-        """What its template needs beside the document and the form."""
-        return {}
-
     def stand_in(self, document: Doc) -> None:
         """Fill this part with something harmless, so that the other steps can be checked."""
-
-    def check(self, document: Doc) -> list[Mistake]:
-        """What the console refuses in the whole document, though the API would only warn."""
-        return []
 
     def place(self, mistake: Mistake, document: Doc) -> Mistake:
         """One of the protocol's mistakes, under the name of the field that shows it."""
         return mistake
-
-
-def rows(form: Form, path: str, ignoring: Collection[str] = ()) -> list[Row]:
-    """Those of `path[0]`, `path[1]` and so on in which something was typed."""
-    found: dict[int, Row] = {}
-    for name, text in form.items():
-        if match := re.fullmatch(rf"{path}\[([0-9]{{1,4}})\]\.([\w.]+)", name):
-            found.setdefault(int(match[1]), {})[match[2]] = text.strip()
-    return [
-        row
-        for _, row in sorted(found.items())
-        if any(text for name, text in row.items() if name not in ignoring)
-    ]
-
-
-def with_rows(form: Form, path: str, new: Iterable[Row]) -> dict[str, str]:
-    others = {name: text for name, text in form.items() if not name.startswith(f"{path}[")}
-    return others | {
-        f"{path}[{i}].{name}": text for i, row in enumerate(new) for name, text in row.items()
-    }
 
 
 def new_id(words: str, taken: Collection[str], fallback: str) -> str:
@@ -204,9 +185,6 @@ class Factors(Step):
             document.setdefault("history", "per_site")
         return mistakes
 
-    def check(self, document: Doc) -> list[Mistake]:
-        return _like_the_site(_asked(document), document["sites"])
-
     def place(self, mistake: Mistake, document: Doc) -> Mistake:
         site = _place_of_site(document)
         found = re.match(r"covariates\[(\d+)\](.*)", mistake.field)
@@ -217,11 +195,14 @@ class Factors(Step):
         return Mistake(f"covariates[{int(found[1]) - 1}]{found[2]}", mistake.message)
 
 
-def _like_the_site(asked: list[Doc], sites: list[Doc]) -> list[Mistake]:
-    """A site that is asked where it is can name another, and so randomize in its stratum."""
-    known = [{fold(site.get(key, "")) for site in sites} for key in ("id", "name")]
+def factors_like_the_site(document: Doc) -> list[Mistake]:
+    """A site that is asked where it is can name another, and so randomize in its stratum.
+
+    The console refuses such a factor, though the API would only warn.
+    """
+    known = [{fold(site.get(key, "")) for site in document["sites"]} for key in ("id", "name")]
     mistakes = []
-    for i, each in enumerate(asked):
+    for i, each in enumerate(_asked(document)):
         name, levels = each.get("name", ""), set(map(fold, each.get("levels", [])))
         if is_site(name) or _HOSPITAL.fullmatch(fold(name)):
             mistakes.append(_named_like_site(i))
@@ -288,9 +269,6 @@ class Method(Step):
 
     def first_form(self, document: Doc) -> dict[str, str]:
         return self.form(document) | {"rule.coin.type": recommended(document).coin}
-
-    def context(self, document: Doc, form: Form) -> dict[str, Any]:
-        return {"recommended": recommended(document), "unbanded": unbanded(document, form)}
 
     def tidy(self, form: Form) -> dict[str, str]:
         return {name: text for name, text in form.items() if name != "rule.target.ratio"}
