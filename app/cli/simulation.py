@@ -17,7 +17,7 @@ _FILE = click.Path(path_type=Path)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
 jobs_option = click.option(
-    "--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes.  [default: one a core]"
+    "--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes.  [default: every core]"
 )
 cluster_option = click.option(
     "--cluster",
@@ -77,7 +77,7 @@ def simulate(
         with _showing_progress(quiet) as progress, elsewhere as mapper:
             results = simulation.simulate(
                 study,
-                jobs=jobs or workers.usable_cores(),
+                jobs=jobs or workers.default_jobs(study),
                 points=_CHART_POINTS if has_charts else 0,
                 progress=progress,
                 mapper=mapper,

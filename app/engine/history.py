@@ -132,7 +132,9 @@ class History:
             arrived = seen[visit].copy()
             seen[visit] = False
             news = self.model.visits.innovation(visit, seen, arrived)
-            row, weight, lead = news.row(z, scores), news.weight * arrived, news.lead
+            row, weight, lead = news.row(z, scores), news.weight, news.lead
+            if not arrived.all():
+                weight = weight * arrived
         self.responses.add(on_arm, row, weight, lead)
         if self.observed and self.cohort_so_far == 0:
             self._start_cohort()

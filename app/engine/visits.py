@@ -55,7 +55,7 @@ class Visits:
             "weighted": row_sums / self.effective,
             "unweighted": np.full(self.count, 1 / self.count),
         }
-        self._combinations: dict[tuple[int, bytes], Floats] = {}
+        self._solved: dict[tuple[int, bytes], Innovation] = {}
         # The rows of a patient who attends every visit.
         self.planned = [
             self.innovation(visit, (np.arange(self.count) < visit)[:, None])
@@ -70,12 +70,11 @@ class Visits:
         usual = seen[:, 0 if arrived is None else arrived.argmax()]
         is_unusual = (seen != usual[:, None]).any(axis=0)
         if not (is_unusual if arrived is None else is_unusual & arrived).any():
-            combination = self._combination(visit, usual)[:, None]
-        else:
-            codes = (1 << np.arange(self.count, dtype=np.int64)) @ seen
-            _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
-            table = np.stack([self._combination(visit, seen[:, i]) for i in first], axis=1)
-            combination = table[:, pattern]
+            return self._after(visit, usual)
+        codes = (1 << np.arange(self.count, dtype=np.int64)) @ seen
+        _, first, pattern = np.unique(codes, return_index=True, return_inverse=True)
+        table = np.hstack([self._after(visit, seen[:, i]).combination for i in first])
+        combination = table[:, pattern]
         return Innovation(combination, 1 / (self.covariance[visit] @ combination))
 
     def period_centre(self, kind: str) -> Floats:
@@ -89,16 +88,18 @@ class Visits:
         weights = self._weights[kind]
         return self.effective * float(weights @ self.covariance @ weights) - 1
 
-    def _combination(self, visit: int, seen: Bools) -> Floats:
+    def _after(self, visit: int, seen: Bools) -> Innovation:
+        """For one pattern of attendance, (h,)."""
         key = visit, seen.tobytes()
-        if (combination := self._combinations.get(key)) is not None:
-            return combination
-        combination = np.zeros(self.count)
+        if key in self._solved:
+            return self._solved[key]
+        combination = np.zeros((self.count, 1))
         if seen.any():
             known = self.covariance[seen]
-            combination[seen] = -np.linalg.solve(known[:, seen], known[:, visit])
+            combination[seen, 0] = -np.linalg.solve(known[:, seen], known[:, visit])
         combination[visit] = 1.0
         combination.flags.writeable = False
-        if len(self._combinations) < _REMEMBERED:
-            self._combinations[key] = combination
-        return combination
+        found = Innovation(combination, 1 / (self.covariance[visit] @ combination))
+        if len(self._solved) < _REMEMBERED:
+            self._solved[key] = found
+        return found

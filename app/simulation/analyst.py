@@ -11,35 +11,34 @@ from app.engine.arrays import Floats, count_true
 from app.engine.effects import difference, estimate
 from app.engine.history import History
 from app.engine.model import Model
-from app.protocol.rules import RandomCoin, Rule
+from app.protocol.rules import RandomCoin, Rule, SensitivityCoin
 from app.simulation.accumulators import Histogram, Measurements, Moments
 from app.simulation.study import Study
-from app.simulation.trial_loop import Enrolled
+from app.simulation.trial_loop import Arrival, TrialLoop
 from app.simulation.truth import Truth
 
 _mean = partial(Moments.of, with_sd_se=False)
 
 
-class Analyst:
-    """Fits the analysis model, with every response that the patients so far will ever give.
+class AnalysedTrials(TrialLoop):
+    """Also fits the analysis model, with every response that the patients so far will ever give.
 
     Where that is just what the rule knows, it reads the rule's history and keeps none of its own.
     """
 
     def __init__(self, study: Study, rule: Rule, batch: int, *, with_tests: bool) -> None:
         design, truth = study.analysed, study.truth
+        if not isinstance(rule.coin, SensitivityCoin):  # No other reads the observed information.
+            rule = rule.model_copy(update={"information": "planned", "cohort_size": None})
         is_shared = (
             (design.covariates, design.terms) == (study.covariates, study.terms)
             and not (truth and truth.longest_wait)
             and len(rule.slots(len(study.arms))) == len(study.arms)
         )
         self._is_testing = with_tests and truth is not None
-        self.allocator = Allocator(
-            Model(study),
-            rule,
-            batch,
-            fit_responses=self._is_testing and is_shared,
-            capacity=study.patients,
+        fits = self._is_testing and is_shared
+        super().__init__(
+            Allocator(Model(study), rule, batch, fit_responses=fits, capacity=study.patients)
         )
         self._history = self.allocator.history
         if not is_shared:
@@ -55,23 +54,23 @@ class Analyst:
         self._sign = design.outcome.sign
         self._observations = np.zeros(batch, dtype=np.intp)
 
-    def add(self, enrolled: Enrolled) -> None:
-        choice, scores = enrolled.choice, enrolled.scores
+    def enrol(self, arrival: Arrival) -> tuple[Choice, Floats | None]:
+        choice, scores = super().enrol(arrival)
         if self._guessed is not None:
             self._guessed += measures.predictability(choice.probabilities, choice.target)
         if scores is not None:
             self._observations += count_true(~np.isnan(scores))
             if self._failures is not None:
                 self._failures += scores[0] == min(self._sign, 0)
-        if self._history is self.allocator.history:
-            return
-        x = enrolled.x[self._rows]
-        self._history.add_patient(x, choice.arm)
-        if scores is not None and self._is_testing:
-            known = np.full_like(scores, np.nan)
-            for visit, score in enumerate(scores):
-                known[visit] = score
-                self._history.add_response(x, choice.arm, known, visit)
+        if self._history is not self.allocator.history:
+            x = arrival.x[self._rows]
+            self._history.add_patient(x, choice.arm)
+            if scores is not None and self._is_testing:
+                known = np.full_like(scores, np.nan)
+                for visit, score in enumerate(scores):
+                    known[visit] = score
+                    self._history.add_response(x, choice.arm, known, visit)
+        return choice, scores
 
     def measure(self, last: Choice) -> Measurements:
         """After the patient who got the `last` choice. Loss is against the true effects' target."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from functools import partial
+from importlib import import_module
 from itertools import islice
 
 from app import __version__
 from app.protocol.fields import invalid
 from app.simulation import limits
-from app.simulation.accumulators import Measurements
-from app.simulation.chunks import run_chunk, split
+from app.simulation.chunks import Measured, run_chunk, split
 from app.simulation.results import Result, Results
 from app.simulation.study import Study, parse_study
 from app.simulation.workers import Mapper, local_mapper
@@ -47,23 +48,20 @@ def simulate(
         raise invalid("points", f"must be from 0 to {limits.CHECKPOINTS:,}")
     grid = {-(-study.patients * step // points) for step in range(1, points + 1)}
     sizes = tuple(sorted(grid.union(study.sizes)))
-    jobs = sum(1 for _ in islice(split(study, sizes), jobs))
+    chunks = partial(split, study, sizes, tests, None if mapper else jobs)
+    jobs = sum(1 for _ in islice(chunks(), jobs))
+    if study.truth and tests:
+        import_module("scipy.special")  # Once, and not in each process that is forked
     done, total = 0, study.replicates * len(study.rules)
-    merged: dict[str, list[Measurements]] = {}
+    merged: Measured = {}
     with nullcontext(mapper) if mapper else local_mapper(jobs) as run:
-        outcomes = run(run_chunk, split(study, sizes, tests))
-        for chunk, by_size in zip(split(study, sizes), outcomes, strict=True):
-            if chunk.rule in merged:
-                by_size = [a + b for a, b in zip(merged[chunk.rule], by_size, strict=True)]
-            merged[chunk.rule] = by_size
-            done += chunk.trials
+        for chunk, measured in zip(chunks(), run(run_chunk, chunks()), strict=True):
+            for key, more in measured.items():
+                merged[key] = merged[key] + more if key in merged else more
+            done += chunk.trials * len(chunk.rules)
             if progress:
                 progress(done, total)
-    found = [
-        Result.of(study, rule, n, measured)
-        for rule, by_size in merged.items()
-        for n, measured in zip(sizes, by_size, strict=True)
-    ]
+    found = [Result.of(study, rule, n, merged[rule, n]) for rule in study.rules for n in sizes]
     checkpoints = set(study.sizes)
     return Results(
         results=[result for result in found if result.n in checkpoints],

@@ -1,8 +1,9 @@
 """The trial loop: a batch of trials takes patients one at a time, as the live service does."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -22,40 +23,33 @@ class Arrival:
     known_after: Sequence[int | None] = ()
 
 
-@dataclass(frozen=True)
-class Enrolled:
-    """What became of an arrival."""
+class TrialLoop:
+    def __init__(self, allocator: Allocator) -> None:
+        self.allocator = allocator
+        # By the number of patients after which they are known
+        self._awaited: defaultdict[int, list[Callable[[], None]]] = defaultdict(list)
 
-    x: Floats
-    choice: Choice
-    scores: Floats | None  # (h, B): all that the patient will ever give
+    def enrol(self, arrival: Arrival) -> tuple[Choice, Floats | None]:
+        """Allocate the arrival, and add to the history the patient and the responses then due.
 
-
-def allocate(allocator: Allocator, arrivals: Iterable[Arrival]) -> Iterator[Enrolled]:
-    """Allocate each arrival, and add to the history the patient and the responses then due."""
-    history = allocator.history
-    covariates, cohort = len(history.model.position), history.rule.cohort_size or 1
-    awaited: defaultdict[int, list[tuple[int, Enrolled, Floats, int]]] = defaultdict(list)
-    for arrival in arrivals:
-        x, position = arrival.x[:covariates], history.n
-        choice = allocator.choose(x, arrival.draw)
+        Gives the choice, and all the scores that the patient will ever give, (h, B).
+        """
+        history = self.allocator.history
+        x, position = arrival.x[: len(history.model.position)], history.n
+        choice = self.allocator.choose(x, arrival.draw)
         history.add_patient(x, choice.slot, arrival.draw)
         scores = arrival.respond(choice.arm) if arrival.respond else None
-        enrolled = Enrolled(arrival.x, choice, scores)
         if scores is not None and history.responses is not None:
             known = np.full_like(scores, np.nan)
+
+            def report(visit: int) -> None:
+                known[visit] = scores[visit]
+                is_current = position >= history.n - history.cohort_so_far
+                history.add_response(x, choice.slot, known, visit, in_current_cohort=is_current)
+
             for visit, after in enumerate(arrival.known_after):
                 if after is not None:
-                    awaited[max(after, history.n)].append((position, enrolled, known, visit))
-        for position, earlier, known, visit in awaited.pop(history.n, ()):
-            assert earlier.scores is not None
-            known[visit] = earlier.scores[visit]
-            is_current = position // cohort == history.n // cohort
-            history.add_response(
-                earlier.x[:covariates],
-                earlier.choice.slot,
-                known,
-                visit,
-                in_current_cohort=is_current,
-            )
-        yield enrolled
+                    self._awaited[max(after, history.n)].append(partial(report, visit))
+        for due in self._awaited.pop(history.n, ()):
+            due()
+        return choice, scores

@@ -8,17 +8,18 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from app import __version__, children
-from app.simulation.accumulators import Measurements
-from app.simulation.chunks import Chunk
+from app.simulation.chunks import Chunk, Measured, split
+from app.simulation.study import Study
 
-Work = Callable[[Chunk], list[Measurements]]
+Work = Callable[[Chunk], Measured]
 # Like the built-in `map`: it gives each chunk's result, in the order of the chunks.
-Mapper = Callable[[Work, Iterable[Chunk]], Iterable[list[Measurements]]]
+Mapper = Callable[[Work, Iterable[Chunk]], Iterable[Measured]]
 
 _SECONDS_TO_CONNECT = 15
 
@@ -31,6 +32,13 @@ def usable_cores() -> int:
     if sys.platform == "linux":
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def default_jobs(study: Study) -> int:
+    """One a core, or one a chunk if a second round of chunks would leave cores idle."""
+    cores = usable_cores()
+    chunks = len(list(islice(split(study, ()), 2 * cores)))
+    return chunks if chunks < 2 * cores else cores
 
 
 @contextmanager
@@ -46,7 +54,7 @@ def local_mapper(jobs: int) -> Iterator[Mapper]:
     prepare = None if can_fork else partial(threadpool_limits, 1)
     pool = children.Pool(jobs, fork=can_fork, prepare=prepare)
 
-    def mapper(work: Work, chunks: Iterable[Chunk]) -> Iterator[list[Measurements]]:
+    def mapper(work: Work, chunks: Iterable[Chunk]) -> Iterator[Measured]:
         return _in_order(lambda chunk: pool.submit(work, chunk), chunks, 3 * jobs)
 
     with threadpool_limits(1):
@@ -57,10 +65,10 @@ def local_mapper(jobs: int) -> Iterator[Mapper]:
 
 
 def _in_order(
-    submit: Callable[[Chunk], Future[list[Measurements]]], chunks: Iterable[Chunk], ahead: int
-) -> Iterator[list[Measurements]]:
+    submit: Callable[[Chunk], Future[Measured]], chunks: Iterable[Chunk], ahead: int
+) -> Iterator[Measured]:
     """Submitting every chunk at once would make memory grow with the replicates."""
-    running: deque[Future[list[Measurements]]] = deque()
+    running: deque[Future[Measured]] = deque()
     for chunk in chunks:
         running.append(submit(chunk))
         if len(running) >= ahead:
@@ -91,7 +99,7 @@ def cluster_mapper(address: str) -> Iterator[Mapper]:
     except (OSError, ValueError, TypeError, RuntimeError):
         raise ClusterError("no Dask scheduler answers at the cluster's address") from None
 
-    def mapper(work: Work, chunks: Iterable[Chunk]) -> Iterator[list[Measurements]]:
+    def mapper(work: Work, chunks: Iterable[Chunk]) -> Iterator[Measured]:
         task = partial(_run, work, _versions())
         try:
             ahead = 3 * max(2, sum(client.nthreads().values()))
@@ -115,7 +123,7 @@ def _versions() -> str:
     return f"Equipoise {__version__} with NumPy {np.__version__}"
 
 
-def _run(work: Work, versions: str, chunk: Chunk) -> list[Measurements]:
+def _run(work: Work, versions: str, chunk: Chunk) -> Measured:
     if versions != _versions():  # Its numbers could differ from those of any other run.
         raise ClusterError(f"a cluster's worker has {_versions()}, but this is {versions}")
     with threadpool_limits(1):

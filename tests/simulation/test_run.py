@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 from scipy import stats
 
-from app.simulation import InvalidInput, chunks, simulate, to_json
+from app.simulation import InvalidInput, chunks, simulate, to_json, workers
 from app.simulation.truth import ResponseSampler
 from tests.support import designs
 from tests.support.studies import ATKINSON, RANDOM, RANKED, X, assert_near, result, study
@@ -169,9 +169,23 @@ def test_rules_share_their_random_numbers(small_chunks):
     assert results.at("a", 40).loss == results.at("b", 40).loss == result(replicates=250).loss
 
 
+def test_rules_share_a_chunk_only_if_no_process_is_left_idle(monkeypatch):
+    three = study(rules={"a": ATKINSON, "b": RANKED, "c": RANDOM})
+
+    def groups(jobs):
+        return ["".join(chunk.rules) for chunk in chunks.split(three, (40,), jobs=jobs)]
+
+    assert groups(1) == ["abc"]
+    assert groups(2) == ["ac", "b"]
+    assert groups(3) == groups(None) == ["a", "b", "c"]
+    for cores, jobs in (1, 1), (2, 3), (8, 3):
+        monkeypatch.setattr(workers, "usable_cores", lambda cores=cores: cores)
+        assert workers.default_jobs(three) == jobs
+
+
 def test_chunks_differ_from_each_other(small_chunks):
     first, second = map(chunks.run_chunk, chunks.split(study(replicates=200), (40,)))
-    assert first[0].loss.mean != second[0].loss.mean
+    assert [m.loss.mean for m in first.values()] != [m.loss.mean for m in second.values()]
 
 
 def test_no_response_is_drawn_unless_something_needs_it(monkeypatch):

@@ -9,7 +9,7 @@ from app.engine.allocator import Allocator
 from app.engine.draw import draw
 from app.engine.model import Model
 from app.protocol.protocol import Protocol
-from app.simulation.trial_loop import Arrival, allocate
+from app.simulation.trial_loop import Arrival, TrialLoop
 from app.simulation.truth import Truth
 from tests.support import designs
 from tests.support.client import SEED, ok
@@ -36,7 +36,8 @@ def check(api, rng, spec, rule, truth, count):
         )
         for i, patient in enumerate(patients)
     )
-    simulated = list(allocate(Allocator(model, protocol.rule, batch=1), arrivals))
+    loop = TrialLoop(Allocator(model, protocol.rule, batch=1))
+    simulated = [choice for choice, _ in map(loop.enrol, arrivals)]
 
     arms = []
     for n, patient in enumerate(patients, start=1):
@@ -46,11 +47,11 @@ def check(api, rng, spec, rule, truth, count):
                 if not np.isnan(value := values[i, visit, arms[i]]):
                     ok(trial.respond(f"P{i}", value, visits[visit]), 201)
 
-    assert [step.choice.arm[0] for step in simulated] == arms
+    assert [step.arm[0] for step in simulated] == arms
     live = trial.allocations()
     for step, allocation in zip(simulated, live, strict=True):
         expected = [allocation["probabilities"][arm] for arm in protocol.arms]
-        assert step.choice.probabilities[:, 0] == pytest.approx(expected, abs=1e-10)
+        assert step.probabilities[:, 0] == pytest.approx(expected, abs=1e-10)
     decided = [each["target"]["A"] for each in live if each["basis"] == "coin"]
     assert decided, "the coin was never reached"
     if protocol.rule.is_adaptive:
