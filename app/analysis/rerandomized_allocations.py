@@ -229,7 +229,7 @@ class _RerandomizedHistory:
         member = _Member(change.subject, arm.astype(np.int8), slot, draw)
         if self._keeps_members:
             self._members[change.patient.key] = member
-        randomizer.take_patient(member.in_place_of(real))
+        randomizer.allocator.add_patient(member.in_place_of(real))
         return arm, bias
 
     def _update(self, change: PatientChange, real: Patients) -> None:
@@ -254,7 +254,7 @@ class _RerandomizedHistory:
         if self._shares_columns and history.model.width:
             history.design = SharedColumns(history.model.arms, history.model.width, self._batch)
         for member, real in zip(members, self._encode([m.subject for m in members]), strict=True):
-            randomizer.take_patient(member.in_place_of(real))
+            randomizer.allocator.add_patient(member.in_place_of(real))
         for member in members if randomizer.allocator.needs_responses else ():
             known = {}
             for visit, value in () if member.subject.is_void else member.subject.responses.items():
@@ -273,7 +273,7 @@ class _RerandomizedHistory:
         latest = (each for each in reversed(self._members.values()) if not each.subject.is_void)
         cohort = islice(latest, randomizer.history.cohort_so_far)
         is_current = any(each is member for each in cohort)
-        randomizer.take_response(real._replace(arm=arm, scores=scores), visit, is_current)
+        randomizer.allocator.add_response(real._replace(arm=arm, scores=scores), visit, is_current)
 
     def _encode(self, subjects: Sequence[Subject]) -> Iterator[Patients]:
         """Each real patient, with the covariates once for each rerun."""

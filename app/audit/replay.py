@@ -131,7 +131,7 @@ class ReplayedHistory:
             if visit is not None:
                 cohort, place = current.history.cohort_so_far, roster.places[patient.key]
                 is_current = cohort > 0 and int(is_counted[place:size].sum()) <= cohort
-                current.take_response(one, visit, is_current)
+                current.allocator.add_response(one, visit, is_current)
                 continue
             if self.check and subject.draw is not None:
                 if met and len(met) * met[0].size > _LARGEST_BATCH:
@@ -139,7 +139,7 @@ class ReplayedHistory:
                     drawn, met = [], []
                 drawn.append(patient.allocation)
                 met.append(current.snapshot())
-            current.take_patient(one)
+            current.allocator.add_patient(one)
             size += 1
         if self.check and drawn:
             self.check(current.side_by_side(met), drawn)

@@ -60,12 +60,11 @@ def simulate(
     **options: Any,
 ) -> None:
     """Compare rules by simulating many trials. The results do not depend on --jobs."""
-    from app import simulation
-    from app.simulation import output, workers
+    from app.simulation import cluster_mapper, load_study, output, run
 
     with _explaining_failure():
         given = {name: value for name, value in options.items() if value is not None}
-        study = simulation.load_study(study_file, **given)
+        study = load_study(study_file, **given)
         for path in outputs:
             output.check_destination(path)
             if path.exists() and path.samefile(study_file):
@@ -73,11 +72,11 @@ def simulate(
         for note in study.notes():
             click.echo(f"Note: {note}", err=True)
         has_charts = any(path.suffix.lower() in output.CHART_SUFFIXES for path in outputs)
-        elsewhere = simulation.cluster_mapper(cluster) if cluster else nullcontext()
+        elsewhere = cluster_mapper(cluster) if cluster else nullcontext()
         with _showing_progress(quiet) as progress, elsewhere as mapper:
-            results = simulation.simulate(
+            results = run.simulate(
                 study,
-                jobs=jobs or workers.default_jobs(study),
+                jobs=jobs or run.default_jobs(study),
                 points=_CHART_POINTS if has_charts else 0,
                 progress=progress,
                 mapper=mapper,
@@ -217,10 +216,12 @@ def design(
     from app.design.pilot import read_pilot
     from app.design.results import SUFFIXES, save_design, to_json
     from app.design.settings import parse_settings
+    from app.protocol.fields import parse
+    from app.protocol.protocol import Protocol
     from app.simulation import files, output, workers
 
     with _explaining_failure():
-        protocol = files.load_protocol(protocol_file)
+        protocol = parse(Protocol, files.read_document(protocol_file))
         settings = parse_settings(
             _changed(files.read_document(settings_file) if settings_file else {}, options)
         )

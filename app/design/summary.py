@@ -10,7 +10,7 @@ from app.design.regression import regress
 from app.engine.arrays import Floats
 from app.engine.model import Model
 from app.protocol.variables import Categorical, Continuous, Covariate, Response
-from app.simulation import empirical
+from app.simulation import populations
 from app.simulation.study import Study
 
 _SAMPLE = 100_000
@@ -34,10 +34,10 @@ def summarize(pilot: Pilot, response: Response) -> results.PilotSummary:
         as_number = Continuous(name=response.name, type="continuous")
         variables.append(read_as if isinstance(read_as, Categorical) else as_number)
         x, roles = np.vstack([x, y]), [*roles, "response"]
-    pairwise, pairs = empirical.correlations(x)
+    pairwise, pairs = populations.correlations(x)
     return results.PilotSummary(
         rows=pilot.rows,
-        complete_rows=empirical.complete(pilot.x(pilot.covariates)).shape[1],
+        complete_rows=populations.complete(pilot.x(pilot.covariates)).shape[1],
         fingerprint=pilot.fingerprint,
         response_column=pilot.response_column,
         variables=[_variable(*each) for each in zip(variables, roles, x, strict=True)],
@@ -54,7 +54,7 @@ def check_simulated(pilot: Pilot, study: Study) -> results.SimulatedPatients:
     model, names = Model(study), [covariate.name for covariate in pilot.covariates]
     sample = next(study.population.stream(model, np.random.default_rng(study.seed), _SAMPLE))
     x, drawn = pilot.x(pilot.covariates), sample[[model.position[name] for name in names]]
-    wanted, achieved = empirical.correlations(x)[0], empirical.correlations(drawn)[0]
+    wanted, achieved = populations.correlations(x)[0], populations.correlations(drawn)[0]
     return results.SimulatedPatients(
         patients=_SAMPLE,
         variables=[

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.engine.arrays import Bools, Floats, divide, dot
-from app.engine.effects import differences
 from app.engine.history import History
 from app.engine.information import Information, Vector
-from app.engine.targets import Shares
+from app.engine.targets import Shares, difference
 
 
 @dataclass(frozen=True)
@@ -27,19 +26,14 @@ class Direction:
     variance: Floats  # (B,): a′M⁻a
 
 
-@dataclass(frozen=True)
-class Sensitivity:
-    d: Floats  # (t, B); meaningless where not estimable
-    estimable: Bools  # (B,): whether A and every f_j lie in the row space of the design
-
-
 def contrasts(history: History, shares: Shares, *, periods: bool = False) -> list[Vector]:
     """A: all differences for a fixed, equal target; otherwise the one column (l, Σl·z̄).
 
     Σl·z̄, where the papers have zeros, keeps a covariate's origin from forcing imbalance.
     """
+    arms = history.model.arms
     if shares.signed is None:
-        return differences(history.model.arms)
+        return [difference(arms, j, 0) for j in range(1, arms)]
     centre = history.centre()
     if periods:
         mean = history.model.visits.period_centre(history.rule.period_centre)
@@ -77,8 +71,11 @@ def period_variance(history: History, shares: Shares) -> Floats | None:
     return variance
 
 
-def sensitivity(history: History, shares: Shares, x: Floats) -> Sensitivity:
-    """d for a new patient x, (k, B)."""
+def sensitivity(history: History, shares: Shares, x: Floats) -> tuple[Floats, Bools]:
+    """d, (t, B), for a new patient x, (k, B), and where it is estimable, (B,).
+
+    That is where A and every f_j lie in the row space of the design. Elsewhere d is meaningless.
+    """
     z = history.columns(x)
     if history.observed:
         return _visit_by_visit(history, history.observed.without_collinear(), shares, z)
@@ -91,12 +88,12 @@ def sensitivity(history: History, shares: Shares, x: Floats) -> Sensitivity:
         if extra is not None:
             square, variance = square + extra / n, variance + extra
         terms.append(divide(square, variance))
-    return Sensitivity(sum(terms[1:], terms[0]), _spans(design, a, [(1.0, z)]))
+    return sum(terms[1:], terms[0]), _spans(design, a, [(1.0, z)])
 
 
 def _visit_by_visit(
     history: History, observed: Information, shares: Shares, z: Floats
-) -> Sensitivity:
+) -> tuple[Floats, Bools]:
     """(A-3): d summed over the new patient's planned visits, as independent rows."""
     a = contrasts(history, shares, periods=True)
     planned = history.model.visits.planned
@@ -105,7 +102,7 @@ def _visit_by_visit(
     for direction in directions(observed, a):
         for visit, (lead, row) in zip(planned, rows, strict=True):
             d += visit.weight * divide(_along(direction, row, lead) ** 2, direction.variance)
-    return Sensitivity(d, _spans(observed, a, rows))
+    return d, _spans(observed, a, rows)
 
 
 def _along(direction: Direction, row: Floats, lead: float = 1.0) -> Floats:

@@ -6,10 +6,9 @@ import numpy as np
 
 from app.engine.arrays import Floats, Ints, divide, largest
 from app.engine.contrasts import contrasts, directions, period_variance
-from app.engine.effects import difference
 from app.engine.history import History
 from app.engine.information import Information, Vector
-from app.engine.targets import Shares
+from app.engine.targets import Shares, difference
 
 
 def loss(history: History, shares: Shares) -> Floats:

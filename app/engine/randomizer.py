@@ -12,8 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from app.engine.allocation import Basis
-from app.engine.allocator import NO_SLOT, Allocator, Patients
+from app.engine.allocator import NO_SLOT, Allocator, Basis, Patients
 from app.engine.arrays import Floats, integer_type
 from app.engine.information import Information
 from app.engine.model import Model
@@ -213,31 +212,13 @@ class Randomizer:
 
     def add(self, subject: Subject) -> None:
         """Add a newly allocated patient. Their responses follow through `add_response`."""
-        self.take_patient(encode(self.model, [subject], self._stages))
+        self.allocator.add_patient(encode(self.model, [subject], self._stages))
 
     def add_response(self, subject: Subject, visit: str, *, in_current_cohort: bool) -> None:
         """Add the response at `visit`; the subject's other responses must be in already."""
         if self.allocator.needs_responses:
             patient = encode(self.model, [subject], self._stages)
-            self.take_response(patient, visit, in_current_cohort)
-
-    def take_patient(self, new: Patients) -> None:
-        """As `add`, for an encoded patient who may have another arm in each trial of the batch."""
-        allocator = self.allocator
-        if new.is_counted[0]:
-            slot = None if new.slot[0] == NO_SLOT else new.slot
-            allocator.add_patient(new.x, new.arm, slot, new.stage[0])
-        if not self.history.blocks:
-            return
-        if allocator.takes_place(new.is_counted, ~np.isnan(new.draw), new.version)[0]:
-            allocator.add_place(new.x, new.randomized_x, new.arm, np.nan_to_num(new.draw))
-
-    def take_response(self, patient: Patients, visit: str, in_current_cohort: bool) -> None:
-        """As `add_response`, for an encoded patient."""
-        index = self.model.visit_names.index(visit)
-        self.allocator.add_response(
-            patient.x, patient.arm, patient.scores, index, patient.stage[0], in_current_cohort
-        )
+            self.allocator.add_response(patient, visit, in_current_cohort)
 
     def _by_arm(self, values: Floats) -> list[dict[str, float]]:
         return [dict(zip(self._arms, each, strict=True)) for each in values.T.tolist()]

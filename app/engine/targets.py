@@ -1,17 +1,51 @@
-"""Targets: the share p_j of patients wanted on each arm."""
+"""Targets: the share p_j of patients wanted on each arm, and the estimates that they follow."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import scipy
 
 from app.engine.arrays import TIE, Bools, Counts, Floats, count_true, divide
-from app.engine.effects import Effects, estimate
 from app.engine.history import History
-from app.engine.information import Information
+from app.engine.information import Information, Vector
 from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, RsihrTarget, Target
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Least-squares arm effects on the scale of the scores (transformed; more is better)."""
+
+    values: Floats  # (t, B): α̂_j − α̂_1, or zeros where not estimable
+    estimable: Bools  # (B,): whether every difference between arms is
+    scale: Floats  # (B,): the size of a score, against which a difference is rounding error
+
+
+@cache
+def difference(arms: int, arm: int, versus: int) -> Vector:
+    column = np.eye(arms)[arm] - np.eye(arms)[versus]
+    column.flags.writeable = False
+    return Vector(column[:, None])
+
+
+def estimate(responses: Information, among: Sequence[int] | None = None) -> Effects:
+    """α̂ from information whose last column is the score, for all arms or `among` some.
+
+    Eliminating the other columns from a contrast c leaves −c′β̂ in the score's place.
+    """
+    arms = len(responses.counts)
+    first, *others = range(arms) if among is None else among
+    contrasts = [difference(arms, j, first) for j in others]
+    responses = responses.without_collinear()
+    estimable = responses.leading(len(responses.pivots) - 1).spans(contrasts)
+    values = np.zeros((len(contrasts) + 1, len(estimable)))
+    for j, contrast in enumerate(contrasts, start=1):
+        values[j] -= responses.reduce(contrast)[-1]
+    values[:, ~estimable] = 0
+    (squares,) = responses.sums_of_squares(slice(-1, None))
+    scale = np.sqrt(divide(squares, responses.counts.sum(axis=0)))
+    return Effects(values, estimable, scale)
 
 
 @dataclass(frozen=True)
@@ -34,18 +68,10 @@ def current(
     if isinstance(target, RsihrTarget):
         rates = _success_rates(history.responses, history.model.design.outcome.sign)
         return rsihr(target, rates if among is None else rates[list(among)])
-    return given(target, estimate(history.responses, among), history.n)
-
-
-def given(target: FixedTarget | RankedTarget | LinkTarget, effects: Effects, n: int) -> Shares:
-    """The target after n patients, if the arm effects were `effects`."""
-    match target:
-        case FixedTarget():
-            return fixed(target, len(effects.values))
-        case RankedTarget():
-            return ranked(target, effects, n)
-        case LinkTarget():
-            return link(target, effects)
+    effects = estimate(history.responses, among)
+    if isinstance(target, RankedTarget):
+        return ranked(target, effects, history.n)
+    return link(target, effects)
 
 
 def fixed(target: FixedTarget, arms: int) -> Shares:

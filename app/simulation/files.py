@@ -4,8 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from app.formats.documents import parse_document
-from app.protocol.fields import InvalidInput, invalid, parse
-from app.protocol.protocol import Protocol
+from app.protocol.fields import InvalidInput, invalid
 from app.simulation import limits
 from app.simulation.study import Study, parse_study
 
@@ -36,10 +35,6 @@ def load_study(path: str | Path, *, encoding: str | None = None, **changes: obje
     if encoding:
         raise invalid("encoding", "is for a pilot's file, and the study names none")
     return parse_study(document)
-
-
-def load_protocol(path: Path) -> Protocol:
-    return parse(Protocol, read_document(path))
 
 
 def read_document(path: Path) -> dict[str, Any]:

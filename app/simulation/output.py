@@ -136,12 +136,8 @@ def _measures(result: Result) -> Iterator[tuple[str, str, float | None, float | 
         yield "share", arm, share.mean, share.se
         yield "share_sd", arm, share.sd, share.sd_se
     for arm, test in result.comparisons.items():
-        for name, found in (
-            ("t", test.t),
-            ("power", test.power),
-            ("type_i_error", test.type_i_error),
-        ):
-            if found:
+        for name in ("t", "power", "type_i_error"):
+            if found := getattr(test, name):
                 yield name, arm, found.mean, found.se
         yield "t_not_estimable", arm, test.not_estimable, None
     for name in ("predictability", "mean_predictability", "failures"):

@@ -1,8 +1,13 @@
-"""Who joins a simulated trial. A population checks itself against the covariates, and streams x."""
+"""Who joins a simulated trial. A population checks itself against the covariates, and streams x.
+
+Pilot data are x, (k, n), as the engine codes them; NaN is a gap. The two stages are those of the
+Parkinson paper's §5: normal numbers with the pilot's correlations, then each column's empirical
+quantile of Φ of those numbers.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import repeat
+from itertools import combinations, repeat
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -16,9 +21,12 @@ from app.protocol import limits as protocol_limits
 from app.protocol.fields import Document, InvalidInput, Label, Mistake, Number, describe, invalid
 from app.protocol.rules import Share
 from app.protocol.variables import Categorical, Continuous, Covariate, Matrix, read_covariates
-from app.simulation import empirical, limits
+from app.simulation import limits
 
 Method = Literal["two_stage", "resample"]
+
+_FEWEST_PAIRS = 3
+_SINGULAR, _LEAST_EIGENVALUE = 1e-9, 1e-3
 
 
 class Marginal(Document):
@@ -210,7 +218,7 @@ class PilotPopulation(Document):
             found += self._column_mistakes(covariate)
         yield from found
         if not found and self.values and self.method == "resample":
-            rows = empirical.complete(coded(self._own(covariates), self.values)).shape[1]
+            rows = complete(coded(self._own(covariates), self.values)).shape[1]
             if rows < 2:
                 yield Mistake("method", f"resample needs rows with every covariate, and has {rows}")
 
@@ -220,7 +228,7 @@ class PilotPopulation(Document):
             return
         x = coded(own, self.values)
         if self.method == "resample":
-            rows, x = x.shape[1], empirical.complete(x)
+            rows, x = x.shape[1], complete(x)
             if x.shape[1] < rows:
                 yield f"Only the {x.shape[1]:,} complete rows of {rows:,} are resampled."
         else:
@@ -236,7 +244,7 @@ class PilotPopulation(Document):
     def stream(self, model: Model, rng: np.random.Generator, batch: int) -> Iterator[Floats]:
         covariates = model.design.covariates
         own = self._own(covariates)
-        draw = empirical.resample if self.method == "resample" else empirical.two_stage
+        draw = resample if self.method == "resample" else two_stage
         drawn = draw(coded(own, self.values), rng, batch) if own else repeat(np.empty((0, batch)))
         others = [
             (i, self.marginals[covariate.name].from_normal(covariate))
@@ -283,9 +291,10 @@ def coded(covariates: Sequence[Covariate], values: Mapping[str, Sequence[Any]]) 
 
 
 def _two_stage_notes(covariates: list[Covariate], x: Floats) -> Iterator[str]:
-    if unknown := int(np.isnan(empirical.correlations(x)[0]).sum()) // 2:
+    if unknown := int(np.isnan(correlations(x)[0]).sum()) // 2:
         yield f"The pilot gives no correlation for {unknown} of the pairs of covariates; 0 is used."
-    if repair := empirical.latent(x).repair:
+    _, repair = latent(x)
+    if repair:
         yield (
             "The pilot's pairwise correlations were not positive definite. They were repaired, "
             f"which changed none by more than {repair:.3f}."
@@ -305,3 +314,59 @@ def _has_own_scale(covariate: Continuous) -> bool:
         or (covariate.max is not None and covariate.max < 2)
         or any(abs(cut) > 3 for cut in covariate.cuts)
     )
+
+
+def correlations(x: Floats) -> tuple[Floats, Floats]:
+    """Pearson's r, (k, k), from the patients who have both values, and how many do.
+
+    It is NaN where they are too few, or one of the two does not vary among them.
+    """
+    seen = ~np.isnan(x)
+    found = np.eye(len(x))
+    for i, j in combinations(range(len(x)), 2):
+        pair = x[[i, j]][:, seen[i] & seen[j]]
+        is_known = (
+            pair.shape[1] >= _FEWEST_PAIRS and (pair.std(axis=1) * np.ptp(pair, axis=1)).all()
+        )
+        found[i, j] = found[j, i] = np.asarray(np.corrcoef(pair))[0, 1] if is_known else np.nan
+    return found, seen.astype(np.float64) @ seen.T
+
+
+def latent(x: Floats) -> tuple[Floats, float]:
+    """The correlations of the first stage, and the largest change that their repair made.
+
+    Pairwise correlations need not be positive definite. If not, their eigenvalues are raised.
+    """
+    pairwise = np.nan_to_num(correlations(x)[0])
+    values, vectors = np.linalg.eigh(pairwise)
+    if values.min(initial=1) > _SINGULAR:
+        return pairwise, 0.0
+    raised = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
+    scale = np.sqrt(np.diag(raised))
+    repaired = raised / np.outer(scale, scale)
+    return repaired, float(np.abs(repaired - pairwise).max())
+
+
+def two_stage(x: Floats, rng: np.random.Generator, batch: int) -> Iterator[Floats]:
+    """Equation (9): the value s_k with F(s_k−1) < Φ(v) ≤ F(s_k), found on the scale of v."""
+    correlation, _ = latent(x)
+    root, marginals = np.linalg.cholesky(correlation), []
+    for column in x:
+        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        marginals.append((values, scipy.special.ndtri(np.cumsum(counts[:-1]) / counts.sum())))
+    while True:
+        drawn = root @ rng.standard_normal((len(x), batch))
+        for row, (values, cuts) in zip(drawn, marginals, strict=True):
+            row[:] = values.take(band(row, cuts))
+        yield drawn
+
+
+def complete(x: Floats) -> Floats:
+    return x[:, ~np.isnan(x).any(axis=0)]
+
+
+def resample(x: Floats, rng: np.random.Generator, batch: int) -> Iterator[Floats]:
+    """Whole patients, with replacement, from those who have no gap."""
+    rows = complete(x)
+    while True:
+        yield rows.take(rng.integers(rows.shape[1], size=batch), axis=1)

@@ -1,4 +1,7 @@
-"""The trial loop: a batch of trials takes patients one at a time, as the live service does."""
+"""The trial loop: a batch of trials takes patients one at a time, as the live service does.
+
+`AnalysedTrials` adds what a statistician would find on analysing each trial's first n patients.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -6,10 +9,20 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy
 
+from app.engine import measures
 from app.engine.allocator import Allocator, Choice
-from app.engine.arrays import Floats
-from app.simulation.truth import Respond
+from app.engine.arrays import Floats, count_true
+from app.engine.history import History
+from app.engine.model import Model
+from app.engine.targets import difference, estimate
+from app.protocol.rules import RandomCoin, Rule, SensitivityCoin
+from app.simulation.results import Histogram, Measurements, Moments
+from app.simulation.study import Study
+from app.simulation.truth import Respond, Truth
+
+_mean = partial(Moments.of, with_sd_se=False)
 
 
 @dataclass(frozen=True)
@@ -53,3 +66,99 @@ class TrialLoop:
         for due in self._awaited.pop(history.n, ()):
             due()
         return choice, scores
+
+
+class AnalysedTrials(TrialLoop):
+    """Also fits the analysis model, with every response that the patients so far will ever give.
+
+    Where that is just what the rule knows, it reads the rule's history and keeps none of its own.
+    """
+
+    def __init__(self, study: Study, rule: Rule, batch: int, *, with_tests: bool) -> None:
+        design, truth = study.analysed, study.truth
+        if not isinstance(rule.coin, SensitivityCoin):  # No other reads the observed information.
+            rule = rule.model_copy(update={"information": "planned", "cohort_size": None})
+        is_shared = (
+            (design.covariates, design.terms) == (study.covariates, study.terms)
+            and not (truth and truth.longest_wait)
+            and len(rule.slots(len(study.arms))) == len(study.arms)
+        )
+        self._is_testing = with_tests and truth is not None
+        fits = self._is_testing and is_shared
+        super().__init__(
+            Allocator(Model(study), rule, batch, fit_responses=fits, capacity=study.patients)
+        )
+        self._history = self.allocator.history
+        if not is_shared:
+            plain = Rule(coin=RandomCoin(type="random"), period_centre=rule.period_centre)
+            self._history = History(Model(design), plain, batch, fit_responses=self._is_testing)
+        world = list(study.world.by_name)
+        self._rows = [world.index(name) for name in design.by_name]
+        self._target, self._truth, self._design = rule.target, truth or Truth(), design
+        self._control = study.arms.index(study.control_arm)
+        self._failures = np.zeros(batch) if truth and design.outcome.is_binary else None
+        self._guessed = np.zeros(batch) if rule.is_cyclic else None  # Summed predictability
+        self._alpha = study.analysis.alpha
+        self._sign = design.outcome.sign
+        self._observations = np.zeros(batch, dtype=np.intp)
+
+    def enrol(self, arrival: Arrival) -> tuple[Choice, Floats | None]:
+        choice, scores = super().enrol(arrival)
+        if self._guessed is not None:
+            self._guessed += measures.predictability(choice.probabilities, choice.target)
+        if scores is not None:
+            self._observations += count_true(~np.isnan(scores))
+            if self._failures is not None:
+                self._failures += scores[0] == min(self._sign, 0)
+        if self._history is not self.allocator.history:
+            x = arrival.x[self._rows]
+            self._history.add_patient(x, choice.arm)
+            if scores is not None and self._is_testing:
+                known = np.full_like(scores, np.nan)
+                for visit, score in enumerate(scores):
+                    known[visit] = score
+                    self._history.add_response(x, choice.arm, known, visit)
+        return choice, scores
+
+    def measure(self, last: Choice) -> Measurements:
+        """After the patient who got the `last` choice. Loss is against the true effects' target."""
+        history, n, (t, rejected) = self._history, self._history.n, self._tests()
+        shares = self._truth.target(self._target, self._design, n)
+        loss = measures.loss(history, shares)
+        return Measurements(
+            q=measures.nuisance_parameters(history, shares),
+            loss=_mean(loss),
+            losses=Histogram.of(loss),
+            bias=_mean(measures.bias(last.probabilities)),
+            predictability=_mean(measures.predictability(last.probabilities, last.target)),
+            mean_predictability=None if self._guessed is None else _mean(self._guessed / n),
+            failures=None if self._failures is None else _mean(self._failures),
+            pair_losses=[_mean(each) for each in measures.pair_losses(history).values()],
+            shares=[Moments.of(counts / n) for counts in history.counts],
+            t=[_mean(row) for row in t],
+            rejected=[_mean(row) for row in rejected],
+        )
+
+    def _tests(self) -> tuple[Floats, Floats]:
+        """Each other arm's t against the control, and whether it rejects, (t − 1, B); else NaN.
+
+        t = (α̂_j − α̂_control)/se by generalized least squares, with σ² from the residuals.
+        """
+        fit = self._history.responses
+        if fit is None or not self._is_testing:
+            return np.empty(0), np.empty(0)
+        fit = fit.without_collinear()
+        arms, control = len(fit.counts), self._control
+        others = [j for j in range(arms) if j != control]
+        effects, design = estimate(fit, [control, *others]), fit.leading(len(fit.pivots) - 1)
+        rank = (design.counts > 0).sum(axis=0) + (design.pivots > 0).sum(axis=0)
+        freedom, residual = self._observations - rank, fit.pivots[-1]
+        has_test = effects.estimable & (freedom > 0) & (residual > 0)
+        distinct, which = np.unique(np.maximum(freedom, 1), return_inverse=True)
+        variances = np.array(
+            [a.dot(design.solve(a)) for a in (difference(arms, j, control) for j in others)]
+        )
+        squared_errors = np.where(has_test, variances * residual / distinct[which], np.nan)
+        t = self._sign * effects.values[1:] / np.sqrt(squared_errors)
+        critical = -scipy.special.stdtrit(distinct, self._alpha / 2)[which]
+        return t, np.where(has_test, np.abs(t) > critical, np.nan)

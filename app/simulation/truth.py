@@ -15,12 +15,11 @@ from pydantic import BeforeValidator, Field, StrictFloat
 
 from app.engine import targets
 from app.engine.arrays import Floats, Ints
-from app.engine.effects import Effects
-from app.engine.targets import Shares
+from app.engine.targets import Effects, Shares
 from app.protocol import limits as protocol_limits
 from app.protocol.design import Design
 from app.protocol.fields import Document, InvalidInput, Label, Mistake, Number, optional
-from app.protocol.rules import RsihrTarget, Target
+from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, Target
 from app.protocol.variables import Categorical, Correlation
 from app.simulation import limits
 
@@ -114,15 +113,18 @@ class Truth(Document):
     def arm_risks(self, design: Design) -> Floats:
         return np.array(self.risks or [0.5] * len(design.arms))
 
-    def failure_risks(self, design: Design) -> Floats:
-        risks = self.arm_risks(design)
-        return risks if design.outcome.better == "lower" else 1 - risks
-
     def target(self, target: Target, design: Design, n: int) -> Shares:
         """What the target would be after n patients, given perfect estimates."""
-        if isinstance(target, RsihrTarget):
-            return targets.rsihr(target, 1 - self.failure_risks(design)[:, None])
-        return targets.given(target, self.effects(design), n)
+        match target:
+            case FixedTarget():
+                return targets.fixed(target, len(design.arms))
+            case RankedTarget():
+                return targets.ranked(target, self.effects(design), n)
+            case LinkTarget():
+                return targets.link(target, self.effects(design))
+        risks = self.arm_risks(design)[:, None]
+        failures = risks if design.outcome.better == "lower" else 1 - risks
+        return targets.rsihr(target, 1 - failures)
 
 
 class ResponseSampler:
@@ -186,10 +188,8 @@ def _intercept(risk: float, offsets: Floats) -> float:
     """The log odds at which the mean risk of patients with these offsets is `risk`."""
     from scipy.optimize import brentq  # Slow to load, and seldom needed.
 
-    low, high = (
-        scipy.special.logit(risk) - offsets.max() - 1,
-        scipy.special.logit(risk) - offsets.min() + 1,
-    )
-    return float(
-        brentq(lambda log_odds: scipy.special.expit(log_odds + offsets).mean() - risk, low, high)
-    )
+    def excess(log_odds: float) -> float:
+        return float(scipy.special.expit(log_odds + offsets).mean() - risk)
+
+    centre = scipy.special.logit(risk)
+    return float(brentq(excess, centre - offsets.max() - 1, centre - offsets.min() + 1))

@@ -7,8 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from app.engine.allocation import allocation_probabilities
-from app.engine.allocator import Allocator
+from app.engine.allocator import Allocator, allocation_probabilities
 from app.engine.arrays import Floats
 from app.engine.draw import choose
 from app.engine.model import Model
@@ -156,7 +155,7 @@ def _simulated(question: _Question) -> float | None:
     warm_up, ruled_out = 24 + 2 * (model.width + slots), 0.0
     for i in range(warm_up + _PATIENTS):
         x, draw = _patient(model, rng), rng.random(_TRIALS)
-        probabilities = allocation_probabilities(history, x).probabilities
+        probabilities, _ = allocation_probabilities(history, x, allocator.target())
         slot = choose(probabilities, draw)
         history.add_patient(x, slot, draw)
         noise = rng.standard_normal((1, _TRIALS))

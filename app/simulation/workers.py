@@ -6,20 +6,18 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from itertools import islice
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from app import __version__, children
-from app.simulation.chunks import Chunk, Measured, split
-from app.simulation.study import Study
 
-Work = Callable[[Chunk], Measured]
+Work = Callable[[Any], Any]
 # Like the built-in `map`: it gives each chunk's result, in the order of the chunks.
-Mapper = Callable[[Work, Iterable[Chunk]], Iterable[Measured]]
+Mapper = Callable[[Work, Iterable[Any]], Iterable[Any]]
 
 _SECONDS_TO_CONNECT = 15
 
@@ -34,13 +32,6 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def default_jobs(study: Study) -> int:
-    """One a core, or one a chunk if a second round of chunks would leave cores idle."""
-    cores = usable_cores()
-    chunks = len(list(islice(split(study, ()), 2 * cores)))
-    return chunks if chunks < 2 * cores else cores
-
-
 @contextmanager
 def local_mapper(jobs: int) -> Iterator[Mapper]:
     """A mapper over `jobs` processes, each with one BLAS thread. One job runs in this process."""
@@ -53,35 +44,29 @@ def local_mapper(jobs: int) -> Iterator[Mapper]:
     # A fork has its parent's limit on threads.
     prepare = None if can_fork else partial(threadpool_limits, 1)
     pool = children.Pool(jobs, fork=can_fork, prepare=prepare)
-
-    def mapper(work: Work, chunks: Iterable[Chunk]) -> Iterator[Measured]:
-        return _in_order(lambda chunk: pool.submit(work, chunk), chunks, 3 * jobs)
-
     with threadpool_limits(1):
         try:
-            yield mapper
+            yield partial(_in_order, pool.submit, 3 * jobs)
         finally:
             pool.close()
 
 
 def _in_order(
-    submit: Callable[[Chunk], Future[Measured]], chunks: Iterable[Chunk], ahead: int
-) -> Iterator[Measured]:
+    submit: Callable[..., Future[Any]], ahead: int, work: Work, chunks: Iterable[Any]
+) -> Iterator[Any]:
     """Submitting every chunk at once would make memory grow with the replicates."""
-    running: deque[Future[Measured]] = deque()
+    running: deque[Future[Any]] = deque()
     for chunk in chunks:
-        running.append(submit(chunk))
+        running.append(submit(work, chunk))
         if len(running) >= ahead:
             yield running.popleft().result()
     while running:
         yield running.popleft().result()
 
 
-@contextmanager
-def open_mapper(jobs: int, cluster: str | None) -> Iterator[Mapper]:
+def open_mapper(jobs: int, cluster: str | None) -> AbstractContextManager[Mapper]:
     """Over the cluster at an address, or else over `jobs` processes here."""
-    with cluster_mapper(cluster) if cluster else local_mapper(jobs) as mapper:
-        yield mapper
+    return cluster_mapper(cluster) if cluster else local_mapper(jobs)
 
 
 @contextmanager
@@ -99,13 +84,11 @@ def cluster_mapper(address: str) -> Iterator[Mapper]:
     except (OSError, ValueError, TypeError, RuntimeError):
         raise ClusterError("no Dask scheduler answers at the cluster's address") from None
 
-    def mapper(work: Work, chunks: Iterable[Chunk]) -> Iterator[Measured]:
+    def mapper(work: Work, chunks: Iterable[Any]) -> Iterator[Any]:
         task = partial(_run, work, _versions())
         try:
             ahead = 3 * max(2, sum(client.nthreads().values()))
-            yield from _in_order(
-                lambda chunk: client.submit(task, chunk, pure=False), chunks, ahead
-            )
+            yield from _in_order(partial(client.submit, pure=False), ahead, task, chunks)
         except KilledWorker:
             raise ClusterError("the cluster's workers keep dying; they may lack memory") from None
         except (CancelledError, OSError):
@@ -123,7 +106,7 @@ def _versions() -> str:
     return f"Equipoise {__version__} with NumPy {np.__version__}"
 
 
-def _run(work: Work, versions: str, chunk: Chunk) -> Measured:
+def _run(work: Work, versions: str, chunk: object) -> object:
     if versions != _versions():  # Its numbers could differ from those of any other run.
         raise ClusterError(f"a cluster's worker has {_versions()}, but this is {versions}")
     with threadpool_limits(1):

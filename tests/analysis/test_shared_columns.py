@@ -4,6 +4,7 @@ import pytest
 from app.analysis.shared_columns import SharedColumns
 from app.engine.allocator import Allocator
 from app.engine.model import Model
+from app.engine.randomizer import Subject, encode
 from app.protocol.design import Design
 from app.protocol.rules import Rule
 from tests.support import designs
@@ -26,6 +27,7 @@ def test_reruns_that_share_their_columns_have_the_engines_probabilities(arms, ta
         assert found.basis.tolist() == expected.basis.tolist()
         assert found.probabilities == pytest.approx(expected.probabilities, abs=1e-6)
         bases |= set(found.basis.tolist())
+        new = encode(model, [Subject(patient, model.design.arms[0])])
         for allocator in (own, shared):
-            allocator.add_patient(x, expected.arm, None, 0)
+            allocator.add_patient(new._replace(x=x, arm=expected.arm))
     assert len(bases) == 2

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from app.engine.allocation import allocation_probabilities
+from app.engine.allocator import allocation_probabilities
 from app.engine.arrays import indicators
 from app.engine.draw import choose
 from app.engine.history import History
+from app.engine.targets import current
 from tests.support import designs
 from tests.support.designs import after, design, every_rule, stepwise, targets
 from tests.support.textbook import Textbook
@@ -63,13 +64,15 @@ def test_a_trial_in_a_batch_goes_as_it_would_alone(rng, name):
     batch = History(model, alone[0].history.rule, len(alone))
     for _ in range(20):
         x, u = model.encode([designs.patient(rng) for _ in alone]), rng.random(len(alone))
-        together = allocation_probabilities(batch, x).probabilities
+        together = allocation_probabilities(batch, x, current(batch))[0]
         arm = choose(together, u)
         scores = np.where(rng.random((3, 4)) < 0.3, np.nan, rng.normal(30, 4, (3, 4)))
         parts = [(each.history, slice(b, b + 1)) for b, each in enumerate(alone)]
         for history, b in parts:
             np.testing.assert_allclose(
-                allocation_probabilities(history, x[:, b]).probabilities, together[:, b], atol=1e-9
+                allocation_probabilities(history, x[:, b], current(history))[0],
+                together[:, b],
+                atol=1e-9,
             )
         for history, b in [(batch, slice(None)), *parts]:
             history.add_patient(x[:, b], arm[b], u[b])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.simulation import papers
+from app.simulation import reproduction
 from app.simulation.reproduction import published, reproduce
 from app.simulation.workers import usable_cores
 from tests.support.processes import ROOT
@@ -14,7 +14,7 @@ def test_every_figure_has_a_study():
     assert len(FIGURES) == 293
     assert sum(figure.compare_with == "independent" for figure in FIGURES) == 21
     for figure in FIGURES:
-        assert figure.rule in papers.settings(figure.paper, figure.scenario)["rules"]
+        assert figure.rule in reproduction.study_of(figure.paper, figure.scenario)["rules"]
 
 
 @pytest.mark.parametrize(

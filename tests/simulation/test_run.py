@@ -7,7 +7,8 @@ import tracemalloc
 import pytest
 from scipy import stats
 
-from app.simulation import InvalidInput, chunks, simulate, to_json, workers
+from app.simulation import InvalidInput, simulate, to_json
+from app.simulation import run as chunks
 from app.simulation.truth import ResponseSampler
 from tests.support import designs
 from tests.support.studies import ATKINSON, RANDOM, RANKED, X, assert_near, result, study
@@ -179,8 +180,8 @@ def test_rules_share_a_chunk_only_if_no_process_is_left_idle(monkeypatch):
     assert groups(2) == ["ac", "b"]
     assert groups(3) == groups(None) == ["a", "b", "c"]
     for cores, jobs in (1, 1), (2, 3), (8, 3):
-        monkeypatch.setattr(workers, "usable_cores", lambda cores=cores: cores)
-        assert workers.default_jobs(three) == jobs
+        monkeypatch.setattr(chunks, "usable_cores", lambda cores=cores: cores)
+        assert chunks.default_jobs(three) == jobs
 
 
 def test_chunks_differ_from_each_other(small_chunks):

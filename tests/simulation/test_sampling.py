@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from app.engine.model import Model
-from app.simulation.accumulators import Histogram, Moments
+from app.simulation.results import Histogram, Moments
 from app.simulation.truth import ResponseSampler, Truth
 from tests.support import designs
 from tests.support.studies import X, result, study

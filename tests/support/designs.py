@@ -6,9 +6,9 @@ import numpy as np
 
 from app.engine import measures
 from app.engine.allocator import Allocator
-from app.engine.effects import estimate
 from app.engine.model import Model
 from app.engine.randomizer import Randomizer, Subject, encode
+from app.engine.targets import estimate
 from app.protocol.design import Design
 from app.protocol.rules import Rule
 from app.protocol.stages import UNAMENDED
