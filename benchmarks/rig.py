@@ -19,7 +19,6 @@ import numpy as np
 from app.access import tokens
 from app.access.roles import COMMAND_LINE, Role
 from app.design.settings import DesignSettings
-from app.jobs import design_studies
 from app.jobs import service as jobs
 from app.jobs.queue import JobKind
 from app.protocol.protocol import Protocol
@@ -200,10 +199,10 @@ class Rig:
         lifecycle.create(self.store, COMMAND_LINE, protocol)
         pilot = (Path(__file__).parents[1] / "examples/parkinson-pilot.csv").read_bytes()
         settings = DesignSettings(replicates=10_000_000)
-        job = design_studies.start(self.store, COMMAND_LINE, protocol.id, pilot, settings)
+        job = jobs.start_study(self.store, COMMAND_LINE, protocol.id, pilot, settings)
 
         def is_running() -> bool:
-            return design_studies.read(self.store, protocol.id, job.id).status == "running"
+            return jobs.read_study(self.store, protocol.id, job.id).status == "running"
 
         try:
             for _ in range(600):

@@ -1,23 +1,64 @@
-"""A trial's patients as arrays, and which of them compare each pair of arms."""
+"""A trial's patients as the arrays that its analyses fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+import typing
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
 
-from app.analysis.adjustment import Adjustment
-from app.analysis.monitoring import Member
 from app.analysis.regression import Regression
 from app.engine.arrays import Bools, Floats, Ints, indicators
 from app.engine.model import Model
-from app.engine.randomizer import encode
+from app.engine.randomizer import Subject, encode
 from app.engine.visits import Visits
-from app.protocol.protocol import Protocol
+from app.protocol.protocol import SITE, Protocol
 from app.protocol.stages import Stages
 
-Fitted = TypeVar("Fitted")
+
+class Adjustment:
+    """The model's columns with the site held apart, so that no work grows with the number of sites.
+
+    A site that is in a term stays among the columns, of which there are then at most 200.
+    """
+
+    def __init__(self, protocol: Protocol, model: Model) -> None:
+        self.whole = self.model = model
+        self._site_row: int | None = None
+        if protocol.site_is_covariate and not any(SITE in term for term in protocol.terms):
+            others = [covariate for covariate in protocol.covariates if covariate.name != SITE]
+            self.model = Model(protocol.model_copy(update={"covariates": others}))
+            self._site_row = model.position[SITE]
+
+    @property
+    def site_columns(self) -> int:
+        """How many columns the site would have taken."""
+        return 0 if self._site_row is None else self.whole.level_counts[self._site_row] - 1
+
+    def split(self, x: Floats) -> tuple[Floats, Ints]:
+        """Patients x, (k, n), as `model` takes them, and their sites: all 0 if none is apart."""
+        if self._site_row is None:
+            return x, np.zeros(x.shape[1], dtype=np.intp)
+        return np.delete(x, self._site_row, axis=0), x[self._site_row].astype(np.intp)
+
+    def columns(self, x: Floats) -> tuple[Floats, Ints]:
+        """z, (v, n), measured from the first patient, and the sites."""
+        x, site = self.split(x)
+        z = self.model.columns(x, x[:, :1]) if len(site) else np.zeros((self.model.width, 0))
+        return z, site
+
+
+class Member(typing.Protocol):
+    """A patient in the design, from the current tables or from the log."""
+
+    @property
+    def site_id(self) -> str: ...
+    @property
+    def subject(self) -> Subject: ...
+    @property
+    def target(self) -> Mapping[str, float] | None: ...
+    @property
+    def probabilities(self) -> Mapping[str, float] | None: ...
 
 
 @dataclass(frozen=True)
@@ -70,41 +111,3 @@ class Data:
 
     def regression(self, visits: Visits) -> Regression:
         return Regression(self.z, self.responses, self.site, visits)
-
-
-@dataclass(frozen=True)
-class Pair:
-    """Two arms, by name and by place, and the stages in which both were open."""
-
-    arm: str
-    versus: str
-    j: int
-    k: int
-    stages: tuple[int, ...]
-    is_staged: bool
-
-    @property
-    def numbered_stages(self) -> list[int]:
-        return [stage + 1 for stage in self.stages] if self.is_staged else []
-
-
-def fits_by_stages(
-    data: Data, pairs: Sequence[Pair], fit: Callable[[Data], Fitted]
-) -> tuple[Fitted, dict[tuple[int, ...], Fitted]]:
-    """The fit to all patients, and for each pair's stages the fit to the patients of those."""
-    whole = fit(data)
-    return whole, {
-        stages: whole
-        if len(stages) == data.stage_columns + 1
-        else fit(data.only(np.isin(data.stage, stages)))
-        for stages in dict.fromkeys(pair.stages for pair in pairs)
-    }
-
-
-def pairs(protocol: Protocol, stages: Stages) -> Iterator[Pair]:
-    """Those with the control come first, and have it as `versus`."""
-    arms = protocol.arms
-    open_by_stage = [stage.arms for stage in stages.stages] or [arms]
-    for versus, arm in combinations(sorted(arms, key=lambda a: a != protocol.control_arm), 2):
-        both = tuple(i for i, each in enumerate(open_by_stage) if arm in each and versus in each)
-        yield Pair(arm, versus, arms.index(arm), arms.index(versus), both, stages.count > 1)

@@ -6,6 +6,8 @@ from pydantic import BaseModel, Field
 
 from app.protocol.fields import optional
 
+Covariates = Literal["corrected", "randomized"]
+
 
 class ModelBased(BaseModel):
     """What the assumed correlation between visits gives, if it is true."""
@@ -74,7 +76,7 @@ class Analysis(BaseModel):
     rho: float | None = Field(description="The AR(1) correlation used, if there is one.")
     rho_is_estimated: bool
     control: str
-    covariates: Literal["corrected", "randomized"]
+    covariates: Covariates
     event: str | None = optional(None, "Binary: the level whose risk is estimated.")
     primary_test: Literal["model", "rerandomization"] = Field(description="The one to rely on.")
     notes: list[str]

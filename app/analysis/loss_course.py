@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.adjustment import Adjustment
+from app.analysis.data import Adjustment
 from app.engine import measures
 from app.engine.arrays import Bools, Floats, Ints, divide, dot
 from app.engine.history import History
@@ -143,10 +143,8 @@ class LossCourse:
         for k, entry in enumerate(rest):
             if len(entry) and weight @ entry**2 > least[k, -1]:
                 pivots, uppers, weight = rotate(entry, rest[k + 1 :], weight, least[k])
-                found.pivots[k], found.upper[k, k + 1 :] = (
-                    pivots[self._sizes],
-                    uppers[:, self._sizes],
-                )
+                found.pivots[k] = pivots[self._sizes]
+                found.upper[k, k + 1 :] = uppers[:, self._sizes]
         return found
 
     def _within_sites(self, values: Floats) -> Floats:

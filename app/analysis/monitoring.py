@@ -1,7 +1,6 @@
 """Loss, bias, counts and balance of a trial, by site and overall, with their course over n."""
 
 import math
-import typing
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,47 +8,190 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel, Field
 
-from app.analysis.adjustment import Adjustment
-from app.analysis.balance import balance, standardized_differences
+from app.analysis.data import Adjustment, Member
 from app.analysis.loss_course import LossCourse
-from app.analysis.monitoring_results import (
-    NEAR_CERTAIN,
-    PairLoss,
-    Point,
-    Report,
-    StageSummary,
-    Summary,
-)
 from app.analysis.regression import Regression
 from app.engine import measures, targets
 from app.engine.allocator import Patients
 from app.engine.arrays import Bools, Floats, Ints, divide, indicators
 from app.engine.history import History
 from app.engine.model import Model
-from app.engine.randomizer import Subject, encode
+from app.engine.randomizer import encode
 from app.engine.running_sums import running
 from app.engine.targets import Shares
+from app.protocol.fields import optional
 from app.protocol.limits import ARMS
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import FixedTarget, RandomCoin, Rule
 from app.protocol.stages import Stage, Stages, TrialStages
 from app.protocol.status import Status
+from app.protocol.variables import Continuous
 
+NEAR_CERTAIN = 0.99
 _LONG_RUN = 8
 
 
-class Member(typing.Protocol):
-    """A patient in the design, from the current tables or from the log."""
+class Balance(BaseModel):
+    """How alike the arms are in one covariate."""
 
-    @property
-    def site_id(self) -> str: ...
-    @property
-    def subject(self) -> Subject: ...
-    @property
-    def target(self) -> Mapping[str, float] | None: ...
-    @property
-    def probabilities(self) -> Mapping[str, float] | None: ...
+    standardized_difference: float | None = Field(
+        description="The range of the arms' means, over the standard deviation of all patients. "
+        "For a categorical covariate, the largest over its levels."
+    )
+    means: dict[str, float | None] | None = Field(description="By arm; continuous only.")
+    standard_deviations: dict[str, float | None] | None
+    levels: dict[str, dict[str, int]] = Field(
+        description="Patients by level, then by arm. A continuous covariate's levels are the bands "
+        "that its cuts make. Within a site, the factor `site` has that site alone."
+    )
+    band_difference: float | None = optional(
+        None, "For a continuous covariate with cuts: the standardized difference of its bands."
+    )
+
+
+class Point(BaseModel):
+    """The first n patients."""
+
+    n: int
+    counts: dict[str, int]
+    loss: float | None
+    bias: float | None
+    standardized_differences: dict[str, float | None]
+
+
+class PairLoss(BaseModel):
+    """What covariate imbalance costs the comparison of two arms, in patients."""
+
+    arm: str
+    versus: str
+    loss: float | None
+
+
+class StageSummary(BaseModel):
+    """The patients between two amendments that changed the open arms or the target."""
+
+    stage: int
+    first_version: int = Field(description="Of the protocol.")
+    n: int
+    counts: dict[str, int] = Field(description="By open arm.")
+    target: dict[str, float]
+    loss: float | None
+    pair_loss: list[PairLoss]
+
+
+class Summary(BaseModel):
+    n: int = Field(description="Patients in the design.", examples=[108])
+    responses: int = Field(description="Responses recorded.")
+    counts: dict[str, int] = Field(examples=[{"standard_care": 55, "complex_care": 53}])
+    target: dict[str, float] = Field(description="The shares now aimed at.")
+    loss: float | None = Field(
+        description="Patients' worth of information lost to imbalance, "
+        "in the present stage; null until estimable.",
+        examples=[0.61],
+    )
+    normalized_loss: float | None = Field(description="Loss over q, the loss of `random`.")
+    bias: float | None = Field(description="Mean of 2·max π − 1.", examples=[0.21])
+    predictability: float | None = Field(description="0 for `random`, about 1 if deterministic.")
+    pair_loss: list[PairLoss] = Field(description="In the present stage.")
+    near_certain_run: int = Field(
+        description=f"The most allocations in a row with a probability of {NEAR_CERTAIN} or more."
+    )
+    stages: list[StageSummary] = optional([], "Present once there is a second stage.")
+    realized_bias: float | None = Field(description="Right minus wrong best guesses, over n.")
+    random_bias: float | None = Field(description="The bias of `random` with the same targets.")
+    effects: dict[str, float] | None = Field(
+        description="Each arm's adjusted mean response minus the first arm's, after any transform. "
+        "The sign is the response's own, whichever way is better. Null until estimable."
+    )
+    balance: dict[str, Balance]
+    course: list[Point] = Field(description="Against n. Loss is against today's target throughout.")
+
+
+class Report(BaseModel):
+    trial: str
+    status: Status
+    rehearsal: bool
+    overall: Summary
+    sites: dict[str, Summary]
+    warnings: list[str]
+
+
+def _balance(
+    model: Model,
+    x: Floats,
+    arm: Ints,
+    differences: dict[str, float | None],
+    only_levels: dict[str, list[str]],
+) -> dict[str, Balance]:
+    """For patients x, (k, n), on arms (n,). A factor in `only_levels` has no patient at others."""
+    arms, levels, found = model.design.arms, model.levels(x).astype(np.intp), {}
+    on_arm, counts = indicators(arm, model.arms), np.bincount(arm, minlength=model.arms)
+    means = divide(x @ on_arm.T, counts.astype(np.float64))
+    deviations = np.sqrt((x - means[:, arm]) ** 2 @ on_arm.T / np.maximum(counts - 1, 1))
+
+    def by_arm(values: Floats, fewest: int) -> dict[str, float | None]:
+        each = zip(arms, values.tolist(), counts.tolist(), strict=True)
+        return {name: value if count >= fewest else None for name, value, count in each}
+
+    for i, covariate in enumerate(model.design.covariates):
+        labels = only_levels.get(covariate.name) or covariate.levels
+        cells = levels[i] * (len(labels) > 1) * model.arms + arm
+        table = np.bincount(cells, minlength=len(labels) * model.arms).reshape(len(labels), -1)
+        is_continuous = isinstance(covariate, Continuous)
+        has_bands = is_continuous and len(labels) > 1 and counts.all()
+        found[covariate.name] = Balance(
+            standardized_difference=differences[covariate.name],
+            means=by_arm(means[i], 1) if is_continuous else None,
+            standard_deviations=by_arm(deviations[i], 2) if is_continuous else None,
+            levels={
+                level: dict(zip(arms, row, strict=True))
+                for level, row in zip(labels, table.tolist(), strict=True)
+            },
+            band_difference=float(_of_levels(table[..., None])[0]) if has_bands else None,
+        )
+    return found
+
+
+def _standardized_differences(
+    model: Model, x: Floats, arm: Ints, sizes: Ints
+) -> list[dict[str, float | None]]:
+    """After each of `sizes` patients, the range of the arms' means over the standard deviation.
+
+    It is None while an arm is empty.
+    """
+    on_arm = indicators(arm, model.arms)
+    counts = running(on_arm)[:, sizes]
+    found = np.zeros((len(x), len(sizes)))
+    if counts[:, -1].all():
+        shifted = x - x[:, :1]  # A constant is then exactly zero.
+        sums = running(shifted[:, None] * on_arm)[..., sizes]
+        squares = running(shifted**2)[:, sizes] - sums.sum(axis=1) ** 2 / sizes
+        deviations = np.sqrt(np.maximum(squares, 0) / np.maximum(sizes - 1, 1))
+        found = divide(np.ptp(divide(sums, counts), axis=1), deviations)
+        first_size = np.searchsorted(sizes, np.arange(len(arm)), side="right")
+        for i, covariate in enumerate(model.design.covariates):
+            if not isinstance(covariate, Continuous):
+                present, level = np.unique(x[i], return_inverse=True)
+                shape = len(present), model.arms, len(sizes)
+                cells = np.ravel_multi_index((level, arm, first_size), shape)
+                table = np.bincount(cells, minlength=np.prod(shape)).reshape(shape)
+                found[i] = _of_levels(table.cumsum(axis=2))
+    return [
+        dict(zip(model.position, values, strict=True)) if fewest else dict.fromkeys(model.position)
+        for values, fewest in zip(found.T.tolist(), counts.min(axis=0).tolist(), strict=True)
+    ]
+
+
+def _of_levels(table: Ints) -> Floats:
+    """The largest over the levels, (m,), from patients by level and arm, (levels, t, m)."""
+    counts = table.sum(axis=0)
+    n = counts.sum(axis=0)
+    share = table.sum(axis=1) / n
+    deviations = np.sqrt(share * (1 - share) * n / np.maximum(n - 1, 1))
+    largest: Floats = divide(np.ptp(table / np.maximum(counts, 1), axis=1), deviations).max(axis=0)
+    return largest
 
 
 @dataclass(frozen=True)
@@ -119,7 +261,9 @@ class Group:
 
     @property
     def near_certain_run(self) -> int:
-        return _longest_run(self._probabilities[:, self.is_drawn].max(axis=0) >= NEAR_CERTAIN)
+        is_near = self._probabilities[:, self.is_drawn].max(axis=0) >= NEAR_CERTAIN
+        breaks = np.flatnonzero(np.r_[True, ~is_near, True])
+        return int(np.diff(breaks).max()) - 1
 
     def checkpoints(self, points: int) -> Ints:
         """At most `points` evenly spread values of n, ending with the last. With no patient, 0."""
@@ -146,28 +290,21 @@ class Group:
             information = course.information(part.among_open(patients.arm[own, None]))
             losses.append(course.loss(information, part.target))
             history = course.last(information)
-            stages.append(self._stage(len(stages), history, float(losses[-1][0, -1])))
+            stages.append(self._stage(len(stages), history, losses[-1][0, -1]))
         now, q = stages[-1], measures.nuisance_parameters(history, part.target)
         q += self._adjustment.model.width + (0 if self._site_id else self._adjustment.site_columns)
-        differences = standardized_differences(self._model, patients.x, patients.arm, sizes)
+        differences = _standardized_differences(self._model, patients.x, patients.arm, sizes)
         counts = running(indicators(patients.arm, self._model.arms))[:, sizes].astype(np.intp)
-        each = zip(
-            sizes.tolist(),
-            counts.T.tolist(),
-            self._of_latest_stage(sizes, losses)[0].tolist(),
-            self.mean_so_far(bias, sizes).tolist(),
-            differences,
-            strict=True,
-        )
+        latest, mean_bias = self._of_latest_stage(sizes, losses)[0], self.mean_so_far(bias, sizes)
         course_so_far = [
             Point(
                 n=n,
-                counts=dict(zip(design.arms, on_arms, strict=True)),
-                loss=_known(loss),
-                bias=_known(mean_bias),
-                standardized_differences=gaps,
+                counts=dict(zip(design.arms, counts[:, i].tolist(), strict=True)),
+                loss=_known(latest[i]),
+                bias=_known(mean_bias[i]),
+                standardized_differences=differences[i],
             )
-            for n, on_arms, loss, mean_bias, gaps in each
+            for i, n in enumerate(sizes.tolist())
         ]
         own_level = {SITE: [self._site_id]} if self._site_id else {}
         return Summary(
@@ -184,7 +321,7 @@ class Group:
             random_bias=self._mean(measures.bias(self.aims)),
             near_certain_run=self.near_certain_run,
             effects=self._named_effects(),
-            balance=balance(self._model, patients.x, patients.arm, differences[-1], own_level),
+            balance=_balance(self._model, patients.x, patients.arm, differences[-1], own_level),
             course=course_so_far if self.members else [],
             stages=stages if len(stages) > 1 else [],
         )
@@ -218,11 +355,8 @@ class Group:
         for index, part in enumerate(self.parts):
             own = np.flatnonzero(self.patients.stage == index)
             x, own_sizes = self.patients.x[:, own], np.searchsorted(own, sizes)
-            yield (
-                part,
-                own,
-                LossCourse(self._adjustment, self._plain_rule, len(part.arms), x, own_sizes),
-            )
+            course = LossCourse(self._adjustment, self._plain_rule, len(part.arms), x, own_sizes)
+            yield part, own, course
 
     def _of_latest_stage(self, sizes: Ints, by_stage: list[Floats]) -> Floats:
         latest = np.maximum.accumulate(np.r_[0, self.patients.stage])[sizes]
@@ -239,7 +373,7 @@ class Group:
             target=dict(zip(arms, part.target.p[:, 0].tolist(), strict=True)),
             loss=_known(loss),
             pair_loss=[
-                PairLoss(arm=arms[j], versus=arms[k], loss=_known(float(lost[0])))
+                PairLoss(arm=arms[j], versus=arms[k], loss=_known(lost[0]))
                 for (j, k), lost in measures.pair_losses(history).items()
             ],
         )
@@ -262,12 +396,7 @@ class Group:
 
 
 def _known(value: float) -> float | None:
-    return None if math.isnan(value) else value
-
-
-def _longest_run(flags: Bools) -> int:
-    breaks = np.flatnonzero(np.r_[True, ~flags, True])
-    return int(np.diff(breaks).max()) - 1
+    return None if math.isnan(value) else float(value)
 
 
 class SiteGroups:
@@ -302,12 +431,12 @@ class SiteGroups:
     @property
     def warnings(self) -> list[str]:
         histories = {f" at {site}": group for site, group in self.sites.items()}
+        if self._protocol.history == "pooled":
+            histories = {"": self.overall}
         return [
             f"{group.near_certain_run:,} allocations in a row{where} were all but certain. "
             "Look for a mistyped response or covariate, and consider a floor or a gentler coin."
-            for where, group in (
-                {"": self.overall} if self._protocol.history == "pooled" else histories
-            ).items()
+            for where, group in histories.items()
             if len(group.members) >= _LONG_RUN and group.near_certain_run >= _LONG_RUN
         ]
 

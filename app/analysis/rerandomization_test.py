@@ -133,14 +133,8 @@ def sequence_table(timeline: Timeline, replicates: int, seed: int) -> Iterator[l
             "replicates", f"must be at most {most:,} for so many patients; use more seeds"
         )
     drawn = np.hstack(list(sequences(timeline, replicates, seed)))
-    yield [
-        "label",
-        "site",
-        "patient_id",
-        "sequence",
-        "arm",
-        *(f"r{i + 1}" for i in range(replicates)),
-    ]
+    reruns = (f"r{i + 1}" for i in range(replicates))
+    yield ["label", "site", "patient_id", "sequence", "arm", *reruns]
     for entry, row in zip(patients, drawn, strict=True):
         who = entry.site_id, entry.current_id, entry.allocation.sequence, entry.allocation.arm
         yield [label(entry), *who, *(arms[arm] for arm in row.tolist())]

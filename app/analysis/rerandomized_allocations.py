@@ -23,7 +23,6 @@ from app.events.patients import (
     PatientAllocated,
     PatientKey,
     PatientVoided,
-    ResponseCorrected,
     ResponseRecorded,
 )
 from app.events.state import TrialState
@@ -44,31 +43,17 @@ class PatientChange(NamedTuple):
 class ProtocolChange(NamedTuple):
     protocol: Protocol
     stages: TrialStages
+    kind: type[Event] = ProtocolVersioned
 
 
 Change = PatientChange | ProtocolChange
 
 
-@dataclass(frozen=True)
-class RerandomizedAllocations:
+class RerandomizedAllocations(NamedTuple):
     """For each patient who is in the design at the end, in order: (n, B)."""
 
     arms: NDArray[np.int8]
     bias: NDArray[np.float32]
-
-
-def change_by(event: Event, trial_state: TrialState) -> Change | None:
-    """What a rule can feel of an event that has just been applied to the trial's state."""
-    match event:
-        case ResponseRecorded():
-            patient = trial_state.patients[event.key]
-            return PatientChange(type(event), patient, patient.subject, event.visit or "")
-        case PatientAllocated() | ResponseCorrected() | CovariatesCorrected() | PatientVoided():
-            patient = trial_state.patients[event.key]
-            return PatientChange(type(event), patient, patient.subject)
-        case ProtocolVersioned():
-            return ProtocolChange(trial_state.protocol, trial_state.stages)
-    return None
 
 
 def as_corrected(changes: Iterable[Change]) -> Iterator[Change]:
@@ -129,10 +114,9 @@ def work(trial_state: TrialState, changes: Sequence[Change]) -> int:
     for own in _by_history(trial_state, changes).values():
         size, is_stale = 0, False
         for change in own:
-            kind = _kind(change)
-            if kind is PatientAllocated:
+            if change.kind is PatientAllocated:
                 total, is_stale = total + size * is_stale, False
-            if kind in (PatientAllocated, ResponseRecorded):
+            if change.kind in (PatientAllocated, ResponseRecorded):
                 size, total = size + 1, total + 1
             else:
                 is_stale = True
@@ -190,10 +174,10 @@ class _RerandomizedHistory:
         # Engine 1 charges even the patients of an earlier rule to its blocks, by their draws.
         self._keeps_draws = any(isinstance(rule.coin, BlocksCoin) for rule in rules)
         if not any(rule.is_adaptive or rule.cohort_size for rule in rules):
-            changes = [change for change in changes if _kind(change) is not ResponseRecorded]
+            changes = [change for change in changes if change.kind is not ResponseRecorded]
         self._changes = changes
         # Nothing has to be kept of a patient unless a later change can refer to them.
-        self._keeps_members = any(_kind(change) is not PatientAllocated for change in changes[1:])
+        self._keeps_members = any(change.kind is not PatientAllocated for change in changes[1:])
 
     def run(self, rng: np.random.Generator) -> Iterator[tuple[PatientKey, Ints, Floats]]:
         """Each patient in turn, with the arm and the bias in each rerun."""
@@ -201,7 +185,7 @@ class _RerandomizedHistory:
             of_patients = []
             for change in alike:
                 if isinstance(change, ProtocolChange):
-                    self._amend(*change)
+                    self._amend(change.protocol, change.stages)
                 else:
                     of_patients.append(change)
             encoded = self._encode([change.subject for change in of_patients])
@@ -280,7 +264,3 @@ class _RerandomizedHistory:
         for one in one_by_one(encode(self._model, subjects, self._stages)):
             x, randomized_x = (part.repeat(self._batch, -1) for part in (one.x, one.randomized_x))
             yield one._replace(x=x, randomized_x=randomized_x)
-
-
-def _kind(change: Change) -> type[Event]:
-    return change.kind if isinstance(change, PatientChange) else ProtocolVersioned

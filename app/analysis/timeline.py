@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import chain
 from typing import Self
 
-from app.analysis.rerandomized_allocations import Change, change_by
+from app.analysis.rerandomized_allocations import Change, PatientChange, ProtocolChange
 from app.audit.concealment import Concealment
 from app.audit.replay import Replay, Verdict
 from app.events.checks import VerificationError
@@ -16,14 +16,20 @@ from app.events.lifecycle import ProtocolVersioned, TrialActivated
 from app.events.patients import (
     IMPORTED,
     MANUAL,
+    CovariatesCorrected,
     LoggedPatient,
     PatientAllocated,
     PatientKey,
     PatientVoided,
+    ResponseCorrected,
     ResponseRecorded,
 )
 from app.events.state import TrialState
 from app.protocol.protocol import Protocol
+
+_FeltByRules = (
+    PatientAllocated | ResponseRecorded | ResponseCorrected | CovariatesCorrected | PatientVoided
+)
 
 
 class Timeline:
@@ -110,21 +116,23 @@ class Timeline:
 
     def _follow(self, event: Event) -> None:
         state = self.trial_state
-        if change := change_by(event, state):
-            self.changes.append(change)
+        if isinstance(event, _FeltByRules):
+            patient = state.patients[event.key]
+            visit = event.visit if isinstance(event, ResponseRecorded) else None
+            self.changes.append(PatientChange(type(event), patient, patient.subject, visit or ""))
         match event:
             case ResponseRecorded():
                 self._first_responses.setdefault(state.scope(event.site), event.stamp.number)
                 return
             case PatientAllocated():
-                patient = state.patients[event.key]
                 stage = self.stage_of(patient)
                 self._sizes[stage] += 1
                 self.places[patient.key] = self._sizes[stage]
                 if event.basis != MANUAL:
                     return
             case PatientVoided():
-                self._sizes[self.stage_of(state.patients[event.key])] -= 1
+                self._sizes[self.stage_of(patient)] -= 1
             case ProtocolVersioned():
                 self.protocols[event.protocol_version] = state.protocol
+                self.changes.append(ProtocolChange(state.protocol, state.stages))
         self.notable.append(event)

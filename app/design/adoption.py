@@ -6,13 +6,21 @@ from app.design.results import DesignResult
 from app.protocol.fields import Mistake, invalid, refuse
 from app.protocol.protocol import Protocol
 from app.protocol.rules import MinimizationCoin, Rule, StratifiedCoin
-from app.protocol.variables import Continuous, Covariate
+from app.protocol.variables import Continuous
 
 
 def differences(draft: Protocol, studied: Protocol) -> list[str]:
     """The parts of a draft that have changed so that the study's figures no longer hold."""
     parts = {name: getattr(draft, name) == getattr(studied, name) for name in ("arms", "terms")}
-    parts["covariates"] = _with_cuts(draft, studied) == studied.covariates
+    with_suggested_cuts = [
+        own.model_copy(update={"cuts": other.cuts})
+        if isinstance(own, Continuous)
+        and not own.cuts
+        and isinstance(other := studied.by_name.get(own.name), Continuous)
+        else own
+        for own in draft.covariates
+    ]
+    parts["covariates"] = with_suggested_cuts == studied.covariates
     parts["response"] = draft.outcome.model_dump(include={"visits", "correlation"}) == (
         studied.outcome.model_dump(include={"visits", "correlation"})
     )
@@ -61,14 +69,3 @@ def _rules(draft: Protocol, result: DesignResult, names: Mapping[str, str]) -> d
             mistakes.append(Mistake(f"rules.{site}", f"must be one of {allowed}"))
     refuse(mistakes)
     return {site: offered[site][name] for site, name in names.items()}
-
-
-def _with_cuts(draft: Protocol, studied: Protocol) -> list[Covariate]:
-    return [
-        own.model_copy(update={"cuts": other.cuts})
-        if isinstance(own, Continuous)
-        and not own.cuts
-        and isinstance(other := studied.by_name.get(own.name), Continuous)
-        else own
-        for own in draft.covariates
-    ]

@@ -75,11 +75,8 @@ def wanted_columns(protocol: Protocol, candidates: Sequence[str] = ()) -> list[W
 
 def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> Pilot:
     """Raises InvalidInput, naming each row, column and cause."""
-    response, covariates, outcome = (
-        protocol.outcome,
-        _covariates(protocol),
-        _response_name(protocol),
-    )
+    response, covariates = protocol.outcome, _covariates(protocol)
+    outcome = _response_name(protocol)
     mapping = _with_response_named(settings, protocol)
     wanted = wanted_columns(protocol, settings.other_columns)
     refuse(_setting_mistakes(mapping, covariates, response.name, wanted))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from app.design import comparison, power
+from app.design import power
 from app.design.pilot import Pilot
 from app.design.settings import DesignSettings
 from app.design.summary import suggested_cuts
@@ -19,6 +19,7 @@ from app.simulation.study import Study, design_of, parse_study
 
 # The Parkinson paper's six. Of two that tie, the earlier is recommended.
 _COINS = ["atkinson", "random", "efron", "minimization", "stratified_random", "deterministic"]
+HALVINGS = 11  # Of the search for γ, after its two ends. The last bracket is under 1% wide.
 
 
 @dataclass(frozen=True)
@@ -26,20 +27,16 @@ class Plan:
     protocol: Protocol  # With a suggested cut for each continuous covariate that had none
     pilot: Pilot
     settings: DesignSettings
+    frame: Rule  # What the rules compared have in common: all but the coin
     study: Study
     sites: dict[int, list[str]]  # By size, smallest first
     notes: list[str]
     power_studies: dict[str, Study]  # By scenario; empty if no effect is stated
 
     @property
-    def frame(self) -> Rule:
-        """What the rules compared have in common: all but the coin."""
-        return _frame(self.protocol)
-
-    @property
     def allocations(self) -> int:
         """How many it simulates, at most."""
-        searched = comparison.SEARCH_RUNS * sum(self.sites) if self.settings.gamma_search else 0
+        searched = (HALVINGS + 2) * sum(self.sites) if self.settings.gamma_search else 0
         powered = sum(study.patients * len(study.rules) for study in self.power_studies.values())
         compared = self.study.patients * len(self.study.rules)
         return self.study.replicates * (compared + searched + powered)
@@ -71,12 +68,12 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
             f"The pilot has no values for the response, '{protocol.response.name}', so there is no "
             "regression. If it is there under another name, give that in the setting 'columns'."
         )
-    truth = power.stated_truth(protocol, pilot, settings)
+    frame, truth = _frame(protocol), power.stated_truth(protocol, pilot, settings)
     study = parse_study(
         {
             **design_of(protocol),
             "population": population,
-            "rules": settings.rules or _usual_rules(protocol, notes),
+            "rules": settings.rules or _usual_rules(protocol, frame, notes),
             "truth": truth,
             "patients": max(sites),
             "checkpoints": list(sites),
@@ -84,9 +81,8 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
             "seed": settings.seed,
         }
     )
-    return Plan(
-        protocol, pilot, settings, study, sites, notes, power.studies(study, sum(sizes.values()))
-    )
+    power_studies = power.studies(study, sum(sizes.values()))
+    return Plan(protocol, pilot, settings, frame, study, sites, notes, power_studies)
 
 
 def _with_cuts(protocol: Protocol, pilot: Pilot, notes: list[str]) -> Protocol:
@@ -156,9 +152,9 @@ def _usual_coins(protocol: Protocol, frame: Rule) -> dict[str, dict[str, Any]]:
     return coins
 
 
-def _usual_rules(protocol: Protocol, notes: list[str]) -> dict[str, Rule]:
+def _usual_rules(protocol: Protocol, frame: Rule, notes: list[str]) -> dict[str, Rule]:
     """Only the coin varies: losses under different targets do not measure the same thing."""
-    rules, frame = {}, _frame(protocol)
+    rules = {}
     for name, coin in _usual_coins(protocol, frame).items():
         try:
             rule = parse(Rule, {**frame.model_dump(), "coin": {"type": name, **coin}})

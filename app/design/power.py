@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from app.design.pilot import Pilot
-from app.design.regression import regress
 from app.design.results import RulePower
 from app.design.settings import DesignSettings
+from app.design.summary import regress
 from app.protocol.fields import invalid
 from app.protocol.protocol import Protocol
 from app.simulation import limits
@@ -31,11 +31,7 @@ def stated_truth(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> 
     if not pilot.response_column:
         raise invalid("effect", "needs the response in the pilot; or state a whole truth instead")
     y, truth = np.array(pilot.responses, dtype=np.float64), truth or Truth()
-    control = (
-        protocol.control_arm
-        if protocol.control_arm in protocol.open_arms
-        else protocol.open_arms[0]
-    )
+    control = protocol.control if protocol.control in protocol.open_arms else protocol.open_arms[0]
     effects = [effect * (arm != control) for arm in protocol.open_arms]
     if response.is_binary:
         risk = float(np.nanmean(y))

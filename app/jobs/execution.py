@@ -13,11 +13,10 @@ from app.analysis.timeline import Timeline
 from app.audit import chain
 from app.design import plan, run
 from app.http.problems import Problem
-from app.jobs import limits, processes
-from app.jobs.design_studies import DesignWork, FileName
+from app.jobs import processes, queue
 from app.jobs.processes import WorkerOptions
 from app.jobs.queue import Attempt, JobKind
-from app.jobs.rerandomization_tests import RerandomizationWork
+from app.jobs.service import DesignWork, FileName, RerandomizationWork
 from app.logs import logger
 from app.protocol.fields import InvalidInput
 from app.simulation.run import Progress
@@ -72,7 +71,7 @@ def _rerandomization_test(
     with snapshot(engine) as db:
         db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
         timeline = Timeline(chain.stream(db, trial_id, work.through))
-    result = rerandomize(timeline, work.replicates, work.seed, limits.WORK, progress)
+    result = rerandomize(timeline, work.replicates, work.seed, queue.WORK, progress)
     return result.model_dump_json(), {}
 
 

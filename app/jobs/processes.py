@@ -1,7 +1,6 @@
 """The processes that run jobs: their options, and keeping a worker alive."""
 
 import logging.config
-import subprocess
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,12 +21,6 @@ class WorkerOptions:
     cluster: str | None = None
     log_level: str = "INFO"
     niceness: int = 19
-
-
-def start(
-    module: str, niceness: int, options: WorkerOptions, **orders: Any
-) -> "subprocess.Popen[bytes]":
-    return children.start(module, niceness, [asdict(options), orders])
 
 
 def receive_orders(
@@ -59,6 +52,7 @@ def keeping_a_worker(
     )
     # Apart from the options, which the worker passes on to each job's process.
     sending = {"outbound": asdict(outbound or Outbound()), "secret_key": secret_key}
+    orders = [asdict(options), sending]
     done = threading.Event()
 
     def keep() -> None:
@@ -66,7 +60,7 @@ def keeping_a_worker(
         while not done.wait(pause):
             try:
                 # It does little, and must show signs of life on a busy machine.
-                worker = start("app.jobs.worker", niceness // 2, options, **sending)
+                worker = children.start("app.jobs.worker", niceness // 2, orders)
             except OSError as error:
                 logger.error("cannot start a worker: %s", error.strerror)
                 pause = 10

@@ -8,19 +8,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from enum import StrEnum
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, column, func, insert, or_, select, table, update
+from sqlalchemy.dialects.postgresql import JSONB
 
-from app.jobs import limits
 from app.storage.tables import job_files, jobs
 
-if TYPE_CHECKING:
-    from procrastinate import App
+UNFINISHED_PER_TRIAL = 5
+ATTEMPTS = 5
+HOURS = 6
+# Simulated allocations, each weighted by the width of the model.
+WORK = 5e10
+# A job whose worker has been silent for this long is given to another.
+SILENT_SECONDS = 15
 
-TASK = "equipoise.job"
-_ENTRIES = table("procrastinate_jobs", column("id"), column("status"))
+QUEUE, TASK = "default", "equipoise.job"
+_ENTRIES = table(
+    "procrastinate_jobs",
+    *map(column, ("id", "status", "queue_name", "task_name")),
+    column("args", JSONB),
+)
 
 
 class JobKind(StrEnum):
@@ -41,8 +49,8 @@ UNFINISHED = jobs.c.status.in_([JobStatus.QUEUED, JobStatus.RUNNING])
 
 def enqueue(db: Connection, job_id: str) -> int:
     """A new entry, which workers see when this transaction commits."""
-    raw = db.connection.driver_connection
-    return _sender().configure_task(TASK, connection=raw).defer(job_id=job_id)
+    new = insert(_ENTRIES).values(queue_name=QUEUE, task_name=TASK, args={"job_id": job_id})
+    return int(db.execute(new.returning(_ENTRIES.c.id)).scalar_one())
 
 
 def end(db: Connection, which: ColumnElement[bool], status: JobStatus, **columns: Any) -> bool:
@@ -83,23 +91,15 @@ def recover(db: Connection) -> None:
     """Queue again each job whose process or worker has stopped."""
     entry = select(_ENTRIES.c.id).where(_ENTRIES.c.id == jobs.c.entry)
     is_waiting = entry.where(_ENTRIES.c.status.cast(jobs.c.status.type) == "todo").exists()
-    is_silent = jobs.c.seen_at < func.now() - timedelta(seconds=limits.SILENT_SECONDS)
+    is_silent = jobs.c.seen_at < func.now() - timedelta(seconds=SILENT_SECONDS)
     lost = select(jobs.c.id, jobs.c.attempts).where(
         UNFINISHED, ~is_waiting, or_(~entry.exists(), is_silent)
     )
     for job_id, attempts in db.execute(lost.with_for_update(skip_locked=True)).all():
-        if attempts >= limits.ATTEMPTS:
+        if attempts >= ATTEMPTS:
             message = f"It was interrupted {attempts} times. The worker may lack memory for it."
             end(db, jobs.c.id == job_id, JobStatus.FAILED, message=message)
         else:
             again = {"status": JobStatus.QUEUED, "progress": 0.0, "seen_at": func.now()}
             query = update(jobs).where(jobs.c.id == job_id)
             db.execute(query.values(entry=enqueue(db, job_id), **again))
-
-
-@cache
-def _sender() -> "App":
-    """It opens no connection of its own. The import waits for the first job."""
-    from procrastinate import App, SyncPsycopgConnector
-
-    return App(connector=SyncPsycopgConnector())

@@ -1,6 +1,6 @@
 """Routes for design studies, and for the re-randomization test as a job."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 from fastapi import Depends, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
@@ -18,11 +18,19 @@ from app.http.files import BINARY, MappingFields, UnusableFile
 from app.http.parameters import TRIAL, TheStore, TrialId
 from app.http.problems import Invalid, documented
 from app.http.requests import example
-from app.jobs import design_studies, rerandomization_tests, service
-from app.jobs.design_studies import Adoption, DesignStudy, FileName, StudyOutdated
+from app.jobs import service
 from app.jobs.queue import JobKind
-from app.jobs.rerandomization_tests import RerandomizationTest
-from app.jobs.service import Job, Jobs, NoResult, TooManyJobs
+from app.jobs.service import (
+    Adoption,
+    DesignStudy,
+    FileName,
+    Job,
+    Jobs,
+    NoResult,
+    RerandomizationTest,
+    StudyOutdated,
+    TooManyJobs,
+)
 from app.protocol.fields import (
     Document,
     InvalidInput,
@@ -35,7 +43,6 @@ from app.protocol.fields import (
 )
 from app.protocol.messages import coded
 from app.reports.routes import download, sends
-from app.storage.store import Store
 from app.trials.errors import ProtocolFrozen
 from app.trials.lifecycle.schemas import TrialView
 from app.trials.trial import changing
@@ -49,11 +56,7 @@ _SCHEMA = {"type": "object", "properties": _PARTS, "required": ["pilot"]}
 TAKES_A_PILOT: dict[str, Any] = {
     "requestBody": {"required": True, "content": {"multipart/form-data": {"schema": _SCHEMA}}}
 }
-
-
-class Upload(NamedTuple):
-    pilot: bytes
-    settings: DesignSettings
+Upload = tuple[bytes, DesignSettings]  # The pilot file, and the settings
 
 
 async def _upload(request: Request, mapping: MappingFields) -> Upload:
@@ -72,7 +75,7 @@ async def _upload(request: Request, mapping: MappingFields) -> Upload:
             for name, part in form.items()
         }
     settings = await run_in_threadpool(_settings, parts.get("settings", b""), mapping)
-    return Upload(parts["pilot"], settings)
+    return parts["pilot"], settings
 
 
 def _settings(content: bytes, mapping: dict[str, Any]) -> DesignSettings:
@@ -86,9 +89,6 @@ def _settings(content: bytes, mapping: dict[str, Any]) -> DesignSettings:
     return parse_settings(overlaid(document, mapping))
 
 
-TheUpload = Annotated[Upload, Depends(_upload)]
-
-
 router = guarded_router("Design studies and jobs")
 JobId = Annotated[str, Path(description="The job's `id`.")]
 STUDIES, TESTS = f"{TRIAL}/design-studies", f"{TRIAL}/rerandomization-tests"
@@ -100,10 +100,6 @@ class Cancellation(Document):
     model_config = example()
 
 
-def _file(store: Store, trial: str, job: str, name: FileName) -> Response:
-    return download(trial, f"design-{name}", design_studies.file(store, trial, job, name))
-
-
 @router.post(
     STUDIES,
     status_code=202,
@@ -113,11 +109,11 @@ def _file(store: Store, trial: str, job: str, name: FileName) -> Response:
 def start_design_study(
     trial: TrialId,
     caller: Designer,
-    upload: TheUpload,
+    upload: Annotated[Upload, Depends(_upload)],
     store: TheStore,
 ) -> Job:
     """Compare rules at each site's size, on patients simulated from pilot data."""
-    return design_studies.start(store, caller, trial, upload.pilot, upload.settings)
+    return service.start_study(store, caller, trial, *upload)
 
 
 @router.get(STUDIES)
@@ -128,7 +124,7 @@ def list_design_studies(trial: TrialId, caller: Designer, store: TheStore) -> Jo
 @router.get(f"{STUDIES}/{{job}}")
 def read_design_study(trial: TrialId, job: JobId, caller: Designer, store: TheStore) -> DesignStudy:
     """Its status and progress and, once it has succeeded, its result."""
-    return design_studies.read(store, trial, job)
+    return service.read_study(store, trial, job)
 
 
 @router.post(f"{STUDIES}/{{job}}/cancel")
@@ -139,24 +135,19 @@ def cancel_design_study(
         return service.cancel(locked, caller, JobKind.DESIGN_STUDY, job)
 
 
-@router.get(f"{STUDIES}/{{job}}/report.html", **sends("html", NoResult))
-def download_design_html(trial: TrialId, job: JobId, caller: Designer, store: TheStore) -> Response:
-    """The report, as one page that needs no other file."""
-    return _file(store, trial, job, "report.html")
+def _add_download(file: FileName, name: str, description: str) -> None:
+    reply = sends(file.partition(".")[2], NoResult)
+
+    @router.get(f"{STUDIES}/{{job}}/{file}", name=name, description=description, **reply)
+    def send_file(trial: TrialId, job: JobId, caller: Designer, store: TheStore) -> Response:
+        return download(trial, f"design-{file}", service.study_file(store, trial, job, file))
 
 
-@router.get(f"{STUDIES}/{{job}}/report.pdf", **sends("pdf", NoResult))
-def download_design_pdf(trial: TrialId, job: JobId, caller: Designer, store: TheStore) -> Response:
-    """The report, to attach to the protocol."""
-    return _file(store, trial, job, "report.pdf")
-
-
-@router.get(f"{STUDIES}/{{job}}/chart.svg", **sends("svg", NoResult))
-def download_design_chart(
-    trial: TrialId, job: JobId, caller: Designer, store: TheStore
-) -> Response:
-    """Normalized loss against predictability."""
-    return _file(store, trial, job, "chart.svg")
+_add_download(
+    "report.html", "download_design_html", "The report, as one page that needs no other file."
+)
+_add_download("report.pdf", "download_design_pdf", "The report, to attach to the protocol.")
+_add_download("chart.svg", "download_design_chart", "Normalized loss against predictability.")
 
 
 @router.post(
@@ -167,7 +158,7 @@ def adopt_design_study(
 ) -> TrialView:
     """Put the recommended rules, or others that the study compared, into the draft."""
     with changing(store, trial) as locked:
-        return design_studies.adopt(locked, caller, job, body or Adoption())
+        return service.adopt_study(locked, caller, job, body or Adoption())
 
 
 @router.post(TESTS, status_code=202, responses=documented(TooManyJobs))
@@ -179,7 +170,7 @@ def start_rerandomization_job(
 ) -> Job:
     """The re-randomization test, for more replicates than one request can wait for."""
     with changing(store, trial) as locked:
-        return rerandomization_tests.start(locked, caller, body or RerandomizationRequest())
+        return service.start_test(locked, caller, body or RerandomizationRequest())
 
 
 @router.get(TESTS)
@@ -191,7 +182,7 @@ def list_rerandomization_jobs(trial: TrialId, caller: Statistician, store: TheSt
 def read_rerandomization_job(
     trial: TrialId, job: JobId, caller: Statistician, store: TheStore
 ) -> RerandomizationTest:
-    return rerandomization_tests.read(store, caller, trial, job)
+    return service.read_test(store, caller, trial, job)
 
 
 @router.post(f"{TESTS}/{{job}}/cancel")

@@ -1,19 +1,42 @@
-"""What all kinds of job share: starting, listing, reading and cancelling."""
+"""Jobs as routes and pages ask for them: starting, listing, reading and cancelling.
+
+The caller's role has been checked: statistician, or for a design study also admin.
+"""
 
 import secrets
 from datetime import datetime
+from typing import Literal
 
 from pydantic import BaseModel, Field
-from sqlalchemy import ColumnElement, func, insert, select
+from sqlalchemy import func, insert, select
 
 from app.access.roles import Caller
+from app.analysis.rerandomization_test import Rerandomization, RerandomizationRequest
+from app.audit import chain
+from app.design import adoption, plan
+from app.design.pilot import Pilot, read_pilot
+from app.design.results import DesignResult
+from app.design.settings import DesignSettings
+from app.events.event import serialize
+from app.events.lifecycle import DraftEdited
+from app.http.files import listing_every_mistake
 from app.http.problems import Conflict, NotFound
-from app.jobs import limits, queue
+from app.http.requests import example
+from app.jobs import queue
 from app.jobs.queue import JobKind, JobStatus
-from app.protocol.fields import is_identifier
+from app.protocol import limits
+from app.protocol.fields import Document, Identifier, Label, Text, invalid, is_identifier
+from app.protocol.protocol import Protocol
+from app.protocol.status import Status
 from app.storage.store import Store
 from app.storage.tables import job_files, jobs
-from app.trials.trial import LockedTrial, Trial, reading
+from app.trials.errors import ProtocolFrozen
+from app.trials.lifecycle.schemas import TrialView
+from app.trials.patients.unblinding import record_read
+from app.trials.trial import LockedTrial, Trial, changing, reading, stored
+
+_STUDY, _TEST = JobKind.DESIGN_STUDY, JobKind.RERANDOMIZATION_TEST
+FileName = Literal["report.html", "report.pdf", "chart.svg"]
 
 
 class TooManyJobs(Conflict):
@@ -45,12 +68,12 @@ class Jobs(BaseModel):
 _JOBS = select(*(jobs.c[name] for name in Job.model_fields))
 
 
-def submit(trial: Trial, caller: Caller, kind: JobKind, title: str | None, work: BaseModel) -> Job:
+def _submit(trial: Trial, caller: Caller, kind: JobKind, title: str | None, work: BaseModel) -> Job:
     """Only inside `changing`."""
     unfinished = select(func.count()).where(jobs.c.trial_id == trial.id, queue.UNFINISHED)
-    if trial.db.execute(unfinished).scalar_one() >= limits.UNFINISHED_PER_TRIAL:
+    if trial.db.execute(unfinished).scalar_one() >= queue.UNFINISHED_PER_TRIAL:
         raise TooManyJobs(
-            f"A trial may have {limits.UNFINISHED_PER_TRIAL} jobs queued or running. "
+            f"A trial may have {queue.UNFINISHED_PER_TRIAL} jobs queued or running. "
             "Wait for one, or cancel one."
         )
     job_id = secrets.token_hex(8)
@@ -69,7 +92,7 @@ def submit(trial: Trial, caller: Caller, kind: JobKind, title: str | None, work:
         input=work.model_dump_json(),
     )
     trial.db.execute(new)
-    return get(trial, kind, job_id)
+    return _get(trial, kind, job_id)
 
 
 def listing(store: Store, trial_id: str, kind: JobKind) -> Jobs:
@@ -81,31 +104,21 @@ def listing(store: Store, trial_id: str, kind: JobKind) -> Jobs:
 
 def cancel(trial: LockedTrial, caller: Caller, kind: JobKind, job_id: str) -> Job:
     """A job that has finished is left as it is."""
-    which, message = _the_job(trial, kind, job_id), f"Cancelled by {caller.name}."
-    queue.end(trial.db, which, JobStatus.CANCELLED, message=message)
-    return get(trial, kind, job_id)
+    job, message = _get(trial, kind, job_id), f"Cancelled by {caller.name}."
+    queue.end(trial.db, jobs.c.id == job.id, JobStatus.CANCELLED, message=message)
+    return _get(trial, kind, job_id)
 
 
-def get(trial: Trial, kind: JobKind, job_id: str) -> Job:
-    row = trial.db.execute(_JOBS.where(_the_job(trial, kind, job_id))).one_or_none()
-    if row is None:
+def _get(trial: Trial, kind: JobKind, job_id: str) -> Job:
+    query = _JOBS.where(jobs.c.id == job_id, jobs.c.trial_id == trial.id, jobs.c.kind == kind)
+    if not is_identifier(job_id) or (row := trial.db.execute(query).one_or_none()) is None:
         raise NotFound("job")
     return Job(**row._asdict())
 
 
-def result_of(trial: Trial, job: Job) -> str:
+def _result_of(trial: Trial, job: Job) -> str:
     _refuse_unless_succeeded(job)
     return str(trial.db.scalar(select(jobs.c.result).where(jobs.c.id == job.id)))
-
-
-def file_of(trial: Trial, job: Job, name: str) -> bytes:
-    _refuse_unless_succeeded(job)
-    query = select(job_files.c.content).where(
-        job_files.c.job_id == job.id, job_files.c.name == name
-    )
-    if (content := trial.db.scalar(query)) is None:
-        raise NotFound("file")
-    return bytes(content)
 
 
 def _refuse_unless_succeeded(job: Job) -> None:
@@ -113,7 +126,112 @@ def _refuse_unless_succeeded(job: Job) -> None:
         raise NoResult(f"The job has no result: its status is {job.status}.")
 
 
-def _the_job(trial: Trial, kind: JobKind, job_id: str) -> ColumnElement[bool]:
-    if not is_identifier(job_id):
-        raise NotFound("job")
-    return (jobs.c.id == job_id) & (jobs.c.trial_id == trial.id) & (jobs.c.kind == kind)
+class StudyOutdated(Conflict):
+    """The draft has changed since the study."""
+
+
+class DesignStudy(Job):
+    result: DesignResult | None = Field(description="Null until it has succeeded.")
+
+
+class Adoption(Document):
+    model_config = example(rules={"centre-1": "random", "centre-2": "atkinson"})
+
+    rules: dict[Identifier, Label] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=limits.SITES,
+        description="The name of one of the study's rules, by site. Default the recommended.",
+    )
+    reason: Text | None = None
+
+
+class DesignWork(BaseModel):
+    """All that a worker needs, so that a later edit of the draft does not reach the study."""
+
+    protocol: Protocol
+    pilot: Pilot
+    settings: DesignSettings
+
+
+def start_study(
+    store: Store,
+    caller: Caller,
+    trial_id: str,
+    content: bytes,
+    settings: DesignSettings,
+) -> Job:
+    """Check the pilot and the settings now, and queue the study."""
+    with reading(store, trial_id) as trial:
+        protocol = trial.protocol
+    with listing_every_mistake():
+        pilot = read_pilot(content, protocol, settings)
+    work = plan.prepare(protocol, pilot, settings).allocations * (1 + protocol.columns**2 / 50)
+    if work > queue.WORK:
+        most = int(settings.replicates * queue.WORK / work)
+        raise invalid(
+            "replicates", f"must be at most {most:,} for a job with these sizes and rules"
+        )
+    with changing(store, trial_id) as trial:
+        inputs = DesignWork(protocol=protocol, pilot=pilot, settings=settings)
+        return _submit(trial, caller, _STUDY, settings.title, inputs)
+
+
+def read_study(store: Store, trial_id: str, job_id: str) -> DesignStudy:
+    with reading(store, trial_id) as trial:
+        job = _get(trial, _STUDY, job_id)
+        text = _result_of(trial, job) if job.status == JobStatus.SUCCEEDED else None
+    return DesignStudy(**vars(job), result=DesignResult.model_validate_json(text) if text else None)
+
+
+def study_file(store: Store, trial_id: str, job_id: str, name: FileName) -> bytes:
+    """The worker drew it, so this process never loads Matplotlib or ReportLab."""
+    with reading(store, trial_id) as trial:
+        _refuse_unless_succeeded(_get(trial, _STUDY, job_id))
+        which = (job_files.c.job_id == job_id) & (job_files.c.name == name)
+        if (content := trial.db.scalar(select(job_files.c.content).where(which))) is None:
+            raise NotFound("file")
+    return bytes(content)
+
+
+def adopt_study(trial: LockedTrial, caller: Caller, job_id: str, request: Adoption) -> TrialView:
+    """Give the draft's sites the chosen rules. Repeating it changes nothing."""
+    job = _get(trial, _STUDY, job_id)
+    if trial.status != Status.DRAFT:
+        raise ProtocolFrozen(f"The trial is {trial.status}; change its rules by amendment.")
+    result = DesignResult.model_validate_json(_result_of(trial, job))
+    if changed := adoption.differences(trial.protocol, result.protocol):
+        raise StudyOutdated(f"The draft differs in its {', '.join(changed)}; run a new study.")
+    protocol = stored(adoption.adopt(trial.protocol, result, request.rules))
+    if protocol != stored(trial.protocol):
+        trial.emit(caller, DraftEdited(protocol=protocol, design_study=job.id), request.reason)
+        trial = trial.update(protocol=serialize(protocol))
+    return TrialView.of(trial, caller)
+
+
+class RerandomizationTest(Job):
+    result: Rerandomization | None = Field(description="Null until it has succeeded.")
+
+
+class RerandomizationWork(BaseModel):
+    through: int  # The last event to use
+    replicates: int
+    seed: int
+
+
+def start_test(trial: LockedTrial, caller: Caller, request: RerandomizationRequest) -> Job:
+    """It tests the trial as it stands now, however long it waits."""
+    work = RerandomizationWork(through=chain.last(trial.db, trial.id).number, **vars(request))
+    return _submit(trial, caller, _TEST, None, work)
+
+
+def read_test(store: Store, caller: Caller, trial_id: str, job_id: str) -> RerandomizationTest:
+    """Seeing the result is an unblinded read, and is recorded first. Seeing progress is not."""
+    with reading(store, trial_id) as trial:
+        job = _get(trial, _TEST, job_id)
+    if job.status != JobStatus.SUCCEEDED:
+        return RerandomizationTest(**vars(job), result=None)
+    with changing(store, trial_id) as trial:
+        record_read(trial, caller, "re-randomization test")
+        result = Rerandomization.model_validate_json(_result_of(trial, job))
+    return RerandomizationTest(**vars(job), result=result)

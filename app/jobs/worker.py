@@ -23,7 +23,7 @@ from sqlalchemy.exc import OperationalError, SQLAlchemyError
 from app import children
 from app.integrations import deliveries
 from app.integrations.deliveries import Sender
-from app.jobs import limits, processes, queue
+from app.jobs import processes, queue
 from app.jobs.processes import WorkerOptions
 from app.jobs.queue import Attempt
 from app.logs import logger
@@ -36,7 +36,7 @@ from app.trials.redcap import schedule
 Found = TypeVar("Found")
 
 _LINKS_AT_ONCE = 4
-_OVERTIME = f"It was stopped at the limit of {limits.HOURS} hours."
+_OVERTIME = f"It was stopped at the limit of {queue.HOURS} hours."
 
 
 class LinkRunner:
@@ -99,7 +99,7 @@ class Worker:
         await self._commit(self._sender.notice_new_settings)
         async with app.open_async():
             duties = (
-                _take_from(app, "default", 1),
+                _take_from(app, queue.QUEUE, 1),
                 _take_from(app, deliveries.QUEUE, deliveries.AT_ONCE),
                 self._recover(app),
                 self._start_what_is_due(),
@@ -135,10 +135,9 @@ class Worker:
         if not await self._commit(attempt.begin):
             return  # It was cancelled while it waited, or has gone to another worker.
         logger.info("job %s started", job_id)
-        child = processes.start(
-            "app.jobs.execution", self._options.niceness, self._options, **vars(attempt)
-        )
-        deadline = time.monotonic() + 3600 * limits.HOURS
+        orders = [vars(self._options), vars(attempt)]
+        child = children.start("app.jobs.execution", self._options.niceness, orders)
+        deadline = time.monotonic() + 3600 * queue.HOURS
         try:
             while child.poll() is None:
                 await asyncio.sleep(0.5)

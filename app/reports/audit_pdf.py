@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from app import __version__
 from app.analysis.expected_ranges import ExpectedPoint, Range, Reruns
-from app.analysis.monitoring import SiteGroups
-from app.analysis.monitoring_results import StageSummary, Summary
+from app.analysis.monitoring import SiteGroups, StageSummary, Summary
 from app.analysis.timeline import Timeline
 from app.audit.replay import Verdict
 from app.events.event import Event

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from app.analysis.monitoring_results import Summary
+from app.analysis.monitoring import Summary
 from app.formats.numbers import fixed, significant
 from app.protocol.protocol import SITE, Protocol
 

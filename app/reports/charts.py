@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 
 from app.analysis.estimate_results import QQ, Analysis
 from app.analysis.expected_ranges import ExpectedPoint
-from app.analysis.monitoring_results import Summary
+from app.analysis.monitoring import Summary
 from app.formats import figures
 
 _BLUE = figures.COLOURS[0]

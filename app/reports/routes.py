@@ -6,10 +6,10 @@ from fastapi import Query, Response
 from pydantic import Field
 
 from app.access.guard import Auditor, Statistician, guarded_router
-from app.analysis.estimate_results import Analysis
-from app.analysis.estimates import Covariates, NoResponse
+from app.analysis.estimate_results import Analysis, Covariates
+from app.analysis.estimates import NoResponse
 from app.analysis.expected_ranges import Expected
-from app.analysis.monitoring_results import Report
+from app.analysis.monitoring import Report
 from app.analysis.rerandomization_test import NothingToTest, Rerandomization, RerandomizationRequest
 from app.audit.replay import Verdict
 from app.http.parameters import TRIAL

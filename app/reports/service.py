@@ -9,7 +9,7 @@ from sqlalchemy import select
 from starlette.concurrency import run_in_threadpool
 
 from app.access.roles import Caller, Role
-from app.analysis.monitoring_results import Report
+from app.analysis.monitoring import Report
 from app.audit import chain
 from app.audit.replay import Verdict
 from app.events.patients import UnblindedRead

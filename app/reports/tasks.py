@@ -7,11 +7,9 @@ from datetime import UTC
 from sqlalchemy import Connection
 
 from app.analysis import estimates, expected_ranges, rerandomization_test
-from app.analysis.estimate_results import Analysis
-from app.analysis.estimates import Covariates
+from app.analysis.estimate_results import Analysis, Covariates
 from app.analysis.expected_ranges import ExpectedPoint
-from app.analysis.monitoring import SiteGroups
-from app.analysis.monitoring_results import Report, Summary
+from app.analysis.monitoring import Report, SiteGroups, Summary
 from app.analysis.timeline import Timeline
 from app.audit import bundle, chain
 from app.audit.replay import Verdict

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from app.analysis.adjustment import Adjustment
+from app.analysis.data import Adjustment
 from app.analysis.loss_course import LossCourse
 from app.engine import measures, targets
 from app.engine.history import History

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from app.access.roles import COMMAND_LINE as CALLER
-from app.jobs import design_studies, rerandomization_tests
 from app.jobs.processes import keeping_a_worker
+from app.jobs.service import read_study, read_test
 from app.protocol.fields import InvalidInput
 from app.storage import backups
 from app.storage.database import reach_database
@@ -79,8 +79,8 @@ def test_it_allocates_as_that_release_did_until_it_adopts_engine_2(upgraded):
 def test_its_queued_jobs_run(upgraded):
     def results():
         found = [
-            design_studies.read(upgraded, "blocks", FACTS["queued"]["study"]),
-            rerandomization_tests.read(upgraded, CALLER, "blocks", FACTS["queued"]["test"]),
+            read_study(upgraded, "blocks", FACTS["queued"]["study"]),
+            read_test(upgraded, CALLER, "blocks", FACTS["queued"]["test"]),
         ]
         return all(job.finished_at for job in found) and found
 

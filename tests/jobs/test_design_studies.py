@@ -1,7 +1,7 @@
 import pytest
 from sqlalchemy import select, text
 
-from app.jobs import execution, limits, queue
+from app.jobs import execution, queue
 from app.logs import Lines
 from app.storage.tables import jobs as jobs_table
 from tests.support import designs, jobs
@@ -67,7 +67,7 @@ def test_bad_input_is_refused_before_anything_is_queued(api):
 def test_a_trial_has_a_limit_of_unfinished_jobs(api):
     trial = api.draft()
     only_a_file = {"files": {"pilot": jobs.pilot()}}
-    for _ in range(limits.UNFINISHED_PER_TRIAL):
+    for _ in range(queue.UNFINISHED_PER_TRIAL):
         job = ok(trial.call("admin", "POST", "/design-studies", **only_a_file), 202)["id"]
     refused(jobs.start_study(trial), 409, "too-many-jobs")
     assert ok(act(trial, job, "cancel"))["status"] == "cancelled"
@@ -91,7 +91,7 @@ def test_a_failure_is_logged_without_its_data(api, store, monkeypatch, caplog):
 def test_a_silent_workers_job_goes_to_another_until_the_limit(api, store):
     trial = api.draft()
     job = ok(jobs.start_study(trial), 202)["id"]
-    for _ in range(limits.ATTEMPTS):
+    for _ in range(queue.ATTEMPTS):
         attempt = jobs.attempt_of(store, job)
         with store.transaction() as db:
             db.execute(

@@ -11,9 +11,9 @@ from app.design.pilot import read_pilot, wanted_columns
 from app.design.settings import DesignSettings
 from app.formats.tables.mapping import TableMapping
 from app.http.files import listing_every_mistake
-from app.jobs import design_studies, service
-from app.jobs.design_studies import Adoption
+from app.jobs import service
 from app.jobs.queue import JobKind
+from app.jobs.service import Adoption
 from app.reports.routes import download
 from app.trials.imports import remembered
 from app.web import protocol_form
@@ -50,7 +50,7 @@ def list_studies(trial: str, caller: Designer, page: ThePage) -> Response:
             if "again" not in page.form and (
                 is_plain or page.form.get("previewed") == mapper.digest
             ):
-                job = design_studies.start(page.store, caller, trial, mapper.content, settings)
+                job = service.start_study(page.store, caller, trial, mapper.content, settings)
                 remembered.remember(page.store, caller, trial, "pilot", mapper.to_remember())
                 return page.go(f"/trials/{trial}/design/{job.id}")
             with listing_every_mistake():
@@ -63,7 +63,7 @@ def list_studies(trial: str, caller: Designer, page: ThePage) -> Response:
 
 @router.form(f"{STUDIES}/{{job}}")
 def show_study(trial: str, job: str, caller: Designer, page: ThePage) -> Response:
-    study = design_studies.read(page.store, trial, job)
+    study = service.read_study(page.store, trial, job)
     comparisons = study.result.comparisons if study.result else []
     if page.is_post and "cancel" in page.form:
         with page.changing() as locked:
@@ -77,17 +77,17 @@ def show_study(trial: str, job: str, caller: Designer, page: ThePage) -> Respons
                 for site in comparison.sites
             }
             request = Adoption.model_validate({"rules": chosen, **page.fields("reason")})
-            design_studies.adopt(locked, caller, job, request)
+            service.adopt_study(locked, caller, job, request)
             return page.go(f"/trials/{trial}", "adopted")
     else:
         page.form = {f"rule-{i}": each.recommended or "" for i, each in enumerate(comparisons)}
-    chart = design_studies.file(page.store, trial, job, "chart.svg") if study.result else None
+    chart = service.study_file(page.store, trial, job, "chart.svg") if study.result else None
     return page.render("study", study=study, chart=chart, words=wording)
 
 
 @router.get(f"{STUDIES}/{{job}}/progress.json")
 def read_progress(trial: str, job: str, _: Designer, page: ThePage) -> Response:
-    study = design_studies.read(page.store, trial, job)
+    study = service.read_study(page.store, trial, job)
     return JSONResponse({"progress": study.progress, "is_finished": study.finished_at is not None})
 
 
@@ -95,7 +95,7 @@ def read_progress(trial: str, job: str, _: Designer, page: ThePage) -> Response:
 def download_report(
     trial: str, job: str, kind: Literal["pdf", "html"], _: Designer, page: ThePage
 ) -> Response:
-    content = design_studies.file(
+    content = service.study_file(
         page.store, trial, job, "report.pdf" if kind == "pdf" else "report.html"
     )
     return download(trial, f"design-report.{kind}", content)

@@ -12,7 +12,7 @@ from starlette.concurrency import run_in_threadpool
 
 from app.access.guard import Auditor, Statistician
 from app.access.roles import Role
-from app.analysis.estimates import Covariates
+from app.analysis.estimate_results import Covariates
 from app.analysis.rerandomization_test import NothingToTest, RerandomizationRequest
 from app.events import EventType
 from app.events.event import TYPES
