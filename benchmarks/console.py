@@ -20,7 +20,6 @@ from app.storage import tables
 from app.storage.settings import Settings
 from app.storage.statements import as_row, copy_in
 from app.storage.store import Store, open_store
-from app.trials import sites
 from app.trials.lifecycle import amendments
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.examples import PARKINSON
@@ -79,7 +78,7 @@ def make_trial(store: Store, size: int, site_count: int) -> str:
         rows = [Patient.allocated(each, each.stamp) for each in made]
         copy_in(trial.db, tables.patients, (as_row(tables.patients, vars(row)) for row in rows))
         for site, count in counts.items():
-            sites.save(trial, site, last_sequence=count, enrolled=count)
+            trial.update_site(site, last_sequence=count, enrolled=count)
         if has_kits:
             kit = {"trial_id": trial.id, "status": "at_site", "withdrawn": False}
             shelves = [

@@ -15,7 +15,6 @@ from app.protocol.variables import Continuous
 from app.storage.statements import as_row, copy_in
 from app.storage.store import Store
 from app.storage.tables import events, patients
-from app.trials import sites
 from app.trials.patients import cached_statistics
 from app.trials.patients.repository import Patient
 from app.trials.trial import changing
@@ -76,7 +75,7 @@ def fill(store: Store, trial_id: str, size: int) -> None:
         copy_in(trial.db, events, rows)
         copy_in(trial.db, patients, (as_row(patients, vars(each)) for each in enrolled))
         for site, count in sequences.items():
-            sites.save(trial, site, last_sequence=count, enrolled=count)
+            trial.update_site(site, last_sequence=count, enrolled=count)
         for site in {state.scope(site): site for site in sequences}.values():
             cached_statistics.save(trial, site, state.randomizer(site))
         trial.db.exec_driver_sql("ANALYZE events, patients")

@@ -6,8 +6,9 @@ from typing import Any
 
 import psycopg
 from psycopg.sql import SQL, Composed, Identifier
-from sqlalchemy import JSON, ClauseElement, Connection, Table, func, select
+from sqlalchemy import ARRAY, JSON, ClauseElement, ColumnElement, Connection, Table, func, select
 from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
+from sqlalchemy.sql import any_, literal
 from sqlalchemy.sql.compiler import SQLCompiler
 
 from app.storage.database import as_sqlalchemy_error, driver_of
@@ -45,6 +46,11 @@ class Prepared:
             return cursor.fetchall() if cursor.rownumber is not None else []
         except psycopg.Error as error:
             raise as_sqlalchemy_error(db, error) from error
+
+
+def is_among(column: ColumnElement[Any], values: Iterable[Any]) -> ColumnElement[bool]:
+    """As `in_`, with one parameter however many values there are."""
+    return column == any_(literal(list(values), ARRAY(column.type)))
 
 
 def as_row(table: Table, values: Mapping[str, Any]) -> list[Any]:

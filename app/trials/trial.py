@@ -1,4 +1,4 @@
-"""A stored trial, and the transaction in which it is read or changed."""
+"""A stored trial with its sites, and the transaction in which it is read or changed."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,7 +8,8 @@ from functools import lru_cache
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import Connection, Row, bindparam, case, select, update
+from sqlalchemy import Connection, Row, bindparam, case, func, select, update
+from sqlalchemy.dialects.postgresql import insert
 
 from app.access.roles import Caller
 from app.audit import chain
@@ -23,7 +24,7 @@ from app.protocol.status import Status
 from app.storage.keys import Vault
 from app.storage.statements import Prepared
 from app.storage.store import Store
-from app.storage.tables import trials
+from app.storage.tables import sites, trials
 from app.trials.errors import TrialLocked
 
 _BY_ID = select(trials).where(trials.c.id == bindparam("id"))
@@ -39,6 +40,28 @@ _LOCK = Prepared(
 _COLUMNS = trials.c.keys()
 _MOST_PROTOCOLS = 128
 _protocols: dict[str, tuple[UUID, str]] = {}  # By trial: the last one read, and its stamp
+
+THE_SITE = (sites.c.trial_id == bindparam("trial")) & (sites.c.id == bindparam("site"))
+_STATES = select(sites.c.status, sites.c.last_sequence, sites.c.enrolled)
+SITE_STATE = _STATES.where(THE_SITE)
+ENROLLED_IN_ALL = select(func.coalesce(func.sum(sites.c.enrolled), 0)).where(
+    sites.c.trial_id == bindparam("trial")
+)
+
+
+@dataclass(frozen=True)
+class SiteState:
+    """A site's status and counters. A site has a row from the time that it can enrol."""
+
+    status: str = Status.DRAFT
+    last_sequence: int = 0  # allocations ever made, so the next draw's number less one
+    enrolled: int = 0  # patients who count toward capacity
+
+    @property
+    def progress(self) -> dict[str, Any]:
+        """As replies show it."""
+        voided = self.last_sequence - self.enrolled
+        return {"status": self.status, "enrolled": self.enrolled, "voided": voided}
 
 
 @dataclass(frozen=True)
@@ -70,6 +93,18 @@ class Trial:
         if site := self.protocol.site(site_id):
             return site
         raise NotFound("site")
+
+    def site_state(self, site_id: str) -> SiteState:
+        row = self.db.execute(SITE_STATE, {"trial": self.id, "site": site_id}).one_or_none()
+        return SiteState(*row) if row else SiteState()
+
+    def site_states(self) -> dict[str, SiteState]:
+        rows = self.db.execute(_STATES.add_columns(sites.c.id).where(sites.c.trial_id == self.id))
+        found = {row.id: SiteState(row.status, row.last_sequence, row.enrolled) for row in rows}
+        return {site.id: found.get(site.id, SiteState()) for site in self.protocol.sites}
+
+    def enrolled_in_all(self) -> int:
+        return int(self.db.execute(ENROLLED_IN_ALL, {"trial": self.id}).scalar_one())
 
     def seed(self, vault: Vault) -> bytes | None:
         """None for a draft."""
@@ -122,6 +157,16 @@ class LockedTrial(Trial):
         query = update(trials).where(trials.c.id == self.id).values(columns).returning(trials)
         row = self.db.execute(query).one()
         return LockedTrial(db=self.db, opened_by=self.opened_by, **_fields(row._asdict()))
+
+    def update_site(self, site_id: str, **columns: object) -> None:
+        query = update(sites).where(THE_SITE)
+        self.db.execute(query, {"trial": self.id, "site": site_id, **columns})
+
+    def open_new_sites(self) -> None:
+        """Give a row to each site of the protocol that has none yet."""
+        start = {"trial_id": self.id, "status": Status.ACTIVE, "last_sequence": 0, "enrolled": 0}
+        rows = [{**start, "id": site.id} for site in self.protocol.sites]
+        self.db.execute(insert(sites).on_conflict_do_nothing(), rows)
 
     def notify(self, notice: notices.Notice) -> None:
         """It is sent only if the transaction commits."""

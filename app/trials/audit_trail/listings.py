@@ -12,7 +12,7 @@ from app.events.patients import PatientAllocated
 from app.http.paging import Page, Window
 from app.storage.store import Store
 from app.trials.patients import repository as patients
-from app.trials.patients.recovered import recovered_events
+from app.trials.patients.repository import recovered_events
 from app.trials.patients.unblinding import reading_unblinded
 from app.trials.trial import Trial, reading
 

@@ -18,14 +18,13 @@ from app.events.patients import LoggedPatient
 from app.events.state import TrialState
 from app.protocol.fields import fold
 from app.storage.tables import memberships, patient_aliases, tokens
-from app.trials import sites
 from app.trials.kits import repository as kits
 from app.trials.notices import webhooks
 from app.trials.patients import cached_statistics
 from app.trials.patients import repository as patients
 from app.trials.patients.repository import Patient
 from app.trials.redcap.stored_link import find_link
-from app.trials.trial import Trial
+from app.trials.trial import SiteState, Trial
 
 
 def verify(
@@ -87,10 +86,10 @@ def _check_tables(trial: Trial, trial_state: ReplayedTrial) -> None:
         )
     if trial.seed_hash is None:
         return
-    for site_id, state in sites.states(trial).items():
+    for site_id, state in trial.site_states().items():
         status = trial_state.site_status.get(site_id, "active")
         last_sequence, enrolled = trial_state.last_sequence[site_id], trial_state.enrolled[site_id]
-        logged = sites.SiteState(status, last_sequence, enrolled)
+        logged = SiteState(status, last_sequence, enrolled)
         require(state == logged, f"the stored counters of site {site_id} disagree with the events")
     for site_id in {trial_state.scope(site.id): site.id for site in trial.protocol.sites}.values():
         cached, replayed = cached_statistics.load(trial, site_id), trial_state.randomizer(site_id)

@@ -33,17 +33,32 @@ from app.protocol.variables import Value
 from app.storage import tables
 from app.storage.statements import as_row, copy_in
 from app.storage.store import Store
-from app.trials import sites
 from app.trials.errors import NotEnrolling
-from app.trials.imports.allocation_rows import ARM, TIME, AllocationRow, read_allocations
-from app.trials.imports.columns import PATIENT_ID, bare_number, check_site
-from app.trials.imports.response_rows import VALUE, VISIT, ResponseRow, read_responses
+from app.trials.imports.rows import (
+    ARM,
+    PATIENT_ID,
+    TIME,
+    VALUE,
+    VISIT,
+    AllocationRow,
+    ResponseRow,
+    bare_number,
+    check_site,
+    read_allocations,
+    read_responses,
+)
 from app.trials.notices import wording
 from app.trials.patients import cached_statistics, codes, enrolment, identity
 from app.trials.patients import repository as patients
 from app.trials.patients.cached_statistics import Rebuild, named_since
 from app.trials.patients.repository import Patient, PatientStatus
-from app.trials.trial import LockedTrial, Trial, changing, lock, reading
+from app.trials.trial import (
+    LockedTrial,
+    Trial,
+    changing,
+    lock,
+    reading,
+)
 
 SAMPLE_ROWS = 20
 
@@ -184,7 +199,7 @@ def _check_room(
 ) -> None:
     if not new:
         return
-    site, capacity = sites.state(trial, site_id), trial.site(site_id).capacity
+    site, capacity = trial.site_state(site_id), trial.site(site_id).capacity
     if Status.CLOSED in (trial.status, site.status):
         raise NotEnrolling("The trial or site is closed, and takes no patients.")
     if any(patient.basis != IMPORTED for patient in known.values()):
@@ -195,7 +210,7 @@ def _check_room(
         for line in new[capacity - site.enrolled :]:
             table.fault(line.row, PATIENT_ID, f"is beyond the site's capacity of {capacity}")
     if (capacity := trial.protocol.capacity) is not None:
-        for line in new[capacity - sites.enrolled_in_all(trial) :]:
+        for line in new[capacity - trial.enrolled_in_all() :]:
             table.fault(line.row, PATIENT_ID, f"is beyond the trial's capacity of {capacity}")
 
 
@@ -407,7 +422,7 @@ class Responses:
 
 class Allocations:
     def __init__(self, trial: Trial, site_id: str, new: Sequence[AllocationRow]) -> None:
-        self._site_id, self._site = site_id, sites.state(trial, site_id)
+        self._site_id, self._site = site_id, trial.site_state(site_id)
         self._last = chain.last(trial.db, trial.id).event.stamp
         self._codes = set(codes.many(trial, len(new)) if trial.is_blinded else ())
         self._keys = {fold(each.patient_id) for each in new}
@@ -436,9 +451,9 @@ class Allocations:
         number, protocol = self._last.number, trial.protocol
         new_ids = (PatientIdCorrected.type, PatientTransferred.type)
         since = patients.in_order(trial, tables.patients.c.event > number)
-        room = (protocol.capacity or 0) - sites.enrolled_in_all(trial)
+        room = (protocol.capacity or 0) - trial.enrolled_in_all()
         return (
-            sites.state(trial, self._site_id) == self._site
+            trial.site_state(self._site_id) == self._site
             and (protocol.capacity is None or len(self._rows) <= room)
             and not chain.read(trial.db, trial.id, number, limit=1, types=new_ids)
             and self._codes.isdisjoint(patient.code for patient in since)
@@ -453,14 +468,12 @@ class Allocations:
         trial.emit_many(caller, self._events, "Allocated before the trial moved to Equipoise")
         copy_in(trial.db, tables.patients, map(_stamped, self._rows, self._made))
         enrolled = self._site.enrolled + count
-        sites.save(
-            trial, site_id, last_sequence=self._site.last_sequence + count, enrolled=enrolled
+        trial.update_site(
+            site_id, last_sequence=self._site.last_sequence + count, enrolled=enrolled
         )
         self._rebuild.put((made.stamp.number for made in self._made), self._subjects)
         self._rebuild.save(trial)
-        for filling in wording.filling(
-            trial, site_id, enrolled, sites.enrolled_in_all(trial), count
-        ):
+        for filling in wording.filling(trial, site_id, enrolled, trial.enrolled_in_all(), count):
             trial.notify(filling)
 
 

@@ -78,7 +78,7 @@ def give_further(
     # Expiry is judged at the very time that the event will state.
     head = trial.head()
     trial.refuse_if_locked(KitGiven)
-    kit = stock.Shelf.read(trial, site_id, head.now).take(trial, patient.arm)
+    kit = stock.Shelf(trial, site_id, head.now).take(trial, patient.arm)
     event = KitGiven(**patient.reference, kit=kit, replaces=replaces, request_id=request.request_id)
     trial.emit(caller, event, request.reason, head)
     repository.save(trial, [kit], status=KitStatus.GIVEN, given_in=event.stamp.number)

@@ -12,7 +12,6 @@ from app.storage.store import Store
 from app.storage.tables import kits
 from app.trials.kits import repository, stock
 from app.trials.kits.schemas import ArmStock, Inventory, KitView, Shipment, SiteStock, Stock
-from app.trials.kits.stock import shortages
 from app.trials.patients.unblinding import reading_unblinded
 from app.trials.trial import Trial, reading
 
@@ -21,10 +20,12 @@ def blinded_stock(store: Store, caller: Caller, trial_id: str) -> Stock:
     """Of the caller's own site, or of all. It is empty for a trial without kits."""
     with reading(store, trial_id) as trial:
         site_ids = [s.id for s in trial.protocol.sites if caller.site in (None, s.id)]
-        return Stock(sites=totals(trial, site_ids) if trial.protocol.kits else [])
+        return Stock(sites=totals(trial, site_ids if trial.protocol.kits else []))
 
 
 def totals(trial: Trial, site_ids: Sequence[str]) -> list[SiteStock]:
+    if not site_ids:
+        return []
     groups = kits.c.site_id, kits.c.status, kits.c.shipment, kits.c.given_in.is_not(None)
     query = select(*groups, func.count()).where(kits.c.trial_id == trial.id)
     query = query.where(kits.c.site_id.in_(site_ids)).group_by(*groups).order_by(kits.c.shipment)
@@ -37,7 +38,7 @@ def totals(trial: Trial, site_ids: Sequence[str]) -> list[SiteStock]:
             counts[site_id][KitStatus.GIVEN if is_given else status] += count
             if is_given and status == KitStatus.DAMAGED:
                 spoilt[site_id] += count
-    short = shortages(trial, site_ids, stock.now(trial))
+    short = stock.shortages(trial, site_ids, stock.now(trial))
     return [
         SiteStock(
             site=site_id,

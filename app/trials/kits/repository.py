@@ -3,12 +3,13 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import fields
 
-from sqlalchemy import ARRAY, ColumnElement, Text, any_, func, literal, select, update
+from sqlalchemy import ColumnElement, func, select, update
 
 from app.events.kits import Kit
 from app.protocol.fields import Mistake, fold, invalid, refuse
 from app.protocol.messages import worded
 from app.protocol.protocol import Protocol
+from app.storage.statements import is_among
 from app.storage.tables import events, kits, patients
 from app.trials.errors import WrongStatus
 from app.trials.trial import Trial
@@ -43,7 +44,7 @@ def listed(trial: Trial, *conditions: ColumnElement[bool]) -> list[Kit]:
 
 def among(codes: Collection[str]) -> ColumnElement[bool]:
     """Case and surrounding space do not count."""
-    return kits.c.key == any_(literal([fold(code) for code in codes], ARRAY(Text)))
+    return is_among(kits.c.key, map(fold, codes))
 
 
 def keys(trial: Trial) -> set[str]:

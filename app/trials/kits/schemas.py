@@ -2,7 +2,7 @@
 
 import re
 from datetime import date
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, StrictInt, model_validator
 
@@ -77,6 +77,25 @@ class NewShipment(Quantities):
     def _check_content(self) -> Self:
         if self.codes and (self.per_arm or self.counts or self.batch):
             raise invalid("codes", "must be left out if numbers or a batch are given")
+        return self
+
+
+class StockOrder(Document):
+    """Stocks several sites alike, in one step."""
+
+    sites: list[Identifier]
+    counts: dict[str, HowMany] = Field(description="By arm, for each site.")
+    # New codes that are shipped, new codes that are usable at once, or kits in the depot.
+    source: Literal["new", "on_shelf", "depot"]
+    batch: Label | None = None
+    expires: Day | None = None
+
+    @model_validator(mode="after")
+    def _check_content(self) -> Self:
+        if not self.sites:
+            raise invalid("sites", "tick at least one")
+        if not 0 < len(self.sites) * sum(self.counts.values()) <= MOST_KITS:
+            raise invalid("per_arm", f"must come to between 1 and {MOST_KITS:,} kits in all")
         return self
 
 

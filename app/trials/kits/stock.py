@@ -1,13 +1,12 @@
 """A site's usable kits, and the choice of one. Stock never steers an allocation."""
 
 import secrets
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import date, datetime
 from enum import IntEnum
-from typing import Self
 
 from sqlalchemy import (
     ARRAY,
@@ -16,11 +15,9 @@ from sqlalchemy import (
     ColumnElement,
     Integer,
     Text,
-    any_,
     bindparam,
     cast,
     func,
-    literal,
     select,
     true,
     update,
@@ -33,17 +30,17 @@ from app.events.lifecycle import ProtocolVersioned
 from app.events.patients import MANUAL
 from app.protocol.fields import invalid, required
 from app.protocol.messages import worded
+from app.protocol.protocol import Protocol
 from app.protocol.time_zones import local_time
 from app.storage import tables
-from app.storage.statements import Prepared
+from app.storage.statements import Prepared, is_among
 from app.storage.store import Store
 from app.storage.tables import kits
-from app.trials import sites
 from app.trials.errors import OutOfStock
 from app.trials.kits import repository
 from app.trials.notices import wording
 from app.trials.patients.repository import Patient, PatientStatus
-from app.trials.trial import LockedTrial, Trial, changing
+from app.trials.trial import THE_SITE, LockedTrial, Trial, changing
 
 
 class Shortage(IntEnum):
@@ -73,7 +70,7 @@ _BY_ARM = (
 _SHELF = Prepared(
     select(tables.sites.c.shortage, *_BY_ARM.c)
     .select_from(tables.sites.outerjoin(_BY_ARM, true()))
-    .where(sites.THE_SITE)
+    .where(THE_SITE)
 )
 GIVE = (
     update(kits)
@@ -94,41 +91,35 @@ def day_at(trial: Trial, site_id: str, moment: datetime) -> date:
 def days(trial: Trial) -> dict[str | None, date]:
     """Today at each site. A kit in the depot, None, has expired once it has at every site."""
     moment = now(trial)
-    found: dict[str | None, date] = {
-        site.id: local_time(moment, site.time_zone).date() for site in trial.protocol.sites
-    }
+    found = {site.id: day_at(trial, site.id, moment) for site in trial.protocol.sites}
     return {None: min(found.values())} | found
 
 
-@dataclass(frozen=True)
-class Shelf:
-    trial: Trial
-    site_id: str
-    counts: dict[str, int]  # By arm
-    picks: dict[str, str]  # For each arm, one of its kits at random
-    last_told: int
+def _shortage(protocol: Protocol, counts: Counter[str]) -> Shortage:
+    left = [counts[arm] for arm in protocol.open_arms]
+    if min(left) <= 0:
+        return Shortage.OUT
+    if sum(left) < (protocol.low_stock + 1) * len(left):
+        return Shortage.LOW
+    return Shortage.ARM_LOW if min(left) <= protocol.low_stock else Shortage.NONE
 
-    @classmethod
-    def read(cls, trial: Trial, site_id: str, moment: datetime | None = None) -> Self:
+
+class Shelf:
+    """The kits that a site can use today."""
+
+    def __init__(self, trial: Trial, site_id: str, moment: datetime | None = None) -> None:
         day = day_at(trial, site_id, moment or now(trial))
         wanted = {"trial": trial.id, "site": site_id, "day": day, "random": secrets.randbits(62)}
         rows = _SHELF.rows(trial.db, wanted)
-        counts = {arm: count for _, arm, count, _ in rows if arm}
-        picks = {arm: code for _, arm, _, code in rows if arm}
-        return cls(trial, site_id, counts, picks, rows[0][0] if rows else Shortage.NONE)
-
-    def shortage(self, less_one_of: str | None = None) -> Shortage:
-        protocol = self.trial.protocol
-        left = [self.counts.get(arm, 0) - (arm == less_one_of) for arm in protocol.open_arms]
-        if min(left) <= 0:
-            return Shortage.OUT
-        if sum(left) < (protocol.low_stock + 1) * len(left):
-            return Shortage.LOW
-        return Shortage.ARM_LOW if min(left) <= protocol.low_stock else Shortage.NONE
+        self.site_id, self.day = site_id, day
+        self.counts = Counter({arm: count for _, arm, count, _ in rows if arm})
+        self.picks: dict[str, str] = {arm: code for _, arm, _, code in rows if arm}  # At random
+        self.shortage = _shortage(trial.protocol, self.counts)
+        self.last_told = rows[0][0] if rows else Shortage.NONE
 
     def refuse_unless_complete(self) -> None:
         """Before the draw, and in the same words whichever arm is short."""
-        if self.shortage() == Shortage.OUT:
+        if self.shortage == Shortage.OUT:
             raise OutOfStock(
                 worded(
                     "The site does not have the kits to enrol a patient. <Nothing was drawn|Nobody "
@@ -141,16 +132,17 @@ class Shelf:
         """The kit that the caller must give in this transaction."""
         if arm not in self.picks:
             raise OutOfStock("The site has no kit for this patient. Ask the supplier for more.")
-        self.review(trial, less_one_of=arm)
+        self.review(trial, arm)
         return self.picks[arm]
 
     def review(self, trial: LockedTrial, less_one_of: str | None = None) -> None:
         """Raise a notice if the stock is worse than the last one said."""
-        shortage = self.shortage(less_one_of)
+        left = self.counts - Counter([less_one_of] if less_one_of else [])
+        shortage = _shortage(trial.protocol, left)
         if shortage != self.last_told:
-            sites.save(self.trial, self.site_id, shortage=int(shortage))
+            trial.update_site(self.site_id, shortage=int(shortage))
         if shortage > self.last_told:
-            low = wording.stock_low(self.trial, self.site_id, can_enrol=shortage != Shortage.OUT)
+            low = wording.stock_low(trial, self.site_id, can_enrol=shortage != Shortage.OUT)
             if shortage == Shortage.ARM_LOW:
                 low = replace(low, roles=[Role.SUPPLIER])
             elif (self.last_told, shortage) == (Shortage.ARM_LOW, Shortage.LOW):
@@ -161,21 +153,22 @@ class Shelf:
 def note_loss(trial: LockedTrial, site_id: str) -> None:
     """After anything that may have left the site shorter of kits."""
     if trial.is_running:
-        Shelf.read(trial, site_id).review(trial)
+        Shelf(trial, site_id).review(trial)
 
 
-def note_gain(trial: Trial, site_id: str) -> None:
+def note_gain(trial: LockedTrial, site_id: str) -> None:
     """So that the next shortage is told of again."""
-    shelf = Shelf.read(trial, site_id)
-    if shelf.shortage() < shelf.last_told:
-        sites.save(trial, site_id, shortage=int(shelf.shortage()))
+    shelf = Shelf(trial, site_id)
+    if shelf.shortage < shelf.last_told:
+        trial.update_site(site_id, shortage=int(shelf.shortage))
 
 
 def note_last_arrival(trial: LockedTrial, site_id: str) -> None:
     """With nothing more on its way, the supplier would take any shortage to be over."""
-    shelf = Shelf.read(trial, site_id)
-    if shelf.shortage() == Shortage.OUT and trial.is_running:
-        replace(shelf, last_told=Shortage.NONE).review(trial)
+    shelf = Shelf(trial, site_id)
+    if shelf.shortage == Shortage.OUT and trial.is_running:
+        shelf.last_told = Shortage.NONE
+        shelf.review(trial)
 
 
 @contextmanager
@@ -185,7 +178,7 @@ def telling_of_shortage(store: Store, trial_id: str, site_id: str) -> Iterator[N
         yield
     except OutOfStock:
         with changing(store, trial_id) as trial:
-            Shelf.read(trial, site_id).review(trial)
+            Shelf(trial, site_id).review(trial)
         raise
 
 
@@ -277,25 +270,23 @@ def for_manual_allocation(
         raise invalid("kit", "holds another arm than the one given; check both against the source")
     if kit.withdrawn:
         trial.notify(wording.withdrawn_kit_given(trial, shelf.site_id))
-    day = day_at(trial, shelf.site_id, now(trial))
-    was_usable = kit.status == KitStatus.AT_SITE and kit.is_sound(day)
-    shelf.review(trial, less_one_of=arm if was_usable else None)
+    was_usable = kit.status == KitStatus.AT_SITE and kit.is_sound(shelf.day)
+    shelf.review(trial, arm if was_usable else None)
     return kit.code
 
 
 def shortages(trial: Trial, site_ids: Collection[str], moment: datetime) -> dict[str, Shortage]:
     """Expiry goes by each site's own date, so there is a query for each date in the world."""
-    zones = {site.id: site.time_zone for site in trial.protocol.sites}
-    by_day, counts = defaultdict[date, list[str]](list), defaultdict[str, dict[str, int]](dict)
+    by_day, counts = defaultdict[date, list[str]](list), defaultdict[str, Counter[str]](Counter)
     for site_id in site_ids:
-        by_day[local_time(moment, zones[site_id]).date()].append(site_id)
+        by_day[day_at(trial, site_id, moment)].append(site_id)
     for day, those in by_day.items():
         query = (
             select(kits.c.site_id, kits.c.arm, func.count())
-            .where(kits.c.trial_id == trial.id, kits.c.site_id == any_(literal(those, ARRAY(Text))))
+            .where(kits.c.trial_id == trial.id, is_among(kits.c.site_id, those))
             .where(kits.c.status == KitStatus.AT_SITE.value, is_sound(day))
             .group_by(kits.c.site_id, kits.c.arm)
         )
         for site_id, arm, count in trial.db.execute(query):
             counts[site_id][arm] = count
-    return {s: Shelf(trial, s, counts[s], {}, Shortage.NONE).shortage() for s in site_ids}
+    return {site_id: _shortage(trial.protocol, counts[site_id]) for site_id in site_ids}

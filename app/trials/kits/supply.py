@@ -5,34 +5,20 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date
-from typing import Literal, Self
 
-from pydantic import Field, model_validator
 from sqlalchemy import func, insert, select
 
 from app.access.roles import Caller
 from app.events import kits as events
 from app.events.kits import Kit, KitDetails, KitsCompleted, KitsSent, KitStatus
-from app.protocol.fields import (
-    Document,
-    Identifier,
-    InvalidInput,
-    Label,
-    Mistake,
-    fold,
-    invalid,
-    refuse,
-    shorten,
-)
+from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
 from app.protocol.variables import read_label
 from app.storage.tables import kits
 from app.trials.errors import OutOfStock
-from app.trials.kits import codes, recalls, repository, stock
+from app.trials.kits import codes, repository, stock
 from app.trials.kits.recalls import codes_in_words, like_withdrawn, withdrawn_batches
 from app.trials.kits.schemas import (
     MOST_KITS,
-    Day,
-    HowMany,
     KitOrder,
     KitsAdded,
     KitUpload,
@@ -41,6 +27,7 @@ from app.trials.kits.schemas import (
     NewShipment,
     PackedShipment,
     Quantities,
+    StockOrder,
 )
 from app.trials.notices import wording
 from app.trials.trial import LockedTrial, Trial
@@ -130,19 +117,12 @@ def send(
         raise invalid("one_arm", _ONE_ARM)
     packed = sorted({kit.code for kit in chosen}, key=fold)
     last = trial.db.scalar(select(func.max(kits.c.shipment)).where(kits.c.trial_id == trial.id))
-    sent = PackedShipment(
-        shipment=(last or 0) + 1,
-        site=request.site,
-        count=len(packed),
-        codes=packed,
-        warnings=[_ONE_ARM] if is_one_arm else [],
-    )
-    event = KitsSent(shipment=sent.shipment, site=sent.site, count=sent.count, codes=packed)
-    trial.emit(caller, event, request.reason)
+    sent = KitsSent(shipment=(last or 0) + 1, site=request.site, count=len(packed), codes=packed)
+    trial.emit(caller, sent, request.reason)
     where = {"site_id": sent.site, "shipment": sent.shipment}
     repository.save(trial, packed, status=KitStatus.IN_TRANSIT, **where)
     trial.notify(wording.kits_sent(trial, sent.site, sent.shipment, sent.count))
-    return sent
+    return PackedShipment(**sent.data(), warnings=[_ONE_ARM] if is_one_arm else [])
 
 
 def _sorted_out(
@@ -271,25 +251,6 @@ def _picked(trial: Trial, depot: list[Kit], request: NewShipment) -> list[Kit]:
     return picked
 
 
-class StockOrder(Document):
-    """Stocks several sites alike, in one step."""
-
-    sites: list[Identifier]
-    counts: dict[str, HowMany] = Field(description="By arm, for each site.")
-    # New codes that are shipped, new codes that are usable at once, or kits in the depot.
-    source: Literal["new", "on_shelf", "depot"]
-    batch: Label | None = None
-    expires: Day | None = None
-
-    @model_validator(mode="after")
-    def _check_content(self) -> Self:
-        if not self.sites:
-            raise invalid("sites", "tick at least one")
-        if not 0 < len(self.sites) * sum(self.counts.values()) <= MOST_KITS:
-            raise invalid("per_arm", f"must come to between 1 and {MOST_KITS:,} kits in all")
-        return self
-
-
 def stock_sites(trial: LockedTrial, caller: Caller, order: StockOrder) -> list[str]:
     """Every site gets its kits, or none does. Gives any warning about their batch."""
     if trial.is_blinded and sum(map(bool, order.counts.values())) < 2:
@@ -312,6 +273,5 @@ def stock_sites(trial: LockedTrial, caller: Caller, order: StockOrder) -> list[s
         new = KitOrder(counts=order.counts, batch=order.batch, expires=order.expires, site=place)
         added = generate(trial, caller, new)
         if place is None:
-            codes = [kit.code for kit in added.kits]
-            send(trial, caller, NewShipment(site=site, codes=codes))
-    return [] if order.source == "depot" else [*recalls.like_withdrawn(trial, [order.batch])]
+            send(trial, caller, NewShipment(site=site, codes=[kit.code for kit in added.kits]))
+    return [] if order.source == "depot" else [*like_withdrawn(trial, [order.batch])]

@@ -18,7 +18,6 @@ from app.protocol.rules import FixedTarget, Rule
 from app.protocol.stages import engine_mistakes
 from app.protocol.variables import Categorical
 from app.storage.store import Store
-from app.trials import sites
 from app.trials.kits import repository as kit_queries
 from app.trials.kits import stock
 from app.trials.lifecycle.schemas import (
@@ -30,7 +29,12 @@ from app.trials.lifecycle.schemas import (
 )
 from app.trials.lifecycle.service import refuse_unless_running
 from app.trials.patients import identity
-from app.trials.trial import LockedTrial, Trial, reading, stored
+from app.trials.trial import (
+    LockedTrial,
+    Trial,
+    reading,
+    stored,
+)
 
 
 def amend(trial: LockedTrial, caller: Caller, request: Amendment) -> tuple[TrialView, bool]:
@@ -55,12 +59,9 @@ def amend(trial: LockedTrial, caller: Caller, request: Amendment) -> tuple[Trial
         protocol_version=version,
         stages=trial.stages.amended(before, protocol, version, engine).model_dump_json(),
     )
-    sites.open_new(trial)
+    trial.open_new_sites()
     # What a site needs, or the date by which its kits expire, may have moved either way.
-    needs_differ = (protocol.open_arms, protocol.low_stock) != (
-        before.open_arms,
-        before.low_stock,
-    )
+    needs_differ = protocol.open_arms != before.open_arms or protocol.low_stock != before.low_stock
     for site in before.sites if protocol.kits else ():
         if needs_differ or site.time_zone != trial.site(site.id).time_zone:
             stock.note_loss(trial, site.id)
@@ -98,7 +99,7 @@ def questions_at(store: Store, trial_id: str, version: int) -> list[Criterion]:
 
 
 def _site_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
-    states, known = sites.states(trial), {fold(site.id): site for site in trial.protocol.sites}
+    states, known = trial.site_states(), {fold(site.id): site for site in trial.protocol.sites}
     for i, site in enumerate(request.add_sites):
         if known.get(fold(site.id), site) != site:
             template = "'{site}' exists; change it <under sites|in the list of sites>"
@@ -113,7 +114,7 @@ def _site_mistakes(trial: Trial, request: Amendment) -> Iterator[Mistake]:
 
 
 def _clashes_with_record(trial: Trial, request: Amendment) -> Iterator[Mistake]:
-    if request.capacity and request.capacity < (enrolled := sites.enrolled_in_all(trial)):
+    if request.capacity and request.capacity < (enrolled := trial.enrolled_in_all()):
         yield Mistake("capacity", f"must be at least the {enrolled} enrolled")
     stocked = {fold(arm): arm for arm in kit_queries.arms(trial)} if trial.protocol.kits else {}
     for i, arm in enumerate(request.add_arms):

@@ -22,8 +22,7 @@ from app.protocol.named_rules import NAMED_RULES, NamedRule
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
 from app.trials.errors import ProtocolFrozen, TrialExists, WrongStatus
-from app.trials.lifecycle import amendments, recovery, renamed_sites, service
-from app.trials.lifecycle import service as lifecycle
+from app.trials.lifecycle import amendments, recovery, service
 from app.trials.lifecycle.examples import PROTOCOLS
 from app.trials.lifecycle.schemas import (
     Activation,
@@ -42,19 +41,19 @@ ProtocolBody = Annotated[Protocol, Body(openapi_examples=PROTOCOLS)]
 @router.post("/v1/trials", status_code=201, responses=documented(TrialExists))
 def create_trial(protocol: ProtocolBody, caller: Admin, store: TheStore) -> TrialView:
     """Create a trial as a draft. A protocol that cannot work is refused with the reason."""
-    return lifecycle.create(store, caller, protocol)
+    return service.create(store, caller, protocol)
 
 
 @router.get("/v1/trials")
 def list_trials(caller: Anyone, store: TheStore) -> TrialList:
     """The trials in which the token has a role."""
-    return lifecycle.visible(store, [caller.trial])
+    return service.visible(store, [caller.trial])
 
 
 @router.get(TRIAL)
 def read_trial(trial: TrialId, caller: Anyone, store: TheStore) -> TrialView:
     """Protocol and progress. Sites and pharmacists see no rule, and no other site."""
-    return lifecycle.read(store, caller, trial)
+    return service.read(store, caller, trial)
 
 
 @router.put(TRIAL, responses=documented(ProtocolFrozen))
@@ -70,7 +69,7 @@ def edit_draft(
 ) -> TrialView:
     """Replace a draft's protocol. Roles, tokens and kits follow a renamed site."""
     with changing(store, trial) as locked:
-        return lifecycle.edit_draft(locked, caller, protocol, renamed_sites.parse(rename or []))
+        return service.edit_draft(locked, caller, protocol, service.parse_renames(rename or []))
 
 
 @router.post(f"{TRIAL}/activate", responses=documented(WrongStatus))
@@ -79,7 +78,7 @@ def activate_trial(
 ) -> TrialView:
     """Freeze the protocol, publish the hash of a new secret seed, and open for enrolment."""
     with changing(store, trial) as locked:
-        return lifecycle.activate(locked, caller, body or Activation())
+        return service.activate(locked, caller, body or Activation())
 
 
 def _add_status_routes(verb: str, status: Status, for_trial: str, for_site: str) -> None:

@@ -39,7 +39,6 @@ from app.protocol.status import Status
 from app.protocol.time_zones import TimeZone
 from app.protocol.variables import Covariate, Response
 from app.simulation.warnings import warnings
-from app.trials import sites
 from app.trials.redcap.schedule import is_linked
 from app.trials.trial import Trial
 
@@ -233,7 +232,7 @@ class TrialView(TrialSummary):
 
     @classmethod
     def of(cls, trial: Trial, caller: Caller) -> Self:
-        protocol, states, is_local = trial.protocol, sites.states(trial), caller.role.is_local
+        protocol, states, is_local = trial.protocol, trial.site_states(), caller.role.is_local
         is_outlined = is_local or caller.role == Role.SUPPLIER
         return cls(
             **vars(cls.summarize(trial)),

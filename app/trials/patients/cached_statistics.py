@@ -71,14 +71,6 @@ class Rebuild(Roster):
         elif named:
             self._read(trial, tuple_(*patients_table.c["site_id", "sequence"]).in_(named))
 
-    def finish(self, trial: Trial) -> None:
-        """Under the lock, once a change to a few patients has been written."""
-        if trial.protocol_version == self.protocol_version:
-            self.catch_up(trial)
-            self.save(trial)
-        else:
-            refresh(trial, self.site_id)
-
     def save(self, trial: Trial) -> None:
         save(trial, self.site_id, self.randomizer())
 
@@ -87,8 +79,16 @@ class Rebuild(Roster):
         self.put(subjects, self.encode(subjects.values()))
 
 
-def refresh(trial: Trial, site_id: str) -> None:
-    Rebuild(trial, site_id).save(trial)
+def refresh(trial: Trial, site_id: str, begun: Rebuild | None) -> None:
+    """Under the lock, once a change to a patient has been written.
+
+    Since the rebuild was begun, the id may have become another patient's, or the protocol changed.
+    """
+    if begun and (begun.site_id, begun.protocol_version) == (site_id, trial.protocol_version):
+        begun.catch_up(trial)
+        begun.save(trial)
+    else:
+        Rebuild(trial, site_id).save(trial)
 
 
 def named_since(trial: Trial, number: int) -> set[tuple[str, int]]:

@@ -14,7 +14,6 @@ from app.protocol import eligibility
 from app.protocol.fields import InvalidInput, Mistake, invalid
 from app.protocol.protocol import SITE
 from app.storage.store import Store
-from app.trials import sites
 from app.trials.errors import WrongStatus
 from app.trials.notices import wording
 from app.trials.patients import cached_statistics, identity
@@ -22,7 +21,11 @@ from app.trials.patients import repository as patients
 from app.trials.patients.cached_statistics import Rebuild
 from app.trials.patients.repository import Patient, PatientStatus
 from app.trials.patients.schemas import CorrectedResponse, Correction, PatientView
-from app.trials.trial import LockedTrial, Trial, changing, reading
+from app.trials.trial import (
+    LockedTrial,
+    changing,
+    reading,
+)
 
 
 def correct(
@@ -40,7 +43,7 @@ def correct(
         if request.response:
             patient = _correct_response(trial, caller, patient, request.response, request)
         if patient != before:
-            _finish_rebuild(trial, rebuild, patient)
+            cached_statistics.refresh(trial, patient.site_id, rebuild)
         patient = _correct_answers(trial, caller, patient, request.eligibility, reason)
         if new_id:
             patient = identity.correct_id(trial, caller, patient, new_id, reason)
@@ -59,8 +62,8 @@ def void(
             trial.notify(wording.voided(trial, patient, event))
             patient = patients.save(trial, patient, status=PatientStatus.VOID)
             origin = patient.site_id
-            sites.save(trial, origin, enrolled=sites.state(trial, origin).enrolled - 1)
-            _finish_rebuild(trial, rebuild, patient)
+            trial.update_site(origin, enrolled=trial.site_state(origin).enrolled - 1)
+            cached_statistics.refresh(trial, patient.site_id, rebuild)
         return PatientView.of(trial, patient)
 
 
@@ -80,14 +83,6 @@ def _begin_rebuild(store: Store, trial_id: str, site_id: str, patient_id: str) -
     with reading(store, trial_id) as trial:
         patient = patients.find(trial, site_id, patient_id)
         return Rebuild(trial, patient.site_id) if patient else None
-
-
-def _finish_rebuild(trial: Trial, rebuild: Rebuild | None, patient: Patient) -> None:
-    """The id may have been no one's, or another patient's, before the trial was locked."""
-    if rebuild and rebuild.site_id == patient.site_id:
-        rebuild.finish(trial)
-    else:
-        cached_statistics.refresh(trial, patient.site_id)
 
 
 def _correct_covariates(

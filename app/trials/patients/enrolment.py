@@ -6,35 +6,49 @@ refused or interrupted uses none.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Any, Self
+from functools import cache, cached_property, partial
+from typing import Any
 
+from sqlalchemy import Table, bindparam, exists, false, literal, select, true, update
+from sqlalchemy.dialects.postgresql import Insert, insert
+
+from app.access import tokens
 from app.access.roles import Caller, Role
 from app.audit import chain
 from app.engine.draw import draw
 from app.engine.randomizer import Randomizer
 from app.events.event import timestamp
 from app.events.patients import MANUAL, PatientAllocated
-from app.http.problems import Forbidden
+from app.http.problems import Forbidden, NotSignedIn
+from app.integrations import notices
 from app.protocol.eligibility import read_answer, read_answers
 from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse
 from app.protocol.messages import coded, worded
 from app.protocol.protocol import SITE
 from app.protocol.status import Status
 from app.protocol.variables import Value, read_label
+from app.storage import tables
+from app.storage.statements import Prepared
 from app.storage.store import Store
 from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull, TrialFull
 from app.trials.kits import stock
 from app.trials.kits.stock import Shelf
 from app.trials.lifecycle import recovery
 from app.trials.notices import wording
-from app.trials.patients import cached_statistics, enrolment_sql, identity
+from app.trials.patients import cached_statistics, codes, identity
 from app.trials.patients import repository as patients
-from app.trials.patients.enrolment_sql import EnrolmentState
 from app.trials.patients.repository import Patient
 from app.trials.patients.schemas import Allocated, Checked, Enrolment, ManualAllocation
-from app.trials.trial import LockedTrial, Trial, reading
+from app.trials.trial import (
+    ENROLLED_IN_ALL,
+    SITE_STATE,
+    THE_SITE,
+    LockedTrial,
+    SiteState,
+    Trial,
+    reading,
+)
 
 _CLOCK_SLACK = timedelta(minutes=5)
 
@@ -43,31 +57,25 @@ def enrol(
     trial: LockedTrial, caller: Caller, site_id: str, request: Enrolment
 ) -> tuple[Allocated, bool]:
     """The patient's allocation, and whether it was made just now."""
-    admission = Admission.read(trial, site_id, request, caller.unconfirmed_token)
+    admission = Admission(trial, site_id, request, caller.unconfirmed_token)
     if admission.earlier:
         return _with_warning(trial, caller, admission.earlier), False
-    admission.refuse_unless_open(Status.ACTIVE)
-
-    if shelf := admission.shelf():
-        shelf.refuse_unless_complete()
+    shelf = admission.refuse_unless_ready_to_draw()
     seed = trial.seed(trial.store.vault)
     assert seed is not None
-    randomizer = admission.randomizer()
     u = draw(seed, trial.id, site_id, admission.sequence, trial.draw_series)
-    decision = randomizer.decide(admission.covariates, u)
+    decision = admission.randomizer.decide(admission.covariates, u)
     kit = shelf.take(trial, decision.arm) if shelf else None
-    patient = admission.admit(caller, randomizer, decision.recorded, kit=kit)
+    patient = admission.admit(caller, decision.recorded, kit)
     return Allocated.of(trial, patient), True
 
 
 def check(store: Store, trial_id: str, site_id: str, request: Enrolment) -> Checked:
     """Refuse as `enrol` would, without touching the seed or the history."""
     with stock.telling_of_shortage(store, trial_id, site_id), reading(store, trial_id) as trial:
-        admission, warnings = Admission.read(trial, site_id, request), []
+        admission, warnings = Admission(trial, site_id, request), []
         if not admission.earlier:
-            admission.refuse_unless_open(Status.ACTIVE)
-            if shelf := admission.shelf():
-                shelf.refuse_unless_complete()
+            admission.refuse_unless_ready_to_draw()
             warnings = identity.likely_duplicates(
                 trial, site_id, admission.patient_id, admission.covariates
             )
@@ -88,7 +96,7 @@ def record_manual(
     refuse_if_blind(trial.is_blinded, caller)
     arm = read_label("arm", request.arm, trial.protocol.arms)
     trial = _checked_time(trial, request.allocated_at)
-    admission = Admission.read(trial, site_id, request)
+    admission = Admission(trial, site_id, request)
     if earlier := admission.earlier:
         if earlier.basis != MANUAL or earlier.arm != arm:
             raise PatientDiffers(
@@ -107,15 +115,9 @@ def record_manual(
     admission.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
     _refuse_unless_open_then(trial, arm, request.allocated_at)
 
-    randomizer = admission.randomizer()
     kit = stock.for_manual_allocation(trial, admission.shelf(), arm, request.kit)
     patient = admission.admit(
-        caller,
-        randomizer,
-        undrawn(arm, MANUAL),
-        request.reason,
-        request.allocated_at,
-        kit,
+        caller, undrawn(arm, MANUAL), kit, request.reason, request.allocated_at
     )
     return _with_warning(trial, caller, patient), True
 
@@ -174,101 +176,126 @@ def undrawn(arm: str, basis: str) -> dict[str, Any]:
     return {"arm": arm, "basis": basis, **nothing}
 
 
-@dataclass(frozen=True)
 class Admission:
     """An enrolment that has been understood. `earlier` is its allocation, if it is a repeat."""
 
-    trial: Trial
-    site_id: str
-    state: EnrolmentState
-    patient_id: str
-    covariates: dict[str, Value]
-    eligibility: dict[str, bool]
-    earlier: Patient | None
-
-    @classmethod
-    def read(
-        cls, trial: Trial, site_id: str, request: Enrolment, token_hash: str | None = None
-    ) -> Self:
-        trial.site(site_id)
-        state = enrolment_sql.read(trial, site_id, request.patient_id, token_hash)
-        earlier = patients.holder(trial, site_id, request.patient_id) if state.is_enrolled else None
-        covariates, answers = _understood(trial, site_id, request, earlier)
+    def __init__(
+        self, trial: Trial, site_id: str, request: Enrolment, token_hash: str | None = None
+    ) -> None:
+        self.trial, self.site, self.patient_id = trial, trial.site(site_id), request.patient_id
+        is_enrolled, is_used_anywhere = self._read(token_hash)
+        earlier = patients.holder(trial, site_id, request.patient_id) if is_enrolled else None
+        self.earlier, self.sequence = earlier, self._site_state.last_sequence + 1
+        self.covariates, self.eligibility = _understood(trial, site_id, request, earlier)
         if earlier and not earlier.is_known_as(site_id, request.patient_id):
             raise identity.taken(identity.RESERVED)
-        if state.is_used_anywhere and not earlier:
+        if is_used_anywhere and not earlier:
             raise identity.taken(identity.USED_ELSEWHERE)
         if earlier:
             earlier.refuse_if_void()
-            _refuse_unless_same(trial, earlier, covariates)
-        return cls(trial, site_id, state, request.patient_id, covariates, answers, earlier)
+            _refuse_unless_same(trial, earlier, self.covariates)
 
-    @property
-    def sequence(self) -> int:
-        return self.state.site.last_sequence + 1
+    def _read(self, token_hash: str | None) -> tuple[bool, bool]:
+        """How things stand. Gives whether the id has been used at this site, and at any.
 
+        Refuses if the token with this hash, which the guard has not confirmed, has ended.
+        """
+        trial, protocol = self.trial, self.trial.protocol
+        has_unique_ids = protocol.patient_ids.unique == "trial"
+        query = _state_query(protocol.capacity is not None, has_unique_ids, trial.is_blinded)
+        self._code = codes.random() if trial.is_blinded else None
+        self._history = cached_statistics.identity(trial, self.site.id)
+        place = {"chain": trial.id, "trial": trial.id, "site": self.site.id}
+        wanted = {"patient": fold(self.patient_id), "code": self._code, "token_hash": token_hash}
+        (row,) = query.rows(trial.db, place | wanted | self._history)
+        is_active, holder, is_used, self._enrolled_in_all, is_code_taken, self._saved, *rest = row
+        if token_hash and not is_active:
+            raise NotSignedIn("The token has ended.")
+        if is_code_taken:
+            return self._read(token_hash)
+        self._head, site = chain.Head(*rest[: len(_HEAD.c)]), rest[len(_HEAD.c) :]
+        self._site_state = SiteState(*site) if site[0] else SiteState()
+        return holder is not None, is_used
+
+    @cached_property
     def randomizer(self) -> Randomizer:
-        return cached_statistics.restore(self.trial, self.site_id, self.state.saved_statistics)
+        return cached_statistics.restore(self.trial, self.site.id, self._saved)
 
     def refuse_unless_open(self, *allowed: Status) -> None:
-        for what, status in (("trial", self.trial.status), ("site", self.state.site.status)):
+        for what, status in (("trial", self.trial.status), ("site", self._site_state.status)):
             if status not in allowed:
                 raise NotEnrolling(f"The {what} takes no patients while its status is {status}.")
-        capacity = self.trial.site(self.site_id).capacity
-        if capacity is not None and self.state.site.enrolled >= capacity:
+        capacity = self.site.capacity
+        if capacity is not None and self._site_state.enrolled >= capacity:
             raise SiteFull(
-                f"Site '{self.site_id}' has reached its capacity of {capacity} patients. "
+                f"Site '{self.site.id}' has reached its capacity of {capacity} patients. "
                 "An admin can raise it by amendment."
             )
         capacity = self.trial.protocol.capacity
-        if capacity is not None and self.state.enrolled_in_all >= capacity:
+        if capacity is not None and self._enrolled_in_all >= capacity:
             raise TrialFull(
                 f"The trial has reached its capacity of {capacity} patients. "
                 "An admin can raise it by amendment."
             )
 
+    def refuse_unless_ready_to_draw(self) -> Shelf | None:
+        """Gives the shelf, which then has a kit of every open arm."""
+        self.refuse_unless_open(Status.ACTIVE)
+        if shelf := self.shelf():
+            shelf.refuse_unless_complete()
+        return shelf
+
     def shelf(self) -> Shelf | None:
         """The site's usable kits, in a trial that has them."""
         if not self.trial.protocol.kits:
             return None
-        return Shelf.read(self.trial, self.site_id, self.state.head.now)
+        return Shelf(self.trial, self.site.id, self._head.now)
 
     def admit(
         self,
         caller: Caller,
-        randomizer: Randomizer,
         decision: Mapping[str, Any],
+        kit: str | None,
         reason: str | None = None,
         made_at: datetime | None = None,
-        kit: str | None = None,
     ) -> Patient:
         """Write the allocation, as an event and in the current tables."""
-        trial, site_id = self.trial, self.site_id
+        trial = self.trial
         assert isinstance(trial, LockedTrial)
         made = PatientAllocated(
-            site=site_id,
+            site=self.site.id,
             patient_id=self.patient_id,
             sequence=self.sequence,
             protocol_version=trial.protocol_version,
             covariates=self.covariates,
-            code=self.state.unused_code,
+            code=self._code,
             **decision,
             allocated_at=timestamp(made_at) if made_at else None,
             eligibility=self.eligibility or None,
             kit=kit,
         )
 
-        def write(row: chain.EventRow) -> None:
-            patient = Patient.allocated(made, made.stamp)
-            randomizer.add(patient.subject)
-            notice = wording.randomized(trial, patient, made).parameters(trial.store.outbound)
-            enrolment_sql.write(trial, row, patient, randomizer, notice)
-
-        trial.emit(caller, made, reason, self.state.head, write)
-        counts = self.state.site.enrolled + 1, self.state.enrolled_in_all + 1
-        for filling in wording.filling(trial, site_id, *counts):
+        trial.emit(caller, made, reason, self._head, partial(self._write, trial, made))
+        counts = self._site_state.enrolled + 1, self._enrolled_in_all + 1
+        for filling in wording.filling(trial, self.site.id, *counts):
             trial.notify(filling)
         return Patient.allocated(made, made.stamp)
+
+    def _write(self, trial: LockedTrial, made: PatientAllocated, event: chain.EventRow) -> None:
+        """The event, the patient, the site's counters, the history's statistics, kit and notice."""
+        patient = Patient.allocated(made, made.stamp)
+        self.randomizer.add(patient.subject)
+        values = {
+            "trial": trial.id,
+            "site": made.site,
+            "kit_key": fold(made.kit or ""),
+            "kit_event": patient.event,
+            **wording.randomized(trial, patient, made).parameters(trial.store.outbound),
+            **_values(tables.events, event._asdict()),
+            **_values(tables.patients, vars(patient)),
+            **_values(tables.statistics, {**self._history, "state": self.randomizer.save()}),
+        }
+        _allocation_statement(bool(made.kit)).rows(trial.db, values)
 
 
 def _understood(
@@ -309,3 +336,56 @@ def _refuse_unless_same(trial: Trial, earlier: Patient, covariates: Mapping[str,
             names="; ".join(f"{name}: {why}" for name, why in differences.items()),
         )
         raise PatientDiffers(detail, mistakes=mistakes)
+
+
+# What an allocation reads, in one query, and what it writes, in another. Round trips to the
+# database are most of an enrolment's time. A trial with kits has one more, for its site's stock.
+
+
+def _insert(table: Table) -> Insert:
+    values = {c.name: bindparam(f"new_{table.name}_{c.name}", type_=c.type) for c in table.c}
+    return insert(table).values(values)
+
+
+def _values(table: Table, row: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"new_{table.name}_{name}": value for name, value in row.items()}
+
+
+_HEAD = chain.HEAD.subquery()
+_SITE = SITE_STATE.subquery()
+_CODE_IS_TAKEN = exists().where(
+    tables.patients.c.trial_id == bindparam("trial"), tables.patients.c.code == bindparam("code")
+)
+
+
+@cache
+def _state_query(has_capacity: bool, has_unique_ids: bool, is_blinded: bool) -> Prepared:
+    """What the trial has no use for is not read."""
+    query = select(
+        tokens.IS_ACTIVE,
+        patients.HOLDER,
+        identity.USED_AT_ANY_SITE if has_unique_ids else false(),
+        ENROLLED_IN_ALL.scalar_subquery() if has_capacity else literal(0),
+        _CODE_IS_TAKEN if is_blinded else false(),
+        cached_statistics.LOAD.scalar_subquery(),
+        *_HEAD.c,
+        *_SITE.c,
+    )
+    return Prepared(query.select_from(_HEAD.outerjoin(_SITE, true())))
+
+
+@cache
+def _allocation_statement(has_kit: bool) -> Prepared:
+    counted = tables.sites.c
+    return Prepared(
+        update(tables.sites)
+        .where(THE_SITE)
+        .values(last_sequence=counted.last_sequence + 1, enrolled=counted.enrolled + 1)
+        .add_cte(
+            _insert(tables.events).cte("event"),
+            _insert(tables.patients).cte("patient"),
+            cached_statistics.or_replace(_insert(tables.statistics)).cte("cache"),
+            notices.POST.cte("delivery"),
+            *([stock.GIVE.cte("kit")] if has_kit else []),
+        )
+    )

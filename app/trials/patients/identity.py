@@ -16,7 +16,6 @@ from app.protocol.status import Status
 from app.protocol.variables import Value
 from app.storage.tables import patient_aliases
 from app.storage.tables import patients as patients_table
-from app.trials import sites
 from app.trials.errors import IdTaken, WrongStatus
 from app.trials.notices import wording
 from app.trials.patients import repository as patients
@@ -133,7 +132,7 @@ def transfer(
             "site",
             "must be the id of another of the trial's sites, not its name; ask that site",
         )
-    if sites.state(trial, request.site).status == Status.CLOSED:
+    if trial.site_state(request.site).status == Status.CLOSED:
         raise WrongStatus(mistakes=[Mistake("site", "is closed, and takes no patients")])
 
     event = PatientTransferred(**patient.reference, to_site=request.site)

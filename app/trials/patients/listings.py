@@ -7,37 +7,25 @@ from datetime import datetime
 from enum import StrEnum
 
 from pydantic import BaseModel, Field
-from sqlalchemy import (
-    ARRAY,
-    BigInteger,
-    ColumnElement,
-    Text,
-    any_,
-    false,
-    func,
-    literal,
-    or_,
-    select,
-)
+from sqlalchemy import ColumnElement, Text, false, func, or_, select
 
 from app.access.roles import Caller
 from app.audit import chain
 from app.audit.concealment import Concealment
 from app.audit.views import Happening
-from app.events.event import StoredEvent
 from app.events.patients import UNDRAWN, CodeResolved, PatientTransferred
 from app.http.paging import Page, Window
 from app.http.problems import NotFound
 from app.protocol.fields import fold, optional
 from app.protocol.variables import Continuous, Value
+from app.storage.statements import is_among
 from app.storage.store import Store
 from app.storage.tables import events
 from app.storage.tables import patients as patients_table
 from app.trials.kits import stock
 from app.trials.patients import codes
 from app.trials.patients import repository as patients
-from app.trials.patients.recovered import recovered_events
-from app.trials.patients.repository import Patient, PatientStatus
+from app.trials.patients.repository import Patient, PatientStatus, recovered_events
 from app.trials.patients.schemas import (
     Allocation,
     PatientRecord,
@@ -133,24 +121,16 @@ def _at_site(
 
 def _allocated_by(trial: Trial, rows: Sequence[Patient]) -> dict[int, str]:
     """Who randomized or recorded each, by the number of the allocation's event."""
-    numbers = literal([patient.event for patient in rows], ARRAY(BigInteger))
-    query = select(events.c.number, events.c.body).where(
-        events.c.chain == trial.id, events.c.number == any_(numbers)
-    )
+    is_theirs = is_among(events.c.number, (patient.event for patient in rows))
+    query = select(events.c.number, events.c.body).where(events.c.chain == trial.id, is_theirs)
     return {number: json.loads(body)["actor"]["name"] for number, body in trial.db.execute(query)}
 
 
 def patient_id_at(store: Store, trial_id: str, site_id: str, place: int) -> str:
     with reading(store, trial_id) as trial:
-        column = patients_table.c
-        trial.site(site_id)
-        here = (
-            (patients.randomized_and_still_at(site_id), column.sequence == place)
-            if place < patients.FIRST_ARRIVAL
-            else (column.moved_to == site_id, column.arrival == place)
-        )
-        for patient in patients.in_order(trial, *here):
-            return patient.current_id
+        for patient in _at_site(trial, site_id, Window(place - 1, 1)):
+            if patient.place == place:
+                return patient.current_id
     raise NotFound("patient")
 
 
@@ -310,27 +290,23 @@ def worklist(
     if only_waiting:
         wanted.append(_is_waiting(trial))
     rows = _at_site(trial, site_id, window, *wanted)
-    column, names = patients_table.c, _allocated_by(trial, rows)
-    listed = column.trial_id == trial.id, column.event.in_([patient.event for patient in rows])
-    waiting = set(trial.db.scalars(select(column.event).where(*listed, _is_waiting(trial))))
-    theirs = (events.c.site_id == column.site_id) & (events.c.sequence == column.sequence)
-    query = (
-        select(column.event, events.c.number, events.c.hash, events.c.body)
-        .join_from(patients_table, events, theirs)
-        .where(*listed, events.c.chain == trial.id, events.c.type == CodeResolved.type)
-    )
-    found = sorted(trial.db.execute(query), key=lambda row: row.number)
-    look_ups = {row.event: StoredEvent(*row[1:]).event.stamp for row in found}
+    names = _allocated_by(trial, rows)
+    is_listed = patients_table.c.event.in_(names)
+    query = select(patients_table.c.event).where(patients_table.c.trial_id == trial.id, is_listed)
+    waiting = set(trial.db.scalars(query.where(_is_waiting(trial))))
+    resolved = patients.events_about(trial, CodeResolved, is_listed)
+    look_ups = {(event.site, event.sequence): event.stamp for event in resolved}
     warnings = stock.kit_warnings(trial, rows, sees_arms=True)
 
     def show(patient: Patient) -> WorklistEntry:
-        look_up = None if patient.event in waiting else look_ups.get(patient.event)
+        is_waiting = patient.event in waiting
+        look_up = None if is_waiting else look_ups.get((patient.site_id, patient.sequence))
         return WorklistEntry(
             **shown_fields(trial, patient),
             allocated_by=names[patient.event],
             kit_warning=warnings.get(patient.kits[-1]) if patient.kits else None,
             kit_warnings={code: warnings[code] for code in patient.kits or () if code in warnings},
-            waiting=patient.event in waiting,
+            waiting=is_waiting,
             looked_up_at=look_up.time if look_up else None,
             looked_up_by=look_up.actor.name if look_up else None,
         )

@@ -9,13 +9,16 @@ from typing import Any, Self
 
 from sqlalchemy import ColumnElement, Connection, bindparam, func, select, text, update
 
+from app.audit import chain
 from app.engine.randomizer import Subject
-from app.events.event import Stamp
-from app.events.patients import PatientAllocated, PatientReference
+from app.events.event import AnyEvent, Stamp, StoredEvent
+from app.events.lifecycle import TrialStatusChanged
+from app.events.patients import MANUAL, PatientAllocated, PatientReference
+from app.events.recovery import DatabaseRestored, RecoveryCompleted, RecoveryWindow
 from app.http.problems import NotFound
 from app.protocol.fields import fold
 from app.protocol.variables import Value
-from app.storage.tables import patient_aliases, patients
+from app.storage.tables import events, patient_aliases, patients
 from app.trials.errors import PatientVoid
 from app.trials.trial import Trial
 
@@ -34,11 +37,7 @@ HOLDER = func.coalesce(
     select(patients.c.event).where(_THE_PATIENT).correlate(None).scalar_subquery(),
     select(patient_aliases.c.event).where(_THE_ALIAS).scalar_subquery(),
 )
-_ONE = select(patients).where(_THE_PATIENT)
-_BY_ALIAS = select(patients).where(
-    patients.c.trial_id == bindparam("trial"),
-    patients.c.event == select(patient_aliases.c.event).where(_THE_ALIAS).scalar_subquery(),
-)
+_ONE = select(patients).where(patients.c.trial_id == bindparam("trial"), patients.c.event == HOLDER)
 # A site lists its own patients by sequence number, and those who moved to it from here on.
 FIRST_ARRIVAL = 1_000_000_001
 _UPDATE = update(patients).where(_THE_PATIENT)
@@ -184,7 +183,7 @@ def holder(trial: Trial, site_id: str, patient_id: str) -> Patient | None:
     if "\0" in patient_id:
         return None
     wanted = {"trial": trial.id, "site": site_id, "patient": fold(patient_id)}
-    row = trial.db.execute(_ONE, wanted).first() or trial.db.execute(_BY_ALIAS, wanted).first()
+    row = trial.db.execute(_ONE, wanted).first()
     return Patient(*row) if row else None
 
 
@@ -216,10 +215,9 @@ def cared_for_at(site_id: str) -> ColumnElement[bool]:
 def ever_called(trial: Trial, patient_id: str) -> list[Patient]:
     """At any site."""
     key, alias = fold(patient_id).replace("\0", ""), patient_aliases.c
-    events = trial.db.scalars(
-        select(alias.event).where(alias.trial_id == trial.id, alias.key == key)
-    )
-    return in_order(trial, (patients.c.key == key) | patients.c.event.in_(events.all()))
+    query = select(alias.event).where(alias.trial_id == trial.id, alias.key == key)
+    renamed = trial.db.scalars(query).all()
+    return in_order(trial, (patients.c.key == key) | patients.c.event.in_(renamed))
 
 
 def save_responses(db: Connection, trial_id: str, each: Iterable[Patient]) -> int:
@@ -250,6 +248,18 @@ def in_order(
     return [Patient(*row) for row in trial.db.execute(query.order_by(by).limit(limit))]
 
 
+def events_about(
+    trial: Trial, kind: type[AnyEvent], *conditions: ColumnElement[bool]
+) -> list[AnyEvent]:
+    """In order. They are found through their patients, so as not to read the whole record."""
+    theirs = (events.c.site_id == patients.c.site_id) & (events.c.sequence == patients.c.sequence)
+    query = chain.STORED.join_from(patients, events, theirs).where(
+        patients.c.trial_id == trial.id, events.c.chain == trial.id, events.c.type == kind.type
+    )
+    rows = sorted(trial.db.execute(query.where(*conditions)))
+    return [StoredEvent(*row).read_as(kind) for row in rows]
+
+
 def subjects(trial: Trial, *conditions: ColumnElement[bool]) -> dict[int, Subject]:
     """As `Patient.subject` gives them, in order, by the number of the allocation's event."""
     query = _SUBJECTS.where(patients.c.trial_id == trial.id, *conditions).order_by(patients.c.event)
@@ -273,3 +283,30 @@ def count(trial: Trial, *conditions: ColumnElement[bool]) -> int:
 def counted(trial: Trial) -> list[Patient]:
     """Everyone in the design: all but the void."""
     return in_order(trial, patients.c.status != PatientStatus.VOID)
+
+
+def recovered_events(trial: Trial, bases: Iterable[str | None]) -> set[int]:
+    """The numbers of the allocations that were entered again after a restore.
+
+    Little of the record is read, and nothing unless one of the `bases` to be shown is manual.
+    """
+    if MANUAL not in bases:
+        return set()
+    in_chain, in_trial = events.c.chain == trial.id, patients.c.trial_id == trial.id
+    is_restore = events.c.type == DatabaseRestored.type
+    restores = trial.db.scalars(select(events.c.number).where(in_chain, is_restore)).all()
+    if not restores:
+        return set()
+    drawn = select(func.min(patients.c.event)).where(in_trial, patients.c.draw.is_not(None))
+    first_draws = [trial.db.scalar(drawn.where(patients.c.event > n)) for n in restores]
+    query = chain.STORED.where(
+        in_chain,
+        events.c.number >= min(restores),
+        is_restore
+        | events.c.type.in_([RecoveryCompleted.type, TrialStatusChanged.type])
+        | events.c.number.in_([number for number in first_draws if number])
+        | events.c.number.in_(select(patients.c.event).where(in_trial, patients.c.basis == MANUAL)),
+    )
+    window = RecoveryWindow()
+    found = (StoredEvent(*row) for row in trial.db.execute(query.order_by(events.c.number)))
+    return {each.number for each in found if window.follow(each.event)}

@@ -14,8 +14,7 @@ from app.protocol.eligibility import grounds
 from app.protocol.fields import Document, Flag, Identifier, Label, Text, fold, optional, required
 from app.protocol.time_zones import local_time
 from app.protocol.variables import Value
-from app.trials.patients.recovered import recovered_events
-from app.trials.patients.repository import Patient, PatientStatus
+from app.trials.patients.repository import Patient, PatientStatus, recovered_events
 from app.trials.trial import Trial
 
 # The protocol says what these may be, so they are read against it and not here.
@@ -114,7 +113,10 @@ class Transfer(Document):
     reason: Text
 
 
-def _at_allocation(trial: Trial, patient: Patient) -> dict[str, Any]:
+def shown_fields(trial: Trial, patient: Patient) -> dict[str, Any]:
+    """All that the patient's own site may know. Each view takes the fields that it declares."""
+    why = grounds(trial.protocol.covariates, patient.covariates, patient.unmet or ())
+    zone = trial.site(patient.site_id).time_zone
     return {
         "site": patient.current_site,
         "patient_id": patient.current_id,
@@ -128,14 +130,6 @@ def _at_allocation(trial: Trial, patient: Patient) -> dict[str, Any]:
         "manual": patient.basis == MANUAL,
         "imported": patient.basis == IMPORTED,
         "rehearsal": trial.protocol.rehearsal,
-    }
-
-
-def shown_fields(trial: Trial, patient: Patient) -> dict[str, Any]:
-    """All that the patient's own site may know. Each view takes the fields that it declares."""
-    why = grounds(trial.protocol.covariates, patient.covariates, patient.unmet or ())
-    zone = trial.site(patient.site_id).time_zone
-    return _at_allocation(trial, patient) | {
         "allocated_at_local": zone and local_time(patient.allocated_at, zone).isoformat(),
         "eligibility": patient.eligibility or {},
         "ineligible": bool(why),
@@ -152,19 +146,17 @@ def shown_fields(trial: Trial, patient: Patient) -> dict[str, Any]:
     }
 
 
-def _absent_unless_set(description: str, example: str) -> Any:
-    return Field(None, description=description, examples=[example], exclude_if=lambda v: v is None)
-
-
 class Allocated(BaseModel):
     """What a site is told. A repeated enrolment gets the same, apart from any `kit_warning`."""
 
     site: str = Field(examples=["centre-2"])
     patient_id: str = Field(examples=["P001"])
     sequence: int = Field(description="Counts the site's allocations, from 1.", examples=[1])
-    arm: str | None = _absent_unless_set("In an open trial.", "complex_care")
-    code: str | None = _absent_unless_set("In a blinded trial, for the pharmacist.", "K7M2-9QXD")
-    kit: str | None = _absent_unless_set("In a trial with kits, the one to give.", "7Q4-M9X")
+    arm: str | None = optional(None, "In an open trial.", examples=["complex_care"])
+    code: str | None = optional(
+        None, "In a blinded trial, for the pharmacist.", examples=["K7M2-9QXD"]
+    )
+    kit: str | None = optional(None, "In a trial with kits, the one to give.", examples=["7Q4-M9X"])
     kit_warning: str | None = optional(
         description="If `kit` must not be given now. Show it. Lists and corrections leave it out."
     )
@@ -177,7 +169,7 @@ class Allocated(BaseModel):
 
     @classmethod
     def of(cls, trial: Trial, patient: Patient) -> "Allocated":
-        return Allocated(**_at_allocation(trial, patient))
+        return Allocated(**shown_fields(trial, patient))
 
 
 class Checked(BaseModel):
@@ -249,10 +241,8 @@ class PatientView(OptionalDetails, Allocated):
     current_covariates: dict[str, Value] = Field(description="After any corrections.")
     responses: list[VisitValue]
     unblinded: bool
-    recovered: bool = Field(
-        default=False,
-        description="Present on a manual allocation that was entered again after a restore.",
-        exclude_if=lambda value: not value,
+    recovered: bool = optional(
+        False, "Present on a manual allocation that was entered again after a restore."
     )
 
     @classmethod

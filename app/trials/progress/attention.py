@@ -9,7 +9,7 @@ from sqlalchemy import ColumnElement, func, select
 from app.access import people, single_sign_on
 from app.access.roles import Caller, Role
 from app.audit import chain
-from app.events.event import StoredEvent, timestamp
+from app.events.event import timestamp
 from app.events.lifecycle import ProtocolVersioned, SiteStatusChanged, TrialStatusChanged
 from app.events.patients import PatientEvent, PatientUnblinded, PatientVoided
 from app.integrations import deliveries
@@ -20,7 +20,7 @@ from app.storage.tables import events, kits, patients
 from app.trials.kits import stock
 from app.trials.kits.listings import totals
 from app.trials.kits.stock import Shortage, shortages
-from app.trials.patients.repository import PatientStatus
+from app.trials.patients.repository import PatientStatus, events_about
 from app.trials.progress import recruitment
 from app.trials.progress.recruitment import RECENT_DAYS, Recruitment, SiteRecruitment
 from app.trials.trial import Trial, reading
@@ -77,10 +77,10 @@ def read(store: Store, caller: Caller, trial_id: str) -> tuple[Recruitment, Atte
     with reading(store, trial_id) as trial:
         now = stock.now(trial)
         recruited = recruitment.of(trial, now)
-        return recruited, of(trial, caller, recruited, now, store.sign_in)
+        return recruited, _needs(trial, caller, recruited, now, store.sign_in)
 
 
-def of(
+def _needs(
     trial: Trial, caller: Caller, recruited: Recruitment, now: datetime, sign_in: SignIn
 ) -> Attention:
     """Low stock and failed notices are for an admin, as the notices of them are."""
@@ -98,9 +98,7 @@ def of(
         unblindings=_incidents(trial, PatientUnblinded, patients.c.unblinded, since),
         voids=_incidents(trial, PatientVoided, is_void, since),
         out_of_stock=out,
-        awaiting_kits=[each.site for each in totals(trial, out) if each.on_their_way]
-        if out
-        else [],
+        awaiting_kits=[each.site for each in totals(trial, out) if each.on_their_way],
         low_stock=[s for s, how in short.items() if how == Shortage.LOW] if is_admin else None,
         kits_expire_on=_next_expiry(trial, now) if trial.is_running else None,
         silent_sites=_silent(trial, open_sites, now - timedelta(recruited.plan.silent_days)),
@@ -117,17 +115,10 @@ def _depend_on_provider(trial: Trial, sign_in: SignIn) -> list[str]:
 def _incidents(
     trial: Trial, kind: type[PatientEvent], marked: ColumnElement[bool], since: datetime
 ) -> list[Incident]:
-    """Found through the few patients who bear the mark, so as not to read the whole record."""
-    theirs = (events.c.site_id == patients.c.site_id) & (events.c.sequence == patients.c.sequence)
-    query = (
-        chain.STORED.join_from(patients, events, theirs)
-        .where(patients.c.trial_id == trial.id, marked)
-        .where(events.c.chain == trial.id, events.c.type == kind.type, timestamp(since) < _AT)
-    )
-    found = sorted((StoredEvent(*row) for row in trial.db.execute(query)), reverse=True)
+    """Of the few patients who bear the mark."""
     return [
         Incident(site=event.at_site or event.site, at=event.stamp.at, by=event.stamp.actor.name)
-        for event in (stored.read_as(kind) for stored in found)
+        for event in reversed(events_about(trial, kind, marked, timestamp(since) < _AT))
     ]
 
 

@@ -19,7 +19,6 @@ from app.protocol.status import Status
 from app.storage import tables
 from app.storage.store import Store
 from app.storage.tables import events, patients
-from app.trials import sites
 from app.trials.kits import stock
 from app.trials.kits.schemas import Day
 from app.trials.patients.repository import PatientStatus
@@ -80,11 +79,6 @@ def in_force(trial: Trial) -> RecruitmentPlan:
     if (latest := max((StoredEvent(*row) for row in found), default=None)) is None:
         return RecruitmentPlan()
     return RecruitmentPlan(**latest.read_as(RecruitmentPlanned).recruitment_plan)
-
-
-def read_plan(store: Store, trial_id: str) -> RecruitmentPlan:
-    with reading(store, trial_id) as trial:
-        return in_force(trial)
 
 
 def replace_plan(trial: LockedTrial, caller: Caller, request: PlanRequest) -> RecruitmentPlan:
@@ -212,7 +206,7 @@ def _by_site(trial: Trial, now: datetime) -> list[SiteRecruitment]:
         func.max(column.allocated_at),
     ).where(column.trial_id == trial.id, _COUNTS)
     counted = {row[0]: row[1:] for row in trial.db.execute(query.group_by(column.site_id))}
-    found, states = [], sites.states(trial)
+    found, states = [], trial.site_states()
     for site in trial.protocol.sites:
         withdrawn, recent, last = counted.get(site.id, (0, 0, None))
         found.append(

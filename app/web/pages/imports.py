@@ -13,9 +13,9 @@ from app.formats.tables.titles import is_arm
 from app.http.problems import NotFound
 from app.protocol.fields import fold
 from app.protocol.protocol import Protocol
-from app.trials.imports import allocation_rows, remembered, response_rows
+from app.trials.imports import remembered
 from app.trials.imports import service as imports
-from app.trials.imports.columns import means_site
+from app.trials.imports.rows import allocation_columns, means_site, response_columns
 from app.trials.patients.enrolment import refuse_if_blind
 from app.trials.trial import reading
 from app.web.mapping_form import MappingForm, grouping_mistakes
@@ -54,7 +54,7 @@ def _import(
 
     mapper = MappingForm(
         page,
-        (response_rows if what == "responses" else allocation_rows).wanted_columns(protocol),
+        response_columns(protocol) if what == "responses" else allocation_columns(protocol),
         remembered.recall(page.store, caller, trial, what),
         site=site,
         is_site=partial(means_site, protocol, site),

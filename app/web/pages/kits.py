@@ -22,10 +22,10 @@ from app.trials.kits.schemas import (
     KitOrder,
     KitsAdded,
     NewShipment,
+    StockOrder,
     Withdrawal,
 )
 from app.trials.kits.stock import dispensing
-from app.trials.kits.supply import StockOrder
 from app.trials.patients.listings import site_patient
 from app.trials.trial import reading
 from app.web.mapping_form import MappingForm, grouping_mistakes

@@ -176,7 +176,7 @@ def set_target(trial: str, caller: Admin, page: ThePage) -> Response:
             recruitment.replace_plan(locked, caller, request)
             return page.go(f"/trials/{trial}", "saved")
     else:
-        current = recruitment.read_plan(page.store, trial).model_dump(exclude_none=True)
+        current = recruitment.read(page.store, trial).plan.model_dump(exclude_none=True)
         page.form = {name: str(value) for name, value in current.items()}
     return page.render("target")
 

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from app.cli.imports import import_file
 from app.formats.tables.survey import propose_columns, survey
-from app.trials.imports.columns import PATIENT
+from app.trials.imports.rows import PATIENT
 from tests.support.client import ok, refused
 from tests.support.pages import Visitor, fields_of, text
 from tests.support.tables import workbook

@@ -10,7 +10,7 @@ import pytest
 from app.events.kits import Kit
 from app.formats.tables.reader import read_table
 from app.trials.kits.codes import lookalikes
-from app.trials.kits.unused_columns import NEEDED, judge
+from app.trials.kits.files import NEEDED, judge_unused
 from tests.support.client import ok, refused
 from tests.support.tables import styled, text, workbook
 
@@ -32,7 +32,7 @@ def could_be(title, values, having=()):
     """`having` are the columns that the list has besides."""
     rows = [[value, i, *["x"] * len(having)] for i, value in enumerate(values)]
     content = text([[title, "code", *having], *rows]).encode()
-    (column,) = judge(read_table(content, ["code"], NEEDED), {"leeds": "1", "york": "2"})
+    (column,) = judge_unused(read_table(content, ["code"], NEEDED), {"leeds": "1", "york": "2"})
     return column.could_be
 
 

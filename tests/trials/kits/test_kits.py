@@ -85,15 +85,15 @@ def test_a_kit_lasts_through_its_last_day_where_the_site_is(api, store):
     trial.stock_up(1, expires="2030-06-30")
     with reading(store, trial.id) as loaded:
         midnight = datetime(2030, 6, 30, 12, tzinfo=UTC)
-        assert stock.Shelf.read(loaded, "north", midnight - timedelta(seconds=1)).counts
-        assert not stock.Shelf.read(loaded, "north", midnight).counts
+        assert stock.Shelf(loaded, "north", midnight - timedelta(seconds=1)).counts
+        assert not stock.Shelf(loaded, "north", midnight).counts
 
 
 def test_any_usable_kit_may_be_next(trial, store):
     kits = [(f"{i}", ARMS[i % 2], {"expires": f"{2990 + i}-01-01"}) for i in range(8)]
     assert "pattern" not in str(ok(upload(trial, *kits[:6]), 201)["warnings"])
     with reading(store, trial.id) as loaded:
-        shelves = [stock.Shelf.read(loaded, "north", datetime.now(UTC)) for _ in range(80)]
+        shelves = [stock.Shelf(loaded, "north", datetime.now(UTC)) for _ in range(80)]
     # A kit is missed with probability (2/3)^80.
     assert {shelf.picks[ARMS[0]] for shelf in shelves} == {"0", "2", "4"}
 

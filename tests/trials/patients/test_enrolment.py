@@ -10,7 +10,7 @@ from app.engine.draw import draw
 from app.engine.randomizer import Subject
 from app.logs import Lines
 from app.storage.tables import statistics as statistics_table
-from app.trials.patients import enrolment_sql
+from app.trials.patients.enrolment import Admission
 from tests.support import designs
 from tests.support.client import SEED, ok, refused
 from tests.support.textbook import Textbook
@@ -136,13 +136,13 @@ def test_every_bad_covariate_is_named_at_once(api):
 
 
 def test_a_failure_at_the_last_step_leaves_nothing_and_logs_no_data(api, monkeypatch, caplog):
-    def fail(*arguments, write=enrolment_sql.write):
+    def fail(*arguments, write=Admission._write):
         write(*arguments)
         raise RuntimeError(PATIENT)
 
     trial = api.trial()
     with monkeypatch.context() as patch:
-        patch.setattr(enrolment_sql, "write", fail)
+        patch.setattr(Admission, "_write", fail)
         refused(trial.enrol("P1", PATIENT), 500, "internal-error")
     logged = "\n".join(map(Lines().format, caplog.records))
     assert "RuntimeError" in logged
