@@ -113,8 +113,7 @@ def import_allocations(
         def check(trial: Trial) -> tuple[list[AllocationRow], Allocations | None]:
             known = patients.randomized_at(trial, site_id)
             new = _new_allocations(table, lines, known)
-            _check_ids(table, trial, site_id, new)
-            _check_room(table, trial, site_id, new, known)
+            _check_admissible(table, trial, site_id, new, known)
             table.refuse_if_faulty()
             if trial.is_blinded:  # A file may be sorted by arm, and sites see the sequence.
                 new.sort(key=lambda line: fold(line.patient_id))
@@ -184,21 +183,16 @@ def _compare(
         table.fault(line.row, column, f"differs from {where}")
 
 
-def _check_ids(table: Table, trial: Trial, site_id: str, new: list[AllocationRow]) -> None:
-    in_use = identity.in_use(trial, site_id) if new else {}
-    for line in new:
-        cause = in_use.get(fold(line.patient_id)) or trial.protocol.patient_ids.misfit(
-            line.patient_id
-        )
-        if cause:
-            table.fault(line.row, PATIENT_ID, cause)
-
-
-def _check_room(
+def _check_admissible(
     table: Table, trial: Trial, site_id: str, new: list[AllocationRow], known: dict[str, Patient]
 ) -> None:
+    """Each new patient needs an id that is free, and a place."""
     if not new:
         return
+    in_use, rules = identity.in_use(trial, site_id), trial.protocol.patient_ids
+    for line in new:
+        if cause := in_use.get(fold(line.patient_id)) or rules.misfit(line.patient_id):
+            table.fault(line.row, PATIENT_ID, cause)
     site, capacity = trial.site_state(site_id), trial.site(site_id).capacity
     if Status.CLOSED in (trial.status, site.status):
         raise NotEnrolling("The trial or site is closed, and takes no patients.")
