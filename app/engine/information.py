@@ -119,7 +119,7 @@ class Information:
         `arm` is indicators, (t, B), and `row` is (v, B). A weight of 0 leaves a trial as it is.
         """
         if self._headroom > 0:
-            self._headroom -= float(np.vdot(row if weight is None else row * weight, row))
+            self._headroom -= float(np.vdot(row, row) * (1.0 if weight is None else weight.max()))
         is_regular = self.is_regular
         sizes = None
         if not (is_regular or self.pivots.all()):

@@ -78,20 +78,20 @@ class AnalysedTrials(TrialLoop):
         design, truth = study.analysed, study.truth
         if not isinstance(rule.coin, SensitivityCoin):  # No other reads the observed information.
             rule = rule.model_copy(update={"information": "planned", "cohort_size": None})
-        is_shared = (
-            (design.covariates, design.terms) == (study.covariates, study.terms)
-            and not (truth and truth.longest_wait)
-            and len(rule.slots(len(study.arms))) == len(study.arms)
-        )
+        is_alike = (design.covariates, design.terms) == (study.covariates, study.terms)
+        is_alike &= len(rule.slots(len(study.arms))) == len(study.arms)
         self._is_testing = with_tests and truth is not None
-        fits = self._is_testing and is_shared
+        fits = self._is_testing and is_alike and not (truth and truth.longest_wait)
         super().__init__(
             Allocator(Model(study), rule, batch, fit_responses=fits, capacity=study.patients)
         )
-        self._history = self.allocator.history
-        if not is_shared:
-            plain = Rule(coin=RandomCoin(type="random"), period_centre=rule.period_centre)
-            self._history = History(Model(design), plain, batch, fit_responses=self._is_testing)
+        plain = Rule(coin=RandomCoin(type="random"), period_centre=rule.period_centre)
+        own = partial(History, Model(design), plain, batch)
+        # The first has the patients, for the loss, and the second the responses, for the tests.
+        self._history = self._fitted = self.allocator.history if is_alike else own()
+        if self._is_testing and not fits:
+            self._fitted = own(fit_responses=True)
+            self._fitted.origin = self._history.origin
         world = list(study.world.by_name)
         self._rows = [world.index(name) for name in design.by_name]
         self._target, self._truth, self._design = rule.target, truth or Truth(), design
@@ -111,13 +111,12 @@ class AnalysedTrials(TrialLoop):
             if self._failures is not None:
                 self._failures += scores[0] == min(self._sign, 0)
         if self._history is not self.allocator.history:
-            x = arrival.x[self._rows]
-            self._history.add_patient(x, choice.arm)
-            if scores is not None and self._is_testing:
-                known = np.full_like(scores, np.nan)
-                for visit, score in enumerate(scores):
-                    known[visit] = score
-                    self._history.add_response(x, choice.arm, known, visit)
+            self._history.add_patient(arrival.x[self._rows], choice.arm)
+        if self._fitted is not self._history and scores is not None:
+            x, known = arrival.x[self._rows], np.full_like(scores, np.nan)
+            for visit, score in enumerate(scores):
+                known[visit] = score
+                self._fitted.add_response(x, choice.arm, known, visit)
         return choice, scores
 
     def measure(self, last: Choice) -> Measurements:
@@ -144,7 +143,7 @@ class AnalysedTrials(TrialLoop):
 
         t = (α̂_j − α̂_control)/se by generalized least squares, with σ² from the residuals.
         """
-        fit = self._history.responses
+        fit = self._fitted.responses
         if fit is None or not self._is_testing:
             return np.empty(0), np.empty(0)
         fit = fit.without_collinear()
