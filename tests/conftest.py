@@ -9,8 +9,6 @@ import uvicorn
 from hypothesis import HealthCheck, settings
 from sqlalchemy import text
 
-from app.access import tokens
-from app.access.roles import COMMAND_LINE, Role
 from app.jobs.processes import keeping_a_worker
 from app.memory import collect_seldom
 from app.server import process
@@ -21,7 +19,7 @@ from tests.support import jobs
 from tests.support.browser import NO_BROWSER
 from tests.support.client import Api
 from tests.support.pages import CHEAP_HASHER
-from tests.support.processes import Installation
+from tests.support.processes import Installation, admin_token
 
 collect_seldom()
 settings.register_profile(
@@ -67,13 +65,11 @@ def application(store):
 
 @pytest.fixture(scope="session")
 def api(store, application):
-    with store.transaction() as db:
-        admin = tokens.issue(db, COMMAND_LINE, tokens.Grant("test admin", Role.ADMIN)).token
     listener = process.listen("127.0.0.1", 0)
     config = uvicorn.Config(application, log_config=None, access_log=False, ws="none")
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=([listener],))
-    api = Api(process.address(listener), admin)
+    api = Api(process.address(listener), admin_token(store, "test admin"))
     thread.start()
     yield api
     api.http.close()

@@ -3,9 +3,9 @@
 import secrets
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+from sqlalchemy import ColumnElement, Connection, Result, bindparam, delete, insert, select, update
 
 from app.access import safeguards
 from app.access.roles import Caller, Role
@@ -91,11 +91,16 @@ _ROLES = [memberships.c[name].label(f"m_{name}") for name in ("id", "role", "tri
 _EVERYONE = (
     select(people, *_ROLES).outerjoin(memberships).order_by(people.c.name, people.c.id, *_ROLES[1:])
 )
+_BY_ID = _EVERYONE.where(people.c.id == bindparam("id"))  # Built once, as every page runs it.
 
 
 def everyone(db: Connection, *conditions: ColumnElement[bool]) -> list[Person]:
+    return _people_in(db.execute(_EVERYONE.where(*conditions)))
+
+
+def _people_in(rows: Result[*tuple[Any, ...]]) -> list[Person]:
     found: dict[str, Person] = {}
-    for row in db.execute(_EVERYONE.where(*conditions)):
+    for row in rows:
         has_password = row.password_hash is not None
         ways_in = row.sealed_totp_secret is not None, row.subject is not None
         new = Person(row.id, row.login, row.name, has_password, row.is_disabled, [], *ways_in)
@@ -113,7 +118,7 @@ def in_trial(db: Connection, trial: str) -> list[Person]:
 
 
 def get(db: Connection, person_id: str) -> Person:
-    if is_identifier(person_id) and (found := everyone(db, people.c.id == person_id)):
+    if is_identifier(person_id) and (found := _people_in(db.execute(_BY_ID, {"id": person_id}))):
         return found[0]
     raise NotFound("person")
 

@@ -19,7 +19,10 @@ def test_its_bundles_verify(sample):
         assert verify_bundle(sample / f"{name}-audit.zip").holds, name
 
 
-def test_its_backup_migrates_verifies_and_goes_on_enrolling(sample, installation, rng):
+def test_its_backup_migrates_verifies_and_goes_on_enrolling(
+    sample, installation, new_database, rng
+):
+    installation.environment = {"EQUIPOISE_DATABASE_URL": new_database()}
     facts = json.loads((sample / "facts.json").read_text())
     restored = installation.run("restore", sample / "backup.zip")
     assert restored.returncode == 0, restored.stderr

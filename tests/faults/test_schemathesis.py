@@ -1,5 +1,8 @@
 """Generated requests, valid and not, get no 5xx and no reply that breaks the schema."""
 
+from functools import cache
+
+import numpy as np
 import pytest
 import schemathesis
 from hypothesis import given, settings
@@ -29,22 +32,33 @@ def schema(api):
     return schemathesis.openapi.from_dict(ok(api.call("GET", "/openapi.json")))
 
 
+def prepared(api, is_draft, has_kits):
+    """A trial, and a real value in it for each parameter of a path."""
+    trial = api.draft() if is_draft else api.trial(blinding="blinded", kits=has_kits)
+    if has_kits:
+        trial.stock_up(8)
+    code = None if is_draft else trial.enrol_many(np.random.default_rng(2011), 6)[0]["code"]
+    spare = ok(trial.as_admin("POST", "/tokens", {"name": "Spare", "role": "monitor"}), 201)["id"]
+    real = {"trial": trial.id, "site": "north", "patient_id": "P1", "code": code, "token_id": spare}
+    return trial, real | {"shipment": 1, "webhook_id": "x", "difference_id": "x"}
+
+
+read_only = cache(prepared)
+
+
 @pytest.mark.parametrize(
     "examples",
     [2, pytest.param(30, marks=pytest.mark.long), pytest.param(200, marks=pytest.mark.soak)],
 )
 @pytest.mark.parametrize("route", RULES, ids=" ".join)
-def test_generated_requests(api, schema, rng, route, examples):
+def test_generated_requests(api, schema, route, examples):
     method, path = route
     is_draft = method == "PUT" or path.endswith("activate")
     has_kits = "kits" in path or "shipments" in path
-    trial = api.draft() if is_draft else api.trial(blinding="blinded", kits=has_kits)
-    if has_kits:
-        trial.stock_up(8)
-    code = None if is_draft else trial.enrol_many(rng, 6)[0]["code"]
-    spare = ok(trial.as_admin("POST", "/tokens", {"name": "Spare", "role": "monitor"}), 201)["id"]
-    real = {"trial": trial.id, "site": "north", "patient_id": "P1", "code": code, "token_id": spare}
-    real |= {"shipment": 1, "webhook_id": "x", "difference_id": "x"}
+    trial, real = (read_only if method == "GET" and "{job}" not in path else prepared)(
+        api, is_draft, has_kits
+    )
+    real = dict(real)
     if "{job}" in path:
         started = jobs.start_study(trial) if D in path else jobs.start_test(trial)
         real["job"] = ok(started, 202)["id"]

@@ -12,6 +12,10 @@ from pathlib import Path
 import psutil
 import pytest
 
+from app.access import tokens
+from app.access.roles import COMMAND_LINE, Role
+from app.storage.settings import Settings
+from app.storage.store import open_store
 from tests.support.client import Api
 
 EQUIPOISE = str(Path(sys.executable).with_name("equipoise"))
@@ -41,6 +45,11 @@ def is_gone(process):
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def admin_token(store, name="admin"):
+    with store.transaction() as db:
+        return tokens.issue(db, COMMAND_LINE, tokens.Grant(name, Role.ADMIN)).token
 
 
 class Installation:
@@ -78,6 +87,10 @@ class Installation:
         return running
 
     def api(self, running):
+        """The command takes a second to load, so it is run only where its surroundings matter."""
+        if self.program == EQUIPOISE and not self.environment:
+            with open_store(Settings(self.data_dir)) as store:
+                return Api(running.address, admin_token(store))
         made = self.run("admin-token")
         assert made.returncode == 0, made.stderr
         return Api(running.address, made.stdout.strip())
