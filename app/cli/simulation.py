@@ -214,7 +214,7 @@ def design(
     """Recommend a rule for each site of a protocol, from a table of pilot data."""
     from app.design import plan, run, wording
     from app.design.pilot import read_pilot
-    from app.design.results import SUFFIXES, save_design, to_json
+    from app.design.results import SUFFIXES, save_design
     from app.design.settings import parse_settings
     from app.protocol.fields import parse
     from app.protocol.protocol import Protocol
@@ -237,7 +237,7 @@ def design(
             workers.open_mapper(jobs or workers.usable_cores(), cluster) as mapper,
         ):
             result = run.run(planned, mapper, progress)
-        click.echo(to_json(result) if as_json else wording.to_text(result), nl=False)
+        click.echo(output.to_json(result) if as_json else wording.to_text(result), nl=False)
         for path in outputs:
             save_design(result, path)
 

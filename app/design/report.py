@@ -167,8 +167,11 @@ def _regression(page: Writer, fit: PilotRegression, response: str) -> None:
         ],
         [[c.name, number(c.estimate), number(c.se)] for c in fit.coefficients],
     )
+    figure = Figure(figsize=(7.2, 2.4), layout="constrained")
+    axes = figure.add_subplot(box_aspect=0.7)
+    figures.qq_plot(axes, fit.normal_quantiles, fit.residual_quantiles, 9)
     caption = "Normal QQ plot of the residuals. Points near the line support the linear model."
-    page.figure(_residual_chart(fit), caption)
+    page.figure(figure, caption)
 
 
 def _simulated(page: Writer, result: DesignResult) -> None:
@@ -280,14 +283,6 @@ def _course_chart(result: DesignResult) -> Figure:
         figures.label_axes(axes, "Patients allocated, n", label, 9)
     keys = {name: Line2D([], [], **style) for name, style in styles.items()}
     _legend(figure, keys, loc="outside lower center", ncols=3)
-    return figure
-
-
-def _residual_chart(regression: PilotRegression) -> Figure:
-    figure = Figure(figsize=(7.2, 2.4), layout="constrained")
-    axes = figure.add_subplot()
-    figures.qq_plot(axes, regression.normal_quantiles, regression.residual_quantiles, 9)
-    axes.set_box_aspect(0.7)
     return figure
 
 

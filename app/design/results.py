@@ -9,7 +9,7 @@ from app.design.settings import DesignSettings
 from app.protocol.fields import optional, without_docstring
 from app.protocol.protocol import Protocol
 from app.protocol.rules import Rule
-from app.simulation.output import check_destination, write_whole
+from app.simulation.output import check_destination, to_json, write_whole
 from app.simulation.results import Estimate, MeanPairLoss
 from app.simulation.truth import Truth
 
@@ -184,10 +184,6 @@ class DesignResult(BaseModel):
     settings: DesignSettings
     version: str
     numpy_version: str
-
-
-def to_json(result: DesignResult) -> str:
-    return result.model_dump_json(indent=2) + "\n"
 
 
 def save_design(result: DesignResult, path: str | Path) -> None:

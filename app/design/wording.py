@@ -2,7 +2,7 @@
 
 from app.design.results import DesignResult, Distribution, RuleScore, SiteComparison
 from app.design.settings import GammaSearch
-from app.simulation.output import align
+from app.simulation.output import align, with_error
 from app.simulation.results import Estimate
 
 SCORE_TITLES = [
@@ -29,9 +29,9 @@ def score_row(score: RuleScore) -> list[str]:
     verdict = f"no; beaten by {', '.join(score.dominated_by)}" if score.dominated_by else "-"
     return [
         score.name,
-        _estimate(score.loss),
+        with_error(score.loss.mean, score.loss.se, 3),
         f"{percent} (over)" if score.within_budget is False else percent,
-        _estimate(score.predictability),
+        with_error(score.predictability.mean, score.predictability.se, 3),
         number(score.normalized_loss, ".3f"),
         number(score.bl, ".3f"),
         "yes" if score.admissible else verdict,
@@ -128,7 +128,3 @@ def to_text(result: DesignResult) -> str:
     if result.power:
         parts.append(f"{power_caption(result)}\n{align(power_table(result), 1)}")
     return "\n\n".join([*parts, *(f"Note: {note}" for note in result.notes)]) + "\n"
-
-
-def _estimate(found: Estimate) -> str:
-    return number(found.mean, ".3f") + ("" if found.se is None else f" ({found.se:.3f})")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from app.protocol import rules
 from app.protocol.design import Design
-from app.protocol.eligibility import Criterion, PatientIds, yes_or_no
+from app.protocol.eligibility import PatientIds, yes_or_no
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import Rule
 from app.protocol.variables import Ar1, BoxCox, Continuous, Covariate, Measurement, Response
@@ -176,7 +176,23 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
             yield f"{site.id} capacity: {old.capacity or 'none'} → {capacity}"
         if old.rule != site.rule:
             yield f"{site.id} rule: {change(old.rule or before.rule, site.rule or after.rule)}"
-    yield from _enrolment_and_site_changes(before, after)
+    if before.capacity != after.capacity:
+        yield f"trial's capacity: {before.capacity or 'none'} → {after.capacity or 'none'}"
+    for verb, one, other in (("removed", before, after), ("added", after, before)):
+        for each in one.eligibility:
+            if each not in other.eligibility:
+                yield f"question {verb}: {each.text} ({each.id}: {yes_or_no(each.expect)})"
+    if before.patient_ids != after.patient_ids:
+        yield f"patient ids: {_ids(after.patient_ids)}"
+    if before.low_stock != after.low_stock:
+        yield f"low stock: {before.low_stock} → {after.low_stock}"
+    later = {site.id: site for site in after.sites}
+    for old in before.sites:
+        new = later.get(old.id, old)
+        if old.name != new.name:
+            yield f"{old.id} name: {old.name or 'none'} → {new.name or 'none'}"
+        if old.time_zone != new.time_zone:
+            yield f"{old.id} time zone: {old.time_zone or 'none'} → {new.time_zone or 'none'}"
     if before.acknowledge_predictable != after.acknowledge_predictable:
         yield f"predictability acknowledged: {'yes' if after.acknowledge_predictable else 'no'}"
 
@@ -299,32 +315,6 @@ def enrolment_terms(protocol: Protocol) -> dict[str, str]:
         "Kits": "Each patient is given a kit from the site's stock" if protocol.kits else "",
     }
     return {name: text for name, text in facts.items() if text}
-
-
-def _enrolment_and_site_changes(before: Protocol, after: Protocol) -> Iterator[str]:
-    if before.capacity != after.capacity:
-        yield f"trial's capacity: {before.capacity or 'none'} → {after.capacity or 'none'}"
-    for old in before.eligibility:
-        if old not in after.eligibility:
-            yield f"question removed: {_criterion(old)}"
-    for new in after.eligibility:
-        if new not in before.eligibility:
-            yield f"question added: {_criterion(new)}"
-    if before.patient_ids != after.patient_ids:
-        yield f"patient ids: {_ids(after.patient_ids)}"
-    if before.low_stock != after.low_stock:
-        yield f"low stock: {before.low_stock} → {after.low_stock}"
-    later = {site.id: site for site in after.sites}
-    for was in before.sites:
-        now = later.get(was.id, was)
-        if was.name != now.name:
-            yield f"{was.id} name: {was.name or 'none'} → {now.name or 'none'}"
-        if was.time_zone != now.time_zone:
-            yield f"{was.id} time zone: {was.time_zone or 'none'} → {now.time_zone or 'none'}"
-
-
-def _criterion(criterion: Criterion) -> str:
-    return f"{criterion.text} ({criterion.id}: {yes_or_no(criterion.expect)})"
 
 
 def _ids(ids: PatientIds) -> str:

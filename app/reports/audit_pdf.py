@@ -486,24 +486,20 @@ def _loss_and_bias(document: PdfDocument, parts: list[Part], replicates: int) ->
 
 
 def _fairness(document: PdfDocument, parts: list[Part]) -> None:
-    def rows() -> Iterator[list[str]]:
-        for name, summary, _ in parts:
-            labels = [name, fixed(summary.predictability, 3)]
-            stages: list[StageSummary | Summary] = [stage for stage in summary.stages if stage.n]
-            for each in stages or [summary]:
-                stage = (
-                    f"{each.stage}, from version {each.first_version}"
-                    if isinstance(each, StageSummary)
-                    else "all"
-                )
-                pairs = "; ".join(f"{p.arm} – {p.versus}: {fixed(p.loss)}" for p in each.pair_loss)
-                yield [*labels, stage, f"{each.n:,}", fixed(each.loss), pairs]
-                labels = ["", ""]
-
+    rows = []
+    for name, summary, _ in parts:
+        labels = [name, fixed(summary.predictability, 3)]
+        stages: dict[str, StageSummary | Summary] = {
+            f"{s.stage}, from version {s.first_version}": s for s in summary.stages if s.n
+        }
+        for stage, each in (stages or {"all": summary}).items():
+            pairs = "; ".join(f"{p.arm} – {p.versus}: {fixed(p.loss)}" for p in each.pair_loss)
+            rows.append([*labels, stage, f"{each.n:,}", fixed(each.loss), pairs])
+            labels = ["", ""]
     document.subsection("Predictability, and loss by stage and pair of arms", 120)
     of_site = [ReportColumn("Site", 1.2), numeric("Predictability", 1.4)]
     of_stage = [ReportColumn("Stage", 1.7), numeric("n", 0.7), numeric("Loss", 0.7)]
-    document.table([*of_site, *of_stage, ReportColumn("Pair loss", 3.6)], rows())
+    document.table([*of_site, *of_stage, ReportColumn("Pair loss", 3.6)], rows)
     document.text(
         "Predictability is 0 for simple randomization and about 1 for a deterministic rule, "
         "whatever the arms and ratio. Pair loss is what covariate imbalance costs one comparison.",

@@ -27,8 +27,7 @@ def restriction(timeline: Timeline) -> list[str]:
     """Every rule that has drawn an arm or, if none has yet, those of the protocol."""
     protocol, amendments = timeline.trial_state.protocol, list(_amendments(timeline))
     used: dict[str, list[LoggedPatient]] = defaultdict(list)
-    for rule, entries in _draws_by_rule(timeline):
-        then = timeline.protocols[entries[0].allocation.protocol_version]
+    for then, rule, entries in _draws_by_rule(timeline):
         used[wording.rule_in_words(then, rule)] += entries
 
     def where(entries: list[LoggedPatient]) -> str:
@@ -54,20 +53,12 @@ def restriction(timeline: Timeline) -> list[str]:
     return paragraphs
 
 
-def rules_used(timeline: Timeline) -> list[Rule]:
-    """Those whose coin has been tossed or, before any draw, those in force."""
-    protocol = timeline.trial_state.protocol
-    if not timeline.drawn:
-        return [protocol.rule_at(site.id) for site in protocol.sites]
-    return [rule for rule, entries in _draws_by_rule(timeline) if not all(map(_is_run_in, entries))]
-
-
-def _draws_by_rule(timeline: Timeline) -> Iterator[tuple[Rule, list[LoggedPatient]]]:
+def _draws_by_rule(timeline: Timeline) -> Iterator[tuple[Protocol, Rule, list[LoggedPatient]]]:
     groups = defaultdict(list)
     for entry in timeline.drawn:
         groups[entry.allocation.protocol_version, entry.site_id].append(entry)
     for (version, site), entries in sorted(groups.items()):
-        yield timeline.protocols[version].rule_at(site), entries
+        yield timeline.protocols[version], timeline.protocols[version].rule_at(site), entries
 
 
 def _amendments(timeline: Timeline) -> Iterator[str]:
@@ -213,7 +204,8 @@ def _imports(timeline: Timeline) -> list[str]:
 
 
 def _concealment(timeline: Timeline) -> list[str]:
-    is_blinded = timeline.trial_state.protocol.blinding == "blinded"
+    protocol = timeline.trial_state.protocol
+    is_blinded = protocol.blinding == "blinded"
     told = (
         "only a code unique to the patient, which the site's pharmacist could resolve"
         if is_blinded
@@ -229,14 +221,17 @@ def _concealment(timeline: Timeline) -> list[str]:
         "A site's role gave no access to the seed, the allocation probabilities or other sites' "
         f"allocations{exception}.",
     ]
+    # Those whose coin has been tossed or, before any draw, those in force.
+    rules = [rule for _, rule, made in _draws_by_rule(timeline) if not all(map(_is_run_in, made))]
     if not timeline.drawn:
+        rules = [protocol.rule_at(site.id) for site in protocol.sites]
         given = "only a code unique to the patient" if is_blinded else "the arm"
         sentences = [
             "Equipoise holds no allocation list.",
             "It draws an arm only when a site has submitted the patient's identifier and "
             f"covariates, records it, and then gives the site {given}.",
         ]
-    if timeline.trial_state.protocol.kits:
+    if protocol.kits:
         sentences.append(
             "With each allocation it named a kit, chosen at random from the site's usable kits of "
             "that arm, and it drew no arm unless the site had a usable kit of every open arm. "
@@ -245,7 +240,7 @@ def _concealment(timeline: Timeline) -> list[str]:
     sentences += _other_roles(timeline)
     if timeline.seed_was_given:
         sentences.append("Whoever chose the seed could work out every draw.")
-    if any(rule.is_predictable for rule in rules_used(timeline)):
+    if any(rule.is_predictable for rule in rules):
         sentences.append(
             f"A rule {'was' if timeline.drawn else 'is'} deterministic, so knowledge of earlier "
             "patients could predict it."

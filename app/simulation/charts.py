@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from collections.abc import Callable
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -19,19 +18,15 @@ def figure(results: Results) -> Figure:
     by_rule: dict[str, list[Result]] = {}
     for result in results.course or results.results:
         by_rule.setdefault(result.rule, []).append(result)
-    panels: list[tuple[str, Callable[[Result], Estimate]]] = [
-        ("Mean loss (patients)", lambda result: result.loss),
-        ("Mean selection bias at patient n", lambda result: result.bias),
-        *((f"Mean share on {arm}", _share(arm)) for arm in results.results[0].shares),
-    ]
+    panels = _measures(results.results[0])
     labels = [textwrap.fill(rule, 34) for rule in by_rule]
     columns = 4 if len(labels) == 4 and max(map(len, labels)) < 22 else 3
     legend_lines = math.ceil(len(labels) / columns) * max(s.count("\n") + 1 for s in labels)
     rows = math.ceil(len(panels) / 2)
     page = Figure(figsize=(10, 3.3 * rows + 0.7 + 0.22 * legend_lines), layout="constrained")
-    for place, (label, measure) in enumerate(panels, start=1):
+    for place, label in enumerate(panels, start=1):
         axes = page.add_subplot(rows, 2, place)
-        _draw(axes, list(by_rule.values()), measure)
+        _draw(axes, list(by_rule.values()), label)
         figures.label_axes(axes, "Patients allocated, n", textwrap.fill(label, 38))
     page.axes[0].set_ylim(bottom=0)
     lines = page.axes[0].get_lines()
@@ -42,18 +37,17 @@ def figure(results: Results) -> Figure:
     return page
 
 
-def render(results: Results, kind: str) -> bytes:
-    """The charts as `png`, `svg` or `pdf`."""
-    return figures.save(figure(results), kind, dpi=130)
+def _measures(result: Result) -> dict[str, Estimate]:
+    return {
+        "Mean loss (patients)": result.loss,
+        "Mean selection bias at patient n": result.bias,
+        **{f"Mean share on {arm}": share for arm, share in result.shares.items()},
+    }
 
 
-def _share(arm: str) -> Callable[[Result], Estimate]:
-    return lambda result: result.shares[arm]
-
-
-def _draw(axes: Axes, courses: list[list[Result]], measure: Callable[[Result], Estimate]) -> None:
+def _draw(axes: Axes, courses: list[list[Result]], measure: str) -> None:
     for i, course in enumerate(courses):
-        points = [(result.n, measure(result)) for result in course]
+        points = [(result.n, _measures(result)[measure]) for result in course]
         known = [(n, e.mean, 2 * (e.se or 0)) for n, e in points if e.mean is not None]
         sizes, means = [n for n, _, _ in known], [mean for _, mean, _ in known]
         style = figures.line_style(i)

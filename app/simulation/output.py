@@ -7,6 +7,8 @@ import secrets
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from pydantic import BaseModel
+
 from app.formats.spreadsheets import inert
 from app.protocol.fields import invalid
 from app.simulation.results import Estimate, Result, Results
@@ -15,7 +17,7 @@ CHART_SUFFIXES = (".png", ".svg", ".pdf")
 SUFFIXES = (".json", ".csv", *CHART_SUFFIXES)
 
 
-def to_json(results: Results) -> str:
+def to_json(results: BaseModel) -> str:
     return results.model_dump_json(indent=2) + "\n"
 
 
@@ -36,14 +38,18 @@ def to_table(results: Results) -> str:
     quantiles = [f"loss {100 * q.probability:g}%" for q in rows[0].loss_quantiles]
     losses = [["rule", "n", "loss", "bias", *quantiles, "not estimable"]]
     shares = [["rule", "arm", "n", "share", "sd of share"]]
+    guesses = [["rule", "n", "predictability", "mean over patients", "worst pair loss", "failures"]]
     tests = [["rule", "arm", "n", "mean t", "power", "type I error", "not estimable"]]
     for row in rows:
         n = str(row.n)
-        spread = [_with_error(q.value, q.se) for q in row.loss_quantiles]
+        spread = [with_error(q.value, q.se) for q in row.loss_quantiles]
         losses.append([row.rule, n, _mean(row.loss), _mean(row.bias), *spread])
         losses[-1].append(_count(row.not_estimable))
         for arm, share in row.shares.items():
-            shares.append([row.rule, arm, n, _mean(share), _with_error(share.sd, share.sd_se)])
+            shares.append([row.rule, arm, n, _mean(share), with_error(share.sd, share.sd_se)])
+        worst = max(row.pair_loss, key=lambda pair: pair.mean or 0)
+        measures = (row.predictability, row.mean_predictability, worst, row.failures)
+        guesses.append([row.rule, n, *map(_mean, measures)])
         for arm, test in row.comparisons.items():
             means = map(_mean, (test.t, test.power, test.type_i_error))
             tests.append([row.rule, arm, n, *means, _count(test.not_estimable)])
@@ -51,20 +57,11 @@ def to_table(results: Results) -> str:
         f"{results.replicates:,} trials for each rule, seed {results.seed}. "
         "Monte Carlo standard errors are in brackets."
     )
-    parts = [results.title, heading, align(losses, 1), align(shares, 2), _fairness(rows)]
+    parts = [results.title, heading, align(losses, 1), align(shares, 2), align(guesses, 1)]
     if len(tests) > 1:
         control = next(arm for arm in rows[0].shares if arm not in rows[0].comparisons)
         parts += [f"Two-sided t tests against {control}:", align(tests, 2)]
     return "\n\n".join(filter(None, parts)) + "\n"
-
-
-def _fairness(rows: Sequence[Result]) -> str:
-    table = [["rule", "n", "predictability", "mean over patients", "worst pair loss", "failures"]]
-    for row in rows:
-        worst = max(row.pair_loss, key=lambda pair: pair.mean or 0)
-        measures = (row.predictability, row.mean_predictability, worst, row.failures)
-        table.append([row.rule, str(row.n), *map(_mean, measures)])
-    return align(table, 1)
 
 
 def align(rows: Sequence[Sequence[str]], labels: int) -> str:
@@ -102,9 +99,10 @@ def save(results: Results, path: str | Path) -> None:
     check_destination(path)
     suffix = path.suffix.lower()
     if suffix in CHART_SUFFIXES:
-        from app.simulation.charts import render
+        from app.formats import figures
+        from app.simulation import charts
 
-        content = render(results, suffix[1:])
+        content = figures.save(charts.figure(results), suffix[1:], dpi=130)
     elif suffix == ".csv":
         content = to_csv(results).encode("utf-8-sig")  # Without the mark, Excel guesses wrongly.
     else:
@@ -148,13 +146,14 @@ def _measures(result: Result) -> Iterator[tuple[str, str, float | None, float | 
 
 
 def _mean(estimate: Estimate | None) -> str:
-    return _with_error(estimate.mean, estimate.se) if estimate else ""
+    return with_error(estimate.mean, estimate.se) if estimate else ""
 
 
-def _with_error(value: float | None, se: float | None) -> str:
+def with_error(value: float | None, se: float | None, places: int = 0) -> str:
+    """To about four figures, unless `places` is given."""
     if value is None:
         return "-"
-    places = 4 if abs(value) < 1 else max(3 - int(math.log10(abs(value))), 0)
+    places = places or (4 if abs(value) < 1 else max(3 - int(math.log10(abs(value))), 0))
     return f"{value:z.{places}f}" + ("" if se is None else f" ({se:.{places}f})")
 
 

@@ -22,7 +22,7 @@ from app.http.parameters import After
 from app.http.problems import NotFound, Problem
 from app.protocol.fields import InvalidInput, parse
 from app.reports import balance_table, tasks
-from app.reports.routes import Replicates, Seed, download
+from app.reports.routes import download, download_rerandomized_sequences
 from app.reports.service import Reports, TheReports
 from app.trials.audit_trail import listings as event_listings
 from app.trials.audit_trail import receipts
@@ -82,12 +82,7 @@ async def show_analysis(
     return page.render("analysis", **context)
 
 
-@router.get(f"{TRIAL}/rerandomized.csv")
-async def download_sequences(
-    _: Statistician, reports: TheReports, replicates: Replicates = 1999, seed: Seed = 1
-) -> Response:
-    content = await reports.run(tasks.sequences_csv, replicates, seed)
-    return download(reports.trial_id, "rerandomized.csv", content)
+router.add_api_route(f"{TRIAL}/rerandomized.csv", download_rerandomized_sequences)
 
 
 # The blinded list of every patient, for monitors and statisticians.
