@@ -119,12 +119,12 @@ _BY_CHANCE = re.compile(rf"[^\x00-\x7fÂÃâ][{_PUNCTUATION}]+")
 
 def decode(content: bytes) -> str:
     """Unicode, with or without a byte-order mark."""
-    return _tidy(_strictly(content, _marked(content) or _wide(content) or "utf-8", "Unicode"))
+    return _tidy(_strictly(content, _unicode_form(content) or "utf-8", "Unicode"))
 
 
 def decode_table(content: bytes, encoding: str | None = None) -> tuple[str, bool]:
     """The text, and whether Windows-1252 is only a guess. A byte-order mark overrules a name."""
-    is_unicode = bool(_marked(content) or _wide(content))
+    is_unicode = bool(_unicode_form(content))
     if encoding and not is_unicode:
         named = codec(encoding)
         if not named.startswith("utf") and not content.isascii() and is_utf8(content):
@@ -159,12 +159,11 @@ def is_utf8(content: bytes) -> bool:
     return content.decode("utf-8", "ignore").encode() == content
 
 
-def _marked(content: bytes) -> str | None:
-    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-
-
-def _wide(content: bytes) -> str | None:
-    """Latin letters, digits and separators leave zero bytes in a pattern."""
+def _unicode_form(content: bytes) -> str | None:
+    """By its mark, or else the pattern of zero bytes that Latin letters and digits leave."""
+    for mark, name in _MARKS.items():
+        if content.startswith(mark):
+            return name
     start = content[:4000]
     zeros = tuple(2 * start[i::4].count(0) > len(start[i::4]) for i in range(4))
     return {

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from app.formats.tables.cells import Cell, StoredNumber, Unreadable, code_of, label_of
-from app.formats.tables.mapping import TableMapping, Wanted, check_mapping, read_mapped
+from app.formats.tables.mapping import TableMapping, Wanted, mapping_mistakes, read_mapped
 from app.formats.tables.table import Row, Table, code_notes, listed_rows, readings
 from app.formats.tables.titles import (
     is_patient,
@@ -20,7 +20,7 @@ from app.formats.tables.titles import (
     names_events,
     names_the_study,
 )
-from app.protocol.fields import InvalidInput, Mistake, fold, invalid, parse, shorten
+from app.protocol.fields import InvalidInput, Mistake, fold, invalid, parse, refuse, shorten
 from app.protocol.variables import Categorical, Measurement, Value
 from app.simulation import limits
 from app.simulation.populations import PilotPopulation
@@ -57,7 +57,7 @@ def with_pilot(
         mapping = parse(TableMapping, fields)
         for name in mapping.columns.keys() - {each.name for each in wanted}:
             raise invalid("columns", f"'{shorten(name)}' is not a covariate")
-        check_mapping(wanted, mapping)
+        refuse(mapping_mistakes(wanted, mapping))
     except InvalidInput as error:
         placed = (Mistake(f"population.{m.field}", m.message) for m in error.mistakes)
         raise InvalidInput(*placed) from None

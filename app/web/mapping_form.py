@@ -23,7 +23,7 @@ from app.formats.tables.survey import (
     survey,
     titled,
 )
-from app.formats.tables.table import is_gap
+from app.formats.tables.table import is_gap, listed_rows
 from app.http.files import UnusableFile, listing_every_mistake
 from app.protocol.fields import Mistake, parse, shorten
 from app.web.errors import anchor
@@ -85,12 +85,9 @@ class MappingForm:
         self.found: Survey | None = None
         self.fields: list[ColumnField] = []
         self.mapping = DatedMapping()
+        self.has_shapes = any(each.shape for each in wanted)
         self.is_first_step = True
         self.is_proposed = False  # Whether the mapping has a choice that no person has seen
-
-    @property
-    def has_shapes(self) -> bool:
-        return any(each.shape for each in self._wanted)
 
     @property
     def options(self) -> Options:
@@ -254,19 +251,13 @@ def grouping_mistakes() -> Iterator[None]:
     try:
         yield
     except UnusableFile as problem:
-        rows: dict[tuple[str, str], list[str]] = {}
+        rows: dict[tuple[str, str], list[int]] = {}
         for mistake in problem.mistakes:
             at = re.fullmatch(r"row ([0-9]+)(.*)", mistake.field)
             key = at[2] if at else mistake.field, mistake.message
-            rows.setdefault(key, []).extend([at[1]] if at else [])
-        grouped = [Mistake(_rows(found) + rest, why) for (rest, why), found in rows.items()]
+            rows.setdefault(key, []).extend([int(at[1])] if at else [])
+        grouped = [Mistake(listed_rows(found) + rest, why) for (rest, why), found in rows.items()]
         raise UnusableFile(problem.detail, mistakes=grouped) from None
-
-
-def _rows(numbers: list[str]) -> str:
-    more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
-    noun = "rows" if len(numbers) > 1 else "row"
-    return f"{noun} {', '.join(numbers[:5])}{more}" if numbers else ""
 
 
 def _proposed(code: Code, wanted: Wanted, column: FileColumn) -> str:

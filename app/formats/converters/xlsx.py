@@ -19,6 +19,7 @@ from app.formats.zips import with_forward_slashes
 # Which saved results of formulas are real. A program that cannot calculate saves zeros.
 _Trust = Literal["all", "not zeros", "none"]
 _YES, _NO = ("1", "true"), ("0", "false")
+# Strict Open XML has other namespaces, and ISO dates, which openpyxl reads.
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
 _EMPTY_CELLS = re.compile(rb"(?:<(?:x:)?c [^<>/]*+(?:/>|></(?:x:)?c>)\s*+)++(</(?:x:)?row>)?")
 _ROOM_FOR_EMPTY_CELLS = 4  # Times the limits on what is left without them
@@ -72,14 +73,10 @@ def _unpack(content: bytes, most: int) -> bytes:
                 # Only those that end a row go, as a cell may take its place from the one before.
                 data = _EMPTY_CELLS.sub(lambda cells: cells[1] or cells[0], data)
             check_bytes(output.tell() + len(data) if room >= 0 else most + 1, most)
+            data = _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", data)
             # openpyxl drops this escape from shared strings alone, and before the others are read.
-            plain.writestr(part.filename, _transitional(data).replace(b"_x005F_", b"_x005f_"))
+            plain.writestr(part.filename, data.replace(b"_x005F_", b"_x005f_"))
     return output.getvalue()
-
-
-def _transitional(xml: bytes) -> bytes:
-    """Strict Open XML has other namespaces, and ISO dates, which openpyxl reads."""
-    return _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", xml)
 
 
 def _trust(xml: bytes) -> _Trust:

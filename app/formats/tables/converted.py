@@ -37,14 +37,6 @@ def hidden_part(style: str) -> Literal["", "day", "year"]:
     return "year" if "d" in tokens else "day"
 
 
-def show_text(text: str, style: str) -> str:
-    """`"P"@` shows 007 as P007."""
-    if "@" not in style:
-        return text
-    section = _sections(style)[-1]
-    return "".join(text if t == "@" else _literal(t) for t in section) if "@" in section else text
-
-
 def show_number(value: float, style: str) -> str | None:
     """`"P"000` shows 7 as P007. None if digits would be lost, or the format is too intricate.
 
@@ -136,8 +128,11 @@ def _cell(raw: Any) -> Cell:
     return Unreadable(f"{cause}; open the file, recalculate and save it")
 
 
-def text_cell(value: str, style: str) -> Cell:
-    return show_text(value, style).replace("\ufeff", "").strip()
+def text_cell(text: str, style: str) -> Cell:
+    """`"P"@` shows 007 as P007."""
+    if "@" in style and "@" in (section := _sections(style)[-1]):
+        text = "".join(text if token == "@" else _literal(token) for token in section)
+    return text.replace("\ufeff", "").strip()
 
 
 @lru_cache(maxsize=4096)

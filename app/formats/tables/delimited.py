@@ -12,18 +12,12 @@ from app.protocol.fields import InvalidInput, invalid
 from app.protocol.messages import coded
 
 _SPLIT_NUMBER = re.compile(r"[-+−]?[0-9][0-9.]*,[0-9]+|[-+−]?[0-9]{1,3},[0-9]{3}\.[0-9]+")
-_FREE_TEXT = re.compile(r"(?<![a-z])(notes?|comments?|remarks?)$", re.IGNORECASE)
 
 
 def may_be_split(cells: Sequence[Cell], place: int) -> bool:
     """Whether this cell and the next could be one number with an unquoted comma."""
     pair = ",".join(map(str, cells[place : place + 2]))
     return place + 1 < len(cells) and _SPLIT_NUMBER.fullmatch(pair) is not None
-
-
-def is_free_text(title: str) -> bool:
-    """Whether bare digits would be out of place in this column."""
-    return _FREE_TEXT.search(title) is not None
 
 
 def swallows_rows(row: Sequence[str], separator: str, *, is_full: bool, is_spaced: bool) -> bool:

@@ -168,7 +168,7 @@ class Wanted:
 
 def read_mapped(content: bytes, wanted: Sequence[Wanted], mapping: TableMapping) -> Table:
     """A table whose columns have the wanted names. Raises InvalidInput."""
-    check_mapping(wanted, mapping)
+    refuse(mapping_mistakes(wanted, mapping))
     headers = {each.name: each.titles for each in wanted}
     headers |= {name: [header] if header else [] for name, header in mapping.columns.items()}
     required = [each.name for each in wanted if each.is_required or mapping.columns.get(each.name)]
@@ -186,11 +186,6 @@ def read_mapped(content: bytes, wanted: Sequence[Wanted], mapping: TableMapping)
                 if isinstance(cell, str) and "'" in cell and cell not in each.levels:
                     row.cells[each.name] = unguarded(cell)
     return table
-
-
-def check_mapping(wanted: Sequence[Wanted], mapping: TableMapping) -> None:
-    """For what is wrong with it whatever the file. Raises InvalidInput."""
-    refuse(_mistakes(wanted, mapping))
 
 
 @lru_cache(maxsize=4096)
@@ -212,7 +207,8 @@ def _keys(cell: Cell, labels: Mapping[str, str]) -> list[str]:
     return [code_key(text) for text in (code_of(cell), *filter(None, others))]
 
 
-def _mistakes(wanted: Sequence[Wanted], mapping: TableMapping) -> Iterator[Mistake]:
+def mapping_mistakes(wanted: Sequence[Wanted], mapping: TableMapping) -> Iterator[Mistake]:
+    """What is wrong with it whatever the file."""
     by_name = {each.name: each for each in wanted}
     for field, names in (("columns", mapping.columns), ("levels", mapping.levels)):
         for name in (name for name in names if name not in by_name):

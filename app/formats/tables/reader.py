@@ -11,7 +11,6 @@ from itertools import islice
 from app.formats.encodings import NAME_THE_ENCODING, ungarbled
 from app.formats.tables import delimited, limits
 from app.formats.tables.cells import Line, Sheet, label_of
-from app.formats.tables.limits import LONGEST_HEADER
 from app.formats.tables.table import Row, Table, listed_rows
 from app.protocol.fields import InvalidInput, Mistake, fold, invalid, shorten
 from app.protocol.messages import Code, coded
@@ -62,8 +61,7 @@ def read_table(
     for name in places:
         table.rename(name, next(t for t in sought[name] if _places(header.titles, {name: [t]})))
     above, footnotes = [], []
-    for line in header.sheet.lines():
-        number, cells = line
+    for number, cells in header.sheet.lines():
         if number < header.number:
             table.headings.append("\t".join(filter(None, map(label_of, cells))))
             if not table.headings[-1].lower().startswith("sep="):  # Excel's hint is no content.
@@ -73,7 +71,7 @@ def read_table(
         if (count := count + 1) > limits.ROWS:
             raise invalid("file", f"has more than {limits.ROWS:,} rows; split it")
         row = Row(number, {n: cells[i] if i < len(cells) else "" for n, i in places.items()}, cells)
-        if cause := _row_mistake(line, header, places):
+        if cause := _row_mistake(row, header, places):
             table.fault(row, "", cause)
         elif len(cells) > 1 or 0 in places.values():
             table.rows.append(row)
@@ -87,11 +85,11 @@ def read_table(
     return table
 
 
-def _row_mistake(line: Line, header: _Header, places: Mapping[str, int]) -> str | None:
-    (number, cells), separator = line, header.sheet.separator
-    if number in header.sheet.hidden_rows:
+def _row_mistake(row: Row, header: _Header, places: Mapping[str, int]) -> str | None:
+    cells, separator = row.line, header.sheet.separator
+    if row.number in header.sheet.hidden_rows:
         return "is hidden or filtered out; show it if it belongs, or else delete it"
-    if separator and _spills(line, header, places):
+    if separator and _spills(row, header, places):
         return (
             f"has {len(cells)} cells, but the header has {len(header.titles)}; put quotation "
             f"marks around a value that holds {separator!r}"
@@ -199,7 +197,7 @@ def _places(titles: Sequence[str], sought: Titles) -> dict[str, list[int]]:
     claimed = {fold(title) for each in sought.values() for title in each}
     for i, title in enumerate(titles):
         if title:
-            folded = fold(title[:LONGEST_HEADER])
+            folded = fold(title[: limits.LONGEST_HEADER])
             exact.setdefault(folded, []).append(i)
             if folded not in claimed:
                 loose.setdefault(loosely(folded), []).append(i)
@@ -239,9 +237,9 @@ def _header_mistakes(header: _Header, required: Collection[str], sought: Titles)
     return [Mistake(f"{row}column {shorten(sought[n][0])}", why) for n, why in causes.items()]
 
 
-def _spills(line: Line, header: _Header, places: Mapping[str, int]) -> bool:
+def _spills(row: Row, header: _Header, places: Mapping[str, int]) -> bool:
     """Whether a row's cells may have slipped, as an unquoted decimal comma makes them."""
-    cells, width = line[1], len(header.titles)
+    cells, width = row.line, len(header.titles)
     while not header.titles[width - 1] and width > 1:
         width -= 1
     if len(cells) <= len(header.titles) and not any(cells[width:]):

@@ -18,6 +18,8 @@ from app.protocol.variables import Categorical, Measurement, Value, read_label
 Found = TypeVar("Found")
 
 _MOST_NAMED = 2_000
+# The title of a column in which bare digits would be out of place
+_FREE_TEXT = re.compile(r"(?<![a-z])(notes?|comments?|remarks?)$", re.IGNORECASE)
 _MISSING = {"", ".", "na", "n/a", "#n/a"}
 # In these cases only, since NAN may be someone's initials. The last are Castor's.
 _MISSING_AS_WRITTEN = {"NULL", "null", "Null", "NaN", "nan", "\\N", "<NA>", "NaT"}
@@ -50,11 +52,10 @@ class Table:
         self.sheet, self.titles, self.places = sheet.name, titles, places
         self.headings: list[str] = []  # The rows above the header, with tabs between cells
         self.rows: list[Row] = []
-        self._separator, self._is_encoding_guessed = sheet.separator, sheet.is_encoding_guessed
         self._mistakes: list[tuple[int, Mistake]] = []
         self._marks: dict[str, str | None] = {}
         self._names: dict[str, str] = {}
-        self._value_labels = sheet.value_labels
+        self._source = sheet
         self.notes: list[str] = []  # What was assumed or left out, for the user to check
         self.stated_mark: str | None = None  # The decimal mark, if the user named it
         self.left_out = 0  # Rows, at the user's wish
@@ -76,7 +77,7 @@ class Table:
         self.notes.append(f"Left out {plural(rows, 'row')} in which {condition}.")
 
     def value_labels(self, place: int) -> dict[str, str]:
-        return self._value_labels[place] if self._value_labels else {}
+        return self._source.value_labels[place] if self._source.value_labels else {}
 
     def other_columns(self) -> list[tuple[int, str]]:
         """The place and title of each that was not asked for."""
@@ -126,21 +127,21 @@ class Table:
         others = (cell for row in self.rows for i, cell in enumerate(row.line) if i in unused)
         shared = decimal_mark(
             [cell for cell in cells if isinstance(cell, str)],
-            self._separator,
+            self._source.separator,
             (cell for cell in others if isinstance(cell, str)),
         )
         for column in columns:
             # REDCap writes a field with a decimal comma beside a calculated one with a point.
             own = {cell for row in self.rows if isinstance(cell := row.cells[column], str)}
             self._marks[column] = self.stated_mark or shared or only_mark(own)
-            if self._separator == "," and self.places[column] + 1 in unused:
+            if self._source.separator == "," and self.places[column] + 1 in unused:
                 self._check_commas(column)
 
     def _check_commas(self, column: str) -> None:
         """Where rows may stop short, an unquoted comma makes no row too long."""
         place, width = self.places[column], max(i for i, t in enumerate(self.titles, 1) if t)
         is_ragged = any(place < len(row.line) < width for row in self.rows)
-        if not is_ragged and not delimited.is_free_text(self.titles[place + 1]):
+        if not is_ragged and not _FREE_TEXT.search(self.titles[place + 1]):
             return
         fix = f"give every row {width} cells" if is_ragged else f"remove column {place + 2}"
         for row in self.rows:
@@ -155,7 +156,7 @@ class Table:
 
     def encoding_doubt(self, text: str) -> str | None:
         """For text that has no list of allowed values to show that it was decoded rightly."""
-        if self._is_encoding_guessed and not is_plainly_western(text):
+        if self._source.is_encoding_guessed and not is_plainly_western(text):
             return (
                 f"'{shorten(text)}' may be garbled, as the file is not Unicode; {NAME_THE_ENCODING}"
             )
@@ -366,7 +367,7 @@ def _stands_out(code: float, others: set[float], rows: int) -> bool:
 def listed_rows(numbers: Sequence[int]) -> str:
     more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
     noun = "rows" if len(numbers) > 1 else "row"
-    return f"{noun} {', '.join(map(str, numbers[:5]))}{more}"
+    return f"{noun} {', '.join(map(str, numbers[:5]))}{more}" if numbers else ""
 
 
 # Signs that a spreadsheet or an export changed an id, such as a patient's or a kit's code.

@@ -18,8 +18,8 @@ from app.formats.tables.mapping import (
     DatedMapping,
     TableMapping,
     Wanted,
-    check_mapping,
     code_key,
+    mapping_mistakes,
     read_mapped,
     value_label,
 )
@@ -38,7 +38,7 @@ from app.formats.tables.titles import (
     is_visit,
     names_events,
 )
-from app.protocol.fields import describe, fold, invalid, shorten
+from app.protocol.fields import describe, fold, invalid, refuse, shorten
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.variables import Categorical, Continuous, Covariate, Response, Value
 from app.trials.patients.schemas import Enrolment
@@ -499,7 +499,7 @@ def read_responses(
 def _table(content: bytes, mapping: TableMapping, wanted: list[Wanted]) -> Table:
     """Wide if the mapping says so, or if only the visits have columns."""
     visits = {each.name for each in wanted if each.name.startswith(f"{VALUE}.")}
-    check_mapping([replace(each, is_required=False) for each in wanted], mapping)
+    refuse(mapping_mistakes([replace(each, is_required=False) for each in wanted], mapping))
     named = {name for name, header in mapping.columns.items() if header}
     if named & visits and named & {VALUE, VISIT}:
         raise invalid("columns", "must name value and visit, or a column for each visit, not both")

@@ -1,7 +1,7 @@
 """A list or table that was pasted or uploaded, as people write them. Nothing is dropped unsaid."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -85,19 +85,19 @@ class PastedTable:
             sheet = _whole_lines(content)
         self.titles = [t for t in _texts(cells) if t or not self.is_list]
         self._sheet, self._table = sheet, Table(sheet, self.titles, {})
-        self._lines: list[Line] = []
         if self.is_list and re.fullmatch(_HEADING_OR_NAME, fold("".join(self.titles))):
-            self._leave_out((start, cells), "was taken as the heading")
+            self._leave_out(TableRow(start, {}, cells), "was taken as the heading")
         fences = 0
         for count, (number, cells) in enumerate(sheet.lines()):
             if count > 2 * headings.most_rows + limits.TITLE_ROWS:
                 raise invalid("", f"may have {headings.most_rows:,} rows at most")
+            row = TableRow(number, {}, list(filter(None, cells)) if self.is_list else cells)
             if number < start:
-                self._leave_out((number, cells), "is above the headings")
+                self._leave_out(row, "is above the headings")
             elif fences == 2 and not _is_fence(cells):
-                self._leave_out((number, cells), "is outside the fences")
+                self._leave_out(row, "is outside the fences")
             elif number > start:
-                self._take((number, list(filter(None, cells)) if self.is_list else cells))
+                self._take(row)
             fences = fences % 2 + 1 if _is_fence(cells) else fences
 
     @property
@@ -116,7 +116,7 @@ class PastedTable:
         return sorted(places, key=lambda place: not any(self.column(place)))
 
     def column(self, place: int) -> list[str]:
-        return [_text(cells[place]) if place < len(cells) else "" for _, cells in self._lines]
+        return [_text(row.at(place)) for row in self._table.rows]
 
     def choose(self, what: str, places: list[int]) -> int | None:
         """The first of the columns that could give something."""
@@ -139,18 +139,17 @@ class PastedTable:
         found = []
         for field, place in used.items():
             self._table.rename(field, self.titles[place] if self.titles else "1")
-        for line in self._lines:
-            row = TableRow(line[0], {}, line[1])
+        for row in self._table.rows:
             row.cells.update({field: row.at(place) for field, place in used.items()})
             texts = {field: text for field in used if (text := self._read(row, field))}
             if reason := why_not(texts):
-                self._leave_out(line, reason)
+                self._leave_out(row, reason)
             else:
                 found.append(texts)
         self._table.refuse_if_faulty()
         if not found:
             raise invalid("", ". ".join(["has no rows below its headings", *self.notes[:1]]))
-        filled = {i for _, cells in self._lines for i, cell in enumerate(cells) if cell}
+        filled = {i for row in self._table.rows for i, cell in enumerate(row.line) if cell}
         titled = {i for i, title in enumerate(self.titles) if title}
         if unused := [self._named(i) for i in sorted((filled | titled) - set(used.values()))]:
             subject = "These columns were" if len(unused) > 1 else "This column was"
@@ -189,18 +188,17 @@ class PastedTable:
                 is_first = is_first and _no_data(texts) is not None
         return best
 
-    def _take(self, line: Line) -> None:
-        number, cells = line
-        texts, row = _texts(cells), TableRow(number, {}, cells)
-        filled, titles = list(filter(None, texts)), list(filter(None, self.titles))
+    def _take(self, row: TableRow) -> None:
+        number, cells = row.number, row.line
+        filled, titles = list(filter(None, _texts(cells))), list(filter(None, self.titles))
         whole = fold(" ".join(filled))
         is_heading = len(filled) == 1 and self._headings.kind(whole)
         if filled and whole == fold(" ".join(titles)):
-            return self._leave_out(line, "repeats the headings")
+            return self._leave_out(row, "repeats the headings")
         if is_heading and not re.fullmatch(_HEADING_OR_NAME, whole):
-            return self._leave_out(line, "looks like a heading")
+            return self._leave_out(row, "looks like a heading")
         if what := _no_data(filled):
-            return self._leave_out(line, f"looks like {what}")
+            return self._leave_out(row, f"looks like {what}")
         words = re.split(r"[\s,;|]+", filled[0]) if len(filled) == 1 else filled
         known = set(map(self._headings.kind, words[:200])) - {""}
         if len(known) > max(1, len(words) / 2) and known != {"site", "hospital"}:
@@ -208,7 +206,7 @@ class PastedTable:
                 raise self._headings.missing(f"; put commas or tabs between those of row {number}")
             kinds = [self._headings.kind(text) for text in filled]
             if kinds == [self._headings.kind(title) for title in titles]:
-                return self._leave_out(line, "repeats the headings")
+                return self._leave_out(row, "repeats the headings")
             self._table.fault(row, "", "has other headings; give one table at a time")
         elif number in self._sheet.hidden_rows:
             self._table.fault(row, "", "is hidden; show it if it belongs, or else delete it")
@@ -220,7 +218,7 @@ class PastedTable:
             self._table.fault(row, "", f"{cause}; {fix}")
         elif not self.is_list and len(filled) == 1 and re.search(r"[\t;|]|,\S", filled[0]):
             self._table.fault(row, "", "has its values in one cell; separate them as the headings")
-        return self._lines.append(line)
+        return self._table.rows.append(row)
 
     def _read(self, row: TableRow, field: str) -> str:
         cell = row.cells[field]
@@ -243,9 +241,9 @@ class PastedTable:
             self._table.fault(row, field, f"'{shorten(cell)}' {cause}")
         return "" if is_blank else _text(cell)
 
-    def _leave_out(self, line: Line, reason: str) -> None:
-        shown = shorten(", ".join(filter(None, _texts(line[1]))))
-        self._left_out[line[0]] = f"Row {line[0]}, “{shown}”, {reason}, and was left out."
+    def _leave_out(self, row: TableRow, reason: str) -> None:
+        shown = shorten(", ".join(filter(None, _texts(row.line))))
+        self._left_out[row.number] = f"Row {row.number}, “{shown}”, {reason}, and was left out."
 
     def _named(self, place: int) -> str:
         title = self.titles[place] if place < len(self.titles) else ""
@@ -307,7 +305,7 @@ def _whole_lines(content: bytes) -> Sheet:
     return Sheet(lambda: iter(lines), is_encoding_guessed=is_guess)
 
 
-def _texts(cells: list[Cell]) -> list[str]:
+def _texts(cells: Sequence[Cell]) -> list[str]:
     return list(map(_text, cells))
 
 
