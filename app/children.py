@@ -4,9 +4,9 @@ Each child watches a lifeline: a pipe whose other end only the parent holds. The
 stop the child, and the kernel closes it when the parent dies.
 """
 
-import json
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -25,7 +25,7 @@ def exit_at_once() -> NoReturn:
     os._exit(0)
 
 
-def start(module: str, niceness: int, orders: object) -> "subprocess.Popen[bytes]":
+def start(module: str, niceness: int, *orders: object) -> "subprocess.Popen[bytes]":
     """Run a module. Its orders go down the lifeline, where no process list shows a password."""
     # In its own group, it is stopped by its parent and not by the terminal's Ctrl-C.
     command = [sys.executable, "-P", "-m", module]
@@ -33,7 +33,7 @@ def start(module: str, niceness: int, orders: object) -> "subprocess.Popen[bytes
     assert child.stdin is not None
     _set_niceness(child.pid, niceness)
     with suppress(BrokenPipeError):
-        child.stdin.write(json.dumps(orders).encode() + b"\n")
+        child.stdin.write(pickle.dumps(orders))
     return child
 
 
@@ -48,10 +48,12 @@ def stop(child: "subprocess.Popen[bytes]", patience: float) -> None:
 
 def receive_orders(when_orphaned: Callable[[], object] = exit_at_once) -> Any:
     """In a child that `start` began."""
-    if not (line := sys.stdin.buffer.readline()):
-        raise SystemExit
+    try:
+        orders = pickle.load(sys.stdin.buffer)
+    except EOFError:
+        raise SystemExit from None
     _follow(partial(os.read, sys.stdin.fileno(), 1), when_orphaned)
-    return json.loads(line)
+    return orders
 
 
 class Pool(ProcessPoolExecutor):

@@ -9,7 +9,7 @@ import uvicorn
 from hypothesis import HealthCheck, settings
 from sqlalchemy import text
 
-from app.jobs.processes import keeping_a_worker
+from app.jobs.processes import WorkerOptions, keeping_a_worker
 from app.memory import collect_seldom
 from app.server import process
 from app.server.application import create_app
@@ -82,7 +82,8 @@ def worker(store):
     """A real job worker on the run's database. Jobs that earlier tests left are cancelled first."""
     jobs.cancel_all(store)
     # At a low priority, the other tests would starve it.
-    with keeping_a_worker(store.engine.url, log_level="WARNING", niceness=0):
+    options = WorkerOptions(store.engine.url, log_level="WARNING", niceness=0)
+    with keeping_a_worker(options, Outbound(), None):
         yield
 
 

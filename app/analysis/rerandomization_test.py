@@ -18,7 +18,7 @@ from app.engine.arrays import TIE
 from app.engine.model import Model
 from app.formats.spreadsheets import Cell
 from app.http.problems import Conflict
-from app.http.requests import example
+from app.http.schemas import example
 from app.protocol.fields import Document, invalid
 
 # In patient-replicates, with each step's fixed cost counted as this many replicates.

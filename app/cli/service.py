@@ -129,7 +129,7 @@ def _welcome(settings: Settings, address: str, link: str | None) -> str:
 @cluster_option
 def worker(jobs: int, cluster: str | None) -> None:
     """Run the service's jobs and send its notices. Only what calls out needs the key."""
-    from app.jobs.processes import keeping_a_worker
+    from app.jobs.processes import WorkerOptions, keeping_a_worker
     from app.server.process import stopping_cleanly
     from app.storage.database import open_database
     from app.storage.keys import bound_secret
@@ -144,9 +144,7 @@ def worker(jobs: int, cluster: str | None) -> None:
             click.echo(
                 "Without the secret key, it cannot send webhooks or invitations, or call REDCap."
             )
-        with keeping_a_worker(
-            engine.url, jobs, cluster, outbound=settings.outbound, secret_key=key
-        ):
+        with keeping_a_worker(WorkerOptions(engine.url, jobs, cluster), settings.outbound, key):
             click.echo("Equipoise is taking jobs (Ctrl-C stops it).")
             threading.Event().wait()
 
@@ -194,7 +192,7 @@ def _transaction(settings: Settings) -> Iterator["Connection"]:
 
 
 def _checked(reason: str) -> str:
-    from app.http.requests import Reason
+    from app.http.schemas import Reason
     from app.protocol.fields import parse
 
     return parse(Reason, {"reason": reason}).reason

@@ -4,8 +4,8 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 from fastapi import Depends, Path, Query, Request, Response
 
-from app.http.paging import Window
 from app.http.problems import Problem, documented
+from app.http.schemas import Window
 from app.storage.store import Store
 
 Result = TypeVar("Result")

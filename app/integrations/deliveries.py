@@ -36,7 +36,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from app.access.roles import Role
 from app.events.event import timestamp
-from app.http.paging import Page
+from app.http.schemas import Page
 from app.integrations.failures import Gone, Reach, Undelivered
 from app.logs import logger
 from app.storage.keys import Vault, vault_for
@@ -93,7 +93,9 @@ def end_wait(db: Connection, *which: ColumnElement[bool], even_tried: bool = Fal
 class Sender:
     def __init__(self, outbound: Outbound, secret_key: str | None) -> None:
         self._outbound, self._secret_key = outbound, secret_key
-        self._vault: Vault | None = None
+
+    def vault(self, db: Connection) -> Vault | None:
+        return vault_for(db, self._secret_key) if self._secret_key else None
 
     def notice_new_settings(self, db: Connection) -> None:
         """At a worker's start: a corrected password need not wait out the wrong one's refusal."""
@@ -194,11 +196,9 @@ class Sender:
         return partial(send, self._outbound, hook.url, secrets, row.message_id, body.encode())
 
     def _unseal(self, db: Connection, sealed: bytes, owner: str) -> bytes:
-        if self._vault is None and self._secret_key:
-            self._vault = vault_for(db, self._secret_key)
-        if self._vault is None:
+        if (vault := self.vault(db)) is None:
             raise Undelivered(NO_KEY)
-        return self._vault.unseal(sealed, owner)
+        return vault.unseal(sealed, owner)
 
 
 def _put_off(db: Connection, row: Row[*tuple[Any, ...]], failure: Undelivered) -> None:

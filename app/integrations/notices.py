@@ -37,7 +37,7 @@ from sqlalchemy import (
 from app.access import people as accounts
 from app.access.people import Membership, Person
 from app.access.roles import Caller, Role
-from app.http.paging import Page
+from app.http.schemas import Page
 from app.integrations.deliveries import EMAIL
 from app.protocol.fields import invalid
 from app.storage.settings import EMAIL_ADDRESS, Outbound

@@ -106,8 +106,8 @@ def _store(engine: Engine, change: Callable[[Connection], None]) -> None:
 
 
 if __name__ == "__main__":
-    given, orders = processes.receive_orders()
+    given, attempt = processes.receive_orders()
     try:
-        execute(connect(given.database_url), Attempt(**orders), given)
+        execute(connect(given.database_url), attempt, given)
     except Exception:
         logger.exception("a job's outcome could not be stored")

@@ -4,7 +4,7 @@ import logging.config
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from sqlalchemy import URL
@@ -16,43 +16,28 @@ from app.storage.settings import Outbound
 
 @dataclass(frozen=True)
 class WorkerOptions:
-    database_url: str = field(repr=False)
+    database_url: URL = field(repr=False)
     processes: int = 1
     cluster: str | None = None
     log_level: str = "INFO"
     niceness: int = 19
 
 
-def receive_orders(
-    when_orphaned: Callable[[], object] = children.exit_at_once,
-) -> tuple[WorkerOptions, dict[str, Any]]:
+def receive_orders(when_orphaned: Callable[[], object] = children.exit_at_once) -> list[Any]:
     """In the child. It also sets up the log, which takes only this application's lines."""
-    settings, orders = children.receive_orders(when_orphaned)
-    options = WorkerOptions(**settings)
+    options, *others = children.receive_orders(when_orphaned)
     logging.config.dictConfig(logs.configuration(options.log_level))
     logging.getLogger().handlers[0].addFilter(logging.Filter(logger.name))
-    return options, orders
+    return [options, *others]
 
 
 @contextmanager
 def keeping_a_worker(
-    url: URL,
-    processes: int = 1,
-    cluster: str | None = None,
-    log_level: str = "INFO",
-    *,
-    delay: float = 0,
-    niceness: int = 19,
-    outbound: Outbound | None = None,
-    secret_key: str | None = None,
+    options: WorkerOptions, outbound: Outbound, secret_key: str | None, *, delay: float = 0
 ) -> Iterator[None]:
     """Run a worker for as long as the block lasts, and start another if it dies."""
-    options = WorkerOptions(
-        url.render_as_string(hide_password=False), processes, cluster, log_level, niceness
-    )
-    # Apart from the options, which the worker passes on to each job's process.
-    sending = {"outbound": asdict(outbound or Outbound()), "secret_key": secret_key}
-    orders = [asdict(options), sending]
+    # The secrets are apart from the options, which the worker passes on to each job's process.
+    orders = options, outbound, secret_key
     done = threading.Event()
 
     def keep() -> None:
@@ -60,7 +45,7 @@ def keeping_a_worker(
         while not done.wait(pause):
             try:
                 # It does little, and must show signs of life on a busy machine.
-                worker = children.start("app.jobs.worker", niceness // 2, orders)
+                worker = children.start("app.jobs.worker", options.niceness // 2, *orders)
             except OSError as error:
                 logger.error("cannot start a worker: %s", error.strerror)
                 pause = 10

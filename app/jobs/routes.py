@@ -17,7 +17,7 @@ from app.http.bodies import LARGEST_BODY, read_body
 from app.http.files import BINARY, MappingFields, UnusableFile
 from app.http.parameters import TRIAL, TheStore, TrialId
 from app.http.problems import Invalid, documented
-from app.http.requests import example
+from app.http.schemas import example
 from app.jobs import service
 from app.jobs.queue import JobKind
 from app.jobs.service import (

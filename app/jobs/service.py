@@ -21,7 +21,7 @@ from app.events.event import serialize
 from app.events.lifecycle import DraftEdited
 from app.http.files import listing_every_mistake
 from app.http.problems import Conflict, NotFound
-from app.http.requests import example
+from app.http.schemas import example
 from app.jobs import queue
 from app.jobs.queue import JobKind, JobStatus
 from app.protocol import limits

@@ -2,7 +2,7 @@
 
 So a job can be stopped at any moment, and one that runs out of memory takes nothing else along.
 Notices have a queue of their own, and REDCap links have threads, so that neither waits for a job.
-The worker itself loads no numerical library until a link needs one to randomize.
+The only computing that the worker does itself is to randomize a link's patients.
 """
 
 import asyncio
@@ -12,12 +12,12 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from procrastinate import App, JobContext, PsycopgConnector
 from procrastinate.exceptions import ConnectorException
 from procrastinate.jobs import Status
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Connection
 from sqlalchemy.exc import OperationalError, SQLAlchemyError
 
 from app import children
@@ -28,7 +28,6 @@ from app.jobs.processes import WorkerOptions
 from app.jobs.queue import Attempt
 from app.logs import logger
 from app.storage.database import connect
-from app.storage.keys import vault_for
 from app.storage.settings import Outbound
 from app.storage.store import Store
 from app.trials.redcap import schedule
@@ -39,30 +38,9 @@ _LINKS_AT_ONCE = 4
 _OVERTIME = f"It was stopped at the limit of {queue.HOURS} hours."
 
 
-class LinkRunner:
-    """The cycles of REDCap links. Each has a thread, so a slow server holds up no other."""
-
-    def __init__(self, engine: Engine, outbound: Outbound, secret_key: str | None) -> None:
-        self._engine, self._outbound, self._secret_key = engine, outbound, secret_key
-        self._store: Store | None = None
-        self._threads = ThreadPoolExecutor(_LINKS_AT_ONCE)
-        self._running: dict[str, Future[None]] = {}
-
-    def start_due(self, db: Connection) -> None:
-        self._running = {name: run for name, run in self._running.items() if not run.done()}
-        for trial_id in schedule.due(db):
-            if self._store is None and self._secret_key:
-                vault = vault_for(db, self._secret_key)
-                self._store = Store(self._engine, vault, self._outbound) if vault else None
-            if self._store is None:
-                schedule.fail(db, trial_id, deliveries.NO_KEY)
-            elif trial_id not in self._running:
-                self._running[trial_id] = self._threads.submit(_run, self._store, trial_id)
-
-
-def _run(store: Store, trial_id: str) -> None:
+def _run_link(store: Store, trial_id: str) -> None:
     try:
-        from app.trials.redcap import sync  # It loads the engine, which most workers never need.
+        from app.trials.redcap import sync  # Most workers never need the trials' services.
 
         with suppress(OperationalError):  # The link is still due when the database is back.
             sync.run_if_due(store, trial_id)
@@ -71,11 +49,12 @@ def _run(store: Store, trial_id: str) -> None:
 
 
 class Worker:
-    def __init__(self, options: WorkerOptions, orders: dict[str, Any]) -> None:
-        self._options, self._engine = options, connect(options.database_url)
-        outbound, secret_key = Outbound(**orders["outbound"]), orders["secret_key"]
+    def __init__(self, options: WorkerOptions, outbound: Outbound, secret_key: str | None) -> None:
+        self._options, self._outbound = options, outbound
+        self._engine = connect(options.database_url)
         self._sender = Sender(outbound, secret_key)
-        self._links = LinkRunner(self._engine, outbound, secret_key)
+        self._link_threads = ThreadPoolExecutor(_LINKS_AT_ONCE)
+        self._links: dict[str, Future[None]] = {}
 
     async def run(self) -> None:
         """Until it is cancelled. It waits out a database that has gone away."""
@@ -118,8 +97,18 @@ class Worker:
         while True:
             with suppress(SQLAlchemyError):
                 await self._commit(deliveries.queue_due)
-                await self._commit(self._links.start_due)
+                await self._commit(self._start_due_links)
             await asyncio.sleep(0.5)
+
+    def _start_due_links(self, db: Connection) -> None:
+        """Each REDCap link has a thread, so a slow server holds up no other."""
+        self._links = {name: run for name, run in self._links.items() if not run.done()}
+        for trial_id in schedule.due(db):
+            if (vault := self._sender.vault(db)) is None:
+                schedule.fail(db, trial_id, deliveries.NO_KEY)
+            elif trial_id not in self._links:
+                store = Store(self._engine, vault, self._outbound)
+                self._links[trial_id] = self._link_threads.submit(_run_link, store, trial_id)
 
     async def _send(self, destination: str) -> None:
         """A turn is bounded, so that one busy destination cannot keep the others waiting."""
@@ -135,8 +124,7 @@ class Worker:
         if not await self._commit(attempt.begin):
             return  # It was cancelled while it waited, or has gone to another worker.
         logger.info("job %s started", job_id)
-        orders = [vars(self._options), vars(attempt)]
-        child = children.start("app.jobs.execution", self._options.niceness, orders)
+        child = children.start("app.jobs.execution", self._options.niceness, self._options, attempt)
         deadline = time.monotonic() + 3600 * queue.HOURS
         try:
             while child.poll() is None:

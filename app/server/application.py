@@ -54,6 +54,7 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         version=__version__,
         description=_DESCRIPTION,
         openapi_tags=[{"name": "Trials"}],  # A reader starts there.
+        exception_handlers=dict.fromkeys(errors.HANDLED, errors.reply),
         redoc_url=None,
         redirect_slashes=False,
         separate_input_output_schemas=False,
@@ -65,7 +66,6 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
     app.state.store = store
     app.state.metrics, app.state.metrics_token = Metrics(store), metrics_token
     app.add_middleware(Observed, app.state.metrics)
-    errors.install(app)
     for router in (
         patients.router,  # Routes are tried in order, and most requests are for these.
         trials.router,

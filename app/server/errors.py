@@ -1,6 +1,6 @@
 """The one place where exceptions become problem documents."""
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.routing import iter_route_contexts
 from sqlalchemy import exc
@@ -11,16 +11,11 @@ from app.protocol.fields import InvalidInput, Mistake, describe
 from app.protocol.messages import worded
 from app.web.page import error_page
 
-_DATABASE_TROUBLE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+_UNAVAILABLE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+HANDLED = (problems.Problem, InvalidInput, RequestValidationError, HTTPException, *_UNAVAILABLE)
 
 
-def install(app: FastAPI) -> None:
-    handled = (problems.Problem, InvalidInput, RequestValidationError, HTTPException)
-    for kind in (*handled, *_DATABASE_TROUBLE):
-        app.add_exception_handler(kind, _reply)
-
-
-async def _reply(request: Request, error: Exception) -> Response:
+async def reply(request: Request, error: Exception) -> Response:
     return refusal(request, _problem(request, error))
 
 

@@ -34,7 +34,6 @@ from app.http.problems import InternalError
 from app.logs import logger
 from app.protocol.messages import worded
 from app.server.errors import refusal
-from app.storage.database import is_writable
 from app.storage.store import Store
 
 SHARED_COUNTS = "PROMETHEUS_MULTIPROC_DIR"  # The variable that names a directory
@@ -153,7 +152,7 @@ class Health(BaseModel):
 def health(store: TheStore) -> Health:
     """200 when the service can reach its database and write to it. Needs no token."""
     with store.statements() as db:
-        if not is_writable(db):
+        if db.scalar(select(func.current_setting("transaction_read_only"))) != "off":
             raise problems.Unavailable
     return Health()
 

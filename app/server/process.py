@@ -14,10 +14,11 @@ from functools import partial
 
 import uvicorn
 from fastapi import FastAPI
+from sqlalchemy import URL
 from uvicorn.supervisors import Multiprocess
 
 from app import logs
-from app.jobs.processes import keeping_a_worker
+from app.jobs.processes import WorkerOptions, keeping_a_worker
 from app.memory import collect_seldom
 from app.server.application import create_app
 from app.server.observation import SHARED_COUNTS
@@ -76,7 +77,7 @@ class Service:
 
     def run(self, listener: socket.socket, workers: int = 1, *, with_jobs: bool = True) -> None:
         """Serve until a signal says to stop."""
-        url = self.store.engine.url.render_as_string(hide_password=False)
+        url = self.store.engine.url
         config = uvicorn.Config(
             create_app(self.store, self.settings.metrics_token)
             if workers == 1
@@ -92,14 +93,9 @@ class Service:
         )
         with self.store.snapshot() as db:
             secret_key = bound_secret(self.settings, db)
-        worker = keeping_a_worker(
-            self.store.engine.url,
-            cluster=self.settings.cluster,
-            log_level=self.log_level,
-            delay=2,  # So that it does not compete with the start
-            outbound=self.settings.outbound,
-            secret_key=secret_key,
-        )
+        options = WorkerOptions(url, cluster=self.settings.cluster, log_level=self.log_level)
+        # The delay is so that it does not compete with the start.
+        worker = keeping_a_worker(options, self.settings.outbound, secret_key, delay=2)
         with worker if with_jobs else nullcontext():
             if workers == 1:
                 uvicorn.Server(config).run([listener])
@@ -124,7 +120,7 @@ class _Supervisor(Multiprocess):
         signal.signal(signal.SIGINT, handler)
 
 
-def _app_of_worker(settings: Settings, database_url: str) -> FastAPI:
+def _app_of_worker(settings: Settings, database_url: URL) -> FastAPI:
     """Builds the application in a worker process, on the database that the parent has opened."""
     collect_seldom()
     threading.Thread(target=_follow_parent, daemon=True).start()

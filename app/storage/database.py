@@ -9,7 +9,7 @@ from typing import Any
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.errors import InsufficientPrivilege, ReadOnlySqlTransaction
-from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
+from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
 from sqlalchemy.engine import ExceptionContext
 from sqlalchemy.exc import ArgumentError, DBAPIError, DisconnectionError, OperationalError
 from sqlalchemy.pool import ConnectionPoolEntry
@@ -139,10 +139,6 @@ def driver_of(db: Connection) -> psycopg.Connection[Any]:
     driver = db.connection.driver_connection
     assert isinstance(driver, psycopg.Connection)
     return driver
-
-
-def is_writable(db: Connection) -> bool:
-    return bool(db.scalar(text("SHOW transaction_read_only")) == "off")
 
 
 def _configure_session(connection: psycopg.Connection[Any], _: object) -> None:

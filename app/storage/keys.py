@@ -39,7 +39,7 @@ class Vault:
 
 @lru_cache(maxsize=2)
 def _stretched(secret: str, salt: bytes) -> bytes:
-    """Slow by design, and a start or a restore checks the same key more than once."""
+    """Slow by design, and a start, a restore or a worker checks the same key more than once."""
     return Scrypt(salt, length=64, n=2**14, r=8, p=1).derive(os.fsencode(secret))
 
 

@@ -30,7 +30,7 @@ from app.formats.tables.limits import LARGEST_FILE
 from app.http import problems
 from app.http.bodies import LARGEST_BODY, read_body
 from app.http.parameters import store_of
-from app.http.requests import Reason
+from app.http.schemas import Reason
 from app.integrations.notices import mail_link
 from app.protocol.fields import InvalidInput, Mistake, describe, invalid
 from app.protocol.protocol import Protocol

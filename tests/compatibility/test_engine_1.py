@@ -5,12 +5,12 @@ import json
 import pytest
 
 from app.access.roles import COMMAND_LINE as CALLER
-from app.jobs.processes import keeping_a_worker
+from app.jobs.processes import WorkerOptions, keeping_a_worker
 from app.jobs.service import read_study, read_test
 from app.protocol.fields import InvalidInput
 from app.storage import backups
 from app.storage.database import reach_database
-from app.storage.settings import Settings
+from app.storage.settings import Outbound, Settings
 from app.storage.store import open_store
 from app.trials.audit_trail.verification import verify
 from app.trials.kits.stock import dispensing
@@ -84,7 +84,8 @@ def test_its_queued_jobs_run(upgraded):
         ]
         return all(job.finished_at for job in found) and found
 
-    with keeping_a_worker(upgraded.engine.url, log_level="WARNING", niceness=0):
+    options = WorkerOptions(upgraded.engine.url, log_level="WARNING", niceness=0)
+    with keeping_a_worker(options, Outbound(), None):
         study, test = wait_for(results, "the jobs")
     assert (study.status, test.status) == ("succeeded", "succeeded")
     assert (study.result.pilot.rows, test.result.replicates) == (30, 99)

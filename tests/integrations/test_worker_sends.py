@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.jobs.processes import keeping_a_worker
+from app.jobs.processes import WorkerOptions, keeping_a_worker
 from app.storage.settings import Outbound, Settings
 from app.storage.store import open_store
 from tests.support import jobs
@@ -21,7 +21,7 @@ def test_the_worker_takes_notices_from_the_queue(api, store, data_dir, receiver)
     jobs.cancel_all(store)
     key = (data_dir / "secret.key").read_text().strip()
     outbound = Outbound(f"127.0.0.1:{receiver.port}")
-    with keeping_a_worker(store.engine.url, niceness=0, outbound=outbound, secret_key=key):
+    with keeping_a_worker(WorkerOptions(store.engine.url, niceness=0), outbound, key):
         (message,) = wait_for(lambda: list(receiver.accepted.values()), "the webhook")
     assert message["data"]["receipt"] == made["receipt"]
 

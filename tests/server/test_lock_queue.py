@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 import pytest
 from sqlalchemy import text
 
-from app.storage import lock_queues
 from app.trials.trial import lock
 from tests.support.client import ok, refused
 from tests.support.processes import wait_for
@@ -15,7 +14,7 @@ WAITING = 45  # More than there are connections (20) or threads (40).
 
 
 def test_other_trials_and_health_answer_while_a_full_queue_waits(api, store, monkeypatch):
-    monkeypatch.setattr(lock_queues, "LONGEST_QUEUE", WAITING)
+    monkeypatch.setattr("app.storage.store.LONGEST_QUEUE", WAITING)
     locked, other = api.trial(), api.trial()
     ok(locked.enrol("first", PATIENT), 201)
     with ThreadPoolExecutor(WAITING + 1) as pool:
@@ -34,7 +33,7 @@ def test_other_trials_and_health_answer_while_a_full_queue_waits(api, store, mon
 
 
 def test_a_wait_that_is_too_long_is_503_and_the_queue_goes_on(api, store, monkeypatch):
-    monkeypatch.setattr(lock_queues, "LONGEST_WAIT", 0.05)
+    monkeypatch.setattr("app.storage.store.LONGEST_WAIT", 0.05)
     trial = api.trial()
     trial.token("site")
     with store.queued_transaction(trial.id):

@@ -9,7 +9,7 @@ from app.audit.concealment import Concealment
 from app.audit.views import EventView
 from app.events.event import StoredEvent
 from app.events.patients import PatientAllocated
-from app.http.paging import Page, Window
+from app.http.schemas import Page, Window
 from app.storage.store import Store
 from app.trials.patients import repository as patients
 from app.trials.patients.repository import recovered_events

@@ -7,7 +7,6 @@ from fastapi import Query
 from app.access.guard import Auditor, Statistician, guarded_router
 from app.audit.views import EventView
 from app.events import EventType
-from app.http.paging import Page
 from app.http.parameters import (
     TRIAL,
     After,
@@ -15,6 +14,7 @@ from app.http.parameters import (
     TheStore,
     TrialId,
 )
+from app.http.schemas import Page
 from app.protocol.fields import Identifier
 from app.trials.audit_trail import listings as event_listings
 from app.trials.patients import listings

@@ -9,10 +9,9 @@ from app.access.tokens import IssuedToken, TokenEnded, TokenList, TokenView
 from app.audit import chain
 from app.audit.concealment import blinded_arms
 from app.audit.views import EventView
-from app.http.paging import Page
 from app.http.parameters import TRIAL, After, Limit, TheStore, TrialId
 from app.http.problems import Conflict, documented
-from app.http.requests import Reason
+from app.http.schemas import Page, Reason
 from app.trials.grants import safeguards
 from app.trials.grants import service as grants
 from app.trials.grants.schemas import (

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, StrictInt
 from app.access.people import Person
 from app.access.tokens import TokenView
 from app.events.access import RequestKind
-from app.http.requests import Moment, Reason, example
+from app.http.schemas import Moment, Reason, example
 from app.protocol.fields import Document, Identifier, Label, Text
 
 

@@ -7,7 +7,7 @@ from sqlalchemy import func, select
 
 from app.access.roles import Caller
 from app.events.kits import KitStatus
-from app.http.paging import Page, Window
+from app.http.schemas import Page, Window
 from app.storage.store import Store
 from app.storage.tables import kits
 from app.trials.kits import repository, stock

@@ -16,7 +16,6 @@ from app.http.files import (
     Preview,
     UnusableFile,
 )
-from app.http.paging import Page
 from app.http.parameters import (
     PATIENT,
     SITE,
@@ -30,6 +29,7 @@ from app.http.parameters import (
     repeatable,
 )
 from app.http.problems import documented
+from app.http.schemas import Page
 from app.protocol.fields import parse
 from app.trials.errors import OutOfStock, PatientVoid, TrialLocked, WrongStatus
 from app.trials.kits import at_site, files, listings, recalls, supply

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, BeforeValidator, Field, StrictInt, model_validator
 
 from app.events.kits import Kit, KitStatus
-from app.http.requests import example
+from app.http.schemas import example
 from app.protocol.fields import Document, Identifier, Label, Text, invalid, optional, required
 
 MOST_KITS = 10_000  # In one request

@@ -6,7 +6,6 @@ from typing import Annotated
 from fastapi import Body, Query, Response
 
 from app.access.guard import Admin, Anyone, Central, guarded_router
-from app.http.paging import Page
 from app.http.parameters import (
     SITE,
     TRIAL,
@@ -17,7 +16,7 @@ from app.http.parameters import (
     repeatable,
 )
 from app.http.problems import documented
-from app.http.requests import Reason
+from app.http.schemas import Page, Reason
 from app.protocol.named_rules import NAMED_RULES, NamedRule
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status

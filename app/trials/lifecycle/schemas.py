@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from app.access.roles import Caller, Role
-from app.http.requests import example
+from app.http.schemas import example
 from app.protocol import limits
 from app.protocol.eligibility import MOST_QUESTIONS, Criterion, PatientIds
 from app.protocol.fields import (

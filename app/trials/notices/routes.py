@@ -5,9 +5,8 @@ from typing import Annotated
 from pydantic import BaseModel, Field, StrictInt
 
 from app.access.guard import Admin, Anyone, guarded_router
-from app.http.paging import Page
 from app.http.parameters import TRIAL, After, Limit, TheStore, TrialId
-from app.http.requests import Reason, example
+from app.http.schemas import Page, Reason, example
 from app.integrations import deliveries, notices
 from app.integrations.deliveries import Delivery
 from app.integrations.notices import NoticeView

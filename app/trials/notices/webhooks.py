@@ -11,7 +11,7 @@ from app.access.roles import Caller
 from app.events.connections import WebhookAdded, WebhookRemoved, WebhookSecretRotated
 from app.events.event import digest
 from app.http.problems import NotFound
-from app.http.requests import Reason, example
+from app.http.schemas import Reason, example
 from app.integrations.deliveries import DeliveryStatus
 from app.protocol.fields import Document, Text, invalid
 from app.storage.store import Store

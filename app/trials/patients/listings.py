@@ -14,8 +14,8 @@ from app.audit import chain
 from app.audit.concealment import Concealment
 from app.audit.views import Happening
 from app.events.patients import UNDRAWN, CodeResolved, PatientTransferred
-from app.http.paging import Page, Window
 from app.http.problems import NotFound
+from app.http.schemas import Page, Window
 from app.protocol.fields import fold, optional
 from app.protocol.variables import Continuous, Value
 from app.storage.statements import is_among

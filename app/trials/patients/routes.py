@@ -6,7 +6,6 @@ from fastapi import Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from app.access.guard import AtSite, Auditor, EnrollingSite, Local, Pharmacist, guarded_router
-from app.http.paging import Page
 from app.http.parameters import (
     PATIENT,
     PATIENTS,
@@ -22,7 +21,7 @@ from app.http.parameters import (
     store_of,
 )
 from app.http.problems import documented
-from app.http.requests import Reason
+from app.http.schemas import Page, Reason
 from app.protocol.fields import Identifier
 from app.trials.errors import (
     ENROLMENT_CONFLICTS,

@@ -9,7 +9,7 @@ from pydantic.json_schema import SkipJsonSchema
 
 from app.audit.views import Happening
 from app.events.patients import IMPORTED, MANUAL
-from app.http.requests import Moment, example
+from app.http.schemas import Moment, example
 from app.protocol.eligibility import grounds
 from app.protocol.fields import Document, Flag, Identifier, Label, Text, fold, optional, required
 from app.protocol.time_zones import local_time

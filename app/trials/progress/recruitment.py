@@ -12,7 +12,7 @@ from app.access.roles import Caller
 from app.audit import chain
 from app.events.event import StoredEvent
 from app.events.lifecycle import RecruitmentPlanned
-from app.http.requests import example
+from app.http.schemas import example
 from app.protocol.fields import Document, Text, invalid, required
 from app.protocol.protocol import Capacity, Protocol
 from app.protocol.status import Status

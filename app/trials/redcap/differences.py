@@ -16,9 +16,8 @@ from sqlalchemy.dialects.postgresql import insert
 from app.access.roles import Caller
 from app.events.connections import RedcapDifferenceSettled
 from app.events.event import digest
-from app.http.paging import Page
 from app.http.problems import NotFound
-from app.http.requests import example
+from app.http.schemas import Page, example
 from app.protocol.fields import Document, Flag, Text, invalid, is_identifier, parse
 from app.storage.store import Store
 from app.storage.tables import patients as patients_table

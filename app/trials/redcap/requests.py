@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictInt, model_validator
 
-from app.http.requests import example
+from app.http.schemas import example
 from app.protocol import limits
 from app.protocol.fields import Document, Flag, Identifier, Label, Text, optional, required
 

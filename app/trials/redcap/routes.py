@@ -9,10 +9,9 @@ from starlette.concurrency import run_in_threadpool
 from app.access.guard import Admin, AtSite, guarded_router
 from app.http.bodies import read_body
 from app.http.files import TAKES_A_FILE, FileContent
-from app.http.paging import Page
 from app.http.parameters import SITE, TRIAL, After, Limit, SiteId, TheStore, TrialId
 from app.http.problems import NotFound, documented
-from app.http.requests import Reason
+from app.http.schemas import Page, Reason
 from app.integrations.redcap.dictionary import read_dictionary
 from app.protocol.fields import is_identifier
 from app.trials import errors

@@ -7,9 +7,9 @@ from fastapi import Depends, Path, Response
 
 from app.access.guard import AtSite, Pharmacist
 from app.access.roles import Caller
-from app.http.paging import Window
 from app.http.parameters import After
 from app.http.problems import Conflict, NotFound
+from app.http.schemas import Window
 from app.protocol.eligibility import yes_or_no
 from app.protocol.fields import invalid
 from app.trials.grants import safeguards

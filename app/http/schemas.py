@@ -1,12 +1,38 @@
-"""Long lists, a page at a time."""
+"""Parts of request bodies and of replies that several packages use."""
 
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, Self, TypeVar
+from datetime import UTC, datetime
+from typing import Annotated, Any, Generic, NamedTuple, Self, TypeVar
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from app.protocol.fields import Document, Text
 
 Item = TypeVar("Item")
 Row = TypeVar("Row")
+
+
+def example(**body: Any) -> ConfigDict:
+    return ConfigDict(json_schema_extra={"examples": [body]})
+
+
+def _moment(value: object) -> datetime:
+    try:
+        moment = value if isinstance(value, datetime) else datetime.fromisoformat(str(value))
+    except ValueError:
+        moment = None
+    if moment is None or moment.tzinfo is None or not 1970 < moment.year < 9000:
+        raise ValueError("must be a time with its zone, such as 2026-03-01T09:30:00+01:00")
+    return moment.astimezone(UTC)
+
+
+Moment = Annotated[datetime, BeforeValidator(_moment)]
+
+
+class Reason(Document):
+    model_config = example(reason="Why this is being done, for the record")
+
+    reason: Text
 
 
 class Window(NamedTuple):
