@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
 from app.analysis.data import Adjustment, Member
-from app.analysis.loss_course import LossCourse
+from app.analysis.loss_course import LossCourse, running
 from app.analysis.regression import Regression
 from app.engine import measures, targets
 from app.engine.allocator import Patients
@@ -19,7 +19,6 @@ from app.engine.arrays import Bools, Floats, Ints, divide, indicators
 from app.engine.history import History
 from app.engine.model import Model
 from app.engine.randomizer import encode
-from app.engine.running_sums import running
 from app.engine.targets import Shares
 from app.protocol.fields import optional
 from app.protocol.limits import ARMS

@@ -1,10 +1,10 @@
-"""Routes that take a file."""
+"""Routes that take a file, or send one."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any
 
-from fastapi import Depends, Query, Request
+from fastapi import Depends, Query, Request, Response
 
 from app.formats.encodings import ENCODING_HELP, Encoding
 from app.formats.tables.dates import DateOrder
@@ -12,7 +12,7 @@ from app.formats.tables.limits import LARGEST_FILE
 from app.formats.tables.mapping import DECIMAL_HELP, DecimalMark, from_pairs
 from app.formats.tables.reader import FORMATS, FileTooLarge
 from app.http.bodies import read_body
-from app.http.problems import Invalid, TooLarge
+from app.http.problems import Invalid, Problem, TooLarge, documented
 from app.protocol.fields import InvalidInput
 
 BINARY = {"type": "string", "format": "binary"}
@@ -23,6 +23,26 @@ TAKES_A_FILE: dict[str, Any] = {
         "content": {"application/octet-stream": {"schema": BINARY}},
     }
 }
+MEDIA_TYPES = {
+    "csv": "text/csv; charset=utf-8",
+    "html": "text/html; charset=utf-8",
+    "pdf": "application/pdf",
+    "svg": "image/svg+xml",
+    "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+    "zip": "application/zip",
+}
+
+
+def download(trial_id: str, name: str, content: bytes) -> Response:
+    """Only for a trial that exists, whose id is then safe in a header."""
+    headers = {"Content-Disposition": f'attachment; filename="{trial_id}-{name}"'}
+    return Response(content, media_type=MEDIA_TYPES[name.rpartition(".")[2]], headers=headers)
+
+
+def sends(kind: str, *problems: type[Problem]) -> dict[str, Any]:
+    content = {MEDIA_TYPES[kind].partition(";")[0]: {"schema": BINARY}}
+    responses = {200: {"content": content}, **documented(*problems)}
+    return {"response_class": Response, "responses": responses}
 
 
 class UnusableFile(Invalid):

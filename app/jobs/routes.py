@@ -14,7 +14,7 @@ from app.formats.tables.limits import LARGEST_FILE
 from app.formats.tables.mapping import overlaid
 from app.formats.tables.reader import FORMATS
 from app.http.bodies import LARGEST_BODY, read_body
-from app.http.files import BINARY, MappingFields, UnusableFile
+from app.http.files import BINARY, MappingFields, UnusableFile, download, sends
 from app.http.parameters import TRIAL, TheStore, TrialId
 from app.http.problems import Invalid, documented
 from app.http.schemas import example
@@ -42,7 +42,6 @@ from app.protocol.fields import (
     shorten,
 )
 from app.protocol.messages import coded
-from app.reports.routes import download, sends
 from app.trials.errors import ProtocolFrozen
 from app.trials.lifecycle.schemas import TrialView
 from app.trials.trial import changing

@@ -1,6 +1,6 @@
 """Routes for reports, analysis, audit downloads and verification."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import Query, Response
 from pydantic import Field
@@ -12,8 +12,9 @@ from app.analysis.expected_ranges import Expected
 from app.analysis.monitoring import Report
 from app.analysis.rerandomization_test import NothingToTest, Rerandomization, RerandomizationRequest
 from app.audit.replay import Verdict
+from app.http.files import download, sends
 from app.http.parameters import TRIAL
-from app.http.problems import Problem, documented
+from app.http.problems import documented
 from app.reports import tasks
 from app.reports.service import TheReports
 from app.trials.patients.listings import Finding, Selection
@@ -27,29 +28,6 @@ WhichCovariates = Annotated[Covariates, Query(description="As corrected, or as r
 Replicates = Annotated[int, Query(ge=1, le=10_000)]
 Seed = Annotated[int, Query(ge=0, le=2**53, description="Of the reruns, not the trial.")]
 Receipt = Annotated[str, Field(pattern="^[0-9a-fA-F]{64}$")]
-MEDIA_TYPES = {
-    "csv": "text/csv; charset=utf-8",
-    "html": "text/html; charset=utf-8",
-    "pdf": "application/pdf",
-    "svg": "image/svg+xml",
-    "zip": "application/zip",
-}
-
-
-def download(trial_id: str, name: str, content: bytes) -> Response:
-    """Only for a trial that exists, whose id is then safe in a header."""
-    headers = {"Content-Disposition": f'attachment; filename="{trial_id}-{name}"'}
-    return Response(content, media_type=MEDIA_TYPES[name.rpartition(".")[2]], headers=headers)
-
-
-def sends(kind: str, *problems: type[Problem]) -> dict[str, Any]:
-    content = {
-        MEDIA_TYPES[kind].partition(";")[0]: {"schema": {"type": "string", "format": "binary"}}
-    }
-    return {
-        "response_class": Response,
-        "responses": {200: {"content": content}, **documented(*problems)},
-    }
 
 
 @router.get(f"{TRIAL}/report")

@@ -7,7 +7,6 @@ from fastapi import Path, Query, Response
 from app.access.guard import Anyone, AtSite, KitReader, Local, Supplier, guarded_router
 from app.formats.tables.mapping import DatedMapping
 from app.http.files import (
-    BINARY,
     TAKES_A_FILE,
     FileContent,
     FileDateOrder,
@@ -15,6 +14,8 @@ from app.http.files import (
     MappingFields,
     Preview,
     UnusableFile,
+    download,
+    sends,
 )
 from app.http.parameters import (
     PATIENT,
@@ -33,7 +34,7 @@ from app.http.schemas import Page
 from app.protocol.fields import parse
 from app.trials.errors import OutOfStock, PatientVoid, TrialLocked, WrongStatus
 from app.trials.kits import at_site, files, listings, recalls, supply
-from app.trials.kits.files import FileKind, KitsImported
+from app.trials.kits.files import KitsImported
 from app.trials.kits.schemas import (
     Damage,
     FurtherKit,
@@ -61,13 +62,6 @@ KITS = f"{TRIAL}/kits"
 ShipmentNumber = Annotated[int, Path(ge=1, lt=2**31)]
 OneShipment = Annotated[int | None, Query(ge=1, lt=2**31, description="Only this shipment's.")]
 _CONFLICTS = (WrongStatus, TrialLocked)
-_XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
-
-
-def as_download(trial_id: str, content: bytes, kind: FileKind = "csv") -> Response:
-    headers = {"Content-Disposition": f'attachment; filename="{trial_id}-kits.{kind}"'}
-    media_type = _XLSX if kind == "xlsx" else "text/csv; charset=utf-8"
-    return Response(content, media_type=media_type, headers=headers)
 
 
 @router.post(KITS, **repeatable(KitsAdded, "All were listed already.", *_CONFLICTS))
@@ -134,28 +128,20 @@ def list_kits(trial: TrialId, caller: KitReader, store: TheStore, window: Paging
     return listings.whole_list(store, caller, trial, window)
 
 
-@router.get(
-    f"{KITS}.xlsx",
-    response_class=Response,
-    responses={200: {"content": {_XLSX: {"schema": BINARY}}}},
-)
+@router.get(f"{KITS}.xlsx", **sends("xlsx"))
 def download_kits_workbook(
     trial: TrialId, caller: KitReader, store: TheStore, shipment: OneShipment = None
 ) -> Response:
     """The same list, for the packer. Its cells are text, so codes keep their leading zeros."""
-    return as_download(trial, files.packing_list(store, caller, trial, shipment, "xlsx"), "xlsx")
+    return download(trial, "kits.xlsx", files.packing_list(store, caller, trial, shipment, "xlsx"))
 
 
-@router.get(
-    f"{KITS}.csv",
-    response_class=Response,
-    responses={200: {"content": {"text/csv": {"schema": BINARY}}}},
-)
+@router.get(f"{KITS}.csv", **sends("csv"))
 def download_kits(
     trial: TrialId, caller: KitReader, store: TheStore, shipment: OneShipment = None
 ) -> Response:
     """The same list, for software. A spreadsheet would read the code 00123 as 123."""
-    return as_download(trial, files.packing_list(store, caller, trial, shipment, "csv"))
+    return download(trial, "kits.csv", files.packing_list(store, caller, trial, shipment, "csv"))
 
 
 @router.get(f"{KITS}/inventory")

@@ -10,11 +10,10 @@ from app.design import wording
 from app.design.pilot import read_pilot, wanted_columns
 from app.design.settings import DesignSettings
 from app.formats.tables.mapping import TableMapping
-from app.http.files import listing_every_mistake
+from app.http.files import download, listing_every_mistake
 from app.jobs import service
 from app.jobs.queue import JobKind
 from app.jobs.service import Adoption
-from app.reports.routes import download
 from app.trials.imports import remembered
 from app.web import protocol_form
 from app.web.mapping_form import MappingForm, grouping_mistakes

@@ -9,12 +9,13 @@ from fastapi import Response
 from app.access.guard import AtSite, Central, KitReader, Local, Supplier
 from app.access.roles import Caller, Role
 from app.formats.tables.mapping import DatedMapping
+from app.http.files import download
 from app.http.parameters import After
 from app.protocol.fields import Mistake, refuse
 from app.trials.kits import at_site, files, listings, recalls, supply
 from app.trials.kits.files import FileKind, KitList, KitsImported
 from app.trials.kits.recalls import like_withdrawn
-from app.trials.kits.routes import OneShipment, ShipmentNumber, as_download
+from app.trials.kits.routes import OneShipment, ShipmentNumber
 from app.trials.kits.schemas import (
     Damage,
     FurtherKit,
@@ -104,7 +105,9 @@ def download_list(
     trial: str, caller: KitReader, page: ThePage, shipment: OneShipment = None
 ) -> Response:
     kind: FileKind = "csv" if page.path.endswith(".csv") else "xlsx"
-    return as_download(trial, files.packing_list(page.store, caller, trial, shipment, kind), kind)
+    return download(
+        trial, f"kits.{kind}", files.packing_list(page.store, caller, trial, shipment, kind)
+    )
 
 
 @router.form(f"{KITS}/generate")

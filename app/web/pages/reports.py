@@ -17,12 +17,13 @@ from app.analysis.rerandomization_test import NothingToTest, RerandomizationRequ
 from app.events import EventType
 from app.events.event import TYPES
 from app.events.patients import ResponseCorrected, ResponseRecorded
+from app.http.files import download
 from app.http.parameters import After
 from app.http.problems import NotFound, Problem
 from app.http.schemas import Window
 from app.protocol.fields import InvalidInput, parse
 from app.reports import balance_table, tasks
-from app.reports.routes import download, download_rerandomized_sequences
+from app.reports.routes import download_rerandomized_sequences
 from app.reports.service import Reports, TheReports
 from app.trials.audit_trail import listings as event_listings
 from app.trials.audit_trail import receipts

@@ -10,11 +10,11 @@ from fastapi import Response
 from app.access.guard import Admin, Anyone, Central
 from app.access.roles import Caller, Role
 from app.formats.spreadsheets import Cell, to_csv
+from app.http.files import download
 from app.http.parameters import After
 from app.protocol.fields import invalid, parse
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
-from app.reports.routes import download
 from app.trials.lifecycle import amendments, recovery, rehearsals, setups
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.schemas import Activation, TrialSummary, TrialView
