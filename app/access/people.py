@@ -112,8 +112,8 @@ def _people_in(rows: Result[*tuple[Any, ...]]) -> list[Person]:
     return list(found.values())
 
 
-def in_trial(db: Connection, trial: str) -> list[Person]:
-    """With only their roles in that trial."""
+def in_trial(db: Connection, trial: str | None) -> list[Person]:
+    """With only their roles in that trial or, for None, outside any trial."""
     return everyone(db, memberships.c.trial_id == trial)
 
 

@@ -22,7 +22,7 @@ from app.trials.grants.schemas import (
     Safeguards,
     TokenRequest,
 )
-from app.trials.trial import changing
+from app.trials.trial import changing, reading
 
 router = guarded_router("Tokens")
 SAFEGUARDS = f"{TRIAL}/safeguards"
@@ -41,7 +41,8 @@ def issue_token(trial: TrialId, body: TokenRequest, caller: Admin, store: TheSto
 @router.get(f"{TRIAL}/tokens")
 def list_tokens(trial: TrialId, _: Admin, store: TheStore) -> TokenList:
     """Every token ever issued for this trial, without the secrets."""
-    return grants.list_tokens(store, trial)
+    with reading(store, trial) as found:
+        return tokens.listed(found.db, found.id)
 
 
 @router.get(SAFEGUARDS)

@@ -72,9 +72,6 @@ def refuse_conflict(trial: Trial, person: Person, role: Role) -> None:
         raise invalid("role", "a pharmacist sees arms, so cannot also enrol in a blinded trial")
 
 
-# The safeguards on seeing arms: named investigators, and approval by a second admin.
-
-
 # Limits emergency unblinding to named investigators, without ever leaving a site with nobody.
 
 
@@ -114,23 +111,32 @@ def permission(trial: Trial, caller: Caller, site_id: str) -> Permission:
     named = state_of(trial).investigators
     if not named or caller.id in named:
         return Permission(False, [])
-    here = (c for c in site_staff(trial) if c.id in named and c.is_active and site_id in c.sites)
+    staff = _holders(trial, Role.SITE)
+    here = (c for c in staff if c.id in named and c.is_active and site_id in c.sites)
     return Permission(True, [each.name for each in here])
 
 
-def site_staff(trial: Trial) -> list[Candidate]:
-    """Every person and live token that holds the role `site`."""
+def _holders(trial: Trial, role: Role) -> list[Candidate]:
+    """Every person and live token that holds the role."""
+    scope = None if role == Role.ADMIN else trial.id
     found = [
-        Candidate.of_person(person, sites)
-        for person in people.in_trial(trial.db, trial.id)
-        if (sites := [held.site or "" for held in person.roles if held.role == Role.SITE])
+        Candidate(
+            id=person.id,
+            name=person.name,
+            is_active=person.status == "active",
+            login=person.login,
+            sites=[each.site for each in held if each.site],
+        )
+        for person in people.in_trial(trial.db, scope)
+        if (held := [each for each in person.roles if each.role == role])
     ]
-    issued = tokens.listed(trial.db, trial.id).items
-    return found + [
-        Candidate.of_token(token)
-        for token in issued
-        if token.role == Role.SITE and token.status == "active"
-    ]
+    for token in tokens.listed(trial.db, scope).items:
+        if token.role == role and token.status == "active":
+            sites = [token.site] if token.site else []
+            found.append(
+                Candidate(id=token.id, name=token.name, is_active=True, login=None, sites=sites)
+            )
+    return found
 
 
 def _chosen(found: list[Candidate], field: str, ids: list[str], cause: str) -> dict[str, str]:
@@ -143,7 +149,7 @@ def _chosen(found: list[Candidate], field: str, ids: list[str], cause: str) -> d
 def name_investigators(trial: LockedTrial, caller: Caller, request: Investigators) -> None:
     """It works in a locked trial too, since an emergency can outlast the lock."""
     cause = "is not a person or token with the role site here"
-    named = _chosen(site_staff(trial), "investigators", request.investigators, cause)
+    named = _chosen(_holders(trial, Role.SITE), "investigators", request.investigators, cause)
     if named == state_of(trial).investigators:
         return
     event = InvestigatorsNamed(investigators=[{"id": id_, "name": named[id_]} for id_ in named])
@@ -158,10 +164,7 @@ def name_investigators(trial: LockedTrial, caller: Caller, request: Investigator
 
 def active_admins(trial: Trial) -> list[Candidate]:
     """Every admin and admin's token that works now. An unopened link is in another's hands."""
-    admins = (each for each in people.everyone(trial.db) if each.is_admin)
-    found = [Candidate.of_person(person, []) for person in admins]
-    found += map(Candidate.of_token, tokens.listed(trial.db, None).items)
-    return [each for each in found if each.is_active]
+    return [each for each in _holders(trial, Role.ADMIN) if each.is_active]
 
 
 def name_approvers(trial: LockedTrial, caller: Caller, request: Approvers) -> None:
@@ -217,12 +220,8 @@ def approve(trial: LockedTrial, caller: Caller, decision: Decision) -> None:
 def decline(trial: LockedTrial, caller: Caller, decision: Decision) -> None:
     """Any admin may, and so whoever asked can take a request back."""
     request = waiting(state_of(trial), decision.request)
-    drop(trial, caller, request, decision.reason)
+    trial.emit(caller, ApprovalDeclined(request=request.number), decision.reason)
     trial.notify(wording.approval_decided(trial, caller, request, is_approved=False))
-
-
-def drop(trial: LockedTrial, caller: Caller, request: ApprovalRequest, reason: str) -> None:
-    trial.emit(caller, ApprovalDeclined(request=request.number), reason)
 
 
 def waiting(state: SafeguardState, number: int) -> ApprovalRequest:
@@ -259,7 +258,7 @@ def _record_approvers(
 def read(store: Store, trial_id: str) -> Safeguards:
     with reading(store, trial_id) as trial:
         state = state_of(trial)
-        staff, admins = site_staff(trial), active_admins(trial)
+        staff, admins = _holders(trial, Role.SITE), active_admins(trial)
         admin_ids = {each.id for each in admins}
         staff_ids = {each.id for each in staff if each.is_active}
         covered = {

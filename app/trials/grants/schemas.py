@@ -1,12 +1,10 @@
 """The bodies that grant a role or set the safeguards on seeing arms, and their replies."""
 
 from datetime import datetime
-from typing import Literal, Self
+from typing import Literal
 
 from pydantic import BaseModel, Field, StrictInt
 
-from app.access.people import Person
-from app.access.tokens import TokenView
 from app.events.access import RequestKind
 from app.http.schemas import Moment, Reason, example
 from app.protocol.fields import Document, Identifier, Label, Text
@@ -69,18 +67,6 @@ class Named(BaseModel):
 class Candidate(Named):
     login: str | None = Field(description="Null for a token.")
     sites: list[str]
-
-    @classmethod
-    def of_person(cls, person: Person, sites: list[str]) -> Self:
-        is_active = person.status == "active"
-        return cls(
-            id=person.id, name=person.name, is_active=is_active, login=person.login, sites=sites
-        )
-
-    @classmethod
-    def of_token(cls, token: TokenView) -> Self:
-        is_active, sites = token.status == "active", [token.site] if token.site else []
-        return cls(id=token.id, name=token.name, is_active=is_active, login=None, sites=sites)
 
 
 class WaitingRequest(BaseModel):

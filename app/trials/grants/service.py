@@ -1,8 +1,6 @@
 """Giving roles in a trial: by a token, by a grant to a person, or by resetting their sign-in."""
 
-from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import TypeVar
 
 from sqlalchemy import Connection
 
@@ -11,7 +9,7 @@ from app.access.people import Person
 from app.access.roles import Caller, Role
 from app.access.safeguards import ApprovalNeeded, with_approvers
 from app.audit import chain
-from app.events.access import RoleGranted, SafeguardState, TokenIssued
+from app.events.access import ApprovalDeclined, RoleGranted, SafeguardState, TokenIssued
 from app.events.event import timestamp
 from app.http.problems import Conflict
 from app.protocol.fields import InvalidInput, Mistake, invalid
@@ -21,8 +19,6 @@ from app.trials.grants import safeguards
 from app.trials.grants.schemas import PersonGrant, TokenRequest
 from app.trials.notices import wording
 from app.trials.trial import LockedTrial, changing, load, lock, reading
-
-Passed = TypeVar("Passed")
 
 
 class UnblindsOneself(InvalidInput):
@@ -76,20 +72,12 @@ def collect_token(store: Store, caller: Caller, trial_id: str, number: int) -> t
     return issue_token(store, caller, trial_id, wanted)
 
 
-def list_tokens(store: Store, trial_id: str) -> tokens.TokenList:
-    with reading(store, trial_id) as trial:
-        return tokens.listed(trial.db, trial.id)
-
-
 def add_person(
-    trial: LockedTrial,
-    caller: Caller,
-    request: PersonGrant,
-    pass_on: Callable[[Connection, Person, str], Passed],
-) -> Passed | None:
+    trial: LockedTrial, caller: Caller, request: PersonGrant
+) -> tuple[Person, str] | None:
     """Grant the role, or ask for it if it needs approval.
 
-    For someone who cannot sign in yet, `pass_on` the path of their link.
+    Someone who cannot sign in yet is returned with the path of their link, to pass on.
     """
     role, db = Role(request.role), trial.db
     safeguards.check_role(trial, role, request.site)
@@ -99,7 +87,7 @@ def add_person(
     needs_link = not person.can_sign_in and not trials_at_stake(db, person)
     if not any((h.role, h.site) == (role, request.site) for h in person.roles_in(trial.id)):
         _grant(trial, caller, person, request)
-    return pass_on(db, person, invitations.invite(db, caller.actor, person)) if needs_link else None
+    return (person, invitations.invite(db, caller.actor, person)) if needs_link else None
 
 
 def _grant(trial: LockedTrial, caller: Caller, person: Person, request: PersonGrant) -> None:
@@ -180,7 +168,7 @@ def _hand_over(trial: LockedTrial, caller: Caller, person: Person) -> None:
         )
     for request in state.requests.values():
         if person.id in request.people and request.requester != caller.id:
-            safeguards.drop(trial, caller, request, _AGAIN)
+            trial.emit(caller, ApprovalDeclined(request=request.number), _AGAIN)
             safeguards.ask(trial, caller, request.wanted, _AGAIN)
     held = [each for each in person.roles_in(trial.id) if safeguards.reveals_arms(trial, each.role)]
     if held:

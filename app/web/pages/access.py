@@ -124,11 +124,11 @@ def add_person(trial: str, caller: Admin, page: ThePage) -> Response:
             request = PersonGrant.model_validate(given)
             try:
                 with page.changing() as locked:
-                    shown = grants.add_person(locked, caller, request, page.pass_on)
+                    if link := grants.add_person(locked, caller, request):
+                        shown = page.pass_on(locked.db, *link)
+                        return page.render("secret", back=back, **shown._asdict())
             except grants.UnblindsOneself:
                 return page.render("unblind_oneself")
-            if shown:
-                return page.render("secret", back=back, **shown._asdict())
             return page.go(back, "saved")
     return _grant_form(page, is_person=True)
 
@@ -167,7 +167,9 @@ def remove_role(trial: str, role_id: str, caller: Admin, page: ThePage) -> Respo
 
 @router.form(f"{ACCESS}/tokens/{{token_id}}/revoke")
 def revoke_token(trial: str, token_id: str, caller: Admin, page: ThePage) -> Response:
-    names = {token.id: token.name for token in grants.list_tokens(page.store, trial).items}
+    back = ACCESS.format(trial=page.trial().id)
+    with page.store.snapshot() as db:
+        names = {token.id: token.name for token in tokens.listed(db, trial).items}
     if token_id not in names:
         raise NotFound("token")
 
@@ -177,7 +179,7 @@ def revoke_token(trial: str, token_id: str, caller: Admin, page: ThePage) -> Res
 
     explanation = "The software that holds it is refused from now on."
     question = Question(f"Revoke the token of {names[token_id]}", explanation, "Revoke", True)
-    return page.ask(question, ACCESS.format(trial=trial), act)
+    return page.ask(question, back, act)
 
 
 def _grant_form(page: WebPage, *, is_person: bool) -> Response:

@@ -3,8 +3,6 @@
 import re
 from collections.abc import Mapping
 
-from sqlalchemy import Connection
-
 from app.access import people
 from app.access.people import Person
 from app.access.roles import Caller, Role
@@ -91,16 +89,14 @@ def add(page: WebPage, caller: Caller, wanted: list[Row]) -> list[Invitation]:
     """A role that is held already is passed over, so a table can be sent again."""
     invited: dict[str, tuple[Person, str]] = {}
     mistakes: list[Mistake] = []
-
-    def note(_: Connection, person: Person, path: str) -> None:
-        invited[person.id] = person, path  # With several roles, only their last link works.
-
     with page.changing() as trial:
         for i, row in enumerate(wanted):
             try:
                 request = _request(row, trial, page.user)
-                if not _is_held(trial, request):
-                    grants.add_person(trial, caller, request, note)
+                if _is_held(trial, request):
+                    continue
+                if link := grants.add_person(trial, caller, request):
+                    invited[fold(request.login)] = link  # Only a person's last link works.
             except (InvalidInput, Conflict) as error:
                 for each in error.mistakes or [Mistake("", error.args[0])]:
                     field = each.field if each.field in _FIELDS else "role"
@@ -118,8 +114,8 @@ def invite_again(page: WebPage, caller: Caller) -> list[Invitation]:
             if held := next(usable, None):  # Granting a role that is held makes only a link.
                 named = {"name": person.name, "login": person.login}
                 request = parse(PersonGrant, {**named, "role": held.role.value, "site": held.site})
-                links.append(grants.add_person(trial, caller, request, page.pass_on))
-        return [link for link in links if link]
+                links.append(grants.add_person(trial, caller, request))
+        return [page.pass_on(trial.db, *link) for link in links if link]
 
 
 def waiting(holders: list[Person]) -> list[Person]:
