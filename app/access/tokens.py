@@ -108,9 +108,8 @@ def listed(db: Connection, trial: str | None) -> TokenList:
 def changing(store: Store, token_id: str) -> AbstractContextManager[Connection]:
     """A transaction for changing a token, in its turn among the changes to the token's trial."""
     with store.statements() as db:
-        query = select(tokens.c.trial_id).where(tokens.c.id == token_id.replace("\0", ""))
-        trial_id = db.scalar(query)
-    return store.queued_transaction(trial_id or chain.SERVICE)
+        view = _view(db, token_id)
+    return store.queued_transaction(_chain(view))
 
 
 def revoke(db: Connection, caller: Caller, token_id: str, reason: str) -> TokenView:

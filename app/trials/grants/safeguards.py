@@ -83,24 +83,8 @@ class NotAnInvestigator(Forbidden):
 class Permission:
     """Of one caller at one site."""
 
-    is_unnamed: bool  # The trial names investigators, and not the caller.
-    others: list[str]  # The names of those who could act at the site
-
-    @property
-    def is_refused(self) -> bool:
-        return self.is_unnamed and bool(self.others)
-
-    @property
-    def is_stand_in(self) -> bool:
-        return self.is_unnamed and not self.others
-
-    @property
-    def refusal(self) -> str:
-        return (
-            "In this trial, only a named investigator may unblind. At this site, ask "
-            f"{' or '.join(self.others)}. If you cannot reach them, the site's pharmacist can look "
-            "up the patient's code, and an admin can name you at once."
-        )
+    refusal: str | None = None
+    is_stand_in: bool = False  # The trial names investigators, but none could act at the site.
 
 
 def state_of(trial: Trial) -> SafeguardState:
@@ -110,10 +94,16 @@ def state_of(trial: Trial) -> SafeguardState:
 def permission(trial: Trial, caller: Caller, site_id: str) -> Permission:
     named = state_of(trial).investigators
     if not named or caller.id in named:
-        return Permission(False, [])
+        return Permission()
     staff = _holders(trial, Role.SITE)
     here = (c for c in staff if c.id in named and c.is_active and site_id in c.sites)
-    return Permission(True, [each.name for each in here])
+    if not (others := [each.name for each in here]):
+        return Permission(is_stand_in=True)
+    return Permission(
+        refusal="In this trial, only a named investigator may unblind. At this site, ask "
+        f"{' or '.join(others)}. If you cannot reach them, the site's pharmacist can look "
+        "up the patient's code, and an admin can name you at once."
+    )
 
 
 def _holders(trial: Trial, role: Role) -> list[Candidate]:

@@ -23,7 +23,7 @@ def unblind(
     """An emergency needs no approval, and works whatever the status of trial, site or patient."""
     patient = patients.get(trial, site_id, patient_id)
     permission = safeguards.permission(trial, caller, site_id)
-    if permission.is_refused:
+    if permission.refusal:
         raise safeguards.NotAnInvestigator(permission.refusal)
     event = PatientUnblinded(**patient.reference, no_investigator=permission.is_stand_in)
     trial.emit(caller, event, reason)
