@@ -4,10 +4,10 @@ from pathlib import Path
 from app.design import plan, run
 from app.design.pilot import read_pilot
 from app.design.results import DesignResult
-from app.design.settings import parse_settings
+from app.design.settings import DesignSettings
 from app.protocol.fields import invalid, parse
 from app.protocol.protocol import Protocol
-from app.simulation import files
+from app.simulation import study
 from app.simulation.run import Progress
 from app.simulation.workers import open_mapper
 
@@ -36,9 +36,9 @@ def design(
     """
     if jobs < 1:
         raise invalid("jobs", "must be at least 1")
-    document = protocol if isinstance(protocol, Mapping) else files.read_document(Path(protocol))
-    draft, chosen = parse(Protocol, dict(document)), parse_settings(settings)
-    content = pilot if isinstance(pilot, bytes) else files.read_file(Path(pilot))
+    document = protocol if isinstance(protocol, Mapping) else study.read_document(Path(protocol))
+    draft, chosen = parse(Protocol, dict(document)), parse(DesignSettings, settings)
+    content = pilot if isinstance(pilot, bytes) else study.read_file(Path(pilot))
     planned = plan.prepare(draft, read_pilot(content, draft, chosen), chosen)
     with open_mapper(jobs, cluster) as mapper:
         return run.run(planned, mapper, progress)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,18 +32,15 @@ encoding_option = click.option(
     metavar="NAME",
     help="Of a pilot that is not Unicode, as in windows-1251.",
 )
+output_option = partial(click.option, "--output", "outputs", multiple=True, type=_FILE)
 quiet_option = click.option("--quiet", is_flag=True, help="Show no progress.")
 
 
 @click.command()
 @click.argument("study_file", metavar="STUDY", type=_FILE)
 @json_option
-@click.option(
-    "--output",
-    "outputs",
-    multiple=True,
-    type=_FILE,
-    help="Also write a .json or .csv file, or charts as .png, .svg or .pdf. May be repeated.",
+@output_option(
+    help="Also write a .json or .csv file, or charts as .png, .svg or .pdf. May be repeated."
 )
 @click.option("--replicates", type=int, help="Trials for each rule, in place of the study's.")
 @click.option("--seed", type=int, help="In place of the study's.")
@@ -189,11 +187,7 @@ def _pairs(context: click.Context, option: click.Parameter, given: tuple[str, ..
 @click.option("--replicates", type=int, help="Trials for each rule.  [default: 20000]")
 @click.option("--seed", type=int, help="[default: 1]")
 @json_option
-@click.option(
-    "--output",
-    "outputs",
-    multiple=True,
-    type=_FILE,
+@output_option(
     help="Also write the report as .html or .pdf, the result as .json, or the chart as .svg or "
     ".png. May be repeated.",
 )
@@ -215,17 +209,17 @@ def design(
     from app.design import plan, run, wording
     from app.design.pilot import read_pilot
     from app.design.results import SUFFIXES, save_design
-    from app.design.settings import parse_settings
+    from app.design.settings import DesignSettings
     from app.protocol.fields import parse
     from app.protocol.protocol import Protocol
-    from app.simulation import files, output, workers
+    from app.simulation import output, workers
+    from app.simulation.study import read_document, read_file
 
     with _explaining_failure():
-        protocol = parse(Protocol, files.read_document(protocol_file))
-        settings = parse_settings(
-            _changed(files.read_document(settings_file) if settings_file else {}, options)
-        )
-        pilot = read_pilot(files.read_file(pilot_file), protocol, settings)
+        protocol = parse(Protocol, read_document(protocol_file))
+        stated = read_document(settings_file) if settings_file else {}
+        settings = parse(DesignSettings, _changed(stated, options))
+        pilot = read_pilot(read_file(pilot_file), protocol, settings)
         planned = plan.prepare(protocol, pilot, settings)
         inputs = [path for path in (protocol_file, pilot_file, settings_file) if path]
         for path in outputs:

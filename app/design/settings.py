@@ -6,16 +6,7 @@ from pydantic import Field, StrictFloat, model_validator
 
 from app.formats.tables.mapping import TableMapping
 from app.protocol import limits as protocol_limits
-from app.protocol.fields import (
-    Document,
-    Identifier,
-    Label,
-    Number,
-    Text,
-    invalid,
-    optional,
-    parse,
-)
+from app.protocol.fields import Document, Identifier, Label, Number, Text, invalid, optional
 from app.protocol.rules import Rule
 from app.simulation import limits
 from app.simulation.populations import Method
@@ -74,8 +65,3 @@ class DesignSettings(TableMapping):
     )
     replicates: limits.Replicates = 20_000
     seed: limits.Seed = 1
-
-
-def parse_settings(document: object) -> DesignSettings:
-    """Raises InvalidInput, naming each wrong field."""
-    return parse(DesignSettings, document)

@@ -8,7 +8,7 @@ from starlette.datastructures import UploadFile
 
 from app.access.guard import Designer, Statistician, guarded_router
 from app.analysis.rerandomization_test import RerandomizationRequest
-from app.design.settings import DesignSettings, parse_settings
+from app.design.settings import DesignSettings
 from app.formats.documents import parse_document
 from app.formats.tables.limits import LARGEST_FILE
 from app.formats.tables.mapping import overlaid
@@ -36,6 +36,7 @@ from app.protocol.fields import (
     InvalidInput,
     Mistake,
     invalid,
+    parse,
     refuse,
     repeats,
     required,
@@ -85,7 +86,7 @@ def _settings(content: bytes, mapping: dict[str, Any]) -> DesignSettings:
         document = parse_document(content) if content.strip() else {}
     except InvalidInput as error:
         raise invalid("settings", str(error)) from None
-    return parse_settings(overlaid(document, mapping))
+    return parse(DesignSettings, overlaid(document, mapping))
 
 
 router = guarded_router("Design studies and jobs")

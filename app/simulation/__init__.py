@@ -10,11 +10,10 @@ Array shapes use the letters of `app.engine`.
 """
 
 from app.protocol.fields import InvalidInput
-from app.simulation.files import load_study
 from app.simulation.output import save, to_csv, to_json, to_table
 from app.simulation.results import Result, Results
 from app.simulation.run import simulate
-from app.simulation.study import Study, parse_study
+from app.simulation.study import Study, load_study, parse_study
 from app.simulation.workers import ClusterError, cluster_mapper
 
 __all__ = [

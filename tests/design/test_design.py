@@ -9,9 +9,9 @@ from pypdf import PdfReader
 
 from app.design import adoption, plan, report, run
 from app.design.pilot import read_pilot
-from app.design.settings import parse_settings
+from app.design.settings import DesignSettings
 from app.engine.model import Model
-from app.protocol.fields import InvalidInput
+from app.protocol.fields import InvalidInput, parse
 from app.protocol.protocol import Protocol
 from app.simulation import load_study, parse_study, simulate
 from app.trials.lifecycle.examples import PARKINSON
@@ -25,7 +25,10 @@ NOT_IN_THE_PAPER = {"big_stick", "blocks"}
 
 
 def prepare(content=PILOT, protocol=PARKINSON, **settings):
-    protocol, settings = Protocol(**protocol), parse_settings({"replicates": 300, **settings})
+    protocol, settings = (
+        Protocol(**protocol),
+        parse(DesignSettings, {"replicates": 300, **settings}),
+    )
     return plan.prepare(protocol, read_pilot(content, protocol, settings), settings)
 
 

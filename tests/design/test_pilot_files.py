@@ -8,8 +8,8 @@ from click.testing import CliRunner
 from app.cli.simulation import design, simulate
 from app.design import plan
 from app.design.pilot import Pilot, read_pilot
-from app.design.settings import parse_settings
-from app.protocol.fields import InvalidInput
+from app.design.settings import DesignSettings
+from app.protocol.fields import InvalidInput, parse
 from app.protocol.protocol import Protocol
 from tests.support import client, designs, jobs, pages
 from tests.support.tables import workbook
@@ -20,7 +20,7 @@ CYRILLIC = "id,лет,score,вес\n1,50,2,кг\n2,61,4,\n3,70,-999,\nИтого
 
 
 def prepare(content):
-    protocol, settings = Protocol(**PROTOCOL), parse_settings({})
+    protocol, settings = Protocol(**PROTOCOL), parse(DesignSettings, {})
     return plan.prepare(protocol, read_pilot(content.encode(), protocol, settings), settings)
 
 
@@ -75,7 +75,7 @@ def test_cdiscs_study_is_not_taken_for_the_patient():
 def test_a_level_is_never_taken_for_a_summary():
     knee = {"name": "knee", "type": "categorical", "levels": ["partial", "total"]}
     protocol = Protocol(**{**PROTOCOL, "covariates": [knee]})
-    pilot = read_pilot(b"knee\npartial\npartial\ntotal", protocol, parse_settings({}))
+    pilot = read_pilot(b"knee\npartial\npartial\ntotal", protocol, parse(DesignSettings, {}))
     assert (pilot.rows, pilot.notes) == (3, [])
 
 
@@ -152,17 +152,17 @@ def test_a_long_pilots_unreadable_site_or_visit_does_not_pass_for_none(place, ti
     rows[3][place] = "#REF!"
     protocol = Protocol(**{**PROTOCOL, "covariates": [designs.AGE, SEX]})
     with pytest.raises(InvalidInput, match=f"row 4, column {title}: is the spreadsheet error"):
-        read_pilot(workbook(rows), protocol, parse_settings(BY_VISIT))
+        read_pilot(workbook(rows), protocol, parse(DesignSettings, BY_VISIT))
 
 
 def test_a_long_pilot_gives_each_patients_baseline_and_response():
     covariates = [designs.AGE, SEX, {"name": "score", "type": "continuous"}]
     protocol = Protocol(**{**PROTOCOL, "covariates": covariates})
-    pilot = read_pilot(LONG.encode(), protocol, parse_settings(BY_VISIT))
+    pilot = read_pilot(LONG.encode(), protocol, parse(DesignSettings, BY_VISIT))
     assert pilot.values == {"age": [50, None], "sex": ["m", "f"], "score": [32, 60]}
     assert pilot.responses == [21, None]
     assert pilot.notes == ["In column years, 2 cells held a code for missing."]
-    unmarked = parse_settings(BY_VISIT | {"levels": {"sex": BY_VISIT["levels"]["sex"]}})
+    unmarked = parse(DesignSettings, BY_VISIT | {"levels": {"sex": BY_VISIT["levels"]["sex"]}})
     with pytest.raises(InvalidInput, match=r"row 3, column score: differs from row 2.*'baseline'"):
         read_pilot(LONG.encode(), protocol, unmarked)
 
