@@ -50,26 +50,23 @@ class Expected(BaseModel):
 class Reruns:
     """The trial's patients allocated again, by its rule and completely at random."""
 
-    def __init__(
-        self,
-        timeline: Timeline,
-        groups: SiteGroups,
-        progress: Callable[[float], None] | None = None,
-    ) -> None:
-        trial_state, overall, self._groups = timeline.trial_state, groups.overall, groups
+    def __init__(self, timeline: Timeline, progress: Callable[[float], None] | None = None) -> None:
+        state = timeline.trial_state
+        self.groups = groups = SiteGroups(state.protocol, state.model, state.stages, state.counted)
+        overall = groups.overall
         n, width = len(overall.members), groups.adjustment.model.width + 1
         is_small = n <= 2000 and width + groups.adjustment.site_columns <= 30
         self.replicates = batch = 1000 if is_small else 200
         rules = (rule for each in timeline.protocols.values() for _, rule in each.rules())
         if not all(rule.needs_only_counts for rule in rules):
-            width = trial_state.model.width + 1
+            width = state.model.width + 1
         if n * batch * width**2 > _MOST_WORK:
             self.replicates = 0
             return
         # A fixed seed: the same record gives the same ranges.
         rng, changes = np.random.default_rng(0), list(as_corrected(timeline.changes))
         ruled = rerandomize_allocations(
-            trial_state, changes, batch, rng, overall.effects, progress, shares_columns=not is_small
+            state, changes, batch, rng, overall.effects, progress, shares_columns=not is_small
         )
         random = overall.patients.arm.astype(np.int8)[:, None].repeat(batch, axis=1)
         drawn = np.flatnonzero(overall.is_drawn)
@@ -81,11 +78,11 @@ class Reruns:
 
     def course(self, site_id: str | None, points: int) -> list[ExpectedPoint]:
         """Of one site, or with None of the whole trial."""
-        group, batch = self._groups.at(site_id), self.replicates
+        group, batch = self.groups.at(site_id), self.replicates
         if not (batch and group.members):
             return []
-        is_whole = site_id is None or group is self._groups.overall
-        rows = slice(None) if is_whole else self._groups.places[site_id or ""]
+        is_whole = site_id is None or group is self.groups.overall
+        rows = slice(None) if is_whole else self.groups.places[site_id or ""]
         sizes = group.checkpoints(points)
         loss = group.losses([self._ruled[rows], self._random[rows]], sizes)
         drawn = np.cumsum(group.is_drawn)[sizes - 1]
@@ -103,15 +100,15 @@ class Reruns:
         ]
 
 
-def expected(timeline: Timeline, groups: SiteGroups, points: int) -> Expected:
-    reruns = Reruns(timeline, groups)
+def expected(timeline: Timeline, points: int) -> Expected:
+    reruns = Reruns(timeline)
     overall = reruns.course(None, points)
     return Expected(
         replicates=reruns.replicates,
         overall=overall,
         sites={
-            site: overall if group is groups.overall else reruns.course(site, points)
-            for site, group in groups.sites.items()
+            site: overall if group is reruns.groups.overall else reruns.course(site, points)
+            for site, group in reruns.groups.sites.items()
         },
     )
 

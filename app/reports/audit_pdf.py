@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from app import __version__
 from app.analysis.expected_ranges import ExpectedPoint, Range, Reruns
-from app.analysis.monitoring import SiteGroups, StageSummary, Summary
+from app.analysis.monitoring import StageSummary, Summary
 from app.analysis.timeline import Timeline
 from app.audit.replay import Verdict
 from app.events.event import Event
@@ -397,8 +397,8 @@ def _performance(document: PdfDocument, timeline: Timeline, progress: Progress) 
     state = timeline.trial_state
     if not state.counted:
         return
-    groups = SiteGroups(state.protocol, state.model, state.stages, state.counted)
-    reruns = Reruns(timeline, groups, progress.part(0, 0.8))
+    reruns = Reruns(timeline, progress.part(0, 0.8))
+    groups = reruns.groups
     sites = [site for site, group in groups.sites.items() if group.members]
     largest = sorted(sites, key=lambda site: -len(groups.sites[site].members))
     charted, listed = set(largest[:_MOST_CHARTED_SITES]), set(largest[:_MOST_LISTED_SITES])

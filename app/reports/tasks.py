@@ -106,8 +106,7 @@ def sequences_csv(db: Connection, now: Moment, replicates: int, seed: int) -> by
 
 
 def expected(db: Connection, now: Moment, points: int) -> expected_ranges.Expected:
-    timeline = Timeline(now.events(db))
-    return expected_ranges.expected(timeline, _logged_groups(timeline), points)
+    return expected_ranges.expected(Timeline(now.events(db)), points)
 
 
 def monitor(db: Connection, now: Moment, site_id: str | None) -> MonitoringView:
@@ -118,12 +117,10 @@ def monitor(db: Connection, now: Moment, site_id: str | None) -> MonitoringView:
 def monitor_with_ranges(db: Connection, now: Moment, site_id: str | None) -> MonitoringView:
     from app.reports import charts
 
-    timeline = Timeline(now.events(db))
-    groups = _logged_groups(timeline)
-    summary, reruns = groups.at(site_id).summary(POINTS), expected_ranges.Reruns(timeline, groups)
-    course = reruns.course(site_id, POINTS)
+    reruns = expected_ranges.Reruns(Timeline(now.events(db)))
+    summary, course = reruns.groups.at(site_id).summary(POINTS), reruns.course(site_id, POINTS)
     drawn = charts.course_as_svgs(summary, course)
-    return MonitoringView(summary, groups.warnings, course, reruns.replicates, drawn)
+    return MonitoringView(summary, reruns.groups.warnings, course, reruns.replicates, drawn)
 
 
 def rerandomize(
@@ -168,11 +165,6 @@ def _patient_rows(trial: Trial, selection: listings.Selection) -> Iterator[list[
 
 def _current_groups(trial: Trial) -> SiteGroups:
     return SiteGroups(trial.protocol, trial.model, trial.stages, patients.counted(trial))
-
-
-def _logged_groups(timeline: Timeline) -> SiteGroups:
-    state = timeline.trial_state
-    return SiteGroups(state.protocol, state.model, state.stages, state.counted)
 
 
 def _pdf(

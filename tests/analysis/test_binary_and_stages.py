@@ -9,7 +9,6 @@ from scipy.linalg import block_diag, fractional_matrix_power
 
 from app.analysis.estimates import analyse
 from app.analysis.expected_ranges import expected
-from app.analysis.monitoring import SiteGroups
 from app.engine.model import Model
 from app.engine.randomizer import Subject
 from app.protocol.protocol import Protocol
@@ -185,6 +184,4 @@ def test_rsihr_has_an_expected_range_of_bias_when_successes_are_rare():
         response=designs.DEATH,
         sites=[{"id": "a"}],
     )
-    state = timeline.trial_state
-    groups = SiteGroups(state.protocol, state.model, state.stages, state.counted)
-    assert expected(timeline, groups, points=1).overall[-1].bias is not None
+    assert expected(timeline, points=1).overall[-1].bias is not None

@@ -7,7 +7,6 @@ nearly one of the record's was mistyped.
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
 from difflib import SequenceMatcher
 
 from sqlalchemy import func, or_, select
@@ -23,14 +22,11 @@ _MOST_SLIPS = 7
 _PIECE = 8
 
 
-@dataclass(frozen=True)
-class Receipts:
-    found: list[str]
-    missing: list[str]  # Neither in the record, nor near any that is
+def read(store: Store, trial_id: str, text: str) -> tuple[list[str], list[str]]:
+    """Those in the record, and those neither in it nor near any that is.
 
-
-def read(store: Store, trial_id: str, text: str) -> Receipts:
-    """Raises InvalidInput, naming the line of each that was copied wrongly."""
+    Raises InvalidInput, naming the line of each that was copied wrongly.
+    """
     typed = list(_typed(text))
     if len(typed) > MOST_RECEIPTS:
         raise invalid("receipts", f"may be at most {MOST_RECEIPTS:,} at a time")
@@ -44,7 +40,7 @@ def read(store: Store, trial_id: str, text: str) -> Receipts:
         for line, receipt in unknown
         if (why := _slip(receipt, alike))
     )
-    return Receipts([r for r in receipts if r in alike], [r for r in receipts if r not in alike])
+    return [r for r in receipts if r in alike], [r for r in receipts if r not in alike]
 
 
 def _typed(text: str) -> Iterator[tuple[int, str]]:

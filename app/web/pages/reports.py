@@ -140,13 +140,12 @@ def show_trail(
 @router.form(f"{TRIAL}/audit")
 async def show_audit(trial: str, caller: Auditor, page: ThePage, reports: TheReports) -> Response:
     await run_in_threadpool(page.trial)  # Or rendering would read it on the event loop.
-    verdict, missing = None, []
+    verdict, missing = None, list[str]()
     if page.is_post:
         with page.attempt():
             typed = page.form.get("receipts", "")
-            given = await run_in_threadpool(receipts.read, page.store, trial, typed)
-            verdict = await reports.verify(given.found)
-            missing = given.missing
+            found, missing = await run_in_threadpool(receipts.read, page.store, trial, typed)
+            verdict = await reports.verify(found)
     is_whole = caller.role == Role.STATISTICIAN
     return page.render("audit", verdict=verdict, missing=missing, is_whole=is_whole)
 
