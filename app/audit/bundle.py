@@ -236,6 +236,8 @@ def _with_optional(state: TrialState, columns: PatientColumns) -> PatientColumns
         add("id_at_allocation", "text", "Before any correction", _recorded("patient_id"))
     if any(entry.moved_to for entry in entries):
         add("transferred_to", "text", "The patient's site now, if another", lambda e: e.moved_to)
+    if any(entry.imported_stage for entry in entries):
+        add("imported_stage", "text", "The trial's stage, as an import stated", _recorded("stage"))
     if protocol.eligibility or any(map(why, entries)):
         add("ineligible", "logical", "Found so after randomization", lambda e: bool(why(e)))
         add("ineligible_for", "text", "The limits and questions that are not met", why)

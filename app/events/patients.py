@@ -69,6 +69,10 @@ class LoggedPatient:
         return self.allocation.allocated_at or self.allocation.stamp.at
 
     @property
+    def imported_stage(self) -> str | None:
+        return self.allocation.stage
+
+    @property
     def target(self) -> Mapping[str, float] | None:
         return self.allocation.target
 
@@ -153,6 +157,8 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
     stratum: dict[str, str] | None
     slot: int | None = None
     allocated_at: Shown[str | None] = None  # If stated, for an allocation with no draw
+    # If an import stated it. It is hidden, since it tells which arms were open.
+    stage: str | None = from_format(3, None)
     eligibility: Shown[dict[str, bool] | None] = from_format(2, None)
     kit: Shown[str | None] = from_format(2, None)
 
@@ -183,7 +189,9 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
             has_begun = self.site in state.begun
             require(not has_begun, "it was imported after its site had begun to enrol")
             require(self.kit is None, "an imported allocation has no kit")
+            require(isinstance(self.stage, str | None), "its stage is not text")
             return
+        require(self.stage is None, "only an imported allocation states its stage")
         expected = {criterion.id: criterion.expect for criterion in protocol.eligibility}
         require((self.eligibility or {}) == expected, "its patient was not shown to be eligible")
         has_kit = self.kit is not None

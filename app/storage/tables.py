@@ -139,6 +139,7 @@ patients = Table(
     Column("corrected_id", Text),
     Column("moved_to", Text),
     Column("arrival", Integer),
+    Column("imported_stage", Text),  # As imported
     Index("patients_by_key", "trial_id", "key"),
     Index("patients_moved", "trial_id", "moved_to", postgresql_where="moved_to IS NOT NULL"),
     ForeignKeyConstraint(["trial_id", "site_id"], ["sites.trial_id", "sites.id"]),

@@ -192,7 +192,12 @@ def recovery(story):
         ok(trial.enrol("P1", PATIENT, site), 201)
 
 
-CHAPTERS = [recovery, lifecycle, patients, kits, access, accounts, connections]
+def stages(story):
+    trial = story.api.trial(SEED, id="stages", covariates=[])
+    ok(trial.upload("allocations", "patient_id,arm,stage\nE1,A,1\nE2,B,2\n"))
+
+
+CHAPTERS = [recovery, lifecycle, patients, kits, access, accounts, connections, stages]
 
 
 class Story:

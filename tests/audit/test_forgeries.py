@@ -147,6 +147,10 @@ EVENTS = [
     Forgery("PatientAllocated.check", "an imported allocation has no kit",
             WITH_KIT.then("patient_allocated", basis="imported", draw=None, target=None, probabilities=None)
             .without("patient_allocated").stamp(reason="Imported")),
+    Forgery("PatientAllocated.check", "its stage is not text",
+            Record.of("stages").upto("patient_allocated").data(stage=1)),
+    Forgery("PatientAllocated.check", "only an imported allocation states its stage",
+            DRAWN.data(stage="1")),
     Forgery("PatientAllocated.check", "its patient was not shown to be eligible",
             WITH_KIT.data(eligibility={"consent": False})),
     Forgery("PatientAllocated.check", "it has a kit if, and only if, its trial has kits",

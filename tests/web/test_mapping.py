@@ -50,7 +50,8 @@ def test_a_mapping_is_proposed_previewed_and_remembered(api, store):
     site = Visitor.in_role(store, trial, "site")
     first = upload(site, page_of(trial, "allocations"))
     proposed = {name: value for name, value in fields_of(first).items() if "columns." in name}
-    assert list(proposed.values()) == ["record_id", "treat", "age_years", "stage", "", "centre"]
+    expected = ["record_id", "treat", "age_years", "stage", "", "centre", ""]
+    assert list(proposed.values()) == expected
     # Which arm a bare code is cannot be guessed, and is one mistake however many rows hold it.
     assert "rows 2, 3, column treat: must be one of" in text(first, 422)
     preview = choose(site, first, CODES)

@@ -71,6 +71,9 @@ def import_allocations(
     """Allocations made before the trial moved here. If blinded, only the pharmacist may.
 
     Columns `patient_id`, `arm`, each covariate and, optionally, `allocated_at`. All or nothing.
+
+    The optional column `stage` names the period of the trial in which the same arms were open.
+    If a covariate has that name, the column is `imported_stage`.
     """
     mapping = parse(DatedMapping, fields | {"date_order": date_order, "time_zone": time_zone})
     return imports.import_allocations(

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import islice
 from typing import Literal, TypeVar
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from app.formats.tables import limits
 from app.formats.tables.cells import Cell, Dated, StoredNumber, Unreadable, code_of, label_of
@@ -38,9 +38,10 @@ from app.formats.tables.titles import (
     is_visit,
     names_events,
 )
-from app.protocol.fields import describe, fold, invalid, refuse, shorten
+from app.protocol.fields import Label, describe, fold, invalid, refuse, shorten
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.variables import Categorical, Continuous, Covariate, Response, Value
+from app.protocol.wording import listed
 from app.trials.patients.schemas import Enrolment
 
 PATIENT_ID = "patient_id"
@@ -73,7 +74,7 @@ def read_patient_id(table: Table, row: Row) -> str | None:
 
 def is_export(table: Table) -> bool:
     """Whether the file was made for another purpose, as its title for the ids shows."""
-    return loosely(fold(table.title(PATIENT_ID))) != loosely(PATIENT_ID)
+    return _loose(table.title(PATIENT_ID)) != loosely(PATIENT_ID)
 
 
 def bare_number(row: Row) -> str | None:
@@ -235,7 +236,9 @@ def _words(name: str) -> list[str]:
 # Reads a file of earlier allocations: a row for each patient, or REDCap's row for each event.
 
 
-ARM, TIME = "arm", "allocated_at"
+ARM, TIME, STAGE = "arm", "allocated_at", "stage"
+MOST_STAGES = 100
+_LABEL = TypeAdapter(Label)
 Found = TypeVar("Found")
 
 
@@ -246,6 +249,7 @@ class AllocationRow:
     arm: str
     covariates: dict[str, Value]
     made_at: datetime | None
+    stage: str | None
 
 
 def allocation_columns(protocol: Protocol) -> list[Wanted]:
@@ -267,16 +271,46 @@ def allocation_columns(protocol: Protocol) -> list[Wanted]:
             looks_like=[is_allocation_time],
         ),
         *wanted_site(protocol),
+        Wanted(
+            stage_column(protocol),
+            [],  # A form must not propose `tumour_stage` for having the word.
+            is_measured=True,
+            label="the trial's stage, if its arms changed",
+            looks_like=[lambda title: _loose(title) in map(_loose, _stage_titles(protocol))],
+        ),
     ]
 
 
+def stage_column(protocol: Protocol) -> str:
+    """`stage`, unless a covariate has taken the name."""
+    name, taken = STAGE, set(map(_loose, protocol.by_name))
+    while _loose(name) in taken:
+        name = f"imported_{name}"
+    return name
+
+
+def _stage_titles(protocol: Protocol) -> list[str]:
+    """The longer is the title in a bundle's tables."""
+    name = stage_column(protocol)
+    return [f"imported_{STAGE}", name] if name == STAGE else [name]
+
+
+def _loose(title: str) -> str:
+    return loosely(fold(title))
+
+
 def read_allocations(
-    content: bytes, mapping: DatedMapping, protocol: Protocol, site_id: str
+    content: bytes, mapping: DatedMapping, protocol: Protocol, site_id: str, stages: Sequence[str]
 ) -> tuple[Table, list[AllocationRow]]:
+    """`stages` are those of the trial's earlier imports, whose spelling is kept."""
     covariates = _covariates(protocol)
     mapping, skips_armless = _without_empty_arm(mapping)
-    table = read_mapped(content, allocation_columns(protocol), mapping)
+    *wanted, of_stage = allocation_columns(protocol)
+    wanted.append(replace(of_stage, titles=_stage_titles(protocol), may_share=True))
+    table = read_mapped(content, wanted, mapping)
     leave_out_totals(table)
+    has_stages = _has_stages(table, of_stage.name, mapping)
+    read_stage = partial(_stage, table, {code_key(stage): stage for stage in stages})
     table.expect_numbers(name for name, c in covariates.items() if isinstance(c, Continuous))
     check_unmixed(table, TIME)
     order = mapping.date_order or order_shown(row.cells.get(TIME, "") for row in table.rows)
@@ -296,15 +330,49 @@ def read_allocations(
         made_at = None
         if not all(row.is_missing(TIME) for row in rows):
             made_at = _one(table, rows, TIME, (), partial(table.read, reader=moment))
+        stage = _one(table, rows, of_stage.name, (), read_stage) if has_stages else None
         if patient_id is not None and arm is not None and None not in values.values():
             read = protocol.read_covariates(site_id, values)
-            lines.append(AllocationRow(rows[0], patient_id, arm, read, made_at))
+            lines.append(AllocationRow(rows[0], patient_id, arm, read, made_at, stage))
     for name, c in covariates.items():
         found = [line.covariates[c.name] for line in lines]
         table.notes += code_notes(table.title(name), [line.row for line in lines], found)
     if armless:
         table.leave_out(armless, "the patient has no arm")
+    if named := sorted({f"'{line.stage}'" for line in lines if line.stage}):
+        table.notes.append(
+            f"Column {table.title(of_stage.name)} was read as the trial's stage, a period in which "
+            f"the same arms were open: {listed(named)}. If it is a disease's stage, or anything "
+            "else, leave it unread."
+        )
     return table, lines
+
+
+def _has_stages(table: Table, column: str, mapping: DatedMapping) -> bool:
+    """Not if the column is empty, or if a mapping gave the file's `stage` to a covariate alone."""
+    uses = list(table.places.values()).count(table.places.get(column, -1))
+    is_meant = uses == 1 or bool(mapping.columns.get(column))
+    return is_meant and not all(row.is_missing(column) for row in table.rows)
+
+
+def _stage(table: Table, spellings: dict[str, str], row: Row, column: str) -> str | None:
+    """`Stage 1` and `stage 1` are one, and so are 1 and 1.0. A new one joins `spellings`."""
+    if row.is_missing(column):
+        table.fault(row, column, "is missing; give every patient's stage, or leave it unread")
+        return None
+    if (text := table.text(row, column)) is None:
+        return None
+    try:
+        text = _LABEL.validate_python(text)
+    except ValidationError as error:
+        table.fault(row, column, describe(error.errors(), {})[0].message)
+        return None
+    if code_key(text) not in spellings:
+        too_many = f"'{text}' would give the trial more than {MOST_STAGES} stages"
+        if cause := too_many if len(spellings) >= MOST_STAGES else table.encoding_doubt(text):
+            table.fault(row, column, cause)
+            return None
+    return spellings.setdefault(code_key(text), text)
 
 
 def _covariates(protocol: Protocol) -> dict[str, Covariate]:

@@ -46,6 +46,7 @@ from app.trials.imports.rows import (
     check_site,
     read_allocations,
     read_responses,
+    stage_column,
 )
 from app.trials.notices import wording
 from app.trials.patients import cached_statistics, codes, enrolment, identity
@@ -61,6 +62,7 @@ from app.trials.trial import (
 )
 
 SAMPLE_ROWS = 20
+_NO_STAGE = "Patients who were imported earlier without a stage were not given one."
 
 
 class ImportedRow(BaseModel):
@@ -101,18 +103,19 @@ def import_allocations(
     """Raises UnusableFile, with every row, column and cause."""
     with reading(store, trial_id) as trial:
         trial.site(site_id)
+        stages, of_stage = patients.imported_stages(trial), stage_column(trial.protocol)
     enrolment.refuse_if_blind(trial.is_blinded, caller)
     if trial.status == Status.DRAFT:  # After this, arms, covariates and blinding cannot change.
         raise NotEnrolling("The trial is a draft; activate it, and import before anyone enrols.")
     with listing_every_mistake():
         mapping = mapping or DatedMapping()
-        table, lines = read_allocations(content, mapping, trial.protocol, site_id)
+        table, lines = read_allocations(content, mapping, trial.protocol, site_id, stages)
         table.notes += check_site(table, trial.protocol, site_id)
         unused = table.note_unused()
 
         def check(trial: Trial) -> tuple[list[AllocationRow], Allocations | None]:
             known = patients.randomized_at(trial, site_id)
-            new = _new_allocations(table, lines, known)
+            new = _new_allocations(table, lines, known, of_stage)
             _check_admissible(table, trial, site_id, new, known)
             table.refuse_if_faulty()
             if trial.is_blinded:  # A file may be sorted by arm, and sites see the sequence.
@@ -127,7 +130,7 @@ def import_allocations(
         imported=len(new),
         unchanged=len(lines) - len(new),
         empty=0,
-        sample=[_shown_allocation(line) for line in new[:SAMPLE_ROWS]],
+        sample=[_shown_allocation(line, of_stage) for line in new[:SAMPLE_ROWS]],
         left_out=table.left_out,
         unused_columns=unused,
         notes=table.notes,
@@ -135,7 +138,7 @@ def import_allocations(
 
 
 def _new_allocations(
-    table: Table, lines: list[AllocationRow], known: dict[str, Patient]
+    table: Table, lines: list[AllocationRow], known: dict[str, Patient], of_stage: str
 ) -> list[AllocationRow]:
     new: dict[str, AllocationRow] = {}
     are_decimals = have_become_decimals(table, PATIENT_ID)
@@ -153,9 +156,15 @@ def _new_allocations(
             first = new.setdefault(fold(line.patient_id), line)
             where = f"row {first.row.number}, the same patient"
             _compare(table, line, first.arm, first.covariates, where)
+            if line.stage and first.stage not in (None, line.stage):
+                table.fault(line.row, of_stage, f"differs from {where}")
         elif patient.basis == IMPORTED:
             where = "the earlier import, which stands"
             _compare(table, line, patient.arm, patient.randomized_covariates, where)
+            if line.stage and patient.imported_stage not in (None, line.stage):
+                table.fault(line.row, of_stage, f"differs from {where}")
+            elif line.stage and not patient.imported_stage and _NO_STAGE not in table.notes:
+                table.notes.append(_NO_STAGE)
         else:  # The same words whatever the arm.
             table.fault(line.row, PATIENT_ID, f"'{line.patient_id}' was allocated in Equipoise")
     return list(new.values())
@@ -208,8 +217,9 @@ def _check_admissible(
             table.fault(line.row, PATIENT_ID, f"is beyond the trial's capacity of {capacity}")
 
 
-def _shown_allocation(line: AllocationRow) -> ImportedRow:
+def _shown_allocation(line: AllocationRow, of_stage: str) -> ImportedRow:
     when = {TIME: line.made_at.isoformat()} if line.made_at else {}
+    when |= {of_stage: line.stage} if line.stage else {}
     values = {**line.covariates, ARM: line.arm, **when}
     return ImportedRow(row=line.row.number, patient_id=line.patient_id, values=values)
 
@@ -431,6 +441,7 @@ class Allocations:
                 code=next(fresh, None),
                 **enrolment.undrawn(each.arm, IMPORTED),
                 allocated_at=timestamp(each.made_at) if each.made_at else None,
+                stage=each.stage,
             )
             for sequence, each in enumerate(new, start=self._site.last_sequence + 1)
         ]

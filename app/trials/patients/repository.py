@@ -93,6 +93,7 @@ class Patient:
     corrected_id: str | None = None
     moved_to: str | None = None
     arrival: int | None = None
+    imported_stage: str | None = None
 
     @classmethod
     def allocated(cls, made: PatientAllocated, stamp: Stamp) -> Self:
@@ -121,6 +122,7 @@ class Patient:
             slot=made.slot,
             eligibility=made.eligibility,
             kits=[made.kit] if made.kit else None,
+            imported_stage=made.stage,
         )
 
     @property
@@ -283,6 +285,12 @@ def count(trial: Trial, *conditions: ColumnElement[bool]) -> int:
 def counted(trial: Trial) -> list[Patient]:
     """Everyone in the design: all but the void."""
     return in_order(trial, patients.c.status != PatientStatus.VOID)
+
+
+def imported_stages(trial: Trial) -> list[str]:
+    stage = patients.c.imported_stage
+    query = select(stage).where(patients.c.trial_id == trial.id, stage.is_not(None))
+    return list(trial.db.scalars(query.distinct().order_by(stage)))
 
 
 def recovered_events(trial: Trial, bases: Iterable[str | None]) -> set[int]:
