@@ -2,16 +2,16 @@
 
 import typing
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from datetime import datetime
 from typing import Self
 
 import numpy as np
 
-from app.analysis.regression import Regression
-from app.engine.arrays import Bools, Floats, Ints, indicators
+from app.engine.arrays import Floats, Ints
 from app.engine.model import Model
 from app.engine.randomizer import Subject, encode
-from app.engine.visits import Visits
+from app.inference.trials import Trials
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.stages import Stages
 
@@ -59,18 +59,19 @@ class Member(typing.Protocol):
     def target(self) -> Mapping[str, float] | None: ...
     @property
     def probabilities(self) -> Mapping[str, float] | None: ...
+    @property
+    def allocated_at(self) -> datetime | str: ...
+    @property
+    def imported_stage(self) -> str | None: ...
 
 
 @dataclass(frozen=True)
 class Data:
-    """n patients, with responses transformed but with their own sign. The last axis is n."""
+    """One trial, with the covariates that its plan adjusts for, and every visit."""
 
-    z: Floats  # The covariates' columns, then `stage_columns` more
-    responses: Floats
-    site: Ints
-    arm: Ints
-    stage: Ints
-    stage_columns: int
+    trial: Trials
+    live_stages: int  # The protocol's stages come first,
+    imported_stages: list[str]  # and then those that imported files named.
 
     @classmethod
     def of(
@@ -81,33 +82,55 @@ class Data:
         members: Sequence[Member],
         *,
         as_randomized: bool = False,
+        is_adaptive: bool = False,
     ) -> Self:
-        patients = encode(model, [m.subject for m in members], stages)
+        if (planned := protocol.as_analysed()) is not protocol:
+            model = Model(planned)
+        subjects = [member.subject for member in members]
+        patients, adjustment = encode(model, subjects, stages), Adjustment(planned, model)
+        x, _ = adjustment.split(patients.randomized_x if as_randomized else patients.x)
         index = {site.id: i for i, site in enumerate(protocol.sites)}
-        site = np.array([index[member.site_id] for member in members], dtype=np.intp)
-        x = patients.randomized_x if as_randomized else patients.x
-        z, _ = Adjustment(protocol, model).columns(x)  # Every fit has its own effects of the sites.
-        z = np.vstack([z, indicators(patients.stage, stages.count)[1:]])
-        responses = protocol.outcome.sign * patients.scores + 0.0
-        return cls(z, responses, site, patients.arm, patients.stage, stages.count - 1)
 
-    def only(self, is_wanted: Bools) -> Self:
-        arrays = {
-            name: part[..., is_wanted]
-            for name, part in vars(self).items()
-            if name != "stage_columns"
-        }
-        return replace(self, **arrays)
+        names = sorted({member.imported_stage or "" for member in members} - {""})
+        place = {name: i for i, name in enumerate(names, start=stages.count)}
+        imported = np.array([place.get(member.imported_stage or "", 0) for member in members])
+        stage = np.where(imported, imported, patients.stage)
+        live = [each.arms for each in stages.stages] or [protocol.arms]
+        open_arms = [{protocol.arms.index(arm) for arm in arms} for arms in live]
+        open_arms += [set(patients.arm[stage == i].tolist()) for i in place.values()]
 
-    def at(self, site: int) -> Self:
-        here = self.only(self.site == site)
-        return replace(here, site=here.site * 0)
+        # Imported patients of one moment have no order: that of a file's rows must not matter.
+        moments = [
+            (member.allocated_at, -1 if subject.draw is None else i)
+            for i, (member, subject) in enumerate(zip(members, subjects, strict=True))
+            if is_adaptive
+        ]
+        rank = {moment: i for i, moment in enumerate(sorted(set(moments)))}
+        trial = Trials.of(
+            adjustment.model,
+            x[..., None],
+            protocol.outcome.sign * patients.scores[..., None] + 0.0,
+            patients.arm[:, None],
+            site=np.array([index[member.site_id] for member in members])[:, None],
+            stage=stage[:, None],
+            order=np.array([rank[moment] for moment in moments])[:, None] if moments else None,
+            open_arms=open_arms,
+            adapts=protocol.history if is_adaptive else None,
+        )
+        return cls(trial, stages.count, names)
 
     @property
-    def seen(self) -> Ints:
-        """How many responses each patient has."""
-        counts: Ints = (~np.isnan(self.responses)).sum(axis=0)
-        return counts
+    def primary(self) -> Trials:
+        """The primary visit alone, if the plan names one."""
+        response = self.trial.model.design.outcome
+        if response.primary_visit is None:
+            return self.trial
+        return self.trial.at_visit(response.visits.index(response.primary_visit))
 
-    def regression(self, visits: Visits) -> Regression:
-        return Regression(self.z, self.responses, self.site, visits)
+    def numbered(self, stages: Sequence[int]) -> list[int]:
+        """The protocol's among these stages, from 1, and none if it has only one."""
+        return [i + 1 for i in stages if i < self.live_stages] if self.live_stages > 1 else []
+
+    def named(self, stages: Sequence[int]) -> list[str]:
+        """The imported ones among these stages."""
+        return [self.imported_stages[i - self.live_stages] for i in stages if i >= self.live_stages]

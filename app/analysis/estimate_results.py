@@ -7,12 +7,16 @@ from pydantic import BaseModel, Field
 from app.protocol.fields import optional
 
 Covariates = Literal["corrected", "randomized"]
+Method = Literal["least_squares", "standardized", "mantel_haenszel"]
 
 
 class ModelBased(BaseModel):
-    """What the assumed correlation between visits gives, if it is true."""
+    """What the model gives with no periods, and with errors that rely on its assumptions."""
 
+    estimate: float
     standard_error: float
+    lower: float
+    upper: float
     p_value: float
 
 
@@ -27,11 +31,24 @@ class Difference(BaseModel):
     upper: float | None = None
     t: float | None = None
     p_value: float | None = Field(default=None, description="Two-sided; not adjusted for others.")
-    df: float | None = optional(None, "If not the fit's own: with visits, or with stages.")
+    adjusted_p_value: float | None = Field(
+        default=None, description="Against the control only: adjusted for all such comparisons."
+    )
+    df: float | None = optional(None, "Of t, for a continuous response.")
     model_based: ModelBased | None = optional(
-        None, "With several visits, when the figures above are clustered by patient."
+        None, "Classical least squares, or the standardized risks where they do not lead."
     )
     stages: list[int] = optional([], "Those in which both arms were open, if there are stages.")
+    imported_stages: list[str] = optional([], "Those in which both arms had imported patients.")
+
+
+class ModelBasedRatio(BaseModel):
+    """Of the standardized risks."""
+
+    estimate: float
+    lower: float | None
+    upper: float | None
+    p_value: float | None
 
 
 class Ratio(BaseModel):
@@ -43,19 +60,26 @@ class Ratio(BaseModel):
     lower: float | None = None
     upper: float | None = None
     p_value: float | None = None
+    model_based: ModelBasedRatio | None = optional(None, "Where Mantel-Haenszel leads.")
 
 
 class Estimates(BaseModel):
+    method: Method = Field(description="Of the leading figures.")
+    randomized: dict[str, int] = Field(description="Patients who are not void, by arm.")
+    analysed: dict[str, int] = Field(description="Those with a response, by arm.")
+    missing: dict[str, int] = Field(description="Those with none, by arm.")
     patients: int = Field(description="With at least one response.")
     responses: int
-    df: int
+    df: int = Field(description="Of the model with no periods, as is sigma.")
     sigma: float | None = Field(description="The residual standard deviation.")
     differences: list[Difference] = Field(description="Those against the control come first.")
     counts: dict[str, int] = optional({}, "Binary: patients with a response, by arm.")
     events: dict[str, int] = optional({}, "Binary: those with the second level, by arm.")
     risks: dict[str, float | None] = optional({}, "Binary: adjusted, by arm.")
     risk_ratios: list[Ratio] = optional([])
-    odds_ratios: list[Ratio] = optional([], "Of the adjusted risks, so marginal.")
+    odds_ratios: list[Ratio] = optional(
+        [], "Marginal if standardized, and otherwise within strata."
+    )
     notes: list[str] = optional([], "What the data did not allow, and what was done instead.")
 
 
@@ -78,8 +102,15 @@ class Analysis(BaseModel):
     control: str
     covariates: Covariates
     event: str | None = optional(None, "Binary: the level whose risk is estimated.")
-    primary_test: Literal["model", "rerandomization"] = Field(description="The one to rely on.")
+    primary_visit: str | None = optional(None, "The visit of `pooled` and `sites`, by the plan.")
+    adaptive: bool = optional(False, "Responses steered the target, so there are periods.")
+    primary_test: Literal["model", "rerandomization"] = Field(
+        description="The one to rely on, which is always the model's."
+    )
+    methods: list[str] = Field(description="The method of `pooled`, and why it was chosen.")
     notes: list[str]
     pooled: Estimates
+    visits: dict[str, Estimates] = optional({}, "With several visits: each by itself.")
+    across_visits: Estimates | None = optional(None, "Where `pooled` is of a primary visit.")
     sites: dict[str, Estimates]
     qq: QQ

@@ -15,16 +15,20 @@ from app.analysis.rerandomized_allocations import rerandomize_allocations, work
 from app.analysis.timeline import Timeline
 from app.audit.bundle import label
 from app.engine.arrays import TIE
-from app.engine.model import Model
 from app.formats.spreadsheets import Cell
 from app.http.problems import Conflict
 from app.http.schemas import example
-from app.protocol.fields import Document, invalid
+from app.inference.trials import Trials
+from app.protocol.fields import Document, invalid, optional
 
 # In patient-replicates, with each step's fixed cost counted as this many replicates.
 _MOST_WORK, _STEP_COST = 2e9, 1_500
 _LARGEST_ARRAY = 5_000_000
 _MOST_RERUNS_OF_MANY_SITES = 250
+_NONE_DRAWN = (
+    "Every patient {}was imported or allocated by hand, so none can be randomized again. Use the "
+    "model's test."
+)
 
 
 class NothingToTest(Conflict):
@@ -49,6 +53,11 @@ class Rerandomization(BaseModel):
     standard_error: float = Field(description="The Monte Carlo error of the p value.")
     seed: int
     events: int = Field(description="How much of the record was used.")
+    # A job's stored result may be older than these two.
+    patients: int | None = optional(None, "With a response.")
+    rerandomized: int | None = optional(
+        None, "Those of them whose arms were drawn again. Imported and manual ones keep theirs."
+    )
 
 
 def rerandomize(
@@ -59,10 +68,15 @@ def rerandomize(
     progress: Callable[[int, int], None] | None = None,
 ) -> Rerandomization:
     trial_state, model = timeline.trial_state, timeline.trial_state.model
-    data = Data.of(trial_state.protocol, model, trial_state.stages.whole, trial_state.counted)
+    members = trial_state.counted
+    trial = Data.of(trial_state.protocol, model, trial_state.stages.whole, members).primary
+    is_drawn = np.array([each.allocation.draw is not None for each in members], np.bool_)
+    has_response = trial.has_response[:, 0]
+    if has_response.any() and not is_drawn[has_response].any():
+        raise NothingToTest(_NONE_DRAWN.format("with a response "))
     reruns = sequences(timeline, replicates, seed, most_work)
     statistic, as_extreme = count_as_extreme(
-        data, model, reruns, (lambda done: progress(done, replicates)) if progress else None
+        trial, reruns, (lambda done: progress(done, replicates)) if progress else None
     )
     p = (as_extreme + 1) / (replicates + 1)
     return Rerandomization(
@@ -74,21 +88,22 @@ def rerandomize(
         standard_error=float(np.sqrt(p * (1 - p) / replicates)),
         seed=seed,
         events=timeline.last.number,
+        patients=int(has_response.sum()),
+        rerandomized=int(is_drawn[has_response].sum()),
     )
 
 
 def count_as_extreme(
-    data: Data,
-    model: Model,
+    trial: Trials,
     reruns: Iterable[NDArray[np.int8]],
     progress: Callable[[int], None] | None = None,
 ) -> tuple[float, int]:
     """The trial's statistic, and how many reruns, in batches of (n, B), have one as large."""
-    if not data.seen.any():
+    if not trial.has_response.any():
         raise NothingToTest("No response has been recorded yet.")
     # The protocol's correlation, not an estimate, so that the weights do not depend on the arms.
-    regression = data.regression(model.visits)
-    observed = regression.fit(data.arm[:, None], model.arms)
+    regression, model = trial.regression, trial.model
+    observed = regression.fit(trial.arm, model.arms)
     if not (
         observed.rank[0] and observed.df[0] and observed.unexplained[0] + observed.explained[0]
     ):
@@ -127,6 +142,8 @@ def sequences(
 def sequence_table(timeline: Timeline, replicates: int, seed: int) -> Iterator[list[Cell]]:
     """A row for each patient who is not void: the real arm, then that of each rerun."""
     patients, arms = timeline.trial_state.counted, timeline.trial_state.protocol.arms
+    if patients and all(each.allocation.draw is None for each in patients):
+        raise NothingToTest(_NONE_DRAWN.format(""))
     if len(patients) * replicates > _LARGEST_ARRAY:
         most = _LARGEST_ARRAY // len(patients)
         raise invalid(
@@ -134,7 +151,7 @@ def sequence_table(timeline: Timeline, replicates: int, seed: int) -> Iterator[l
         )
     drawn = np.hstack(list(sequences(timeline, replicates, seed)))
     reruns = (f"r{i + 1}" for i in range(replicates))
-    yield ["label", "site", "patient_id", "sequence", "arm", *reruns]
+    yield ["label", "site", "current_site", "patient_id", "sequence", "arm", *reruns]
     for entry, row in zip(patients, drawn, strict=True):
-        who = entry.site_id, entry.current_id, entry.allocation.sequence, entry.allocation.arm
-        yield [label(entry), *who, *(arms[arm] for arm in row.tolist())]
+        made, who = entry.allocation, (entry.site_id, entry.current_site, entry.current_id)
+        yield [label(entry), *who, made.sequence, made.arm, *(arms[arm] for arm in row.tolist())]

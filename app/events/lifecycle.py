@@ -18,6 +18,7 @@ _AMENDABLE = {"sites", "rule", "acknowledge_predictable", "arms", "closed_arms",
 _AMENDABLE |= {"capacity", "eligibility", "patient_ids", "low_stock"}
 _PROTOCOL_FROM_FORMAT_2 = {"capacity", "eligibility", "patient_ids", "kits", "low_stock"}
 _SITE_FROM_FORMAT_2 = {"name", "time_zone"}
+_RESPONSE_FROM_FORMAT_3 = {"adjust_for", "primary_visit"}
 
 
 class ProtocolEvent(Event):
@@ -34,7 +35,8 @@ class ProtocolEvent(Event):
         is_later = self.protocol.keys() & _PROTOCOL_FROM_FORMAT_2 or any(
             site.keys() & _SITE_FROM_FORMAT_2 for site in self.protocol["sites"]
         )
-        return max(super().earliest_format(engine), 2 if is_later else 1)
+        has_plan = self.protocol.get("response", {}).keys() & _RESPONSE_FROM_FORMAT_3
+        return max(super().earliest_format(engine), 3 if has_plan else 2 if is_later else 1)
 
 
 class TrialCreated(ProtocolEvent, type="trial_created", format=1, title="Draft created"):

@@ -87,6 +87,14 @@ class Design(Document):
         """v: one for a continuous covariate, one less than its levels for a categorical one."""
         return self._columns_without(self.unmodelled)
 
+    def as_analysed(self) -> Self:
+        """With only the covariates that the analysis adjusts for, and the terms made of those."""
+        if (names := self.outcome.adjust_for) is None:
+            return self
+        covariates = [covariate for covariate in self.covariates if covariate.name in names]
+        terms = [term for term in self.terms if set(term) <= set(names)]
+        return self.model_copy(update={"covariates": covariates, "terms": terms})
+
     def _columns_without(self, left_out: str | None) -> int:
         width = {
             c.name: 1 if isinstance(c, Continuous) else len(c.levels) - 1 for c in self.covariates
@@ -159,6 +167,14 @@ class Design(Document):
                     why = worded("or probabilities would depend on a <covariate|factor>'s origin")
                     message = worded("needs the term {term} as well, {why}", term=lower, why=why)
                     yield Mistake(field, message)
+
+    def _plan_mistakes(self) -> Iterator[Mistake]:
+        field, names = "response.adjust_for", self.outcome.adjust_for or []
+        yield from repeats(field, names)
+        for name in names:
+            if name not in self.by_name:
+                hint = "; the analysis always allows for the site" if name == "site" else ""
+                yield Mistake(field, _not_a_covariate(name, hint))
 
     def _setting_mistakes(self, rule: Rule) -> Iterator[Mistake]:
         arms, target = len(self.open_arms), rule.target

@@ -94,6 +94,7 @@ class Protocol(Design):
             raise invalid("closed_arms", "must name arms of the trial, and leave two or more open")
         mistakes = repeats("sites", (site.id for site in self.sites))
         mistakes += repeats("eligibility", (criterion.id for criterion in self.eligibility))
+        mistakes += self._plan_mistakes()
         for field, rule in self.rules():
             mistakes += self.rule_mistakes(field, rule)
         if self.history == "pooled":

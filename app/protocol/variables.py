@@ -237,6 +237,12 @@ class Response(Measurement):
         default=None, description="Between a patient's visits; required with two or more."
     )
     transform: Annotated[Log | BoxCox, Field(discriminator="type")] | None = None
+    adjust_for: list[Label] | None = optional(
+        None, "The covariates in the analysis; by default all.", max_length=limits.COVARIATES
+    )
+    primary_visit: Label | None = optional(
+        None, "The visit that the analysis leads with; by default, one effect across all visits."
+    )
 
     @field_validator("transform", mode="before")
     @classmethod
@@ -272,6 +278,13 @@ class Response(Measurement):
         if len(self.visits) < 2 and self.correlation is not None:
             raise invalid("correlation", "needs two or more visits")
         self.covariance()
+        if self.primary_visit is not None and len(self.visits) < 2:
+            raise invalid("primary_visit", "needs two or more visits")
+        if self.primary_visit is not None and self.primary_visit not in self.visits:
+            template = "must be one of the visits: {visits}"
+            raise invalid(
+                "primary_visit", coded("unknown", template, visits=", ".join(self.visits))
+            )
         if self.transform and self.min is not None and self.min + self.transform.shift <= 0:
             raise invalid(
                 "transform.shift", "must make min + shift positive, to take its logarithm"

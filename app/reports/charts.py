@@ -55,12 +55,12 @@ def course(summary: Summary, expected: Sequence[ExpectedPoint]) -> Figure:
 
 
 def analysis_as_svgs(analysis: Analysis) -> dict[str, bytes]:
-    plots = {"forest": _forest(analysis), "qq": _qq(analysis.qq)}
+    plots = {"forest": forest(analysis), "qq": qq(analysis.qq)}
     return {name: figures.save(figure, "svg") for name, figure in plots.items()}
 
 
-def _qq(points: QQ) -> Figure:
-    figure = Figure(figsize=(4.6, 4), layout="constrained")
+def qq(points: QQ, size: tuple[float, float] = (4.6, 4)) -> Figure:
+    figure = Figure(figsize=size, layout="constrained")
     axes = figure.add_subplot()
     figures.qq_plot(axes, points.normal, points.observed, 8.5)
     if not points.normal:
@@ -69,7 +69,7 @@ def _qq(points: QQ) -> Figure:
     return figure
 
 
-def _forest(analysis: Analysis) -> Figure:
+def forest(analysis: Analysis) -> Figure:
     """Each arm's pooled difference from the control, with its interval."""
     rows = [each for each in analysis.pooled.differences if each.versus == analysis.control]
     figure = Figure(figsize=(6.4, 1.15 + 0.4 * len(rows)), layout="constrained")
@@ -85,6 +85,7 @@ def _forest(analysis: Analysis) -> Figure:
     reach = max(map(abs, axes.get_xlim()))
     axes.set_xlim(-reach, reach)
     what = f"risk of {analysis.event}" if analysis.event else analysis.response
+    what += f" at {analysis.primary_visit}" if analysis.primary_visit else ""
     figures.label_axes(
         axes, textwrap.fill(f"Difference in {what} from {analysis.control}", 80), "", 9.5
     )

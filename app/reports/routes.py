@@ -56,6 +56,15 @@ async def read_analysis(
     return await reports.run(tasks.analyse, level, rho, covariates)
 
 
+@router.get(f"{TRIAL}/analysis.pdf", **sends("pdf", NoResponse))
+async def download_analysis_pdf(
+    _: Statistician, reports: TheReports, rho: Rho = None, covariates: WhichCovariates = "corrected"
+) -> Response:
+    """The pooled analysis with 95% intervals, its method, and why that method was chosen."""
+    content = await reports.run(tasks.analysis_pdf, rho, covariates)
+    return download(reports.trial_id, "analysis.pdf", content)
+
+
 @router.get(f"{TRIAL}/analysis/qq.svg", **sends("svg", NoResponse))
 async def download_qq_plot(
     _: Statistician, reports: TheReports, rho: Rho = None, covariates: WhichCovariates = "corrected"
@@ -74,7 +83,7 @@ async def download_forest_plot(
     return download(reports.trial_id, "forest.svg", plots["forest"])
 
 
-@router.get(f"{TRIAL}/analysis/rerandomized.csv", **sends("csv"))
+@router.get(f"{TRIAL}/analysis/rerandomized.csv", **sends("csv", NothingToTest))
 async def download_rerandomized_sequences(
     _: Statistician, reports: TheReports, replicates: Replicates = 1999, seed: Seed = 1
 ) -> Response:

@@ -26,6 +26,7 @@ from app.trials.trial import LockedTrial, Trial, changing, reading
 _RECORDED_AS: dict[Callable[..., object], str | None] = {
     tasks.analyse: "analysis",
     tasks.analyse_with_plots: "analysis",
+    tasks.analysis_pdf: "analysis.pdf",
     tasks.expected: "expected ranges",
     tasks.rerandomize: "re-randomization test",
     tasks.sequences_csv: "re-randomized sequences",

@@ -101,6 +101,14 @@ def analyse_with_plots(
     return found, charts.analysis_as_svgs(found)
 
 
+def analysis_pdf(db: Connection, now: Moment, rho: float | None, covariates: Covariates) -> bytes:
+    from app.reports.analysis_pdf import analysis_pdf
+
+    trial = load(db, now.trial_id)
+    last = chain.last(db, trial.id).event.stamp
+    return analysis_pdf(analyse(db, now, 0.95, rho, covariates), trial.protocol, last)
+
+
 def sequences_csv(db: Connection, now: Moment, replicates: int, seed: int) -> bytes:
     return to_csv(rerandomization_test.sequence_table(Timeline(now.events(db)), replicates, seed))
 

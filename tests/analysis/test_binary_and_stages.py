@@ -1,7 +1,5 @@
 """Binary responses, clustered errors and stages, against direct readings of their formulas."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -20,7 +18,7 @@ from tests.support.client import protocol
 def member(site, age, arm, responses, version=1, randomized_age=None):
     then = None if randomized_age is None else {"age": randomized_age}
     subject = Subject({"age": age}, arm, 0.5, responses, None, version, then)
-    return SimpleNamespace(site_id=site, subject=subject)
+    return offline.member(site, subject)
 
 
 def analysed(members, stages=UNAMENDED, covariates="corrected", rho=None, **fields):
@@ -41,10 +39,11 @@ def random_rows(rng, n=120):
     ]
 
 
-def test_risks_and_their_contrasts_follow_the_formula(rng):
-    rows = random_rows(rng)
+@pytest.mark.parametrize("n", [120, 300])
+def test_risks_and_their_contrasts_follow_the_formula(rng, n):
+    rows = random_rows(rng, n)
     x = np.array([[1, arm == "B", age, site == "south"] for site, age, arm, _ in rows], float)
-    y, arm, n = np.array([row[3] for row in rows], float), x[:, 1].copy(), len(rows)
+    y, arm = np.array([row[3] for row in rows], float), x[:, 1].copy()
     fit = sm.Logit(y, x).fit(disp=False)
     mu = [fit.predict(np.column_stack([x[:, 0], np.full(n, a), x[:, 2:]])) for a in (0, 1)]
 
@@ -61,12 +60,16 @@ def test_risks_and_their_contrasts_follow_the_formula(rng):
     assert list(pooled.risks.values()) == pytest.approx(risks, abs=1e-8)
     assert pooled.events == {"A": y[arm == 0].sum(), "B": y[arm == 1].sum()}
     (difference,) = pooled.differences
-    assert difference.standard_error**2 == pytest.approx([-1, 1] @ v @ [-1, 1] / n, abs=1e-9)
+    is_leading = pooled.method == "standardized"
+    assert is_leading == (n > 120)
+    modelled = difference if is_leading else difference.model_based
+    assert modelled.standard_error**2 == pytest.approx([-1, 1] @ v @ [-1, 1] / n, abs=1e-9)
     for (ratio,), scale in ((pooled.risk_ratios, risks), (pooled.odds_ratios, risks / (1 - risks))):
         slope = np.array([-1, 1]) / (risks if scale is risks else risks * (1 - risks))
         reach = 1.959964 * np.sqrt(slope @ v @ slope / n)
         expected = scale[1] / scale[0] * np.exp([0, -reach, reach])
-        assert [ratio.estimate, ratio.lower, ratio.upper] == pytest.approx(expected, rel=1e-6)
+        found = ratio if is_leading else ratio.model_based
+        assert [found.estimate, found.lower, found.upper] == pytest.approx(expected, rel=1e-6)
     (turned,) = binary(rows, control="B").pooled.differences
     assert (turned.versus, turned.estimate) == ("B", pytest.approx(-difference.estimate))
 
@@ -146,7 +149,7 @@ def test_two_arms_are_compared_only_over_the_stages_in_which_both_were_open(rng)
     subjects = [each.subject for each in members]
     x = [[s.arm == "B", s.arm == "C", 1, s.version, s.covariates["age"]] for s in subjects]
     fit = sm.OLS([s.responses[""] for s in subjects], np.array(x, float)).fit()
-    assert (b_a.estimate, b_a.p_value) == pytest.approx((fit.params[0], fit.pvalues[0]))
+    assert (b_a.estimate, b_a.model_based.p_value) == pytest.approx((fit.params[0], fit.pvalues[0]))
 
 
 def test_the_covariates_can_be_taken_as_randomized(rng):

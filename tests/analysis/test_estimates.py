@@ -44,13 +44,11 @@ def assert_agrees(found, fit, arms, level=0.95):
         contrast = np.zeros(len(fit.params) + 1)
         contrast[arms.index(difference.arm)], contrast[arms.index(difference.versus)] = 1, -1
         test = fit.t_test(contrast[1:])
-        expected = [test.effect, test.sd, test.tvalue, test.pvalue, *test.conf_int(1 - level)[0]]
-        names = ["estimate", "standard_error", "t", "p_value", "lower", "upper"]
-        actual = [getattr(difference, name) for name in names]
-        if model_based := difference.model_based:  # The figures in front are then clustered.
-            expected = [test.effect, test.sd, test.pvalue]
-            actual = [difference.estimate, model_based.standard_error, model_based.p_value]
+        expected = [test.effect, test.sd, test.pvalue, *test.conf_int(1 - level)[0]]
+        names = ["estimate", "standard_error", "p_value", "lower", "upper"]
+        actual = [getattr(difference.model_based, name) for name in names]
         assert actual == pytest.approx([np.asarray(e).item() for e in expected], abs=1e-8)
+        assert difference.estimate == difference.model_based.estimate
 
 
 def simulated(rng, covariance, patients=90, **fields):

@@ -86,6 +86,7 @@ def test_a_clear_effect_is_found_and_the_seed_fixes_the_answer(api, rng):
         ok(trial.respond(each["patient_id"], rng.normal(5 * (each["arm"] == "B"))), 201)
     found = ok(run(replicates=999, seed=4))
     (difference,) = ok(trial.call("statistician", "GET", "/analysis"))["pooled"]["differences"]
-    assert (found["p_value"], found["statistic"]) == (0.001, pytest.approx(difference["t"] ** 2))
+    t = difference["estimate"] / difference["model_based"]["standard_error"]
+    assert (found["p_value"], found["statistic"]) == (0.001, pytest.approx(t**2))
     assert {**ok(run(replicates=999, seed=4)), "events": 0} == {**found, "events": 0}
     assert "replicates" in refused(run(replicates=5), 422)

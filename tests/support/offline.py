@@ -16,6 +16,12 @@ from tests.support.client import protocol
 from tests.support.histories import sketch
 
 
+def member(site, subject, allocated_at="", imported_stage=None):
+    return SimpleNamespace(
+        site_id=site, subject=subject, allocated_at=allocated_at, imported_stage=imported_stage
+    )
+
+
 def record(rng, patients, respond, delay=0, **fields):
     """`respond(number, covariates, arm)` gives a patient's responses, by visit."""
     trial_state, events, due = ReplayedTrial(), [], []
@@ -92,7 +98,7 @@ class Batch:
                 draw,
                 dict(zip(self.model.visit_names, values, strict=True)),
             )
-            found.append(SimpleNamespace(site_id="a", subject=subject))
+            found.append(member("a", subject))
         return found
 
     def record(self, trial):

@@ -22,8 +22,8 @@ from app.http.parameters import After
 from app.http.problems import NotFound, Problem
 from app.http.schemas import Window
 from app.protocol.fields import InvalidInput, parse
-from app.reports import balance_table, tasks
-from app.reports.routes import download_rerandomized_sequences
+from app.reports import analysis_tables, balance_table, tasks
+from app.reports.routes import download_analysis_pdf, download_rerandomized_sequences
 from app.reports.service import Reports, TheReports
 from app.trials.audit_trail import listings as event_listings
 from app.trials.audit_trail import receipts
@@ -76,13 +76,14 @@ async def show_analysis(
         page.form = dict(protocol_form.write(vars(request), _TEST))
     if view.protocol.response:
         analysis, plots = await reports.run(tasks.analyse_with_plots, None, covariates)
-    if analysis and analysis.primary_test == "rerandomization" and not page.is_post:
-        with suppress(NothingToTest, InvalidInput):  # Too few responses, or too many patients
+    if analysis and analysis.adaptive and not page.is_post:
+        with suppress(NothingToTest, InvalidInput):  # Nothing to rerun, or too much
             test = await reports.run(tasks.rerandomize, request.replicates, request.seed)
     context = {"analysis": analysis, "plots": plots, "test": test, "show_sites": sites}
-    return page.render("analysis", **context)
+    return page.render("analysis", tables=analysis_tables, **context)
 
 
+router.add_api_route(f"{TRIAL}/analysis.pdf", download_analysis_pdf)
 router.add_api_route(f"{TRIAL}/rerandomized.csv", download_rerandomized_sequences)
 
 

@@ -294,6 +294,16 @@ outcome:
       help: To make every value positive. Blank is 0.
       kind: number
       when: [response.transform.type, log box_cox]
+  analysis plan:
+    response.adjust_for:
+      label: Factors to adjust for
+      help: One on each line. Blank is all of them, and - is none. The analysis always allows for the site.
+      kind: strata
+      when: [response.type, binary continuous]
+    response.primary_visit:
+      label: Primary visit
+      help: With several visits, the one that the analysis leads with. Blank leads with one effect across them all.
+      when: *number
 
 eligibility:
   question:

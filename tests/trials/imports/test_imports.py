@@ -179,4 +179,9 @@ def test_a_rerun_keeps_imported_arms(api, rng):
     ok(trial.upload("allocations", text(earlier(12))))
     values = [[f"{i:03}", 50 * (i % 2) + rng.normal()] for i in range(12)]
     ok(trial.upload("responses", text([["patient_id", "value"], *values])))
-    assert ok(trial.call("statistician", "POST", "/analysis/rerandomization"))["p_value"] == 1
+    refused(trial.call("statistician", "POST", "/analysis/rerandomization"), 409, "nothing-to-test")
+    refused(trial.call("statistician", "GET", "/analysis/rerandomized.csv"), 409, "nothing-to-test")
+    for made in trial.enrol_many(rng, 5):
+        ok(trial.respond(made["patient_id"], rng.normal()), 201)
+    test = ok(trial.call("statistician", "POST", "/analysis/rerandomization", {"replicates": 19}))
+    assert (test["rerandomized"], test["patients"]) == (5, 17)

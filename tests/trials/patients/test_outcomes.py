@@ -45,7 +45,7 @@ def test_a_yes_no_response_works_from_entry_to_audit(api, store, rng, tmp_path):
     assert trial.allocations()[-1]["target"][dead_on] == pytest.approx(worse / (worse + better))
     analysis = ok(trial.call("statistician", "GET", "/analysis"))
     assert (analysis["primary_test"], analysis["pooled"]["events"][dead_on]) == (
-        "rerandomization",
+        "model",
         1,
     )
     assert "reject too often" in analysis["notes"][0]

@@ -1,0 +1,151 @@
+"""What an analysis says in sentences: its method, why that was chosen, and its warnings."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy
+
+from app.analysis.data import Data, Member
+from app.analysis.estimate_results import Covariates
+from app.inference.leading import EVENTS_PER_ARM, EVENTS_PER_PARAMETER, Comparisons, Objection
+from app.inference.standardized_risks import LeftOut, StandardizedRisks
+from app.inference.trials import Trials
+from app.protocol.limits import COLUMNS
+from app.protocol.protocol import Protocol
+from app.protocol.wording import listed
+
+_FALSE_WARNINGS = 0.01  # At most this share of stages whose arms were all open throughout
+_FEWEST_IMPORTED = 5
+
+WITHOUT_SITES = (
+    f"More than {COLUMNS} sites have responses, so the arms' risks are not adjusted for site. The "
+    "comparisons of the arms do allow for it."
+)
+ADAPTIVE = (
+    "Responses steered allocation, so if they drift over time, tests with no periods reject too "
+    "often. The leading figures have periods; the model-based ones do not."
+)
+_OBJECTIONS = {
+    Objection.FEW_EVENTS: "there are too few events for a logistic model, whose intervals would "
+    f"be too narrow: it needs {EVENTS_PER_PARAMETER} of the rarer outcome for each parameter, and "
+    f"{EVENTS_PER_ARM} expected on the smallest arm",
+    Objection.UNEVEN_STRATA: "the ratio of the arms differs between sites or stages, which would "
+    "make a logistic model's standardized intervals too narrow",
+    Objection.MANY_SITES: f"more than {COLUMNS} sites are too many for a logistic model",
+    Objection.ADAPTIVE: "the ratio of the arms moved during the trial, which would make a "
+    "logistic model's standardized intervals too narrow",
+}
+_LEFT_OUT = {
+    LeftOut.COVARIATES: "the covariates were left out of the adjusted risks",
+    LeftOut.COVARIATES_AND_SITES: "the covariates and sites were left out of the adjusted risks",
+    LeftOut.EVERYTHING: "nothing was adjusted for in the risks",
+}
+
+
+def methods(
+    protocol: Protocol, trial: Trials, found: Comparisons, covariates: Covariates
+) -> Iterator[str]:
+    """A paragraph at a time. `trial` is what the leading figures were made from."""
+    response, design = protocol.outcome, trial.model.design
+    has_stages, is_repeated = len(trial.open_arms) > 1, trial.visits.count > 1
+    site = ["site"] if len(protocol.sites) > 1 else []
+    groups = site + ["stage"] * has_stages + ["period"] * bool(trial.adapts)
+    own = [*design.by_name, *(" × ".join(term) for term in design.terms)]
+    effects = listed(own + groups + ["visit"] * is_repeated) if own or groups or is_repeated else ""
+    adjusted = f"adjusted for {effects}" if effects else "with no adjustment"
+
+    if found.method[0] == "least_squares" and is_repeated:
+        yield (
+            f"The arms are compared by generalized least squares, {adjusted}, with one effect of "
+            "each arm across the visits. Errors are clustered by patient, with Bell and "
+            "McCaffrey's correction and degrees of freedom, so they hold whatever the variances "
+            "and the correlation between visits."
+        )
+    elif found.method[0] == "least_squares":
+        yield (
+            f"The arms are compared by least squares, {adjusted}. Errors are HC2, with Bell and "
+            "McCaffrey's degrees of freedom, so they hold even if the arms differ in variance."
+        )
+    elif found.method[0] == "standardized":
+        yield (
+            f"The arms are compared by their standardized risks from a logistic model, {adjusted}, "
+            "with the errors of Ye and others (2023), which hold even if the model is wrong. This "
+            f"method leads because the rarer outcome has at least {EVENTS_PER_PARAMETER} patients "
+            f"for each parameter, and {EVENTS_PER_ARM} expected on the smallest arm."
+        )
+    else:
+        strata = groups[len(site) :] if trial.adapts == "pooled" else groups
+        within = f", stratified by {listed(strata)}" if strata else ""
+        yield (
+            f"The arms are compared by the Cochran–Mantel–Haenszel test{within}, with the "
+            "Mantel–Haenszel risk difference and ratios, and Klingenberg's interval for the "
+            f"difference. This method leads because {_OBJECTIONS[Objection(found.objection[0])]}."
+            + (f" Only the adjusted risks allow for {listed(own)}." if own else "")
+        )
+    if own:
+        chosen = "that the protocol names for the analysis"
+        chosen = "of the protocol" if response.adjust_for is None else chosen
+        yield f"The covariates are those {chosen}, with their values as {covariates}."
+    if len(response.visits) > 1:
+        primary = f"The protocol names {response.primary_visit} as the primary visit. "
+        yield (primary if response.primary_visit else "") + (
+            "The effect at each visit comes from the patients who have a response at that visit."
+        )
+    if trial.adapts:
+        yield (
+            "Responses steered the allocation, so a drift over time could pass for an effect. The "
+            "patients are therefore split, in order of allocation, into about √n periods of equal "
+            "size, and the arms are compared within those."
+        )
+    if has_stages:
+        yield "Two arms are compared only over the stages in which both were open."
+    if (family := len(protocol.arms) - 1) > 1:
+        name = "Dunnett's single-step" if found.is_dunnett[0] else "Bonferroni's"
+        yield (
+            f"Adjusted p values allow for the {family} comparisons with {protocol.control_arm}, by "
+            f"{name} method. The intervals are not adjusted."
+        )
+    yield (
+        "Each patient who is not void counts on the arm allocated. Missing responses are left "
+        "out, not imputed. Tests are two-sided, and do not allow for looking more than once."
+    )
+
+
+def on_risks(fit: StandardizedRisks, arms: Sequence[str]) -> Iterator[str]:
+    if done := _LEFT_OUT.get(LeftOut(fit.left_out[0])):
+        yield f"Together, the variables predict the outcome perfectly for some patients, so {done}."
+    for j in np.flatnonzero(fit.is_uniform[0]).tolist():
+        yield (
+            f"On {arms[j]}, {'every' if fit.events[0, j] else 'no'} patient had the event, so "
+            "ratios with that arm may be undefined."
+        )
+
+
+def stages(data: Data, which: Sequence[int]) -> str:
+    names = [*map(str, data.numbered(which)), *data.named(which)]
+    return f"stage{'s' * (len(names) > 1)} {', '.join(names)}" if names else "the trial's own stage"
+
+
+def uneven_dates(protocol: Protocol, data: Data, members: Sequence[Member]) -> Iterator[str]:
+    """Warns of a stage with imported patients in which an arm began late or ended early."""
+    is_imported = np.array([member.subject.draw is None for member in members], np.bool_)
+    arm, stage = data.trial.arm[:, 0], data.trial.stage[:, 0]
+    for each in np.flatnonzero(np.bincount(stage[is_imported]) >= _FEWEST_IMPORTED).tolist():
+        rows = np.flatnonzero(stage == each).tolist()
+        days = np.array([str(members[i].allocated_at)[:10] for i in rows], "datetime64[D]")
+        by_arm = {protocol.arms[j]: days[arm[rows] == j] for j in np.unique(arm[rows]).tolist()}
+        chances = [
+            # That so many patients in a row would all be on other arms, in a random order
+            scipy.stats.hypergeom.pmf(0, len(days), len(own), run)
+            for own in by_arm.values()
+            for run in ((days < own.min()).sum(), (days > own.max()).sum())
+        ]
+        if min(chances) * len(chances) < _FALSE_WARNINGS:
+            spans = "; ".join(f"{name}, {own.min()} to {own.max()}" for name, own in by_arm.items())
+            where = f" in {stages(data, [each])}" if len(data.trial.open_arms) > 1 else ""
+            yield (
+                f"The arms' dates of allocation differ{where} ({spans}), so a change over time "
+                "could pass for an effect. If arms opened or closed before the patients were "
+                "imported, the file needs a stage column, so that each arm meets only the "
+                "controls of its own time."
+            )

@@ -1,0 +1,61 @@
+"""The pooled analysis as a document, with its method and the reason for it."""
+
+from app import __version__
+from app.analysis.estimate_results import Analysis
+from app.events.event import Stamp
+from app.formats.pdf import PdfDocument, ReportColumn, numeric
+from app.protocol.protocol import Protocol
+from app.reports import analysis_tables as tables
+from app.reports import charts
+
+
+def analysis_pdf(analysis: Analysis, protocol: Protocol, last: Stamp) -> bytes:
+    document = PdfDocument(
+        title=f"Analysis: {protocol.id}",
+        header=f"Analysis · {protocol.id}",
+        footer=f"As of event {last.number}, {last.time:%Y-%m-%d %H:%M} UTC · "
+        f"Equipoise {__version__}",
+        banner="REHEARSAL · UNBLINDED" if protocol.rehearsal else "UNBLINDED",
+    )
+
+    def table(found: tables.TextTable) -> None:
+        name, *figures = found.titles
+        widths = [2.3 if "interval" in title or "ratio" in title else 1.1 for title in figures]
+        document.table([ReportColumn(name, 2.6), *map(numeric, figures, widths)], found.rows)
+
+    document.text("Analysis", "title")
+    document.text(protocol.title or protocol.id, "subtitle")
+    document.text(tables.subject(analysis))
+    for note in analysis.notes:
+        document.text(f"Caution: {note}")
+    document.section("Patients")
+    table(tables.patients(analysis))
+
+    pooled = analysis.pooled
+    document.section(f"Against {analysis.control}")
+    if all(each.estimate is None for each in pooled.differences):
+        document.text("There are too few responses to compare the arms.")
+        return document.finish()
+    table(tables.comparisons(analysis, pooled, "control"))
+    for note in pooled.notes:
+        document.text(note, "note")
+    document.figure(charts.forest(analysis))
+    if len(pooled.differences) > 1:
+        document.subsection("The other pairs of arms")
+        table(tables.comparisons(analysis, pooled, "others"))
+    if analysis.visits:
+        document.section("At each visit")
+        table(tables.visits(analysis))
+        document.text(tables.correlation(analysis), "note")
+
+    document.section("Method, and why")
+    for paragraph in analysis.methods:
+        document.text(paragraph)
+    if (beside := tables.model_based(analysis)).rows:
+        document.subsection("Model-based figures", room=120)
+        document.text(tables.model_based_note(analysis), "note")
+        table(beside)
+    if analysis.qq.normal:
+        caption = "The standardized residuals. Points near the line support the intervals."
+        document.figure(charts.qq(analysis.qq, (6.4, 2.6)), caption)
+    return document.finish()

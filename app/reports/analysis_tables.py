@@ -1,0 +1,115 @@
+"""An analysis's tables as text, for its page and its PDF."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from app.analysis.estimate_results import Analysis, Difference, Estimates, ModelBased, Ratio
+from app.formats.numbers import fixed, p_value, significant
+
+
+class TextTable(NamedTuple):
+    """The first column names the row, and the others hold figures."""
+
+    titles: list[str]
+    rows: list[list[str]]
+
+
+def subject(analysis: Analysis) -> str:
+    """One sentence on what is compared."""
+    what = f"Differences in {analysis.response}"
+    if analysis.event:
+        what = f"The risk that {analysis.response} is “{analysis.event}”"
+    what += f" ({analysis.transform.replace('_', '–')} scale)" if analysis.transform else ""
+    what += f" at {analysis.primary_visit}" if analysis.primary_visit else ""
+    patients, randomized = analysis.pooled.patients, sum(analysis.pooled.randomized.values())
+    among = f" of {randomized:,}" if patients < randomized else ""
+    return f"{what}, for {patients:,}{among} patients; {analysis.better} is better."
+
+
+def correlation(analysis: Analysis) -> str:
+    if analysis.rho is None:
+        return ""
+    which = "an estimated" if analysis.rho_is_estimated else "an assumed"
+    return f"Across visits, the model has {which} AR(1) correlation of {fixed(analysis.rho)}."
+
+
+def patients(analysis: Analysis) -> TextTable:
+    found = analysis.pooled
+    counts = {"Randomized": found.randomized, "Analysed": found.analysed, "Missing": found.missing}
+    counts |= {"Events": found.events} if analysis.event else {}
+    risks = {"Adjusted risk": found.risks} if analysis.event else {}
+    rows = [
+        [
+            arm,
+            *(f"{n[arm]:,}" for n in counts.values()),
+            *(fixed(r[arm], 3) for r in risks.values()),
+        ]
+        for arm in found.randomized
+    ]
+    return TextTable(["Arm", *counts, *risks], rows)
+
+
+def comparisons(analysis: Analysis, found: Estimates, which: str = "all") -> TextTable:
+    """`which` is `control` for those with the control, `others` for the rest, or `all`."""
+    family = len(found.randomized) - 1
+    chosen = {"control": slice(family), "others": slice(family, None), "all": slice(None)}[which]
+    differences = found.differences[chosen]
+    columns = {"Comparison": [_name(each) for each in differences]}
+    columns[_difference_title(analysis)] = _intervals(differences)
+    if analysis.event:
+        columns["Risk ratio"] = _intervals(found.risk_ratios[chosen])
+        columns["Odds ratio"] = _intervals(found.odds_ratios[chosen])
+    columns["p"] = [p_value(each.p_value) for each in differences]
+    if family > 1 and which != "others":
+        columns["Adjusted p"] = [p_value(each.adjusted_p_value) for each in differences]
+    return TextTable(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+
+
+def visits(analysis: Analysis) -> TextTable:
+    """The comparisons with the control at each visit, and across them."""
+    named = [
+        (f"{visit} (primary)" if visit == analysis.primary_visit else visit, found)
+        for visit, found in analysis.visits.items()
+    ]
+    named.append(("Across visits", analysis.across_visits or analysis.pooled))
+    tables = [comparisons(analysis, found, "control") for _, found in named]
+    rows = [
+        [f"{visit}: {name}", f"{found.patients:,}", *figures]
+        for (visit, found), table in zip(named, tables, strict=True)
+        for name, *figures in table.rows
+    ]
+    return TextTable(["Visit and comparison", "Patients", *tables[0].titles[1:]], rows)
+
+
+def model_based(analysis: Analysis) -> TextTable:
+    """It has no rows where the model's own figures lead."""
+    rows = [
+        [_name(each), *_intervals([beside]), p_value(beside.p_value)]
+        for each in analysis.pooled.differences
+        if (beside := each.model_based)
+    ]
+    return TextTable(["Comparison", _difference_title(analysis), "p"], rows)
+
+
+def model_based_note(analysis: Analysis) -> str:
+    what = "The logistic model's standardized risks" if analysis.event else "Classical errors"
+    periods = ", with no periods" if analysis.adaptive else ""
+    return f"{what}{periods}. They rest on stronger assumptions, and are only for comparison."
+
+
+def _difference_title(analysis: Analysis) -> str:
+    return f"{'Risk difference' if analysis.event else 'Difference'} (95% interval)"
+
+
+def _name(pair: Difference) -> str:
+    stages = [*map(str, pair.stages), *pair.imported_stages]
+    within = f" (stage{'s' * (len(stages) > 1)} {', '.join(stages)})" if stages else ""
+    return f"{pair.arm} against {pair.versus}{within}"
+
+
+def _intervals(found: Sequence[Difference | Ratio | ModelBased]) -> list[str]:
+    texts = ([significant(x, ".3g") for x in (e.estimate, e.lower, e.upper)] for e in found)
+    return [
+        estimate if each.lower is None else f"{estimate} ({lower} to {upper})"
+        for each, (estimate, lower, upper) in zip(found, texts, strict=True)
+    ]
