@@ -1,74 +1,208 @@
-"""With no true effect, the test that the analysis leads with rejects about 5% of trials."""
+"""The leading test rejects about 5% of trials with no effect, and its interval covers a true one.
+
+The engine allocates the trials and `compare` analyses them, a batch at a time. The first trial of
+each batch also goes through the service's own `analyse`, and must come out the same.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pytest
+from scipy.special import expit, logit
 
-from app.analysis.data import Data
 from app.analysis.estimates import analyse
-from app.analysis.rerandomization_test import count_as_extreme, rerandomize, sequences
-from app.protocol.stages import UNAMENDED
+from app.engine.allocator import Allocator
+from app.engine.model import Model
+from app.engine.randomizer import Subject
+from app.inference.leading import compare
+from app.inference.trials import Trials
+from app.protocol.protocol import Protocol
 from tests.support import designs, offline
+from tests.support.client import protocol
 
-TRIALS, AT_ONCE, REPLICATES = 4000, 250, 39
-RANKED = {"coin": {"type": "bayes", "gamma": 0.03}, "target": designs.targets(2)["ranked"]}
+pytestmark = pytest.mark.long
+TRIALS, AT_ONCE = 4000, 500
+RANDOM = {"coin": {"type": "random"}}
+THREE_TO_ONE = {**RANDOM, "target": {"type": "fixed", "ratio": [1, 3]}}
+BAYES = {"type": "bayes", "gamma": 0.03}
 RSIHR = {"coin": {"type": "doubly_adaptive", "nu": 2}, "target": {"type": "rsihr"}}
-SIX = {**designs.VISITS, "visits": list("123456")}
 
 
-def drifting(size):
-    """For the better, which is the direction in which the t test rejects too often."""
-    return lambda rng, i, age: rng.normal(-size * i / 99, 1, (1, len(age)))
+def ranked(arms):
+    rule = {"coin": BAYES, "target": designs.targets(arms)["ranked"]}
+    return {"arms": list("ABC"[:arms]), "rule": rule}
 
 
-def exchangeable(rng, i, age):
-    return rng.normal(size=len(age)) + rng.normal(size=(6, len(age)))
+def yes_no(rule=RANDOM, **fields):
+    return {"response": designs.DEATH, "rule": rule, **fields}
 
 
-def dying(rng, i, age):
-    return 1.0 * (rng.logistic(size=(1, len(age))) < -0.85 + 0.04 * (age - 66))
+@dataclass
+class Case:
+    """B is compared with A. A mean is a log odds if the outcome is yes/no, and lower is better."""
+
+    patients: int
+    fields: dict
+    mean: Callable = lambda time, arm, x: 0.0
+    sites: int = 1
+    errors: Callable = lambda rng, arm: rng.normal(size=(1, len(arm)))
+    least: float = 0.035
+    missing: float = 0.0
+    stages: list = field(default_factory=list)  # Of an imported trial: the arms open in each
+
+
+def risk(share):
+    return lambda time, arm, x: logit(share)
+
+
+def rise(time, arm, x):
+    return -time - 0.6 * (arm == 2)
+
+
+def step(time, arm, x):
+    return -1.0 * (time > 0.5) - 0.6 * (arm == 2)
+
+
+def with_age(time, arm, x):
+    return -0.85 + 0.04 * (x[0] - 66)
 
 
 CASES = {
-    "ranked, drift of 1 sd": (100, drifting(1), {"rule": RANKED}),
-    "ranked, drift of 2 sd": (100, drifting(2), {"rule": RANKED}),
-    "six exchangeable visits": (40, exchangeable, {"response": SIX}),
-    "binary, atkinson": (200, dying, {"response": designs.DEATH}),
-    "binary, rsihr": (200, dying, {"response": designs.DEATH, "rule": RSIHR}),
+    "yes/no, 60 sites": Case(300, yes_no(), risk(0.3), 60),
+    "yes/no, 100 sites": Case(300, yes_no(), risk(0.3), 100),
+    "yes/no, 4% at 3:1": Case(200, yes_no(THREE_TO_ONE), risk(0.04), least=0),
+    "yes/no, atkinson": Case(600, yes_no({"coin": {"type": "atkinson"}}), with_age),
+    "yes/no, all events at one level": Case(600, yes_no(), lambda t, arm, x: 40.0 * (x[1] == 0)),
+    "yes/no, rsihr, rise": Case(200, yes_no(RSIHR), rise),
+    "yes/no, ranked, step, 4 sites": Case(300, yes_no(**ranked(2)), step, 4),
+    "unequal variances at 3:1": Case(
+        100,
+        {"rule": THREE_TO_ONE},
+        errors=lambda rng, arm: rng.normal(size=(1, len(arm))) * np.where(arm, 1, 1.5),
+    ),
+    "37% missing": Case(200, {}, with_age, missing=0.37),
+    "six exchangeable visits": Case(
+        40,
+        {"response": {**designs.VISITS, "visits": list("123456")}},
+        errors=lambda rng, arm: rng.normal(size=len(arm)) + rng.normal(size=(6, len(arm))),
+    ),
+    "two ranked arms, step": Case(150, ranked(2), step),
+    "three ranked arms, rise": Case(150, ranked(3), rise),
+    "three ranked arms, step": Case(150, ranked(3), step),
+    "imported platform, rise": Case(
+        200, {"arms": list("ABC")}, rise, stages=[(0, 2), (0, 1, 2)]
+    ),
 }
 
 
-def primary_p_values(batch, seeds):
-    """Reruns are made for all trials at once, since one at a time would take hours.
+def simulate(rng, case, effect):
+    """A batch of trials, and the true difference between B and A in each."""
+    sites = [{"id": f"s{i}"} for i in range(case.sites)]
+    parsed = Protocol(**protocol(**case.fields, sites=sites))
+    model, outcome, shape = Model(parsed), parsed.outcome, (case.patients, AT_ONCE)
+    x = np.array([rng.normal(66, 9, shape), rng.choice(3, shape, p=[0.5, 0.35, 0.15])])
+    site, time = np.arange(case.patients) % case.sites, np.arange(case.patients) / case.patients
+    stage, at_site = (time * len(case.stages)).astype(int), rng.normal(0, 0.3, (case.sites, AT_ONCE))
+    at_site *= case.sites > 1
+    histories = defaultdict(lambda: Allocator(model, parsed.rule, AT_ONCE))
+    arms, responses, truth = [], [], np.zeros(AT_ONCE)
+    for i in range(case.patients):
+        allocator, draw = histories[site[i]], rng.random(AT_ONCE)
+        choice = allocator.choose(x[:, i], draw)
+        allocator.history.add_patient(x[:, i], choice.slot, draw)
+        arm = rng.choice(case.stages[stage[i]], AT_ONCE) if case.stages else choice.arm
+        mean, on_a = (case.mean(time[i], j, x[:, i]) + at_site[site[i]] for j in (arm, 0))
+        if outcome.is_binary:
+            y = 1.0 * (rng.logistic(size=(1, AT_ONCE)) < mean + effect * (arm == 1))
+            truth += (expit(on_a + effect) - expit(on_a)) / case.patients
+        else:
+            y, truth = mean + effect * (arm == 1) + case.errors(rng, arm), effect
+        if allocator.needs_responses:
+            allocator.history.add_response(x[:, i], choice.slot, outcome.scores(y), 0)
+        arms.append(arm)
+        responses.append(np.where(rng.random(y.shape) < case.missing, np.nan, y))
+    design = {"site": site[:, None], "stage": stage[:, None], "open_arms": case.stages}
+    adapts = parsed.history if parsed.is_adaptive else None
+    y = np.stack(responses, axis=1)
+    return parsed, Trials.of(model, x, y, np.array(arms), **design, adapts=adapts), truth
 
-    The first trial also goes through the service's own functions, and must come out the same.
-    """
-    protocol, model, record = batch.protocol, batch.model, batch.record(0)
-    analysis = analyse(protocol, model, record.trial_state.counted, 0.95, None)
-    members = map(batch.members, range(len(seeds)))
-    if analysis.primary_test == "model":
-        expected = analysis.pooled.differences[0].p_value
-        analyses = (analyse(protocol, model, each, 0.95, None) for each in members)
-        found = [each.pooled.differences[0].p_value for each in analyses]
-    else:
-        expected = rerandomize(record, REPLICATES, seeds[0]).p_value
-        reruns = batch.reruns(REPLICATES, seeds)
-        np.testing.assert_array_equal(reruns[0], next(sequences(record, REPLICATES, seeds[0])))
-        data = (Data.of(protocol, model, UNAMENDED, each) for each in members)
-        counts = (count_as_extreme(d, model, [r])[1] for d, r in zip(data, reruns, strict=True))
-        found = [(count + 1) / (REPLICATES + 1) for count in counts]
-    assert found[0] == pytest.approx(expected)
-    return analysis.primary_test, found
+
+def checked(parsed, trials):
+    """The batch's comparisons, once its first trial has had the same from the service."""
+    found, outcome, members = compare(trials, 0), parsed.outcome, []
+    for i, (age, level) in enumerate(trials.x[..., 0].T.tolist()):
+        values = zip(trials.model.visit_names, trials.responses[:, i, 0].tolist(), strict=True)
+        responses = {visit: y for visit, y in values if not np.isnan(y)}
+        covariates = {"age": age, "stage": designs.STAGE["levels"][int(level)]}
+        subject = Subject(covariates, parsed.arms[trials.arm[i, 0]], 0.5, responses)
+        stage = str(trials.stage[i, 0]) if len(trials.open_arms) > 1 else None
+        members.append(offline.member(f"s{trials.site[i, 0]}", subject, imported_stage=stage))
+    rho = outcome.correlation and outcome.correlation.rho
+    pooled = analyse(parsed, trials.model, members, 0.95, rho).pooled
+    for name in ("lower", "p_value", "adjusted_p_value"):
+        served = np.array([getattr(d, name) for d in pooled.differences if d.versus == "A"], float)
+        np.testing.assert_allclose(served, getattr(found, name)[:, 0], rtol=1e-6)
+    return found
 
 
-@pytest.mark.long
+def batches(rng, case, effect):
+    for _ in range(TRIALS // AT_ONCE):
+        parsed, trials, truth = simulate(rng, case, effect)
+        yield checked(parsed, trials), truth
+
+
 @pytest.mark.parametrize("name", CASES)
-def test_the_primary_test_holds_its_level(rng, name):
-    patients, respond, fields = CASES[name]
-    p_values = []
-    for first in range(0, TRIALS, AT_ONCE):
-        batch = offline.Batch(rng, AT_ONCE, patients, lambda *at: respond(rng, *at), **fields)
-        primary_test, found = primary_p_values(batch, range(first, first + AT_ONCE))
-        p_values += found
-    rate = np.mean(np.array(p_values) <= 0.05)
-    print(f"\n{name}: the {primary_test} test rejects {rate:.2%} of {len(p_values):,} trials")
-    assert 0.035 <= rate <= 0.065
+def test_the_leading_test_holds_its_level_and_its_interval_covers(rng, name):
+    case = CASES[name]
+    null = [found for found, _ in batches(rng, case, 0.0)]
+    rejected = np.mean([found.p_value[0] <= 0.05 for found in null])
+    effect = 0.7 if case.fields.get("response") == designs.DEATH else -0.5
+    covered = np.mean(
+        [(f.lower[0] <= truth) & (truth <= f.upper[0]) for f, truth in batches(rng, case, effect)]
+    )
+    methods = ", ".join(np.unique([found.method for found in null]))
+    print(f"\n{name}: {methods} rejects {rejected:.2%} and covers {covered:.2%}")
+    assert case.least <= rejected <= 0.065
+    assert covered >= 0.935
+
+
+def test_dunnetts_adjustment_holds_the_familys_level(rng):
+    found = batches(rng, Case(150, {"arms": list("ABCDE"), "rule": RANDOM}), 0.0)
+    rejected = np.mean([(each.adjusted_p_value <= 0.05).any(axis=0) for each, _ in found])
+    print(f"\nfour doses: Dunnett rejects any in {rejected:.2%}")
+    assert 0.035 <= rejected <= 0.065
+
+
+def best_of_four(rng, effects):
+    """After 150 patients the best dose is kept, and 150 more get it or the control.
+
+    The doses are then renumbered so that the one kept is B, as a batch shares its open arms.
+    """
+    parsed, trials, _ = simulate(rng, Case(300, {"arms": list("ABCDE"), "rule": RANDOM}), 0.0)
+    first = replace(trials, responses=trials.responses + effects[trials.arm]).only(slice(150))
+    kept = 1 + compare(first, 0).estimate.argmin(axis=0)
+    dose = np.vstack([first.arm, kept * rng.integers(2, size=first.arm.shape)])
+    arm = np.select([dose == kept, dose == 1], [1, kept], dose)
+    stages = {"stage": np.arange(300)[:, None] // 150, "open_arms": [range(5), (0, 1)]}
+    whole = Trials.of(trials.model, trials.x, trials.responses + effects[dose], arm, **stages)
+    return checked(parsed, whole), effects[kept]
+
+
+def test_the_best_of_four_doses_is_not_favoured_by_its_selection(rng):
+    def repeated(*effects):
+        return [best_of_four(rng, np.array(effects)) for _ in range(TRIALS // AT_ONCE)]
+
+    def covered(results):
+        return np.mean([(f.lower[0] <= truth) & (truth <= f.upper[0]) for f, truth in results])
+
+    null = repeated(0, 0, 0, 0, 0.0)
+    rejected = np.mean([(f.adjusted_p_value[0] <= 0.05) & (f.estimate[0] < 0) for f, _ in null])
+    graded = covered(repeated(0, -0.125, -0.25, -0.375, -0.5))
+    print(
+        f"\nbest of four doses: rejects {rejected:.2%} one-sided, and covers {graded:.2%}, or "
+        f"{covered(null):.2%} if all doses are alike"
+    )
+    assert rejected <= 0.033
+    assert graded >= 0.935
