@@ -91,9 +91,7 @@ CASES = {
     "two ranked arms, step": Case(150, ranked(2), step),
     "three ranked arms, rise": Case(150, ranked(3), rise),
     "three ranked arms, step": Case(150, ranked(3), step),
-    "imported platform, rise": Case(
-        200, {"arms": list("ABC")}, rise, stages=[(0, 2), (0, 1, 2)]
-    ),
+    "imported platform, rise": Case(200, {"arms": list("ABC")}, rise, stages=[(0, 2), (0, 1, 2)]),
 }
 
 
@@ -104,7 +102,10 @@ def simulate(rng, case, effect):
     model, outcome, shape = Model(parsed), parsed.outcome, (case.patients, AT_ONCE)
     x = np.array([rng.normal(66, 9, shape), rng.choice(3, shape, p=[0.5, 0.35, 0.15])])
     site, time = np.arange(case.patients) % case.sites, np.arange(case.patients) / case.patients
-    stage, at_site = (time * len(case.stages)).astype(int), rng.normal(0, 0.3, (case.sites, AT_ONCE))
+    stage, at_site = (
+        (time * len(case.stages)).astype(int),
+        rng.normal(0, 0.3, (case.sites, AT_ONCE)),
+    )
     at_site *= case.sites > 1
     histories = defaultdict(lambda: Allocator(model, parsed.rule, AT_ONCE))
     arms, responses, truth = [], [], np.zeros(AT_ONCE)

@@ -74,6 +74,8 @@ def test_reordering_changes_nothing(seed, count, response, has_stages, fields, a
 
 def test_a_first_level_at_which_all_had_the_event_keeps_the_covariates_in(rng):
     members = list(patients(rng, 600, designs.DEATH, False))
-    first, last = (analysed(members, levels=o, response=designs.DEATH) for o in (LEVELS, LEVELS[::-1]))
+    first, last = (
+        analysed(members, levels=o, response=designs.DEATH) for o in (LEVELS, LEVELS[::-1])
+    )
     assert (first.pooled.method, first.pooled.notes) == ("standardized", [])
     assert figures(first) == pytest.approx(figures(last), abs=1e-8)
