@@ -189,9 +189,22 @@ def _dictionary(*tables: Sequence[BundleColumn[Any]]) -> Rows:
 
 
 def _kit_columns(state: TrialState) -> list[BundleColumn[Kit]]:
-    holders = {code: label(entry) for entry in state.patients.values() for code in entry.kits}
-    last_day = "The last day on which it may be given"
+    holders = {entry.event: label(entry) for entry in state.patients.values()}
+    last_day, kits = "The last day on which it may be given", state.kits.by_key.values()
     statuses = "in_depot, in_transit, at_site, given, replaced or damaged"
+    # A bundle must come out as the release that made it had it, so these appear only once used.
+    if any(kit.status not in statuses for kit in kits):
+        statuses += "; or lost, set_aside, returned, collected or destroyed"
+    added: list[BundleColumn[Kit]] = [
+        BundleColumn("kit_type", "text", "Its type", lambda k: k.kit_type),
+        BundleColumn("quarantined", "logical", "By the supplier", lambda k: k.quarantined),
+        BundleColumn(
+            "storage_in_doubt",
+            "logical",
+            "Quarantined for how it was kept",
+            lambda k: k.storage_in_doubt,
+        ),
+    ]
     return [
         BundleColumn("code", "text", "The kit's code", lambda k: k.code),
         BundleColumn("arm", "text", "What it holds", lambda k: k.arm),
@@ -205,8 +218,9 @@ def _kit_columns(state: TrialState) -> list[BundleColumn[Kit]]:
             "given_in", "integer", "The event in which it was given", lambda k: k.given_in
         ),
         BundleColumn(
-            "label", "text", "The patient who was given it", lambda k: holders.get(k.code)
+            "label", "text", "The patient who was given it", lambda k: holders.get(k.holder or 0)
         ),
+        *(column for column in added if any(map(column.value, kits))),
     ]
 
 

@@ -47,7 +47,8 @@ class Concealment:
         # By actor, the event at which they first knew each patient's arm or, for None, everyone's.
         self._known: dict[str, dict[PatientKey | None, int]] = defaultdict(dict)
         for event in record if self._is_blinded else ():
-            if event.shows_arms or (isinstance(event, PatientAllocated) and event.basis in UNDRAWN):
+            is_undrawn = isinstance(event, PatientAllocated) and event.basis in UNDRAWN
+            if event.shows_arms or (is_undrawn and not getattr(event, "by_kit", False)):
                 known, number = self._known[event.stamp.actor.id], event.stamp.number
                 known[_patient(event)] = min(number, known.get(_patient(event), number))
 

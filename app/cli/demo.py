@@ -22,8 +22,8 @@ from app.protocol.protocol import Protocol
 from app.server import process
 from app.storage.settings import Settings, SetupError
 from app.storage.store import Store
-from app.trials.kits import at_site, supply
-from app.trials.kits.schemas import KitOrder, NewShipment
+from app.trials.kits import at_site, shipments, supply
+from app.trials.kits.schemas import Arrival, KitOrder, NewShipment
 from app.trials.kits.stock import dispensing
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.examples import DEPRESSION, MIGRAINE, PARKINSON
@@ -178,8 +178,8 @@ def _add_drug_trial(store: Store) -> None:
     for site in protocol.sites:
         staff = Caller(f"demo-{site.id}", f"Demo {site.id}", Role.SITE, TRIAL, site.id)
         with changing(store, TRIAL) as locked:
-            sent = supply.send(locked, _SUPPLIER, NewShipment(site=site.id, per_arm=8))
-            at_site.receive(locked, staff, site.id, sent.shipment, None)
+            sent, _ = shipments.send(locked, _SUPPLIER, NewShipment(site=site.id, per_arm=8))
+            at_site.receive(locked, staff, site.id, sent.shipment, Arrival())
         for number in range(1, 4):
             with dispensing(store, TRIAL, site.id) as locked:
                 made, _ = enrolment.enrol(locked, staff, site.id, _patient(site.id, number))
@@ -193,7 +193,7 @@ def _add_drug_trial(store: Store) -> None:
         click.echo(f"  {unwilling.patient_id} is refused: {refusal}")
     # One is left on its way, for the site's user to confirm.
     with changing(store, TRIAL) as locked:
-        supply.send(locked, _SUPPLIER, NewShipment(site="riverside", per_arm=4))
+        shipments.send(locked, _SUPPLIER, NewShipment(site="riverside", per_arm=4))
 
 
 def _patient(site_id: str, number: int, **answers: bool) -> Enrolment:

@@ -1,17 +1,20 @@
-"""Kits, from the supplier's list to a patient's hands."""
+"""Kits, from the supplier's list to their destruction."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from enum import StrEnum
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from app.events.checks import require
 from app.events.event import Event, Shown, from_format
-from app.events.patients import PatientEvent
+from app.formats.numbers import plural
 from app.protocol.fields import fold
+from app.protocol.protocol import Protocol
+from app.protocol.supply import Supply
 
 if TYPE_CHECKING:
     from app.events.state import TrialState
@@ -24,6 +27,19 @@ class KitStatus(StrEnum):
     GIVEN = "given"
     REPLACED = "replaced"
     DAMAGED = "damaged"
+    LOST = "lost"  # On its way to the site
+    SET_ASIDE = "set_aside"  # Named for a patient who was handed another
+    RETURNED = "returned"  # By its patient
+    COLLECTED = "collected"  # From its site, to be destroyed
+    DESTROYED = "destroyed"
+
+
+UNUSED = (KitStatus.IN_DEPOT, KitStatus.IN_TRANSIT, KitStatus.AT_SITE)
+WITH_PATIENT = (KitStatus.GIVEN, KitStatus.REPLACED)
+# At a site, and never to be given.
+SPENT = (KitStatus.DAMAGED, KitStatus.SET_ASIDE, KitStatus.RETURNED)
+# Accounted for, so that nobody can have been handed it since.
+HANDED_IN = (KitStatus.RETURNED, KitStatus.COLLECTED, KitStatus.DESTROYED)
 
 
 class ListedKit(TypedDict):
@@ -32,6 +48,7 @@ class ListedKit(TypedDict):
     batch: str | None
     expires: str | None
     site: str | None
+    kit_type: NotRequired[str]
 
 
 class KitDetails(TypedDict):
@@ -50,25 +67,60 @@ class Kit:
     expires: date | None  # The last day on which it may be given
     status: str
     withdrawn: bool = False
-    site_id: str | None = None
-    shipment: int | None = None
+    site_id: str | None = None  # Once it has been given or spent, this never changes.
+    shipment: int | None = None  # The latest
     given_in: int | None = None
+    kit_type: str | None = None
+    holder: int | None = None  # The number of its patient's allocation event
+    quarantined: bool = False  # By the supplier
+    storage_in_doubt: bool = False  # Quarantined by its site, or on its return to the depot
 
     @classmethod
     def new(
-        cls, code: str, arm: str, batch: str | None, expires: date | None, site_id: str | None
+        cls,
+        code: str,
+        arm: str,
+        batch: str | None,
+        expires: date | None,
+        site_id: str | None,
+        kit_type: str | None = None,
     ) -> Kit:
         status = KitStatus.AT_SITE if site_id else KitStatus.IN_DEPOT
-        return cls(code, arm, batch, expires, status, site_id=site_id)
+        return cls(code, arm, batch, expires, status, site_id=site_id, kit_type=kit_type or None)
 
     def as_listed(self) -> ListedKit:
         expires = self.expires.isoformat() if self.expires else None
-        return ListedKit(
+        listed = ListedKit(
             code=self.code, arm=self.arm, batch=self.batch, expires=expires, site=self.site_id
         )
+        return {**listed, "kit_type": self.kit_type} if self.kit_type else listed
 
-    def is_sound(self, day: date) -> bool:
-        return not self.withdrawn and (self.expires is None or day <= self.expires)
+    @property
+    def is_blocked(self) -> bool:
+        return self.withdrawn or self.quarantined or self.storage_in_doubt
+
+    def is_of(self, batch: str) -> bool:
+        return fold(self.batch or "") == fold(batch)
+
+    def is_sound(self, until: date) -> bool:
+        return not self.is_blocked and (self.expires is None or until <= self.expires)
+
+    def is_with(self, patient_event: int) -> bool:
+        """Whether it is that patient's, and has not been replaced, damaged or handed in."""
+        return self.holder == patient_event and self.status == KitStatus.GIVEN
+
+    def could_be_handed_over(self, site_id: str) -> bool:
+        """Whatever the record says of its fitness, and whoever it has been named for."""
+        return self.site_id == site_id and self.status not in HANDED_IN
+
+    @property
+    def not_taken(self) -> dict[str, Any]:
+        """Its changes when its patient turns out never to have had it.
+
+        Naming it for another patient would show that the two share an arm.
+        """
+        status = KitStatus.SET_ASIDE if self.status in WITH_PATIENT else self.status
+        return {"status": status, "given_in": None, "holder": None}
 
 
 def _day(text: str | None) -> date | None:
@@ -83,37 +135,47 @@ class LoggedKits:
         self.shelves: dict[str | None, dict[str, Kit]] = {}  # Those at each site, not yet given
         self.shipments: dict[int, list[Kit]] = {}
         self.withdrawn_batches: set[str] = set()  # By `fold`
+        self.quarantined_batches: set[str] = set()
 
     def __getitem__(self, code: str) -> Kit:
         return self.by_key[fold(code)]
 
-    def set_status(self, kit: Kit, status: str) -> None:
-        kit.status, shelf = status, self.shelves.setdefault(kit.site_id, {})
-        if status == KitStatus.AT_SITE:
-            shelf[kit.code] = kit
-        else:
-            shelf.pop(kit.code, None)
+    def change(self, kit: Kit, **columns: Any) -> None:
+        self.shelves.get(kit.site_id, {}).pop(kit.code, None)
+        vars(kit).update(columns)
+        if kit.status == KitStatus.AT_SITE:
+            self.shelves.setdefault(kit.site_id, {})[kit.code] = kit
 
-    def give(self, code: str, event: int) -> None:
-        self[code].given_in = event
-        self.set_status(self[code], KitStatus.GIVEN)
+    def give(self, code: str, event: int, holder: int) -> None:
+        self.change(self[code], status=KitStatus.GIVEN, given_in=event, holder=holder)
 
-    def check_stock(self, site_id: str, arms: Collection[str], day: date) -> None:
-        shelf = self.shelves.get(site_id, {}).values()
-        require(
-            all(any(kit.arm == arm and kit.is_sound(day) for kit in shelf) for arm in arms),
-            "its site lacked a usable kit of some open arm",
-        )
+    def check_stock(self, site_id: str, protocol: Protocol, until: date) -> None:
+        lacking = protocol.kits_to_enrol()
+        for kit in self.shelves.get(site_id, {}).values():
+            key = kit.arm, protocol.supply.type_of(kit.kit_type)
+            if key in lacking and kit.is_sound(until) and not (lacking := lacking - Counter([key])):
+                break
+        require(not lacking, "its site lacked a usable kit of some open arm")
 
-    def check_given(self, code: str, site_id: str, arm: str, day: date | None) -> None:
+    def check_given(self, code: str, site_id: str, arm: str, until: date | None) -> None:
         """With no day, it was handed out in an outage, and only has to have been there."""
         require(fold(code) in self.by_key, "its kit is not in the list")
         kit = self[code]
-        there = (KitStatus.AT_SITE,) if day else (KitStatus.AT_SITE, KitStatus.IN_TRANSIT)
+        there = (KitStatus.AT_SITE,) if until else (KitStatus.AT_SITE, KitStatus.IN_TRANSIT)
         is_there = kit.site_id == site_id and kit.status in there
         require(is_there, "its kit had been given before, or was not at its site")
-        require(day is None or kit.is_sound(day), "its kit had expired or been withdrawn")
+        require(
+            until is None or kit.is_sound(until),
+            "its kit had expired or been withdrawn, or was short-dated or in quarantine",
+        )
         require(kit.arm == arm, "its kit is not of the patient's arm")
+
+    def check_types(self, codes: Sequence[str], supply: Supply, wanted: Sequence[str]) -> None:
+        types = [supply.type_of(self[code].kit_type) for code in dict.fromkeys(codes)]
+        require(types == wanted, "its kits are not those that the schedule names")
+
+    def check_handed_over(self, code: str, site_id: str) -> None:
+        require(self[code].could_be_handed_over(site_id), "its kit cannot have been at its site")
 
 
 class SupplyEvent(Event):
@@ -123,10 +185,20 @@ class SupplyEvent(Event):
         require(state.protocol.kits, "the trial has no kits")
 
 
-class KitsAdded(SupplyEvent, type="kits_added", format=2, title="Kits listed"):
+class RepeatableEvent(SupplyEvent):
+    """A request that has a name is met once."""
+
+    request: dict[str, str] | None = None  # Its `id`, and the `hash` of what it asked for
+
+
+class KitsAdded(RepeatableEvent, type="kits_added", format=2, title="Kits listed"):
     count: Shown[int]
     kits: list[ListedKit]
     new_arms: list[str] | None = None  # Their arms that the protocol has yet to add
+
+    def earliest_format(self, engine: str) -> int:
+        has_types = any("kit_type" in entry for entry in self.kits)
+        return 3 if has_types else super().earliest_format(engine)
 
     def check(self, state: TrialState) -> None:
         super().check(state)
@@ -144,9 +216,12 @@ class KitsAdded(SupplyEvent, type="kits_added", format=2, title="Kits listed"):
     def apply(self, state: TrialState) -> None:
         for entry in self.kits:
             expires = _day(entry["expires"])
-            kit = Kit.new(entry["code"], entry["arm"], entry["batch"], expires, entry["site"])
-            state.kits.by_key[fold(kit.code)] = kit
-            state.kits.set_status(kit, kit.status)
+            details = entry["batch"], expires, entry["site"], entry.get("kit_type")
+            kit = state.kits.by_key[fold(entry["code"])] = Kit.new(
+                entry["code"], entry["arm"], *details
+            )
+            is_held = fold(kit.batch or "") in state.kits.quarantined_batches
+            state.kits.change(kit, quarantined=is_held)
 
     def words(self) -> str:
         return f"{self.count:,}"
@@ -173,50 +248,59 @@ class KitsCompleted(
             kit.batch = kit.batch or entry["batch"]
             kit.expires = kit.expires or _day(entry["expires"])
             kit.withdrawn |= fold(kit.batch or "") in state.kits.withdrawn_batches
+            kit.quarantined |= fold(entry["batch"] or "") in state.kits.quarantined_batches
 
 
-class KitsSent(SupplyEvent, type="kits_sent", format=2, title="Kits sent"):
+class KitsSent(RepeatableEvent, type="kits_sent", format=2, title="Kits sent"):
     shipment: Shown[int]
     site: Shown[str]
     count: Shown[int]
     codes: list[str]
+    origin: Shown[str | None] = from_format(3, None)  # Another site, if not the depot
 
     def check(self, state: TrialState) -> None:
         super().check(state)
         sent = [state.kits[code] for code in self.codes]
         require(state.protocol.site(self.site), "its site is not in the protocol")
         require(self.shipment == len(state.kits.shipments) + 1, "its shipment is out of order")
+        there = self.origin, KitStatus.AT_SITE if self.origin else KitStatus.IN_DEPOT
         require(
-            all(kit.status == KitStatus.IN_DEPOT and not kit.withdrawn for kit in sent),
-            "it sends a kit that was withdrawn, or not in the depot",
+            all((kit.site_id, kit.status) == there and not kit.is_blocked for kit in sent),
+            "it sends a kit that was withdrawn or in quarantine, or was elsewhere",
         )
 
     def apply(self, state: TrialState) -> None:
         sent = state.kits.shipments[self.shipment] = [state.kits[code] for code in self.codes]
+        where = {"site_id": self.site, "shipment": self.shipment}
         for kit in sent:
-            kit.site_id, kit.shipment = self.site, self.shipment
-            state.kits.set_status(kit, KitStatus.IN_TRANSIT)
+            state.kits.change(kit, status=KitStatus.IN_TRANSIT, **where)
 
     def words(self) -> str:
-        return f"{self.count:,} in shipment {self.shipment}"
+        origin = f", from {self.origin}" if self.origin else ""
+        return f"{self.count:,} in shipment {self.shipment}{origin}"
 
 
 class KitsReceived(SupplyEvent, type="kits_received", format=2, title="Kits received"):
     site: Shown[str]
     shipment: Shown[int]
     count: Shown[int]
+    codes: list[str] | None = from_format(3, None)  # If only some of them arrived
 
     def check(self, state: TrialState) -> None:
         super().check(state)
-        require(self._on_their_way(state), "no such shipment was on its way to its site")
+        require(self._arriving(state), "no such shipment was on its way to its site")
 
     def apply(self, state: TrialState) -> None:
-        for kit in self._on_their_way(state):
-            state.kits.set_status(kit, KitStatus.AT_SITE)
+        for kit in self._arriving(state):
+            state.kits.change(kit, status=KitStatus.AT_SITE)
 
-    def _on_their_way(self, state: TrialState) -> list[Kit]:
-        sent = state.kits.shipments.get(self.shipment, ())
-        return [k for k in sent if k.status == KitStatus.IN_TRANSIT and k.site_id == self.site]
+    def _arriving(self, state: TrialState) -> list[Kit]:
+        return [
+            kit
+            for kit in state.kits.shipments.get(self.shipment, ())
+            if (kit.status, kit.site_id) == (KitStatus.IN_TRANSIT, self.site)
+            if kit.shipment == self.shipment and (self.codes is None or kit.code in self.codes)
+        ]
 
     def words(self) -> str:
         return f"{self.count:,} in shipment {self.shipment}"
@@ -236,44 +320,183 @@ class KitsWithdrawn(SupplyEvent, type="kits_withdrawn", format=2, title="Kits wi
             state.kits.withdrawn_batches.add(fold(self.batch))
 
 
-class KitDamaged(SupplyEvent, type="kit_damaged", format=2, title="Kit damaged or lost"):
+class KitsChanged(SupplyEvent):
+    """Changes some kits alike. The service and the verifier both go by `allows` and `changes`."""
+
+    @property
+    def named(self) -> list[str]:
+        raise NotImplementedError
+
+    def allows(self, kit: Kit) -> bool:
+        return True
+
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def check(self, state: TrialState) -> None:
+        super().check(state)
+        is_allowed = all(self.allows(state.kits[code]) for code in self.named)
+        require(is_allowed, "a kit was not in a place or a state that allows it")
+
+    def apply(self, state: TrialState) -> None:
+        for code in self.named:
+            state.kits.change(state.kits[code], **self.changes(state.kits[code]))
+
+
+class KitReference(TypedDict):
+    """The fields of `OneKitChanged`."""
+
+    site: str
+    kit: str
+    at_site: str | None
+
+
+class OneKitChanged(KitsChanged):
     site: Shown[str]  # The kit's
     kit: Shown[str]
     at_site: Shown[str | None] = None  # A transferred patient's new site, if that reported it
 
-    def check(self, state: TrialState) -> None:
-        super().check(state)
-        kit = state.kits[self.kit]
-        is_there = kit.site_id == self.site and kit.status != KitStatus.DAMAGED
-        require(is_there, "its kit was not at its site, or was damaged already")
-
-    def apply(self, state: TrialState) -> None:
-        state.kits.set_status(state.kits[self.kit], KitStatus.DAMAGED)
+    @property
+    def named(self) -> list[str]:
+        return [self.kit]
 
     def words(self) -> str:
         return self.kit
 
 
-class KitGiven(PatientEvent, type="kit_given", format=2, title="Further kit given"):
-    kit: Shown[str]
-    replaces: Shown[str | None]
-    request_id: str | None
+class KitDamaged(OneKitChanged, type="kit_damaged", format=2, title="Kit damaged or lost"):
+    def allows(self, kit: Kit) -> bool:
+        return kit.could_be_handed_over(self.site) and kit.status != KitStatus.DAMAGED
 
-    def check(self, state: TrialState) -> None:
-        super().check(state)
-        patient, day = state.patients[self.key], self.day_at_site(state)
-        require(patient.status == "enrolled", "its patient had left the trial")
-        require(self.replaces in (None, *patient.kits), "it replaces another patient's kit")
-        state.kits.check_given(self.kit, patient.current_site, patient.allocation.arm, day)
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        return {"status": KitStatus.DAMAGED}
 
-    def apply(self, state: TrialState) -> None:
-        state.patients[self.key].further_kits.append(self.kit)
-        state.kits.give(self.kit, self.stamp.number)
-        if self.replaces and state.kits[self.replaces].status == KitStatus.GIVEN:
-            state.kits.set_status(state.kits[self.replaces], KitStatus.REPLACED)
 
-    def heading(self) -> str:
-        return "Kit replaced" if self.replaces else self.title
+class KitReturned(OneKitChanged, type="kit_returned", format=3, title="Kit returned"):
+    units_left: Shown[int | None] = None  # Such as tablets
+
+    def allows(self, kit: Kit) -> bool:
+        return kit.could_be_handed_over(self.site) and kit.holder is not None
+
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        return {"status": KitStatus.RETURNED}
 
     def words(self) -> str:
-        return f"{self.replaces} → {self.kit}" if self.replaces else self.kit
+        left = "" if self.units_left is None else f", with {plural(self.units_left, 'unit')} left"
+        return self.kit + left
+
+
+class SomeKitsChanged(KitsChanged):
+    """How many is hidden too: the number left of a batch could tell of arms."""
+
+    codes: list[str]
+
+    @property
+    def named(self) -> list[str]:
+        return self.codes
+
+
+class ShipmentEnded(SomeKitsChanged):
+    """For those of its kits that had not arrived."""
+
+    site: Shown[str]
+    shipment: Shown[int]
+
+    def allows(self, kit: Kit) -> bool:
+        place = kit.status, kit.site_id, kit.shipment
+        return place == (KitStatus.IN_TRANSIT, self.site, self.shipment)
+
+    def words(self) -> str:
+        return f"shipment {self.shipment}"
+
+
+class ShipmentCancelled(
+    ShipmentEnded, type="shipment_cancelled", format=3, title="Shipment cancelled"
+):
+    origin: Shown[str | None] = None
+
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        status = KitStatus.AT_SITE if self.origin else KitStatus.IN_DEPOT
+        return {"status": status, "site_id": self.origin, "shipment": None}
+
+
+class ShipmentLost(ShipmentEnded, type="shipment_lost", format=3, title="Kits lost in transit"):
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        return {"status": KitStatus.LOST}
+
+
+class KitsQuarantined(
+    SomeKitsChanged, type="kits_quarantined", format=3, title="Kits put in quarantine"
+):
+    """With a site, it is for how they were kept there. A batch's later kits are held too."""
+
+    is_allowed_when_locked = True
+
+    batch: str | None = None
+    site: Shown[str | None] = None
+
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        return {"storage_in_doubt" if self.site else "quarantined": True}
+
+    def apply(self, state: TrialState) -> None:
+        super().apply(state)
+        if self.batch:
+            state.kits.quarantined_batches.add(fold(self.batch))
+
+
+class KitsReleased(
+    SomeKitsChanged, type="kits_released", format=3, title="Kits released from quarantine"
+):
+    """To clear a batch says nothing of a site's fridge, nor the other way round."""
+
+    batch: str | None = None
+    site: Shown[str | None] = None
+
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        lifted = {"quarantined": not self.site, "storage_in_doubt": not self.batch}
+        return {column: False for column, is_lifted in lifted.items() if is_lifted}
+
+    def apply(self, state: TrialState) -> None:
+        super().apply(state)
+        state.kits.quarantined_batches.discard(fold(self.batch or ""))
+
+
+class KitsExtended(SomeKitsChanged, type="kits_extended", format=3, title="Expiry extended"):
+    batch: str | None
+    expires: str
+
+    def allows(self, kit: Kit) -> bool:
+        return kit.expires is not None and str(kit.expires) < self.expires
+
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        return {"expires": _day(self.expires)}
+
+
+class KitsCollected(
+    SomeKitsChanged, type="kits_collected", format=3, title="Kits sent back to the depot"
+):
+    """Unused kits can go out again, once the supplier has seen them and released them."""
+
+    site: Shown[str]
+
+    def allows(self, kit: Kit) -> bool:
+        is_there = kit.status in (KitStatus.AT_SITE, KitStatus.LOST, *SPENT)
+        return is_there and kit.site_id == self.site
+
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        if kit.status in SPENT:
+            return {"status": KitStatus.COLLECTED}
+        place = {"status": KitStatus.IN_DEPOT, "site_id": None, "shipment": None}
+        return {**place, "storage_in_doubt": True}
+
+
+class KitsDestroyed(SomeKitsChanged, type="kits_destroyed", format=3, title="Kits destroyed"):
+    site: Shown[str | None] = None  # If not at the depot
+
+    def allows(self, kit: Kit) -> bool:
+        if self.site:
+            return kit.status in (KitStatus.AT_SITE, *SPENT)
+        return kit.status in (KitStatus.IN_DEPOT, KitStatus.COLLECTED)
+
+    def changes(self, kit: Kit) -> dict[str, Any]:
+        return {"status": KitStatus.DESTROYED}

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 RUNNING = ("active", "paused")
 # Arms and covariates may only grow, which `is_extension` checks.
 _AMENDABLE = {"sites", "rule", "acknowledge_predictable", "arms", "closed_arms", "covariates"}
-_AMENDABLE |= {"capacity", "eligibility", "patient_ids", "low_stock"}
+_AMENDABLE |= {"capacity", "eligibility", "patient_ids", "low_stock", "supply"}
 _PROTOCOL_FROM_FORMAT_2 = {"capacity", "eligibility", "patient_ids", "kits", "low_stock"}
 _SITE_FROM_FORMAT_2 = {"name", "time_zone"}
 _RESPONSE_FROM_FORMAT_3 = {"adjust_for", "primary_visit"}
@@ -32,6 +32,8 @@ class ProtocolEvent(Event):
         state.adopt(self.protocol)
 
     def earliest_format(self, engine: str) -> int:
+        if "supply" in self.protocol:
+            return 3
         is_later = self.protocol.keys() & _PROTOCOL_FROM_FORMAT_2 or any(
             site.keys() & _SITE_FROM_FORMAT_2 for site in self.protocol["sites"]
         )
@@ -64,10 +66,8 @@ class DraftEdited(ProtocolEvent, type="draft_edited", format=1, title="Draft edi
         state.roles = {(person, role, renamed(site)) for person, role, site in state.roles}
         for token in state.tokens.values():
             token.site = renamed(token.site)
-        state.kits.shelves.clear()
         for kit in state.kits.by_key.values():
-            kit.site_id = renamed(kit.site_id)
-            state.kits.set_status(kit, kit.status)
+            state.kits.change(kit, site_id=renamed(kit.site_id))
 
     def words(self) -> str:
         if self.design_study:
@@ -102,6 +102,7 @@ class ProtocolAmended(
         require(self.protocol_version == state.protocol_version + 1, "it skips a version")
         before, after = state.protocol, Protocol.model_validate(self.protocol)
         is_kept = before.model_dump(exclude=_AMENDABLE) == after.model_dump(exclude=_AMENDABLE)
+        is_kept &= after.supply.keeps_types_of(before.supply)
         require(is_kept and is_extension(before, after), "it changes a part that cannot be amended")
         engine = ENGINES[self.stamp.engine]
         require(engine >= state.stages.engine, "it goes back to an earlier engine")

@@ -51,6 +51,11 @@ class LoggedPatient:
     further_kits: list[str] = field(default_factory=list)
     corrected_id: str | None = None
     moved_to: str | None = None
+    visits: list[str] = field(default_factory=list)  # Dispensed since the allocation
+
+    @property
+    def event(self) -> int:
+        return self.allocation.stamp.number
 
     @property
     def site_id(self) -> str:
@@ -138,9 +143,9 @@ class PatientEvent(Event):
         require(self.shows_arms or patient.status != "void", "the patient had been voided")
         require(self.at_site == patient.moved_to, "its patient was at another site")
 
-    def day_at_site(self, state: TrialState) -> date:
+    def day_at_site(self, state: TrialState, moment: str | None = None) -> date:
         site = state.protocol.site(self.at_site or self.site)
-        return local_time(self.stamp.at, site.time_zone if site else None).date()
+        return local_time(moment or self.stamp.at, site.time_zone if site else None).date()
 
 
 class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="Patient allocated"):
@@ -161,6 +166,12 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
     stage: str | None = from_format(3, None)
     eligibility: Shown[dict[str, bool] | None] = from_format(2, None)
     kit: Shown[str | None] = from_format(2, None)
+    more_kits: Shown[list[str] | None] = from_format(3, None)  # If the first visit has several
+    by_kit: Shown[bool] = from_format(3, False)  # A site gave the kit's code, and not the arm.
+
+    @property
+    def kits(self) -> list[str]:
+        return [self.kit, *(self.more_kits or ())] if self.kit else []
 
     def data(self) -> dict[str, Any]:
         data = super().data()
@@ -196,11 +207,24 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         require((self.eligibility or {}) == expected, "its patient was not shown to be eligible")
         has_kit = self.kit is not None
         require(has_kit == protocol.kits, "it has a kit if, and only if, its trial has kits")
-        if self.kit is not None:
-            day = None if self.basis == MANUAL else self.day_at_site(state)
-            if day:
-                state.kits.check_stock(self.site, protocol.open_arms, day)
-            state.kits.check_given(self.kit, self.site, self.arm, day)
+        if has_kit:
+            self._check_kits(state)
+        is_stopped = state.dosing_stops.covers(self.site, *protocol.open_arms)
+        require(self.basis == MANUAL or not is_stopped, "dosing had been stopped")
+
+    def _check_kits(self, state: TrialState) -> None:
+        protocol, until = state.protocol, None
+        if self.by_kit and self.basis == MANUAL:
+            state.kits.check_handed_over(self.kits[0], self.site)
+            require(state.kits[self.kits[0]].arm == self.arm, "its arm is not that of its kit")
+            return
+        if self.basis != MANUAL:
+            until = protocol.supply.must_last_until(self.day_at_site(state))
+            state.kits.check_stock(self.site, protocol, until)
+        for code in self.kits:
+            state.kits.check_given(code, self.site, self.arm, until)
+        if until:
+            state.kits.check_types(self.kits, protocol.supply, protocol.supply.first_kits)
 
     def _check_place(self, state: TrialState) -> None:
         site, capacity = state.protocol.site(self.site), state.protocol.capacity
@@ -223,8 +247,9 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         state.enrolled[self.site] += 1
         if self.basis != IMPORTED:
             state.begun.add(self.site)
-        if self.kit is not None:
-            state.kits.give(self.kit, self.stamp.number)
+        patient.further_kits += self.more_kits or ()
+        for code in self.kits:
+            state.kits.give(code, patient.event, patient.event)
         _reserve_id(state, patient)
         state.note_patient(patient)
 
@@ -233,7 +258,8 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         return undrawn.get(self.basis, self.title)
 
     def words(self) -> str:
-        parts = pairs(self.covariates), _answers(self.eligibility), self.kit and f"kit {self.kit}"
+        kits = ", ".join(f"kit {code}" for code in self.kits)
+        parts = pairs(self.covariates), _answers(self.eligibility), kits
         return "; ".join(filter(None, parts))
 
 

@@ -14,6 +14,7 @@ from app.events.patients import LoggedPatient, PatientKey
 from app.events.recovery import RecoveryWindow, Restore
 from app.protocol.protocol import Protocol
 from app.protocol.stages import TrialStages
+from app.protocol.supply import DosingStops
 
 
 class TrialState:
@@ -38,6 +39,7 @@ class TrialState:
         self.enrolled: Counter[str] = Counter()  # By site, without the void
         self.begun: set[str] = set()  # Sites with an allocation that was not imported
         self.kits = LoggedKits()
+        self.dosing_stops = DosingStops()
 
         self.tokens: dict[str, LoggedToken] = {}
         self.roles: set[tuple[str, str, str | None]] = set()  # A person's id, role and site

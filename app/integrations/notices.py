@@ -59,7 +59,15 @@ class NoticeType(StrEnum):
     TRANSFERRED = "patient.transferred", "Patients who move to a site"
     STOCK_LOW = "stock.low", "Low stock of kits"
     KITS_SENT = "kits.sent", "Kits on their way"
-    WITHDRAWN_KIT_GIVEN = "kits.withdrawn_given", "Withdrawn kits that were given by hand"
+    SHIPMENT_ENDED = "kits.not_coming", "Shipments that are cancelled or lost"
+    KITS_MISSING = "kits.missing", "Shipments that arrive in part"
+    KITS_TO_SEND_BACK = "kits.to_send_back", "Kits that a site is to send away"
+    KITS_QUARANTINED = "kits.quarantined", "Kits that a site puts in quarantine, or releases"
+    KITS_EXPIRING = "kits.expiring", "Unused kits that will soon be too old to give"
+    RESUPPLY = "kits.resupply", "Shipments that are proposed"
+    WITHDRAWN_KIT_GIVEN = "kits.withdrawn_given", "Unfit kits that were given by hand"
+    OTHER_KIT_GIVEN = "kits.other_given", "Kits that were handed over without being named"
+    DOSING = "trial.dosing", "Stops on dosing"
     SITE_FILLING = "site.filling", "A site nearing its capacity"
     TRIAL_FILLING = "trial.filling", "A trial nearing its capacity"
     ADMIN_UNBLINDED = "access.admin_unblinded", "Admins who gain a way to see arms"
@@ -77,7 +85,12 @@ LABELS = {kind: kind.label for kind in NoticeType}
 # What a person can choose to get by email.
 TOPICS = {kind: label for kind, label in LABELS.items() if not kind.startswith("account.")}
 # Nobody can turn these off.
-ALWAYS_SENT = (NoticeType.ADMIN_UNBLINDED, NoticeType.UNBLINDED_TOKEN, NoticeType.SAFEGUARDS)
+ALWAYS_SENT = (
+    NoticeType.ADMIN_UNBLINDED,
+    NoticeType.UNBLINDED_TOKEN,
+    NoticeType.SAFEGUARDS,
+    NoticeType.DOSING,
+)
 # Programs issue tokens as a matter of course, so neither a webhook nor the API's list gets this.
 FOR_PEOPLE_ONLY = NoticeType.UNBLINDED_TOKEN.value
 

@@ -2,7 +2,7 @@
 
 So a job can be stopped at any moment, and one that runs out of memory takes nothing else along.
 Notices have a queue of their own, and REDCap links have threads, so that neither waits for a job.
-The only computing that the worker does itself is to randomize a link's patients.
+The worker itself computes little: it randomizes a link's patients, and reviews stocks of kits.
 """
 
 import asyncio
@@ -12,12 +12,13 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 from procrastinate import App, JobContext, PsycopgConnector
 from procrastinate.exceptions import ConnectorException
 from procrastinate.jobs import Status
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 from sqlalchemy.exc import OperationalError, SQLAlchemyError
 
 from app import children
@@ -30,11 +31,13 @@ from app.logs import logger
 from app.storage.database import connect
 from app.storage.settings import Outbound
 from app.storage.store import Store
+from app.storage.tables import trials
 from app.trials.redcap import schedule
 
 Found = TypeVar("Found")
 
 _LINKS_AT_ONCE = 4
+_SECONDS_BETWEEN_REVIEWS = 600
 _OVERTIME = f"It was stopped at the limit of {queue.HOURS} hours."
 
 
@@ -46,6 +49,22 @@ def _run_link(store: Store, trial_id: str) -> None:
             sync.run_if_due(store, trial_id)
     except Exception:
         logger.exception("a REDCap link could not be run")
+
+
+def _trials_with_supply(db: Connection) -> list[str]:
+    has_supply = trials.c.protocol.contains('"supply":{')
+    is_live = trials.c.activated_at.is_not(None), trials.c.locked_at.is_(None)
+    return list(db.scalars(select(trials.c.id).where(has_supply, *is_live)))
+
+
+def _review_supply(outbound: Outbound, trial_id: str, db: Connection) -> None:
+    from app.trials.kits import resupply
+
+    try:
+        with db.begin_nested():
+            resupply.review(db, outbound, trial_id)
+    except Exception:  # It must not stop the jobs, the notices or another trial's review.
+        logger.exception("a trial's supply could not be reviewed")
 
 
 class Worker:
@@ -82,6 +101,7 @@ class Worker:
                 _take_from(app, deliveries.QUEUE, deliveries.AT_ONCE),
                 self._recover(app),
                 self._start_what_is_due(),
+                self._review_supplies(),
             )
             running = [asyncio.create_task(duty) for duty in duties]
             logger.info("a worker is ready for jobs")
@@ -109,6 +129,13 @@ class Worker:
             elif trial_id not in self._links:
                 store = Store(self._engine, vault, self._outbound)
                 self._links[trial_id] = self._link_threads.submit(_run_link, store, trial_id)
+
+    async def _review_supplies(self) -> None:
+        while True:
+            with suppress(SQLAlchemyError):
+                for trial_id in await self._commit(_trials_with_supply):
+                    await self._commit(partial(_review_supply, self._outbound, trial_id))
+            await asyncio.sleep(_SECONDS_BETWEEN_REVIEWS)
 
     async def _send(self, destination: str) -> None:
         """A turn is bounded, so that one busy destination cannot keep the others waiting."""

@@ -1,5 +1,6 @@
 """A live trial's protocol: its design, its sites and the rule that each follows."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -24,6 +25,7 @@ from app.protocol.fields import (
 )
 from app.protocol.messages import coded
 from app.protocol.rules import FixedTarget, Rule
+from app.protocol.supply import StockLevels, Supply
 from app.protocol.time_zones import TimeZone
 from app.protocol.variables import Response, Value, read_covariates
 
@@ -42,6 +44,7 @@ class Site(Document):
     rule: Rule | None = Field(
         default=None, description="Replaces the trial's whole rule, target included, at this site."
     )
+    resupply: StockLevels | None = optional(description="Replaces the trial's, at this site.")
 
 
 class Protocol(Design):
@@ -68,6 +71,7 @@ class Protocol(Design):
     low_stock: Count = optional(
         2, description="A site's stock is low when some open arm has no more kits than this."
     )
+    supply: Supply = optional(Supply(), "How kits are dispensed and kept in stock.")
 
     closed_arms: list[Label] = optional(
         [], "Set by amendment. They get no new patient.", max_length=limits.ARMS
@@ -99,7 +103,7 @@ class Protocol(Design):
             mistakes += self.rule_mistakes(field, rule)
         if self.history == "pooled":
             mistakes += self._pooling_mistakes()
-        refuse(mistakes)
+        refuse([*mistakes, *self._supply_mistakes()])
         return self
 
     @property
@@ -137,6 +141,11 @@ class Protocol(Design):
     @cached_property
     def _site_index(self) -> tuple[list[Site], dict[str, Site]]:
         return self.sites, {site.id: site for site in reversed(self.sites)}
+
+    def kits_to_enrol(self) -> Counter[tuple[str, str]]:
+        """By arm and type, the usable kits without which a site cannot enrol."""
+        first, reserve = Counter(self.supply.first_kits), self.supply.reserve
+        return Counter({(arm, t): n + reserve for arm in self.open_arms for t, n in first.items()})
 
     def rule_at(self, site_id: str) -> Rule:
         site = self.site(site_id)
@@ -176,6 +185,13 @@ class Protocol(Design):
 
     def _is_the_site(self, name: str) -> bool:
         return self.history == "pooled" and name == SITE
+
+    def _supply_mistakes(self) -> Iterator[Mistake]:
+        if self.supply != Supply() and not self.kits:
+            yield Mistake("supply", "must be left out of a trial that has no kits")
+        for i, site in enumerate(self.sites):
+            if site.resupply and not self.supply.resupply:
+                yield Mistake(f"sites[{i}].resupply", "needs a trigger and a target for the trial")
 
     def _pooling_mistakes(self) -> Iterator[Mistake]:
         for field, _ in self.rules():

@@ -1,7 +1,7 @@
 """A protocol's method in words, for a paper or for a reader who is not a statistician."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from app.protocol import rules
@@ -9,6 +9,7 @@ from app.protocol.design import Design
 from app.protocol.eligibility import PatientIds, yes_or_no
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import Rule
+from app.protocol.supply import DispensingVisit, Supply
 from app.protocol.variables import Ar1, BoxCox, Continuous, Covariate, Measurement, Response
 
 
@@ -186,6 +187,10 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
         yield f"patient ids: {_ids(after.patient_ids)}"
     if before.low_stock != after.low_stock:
         yield f"low stock: {before.low_stock} → {after.low_stock}"
+    old_terms, new_terms = _supply_terms(before), _supply_terms(after)
+    for name in old_terms | new_terms:
+        if old_terms.get(name) != new_terms.get(name):
+            yield f"{name.lower()}: {new_terms.get(name, 'none')}"
     later = {site.id: site for site in after.sites}
     for old in before.sites:
         new = later.get(old.id, old)
@@ -303,6 +308,33 @@ def _bounds(low: float | None, high: float | None) -> str:
     return f", at least {low:.12g}" if high is None else f", {low:.12g} to {high:.12g}"
 
 
+def _supply_terms(protocol: Protocol) -> dict[str, str]:
+    supply, facts = protocol.supply, {"Kit types": ", ".join(protocol.supply.kit_types)}
+    facts["Visits for kits"] = "; ".join(_visit_in_words(supply, each) for each in supply.schedule)
+    if supply.min_shelf_days:
+        facts["Shelf life"] = (
+            f"At least {counted(supply.min_shelf_days, 'day')} when a kit is given"
+        )
+    if supply.reserve:
+        facts["Reserve"] = (
+            f"Enrolment leaves {counted(supply.reserve, 'kit')} of each arm at a site"
+        )
+    if usual := supply.resupply:
+        own = [(site.name or site.id, site.resupply) for site in protocol.sites]
+        facts["Resupply"] = (
+            f"Trigger {usual.trigger} and target {usual.target}, with "
+            f"{counted(usual.shipping_days, 'day')} for shipping"
+        ) + "".join(f"; {name}: {at.trigger} and {at.target}" for name, at in own if at)
+    return {name: text for name, text in facts.items() if text}
+
+
+def _visit_in_words(supply: Supply, visit: DispensingVisit) -> str:
+    counts = Counter(supply.kits_at(visit)).items()
+    kits = ", ".join(f"{n} × {name}" if name else counted(n, "kit") for name, n in counts)
+    window = f" ± {visit.window}" if visit.window else ""
+    return f"{visit.visit}, day {visit.day}{window} ({kits})"
+
+
 def enrolment_terms(protocol: Protocol) -> dict[str, str]:
     """Capacity, eligibility, ids and kits: only those that the protocol uses."""
     has_id_rules = protocol.patient_ids != PatientIds()
@@ -313,6 +345,7 @@ def enrolment_terms(protocol: Protocol) -> dict[str, str]:
         ),
         "Patient ids": f"Must be {_ids(protocol.patient_ids)}" if has_id_rules else "",
         "Kits": "Each patient is given a kit from the site's stock" if protocol.kits else "",
+        **_supply_terms(protocol),
     }
     return {name: text for name, text in facts.items() if text}
 

@@ -8,8 +8,9 @@ from app.analysis.expected_ranges import ExpectedPoint, Range, Reruns
 from app.analysis.monitoring import StageSummary, Summary
 from app.analysis.timeline import Timeline
 from app.audit.replay import Verdict
+from app.events.dispensing import KitGiven
 from app.events.event import Event
-from app.events.kits import KitGiven, KitStatus, SupplyEvent
+from app.events.kits import KitStatus, SupplyEvent
 from app.events.lifecycle import ProtocolVersioned, TrialActivated
 from app.events.patients import (
     IMPORTED,

@@ -17,11 +17,11 @@ _RESTRICTED = {
     "events": "SELECT, INSERT",
     "installation": "SELECT, INSERT",
     "kits": "SELECT, INSERT, UPDATE (batch, expires, status, withdrawn, site_id, shipment, "
-    "given_in)",
+    "given_in, holder, quarantined, storage_in_doubt)",
     "notices": "SELECT, INSERT",
     "patient_aliases": "SELECT, INSERT",
     "patients": "SELECT, INSERT, UPDATE (status, covariates, responses, unblinded, unmet, kits, "
-    "corrected_id, moved_to, arrival)",
+    "corrected_id, moved_to, arrival, visits)",
     "sites": "SELECT, INSERT, UPDATE",
     "trials": "SELECT, INSERT, UPDATE",
 }

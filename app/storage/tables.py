@@ -79,6 +79,7 @@ trials = Table(
     Column("locked_at", Moment),
     # A trigger gives it a new random value whenever the protocol is written.
     Column("protocol_stamp", Uuid, nullable=False, server_default=func.gen_random_uuid()),
+    Column("dosing_stops", Text, nullable=False, server_default="{}"),  # JSON
 )
 
 # What an admin has typed in the console's steps, and is not yet part of a draft's protocol.
@@ -140,6 +141,8 @@ patients = Table(
     Column("moved_to", Text),
     Column("arrival", Integer),
     Column("imported_stage", Text),  # As imported
+    Column("visits", JSON(none_as_null=True)),  # Those dispensed since the allocation
+    Column("more_kits", JSON(none_as_null=True)),  # Given at allocation, after the first
     Index("patients_by_key", "trial_id", "key"),
     Index("patients_moved", "trial_id", "moved_to", postgresql_where="moved_to IS NOT NULL"),
     ForeignKeyConstraint(["trial_id", "site_id"], ["sites.trial_id", "sites.id"]),
@@ -165,7 +168,7 @@ kits = Table(
     metadata,
     Column("trial_id", Text, ForeignKey("trials.id"), primary_key=True),
     Column("key", Text, primary_key=True),
-    # As packed. Triggers keep these from changing, except that a gap may be filled before giving.
+    # As packed. Triggers keep these from changing, except to fill a gap or extend an expiry.
     Column("code", Text, nullable=False),
     Column("arm", Text, nullable=False),
     Column("batch", Text),
@@ -176,6 +179,10 @@ kits = Table(
     Column("site_id", Text),
     Column("shipment", Integer),
     Column("given_in", BigInteger),  # The number of the event
+    Column("kit_type", Text),  # It never changes.
+    Column("holder", BigInteger),  # Its patient's `event`
+    Column("quarantined", Boolean, nullable=False, server_default="false"),
+    Column("storage_in_doubt", Boolean, nullable=False, server_default="false"),
     Index("kits_by_site", "trial_id", "site_id", "status"),
 )
 

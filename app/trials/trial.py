@@ -21,6 +21,7 @@ from app.protocol.fields import is_identifier
 from app.protocol.protocol import Protocol, Site
 from app.protocol.stages import Engine, TrialStages
 from app.protocol.status import Status
+from app.protocol.supply import DosingStops
 from app.storage.keys import Vault
 from app.storage.statements import Prepared
 from app.storage.store import Store
@@ -80,6 +81,7 @@ class Trial:
     recovering_since: datetime | None
     stages: TrialStages
     locked_at: datetime | None
+    dosing_stops: DosingStops
 
     @property
     def is_blinded(self) -> bool:
@@ -217,6 +219,7 @@ def _fields(columns: Mapping[str, Any]) -> dict[str, Any]:
     protocol, model = _prepared(columns["protocol"])
     fields = {**columns, "status": Status(columns["status"]), "protocol": protocol}
     fields["stages"] = _stages(columns["stages"])
+    fields["dosing_stops"] = _dosing_stops(columns["dosing_stops"])
     del fields["protocol_stamp"]
     return {**fields, "model": model}
 
@@ -229,6 +232,11 @@ def stored(protocol: Protocol) -> dict[str, Any]:
 @lru_cache(maxsize=128)
 def _stages(text: str) -> TrialStages:
     return TrialStages.model_validate_json(text)
+
+
+@lru_cache(maxsize=128)
+def _dosing_stops(text: str) -> DosingStops:
+    return DosingStops.model_validate_json(text)
 
 
 @lru_cache(maxsize=_MOST_PROTOCOLS)

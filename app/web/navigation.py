@@ -120,6 +120,8 @@ def _tabs(
     if trial.protocol.kits:
         sites = list(dict.fromkeys(each.site for each in held if each.site))
         found |= {f"/sites/{s}/stock": f"Stock: {s}" if len(sites) > 1 else "Stock" for s in sites}
+        for s in sites if trial.protocol.supply.schedule[1:] else ():
+            found[f"/sites/{s}/visits"] = f"Visits: {s}" if len(sites) > 1 else "Visits"
         if roles & {Role.SUPPLIER, Role.STATISTICIAN}:
             found["/kits"] = "Kits"
         elif roles & {Role.MONITOR, Role.ADMIN}:

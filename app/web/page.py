@@ -329,6 +329,20 @@ class WebPage:
                 return answer if isinstance(answer, Response) else self.go(back, "saved")
         return self.render("confirm", question=question, back=back, **context)
 
+    @contextmanager
+    def unless_confirmed(self, trial: LockedTrial) -> Iterator[None]:
+        """Until the form comes back from `review`, the block's change is tried and taken back."""
+        with trial.db.begin_nested() as change:
+            yield
+            if "confirmed" not in self.form:
+                change.rollback()
+
+    def review(self, question: Question, back: str) -> Response | None:
+        """The page that says what the form will do, unless it has been confirmed there."""
+        if "confirmed" in self.form:
+            return None
+        return self.render("review", question=question, back=back)
+
     def ask_to_sign_in(self) -> Response:
         if self.can_resend:  # The sign-in page would lose the form.
             self._status = 403

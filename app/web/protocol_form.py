@@ -68,6 +68,10 @@ TERMS = Codec(
 WEIGHTS = Codec(
     _weights, lambda weights: "\n".join(f"{n} = {_digits(w)}" for n, w in weights.items())
 )
+KITS = Codec(
+    lambda text: _weights(text) if "=" in text else _number(text),
+    lambda kits: WEIGHTS.write(kits) if isinstance(kits, dict) else _digits(kits),
+)
 
 
 def read(form: Form, shape: Any, path: str = "") -> Any:
@@ -138,6 +142,7 @@ _KINDS: dict[str, tuple[Codec, str]] = {
     "strata": (STRATA, "area"),
     "terms": (TERMS, "area"),
     "weights": (WEIGHTS, "area"),
+    "kits": (KITS, "area"),
     "matrix": (MATRIX, "area"),
     "tick": (FLAG, "checkbox"),
     "options": (TEXT, "options"),
@@ -208,7 +213,7 @@ def in_row(path: str, row: str) -> str:
 
 def label(path: str) -> str | None:
     """What the forms call a field or part, such as `Site 2, time zone`. None if it is not one."""
-    found = re.fullmatch(r"(\w+)\[(\d+)\](?:\.(.+))?", path)
+    found = re.fullmatch(r"(\w+|supply\.schedule)\[(\d+)\](?:\.(.+))?", path)
     if found and f"{found[1]}[]" in FIELDS:
         row = f"{FIELDS[f'{found[1]}[]'].label} {int(found[2]) + 1}"
         if not found[3]:
@@ -246,6 +251,9 @@ def _filled_in(form: Form, fields: Sequence[FormField]) -> Doc:
     parts = tuple({each.part for each in fields})
     counted = {n: text for n, text in form.items() if n.startswith(parts) and _counts(n, form)}
     document: Doc = read(counted, _shape(fields)) or {}
+    if visits := list(filter(None, document.get("supply", {}).pop("schedule", []))):
+        document["supply"]["schedule"] = visits  # Without the blank rows
+    document = {part: value for part, value in document.items() if value != {}}
     rule = document.get("rule", {})
     if "coin" not in rule:
         document.pop("rule", None)  # A site that follows the trial's method

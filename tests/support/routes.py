@@ -105,6 +105,26 @@ RULES = {
     ("GET", T + "/stock"): ROLES,
     ("POST", S + "/shipments/{shipment}/receive"): ["site", "pharmacist"],
     ("POST", S + "/damaged-kits"): ["site", "pharmacist"],
+    **{
+        ("POST", T + end): ["supplier"]
+        for end in (
+            *(
+                f"/kits/{verb}"
+                for verb in ("quarantine", "release", "extend", "collect", "destroy")
+            ),
+            *("/shipments/{shipment}/cancel", "/shipments/{shipment}/lost", "/resupply"),
+        )
+    },
+    ("GET", T + "/resupply"): ["statistician", "supplier"],
+    ("GET", S + "/kits"): ["site", "pharmacist"],
+    ("GET", S + "/visits"): ["site", "pharmacist"],
+    ("POST", S + "/kits/quarantine"): ["site", "pharmacist"],
+    ("POST", S + "/kits/release"): ["site", "pharmacist"],
+    ("POST", S + "/returned-kits"): ["site", "pharmacist"],
+    ("POST", S + "/destroyed-kits"): ["site", "pharmacist"],
+    ("POST", P + "/{patient_id}/handed-over"): ["site", "pharmacist"],
+    ("POST", T + "/dosing/stop"): ["admin"],
+    ("POST", T + "/dosing/resume"): ["admin"],
     ("GET", T + "/notices"): ROLES,
     ("POST", T + "/webhooks"): ["admin"],
     ("GET", T + "/webhooks"): ["admin"],
@@ -196,6 +216,20 @@ _PAGES = [
     (_T + "/kits/upload", FORM, ["supplier"]),
     (_T + "/kits/send", FORM, ["supplier"]),
     (_T + "/kits/withdraw", FORM, ["supplier"]),
+    *[
+        (f"{_T}/kits/{end}", FORM, ["supplier"])
+        for end in (
+            *("quarantine", "release", "extend", "collect", "destroy", "resupply"),
+            *("shipments/{shipment}/cancel", "shipments/{shipment}/lost"),
+        )
+    ],
+    *[
+        (f"{_S}/stock/{end}", FORM, ["pharmacist", "site"])
+        for end in ("return", "quarantine", "release", "destroy")
+    ],
+    (_S + "/visits", VIEW, ["pharmacist", "site"]),
+    (_P + "/handed-over", FORM, ["pharmacist", "site"]),
+    (_T + "/dosing", FORM, ["admin"]),
     (_T + "/lock", FORM, ["admin"]),
     (_T + "/unlock", FORM, ["admin"]),
     (_T + "/webhooks", FORM, ["admin"]),

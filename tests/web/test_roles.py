@@ -10,7 +10,7 @@ from tests.support.routes import PAGES, ROLES
 # With these a form that gets through is refused as incomplete, so nothing changes.
 UNUSABLE = {"seed": "x", "receipts": "x", "replicates": "x", "again": "x", "version": "2"}
 UNUSABLE |= {"email": "x"}
-TAKE_AN_ARM = ("/by-hand", "/import-allocations")
+TAKE_AN_ARM = "/import-allocations"
 
 
 def send(visitor, method, address):
@@ -88,7 +88,7 @@ def test_a_blinded_roles_pages_hold_no_allocation(busy, role):
         if (
             method == "GET"
             and role in roles
-            and not re.search(r"\{trial\}(/edit|/amend|/\w+\.\w+|/design/.*)?$", path)
+            and not re.search(r"\{trial\}(/edit|/amend|/dosing|/\w+\.\w+|/design/.*)?$", path)
         ):
             for sequence in range(1, 16) if "{sequence}" in path else [1]:
                 seen += busy.visitors[role].get(busy.address(path, sequence=sequence)).text
@@ -99,7 +99,7 @@ def test_a_blinded_roles_pages_hold_no_allocation(busy, role):
 
 def test_pages_that_name_the_arms_name_no_patient(busy):
     for role in ("admin", "site", "monitor"):
-        for ending in ("", "/amend", "/protocol.json"):
+        for ending in ("", "/amend", "/dosing", "/protocol.json"):
             page = busy.visitors[role].get(f"/trials/{busy.trial.id}{ending}").text
             assert not re.search(rf"\bP\d+\b|{busy.code}", page)
 

@@ -67,6 +67,8 @@ def _check_tables(trial: Trial, trial_state: ReplayedTrial) -> None:
     require(is_same, "what is stored of the trial's restores disagrees with its events")
     is_same = (trial.locked_at is not None) == trial_state.is_locked
     require(is_same, "the trial's stored lock disagrees with its events")
+    is_same = trial.dosing_stops == trial_state.dosing_stops
+    require(is_same, "the stored stops on dosing disagree with the events")
     is_same = {fold(kit.code): kit for kit in kits.listed(trial)} == trial_state.kits.by_key
     require(is_same, "the stored kits disagree with the events")
     _check_connections(trial, trial_state)
@@ -152,6 +154,7 @@ def _is_as_logged(patient: Patient, entry: LoggedPatient) -> bool:
         kits=entry.kits or None,
         corrected_id=entry.corrected_id,
         moved_to=entry.moved_to,
+        visits=entry.visits or None,
         arrival=patient.arrival,  # It only orders a site's list.
     )
     return patient == logged

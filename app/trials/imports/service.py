@@ -48,6 +48,7 @@ from app.trials.imports.rows import (
     read_responses,
     stage_column,
 )
+from app.trials.kits import dosing
 from app.trials.notices import wording
 from app.trials.patients import cached_statistics, codes, enrolment, identity
 from app.trials.patients import repository as patients
@@ -478,6 +479,7 @@ class Allocations:
         )
         self._rebuild.put((made.stamp.number for made in self._made), self._subjects)
         self._rebuild.save(trial)
+        dosing.record_unblindings(trial, caller)
         for filling in wording.filling(trial, site_id, enrolled, trial.enrolled_in_all(), count):
             trial.notify(filling)
 

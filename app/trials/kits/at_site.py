@@ -1,109 +1,120 @@
-"""The site's side: confirming shipments, further kits and damage. No reply depends on an arm."""
+"""A site's care of its stock: arrivals, quarantine, damage, returns and destruction.
 
-from typing import Any
+No reply depends on an arm.
+"""
+
+from collections.abc import Sequence
 
 from app.access.roles import Caller
-from app.audit import chain
-from app.events.kits import KitDamaged, KitGiven, KitsReceived, KitStatus
+from app.events import kits as events
+from app.events.kits import SPENT, Kit, KitStatus
 from app.http.problems import NotFound
-from app.protocol.fields import Mistake, fold, invalid
-from app.protocol.messages import coded
+from app.protocol.fields import invalid
 from app.storage.tables import kits
 from app.trials.errors import WrongStatus
 from app.trials.kits import listings, repository, stock
-from app.trials.kits.schemas import Damage, FurtherKit, GivenKit, SiteStock
-from app.trials.patients import repository as patients
-from app.trials.patients.repository import Patient, PatientStatus
+from app.trials.kits.schemas import Arrival, Damage, Return, SiteHold, SiteStock, SomeKits
+from app.trials.notices import wording
 from app.trials.trial import LockedTrial, Trial
+
+_NOT_HERE = "is not a kit of this site; check each character"
 
 
 def receive(
-    trial: LockedTrial, caller: Caller, site_id: str, shipment: int, reason: str | None
+    trial: LockedTrial, caller: Caller, site_id: str, shipment: int, request: Arrival
 ) -> SiteStock:
-    """A repeat changes nothing."""
-    sent = repository.listed(
-        trial, kits.c.site_id == trial.site(site_id).id, kits.c.shipment == shipment
-    )
+    """A repeat changes nothing. Any kits that did not arrive stay on their way."""
+    sent = repository.listed(trial, repository.at(trial, site_id), kits.c.shipment == shipment)
     if not sent:
         raise NotFound("shipment")
-    if arrived := [kit.code for kit in sent if kit.status == KitStatus.IN_TRANSIT]:
-        event = KitsReceived(site=site_id, shipment=shipment, count=len(arrived))
-        trial.emit(caller, event, reason)
+    missing = repository.named(sent, request.missing, "is not in this shipment", "missing")
+    coming = [kit for kit in sent if kit.status == KitStatus.IN_TRANSIT]
+    if all(kit.status == KitStatus.LOST for kit in sent):
+        raise WrongStatus("It is recorded as lost. Keep the box apart, and tell the supplier.")
+    if arrived := [kit.code for kit in coming if kit not in missing]:
+        is_whole = len(arrived) == len(coming)
+        event = events.KitsReceived(
+            site=site_id, shipment=shipment, count=len(arrived), codes=None if is_whole else arrived
+        )
+        trial.emit(caller, event, request.reason)
         repository.save(trial, arrived, status=KitStatus.AT_SITE)
+        if request.quarantine:
+            reason = request.reason or "Quarantined on arrival"
+            hold(trial, caller, site_id, SiteHold(codes=arrived, reason=reason))
+        if not is_whole:
+            trial.notify(wording.kits_missing(trial, site_id, shipment, len(coming) - len(arrived)))
         stock.note_gain(trial, site_id)
-        coming = kits.c.site_id == site_id, kits.c.status == KitStatus.IN_TRANSIT
-        if not repository.listed(trial, *coming):
-            stock.note_last_arrival(trial, site_id)
+        stock.note_end_of_shipment(trial, site_id)
+    return listings.totals(trial, [site_id])[0]
+
+
+def hold(
+    trial: LockedTrial, caller: Caller, site_id: str, request: SiteHold, *, is_release: bool = False
+) -> SiteStock:
+    """Quarantine or release the named kits, or the whole shelf. The supplier's holds stay."""
+    if request.codes:
+        chosen = repository.named(_here(trial, site_id, request.codes), request.codes, _NOT_HERE)
+    else:
+        repository.refuse_unless_used(trial)
+        which = kits.c.storage_in_doubt if is_release else kits.c.status == KitStatus.AT_SITE
+        chosen = repository.listed(trial, repository.at(trial, site_id), which)
+    if codes := sorted({kit.code for kit in chosen if kit.storage_in_doubt == is_release}):
+        kind = events.KitsReleased if is_release else events.KitsQuarantined
+        repository.record(trial, caller, kind(codes=codes, site=site_id), request.reason)
+        trial.notify(wording.quarantine_at_site(trial, site_id, len(codes), is_release=is_release))
+        stock.note_loss(trial, site_id)
     return listings.totals(trial, [site_id])[0]
 
 
 def report_damage(trial: LockedTrial, caller: Caller, site_id: str, request: Damage) -> SiteStock:
     """Also for a kit that is lost, or missing from its shipment. It is never given after this."""
-    repository.refuse_unless_used(trial)
-    kit = repository.find(trial, request.kit)
-    # A transferred patient brings their kits with them.
-    places = {kit.site_id, *repository.holders_sites(trial, [kit.code]).values()} if kit else set()
-    if trial.site(site_id).id not in places or kit is None:
-        raise invalid("kit", "is not a kit of this site; check each character")
-    if kit.status != KitStatus.DAMAGED:
-        elsewhere = None if kit.site_id == site_id else site_id
-        event = KitDamaged(site=kit.site_id or site_id, kit=kit.code, at_site=elsewhere)
-        trial.emit(caller, event, request.reason)
-        repository.save(trial, [kit.code], status=KitStatus.DAMAGED)
+    kit = _one_here(trial, site_id, request.kit)
+    event = events.KitDamaged(**_naming(kit, site_id))
+    if event.allows(kit):
+        repository.record(trial, caller, event, request.reason)
+        stock.note_loss(trial, site_id)
+    elif kit.status != KitStatus.DAMAGED:
+        raise invalid("kit", f"is recorded as {kit.status}, and is out of use already")
+    return listings.totals(trial, [site_id])[0]
+
+
+def record_return(trial: LockedTrial, caller: Caller, site_id: str, request: Return) -> SiteStock:
+    """A patient has brought a kit back, used or not. It is never given again."""
+    kit = _one_here(trial, site_id, request.kit)
+    event = events.KitReturned(**_naming(kit, site_id), units_left=request.units_left)
+    if kit.holder is None:
+        raise invalid("kit", "is on record for no patient; record who was handed it first")
+    if event.allows(kit):
+        repository.record(trial, caller, event, request.reason)
+    return listings.totals(trial, [site_id])[0]
+
+
+def destroy(trial: LockedTrial, caller: Caller, site_id: str, request: SomeKits) -> SiteStock:
+    chosen = repository.named(_here(trial, site_id, request.codes), request.codes, _NOT_HERE)
+    is_here = [k for k in chosen if k.status in (KitStatus.AT_SITE, KitStatus.DESTROYED, *SPENT)]
+    cause = "is not on the site's shelf list; record its arrival or its return first"
+    repository.named(is_here, request.codes, cause)
+    if codes := sorted({kit.code for kit in chosen if kit.status != KitStatus.DESTROYED}):
+        event = events.KitsDestroyed(codes=codes, site=site_id)
+        repository.record(trial, caller, event, request.reason)
         stock.note_loss(trial, site_id)
     return listings.totals(trial, [site_id])[0]
 
 
-def give_further(
-    trial: LockedTrial, caller: Caller, site_id: str, patient_id: str, request: FurtherKit
-) -> tuple[GivenKit, bool]:
-    """A kit of the patient's arm, open or closed, and whether it was given just now."""
-    patient = patients.get(trial, site_id, patient_id)
+def _here(trial: Trial, site_id: str, codes: Sequence[str]) -> list[Kit]:
+    """A transferred patient brings their kits with them."""
     repository.refuse_unless_used(trial)
-    patient.refuse_if_void()
-    held = {fold(code): code for code in patient.kits or ()}
-    replaces = held.get(fold(request.replaces or ""))
-    if request.replaces and not replaces:
-        raise invalid("replaces", "is not one of this patient's kits")
-    told: dict[str, Any] = {
-        "patient_id": patient.current_id,
-        "rehearsal": trial.protocol.rehearsal,
-    }
-    if earlier := _given_before(trial, patient, replaces, request.request_id):
-        warning = stock.kit_warnings(trial, [patient]).get(earlier)
-        return GivenKit(kit=earlier, replaces=replaces, kit_warning=warning, **told), False
-    if patient.status != PatientStatus.ENROLLED:
-        raise WrongStatus("The patient has been withdrawn, and gets no more kits.")
-
-    # Expiry is judged at the very time that the event will state.
-    head = trial.head()
-    trial.refuse_if_locked(KitGiven)
-    kit = stock.Shelf(trial, site_id, head.now).take(trial, patient.arm)
-    event = KitGiven(**patient.reference, kit=kit, replaces=replaces, request_id=request.request_id)
-    trial.emit(caller, event, request.reason, head)
-    repository.save(trial, [kit], status=KitStatus.GIVEN, given_in=event.stamp.number)
-    if replaces and (old := repository.find(trial, replaces)) and old.status == KitStatus.GIVEN:
-        repository.save(trial, [replaces], status=KitStatus.REPLACED)
-    patients.save(trial, patient, kits=[*held.values(), kit])
-    return GivenKit(kit=kit, replaces=replaces, **told), True
+    found = repository.listed(trial, repository.among(codes))
+    with_patients = repository.holders_sites(trial, codes)
+    return [k for k in found if trial.site(site_id).id in (k.site_id, with_patients.get(k.code))]
 
 
-def _given_before(
-    trial: Trial, patient: Patient, replaces: str | None, request_id: str | None
-) -> str | None:
-    """A kit is replaced once, and a request that has a name is met once."""
-    for given in chain.find(
-        trial.db, trial.id, KitGiven, site=patient.site_id, sequence=patient.sequence
-    ):
-        is_same_request = request_id is not None and given.request_id == request_id
-        if is_same_request and given.replaces != replaces:
-            why = "<was used for another request|was sent with other choices; open the page again>"
-            raise WrongStatus(mistakes=[Mistake("request_id", coded("conflict", why))])
-        if is_same_request:
-            return given.kit
-        if replaces and given.replaces == replaces:
-            if given.kit in stock.kit_warnings(trial, [patient]):
-                cause = f"has been replaced by {given.kit}, which must not be handed over now"
-                raise WrongStatus(mistakes=[Mistake("replaces", f"{cause}; replace that kit")])
-            return given.kit
-    return None
+def _one_here(trial: Trial, site_id: str, code: str) -> Kit:
+    for kit in _here(trial, site_id, [code]):
+        return kit
+    raise invalid("kit", _NOT_HERE)
+
+
+def _naming(kit: Kit, site_id: str) -> events.KitReference:
+    elsewhere = None if kit.site_id == site_id else site_id
+    return {"site": kit.site_id or site_id, "kit": kit.code, "at_site": elsewhere}

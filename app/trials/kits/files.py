@@ -9,7 +9,7 @@ from typing import Literal
 from pydantic import Field, ValidationError
 
 from app.access.roles import Caller
-from app.events.kits import Kit, KitStatus
+from app.events.kits import UNUSED, WITH_PATIENT, Kit, KitStatus
 from app.formats.spreadsheets import to_csv, to_xlsx
 from app.formats.tables.cells import Cell, Dated, cell_in_words, code_of
 from app.formats.tables.dates import DateOrder, check_unmixed, order_shown, read_last_day
@@ -195,7 +195,9 @@ class KitList:
     dismissed: Collection[int]  # The places of those that the supplier can do without
 
 
-def wanted_columns(arms: Sequence[str], site_ids: Sequence[str]) -> list[Wanted]:
+def wanted_columns(
+    arms: Sequence[str], site_ids: Sequence[str], types: Sequence[str]
+) -> list[Wanted]:
     def optional(name: str, levels: Sequence[str] = ()) -> Wanted:
         return Wanted(
             name,
@@ -210,9 +212,11 @@ def wanted_columns(arms: Sequence[str], site_ids: Sequence[str]) -> list[Wanted]
     def is_kit_number(title: str) -> bool:
         return _KIT_NUMBER.fullmatch(fold(title)) is not None
 
+    kit_type = Wanted("kit_type", ["kit_type", "type"], len(types) > 1, types, label="the kit type")
     return [
         Wanted("code", ["code"], True, label="the kit's code", looks_like=[is_kit_number]),
         Wanted("arm", ["arm"], True, arms, label="the arm", looks_like=[is_arm]),
+        *([kit_type] if types else []),
         optional("batch"),
         optional("expires"),
         optional("site", list(dict.fromkeys([*site_ids, _DEPOT]))),
@@ -232,7 +236,9 @@ def read_list(
     """Raises UnusableFile if the file has no such table."""
     with reading(store, trial_id) as trial:
         arms, kits_listed = repository.arms(trial, new_arm), repository.listed(trial)
-    wanted = wanted_columns(arms, [site.id for site in trial.protocol.sites])
+    wanted = wanted_columns(
+        arms, [site.id for site in trial.protocol.sites], trial.protocol.supply.kit_types
+    )
     ignored = {loosely(fold(each)) for each in ignore}
     unread = {each.name: "" for each in wanted if each.name in ignored and not each.is_required}
     with listing_every_mistake():
@@ -281,8 +287,17 @@ def packing_list(
     """Every kit, or those of one shipment. The read is recorded."""
     with reading_unblinded(store, caller, trial_id, "kit list") as trial:
         found = repository.listed(trial, *([kits.c.shipment == shipment] if shipment else []))
-    cells = (list(KitView.of(kit).model_dump(mode="json").values()) for kit in found)
-    rows = [list(KitView.model_fields), *cells]
+    types = trial.protocol.supply.kit_types
+    titles = [name for name in KitView.model_fields if name not in ("kit_type", "quarantined")]
+    titles += ["kit_type"] if types else []
+    rows = [titles]
+    for kit in found:
+        view = KitView.of(kit).model_dump(mode="json")
+        # A list is read by its status, so it must not show a quarantined kit as on the shelf.
+        if view.get("quarantined") and kit.status in UNUSED:
+            view["status"] = "quarantined"
+        view["kit_type"] = trial.protocol.supply.type_of(kit.kit_type)
+        rows.append([view[title] for title in titles])
     return to_xlsx("Kits", rows) if kind == "xlsx" else to_csv(rows)
 
 
@@ -336,7 +351,7 @@ class _Reader:
         kits_listed: Sequence[Kit],
         order: DateOrder | None,
     ) -> None:
-        self._table, self._arms = table, arms
+        self._table, self._arms, self._types = table, arms, protocol.supply.kit_types
         self._listed = {fold(kit.code): kit for kit in kits_listed}
         self._outlines = {codes.outline(key): kit.code for key, kit in self._listed.items()}
         names = [fold(site.name or "") for site in protocol.sites]
@@ -358,6 +373,8 @@ class _Reader:
         fields: dict[str, object] = {"code": code, "arm": table.label(row, "arm", self._arms)}
         if code and not old:
             self._check_undamaged(row, "code", code)
+        if len(self._types) > 1 or (self._types and not row.is_missing("kit_type")):
+            fields["kit_type"] = table.label(row, "kit_type", self._types)
         if not row.is_missing("batch"):
             fields["batch"] = batch = table.text(row, "batch")
             if batch and not (old and old.batch == batch):
@@ -425,8 +442,9 @@ class _Reader:
                 table.fault(row, "code", f"{cause}; download the list as xlsx, or retype the code")
             return
         fix = "a list cannot change that, so withdraw the kit first, or leave out such rows"
-        is_given = old.given_in and key in (KitStatus.GIVEN, KitStatus.REPLACED)
-        if is_unfit and not (is_given or old.withdrawn or old.status == KitStatus.DAMAGED):
+        is_given = old.given_in and key in WITH_PATIENT
+        is_out_of_use = old.is_blocked or old.status not in (*UNUSED, *WITH_PATIENT)
+        if is_unfit and not (is_given or is_out_of_use):
             table.fault(row, "status", f"is '{shorten(status)}', but not so on record; {fix}")
         if is_withdrawn and not old.withdrawn:
             table.fault(row, "withdrawn", f"is '{shorten(withdrawn)}', but not so on record; {fix}")

@@ -1,19 +1,28 @@
 """Reads and writes the table of kits."""
 
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import fields
 
 from sqlalchemy import ColumnElement, func, select, update
 
-from app.events.kits import Kit
-from app.protocol.fields import Mistake, fold, invalid, refuse
-from app.protocol.messages import worded
+from app.access.roles import Caller
+from app.audit import chain
+from app.events.event import AnyEvent, Event, StoredEvent, serialize
+from app.events.kits import Kit, KitsChanged, KitStatus
+from app.protocol.fields import Mistake, fold, invalid, refuse, shorten
+from app.protocol.messages import coded, worded
 from app.protocol.protocol import Protocol
+from app.protocol.variables import read_label
 from app.storage.statements import is_among
 from app.storage.tables import events, kits, patients
 from app.trials.errors import WrongStatus
-from app.trials.trial import Trial
+from app.trials.kits.schemas import MOST_KITS, Quantities, Repeatable
+from app.trials.patients.repository import Patient, in_order
+from app.trials.trial import LockedTrial, Trial
 
+ArmAndType = tuple[str, str]
+NO_SITE = "is not one of the trial's sites"
 _KITS = select(*(kits.c[field.name] for field in fields(Kit)))
 
 
@@ -36,6 +45,26 @@ def arms(trial: Trial, new_arm: str | None = None) -> list[str]:
     return [*known, new_arm]
 
 
+def types(trial: Trial, sent: str | None) -> list[str]:
+    """The one that a request names, or else all."""
+    supply = trial.protocol.supply
+    return [supply.read_type("kit_type", sent)] if sent else supply.types
+
+
+def quantities(
+    trial: Trial, request: Quantities, new_arm: str | None = None
+) -> Counter[ArmAndType]:
+    known = arms(trial, new_arm)
+    by_arm = dict.fromkeys([*trial.protocol.open_arms, *filter(None, [new_arm])], request.per_arm)
+    for name, count in request.counts.items():
+        by_arm[read_label(f"counts.{shorten(name)}", name, known)] = count
+    each = types(trial, request.kit_type)
+    wanted = Counter({(arm, kit_type): n for kit_type in each for arm, n in by_arm.items()})
+    if not 0 < wanted.total() <= MOST_KITS:
+        raise invalid("per_arm", f"must come to between 1 and {MOST_KITS:,} kits in all")
+    return wanted
+
+
 def listed(trial: Trial, *conditions: ColumnElement[bool]) -> list[Kit]:
     """In order of code, never of entry, which may follow the arms."""
     query = _KITS.where(kits.c.trial_id == trial.id, *conditions).order_by(kits.c.key)
@@ -47,16 +76,22 @@ def among(codes: Collection[str]) -> ColumnElement[bool]:
     return is_among(kits.c.key, map(fold, codes))
 
 
+def at(trial: Trial, site_id: str) -> ColumnElement[bool]:
+    return kits.c.site_id == trial.site(site_id).id
+
+
 def keys(trial: Trial) -> set[str]:
     """The `fold` of every code in the trial."""
     return set(trial.db.scalars(select(kits.c.key).where(kits.c.trial_id == trial.id)))
 
 
-def named(found: Sequence[Kit], codes: Sequence[str], cause: str) -> list[Kit]:
+def named(
+    found: Sequence[Kit], codes: Sequence[str], cause: str, field: str = "codes"
+) -> list[Kit]:
     """The kit for each code. Refuses, for this cause, any code that is not among those found."""
     by_key = {fold(kit.code): kit for kit in found}
     refuse(
-        Mistake(f"codes[{i}]", f"'{code}' {cause}")
+        Mistake(f"{field}[{i}]", f"'{code}' {cause}")
         for i, code in enumerate(codes)
         if fold(code) not in by_key
     )
@@ -65,18 +100,17 @@ def named(found: Sequence[Kit], codes: Sequence[str], cause: str) -> list[Kit]:
 
 def holders_sites(trial: Trial, codes: Collection[str]) -> dict[str, str]:
     """By the code of each kit that has been given, where its patient is cared for now."""
-    gave_it = (events.c.chain == kits.c.trial_id) & (events.c.number == kits.c.given_in)
-    is_its_patient = (
-        (patients.c.trial_id == kits.c.trial_id)
-        & (patients.c.site_id == events.c.site_id)
-        & (patients.c.sequence == events.c.sequence)
-    )
+    is_its_patient = (patients.c.trial_id == kits.c.trial_id) & (patients.c.event == kits.c.holder)
     query = (
         select(kits.c.code, func.coalesce(patients.c.moved_to, patients.c.site_id))
-        .select_from(kits.join(events, gave_it).join(patients, is_its_patient))
+        .select_from(kits.join(patients, is_its_patient))
         .where(kits.c.trial_id == trial.id, among(codes))
     )
     return {row[0]: row[1] for row in trial.db.execute(query)}
+
+
+def holder_of(trial: Trial, kit: Kit) -> Patient | None:
+    return next(iter(in_order(trial, patients.c.event == kit.holder)), None)
 
 
 def find(trial: Trial, code: str) -> Kit | None:
@@ -87,13 +121,50 @@ def save(trial: Trial, codes: Collection[str], **columns: object) -> None:
     trial.db.execute(update(kits).where(kits.c.trial_id == trial.id, among(codes)).values(columns))
 
 
+def give(trial: Trial, codes: Collection[str], event: Event, holder: int) -> None:
+    save(trial, codes, status=KitStatus.GIVEN, given_in=event.stamp.number, holder=holder)
+
+
+def record(trial: LockedTrial, caller: Caller, event: KitsChanged, reason: str | None) -> None:
+    """Emit the event, and change its kits as it says."""
+    alike = defaultdict(list)
+    for kit in listed(trial, among(event.named)):
+        if not event.allows(kit):
+            raise RuntimeError(f"{event.type} would not verify")
+        alike[tuple(event.changes(kit).items())].append(kit.code)
+    trial.emit(caller, event, reason)
+    for changes, codes in alike.items():
+        save(trial, codes, **dict(changes))
+
+
+def met_before(trial: Trial, kind: type[AnyEvent], request: Repeatable) -> list[AnyEvent]:
+    """The events that a request of this name has led to already."""
+    if request.tag is None:
+        return []
+    named = serialize({"id": request.request_id}).removesuffix("}")
+    is_its_own = events.c.body.contains(f'"data":{{"request":{named},', autoescape=True)
+    query = chain.STORED.where(events.c.chain == trial.id, events.c.type == kind.type, is_its_own)
+    rows = trial.db.execute(query.order_by(events.c.number))
+    found = [StoredEvent(*row).read_as(kind) for row in rows]
+    if any(event.data()["request"] != request.tag for event in found):
+        raise name_was_used()
+    return found
+
+
+def name_was_used() -> WrongStatus:
+    why = "<was used for another request|was sent with other choices; open the page again>"
+    return WrongStatus(mistakes=[Mistake("request_id", coded("conflict", why))])
+
+
 def left_behind(trial: Trial, protocol: Protocol) -> Iterator[Mistake]:
     """What a draft's new protocol would take from under the kits that are already listed."""
-    query = select(kits.c.arm, kits.c.site_id).where(kits.c.trial_id == trial.id).distinct()
-    rows = trial.db.execute(query).all()
+    query = select(*kits.c["arm", "site_id", "kit_type"]).where(kits.c.trial_id == trial.id)
+    rows = trial.db.execute(query.distinct()).all()
     if rows and not protocol.kits:
         yield Mistake("kits", worded("must stay <true|on>: the supplier has listed kits"))
     if {row.arm for row in rows} - set(protocol.arms):
         yield Mistake("arms", "must keep each arm for which the supplier has listed kits")
+    if {row.kit_type for row in rows} - {None, *protocol.supply.kit_types}:
+        yield Mistake("supply.kit_types", "must keep each type of which kits are listed")
     for site_id in sorted({row.site_id for row in rows} - {None, *(s.id for s in protocol.sites)}):
         yield Mistake("sites", f"must keep '{site_id}', which has been sent kits")

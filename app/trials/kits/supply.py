@@ -1,42 +1,38 @@
-"""The supplier's side: listing kits, and sending them to sites."""
+"""Lists a supplier's kits, or makes codes for them."""
 
-import secrets
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from datetime import date
+from operator import attrgetter
 
-from sqlalchemy import func, insert, select
+from sqlalchemy import insert
 
 from app.access.roles import Caller
 from app.events import kits as events
-from app.events.kits import Kit, KitDetails, KitsCompleted, KitsSent, KitStatus
-from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, shorten
+from app.events.kits import Kit, KitDetails, KitsCompleted, KitsSent
+from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse, required
+from app.protocol.supply import Supply
 from app.protocol.variables import read_label
 from app.storage.tables import kits
 from app.trials.errors import OutOfStock
-from app.trials.kits import codes, repository, stock
-from app.trials.kits.recalls import codes_in_words, like_withdrawn, withdrawn_batches
+from app.trials.kits import codes, repository, shipments, stock
+from app.trials.kits.recalls import (
+    codes_in_words,
+    like_withdrawn,
+    quarantined_batches,
+    withdrawn_batches,
+)
 from app.trials.kits.schemas import (
-    MOST_KITS,
     KitOrder,
     KitsAdded,
     KitUpload,
     KitView,
     NewKit,
     NewShipment,
-    PackedShipment,
-    Quantities,
+    Repeatable,
     StockOrder,
 )
-from app.trials.notices import wording
 from app.trials.trial import LockedTrial, Trial
-
-_NO_SITE = "is not one of the trial's sites"
-_ONE_ARM = (
-    "These kits are all of one arm. The site could guess that, and perhaps which arm, and so "
-    "unblind every patient who gets one. Put kits of other arms in the same box."
-)
 
 
 def upload(trial: Trial, caller: Caller, request: KitUpload) -> KitsAdded:
@@ -77,52 +73,34 @@ def upload(trial: Trial, caller: Caller, request: KitUpload) -> KitsAdded:
     )
 
 
-def generate(trial: LockedTrial, caller: Caller, request: KitOrder) -> KitsAdded:
+def generate(trial: LockedTrial, caller: Caller, request: KitOrder) -> tuple[KitsAdded, bool]:
+    """The kits, and whether they were made just now."""
     repository.refuse_unless_used(trial)
-    wanted = _wanted(trial, request, request.new_arm)
-    arms = [arm for arm, count in wanted.items() for _ in range(count)]
-    if request.site and not trial.protocol.site(request.site):
-        raise invalid("site", _NO_SITE)
-    if request.batch and fold(request.batch) in withdrawn_batches(trial):
-        raise invalid("batch", "has been withdrawn")
-    new = [
-        Kit.new(code, arm, request.batch, request.expires, request.site)
-        for code, arm in zip(codes.fresh(repository.keys(trial), len(arms)), arms, strict=True)
-    ]
-    new.sort(key=lambda kit: fold(kit.code))
-    _add(trial, caller, new, request.reason)
+    if earlier := repository.met_before(trial, events.KitsAdded, request):
+        new = repository.listed(trial, repository.among([k["code"] for k in earlier[0].kits]))
+    else:
+        new = _generated(trial, caller, request, request)
     views = list(map(KitView.of, new))
     warnings = [*_expiry_warnings(trial, new), *like_withdrawn(trial, [request.batch])]
-    return KitsAdded(added=len(new), unchanged=0, kits=views, warnings=warnings)
+    return KitsAdded(added=len(new), unchanged=0, kits=views, warnings=warnings), not earlier
 
 
-def send(
-    trial: LockedTrial, caller: Caller, request: NewShipment, *, must_mix: bool = False
-) -> PackedShipment:
-    """The kits are not usable until the site confirms that they have arrived.
-
-    In a blinded trial, a shipment of one arm gets a warning or, with `must_mix`, is refused.
-    """
-    repository.refuse_unless_used(trial)
-    if not trial.protocol.site(request.site):
-        raise invalid("site", _NO_SITE)
-    day = stock.day_at(trial, request.site, stock.now(trial))
-    depot = repository.listed(trial, kits.c.status == KitStatus.IN_DEPOT, stock.is_sound(day))
-    if request.codes:
-        chosen = repository.named(depot, request.codes, "is not a usable kit in the depot")
-    else:
-        chosen = _picked(trial, depot, request)
-    is_one_arm = trial.is_blinded and len({kit.arm for kit in chosen}) == 1
-    if is_one_arm and must_mix:
-        raise invalid("one_arm", _ONE_ARM)
-    packed = sorted({kit.code for kit in chosen}, key=fold)
-    last = trial.db.scalar(select(func.max(kits.c.shipment)).where(kits.c.trial_id == trial.id))
-    sent = KitsSent(shipment=(last or 0) + 1, site=request.site, count=len(packed), codes=packed)
-    trial.emit(caller, sent, request.reason)
-    where = {"site_id": sent.site, "shipment": sent.shipment}
-    repository.save(trial, packed, status=KitStatus.IN_TRANSIT, **where)
-    trial.notify(wording.kits_sent(trial, sent.site, sent.shipment, sent.count))
-    return PackedShipment(**sent.data(), warnings=[_ONE_ARM] if is_one_arm else [])
+def _generated(
+    trial: LockedTrial, caller: Caller, order: KitOrder, request: Repeatable
+) -> list[Kit]:
+    wanted = list(repository.quantities(trial, order, order.new_arm).elements())
+    if order.site:
+        shipments.refuse_unless_open(trial, "site", order.site)
+    if order.batch and fold(order.batch) in withdrawn_batches(trial):
+        raise invalid("batch", "has been withdrawn")
+    fresh = codes.fresh(repository.keys(trial), len(wanted))
+    new = [
+        Kit.new(code, arm, order.batch, order.expires, order.site, kit_type)
+        for code, (arm, kit_type) in zip(fresh, wanted, strict=True)
+    ]
+    new.sort(key=lambda kit: fold(kit.code))
+    _add(trial, caller, new, request.reason, request.tag)
+    return new
 
 
 def _sorted_out(
@@ -136,21 +114,22 @@ def _sorted_out(
         at, key = f"kits[{i}]", fold(each.code)
         try:
             arm = read_label(f"{at}.arm", each.arm, arms)
+            kit_type = _read_type(trial, f"{at}.kit_type", each, known.get(key))
         except InvalidInput as error:
             mistakes += error.mistakes
             continue
         if old := known.get(key):
             kit = replace(old, batch=old.batch or each.batch, expires=old.expires or each.expires)
         else:
-            kit = Kit.new(each.code, arm, each.batch, each.expires, each.site)
+            kit = Kit.new(each.code, arm, each.batch, each.expires, each.site, kit_type)
         is_recalled = fold(kit.batch or "") in withdrawn
         if each.site and not trial.protocol.site(each.site):
-            mistakes.append(Mistake(f"{at}.site", _NO_SITE))
+            mistakes.append(Mistake(f"{at}.site", repository.NO_SITE))
         elif key in found and (
             not old or found[key] != replace(kit, withdrawn=found[key].withdrawn)
         ):
             mistakes.append(Mistake(f"{at}.code", f"'{each.code}' is in this list twice"))
-        elif differing := _differences(kit, each, arm):
+        elif differing := _differences(kit, each, arm, trial.protocol.supply, kit_type):
             message = f"'{each.code}' is listed already, with other details: its {differing}"
             mistakes.append(Mistake(f"{at}.code", message))
         elif is_recalled and not old:
@@ -163,10 +142,20 @@ def _sorted_out(
     return [found[key] for key in keys if key not in known], fuller
 
 
-def _differences(kit: Kit, sent: NewKit, arm: str) -> str:
+def _read_type(trial: Trial, field: str, sent: NewKit, old: Kit | None) -> str:
+    supply = trial.protocol.supply
+    if sent.kit_type:
+        return supply.read_type(field, sent.kit_type)
+    if old is None and len(supply.types) > 1:
+        raise required(field, f"is required: one of {', '.join(supply.types)}")
+    return supply.type_of(old.kit_type if old else None)
+
+
+def _differences(kit: Kit, sent: NewKit, arm: str, supply: Supply, kit_type: str) -> str:
     """What a list says of a kit that the record contradicts. A gap contradicts nothing."""
     pairs = {
         "arm": (arm, kit.arm),
+        "type": (kit_type, supply.type_of(kit.kit_type)),
         "batch": (sent.batch, kit.batch),
         "expiry": (sent.expires, kit.expires),
         "site": (sent.site, kit.site_id),
@@ -180,6 +169,12 @@ def _expiry_warnings(
     days, both = stock.days(trial), [*new, *completed]
     if expired := sum(bool(kit.expires and kit.expires < days[kit.site_id]) for kit in both):
         yield f"Already expired, and so never given: {expired:,} of them."
+    needed = {site: trial.protocol.supply.must_last_until(day) for site, day in days.items()}
+    dated = [(kit.expires, kit.site_id) for kit in both if kit.expires]
+    if short := sum(days[site] <= expires < needed[site] for expires, site in dated):
+        yield f"Too near their expiry to be given to a new patient: {short:,} of them."
+    if held := sum(kit.quarantined for kit in both):
+        yield f"Of a batch that is in quarantine, and so held too: {held:,} of them."
     if undated := sum(kit.expires is None for kit in both):
         yield (
             f"No expiry is listed for {undated:,} of them, so nothing will stop those from being "
@@ -187,18 +182,30 @@ def _expiry_warnings(
         )
 
 
-def _add(trial: LockedTrial, caller: Caller, new: Sequence[Kit], reason: str | None) -> None:
+def _add(
+    trial: LockedTrial,
+    caller: Caller,
+    new: Sequence[Kit],
+    reason: str | None,
+    tag: dict[str, str] | None = None,
+) -> None:
     if not new:
         return
     ahead = sorted({kit.arm for kit in new} - set(trial.protocol.arms))
     entries = [kit.as_listed() for kit in new]
-    trial.emit(
-        caller, events.KitsAdded(count=len(new), kits=entries, new_arms=ahead or None), reason
-    )
+    event = events.KitsAdded(request=tag, count=len(new), kits=entries, new_arms=ahead or None)
+    trial.emit(caller, event, reason)
+    _hold_with_batch(trial, new)
     rows = [{"trial_id": trial.id, "key": fold(kit.code), **vars(kit)} for kit in new]
     trial.db.execute(insert(kits), rows)
     for site_id in {kit.site_id for kit in new if kit.site_id}:
         stock.note_gain(trial, site_id)
+
+
+def _hold_with_batch(trial: Trial, some: Iterable[Kit]) -> None:
+    held = quarantined_batches(trial)
+    for kit in some:
+        kit.quarantined |= fold(kit.batch or "") in held
 
 
 def _complete(
@@ -218,37 +225,14 @@ def _complete(
         for kit in completed
     ]
     trial.emit(caller, KitsCompleted(kits=entries), reason)
-    alike = defaultdict(list)
+    _hold_with_batch(trial, (kit for kit in completed if not was[kit.code].batch))
+    columns, alike = ("batch", "expires", "withdrawn", "quarantined"), defaultdict(list)
     for kit in completed:
-        alike[kit.batch, kit.expires, kit.withdrawn].append(kit.code)
-    for (batch, expires, withdrawn), those in alike.items():
-        repository.save(trial, those, batch=batch, expires=expires, withdrawn=withdrawn)
+        alike[attrgetter(*columns)(kit)].append(kit.code)
+    for values, those in alike.items():
+        repository.save(trial, those, **dict(zip(columns, values, strict=True)))
     for site_id in sorted({kit.site_id for kit in completed if kit.site_id}):
         stock.note_loss(trial, site_id)
-
-
-def _wanted(trial: Trial, request: Quantities, new_arm: str | None = None) -> dict[str, int]:
-    arms = repository.arms(trial, new_arm)
-    wanted = dict.fromkeys([*trial.protocol.open_arms, *filter(None, [new_arm])], request.per_arm)
-    for name, count in request.counts.items():
-        wanted[read_label(f"counts.{shorten(name)}", name, arms)] = count
-    if not 0 < sum(wanted.values()) <= MOST_KITS:
-        raise invalid("per_arm", f"must come to between 1 and {MOST_KITS:,} kits in all")
-    return wanted
-
-
-def _picked(trial: Trial, depot: list[Kit], request: NewShipment) -> list[Kit]:
-    """The first to expire go first, and otherwise any."""
-    depot = [k for k in depot if not request.batch or fold(k.batch or "") == fold(request.batch)]
-    secrets.SystemRandom().shuffle(depot)
-    depot.sort(key=lambda kit: kit.expires or date.max)
-    picked = []
-    for arm, count in _wanted(trial, request).items():
-        own = [kit for kit in depot if kit.arm == arm]
-        if len(own) < count:
-            raise OutOfStock(f"The depot has {len(own):,} usable kits of {arm}, not {count:,}.")
-        picked += own[:count]
-    return picked
 
 
 def stock_sites(trial: LockedTrial, caller: Caller, order: StockOrder) -> list[str]:
@@ -256,22 +240,28 @@ def stock_sites(trial: LockedTrial, caller: Caller, order: StockOrder) -> list[s
     if trial.is_blinded and sum(map(bool, order.counts.values())) < 2:
         raise invalid("per_arm", "must mix the arms, or a site could guess what its kits hold")
     days = stock.days(trial)
-    if order.expires and any(order.expires < days.get(s, days[None]) for s in order.sites):
-        raise invalid("expires", "has passed, so the kits could never be given")
-    for served, site in enumerate(order.sites):
+    today = max(days.get(site, days[None]) for site in order.sites)
+    if order.expires and order.expires < trial.protocol.supply.must_last_until(today):
+        cause = "has passed" if order.expires < today else "is too soon"
+        raise invalid("expires", f"{cause}, so the kits could never be given")
+    met = (repository.met_before(trial, kind, order) for kind in (events.KitsAdded, KitsSent))
+    numbers = order.model_dump(include={"counts", "batch", "kit_type"})
+    for served, site in enumerate([] if any(met) else order.sites):
+        shipments.refuse_unless_open(trial, "sites", site)
         if order.source == "depot":
-            shipment = NewShipment(site=site, counts=order.counts, batch=order.batch)
             try:
-                send(trial, caller, shipment)
+                box = shipments.choose(trial, NewShipment(site=site, **numbers))
             except OutOfStock:
                 raise OutOfStock(
                     f"The depot has these kits for only {served:,} of the "
                     f"{len(order.sites):,} sites, so none were sent."
                 ) from None
-            continue
-        place = site if order.source == "on_shelf" else None
-        new = KitOrder(counts=order.counts, batch=order.batch, expires=order.expires, site=place)
-        added = generate(trial, caller, new)
-        if place is None:
-            send(trial, caller, NewShipment(site=site, codes=[kit.code for kit in added.kits]))
+        else:
+            place = site if order.source == "on_shelf" else None
+            new = KitOrder(**numbers, expires=order.expires, site=place)
+            box = _generated(trial, caller, new, order)
+        if order.source == "new" and box[0].quarantined:
+            raise invalid("batch", "is in quarantine")
+        if order.source != "on_shelf":
+            shipments.ship(trial, caller, site, box, order)
     return [] if order.source == "depot" else [*like_withdrawn(trial, [order.batch])]

@@ -1,6 +1,7 @@
 """Amends a running trial. Each amendment is a new protocol version, and earlier ones are kept."""
 
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import Any
 
 from pydantic import ValidationError
@@ -8,6 +9,7 @@ from pydantic import ValidationError
 from app.access.roles import Caller, Role
 from app.audit import chain
 from app.audit.concealment import Concealment
+from app.events.dispensing import DosingStopped
 from app.events.event import ENGINES, serialize
 from app.events.lifecycle import ProtocolAmended
 from app.protocol.eligibility import Criterion
@@ -18,8 +20,8 @@ from app.protocol.rules import FixedTarget, Rule
 from app.protocol.stages import engine_mistakes
 from app.protocol.variables import Categorical
 from app.storage.store import Store
+from app.trials.kits import dosing, stock
 from app.trials.kits import repository as kit_queries
-from app.trials.kits import stock
 from app.trials.lifecycle.schemas import (
     Amendment,
     ProtocolVersion,
@@ -29,17 +31,22 @@ from app.trials.lifecycle.schemas import (
 )
 from app.trials.lifecycle.service import refuse_unless_running
 from app.trials.patients import identity
-from app.trials.trial import (
-    LockedTrial,
-    Trial,
-    reading,
-    stored,
-)
+from app.trials.trial import LockedTrial, Trial, reading, stored
 
 
 def amend(trial: LockedTrial, caller: Caller, request: Amendment) -> tuple[TrialView, bool]:
     """The trial as amended, and whether that changed anything."""
     refuse_unless_running(trial)
+    stopped = dosing.read_arms(trial, "stop_dosing", request.stop_dosing)
+    closing = request.model_copy(update={"close_arms": [*request.close_arms, *stopped]})
+    can_close = trial.stages.engine > 1 and len(_open_after(trial.protocol, closing)) > 1
+    amended = _amend(trial, caller, closing if can_close else request)
+    if stopped:
+        amended = dosing.change(amended, caller, DosingStopped(arms=stopped), request.reason)
+    return TrialView.of(amended, caller), amended is not trial
+
+
+def _amend(trial: LockedTrial, caller: Caller, request: Amendment) -> LockedTrial:
     before, engine = trial.protocol, ENGINES[request.engine or str(trial.stages.engine)]
     if engine < trial.stages.engine:
         raise invalid("engine", f"must be {trial.stages.engine}: a trial cannot go back")
@@ -49,7 +56,7 @@ def amend(trial: LockedTrial, caller: Caller, request: Amendment) -> tuple[Trial
     protocol = _amended(before, request)
     refuse(engine_mistakes(before, protocol, engine))
     if stored(protocol) == stored(before) and engine == trial.stages.engine:
-        return TrialView.of(trial, caller), False
+        return trial
     version = trial.protocol_version + 1
     event = ProtocolAmended(protocol=stored(protocol), protocol_version=version)
     trial.emit(caller, event, request.reason, trial.head(engine))
@@ -61,11 +68,13 @@ def amend(trial: LockedTrial, caller: Caller, request: Amendment) -> tuple[Trial
     )
     trial.open_new_sites()
     # What a site needs, or the date by which its kits expire, may have moved either way.
-    needs_differ = protocol.open_arms != before.open_arms or protocol.low_stock != before.low_stock
+    needs = attrgetter("open_arms", "low_stock", "supply")
+    needs_differ = needs(protocol) != needs(before)
     for site in before.sites if protocol.kits else ():
         if needs_differ or site.time_zone != trial.site(site.id).time_zone:
             stock.note_loss(trial, site.id)
-    return TrialView.of(trial, caller), True
+    dosing.record_unblindings(trial, caller)
+    return trial
 
 
 def versions(
@@ -120,6 +129,10 @@ def _clashes_with_record(trial: Trial, request: Amendment) -> Iterator[Mistake]:
     for i, arm in enumerate(request.add_arms):
         if (spelt := stocked.get(fold(arm), arm)) != arm:
             yield Mistake(f"add_arms[{i}]", f"must be spelt '{spelt}', as its kits are listed")
+        if arm in (*trial.dosing_stops.arms, *request.stop_dosing):
+            yield Mistake(f"add_arms[{i}]", "cannot be opened while its dosing is stopped")
+    if request.supply and not request.supply.keeps_types_of(trial.protocol.supply):
+        yield Mistake("supply.kit_types", "must begin with the present types, in their order")
     wants_unique = request.patient_ids and request.patient_ids.unique == "trial"
     if wants_unique and (shared := identity.count_shared(trial)):
         message = (

@@ -36,6 +36,7 @@ from app.protocol.messages import worded
 from app.protocol.protocol import Capacity, Protocol, Site
 from app.protocol.rules import Rule
 from app.protocol.status import Status
+from app.protocol.supply import DosingStops, StockLevels, Supply
 from app.protocol.time_zones import TimeZone
 from app.protocol.variables import Covariate, Response
 from app.simulation.warnings import warnings
@@ -72,6 +73,7 @@ class SiteChange(Document):
     time_zone: TimeZone | None = None
     capacity: Capacity | None = None
     rule: Rule | None = None
+    resupply: StockLevels | None = None
 
 
 _INSTEAD = {
@@ -108,14 +110,20 @@ class Amendment(Document):
     )
     patient_ids: PatientIds | None = Field(default=None, description="For ids given from now on.")
     low_stock: Count | None = None
+    supply: Supply | None = Field(default=None, description="Replaces all of it.")
+    stop_dosing: list[Label] = Field(
+        default=[],
+        max_length=limits.ARMS,
+        description="Arms whose patients get no more kits, which unblinds them. The arms are "
+        "closed too, if two others stay open.",
+    )
     reason: Text
 
     @property
     def enrolment_settings(self) -> dict[str, Any]:
         """The changes that leave the probabilities alone, as fields of the protocol."""
-        sent = {
-            n for n in ("eligibility", "patient_ids", "low_stock") if getattr(self, n) is not None
-        }
+        names = "eligibility", "patient_ids", "low_stock", "supply"
+        sent = {name for name in names if getattr(self, name) is not None}
         return self.model_dump(mode="json", include=sent | (self.model_fields_set & {"capacity"}))
 
     @model_validator(mode="before")
@@ -197,6 +205,7 @@ class ProtocolOutline(BaseModel):
     eligibility: list[Criterion] = optional([])
     patient_ids: PatientIds = optional(PatientIds())
     kits: bool = optional(False)
+    supply: Supply = optional(Supply())
 
     @classmethod
     def of(cls, protocol: Protocol) -> Self:
@@ -215,6 +224,7 @@ class TrialView(TrialSummary):
         description="What is allowed, but may not be what was meant."
     )
     redcap: bool = optional(False, "Present while the trial is linked to a REDCap project.")
+    dosing_stopped: DosingStops = optional(DosingStops(), "Present while any dosing is stopped.")
 
     @property
     def asked(self) -> list[Covariate]:
@@ -234,6 +244,8 @@ class TrialView(TrialSummary):
     def of(cls, trial: Trial, caller: Caller) -> Self:
         protocol, states, is_local = trial.protocol, trial.site_states(), caller.role.is_local
         is_outlined = is_local or caller.role == Role.SUPPLIER
+        stops = trial.dosing_stops
+        own = [site_id for site_id in stops.sites if site_id == caller.site]
         return cls(
             **vars(cls.summarize(trial)),
             protocol=ProtocolOutline.of(protocol) if is_outlined else protocol,
@@ -245,4 +257,5 @@ class TrialView(TrialSummary):
             warnings=[] if is_outlined else warnings(protocol, trial.stages.engine),
             engine=str(trial.stages.engine),
             redcap=is_linked(trial.db, trial.id),
+            dosing_stopped=stops.model_copy(update={"sites": own}) if is_local else stops,
         )

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 from app.access.people import Person
 from app.access.roles import Caller, Role
 from app.access.tokens import TokenView
 from app.events.access import Approvable, ApprovalRequest, role_at
+from app.events.dispensing import DosingChanged
 from app.events.event import Actor, Event, timestamp
 from app.events.patients import MANUAL, PatientUnblinded
 from app.formats.numbers import plural
@@ -17,6 +19,7 @@ from app.trials.patients.repository import Patient
 from app.trials.trial import Trial
 
 _SEE_PATIENTS = (Role.ADMIN, Role.SITE, Role.PHARMACIST, Role.MONITOR, Role.STATISTICIAN)
+_AT_SITE = (Role.SITE, Role.PHARMACIST)
 _MANAGE = (Role.ADMIN, Role.MONITOR)
 
 
@@ -72,7 +75,7 @@ def filling(
             enrolled - added < mark <= enrolled for mark in (-(-9 * capacity // 10), capacity)
         ):
             who, roles = (
-                (_name(trial, site), (*_MANAGE, Role.SITE)) if site else ("The trial", _MANAGE)
+                (site_name(trial, site), (*_MANAGE, Role.SITE)) if site else ("The trial", _MANAGE)
             )
             subject = f"{who} is {'full' if enrolled == capacity else 'nearly full'}"
             text = f"{who} has {enrolled:,} of {capacity:,} patients. An amendment can raise that."
@@ -83,7 +86,7 @@ def filling(
 
 def stock_low(trial: Trial, site_id: str, *, can_enrol: bool) -> Notice:
     """Not for the site, which would learn that its last patient had the scarcest arm."""
-    name = _name(trial, site_id)
+    name = site_name(trial, site_id)
     subject = f"{name} {'is low on kits' if can_enrol else 'has too few kits to enrol'}"
     text = f"{subject}. The supplier can see what it needs, and send more."
     roles = (Role.ADMIN, Role.SUPPLIER)
@@ -91,20 +94,86 @@ def stock_low(trial: Trial, site_id: str, *, can_enrol: bool) -> Notice:
 
 
 def kits_sent(trial: Trial, site_id: str, shipment: int, count: int) -> Notice:
-    subject = f"Kits are on their way to {_name(trial, site_id)}"
+    subject = f"Kits are on their way to {site_name(trial, site_id)}"
     text = f"Shipment {shipment} has {plural(count, 'kit')}. Confirm when it arrives."
-    roles, data = (Role.SITE, Role.PHARMACIST), {"shipment": shipment, "count": count}
-    return notice(trial, NoticeType.KITS_SENT, roles, site_id, subject, text, **data)
+    data = {"shipment": shipment, "count": count}
+    return notice(trial, NoticeType.KITS_SENT, _AT_SITE, site_id, subject, text, **data)
 
 
-def withdrawn_kit_given(trial: Trial, site_id: str) -> Notice:
-    """For the supplier alone, since a batch may hold one arm."""
-    subject = f"A withdrawn kit was given at {_name(trial, site_id)}"
+def shipment_ended(trial: Trial, site_id: str, shipment: int, how: str) -> Notice:
+    subject = f"Shipment {shipment} to {site_name(trial, site_id)} {how}"
+    text = f"{subject}. If any more of its kits arrive, keep them apart and tell the supplier."
+    kind = NoticeType.SHIPMENT_ENDED
+    return notice(trial, kind, _AT_SITE, site_id, subject, text, shipment=shipment)
+
+
+def kits_missing(trial: Trial, site_id: str, shipment: int, count: int) -> Notice:
+    subject = f"Shipment {shipment} reached {site_name(trial, site_id)} in part"
+    text = f"{plural(count, 'kit')} did not arrive. If no more will, record the rest as lost."
+    kind = NoticeType.KITS_MISSING
+    return notice(trial, kind, (Role.SUPPLIER,), site_id, subject, text, shipment=shipment)
+
+
+def kits_to_send_back(trial: Trial, site_id: str, count: int) -> Notice:
+    subject = f"Kits are to leave {site_name(trial, site_id)}"
     text = (
-        f"{subject}, and has just been recorded by hand. Your list of who has had withdrawn kits "
+        f"The supplier has taken {plural(count, 'kit')} off your shelf list. Your accountability "
+        "log names them. Do not hand them to a patient."
+    )
+    return notice(trial, NoticeType.KITS_TO_SEND_BACK, _AT_SITE, site_id, subject, text)
+
+
+def quarantine_at_site(trial: Trial, site_id: str, count: int, *, is_release: bool) -> Notice:
+    what = "released from quarantine" if is_release else "put in quarantine"
+    subject = f"Kits were {what} at {site_name(trial, site_id)}"
+    text = f"{subject}: {count:,} in all. The audit trail has the reason."
+    roles = (*_AT_SITE, *_MANAGE, Role.SUPPLIER)
+    return notice(trial, NoticeType.KITS_QUARANTINED, roles, site_id, subject, text, count=count)
+
+
+def kits_expiring(trial: Trial, expires: date, usable_until: date) -> Notice:
+    subject = f"Unused kits expire on {expires}"
+    text = f"{subject}, and may be too old to give after {usable_until}. Replace or extend them."
+    kind = NoticeType.KITS_EXPIRING
+    return notice(trial, kind, (Role.SUPPLIER,), None, subject, text, expires=str(expires))
+
+
+def resupply(trial: Trial, site_ids: list[str], today: date) -> Notice:
+    subject = f"Kits are needed at {plural(len(site_ids), 'site')}"
+    text = f"{subject}. See the proposed shipments, and approve them, under Kits, Resupply."
+    data = {"sites": site_ids, "day": str(today)}
+    return notice(trial, NoticeType.RESUPPLY, (Role.SUPPLIER,), None, subject, text, **data)
+
+
+def withdrawn_kit_given(trial: Trial, site_id: str, unfit: str = "withdrawn") -> Notice:
+    """For the supplier alone, since a batch may hold one arm."""
+    subject = f"A {unfit} kit was given at {site_name(trial, site_id)}"
+    text = (
+        f"{subject}, and has just been recorded by hand. Your list of who has had such kits "
         "is out of date: see it again under Withdraw kits."
     )
     return notice(trial, NoticeType.WITHDRAWN_KIT_GIVEN, (Role.SUPPLIER,), site_id, subject, text)
+
+
+def other_kit_given(
+    trial: Trial, patient: Patient, event: Event, displaced: Patient | None
+) -> Notice:
+    """The same whether or not the kit is of their arm."""
+    what = "handed a kit that had not been named for them"
+    told = _about(trial, NoticeType.OTHER_KIT_GIVEN, patient, event, what)
+    if displaced is None:
+        return told
+    more = f"That kit was on record for patient {displaced.current_id}. Check what they have."
+    return replace(told, text=f"{told.text}\n{more}")
+
+
+def dosing(trial: Trial, event: DosingChanged) -> Notice:
+    where = f"at {site_name(trial, event.site)}" if event.site else "in the whole trial"
+    what = "is stopped" if event.is_stop else "may resume"
+    subject = f"Dosing {what} {'for some patients' if event.arms else where}"
+    text = f"{subject}. Each site's list of patients shows whose dosing is stopped."
+    roles = (*_SEE_PATIENTS, Role.SUPPLIER)
+    return notice(trial, NoticeType.DOSING, roles, event.site, subject, text, stopped=event.is_stop)
 
 
 def _about(
@@ -127,7 +196,7 @@ def _about(
     )
 
 
-def _name(trial: Trial, site_id: str) -> str:
+def site_name(trial: Trial, site_id: str) -> str:
     return trial.site(site_id).name or site_id
 
 

@@ -5,7 +5,7 @@ site's next sequence number, which moves only when that transaction commits, so 
 refused or interrupted uses none.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import cache, cached_property, partial
 from typing import Any
@@ -19,6 +19,7 @@ from app.audit import chain
 from app.engine.draw import draw
 from app.engine.randomizer import Randomizer
 from app.events.event import timestamp
+from app.events.kits import Kit
 from app.events.patients import MANUAL, PatientAllocated
 from app.http.problems import Forbidden, NotSignedIn
 from app.integrations import notices
@@ -32,7 +33,8 @@ from app.storage import tables
 from app.storage.statements import Prepared
 from app.storage.store import Store
 from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull, TrialFull
-from app.trials.kits import stock
+from app.trials.kits import dosing, stock
+from app.trials.kits import repository as kit_records
 from app.trials.kits.stock import Shelf
 from app.trials.lifecycle import recovery
 from app.trials.notices import wording
@@ -65,8 +67,8 @@ def enrol(
     assert seed is not None
     u = draw(seed, trial.id, site_id, admission.sequence, trial.draw_series)
     decision = admission.randomizer.decide(admission.covariates, u)
-    kit = shelf.take(trial, decision.arm) if shelf else None
-    patient = admission.admit(caller, decision.recorded, kit)
+    kits = shelf.take(trial, decision.arm) if shelf else []
+    patient = admission.admit(caller, decision.recorded, kits)
     return Allocated.of(trial, patient), True
 
 
@@ -92,13 +94,18 @@ def check(store: Store, trial_id: str, site_id: str, request: Enrolment) -> Chec
 def record_manual(
     trial: LockedTrial, caller: Caller, site_id: str, request: ManualAllocation
 ) -> tuple[Allocated, bool]:
-    """Record an allocation that a person made. It takes a sequence number, but no draw."""
-    refuse_if_blind(trial.is_blinded, caller)
-    arm = read_label("arm", request.arm, trial.protocol.arms)
+    """Record an allocation that a person made. It takes a sequence number, but no draw.
+
+    If it names a kit and no arm, the arm is the kit's, and no reply depends on it.
+    """
+    arm = None
+    if request.arm is not None:
+        refuse_if_blind(trial.is_blinded, caller)
+        arm = read_label("arm", request.arm, trial.protocol.arms)
     trial = _checked_time(trial, request.allocated_at)
     admission = Admission(trial, site_id, request)
     if earlier := admission.earlier:
-        if earlier.basis != MANUAL or earlier.arm != arm:
+        if earlier.basis != MANUAL or arm not in (None, earlier.arm):
             raise PatientDiffers(
                 f"Patient '{earlier.current_id}' already has an allocation, and it stands. "
                 "If they were treated otherwise, that is a protocol deviation."
@@ -107,26 +114,50 @@ def record_manual(
         if request.kit and fold(request.kit) != fold(first or ""):
             raise PatientDiffers(
                 f"Patient '{earlier.current_id}' is already recorded, and not with this kit. "
-                "If they had it, report it as damaged or lost, so that nobody else is given "
-                "it, and tell the supplier.",
+                "If they had it, record on their page that it was handed over, so that nobody "
+                "else is given it.",
                 mistakes=[Mistake("kit", f"was recorded as {first or 'none'}")],
             )
         return _with_warning(trial, caller, earlier), False
     admission.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
-    _refuse_unless_open_then(trial, arm, request.allocated_at)
+    displaced = None
+    if arm is None:
+        kit = _taken_from_shelf(trial, site_id, request.kit)
+        decision, kits = undrawn(kit.arm, MANUAL) | {"by_kit": True}, [kit.code]
+        displaced = kit_records.holder_of(trial, kit)
+    else:
+        _refuse_unless_open_then(trial, arm, request.allocated_at)
+        decision = undrawn(arm, MANUAL)
+        kits = stock.for_manual_allocation(trial, caller, admission.shelf(), arm, request.kit)
+    patient = admission.admit(caller, decision, kits, request.reason, request.allocated_at)
+    if displaced:
+        made = chain.last(trial.db, trial.id).event
+        trial.notify(wording.other_kit_given(trial, patient, made, displaced))
+    if request.kit:
+        stock.note_loss(trial, site_id)
+    dosing.record_unblindings(trial, caller)
+    told = _with_warning(trial, caller, patient)
+    told.was_named_for = stock.known_here(displaced, site_id)
+    return told, True
 
-    kit = stock.for_manual_allocation(trial, admission.shelf(), arm, request.kit)
-    patient = admission.admit(
-        caller, undrawn(arm, MANUAL), kit, request.reason, request.allocated_at
-    )
-    return _with_warning(trial, caller, patient), True
+
+def _taken_from_shelf(trial: LockedTrial, site_id: str, code: str | None) -> Kit:
+    assert code
+    kit = stock.handed_over(trial, site_id, code)
+    holder = kit_records.holder_of(trial, kit)
+    if holder and holder.basis == MANUAL and kit.given_in == holder.event:
+        raise invalid("kit", "is recorded by hand for another patient; check each character")
+    if kit.arm not in trial.protocol.arms:  # It was stocked ahead of an amendment.
+        raise invalid("kit", "is not yet in use in this trial; tell the trial's manager")
+    stock.tell_if_unfit(trial, kit, site_id)
+    return kit
 
 
 def _with_warning(trial: Trial, caller: Caller, patient: Patient) -> Allocated:
     """For a kit that was not chosen from the usable stock just now."""
     told = Allocated.of(trial, patient)
     warnings = stock.kit_warnings(trial, [patient], sees_arms=caller.role == Role.PHARMACIST)
-    told.kit_warning = warnings.get(told.kit or "")
+    told.kit_warning = warnings[patient.event].get(told.kit or "")
     return told
 
 
@@ -241,6 +272,13 @@ class Admission:
     def refuse_unless_ready_to_draw(self) -> Shelf | None:
         """Gives the shelf, which then has a kit of every open arm."""
         self.refuse_unless_open(Status.ACTIVE)
+        if self.trial.dosing_stops.covers(self.site.id):
+            raise NotEnrolling("Dosing is stopped here, so no patient can be enrolled.")
+        if self.trial.dosing_stops.covers(self.site.id, *self.trial.protocol.open_arms):
+            raise NotEnrolling(
+                "Dosing of an open arm is stopped. Enrolment waits until an admin closes that arm "
+                "or resumes its dosing."
+            )
         if shelf := self.shelf():
             shelf.refuse_unless_complete()
         return shelf
@@ -255,7 +293,7 @@ class Admission:
         self,
         caller: Caller,
         decision: Mapping[str, Any],
-        kit: str | None,
+        kits: Sequence[str],
         reason: str | None = None,
         made_at: datetime | None = None,
     ) -> Patient:
@@ -272,7 +310,8 @@ class Admission:
             **decision,
             allocated_at=timestamp(made_at) if made_at else None,
             eligibility=self.eligibility or None,
-            kit=kit,
+            kit=kits[0] if kits else None,
+            more_kits=list(kits[1:]) or None,
         )
 
         trial.emit(caller, made, reason, self._head, partial(self._write, trial, made))
@@ -288,7 +327,7 @@ class Admission:
         values = {
             "trial": trial.id,
             "site": made.site,
-            "kit_key": fold(made.kit or ""),
+            "kit_keys": list(map(fold, made.kits)),
             "kit_event": patient.event,
             **wording.randomized(trial, patient, made).parameters(trial.store.outbound),
             **_values(tables.events, event._asdict()),

@@ -7,6 +7,7 @@ from datetime import datetime
 from enum import StrEnum
 
 from pydantic import BaseModel, Field
+from pydantic.json_schema import SkipJsonSchema
 from sqlalchemy import ColumnElement, Text, false, func, or_, select
 
 from app.access.roles import Caller
@@ -22,7 +23,7 @@ from app.storage.statements import is_among
 from app.storage.store import Store
 from app.storage.tables import events
 from app.storage.tables import patients as patients_table
-from app.trials.kits import stock
+from app.trials.kits import dispensing, stock
 from app.trials.patients import codes
 from app.trials.patients import repository as patients
 from app.trials.patients.repository import Patient, PatientStatus, recovered_events
@@ -51,7 +52,8 @@ def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> 
         about = chain.read(trial.db, trial.id, site=patient.site_id, sequence=patient.sequence)
         view, events = PatientView.of(trial, patient), [stored.event for stored in about]
         concealment = Concealment.read(trial.db, trial.protocol, events)
-        warnings = stock.kit_warnings(trial, [patient])
+        warnings = stock.kit_warnings(trial, [patient])[patient.event]
+        today = stock.day_at(trial, site_id, stock.now(trial))
         view.kit_warning = warnings.get(view.kit or "")
     history = [
         Happening.blinded(
@@ -61,7 +63,8 @@ def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> 
         )
         for stored, event in zip(about, events, strict=True)
     ]
-    return PatientRecord(**vars(view), history=history, kit_warnings=warnings)
+    visit = dispensing.next_visit(trial, patient, today)
+    return PatientRecord(**vars(view), next_visit=visit, history=history, kit_warnings=warnings)
 
 
 def site_patients(
@@ -247,6 +250,8 @@ class WorklistEntry(BaseModel):
     kits: list[str] = optional([], description="Every kit that they were given, in order.")
     kit_warning: str | None = optional(description="If the latest kit must not be given now.")
     kit_warnings: dict[str, str] = optional({}, "The same for each of `kits`, by code.")
+    dosing_stopped: bool = optional(False)
+    place: SkipJsonSchema[int] = Field(default=0, exclude=True)  # Their number in the site's list
     waiting: bool = Field(description="Whether this pharmacy has yet to look up the code.")
     looked_up_at: datetime | None = optional(description="The latest look-up.")
     looked_up_by: str | None = optional()
@@ -304,8 +309,8 @@ def worklist(
         return WorklistEntry(
             **shown_fields(trial, patient),
             allocated_by=names[patient.event],
-            kit_warning=warnings.get(patient.kits[-1]) if patient.kits else None,
-            kit_warnings={code: warnings[code] for code in patient.kits or () if code in warnings},
+            kit_warning=warnings[patient.event].get(patient.kits[-1]) if patient.kits else None,
+            kit_warnings=warnings[patient.event],
             waiting=is_waiting,
             looked_up_at=look_up.time if look_up else None,
             looked_up_by=look_up.actor.name if look_up else None,

@@ -94,6 +94,8 @@ class Patient:
     moved_to: str | None = None
     arrival: int | None = None
     imported_stage: str | None = None
+    visits: list[str] | None = None
+    more_kits: list[str] | None = None
 
     @classmethod
     def allocated(cls, made: PatientAllocated, stamp: Stamp) -> Self:
@@ -121,8 +123,9 @@ class Patient:
             unblinded=False,
             slot=made.slot,
             eligibility=made.eligibility,
-            kits=[made.kit] if made.kit else None,
             imported_stage=made.stage,
+            kits=made.kits or None,
+            more_kits=made.more_kits,
         )
 
     @property
@@ -212,6 +215,12 @@ def randomized_and_still_at(site_id: str) -> ColumnElement[bool]:
 
 def cared_for_at(site_id: str) -> ColumnElement[bool]:
     return randomized_and_still_at(site_id) | (patients.c.moved_to == site_id)
+
+
+def enrolled(trial: Trial, site_id: str | None = None) -> list[Patient]:
+    """Those who are neither withdrawn nor void, of the trial or in one site's care."""
+    here = [cared_for_at(trial.site(site_id).id)] if site_id else []
+    return in_order(trial, patients.c.status == PatientStatus.ENROLLED.value, *here)
 
 
 def ever_called(trial: Trial, patient_id: str) -> list[Patient]:

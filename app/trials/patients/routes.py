@@ -204,8 +204,11 @@ def record_manual_allocation(
     store: TheStore,
     reply: Response,
 ) -> Allocated:
-    """Record an allocation made by hand in an outage. If blinded, only the pharmacist may."""
-    with changing(store, trial) as locked:
+    """Record an allocation made by hand in an outage.
+
+    If blinded, only the pharmacist may state an arm. Site staff give the kit's code alone.
+    """
+    with dispensing(store, trial, site) as locked:
         return created_if_new(reply, *enrolment.record_manual(locked, caller, site, body))
 
 

@@ -14,6 +14,7 @@ from app.protocol.eligibility import grounds
 from app.protocol.fields import Document, Flag, Identifier, Label, Text, fold, optional, required
 from app.protocol.time_zones import local_time
 from app.protocol.variables import Value
+from app.trials.kits.schemas import NextVisit
 from app.trials.patients.repository import Patient, PatientStatus, recovered_events
 from app.trials.trial import Trial
 
@@ -61,12 +62,18 @@ class ManualAllocation(Enrolment):
         reason="Network down; emergency envelope 4 opened",
     )
 
-    arm: AnyValue
+    arm: AnyValue = Field(default=None, description="May be left out if `kit` is given.")
     allocated_at: Moment | None = Field(default=None, description="When it was made; default now.")
     kit: Label | None = Field(
         default=None, description="The kit that was handed out. Without it, one is chosen now."
     )
     reason: Text
+
+    @model_validator(mode="after")
+    def _check_content(self) -> Self:
+        if self.arm is None and self.kit is None:
+            raise required("arm", "is required, unless a kit is named")
+        return self
 
 
 class CorrectedResponse(Document):
@@ -121,6 +128,9 @@ def shown_fields(trial: Trial, patient: Patient) -> dict[str, Any]:
         "site": patient.current_site,
         "patient_id": patient.current_id,
         "kit": patient.kits[0] if patient.kits else None,
+        "more_kits": patient.more_kits or [],
+        "dosing_stopped": patient.status == PatientStatus.ENROLLED
+        and trial.dosing_stops.covers(patient.current_site, patient.arm),
         "sequence": patient.sequence,
         "place": patient.place,
         "arm": None if trial.is_blinded else patient.arm,
@@ -157,6 +167,11 @@ class Allocated(BaseModel):
         None, "In a blinded trial, for the pharmacist.", examples=["K7M2-9QXD"]
     )
     kit: str | None = optional(None, "In a trial with kits, the one to give.", examples=["7Q4-M9X"])
+    more_kits: list[str] = optional([], "To give with `kit`, if the first visit has several.")
+    was_named_for: str | None = optional(
+        description="Another patient, who now lacks the kit that has been recorded by hand."
+    )
+    dosing_stopped: bool = optional(False, "Present while they are to have no treatment.")
     kit_warning: str | None = optional(
         description="If `kit` must not be given now. Show it. Lists and corrections leave it out."
     )
@@ -217,10 +232,16 @@ class Revealed(BaseModel):
     arm: str
     status: PatientStatus = Field(description="Check it before dispensing.")
     rehearsal: bool
+    dosing_stopped: bool = optional(False)
+    taken: dict[str, str] | None = optional(
+        description="If they were not handed just the kits that were named: each kit that they "
+        "really had, with its arm."
+    )
 
     @classmethod
-    def of(cls, trial: Trial, patient: Patient) -> Self:
-        return cls.model_validate(shown_fields(trial, patient) | {"arm": patient.arm})
+    def of(cls, trial: Trial, patient: Patient, taken: dict[str, str] | None = None) -> Self:
+        shown = shown_fields(trial, patient)
+        return cls.model_validate(shown | {"arm": patient.arm, "taken": taken})
 
 
 class VisitValue(BaseModel):
@@ -256,6 +277,7 @@ class PatientView(OptionalDetails, Allocated):
 
 
 class PatientRecord(PatientView):
+    next_visit: NextVisit | None = optional(description="If the trial has a dispensing schedule.")
     history: list[Happening] = Field(description="Every event about the patient, blinded.")
     kit_warnings: dict[str, str] = optional({}, "By code, for `kits` that must not be given now.")
 

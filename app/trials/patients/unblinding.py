@@ -10,9 +10,11 @@ from app.http.problems import NotFound
 from app.storage.store import Store
 from app.storage.tables import patients as patients_table
 from app.trials.grants import safeguards
+from app.trials.kits import repository as kits
 from app.trials.notices import wording
 from app.trials.patients import codes
 from app.trials.patients import repository as patients
+from app.trials.patients.repository import Patient
 from app.trials.patients.schemas import Revealed
 from app.trials.trial import LockedTrial, Trial, changing, reading
 
@@ -28,7 +30,7 @@ def unblind(
     event = PatientUnblinded(**patient.reference, no_investigator=permission.is_stand_in)
     trial.emit(caller, event, reason)
     trial.notify(wording.unblinded(trial, patient, event))
-    return Revealed.of(trial, patients.save(trial, patient, unblinded=True))
+    return Revealed.of(trial, patients.save(trial, patient, unblinded=True), _taken(trial, patient))
 
 
 def resolve_code(trial: LockedTrial, caller: Caller, site_id: str, code: str) -> Revealed:
@@ -36,7 +38,16 @@ def resolve_code(trial: LockedTrial, caller: Caller, site_id: str, code: str) ->
     if patient is None or patient.current_site != site_id:
         raise NotFound("code at this site")
     trial.emit(caller, CodeResolved(**patient.reference, code=patient.code))
-    return Revealed.of(trial, patient)
+    return Revealed.of(trial, patient, _taken(trial, patient))
+
+
+def _taken(trial: Trial, patient: Patient) -> dict[str, str] | None:
+    """None if they had every kit on their record, and all were of their arm."""
+    listed = kits.listed(trial, kits.among(patient.kits)) if patient.kits else []
+    taken = {kit.code: kit.arm for kit in listed if kit.holder == patient.event}
+    if taken == dict.fromkeys(patient.kits or (), patient.arm):
+        return None
+    return {code: taken[code] for code in patient.kits or () if code in taken}
 
 
 def record_read(trial: LockedTrial, caller: Caller, what: str) -> None:

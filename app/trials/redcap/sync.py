@@ -660,23 +660,29 @@ def _kit_part(cycle: Cycle) -> str:
     return "allocation" if cycle.protocol.blinding == "blinded" else "kit"
 
 
-def _kit_warnings(cycle: Cycle, bound: Sequence[tuple[Binding, Patient]]) -> dict[str, str]:
+def _first_kits(patient: Patient) -> str:
+    return ", ".join([*(patient.kits or ())[:1], *(patient.more_kits or ())])
+
+
+def _kit_warnings(cycle: Cycle, bound: Sequence[tuple[Binding, Patient]]) -> dict[int, str]:
     """For the kits that REDCap does not hold yet. A write-back may come long after the choice."""
     lacking = [
         patient
         for binding, patient in bound
         if patient.kits and patient.status != PatientStatus.VOID
-        if cycle.fields.written(cycle.records[binding.record])[_kit_part(cycle)] != patient.kits[0]
+        if cycle.fields.written(cycle.records[binding.record])[_kit_part(cycle)]
+        != _first_kits(patient)
     ]
     if not lacking:
         return {}
     with reading(cycle.store, cycle.link.trial_id) as trial:
-        return stock.kit_warnings(trial, lacking)
+        found = stock.kit_warnings(trial, lacking)
+    return {p.event: found[p.event].get((p.kits or [""])[0], "") for p in lacking}
 
 
 def _values(cycle: Cycle, patient: Patient) -> dict[str, str]:
     """A void patient keeps the receipt, which stops the record being randomized again."""
-    fields, kit = cycle.fields, patient.kits[0] if patient.kits else ""
+    fields, kit = cycle.fields, _first_kits(patient)
     if cycle.protocol.blinding == "blinded":
         allocation = kit or patient.code or ""
     else:
@@ -692,12 +698,12 @@ def _values(cycle: Cycle, patient: Patient) -> dict[str, str]:
 
 
 def _review(
-    cycle: Cycle, binding: Binding, patient: Patient, warnings: dict[str, str]
+    cycle: Cycle, binding: Binding, patient: Patient, warnings: dict[int, str]
 ) -> _Due | None:
     """Nothing that someone else put in the fields is overwritten unless the site has said so."""
     record = cycle.records[binding.record]
     values, held = _values(cycle, patient), cycle.fields.written(record)
-    if patient.kits and (warning := warnings.get(patient.kits[0])):
+    if warning := warnings.get(patient.event):
         values[_kit_part(cycle)] = ""
         message = f"The kit is left blank in REDCap: see the patient's page here. {warning}"
         cycle.about(patient, binding.record, DifferenceKind.UNWRITTEN, message, field="kit")

@@ -12,12 +12,13 @@ from cryptography.exceptions import InvalidTag
 from fastapi import Response
 
 from app.access.guard import AtSite, Local
-from app.access.roles import Caller
+from app.access.roles import Caller, Role
 from app.http.problems import NotFound
 from app.protocol.eligibility import read_answers, yes_or_no
+from app.protocol.fields import required
 from app.protocol.variables import Continuous, Value, read_covariates, read_label
 from app.trials.kits import listings as kits
-from app.trials.kits.stock import dispensing
+from app.trials.kits.stock import dispensing, displacement, named_for
 from app.trials.patients import enrolment, listings
 from app.trials.patients.enrolment import refuse_if_blind
 from app.trials.patients.schemas import Enrolment, ManualAllocation
@@ -79,23 +80,32 @@ def confirm_values(
 @router.form(f"{SITE}/by-hand")
 def record_by_hand(trial: str, site: str, caller: Local, page: ThePage) -> Response:
     view = page.trial()
-    refuse_if_blind(view.blinding == "blinded", caller)
+    is_blind = view.blinding == "blinded" and caller.role != Role.PHARMACIST
+    refuse_if_blind(is_blind and not view.protocol.kits, caller)
     if page.is_post and "change" not in page.form:
         with page.attempt():
             stated = {name: f"{text}Z" for name, text in page.fields("allocated_at").items()}
             document = _typed_enrolment(page) | page.fields("arm", "kit", "reason") | stated
+            if is_blind and "kit" not in document:
+                raise required("kit")
             request = ManualAllocation.model_validate(document)
             if "confirmed" not in page.form:
-                read_label("arm", request.arm, view.protocol.arms)
+                warning = None
+                if request.arm is not None:
+                    read_label("arm", request.arm, view.protocol.arms)
+                elif other := named_for(page.store, trial, site, request.kit or ""):
+                    warning = displacement(other)
                 values = read_covariates(view.asked, request.covariates)
                 read_answers(view.protocol.eligibility, request.eligibility)
-                return page.render("confirm_by_hand", request=request, values=values)
-            with page.changing() as locked:
+                return page.render(
+                    "confirm_by_hand", request=request, values=values, warning=warning
+                )
+            with dispensing(page.store, trial, site) as locked:
                 allocated, _ = enrolment.record_manual(locked, caller, site, request)
             patient = listings.site_patient(page.store, trial, site, allocated.patient_id)
             patient.kit_warning = allocated.kit_warning
             return page.render("recorded_by_hand", patient=patient)
-    return page.render("by_hand")
+    return page.render("by_hand", is_blind=is_blind)
 
 
 def _seal(page: WebPage, caller: Caller, request: Enrolment) -> str:

@@ -1,4 +1,4 @@
-"""Kits: first as blinded roles see them, and then the supplier's pages."""
+"""The supplier's pages. They show arms, and no patient."""
 
 import secrets
 from dataclasses import replace
@@ -6,89 +6,39 @@ from typing import Any
 
 from fastapi import Response
 
-from app.access.guard import AtSite, Central, KitReader, Local, Supplier
+from app.access.guard import KitReader, Supplier
 from app.access.roles import Caller, Role
+from app.formats.numbers import plural
 from app.formats.tables.mapping import DatedMapping
 from app.http.files import download
-from app.http.parameters import After
-from app.protocol.fields import Mistake, refuse
-from app.trials.kits import at_site, files, listings, recalls, supply
+from app.http.problems import Conflict
+from app.protocol.fields import Mistake, invalid, refuse
+from app.trials.kits import files, listings, recalls, resupply, shipments, supply
 from app.trials.kits.files import FileKind, KitList, KitsImported
 from app.trials.kits.recalls import like_withdrawn
 from app.trials.kits.routes import OneShipment, ShipmentNumber
 from app.trials.kits.schemas import (
-    Damage,
-    FurtherKit,
+    Approval,
+    Extension,
     KitChoice,
     KitOrder,
     KitsAdded,
+    KitsAffected,
     NewShipment,
+    Release,
+    SomeKits,
     StockOrder,
     Withdrawal,
 )
-from app.trials.kits.stock import dispensing
-from app.trials.patients.listings import site_patient
-from app.trials.trial import reading
+from app.trials.trial import LockedTrial
 from app.web.mapping_form import MappingForm, grouping_mistakes
-from app.web.page import PageRouter, ThePage, WebPage
-from app.web.pages.enrolment import SITE
-from app.web.pages.patients import PATIENT, TheRecord
+from app.web.page import PageRouter, Question, ThePage, WebPage
+from app.web.pages.site_stock import destruction
 from app.web.protocol_form import LINES, NUMBER
-from app.web.site_table import site_table
 
 router = PageRouter()
 KITS = "/trials/{trial}/kits"
-
-
-# Kits as blinded roles see them: totals, arrivals, damage, and a patient's further kits.
-
-
-@router.get("/trials/{trial}/stock")
-def show_totals(trial: str, _: Central, page: ThePage, q: str = "", start: After = 0) -> Response:
-    table, page.form = site_table(page.trial().sites, q, start), {"q": q}
-    with reading(page.store, trial) as stored:
-        stock = listings.totals(stored, [site.id for site in table.rows])
-    return page.render("stock", table=table, stock=stock)
-
-
-@router.form(f"{SITE}/stock")
-def show_site_stock(trial: str, site: str, caller: Local, page: ThePage) -> Response:
-    if page.is_post:
-        with page.attempt(), page.changing() as locked:
-            request = Damage.model_validate(page.fields("kit", "reason"))
-            at_site.report_damage(locked, caller, site, request)
-            return page.go(page.path, "saved")
-    stock = listings.blinded_stock(page.store, caller, trial).sites
-    codes = listings.coming(page.store, trial, site)
-    return page.render("site_stock", stock=stock, codes=codes)
-
-
-@router.post(f"{SITE}/stock/{{shipment}}")
-def receive(
-    trial: str, site: str, shipment: ShipmentNumber, caller: Local, page: ThePage
-) -> Response:
-    with page.changing() as locked:
-        at_site.receive(locked, caller, site, shipment, None)
-    return page.go(f"/trials/{trial}/sites/{site}/stock", "saved")
-
-
-@router.form(f"{PATIENT}/kit")
-def give_further(
-    trial: str, site: str, caller: AtSite, page: ThePage, patient: TheRecord
-) -> Response:
-    """The form names its request, so that sending it twice gives one kit."""
-    given = None
-    if page.is_post:
-        with page.attempt():
-            request = FurtherKit.model_validate(page.fields("reason", "replaces", "request_id"))
-            with dispensing(page.store, trial, site) as locked:
-                given, _ = at_site.give_further(locked, caller, site, patient.patient_id, request)
-            patient = site_patient(page.store, trial, site, patient.patient_id)
-    page.form.setdefault("request_id", secrets.token_hex(8))
-    return page.render("further_kit", patient=patient, given=given)
-
-
-# The supplier's pages. They show arms, and no patient.
+_SHARED = "kit_type", "request_id"  # The fields of `kit_counts` in forms.html, beside the numbers
 
 
 @router.get(KITS)
@@ -115,19 +65,21 @@ def generate(trial: str, caller: Supplier, page: ThePage) -> Response:
     arms = listings.arms(page.store, trial)
     if page.is_post:
         with page.attempt():
-            document: dict[str, Any] = _counts(page, arms) | page.fields("batch", "expires")
+            document: dict[str, Any] = _counts(page, arms) | page.fields(
+                "batch", "expires", *_SHARED
+            )
             if new_arm := _new_arm(page):
                 document["counts"][new_arm] = NUMBER.read(page.form.get("new_count", ""))
                 document["new_arm"] = new_arm
             order = KitOrder.model_validate(document)
             with page.changing() as locked:
-                added = supply.generate(locked, caller, order)
+                added, _ = supply.generate(locked, caller, order)
                 is_like_withdrawn = any(like_withdrawn(locked, [order.batch]))
             # That no expiry was given needs no page of its own: the next one warns of it.
             if is_like_withdrawn or (order.expires and added.warnings):
                 return page.render("kits_added", added=added)
             return page.go(KITS.format(trial=trial), "saved")
-    return page.render("generate_kits", arms=arms)
+    return _render_order(page, "generate_kits", arms=arms)
 
 
 @router.form(f"{KITS}/upload")
@@ -137,7 +89,9 @@ def upload(trial: str, caller: Supplier, page: ThePage) -> Response:
         if page.sent and "file" in page.files:  # A mended file takes the place of the last one.
             page.form |= {"carried": "", "file_name": page.sent.files["file"].name}
         arms = dict.fromkeys([*listings.arms(page.store, trial), *page.fields("new_arm").values()])
-        wanted = files.wanted_columns(list(arms), [site.id for site in view.sites])
+        wanted = files.wanted_columns(
+            list(arms), [site.id for site in view.sites], view.protocol.supply.kit_types
+        )
         mapper = MappingForm(page, wanted, DatedMapping(), guesses_codes=False)
         with page.attempt(), grouping_mistakes():
             mapper.read("file")
@@ -178,11 +132,13 @@ def send(trial: str, caller: Supplier, page: ThePage) -> Response:
     arms = listings.arms(page.store, trial)
     if page.is_post:
         with page.attempt(), page.changing() as locked:
-            document = _counts(page, arms) | _codes(page) | page.fields("site", "batch")
+            about = {name: NUMBER.read(text) for name, text in page.fields("about").items()}
+            document = _counts(page, arms) | _codes(page) | about
+            document |= page.fields("site", "origin", "batch", *_SHARED)
             request = NewShipment.model_validate(document)
-            supply.send(locked, caller, request, must_mix=not page.form.get("one_arm"))
+            shipments.send(locked, caller, request, must_mix=not page.form.get("one_arm"))
             return page.go(KITS.format(trial=trial), "shipped")
-    return page.render("send_kits", arms=arms)
+    return _render_order(page, "send_kits", arms=arms)
 
 
 @router.form(f"{KITS}/sites")
@@ -192,12 +148,13 @@ def stock_sites(trial: str, caller: Supplier, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt():
             ticked = [site.id for site in view.sites if page.form.get(f"to.{site.id}")]
-            document = _counts(page, arms) | page.fields("source", "batch", "expires")
+            document = _counts(page, arms) | page.fields("source", "batch", "expires", *_SHARED)
             order = StockOrder.model_validate({**document, "sites": ticked})
             with page.changing() as locked:
                 warnings = supply.stock_sites(locked, caller, order)
             if warnings:
-                count = len(ticked) * sum(order.counts.values())
+                types = 1 if order.kit_type else len(view.protocol.supply.types)
+                count = len(ticked) * types * sum(order.counts.values())
                 added = KitsAdded(added=count, unchanged=0, kits=[], warnings=warnings)
                 return page.render("kits_added", added=added)
             done = "stocked" if order.source == "on_shelf" else "shipped"
@@ -206,11 +163,98 @@ def stock_sites(trial: str, caller: Supplier, page: ThePage) -> Response:
         closed = {site.id for site in view.sites if site.status == "closed"}
         short = [each.site for each in stock if not each.can_enrol and not each.on_their_way]
         page.form = {"source": "new"} | {f"to.{site}": "on" for site in short if site not in closed}
-    return page.render("stock_sites", arms=arms, stock=stock)
+    return _render_order(page, "stock_sites", arms=arms, stock=stock)
+
+
+@router.form(f"{KITS}/resupply")
+def approve_resupply(trial: str, caller: Supplier, page: ThePage) -> Response:
+    view = page.trial()
+    if page.is_post:
+        with page.attempt(), page.changing() as locked:
+            if not (ticked := [site.id for site in view.sites if page.form.get(f"to.{site.id}")]):
+                raise invalid("sites", "tick at least one")
+            request = Approval.model_validate({"sites": ticked, **page.fields("request_id")})
+            sent, _ = resupply.approve(locked, caller, request)
+            if not sent.items:
+                raise Conflict("Nothing was sent: those sites need nothing that the depot has.")
+            return page.go(KITS.format(trial=trial), "shipped")
+    proposals = resupply.propose(page.store, caller, trial).items
+    if not page.is_post:
+        page.form = {f"to.{each.site}": "on" for each in proposals}
+    return _render_order(page, "resupply", proposals=proposals)
+
+
+@router.form(f"{KITS}/shipments/{{shipment}}/cancel")
+@router.form(f"{KITS}/shipments/{{shipment}}/lost")
+def end_shipment(trial: str, shipment: ShipmentNumber, caller: Supplier, page: ThePage) -> Response:
+    cancelling = Question(
+        f"Cancel shipment {shipment}",
+        "Only if the box never left. Its kits can then be sent or given from where they were, and "
+        "the site is told not to expect it.",
+        "Cancel the shipment",
+    )
+    losing = Question(
+        f"Record shipment {shipment} as lost",
+        "Its kits that the site has not confirmed are never given, and the site is told. If they "
+        "turn up, take them back to the depot by their codes.",
+        "It is lost",
+        is_grave=True,
+    )
+    is_lost = page.path.endswith("/lost")
+
+    def act(reason: str) -> None:
+        with page.changing() as locked:
+            shipments.end(locked, caller, shipment, reason, is_lost=is_lost)
+
+    return page.ask(losing if is_lost else cancelling, KITS.format(trial=trial), act)
+
+
+@router.form(f"{KITS}/release")
+@router.form(f"{KITS}/extend")
+@router.form(f"{KITS}/collect")
+@router.form(f"{KITS}/destroy")
+def change_kits(
+    trial: str, caller: Supplier, page: ThePage, at: str = "", finished: bool = False
+) -> Response:
+    action, done = page.path.rpartition("/")[2], None
+    if page.is_post and "change" not in page.form:
+        with page.attempt(), page.changing() as locked:
+            if action == "release":
+                document = _codes(page) | page.fields("batch", "site", "reason")
+                done = recalls.release(locked, caller, Release.model_validate(document))
+            else:
+                with page.unless_confirmed(locked):
+                    done, question = _change_for_good(page, locked, caller, action)
+                if review := page.review(question, KITS.format(trial=trial)):
+                    return review
+    elif at or finished:
+        codes = listings.finished_with(page.store, caller, trial, at or None)
+        page.form = {"at": at, "codes": LINES.write(codes)}
+    return page.render("change_kits", action=action, done=done)
+
+
+def _change_for_good(
+    page: WebPage, trial: LockedTrial, caller: Caller, action: str
+) -> tuple[KitsAffected, Question]:
+    document = _codes(page) | page.fields("reason")
+    if action == "extend":
+        extension = Extension.model_validate(document | page.fields("batch", "expires"))
+        done = recalls.extend(trial, caller, extension)
+        title = f"Extend {plural(done.count, 'kit')} to {extension.expires:%-d %B %Y}"
+        explanation = " ".join(["They can then be given up to that day.", *done.warnings])
+        return done, Question(title, explanation, "Extend")
+    request = SomeKits.model_validate(document)
+    if action == "destroy":
+        return shipments.destroy(trial, caller, request), destruction(request)
+    done = shipments.collect(trial, caller, request)
+    explanation = f"The sites are told, and can no longer give them: {', '.join(request.codes)}."
+    return done, Question(f"Take back {plural(done.count, 'kit')}", explanation, "Take them back")
 
 
 @router.form(f"{KITS}/withdraw")
+@router.form(f"{KITS}/quarantine")
 def withdraw(trial: str, caller: Supplier, page: ThePage) -> Response:
+    is_final = page.path.endswith("/withdraw")
     found, is_trace = None, bool(page.form.get("trace"))
     if page.is_post:
         with page.attempt():
@@ -220,8 +264,16 @@ def withdraw(trial: str, caller: Supplier, page: ThePage) -> Response:
             else:
                 request = Withdrawal.model_validate(chosen | page.fields("reason"))
                 with page.changing() as locked:
-                    found = recalls.withdraw(locked, caller, request)
-    return page.render("withdraw_kits", found=found, is_trace=is_trace)
+                    found = (recalls.withdraw if is_final else recalls.quarantine)(
+                        locked, caller, request
+                    )
+    return page.render("withdraw_kits", found=found, is_trace=is_trace, is_final=is_final)
+
+
+def _render_order(page: WebPage, template: str, **context: Any) -> Response:
+    """The form names its request, so that sending it twice makes or ships its kits once."""
+    page.form.setdefault("request_id", secrets.token_hex(8))
+    return page.render(template, **context)
 
 
 def _new_arm(page: WebPage) -> str | None:

@@ -325,6 +325,9 @@ sites:
     sites[].id: {label: Id, input: {autocapitalize: none}}
     sites[].time_zone: {label: Time zone, input: {autocapitalize: none, list: zones}}
     sites[].capacity: {label: Capacity, kind: count, width: small}
+  site stock:
+    sites[].resupply.trigger: {label: Trigger, help: Blank is the trial's., kind: count}
+    sites[].resupply.target: {label: Target, help: Blank is the trial's., kind: count}
   usual zone:
     usual_zone:
       label: Time zone of sites that have none
@@ -336,6 +339,36 @@ sites:
       label: Low stock
       help: The supplier is told when a site has only this many kits of an arm. Blank is 2.
       kind: count
+    supply.min_shelf_days:
+      label: Days of shelf life that a kit must have left
+      help: No kit is given that expires sooner, or before the next visit's window closes.
+      kind: count
+    supply.reserve:
+      label: Reserve of each arm
+      help: Enrolment stops before a site's last kits are used. They are kept for patients on treatment, and an empty arm could unblind.
+      kind: count
+    supply.kit_types:
+      label: Kit types
+      help: Such as strengths or pack sizes, one on each line. Blank if the kits are all alike.
+      kind: lines
+  resupply:
+    supply.resupply.trigger:
+      label: Trigger
+      help: A shipment is proposed when a site's spare kits would serve only so many new patients on some arm. Blank, with the other two, proposes none.
+      kind: count
+    supply.resupply.target:
+      label: Target
+      help: The shipment brings that up to so many.
+      kind: count
+    supply.resupply.shipping_days:
+      label: Days for shipping
+      help: From the supplier's approval to the site's shelf. Blank is 7.
+      kind: count
+  dispensing visit:
+    supply.schedule[].visit: {label: Name, width: grow}
+    supply.schedule[].day: {label: Day, kind: count, width: small}
+    supply.schedule[].window: {label: Days either side, kind: count, width: small}
+    supply.schedule[].kits: {label: Kits, kind: kits}
 
 # What only one of the forms asks for.
 one page:
@@ -371,3 +404,6 @@ elsewhere:
     sites[]: {label: Site}
     add_sites: {label: New sites}
     add_sites[]: {label: New site}
+    supply: {label: Kits}
+    supply.schedule: {label: Visits for kits}
+    supply.schedule[]: {label: Visit}

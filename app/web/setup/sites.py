@@ -21,6 +21,11 @@ _DETAILS = [
     if each.part == "sites"
 ]
 _METHOD = [each for each in of_step("method") if each.part == "rule"]
+_SAFE_SUPPLY = {
+    "min_shelf_days": 30,
+    "reserve": 1,
+    "resupply": {"trigger": 3, "target": 6, "shipping_days": 7},
+}
 _ONE_METHOD = "must be the trial's, unless each site is balanced by itself, under Factors"
 _HEADINGS = pasted.Headings(
     {
@@ -123,11 +128,16 @@ class Sites(Step):
         ]
         return with_rows(super().form(document), "sites", listed)
 
+    def first_form(self, document: Doc) -> dict[str, str]:
+        return self.form({"supply": _SAFE_SUPPLY, **document} if document.get("kits") else document)
+
     def tidy(self, form: Form) -> dict[str, str]:
-        return with_ids(form, "sites")
+        return with_ids(with_rows(form, "supply.schedule", rows(form, "supply.schedule")), "sites")
 
     def apply(self, form: Form, document: Doc) -> list[Mistake]:
         super().apply(form, document)
+        if not document.get("kits"):
+            document.pop("supply", None)
         before, sites, mistakes = {site["id"]: site for site in document["sites"]}, [], []
         zone = form.get("usual_zone", "").strip()
         if zone and fold(zone) not in map(fold, available_timezones()):

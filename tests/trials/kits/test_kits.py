@@ -95,7 +95,7 @@ def test_any_usable_kit_may_be_next(trial, store):
     with reading(store, trial.id) as loaded:
         shelves = [stock.Shelf(loaded, "north", datetime.now(UTC)) for _ in range(80)]
     # A kit is missed with probability (2/3)^80.
-    assert {shelf.picks[ARMS[0]] for shelf in shelves} == {"0", "2", "4"}
+    assert {shelf.picks[ARMS[0], ""] for shelf in shelves} == {"0", "2", "4"}
 
 
 def test_further_and_replacement_kits_are_of_the_patients_arm_and_given_once(trial):

@@ -102,7 +102,7 @@ def test_a_missing_expiry_or_batch_is_filled_in_until_the_kit_is_given(trial, st
     assert ok(relist(trial, arm_of))["unchanged"] == 3
     assert trial.verdict()["holds"]
     for change in (
-        "expires = '2999-01-01' WHERE given_in IS NULL",
+        "expires = expires - 1 WHERE given_in IS NULL",
         "batch = 'B' WHERE given_in > 0",
     ):
         with pytest.raises(IntegrityError), store.transaction() as db:
