@@ -17,13 +17,11 @@ from hypothesis.stateful import (
     rule,
     run_state_machine_as_test,
 )
-from sqlalchemy import text
 
-from app.storage.settings import Settings
-from app.storage.store import open_store
 from app.trials.audit_trail import verification
 from app.trials.trial import reading
 from tests.support.client import SEED, ok
+from tests.support.clock import set_clock, store_with_clock
 from tests.support.serving import serving
 
 ZONES = {"east": "Pacific/Auckland", "west": "America/Los_Angeles", "middle": "UTC"}
@@ -35,16 +33,6 @@ ANY = st.integers(0, 1000)
 SITES = st.sampled_from(list(ZONES))
 BATCHES = st.sampled_from(["B1", "b1", "B2", "B3"])
 SHELF_LIVES = st.sampled_from([30, 2, 1, 0, -1])
-
-CLOCK = """
-CREATE TABLE test_clock (moment timestamptz NOT NULL);
-INSERT INTO test_clock VALUES (now());
-CREATE FUNCTION public.clock_timestamp() RETURNS timestamptz
-    LANGUAGE sql AS 'SELECT moment FROM test_clock';
-DO $$ BEGIN
-    EXECUTE format('ALTER DATABASE %I SET search_path = public, pg_catalog', current_database());
-END $$;
-"""
 
 
 @dataclass
@@ -75,8 +63,7 @@ class Machine(RuleBasedStateMachine):
 
     def set_clock(self, moment):
         self.now = moment
-        with self.store.transaction() as db:
-            db.execute(text("UPDATE test_clock SET moment = :moment"), {"moment": moment})
+        set_clock(self.store, moment)
 
     def usable(self, site):
         today = self.now.astimezone(ZoneInfo(self.zones[site])).date()
@@ -255,11 +242,7 @@ class Machine(RuleBasedStateMachine):
 )
 def test_only_usable_kits_are_given_and_a_recall_finds_them_all(new_database, data_dir, examples):
     seen = set()
-    with open_store(Settings(data_dir, database_url=new_database())) as store:
-        with store.transaction() as db:
-            db.execute(text(CLOCK))
-        store.engine.dispose()  # So that each connection has the new search path
-        with serving(store) as api:
-            options = settings(max_examples=examples, stateful_step_count=40)
-            run_state_machine_as_test(lambda: Machine(api, store, seen), settings=options)
+    with store_with_clock(data_dir, new_database()) as store, serving(store) as api:
+        options = settings(max_examples=examples, stateful_step_count=40)
+        run_state_machine_as_test(lambda: Machine(api, store, seen), settings=options)
     assert seen >= {"given", "out of stock", "recalled"}
