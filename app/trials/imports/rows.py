@@ -275,7 +275,7 @@ def allocation_columns(protocol: Protocol) -> list[Wanted]:
             stage_column(protocol),
             [],  # A form must not propose `tumour_stage` for having the word.
             is_measured=True,
-            label="the trial's stage, if its arms changed",
+            label="the trial's stage",
             looks_like=[lambda title: _loose(title) in map(_loose, _stage_titles(protocol))],
         ),
     ]
@@ -367,12 +367,12 @@ def _stage(table: Table, spellings: dict[str, str], row: Row, column: str) -> st
     except ValidationError as error:
         table.fault(row, column, describe(error.errors(), {})[0].message)
         return None
-    if code_key(text) not in spellings:
+    if (key := code_key(text)) not in spellings:
         too_many = f"'{text}' would give the trial more than {MOST_STAGES} stages"
         if cause := too_many if len(spellings) >= MOST_STAGES else table.encoding_doubt(text):
             table.fault(row, column, cause)
             return None
-    return spellings.setdefault(code_key(text), text)
+    return spellings.setdefault(key, key if key.isdecimal() else " ".join(text.split()))
 
 
 def _covariates(protocol: Protocol) -> dict[str, Covariate]:

@@ -12,7 +12,7 @@ from tests.support.histories import unpack
 from tests.support.pages import Visitor, fields_of, text
 
 HEADER = "patient_id,arm,age,stage\n"
-ROWS = HEADER + "E1,A,50,Part 1\nE2,B,60,part  1\nE3,A,70,2\nE4,B,40,2.0\n"
+ROWS = HEADER + "E1,A,50,Part 1\nE2,B,60,part  1\nE3,A,70,2.0\nE4,B,40,2\n"
 TUMOUR = {**designs.STAGE, "name": "tumour"}
 
 
