@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from app.protocol import rules
 from app.protocol.design import Design
@@ -87,19 +87,31 @@ def run_in_by(design: Design, rule: Rule, words: str) -> str:
     return words.replace(" arms ", " slots ", 1) if has_slots else words
 
 
-def target_and_coin(design: Design, rule: Rule) -> str:
-    sentences = [_target(design, rule)]
+# A tense gives a verb's form from its present one. The present tense is `str`.
+Tense = Callable[[str], str]
+_IRREGULAR = {"is": "was", "are": "were", "falls": "fell", "holds": "held", "gets": "got"}
+_IRREGULAR |= {"gives": "gave", "grows": "grew", "leaves": "left", "leads": "led"}
+_IRREGULAR |= {"have": "had", "must": "had to"}
+
+
+def past(verb: str) -> str:
+    return _IRREGULAR.get(verb) or verb.removesuffix("s").removesuffix("e") + "ed"
+
+
+def target_and_coin(design: Design, rule: Rule, tense: Tense = str) -> str:
+    sentences = [_target(design, rule, tense)]
     if floor := getattr(rule.target, "floor", None):
-        sentences.append(f"No arm's target share falls below {100 * floor:.3g}%.")
+        sentences.append(f"No arm's target share {tense('falls')} below {100 * floor:.3g}%.")
     if (slots := len(rule.slots(len(design.open_arms)))) > len(design.open_arms):
         sentences.append(
-            f"The ratio is kept for every patient: the arms own {slots} slots in that ratio, and "
-            "the slots are balanced as equal arms would be (Kuznetsova and Tymofyeyev)."
+            f"The ratio {tense('is')} kept for every patient: the arms {tense('own')} {slots} "
+            f"slots in that ratio, and the slots {tense('are')} balanced as equal arms would be "
+            "(Kuznetsova and Tymofyeyev)."
         )
-    return " ".join([*sentences, _coin(design, rule)])
+    return " ".join([*sentences, _coin(design, rule, tense)])
 
 
-def regularization_in_words(rule: Rule, first: int) -> str:
+def regularization_in_words(rule: Rule, first: int, tense: Tense = str) -> str:
     """`first` is the number of the first patient to whom it could apply."""
     if rule.regularization == "off":
         return ""
@@ -108,17 +120,17 @@ def regularization_in_words(rule: Rule, first: int) -> str:
     if rule.regularization == "always":
         when = f"each patient from number {first} on" if first > 1 else "each patient"
     return (
-        f"At {when}, an arm that holds fewer than the square root of the patient's number "
-        "gets the patient, if it is the smallest."
+        f"At {when}, an arm that {tense('holds')} fewer than the square root of the patient's "
+        f"number {tense('gets')} the patient, if it {tense('is')} the smallest."
     )
 
 
-def cohorts_in_words(rule: Rule) -> str:
+def cohorts_in_words(rule: Rule, tense: Tense = str) -> str:
     if not rule.cohort_size:
         return ""
     return (
-        f"Patients form cohorts of {rule.cohort_size}, and earlier cohorts count by the visits "
-        "that they have attended."
+        f"Patients {tense('form')} cohorts of {rule.cohort_size}, and earlier cohorts "
+        f"{tense('count')} by the visits that they {tense('have')} attended."
     )
 
 
@@ -214,72 +226,78 @@ def _settings(document: dict[str, object], within: str = "") -> Iterator[tuple[s
             yield words, ("no", "yes")[value] if isinstance(value, bool) else str(value)
 
 
-def _target(design: Design, rule: Rule) -> str:
+def _target(design: Design, rule: Rule, tense: Tense) -> str:
+    is_, are = tense("is"), tense("are")
+    adaptive = f"Allocation {is_} response-adaptive: each arm"
     adjusted = ", adjusted for the covariates" if design.covariates else ""
     estimated = f"its estimated effect on {design.outcome.name}{adjusted}"
     match rule.target:
         case rules.FixedTarget(ratio=ratio):
             shares = _ratio(ratio or [1] * len(design.open_arms))
-            return (
-                f"Patients are allocated to {listed(design.open_arms, 'or')} in the ratio {shares}."
-            )
+            arms = listed(design.open_arms, "or")
+            return f"Patients {are} allocated to {arms} in the ratio {shares}."
         case rules.RankedTarget(proportions=proportions, tolerance=tolerance):
             shares = listed(f"{100 * share:.3g}%" for share in proportions)
-            ties = (
-                f" Arms within {tolerance:g}/√n of each other share equally." if tolerance else ""
-            )
+            ties = f" Arms within {tolerance:g}/√n of each other {tense('share')} equally."
             return (
-                f"Allocation is response-adaptive: each arm is ranked by {estimated}, and the "
-                f"target shares from best to worst are {shares}.{ties}"
+                f"{adaptive} {is_} ranked by {estimated}, and the "
+                f"target shares from best to worst {are} {shares}.{ties if tolerance else ''}"
             )
         case rules.LinkTarget(scale=scale):
             return (
-                f"Allocation is response-adaptive: each arm's target share grows with {estimated}, "
+                f"{adaptive}'s target share {tense('grows')} with {estimated}, "
                 f"through a normal link with scale {scale:g}."
             )
         case rules.RsihrTarget():
             return (
-                "Allocation is response-adaptive: each arm's target share is in proportion to the "
+                f"{adaptive}'s target share {is_} in proportion to the "
                 f"square root of its rate of good outcomes in {design.outcome.name} so far "
                 "(Rosenberger and others)."
             )
 
 
-def _coin(design: Design, rule: Rule) -> str:
+def _coin(design: Design, rule: Rule, tense: Tense) -> str:
+    favours, simple = tense("favours"), f"Each allocation {tense('is')} by simple randomization"
     over = listed(design.by_name) if design.covariates else "the arms' sizes"
-    helps = f"most improves the precision of the treatment comparison, adjusted for {over}"
+    helps = (
+        f"most {tense('improves')} the precision of the treatment comparison, adjusted for {over}"
+    )
     match rule.coin:
         case rules.RandomCoin():
-            return "Each allocation is by simple randomization, with no balancing."
+            return f"{simple}, with no balancing."
         case rules.StratifiedRandomCoin() as coin:
             factors = design.strata(coin)
-            return f"Each allocation is by simple randomization within strata of {listed(factors)}."
+            return f"{simple} within strata of {listed(factors)}."
         case rules.BlocksCoin() as coin:
             strata = design.strata(coin)
             within = f", stratified by {listed(strata)}" if strata else ""
             chosen = ", chosen at random" if len(coin.sizes) > 1 else ""
             sizes = listed(map(str, coin.sizes), "or")
-            return f"Permuted blocks are used, of size {sizes}{chosen}{within}."
+            return f"Permuted blocks {tense('are')} used, of size {sizes}{chosen}{within}."
         case rules.DeterministicCoin():
-            return f"Each patient gets the arm that {helps}, with no random element except in ties."
+            return (
+                f"Each patient {tense('gets')} the arm that {helps}, with no random element "
+                "except in ties."
+            )
         case rules.BigStickCoin() as coin:
             within = (
                 f" within strata of {listed(strata)}" if (strata := design.strata(coin)) else ""
             )
             return (
-                f"The big stick (Soares and Wu) gives equal chances{within}, except that an arm "
-                f"that leads the smallest by {coin.limit} must wait."
+                f"The big stick (Soares and Wu) {tense('gives')} equal chances{within}, except "
+                f"that an arm that {tense('leads')} the smallest by {coin.limit} "
+                f"{tense('must')} wait."
             )
         case rules.AtkinsonCoin(power=power):
             raised = "" if power is None else f" (power {power:g})"
-            return f"Atkinson's optimum biased coin{raised} favours the arm that {helps}."
+            return f"Atkinson's optimum biased coin{raised} {favours} the arm that {helps}."
         case rules.BayesCoin(gamma=gamma):
             return (
-                f"A Bayesian biased coin (γ = {gamma:g}) favours the arm that {helps}, strongly at "
-                "first and less as the trial grows."
+                f"A Bayesian biased coin (γ = {gamma:g}) {favours} the arm that {helps}, strongly "
+                f"at first and less as the trial {tense('grows')}."
             )
         case rules.EfronCoin(p=p):
-            return f"Efron's biased coin (p = {p:.3g}) favours the arm that {helps}."
+            return f"Efron's biased coin (p = {p:.3g}) {favours} the arm that {helps}."
         case rules.MinimizationCoin(p=p, weights=weights, chance=chance):
             strength = f"probability {chance:.3g}" if chance else f"p = {p:.3g}"
             factors = [
@@ -288,13 +306,13 @@ def _coin(design: Design, rule: Rule) -> str:
                 if weights.get(name, 1)
             ]
             return (
-                f"Minimization (Pocock and Simon, range method) over {listed(factors)} favours the "
-                f"arm that leaves the least imbalance, with {strength}."
+                f"Minimization (Pocock and Simon, range method) over {listed(factors)} {favours} "
+                f"the arm that {tense('leaves')} the least imbalance, with {strength}."
             )
         case rules.DoublyAdaptiveCoin(nu=nu):
             return (
-                f"A doubly adaptive biased coin (ν = {nu:g}) favours arms that are behind their "
-                "target share, with no balancing of covariates."
+                f"A doubly adaptive biased coin (ν = {nu:g}) {favours} arms that {tense('are')} "
+                "behind their target share, with no balancing of covariates."
             )
 
 

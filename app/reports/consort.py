@@ -1,22 +1,32 @@
 """The method in words for a paper: items 8 to 10 of the CONSORT 2010 checklist.
 
 Each sentence follows from the events. None depends on an arm, since the blinded copy has them all.
+The text is to be pasted as it is, so it counts over the whole trial and names few sites.
 """
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from datetime import datetime
 from itertools import pairwise
 
 from app.analysis.timeline import Timeline
 from app.events.access import RoleGranted
 from app.events.lifecycle import ProtocolAmended
-from app.events.patients import IMPORTED, LoggedPatient, PatientTransferred, PatientVoided
+from app.events.patients import (
+    IMPORTED,
+    CodeResolved,
+    LoggedPatient,
+    PatientUnblinded,
+    PatientVoided,
+)
 from app.events.recovery import DatabaseRestored
 from app.protocol import wording
-from app.protocol.protocol import Protocol
+from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import Rule
-from app.protocol.wording import counted, listed
+from app.protocol.wording import counted, listed, past
+
+_MOST_NAMED_SITES = 3
 
 # The rules in words, as they were used: item 8b of the CONSORT 2010 checklist. Of an allocation's
 # basis only `run_in` is read. It follows from the number of patients, and the others follow from
@@ -31,26 +41,46 @@ def restriction(timeline: Timeline) -> list[str]:
         used[wording.rule_in_words(then, rule)] += entries
 
     def where(entries: list[LoggedPatient]) -> str:
-        counts = sorted(Counter(entry.site_id for entry in entries).items())
         if len(used) == 1:
             return ""
         if amendments:
-            return "For " + listed(f"{n:,} of the allocations at {site}" for site, n in counts)
-        return f"At {listed(site for site, _ in counts)}"
+            return f"For {len(entries):,} of the allocations"
+        return f"At {_sites(protocol, (entry.site_id for entry in entries))}"
 
     rules = [(where(entries), _as_used(timeline, entries)) for entries in used.values()]
-    planned = [(names and f"At {names}", words) for names, words in wording.rules_by_site(protocol)]
-    how = "together" if protocol.history == "pooled" else "separately"
     opening = []
-    if not used and len(protocol.sites) > 1:
-        opening.append(f"The sites are to be randomized {how}.")
-    elif used and len({site for site, _ in timeline.trial_state.patients}) > 1:
-        opening.append(f"The sites were randomized {how}.")
+    if len({site for site, _ in timeline.trial_state.patients} if used else protocol.sites) > 1:
+        how = "across all sites" if protocol.history == "pooled" else "for each site"
+        were = "were" if used else "are to be"
+        opening.append(f"Patients {were} randomized individually, in one sequence {how}.")
+    paragraphs = [
+        f"{at}, {words[0].lower()}{words[1:]}" if at else words
+        for at, words in rules or _planned(protocol)
+    ]
     opening += amendments
-    paragraphs = [" ".join(opening)] if opening else []
-    for at, words in rules or planned:
-        paragraphs.append(f"{at}, {words[0].lower()}{words[1:]}" if at else words)
-    return paragraphs
+    return [" ".join([*opening, paragraphs[0]]), *paragraphs[1:]]
+
+
+def _planned(protocol: Protocol) -> list[tuple[str, str]]:
+    by_rule = defaultdict(list)
+    for site in protocol.sites:
+        by_rule[wording.rule_in_words(protocol, site.rule or protocol.rule)].append(site.id)
+    return [
+        (f"At {_sites(protocol, sites)}" if len(by_rule) > 1 else "", words)
+        for words, sites in by_rule.items()
+    ]
+
+
+def _sites(protocol: Protocol, ids: Iterable[str]) -> str:
+    """A few by name, and more by their number."""
+    wanted = set(ids)
+    if len(wanted) > _MOST_NAMED_SITES:
+        return counted(len(wanted), "site")
+    return listed(site.name or site.id for site in protocol.sites if site.id in wanted)
+
+
+def _day(moment: datetime) -> str:
+    return f"{moment.day} {moment:%B %Y}"
 
 
 def _draws_by_rule(timeline: Timeline) -> Iterator[tuple[Protocol, Rule, list[LoggedPatient]]]:
@@ -77,15 +107,17 @@ def _amendments(timeline: Timeline) -> Iterator[str]:
             if is_everywhere or entry.site_id in sites
         ]
         earlier = sum(each < version for each in versions)
-        at, there = ("", "") if is_everywhere else (f" at {listed(sites)}", " there")
-        when = f"after {counted(earlier, 'draw')}" if earlier else "before any draw"
-        unused = "; none has been made since" if 0 < earlier == len(versions) else ""
+        at, there = ("", "") if is_everywhere else (f" at {_sites(before, sites)}", " there")
+        when = f"after Equipoise had randomized {counted(earlier, 'patient')}"
+        if not earlier:
+            when = "before Equipoise had randomized any patient"
+        unused = "; none has been randomized since" if 0 < earlier == len(versions) else ""
         arms = ""
         if before.open_arms != after.open_arms:
-            arms = f": {listed(wording.arm_changes(before, after))}"
+            arms = f" ({listed(wording.arm_changes(before, after))})"
         yield (
-            f"The rule was changed by amendment{at} on {dates[version]:%Y-%m-%d} "
-            f"(protocol version {version}), {when}{there}{unused}{arms}."
+            f"The rule was changed by amendment{at} on {_day(dates[version])}{arms}, "
+            f"{when}{there}{unused}."
         )
         starts = (stage.first_version for stage in timeline.trial_state.stages.whole.stages)
         if version in starts:
@@ -105,14 +137,15 @@ def _as_used(timeline: Timeline, entries: list[LoggedPatient]) -> str:
     protocol = timeline.protocols[entries[0].allocation.protocol_version]
     rule = protocol.rule_at(entries[0].site_id)
     run_in = _run_in(timeline, rule.run_in_length(len(protocol.open_arms)), entries)
-    sentences = [wording.target_and_coin(protocol, rule), wording.run_in_by(protocol, rule, run_in)]
+    sentences = [wording.target_and_coin(protocol, rule, past)]
+    sentences.append(wording.run_in_by(protocol, rule, run_in))
     tossed = [entry for entry in entries if not _is_run_in(entry)]
     places = [timeline.places[entry.key] for entry in tossed]
     if rule.regularization == "squares":
         places = [place for place in places if math.isqrt(place) ** 2 == place]
     if places:
-        sentences.append(wording.regularization_in_words(rule, min(places)))
-    sentences.append(wording.cohorts_in_words(rule))
+        sentences.append(wording.regularization_in_words(rule, min(places), past))
+    sentences.append(wording.cohorts_in_words(rule, past))
     if not tossed:
         sentences.append("No allocation under this rule went beyond the run-in.")
     elif rule.is_adaptive and not any(map(timeline.follows_a_response, tossed)):
@@ -131,15 +164,15 @@ def _run_in(timeline: Timeline, length: int, entries: list[LoggedPatient]) -> st
     is_whole = all(sorted(each) == list(range(1, length + 1)) for each in places.values())
     is_first_stage = not any(timeline.stage_of(entry)[1] for entry in run_in)
     if is_whole and is_first_stage and not any(entry.status == "void" for entry in run_in):
-        sites = f"each of {listed(places)}" if len(places) > 1 else listed(places)
+        is_everywhere = places.keys() == {entry.site_id for entry in entries}
+        sites = "each site" if is_everywhere else _sites(trial_state.protocol, places)
         at = f" at {sites}" if is_local else ""
         return f"The first {length} patients{at} filled the arms equally, in random order."
-    counts = listed(f"{len(each):,} at {site}" for site, each in places.items())
-    whose, where = ("a site's", f" ({counts})") if is_local else ("the", "")
+    whose = "a site's" if is_local else "the"
     of_stage = "" if is_first_stage else " of a stage"
     return (
-        f"A run-in, which aims at equal arms among {whose} first {length} patients{of_stage}, "
-        f"took the coin's place for {counted(len(run_in), 'allocation')}{where}."
+        f"A run-in, which aimed at equal arms among {whose} first {length} patients{of_stage}, "
+        f"took the coin's place for {counted(len(run_in), 'allocation')}."
     )
 
 
@@ -177,7 +210,7 @@ def _generation(timeline: Timeline) -> list[str]:
         which = f"Of the {total:,} allocations, {len(drawn):,} {_was(len(drawn))}"
     return [
         f"{which} generated centrally by computer (Equipoise {releases}), one patient at a time.",
-        "For each of these, the allocation probabilities were computed by the rule below, and the "
+        "For each, the allocation probabilities were computed by the rule described below, and the "
         f"arm was chosen by {how}.",
         "The seed's SHA-256 hash was recorded before the first draw.",
     ]
@@ -195,57 +228,64 @@ def _imports(timeline: Timeline) -> list[str]:
         when = {0: " before the first draw", len(entries): " after the first draw"}.get(
             later, f", {len(entries) - later:,} before the first draw and {later:,} after it"
         )
-    at = listed(dict.fromkeys(entry.site_id for entry in entries))
     return [
-        f"{_were(len(entries), 'allocation')} made by another method and imported at {at}{when}.",
-        "An imported patient counts as an earlier patient from the import on; what is said here "
-        "does not describe how their arm was chosen or concealed.",
+        f"{_were(len(entries), 'allocation')} made by another method and imported{when}.",
+        "Imported patients counted as earlier patients from then on. The methods described here "
+        "do not cover how their arms were chosen or concealed.",
     ]
 
 
 def _concealment(timeline: Timeline) -> list[str]:
     protocol = timeline.trial_state.protocol
     is_blinded = protocol.blinding == "blinded"
-    told = (
-        "only a code unique to the patient, which the site's pharmacist could resolve"
-        if is_blinded
-        else "the arm only after the allocation had been recorded"
-    )
-    has_transfers = timeline.of_type(PatientTransferred)
-    exception = ", except those of patients transferred to it" if has_transfers else ""
-    sentences = [
-        "Equipoise held no allocation list.",
-        "It drew an arm only when a site had submitted the patient's identifier and covariates, "
-        f"and gave the site {told}.",
-        "A repeated request for a patient on record returned the original allocation.",
-        "A site's role gave no access to the seed, the allocation probabilities or other sites' "
-        f"allocations{exception}.",
-    ]
+    sent = ["identifier"]
+    if any(name != SITE or not protocol.site_is_covariate for name in protocol.by_name):
+        sent.append("covariates")
+    told = "the arm and the code of a kit" if protocol.kits else "the arm"
+    if is_blinded and protocol.kits:
+        told = "codes for the patient and for a kit, but not the arm"
+    elif is_blinded:
+        told = "only a code unique to the patient, for the site's pharmacist to look up"
     # Those whose coin has been tossed or, before any draw, those in force.
     rules = [rule for _, rule, made in _draws_by_rule(timeline) if not all(map(_is_run_in, made))]
-    if not timeline.drawn:
-        rules = [protocol.rule_at(site.id) for site in protocol.sites]
-        given = "only a code unique to the patient" if is_blinded else "the arm"
+    if timeline.drawn:
+        if all(entry.allocation.eligibility for entry in timeline.drawn):
+            sent.append("confirmation of eligibility")
+        hidden = ["the seed", "the allocation probabilities"]
+        if len(protocol.sites) > 1:
+            hidden.append("the allocations of other sites' patients")
         sentences = [
-            "Equipoise holds no allocation list.",
-            "It draws an arm only when a site has submitted the patient's identifier and "
-            f"covariates, records it, and then gives the site {given}.",
+            "No allocation list existed in advance.",
+            f"Equipoise drew an arm only when a site had submitted the patient's {listed(sent)}. "
+            f"It recorded the allocation, and then gave the site {told}.",
+            "A repeated request for the same patient returned the original allocation.",
+            f"A site's accounts gave no access to {listed(hidden, 'or')}.",
         ]
-    if protocol.kits:
-        sentences.append(
-            "With each allocation it named a kit, chosen at random from the site's usable kits of "
-            "that arm, and it drew no arm unless the site had a usable kit of every open arm. "
-            "The supplier knew each kit's arm, and had no access to patients' records."
-        )
+        if protocol.kits:
+            sentences.append(
+                "Each kit was chosen at random from the site's usable kits of the patient's arm, "
+                "and no arm was drawn unless the site had a usable kit of every open arm. "
+                "The supplier knew each kit's arm, and had no access to patients' records."
+            )
+    else:
+        rules = [site.rule or protocol.rule for site in protocol.sites]
+        sentences = [
+            "No allocation list exists in advance.",
+            f"Equipoise draws an arm only when a site has submitted the patient's {listed(sent)}. "
+            f"It records the allocation, and then gives the site {told}.",
+        ]
+    looked_up = len({event.key for event in timeline.of_type(CodeResolved)})
+    if is_blinded and protocol.kits and looked_up:
+        sentences.append(f"Site pharmacies looked up the arm of {counted(looked_up, 'patient')}.")
     sentences += _other_roles(timeline)
     if timeline.seed_was_given:
         sentences.append("Whoever chose the seed could work out every draw.")
     if any(rule.is_predictable for rule in rules):
         sentences.append(
-            f"A rule {'was' if timeline.drawn else 'is'} deterministic, so knowledge of earlier "
-            "patients could predict it."
+            f"A deterministic rule {'was' if timeline.drawn else 'is'} used, so knowledge of "
+            "earlier patients could predict its allocations."
         )
-    if is_blinded and (shown := sum(e.unblinded for e in timeline.trial_state.patients.values())):
+    if is_blinded and (shown := len({event.key for event in timeline.of_type(PatientUnblinded)})):
         sentences.append(f"{_were(shown, 'patient')} unblinded at their site's request.")
     return sentences
 
@@ -261,9 +301,9 @@ def _other_roles(timeline: Timeline) -> list[str]:
         if names["site"]:
             also["the statistician's role"] += names["statistician"] > 0
             also["a pharmacist's role"] += names["pharmacist"] > 0
-            also["that role at another site"] += names["site"] > 1
+            also["a role at another site"] += names["site"] > 1
     return [
-        f"Of the people given a site's role, {count:,} also held {what} at some time."
+        f"Of the sites' staff, {count:,} also held {what} at some time."
         for what, count in (+also).items()
     ]
 
@@ -271,10 +311,12 @@ def _other_roles(timeline: Timeline) -> list[str]:
 def _implementation(timeline: Timeline) -> list[str]:
     sentences = []
     if timeline.drawn:
-        sites = listed(dict.fromkeys(entry.site_id for entry in timeline.drawn))
+        sites = counted(len({entry.site_id for entry in timeline.drawn}), "site")
+        is_all = len(timeline.drawn) == len(timeline.trial_state.patients)
         sentences.append(
-            "The service generated the drawn allocations and assigned those patients to arms. "
-            f"They were enrolled by authorized staff or software at {sites}."
+            f"Authorized staff or software at {sites} enrolled the patients"
+            f"{'' if is_all else ' whom Equipoise randomized'}. Equipoise generated the sequence "
+            "and assigned each of them to an arm."
         )
     if timeline.manual:
         sentences.append(
@@ -286,13 +328,13 @@ def _implementation(timeline: Timeline) -> list[str]:
     sentences.append(
         "Actions were recorded in a hash-chained audit trail."
         if restores
-        else "Every change made in the service was recorded in a hash-chained audit trail."
+        else "Every change made in Equipoise was recorded in a hash-chained audit trail."
     )
     for event in restores:
-        backup = event.backup_made_at[:16].replace("T", " ")
+        backup = datetime.fromisoformat(event.backup_made_at)
         sentences.append(
-            f"On {event.stamp.time:%Y-%m-%d} the database was restored from a backup of "
-            f"{backup} UTC; "
+            f"On {_day(event.stamp.time)} the database was restored from a backup of "
+            f"{_day(backup)}, {backup:%H:%M} UTC; "
             "anything recorded between the two is missing, unless it was entered again."
         )
     if timeline.recovered:
@@ -308,4 +350,5 @@ def _was(number: int) -> str:
 
 
 def _were(number: int, noun: str) -> str:
-    return f"{counted(number, noun).capitalize()} {_was(number)}"
+    """No sentence starts with a numeral."""
+    return f"One {noun} was" if number == 1 else f"A total of {number:,} {noun}s were"

@@ -1,5 +1,6 @@
 """What the PDF says of the method follows from the events."""
 
+import re
 from datetime import UTC, datetime
 
 import pytest
@@ -9,8 +10,12 @@ from app.analysis.timeline import Timeline
 from app.audit import chain
 from app.events.event import read_event, timestamp
 from app.events.recovery import DatabaseRestored, RecoveryWindow
+from app.protocol import wording
+from app.protocol.design import Design
+from app.protocol.rules import Rule
 from app.reports.consort import consort
 from app.trials.trial import changing
+from tests.support import designs
 from tests.support.client import SEED, ok, pdf_text
 from tests.support.histories import sketch
 from tests.support.pages import Visitor, text
@@ -64,8 +69,8 @@ def test_a_run_in_that_an_amendment_came_too_late_for_is_not_reported(
     amend(trial, rule=ADAPTIVE)
     trial.enrol_many(rng, 2, prefix="Q")
     words = method(trial)
-    assert "For 2 of the allocations at north, allocation is response-adaptive" in words
-    for untrue in ("arms equally", "run-in", "square root", "sites were randomized"):
+    assert "For 2 of the allocations, allocation was response-adaptive" in words
+    for untrue in ("arms equally", "run-in", "square root", "one sequence"):
         assert untrue not in words
     assert "No response had been recorded" in words
     ok(trial.respond("P0", 3), 201)
@@ -77,11 +82,11 @@ def test_a_run_in_that_an_amendment_came_too_late_for_is_not_reported(
 def test_a_run_in_is_reported_as_far_as_it_went(api, rng, method):
     trial = api.trial(rule=ADAPTIVE)
     trial.enrol_many(rng, 4)
-    assert "The first 4 patients at north filled the arms equally" in method(trial)
+    assert "The first 4 patients at each site filled the arms equally" in method(trial)
     assert "No allocation under this rule went beyond the run-in" in method(trial)
     bring_in(trial, "south", 3)
     trial.enrol_many(rng, 2, "south")
-    assert "took the coin's place for 5 allocations (4 at north and 1 at south)" in method(trial)
+    assert "took the coin's place for 5 allocations." in method(trial)
     assert "filled the arms equally" not in method(trial)
     assert "beyond the run-in" not in method(trial)
 
@@ -90,12 +95,12 @@ def test_a_pooled_trials_amendment_is_reported_whichever_sites_enrolled(api, rng
     trial = api.trial(history="pooled")
     trial.enrol_many(rng, 2)
     amend(trial, rule=EFRON)
-    assert "(protocol version 2), after 2 draws; none has been made since." in method(trial)
+    assert "had randomized 2 patients; none has been randomized since." in method(trial)
     assert "Efron" not in method(trial)
     trial.enrol_many(rng, 1, "south")
     words = method(trial)
-    assert "The sites were randomized together. The rule was changed by amendment" in words
-    assert "For 1 of the allocations at south" in words
+    assert "in one sequence across all sites. The rule was changed by amendment" in words
+    assert "For 1 of the allocations, " in words
 
 
 def test_only_a_change_of_rule_is_called_one(api, rng, method):
@@ -108,7 +113,7 @@ def test_only_a_change_of_rule_is_called_one(api, rng, method):
     assert "by amendment at south on" in method(trial)
     assert "deterministic" not in method(trial)
     trial.enrol_many(rng, 1, "south")
-    assert "A rule was deterministic" in method(trial)
+    assert "A deterministic rule was used" in method(trial)
 
 
 def test_imports_are_dated_by_the_record(api, rng, method):
@@ -117,13 +122,13 @@ def test_imports_are_dated_by_the_record(api, rng, method):
     bring_in(trial, "south", 2)
     words = method(trial)
     assert "Of the 3 allocations, 1 was generated centrally" in words
-    assert "by another method and imported at south after the first draw" in words
+    assert "by another method and imported after the first draw" in words
     trial = api.trial()
     bring_in(trial, "north")
     trial.enrol_many(rng, 1)
-    assert "imported at north before the first draw" in method(trial)
+    assert "imported before the first draw" in method(trial)
     bring_in(trial, "south", 2)
-    assert "north and south, 1 before the first draw and 2 after it" in method(trial)
+    assert "imported, 1 before the first draw and 2 after it" in method(trial)
 
 
 def test_nothing_is_said_to_have_happened_before_any_draw(api, method):
@@ -146,6 +151,41 @@ def test_whatever_weakened_concealment_is_said(api, store, rng, method):
     for true in ("a person chose", "1 also held the statistician's", "One patient was unblinded"):
         assert true in words
     assert "One allocation was voided" in words
+
+
+def test_every_rule_can_be_told_in_the_past_tense():
+    design = Design(**designs.design(3))
+    for fields in (designs.every_rule(3) | designs.later_rules(3)).values():
+        rule = Rule(**fields)
+        words = wording.target_and_coin(design, rule, wording.past)
+        words += wording.regularization_in_words(rule, 1, wording.past)
+        assert not re.search(r"\b(is|are|must|favours|improves|gets|own|leaves|grows)\b", words)
+    regular = map(wording.past, ["favours", "improves", "share", "form"])
+    assert list(regular) == ["favoured", "improved", "shared", "formed"]
+
+
+def test_many_sites_are_counted_and_a_few_are_named(api, rng, method):
+    sites = [{"id": f"s{i}", "name": f"Clinic {i}"} for i in range(5)]
+    trial = api.trial(sites=[*sites, {"id": "s5", "name": "York", "rule": EFRON}], rule=ADAPTIVE)
+    planned = method(trial)
+    for i in range(6):
+        trial.enrol_many(rng, 1, f"s{i}")
+    for words in (planned, method(trial)):
+        assert "At 5 sites, allocation" in words
+        assert "At York, patients" in words
+        assert not re.search(r"Clinic|\bs\d", words)
+    assert "at 6 sites enrolled the patients" in words
+
+
+def test_a_trial_with_kits_has_a_pharmacy_only_if_one_looked_up_an_arm(api, rng, method):
+    trial = api.trial(blinding="blinded", kits=True, covariates=[], sites=[{"id": "north"}])
+    trial.stock_up(1)
+    planned, code = method(trial), ok(trial.enrol("P1", {}), 201)["code"]
+    for words in (planned, method(trial)):
+        assert "codes for the patient and for a kit, but not the arm" in words
+        assert not re.search("pharmac|covariates|other sites", words)
+    ok(trial.at_site("GET", f"/codes/{code}", role="pharmacist"))
+    assert "Site pharmacies looked up the arm of one patient." in method(trial)
 
 
 def test_a_recovered_allocation_is_not_called_made_by_hand(api, store, rng):
