@@ -12,7 +12,6 @@ from pydantic import BaseModel, Field
 
 from app.analysis.data import Adjustment, Member
 from app.analysis.loss_course import LossCourse, running
-from app.analysis.regression import Regression
 from app.engine import measures, targets
 from app.engine.allocator import Patients
 from app.engine.arrays import Bools, Floats, Ints, divide, indicators
@@ -20,6 +19,7 @@ from app.engine.history import History
 from app.engine.model import Model
 from app.engine.randomizer import encode
 from app.engine.targets import Shares
+from app.inference.regression import Regression
 from app.protocol.fields import optional
 from app.protocol.limits import ARMS
 from app.protocol.protocol import SITE, Protocol
@@ -247,6 +247,11 @@ class Group:
         return np.array([bool(member.target) for member in self.members], dtype=np.bool_)
 
     @cached_property
+    def bias(self) -> Floats:
+        """Of each allocation, (n,). It means nothing for one that was not drawn."""
+        return measures.bias(self._probabilities)
+
+    @cached_property
     def effects(self) -> Floats | None:
         """α̂ − α̂₁ on the scale of the scores, (t,); None until estimable."""
         patients, arms = self.patients, self._model.arms
@@ -283,7 +288,7 @@ class Group:
 
     def summary(self, points: int) -> Summary:
         patients, design, probabilities = self.patients, self._model.design, self._probabilities
-        sizes, bias = self.checkpoints(points), measures.bias(probabilities)
+        sizes, bias = self.checkpoints(points), self.bias
         stages, losses = list[StageSummary](), list[Floats]()
         for part, own, course in self._courses(sizes):
             information = course.information(part.among_open(patients.arm[own, None]))

@@ -2,9 +2,10 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from app import __version__
-from app.analysis.expected_ranges import ExpectedPoint, Range, Reruns
+from app.analysis.expected_ranges import FEWEST_JUDGED, ExpectedPoint, Range, Reruns
 from app.analysis.monitoring import StageSummary, Summary
 from app.analysis.timeline import Timeline
 from app.audit.replay import Verdict
@@ -204,23 +205,25 @@ def _enrolment(document: PdfDocument, timeline: Timeline, is_blinded: bool) -> N
             cells.append(" / ".join(f"{arms[arm]:,}" for arm in protocol.arms))
         return cells
 
+    has_rules, arms = any(site.rule for site in protocol.sites), len(protocol.open_arms)
+    columns = text_columns({"Site": 1.5 if has_rules else 3.7, "Status": 1})
+    columns += text_columns({"Rule now": 2.2} if has_rules else {})
     rows = [
         [
             f"{site.name} ({site.id})" if site.name else site.id,
             trial_state.site_status.get(site.id, "active")
             if trial_state.status == "active"
             else trial_state.status,
-            wording.rule_in_brief(site.rule or protocol.rule, len(protocol.open_arms)),
+            *([wording.rule_in_brief(site.rule or protocol.rule, arms)] if has_rules else []),
             f"{site.capacity:,}" if site.capacity else "none",
             *counts(by_site[site.id]),
         ]
         for site in protocol.sites
     ]
-    rows.append(["All sites", "", "", "", *counts(list(trial_state.patients.values()))])
+    rows.append(["All sites", *[""] * len(columns), *counts(list(trial_state.patients.values()))])
     numbers = {"Capacity": 1.1, "In design": 1.2, "Withdrawn": 1.35, "Void": 0.7}
     if not is_blinded:
         numbers["By arm"] = 1.6
-    columns = text_columns({"Site": 1.5, "Status": 1, "Rule now": 2.2})
     document.section("Enrolment")
     document.table(columns + [numeric(title, share) for title, share in numbers.items()], rows)
     order = "" if is_blinded else f" Arms are in the order {' / '.join(protocol.arms)}."
@@ -287,7 +290,7 @@ def _allocations(
         ReportColumn("Patient", 1.1),
         ReportColumn("Allocated (UTC)", 1.9),
         ReportColumn("Covariates as randomized", 2.5),
-        numeric("Ver.", 0.48),
+        numeric("Ver.", 0.56),
     ]
     if has_codes:
         columns.append(ReportColumn("Code", 1, font=MONO))
@@ -305,6 +308,7 @@ def _allocations(
             "by hand": made.basis == MANUAL and not entry.recovered,
             "recovered": entry.recovered,
             "imported": made.basis == IMPORTED,
+            f"in stage {made.stage}": made.stage is not None and not is_blinded,
             "time as recorded": made.draw is None and not made.allocated_at,
             "covariates corrected": entry.covariates != made.covariates,
             "unblinded": entry.unblinded,
@@ -387,11 +391,17 @@ def _kits(document: PdfDocument, timeline: Timeline, is_blinded: bool) -> None:
 
 _POINTS = 100
 _MOST_CHARTED_SITES = 12
-_MOST_LISTED_SITES = 200
+_LARGE_SITE = 50
 _ARMS_ACROSS = 4
-_WHOLE = "All sites"
 
-Part = tuple[str, Summary, list[ExpectedPoint]]
+
+class Part(NamedTuple):
+    """One site, or with no `site_id` the whole trial."""
+
+    site_id: str | None
+    name: str
+    summary: Summary
+    course: list[ExpectedPoint]
 
 
 def _performance(document: PdfDocument, timeline: Timeline, progress: Progress) -> None:
@@ -400,51 +410,60 @@ def _performance(document: PdfDocument, timeline: Timeline, progress: Progress) 
         return
     reruns = Reruns(timeline, progress.part(0, 0.8))
     groups = reruns.groups
-    sites = [site for site, group in groups.sites.items() if group.members]
-    largest = sorted(sites, key=lambda site: -len(groups.sites[site].members))
-    charted, listed = set(largest[:_MOST_CHARTED_SITES]), set(largest[:_MOST_LISTED_SITES])
+    sites = {site.id: site.name or site.id for site in state.protocol.sites}
+    sizes = {site: len(places) for site, places in groups.places.items() if places}
+    listed = charted = list(sizes)
+    if len(sizes) > 1:
+        listed, large = reruns.judged_sites, min(_LARGE_SITE, len(state.counted) / 10)
+        flagged = [site for site in listed if site in reruns.flags]
+        others = [site for site in listed if sizes[site] >= large and site not in flagged]
+        charted = (flagged + others)[:_MOST_CHARTED_SITES]
 
     def part(site: str | None) -> Part:
         points = _POINTS if site is None or site in charted else 1
-        return site or _WHOLE, groups.at(site).summary(points), reruns.course(site, points)
+        summary, course = groups.at(site).summary(points), reruns.course(site, points)
+        return Part(site, sites[site] if site else "All sites", summary, course)
 
-    parts = [part(None)] if len(sites) > 1 else []
-    parts += [part(site) for site in sites if site in listed]
-    detailed = [each for each in parts if each[0] == _WHOLE or each[0] in charted]
+    parts = [part(None)] if len(sizes) > 1 else []
+    parts += [part(site) for site in sizes if site in listed]
+    detailed = [each for each in parts if each.site_id is None or each.site_id in charted]
 
     if state.protocol.covariates:
         _balance(document, state.protocol, detailed)
     _loss_and_bias(document, parts, reruns.replicates)
+    if len(charted) < len(sizes):
+        document.text(
+            f"A site is judged by itself only once it has {FEWEST_JUDGED} patients. Only large or "
+            f"flagged sites have their own tables and charts: here {len(charted) or 'none'} of "
+            f"{len(sizes):,}. The console's Monitoring page has every site.",
+            "note",
+        )
     _fairness(document, detailed)
     for warning in groups.warnings:
         document.text(warning, "alert")
-    if len(charted) < len(sites):
-        shown = f"Balance and charts are shown for the {len(charted)} largest sites"
-        if len(listed) < len(sites):
-            shown += f", and loss and bias for the {len(listed)} largest"
-        document.text(f"{shown}.", "note")
-    for done, (name, summary, course) in enumerate(detailed, start=1):
+    for done, (_, name, summary, course) in enumerate(detailed, start=1):
         document.subsection(f"{name}: course over {counted(summary.n, 'patient')}", room=190)
         document.figure(charts.course(summary, course))
         progress(0.8 + 0.2 * done / len(detailed))
 
 
 def _balance(document: PdfDocument, protocol: Protocol, parts: list[Part]) -> None:
-    def rows(name: str, summary: Summary, arms: list[str]) -> Iterator[list[str]]:
+    def rows(site_id: str | None, summary: Summary, arms: list[str]) -> Iterator[list[str]]:
         yield ["Patients", *(f"{summary.counts[arm]:,}" for arm in arms), ""]
-        for row in balance_table.rows(protocol, summary, arms, is_one_site=name != _WHOLE):
+        for row in balance_table.rows(protocol, summary, arms, is_one_site=site_id is not None):
             label = INDENTED + row.label if row.is_level else row.label
             yield [label, *row.cells, row.difference]
 
     document.section("Covariate balance", room=200)
     document.text(balance_table.NOTE, "note")
-    for name, summary, _ in parts:
-        document.subsection(name)
+    for site, name, summary, _ in parts:
+        lines = sum(1 for _ in rows(site, summary, []))
+        document.subsection(name, room=min(70 + 14 * lines, 300))  # A short table stays whole.
         for first in range(0, len(protocol.arms), _ARMS_ACROSS):
             arms = protocol.arms[first : first + _ARMS_ACROSS]
             titles = (*arms, "Standardized difference")
             numbers = [numeric(title, 1.5) for title in titles]
-            document.table([ReportColumn("Covariate", 2.6), *numbers], rows(name, summary, arms))
+            document.table([ReportColumn("Covariate", 2.6), *numbers], rows(site, summary, arms))
 
 
 def _loss_and_bias(document: PdfDocument, parts: list[Part], replicates: int) -> None:
@@ -455,7 +474,7 @@ def _loss_and_bias(document: PdfDocument, parts: list[Part], replicates: int) ->
         "right minus wrong guesses, per patient. Balancing lowers loss and raises bias. With "
         "three or more arms most guesses are wrong, so bias can be negative."
     )
-    if any(summary.stages for _, summary, _ in parts):
+    if any(part.summary.stages for part in parts):
         explanation += " The loss in this table is that of the latest stage's patients alone."
     document.text(explanation)
     columns = [
@@ -469,17 +488,23 @@ def _loss_and_bias(document: PdfDocument, parts: list[Part], replicates: int) ->
         numeric("If random", 1.1),
     ]
     rows = []
-    for name, summary, course in parts:
+    for _, name, summary, course in parts:
         end = course[-1] if course else ExpectedPoint(n=summary.n)
-        loss = [_judged(summary.loss, end.loss, 2), _span(end.loss, 2), _span(end.random_loss, 2)]
-        bias = [_judged(summary.bias, end.bias, 3), _span(end.bias, 3)]
+        loss = [_judged(summary.loss, "loss" in end.flagged, 2), _span(end.loss, 2)]
+        loss.append(_span(end.random_loss, 2))
+        bias = [_judged(summary.bias, "bias" in end.flagged, 3), _span(end.bias, 3)]
         rows.append([name, f"{summary.n:,}", *loss, *bias, fixed(summary.random_bias, 3)])
     document.table(columns, rows)
+    if flagged := [part.name for part in parts if part.course and part.course[-1].flagged]:
+        document.text(f"Worse than expected (*): {'; '.join(flagged)}.", "alert")
+    elif replicates:
+        document.text("No figure is flagged as worse than expected.")
     document.text(
         f"Ranges hold the middle 95% of {replicates:,} simulated allocations of these same "
         "patients, in their order, under the trial's own rule and under complete randomization "
-        "with the same targets. A star marks a value outside the range for its rule, as one in "
-        "twenty is by chance."
+        "with the same targets. Some figures fall outside their ranges by chance. One is "
+        "flagged only if it is so high that at most one honest trial in twenty has such a figure, "
+        "overall or at any site."
         if replicates
         else "The trial has too many patients and covariates for ranges to be simulated here.",
         "note",
@@ -488,7 +513,7 @@ def _loss_and_bias(document: PdfDocument, parts: list[Part], replicates: int) ->
 
 def _fairness(document: PdfDocument, parts: list[Part]) -> None:
     rows = []
-    for name, summary, _ in parts:
+    for _, name, summary, _ in parts:
         labels = [name, fixed(summary.predictability, 3)]
         stages: dict[str, StageSummary | Summary] = {
             f"{s.stage}, from version {s.first_version}": s for s in summary.stages if s.n
@@ -508,9 +533,8 @@ def _fairness(document: PdfDocument, parts: list[Part]) -> None:
     )
 
 
-def _judged(value: float | None, band: Range | None, places: int) -> str:
-    is_outside = band and value is not None and not band.holds(value)
-    return ("* " if is_outside else "") + fixed(value, places)
+def _judged(value: float | None, is_flagged: bool, places: int) -> str:
+    return ("* " if is_flagged else "") + fixed(value, places)
 
 
 def _span(band: Range | None, places: int) -> str:

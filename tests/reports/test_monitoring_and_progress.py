@@ -100,6 +100,30 @@ def test_ranges_follow_and_are_kept_only_until_the_trial_changes(api, store, rng
     assert reads[:5] == ["report", "expected ranges", "report", "report", "report"]
 
 
+def test_a_flag_is_the_same_everywhere_and_small_sites_have_no_pages(api, store, rng):
+    """North sends an old patient whenever it foresees A. Blocks of two let it."""
+    sites = [{"id": "north", "name": "North General"}, {"id": "south"}, {"id": "east"}]
+    trial = api.trial(
+        SEED, sites=sites, rule={"coin": {"type": "blocks", "sizes": [2], "strata": []}}
+    )
+    for i in range(16):
+        arm = ok(trial.enrol(f"P{i}", {"age": 60, "stage": "I"}), 201)["arm"]
+        ok(trial.enrol(f"Q{i}", {"age": 90 if arm == "B" else 30, "stage": "I"}), 201)
+    for site in ("south", "east"):
+        trial.enrol_many(rng, 3, site)
+    found = ok(trial.call("statistician", "GET", "/report/expected?points=1"))
+    assert found["overall"][-1]["flagged_sites"] == ["north"]
+    assert [each[-1].get("flagged") for each in found["sites"].values()] == [["loss"], None, None]
+    reader, path = Visitor.in_role(store, trial, "statistician"), f"/trials/{trial.id}/monitoring"
+    assert "worse than expected at North General" in text(reader.get(path, ranges="true"))
+    assert "Worse than expected" in text(reader.get(path, ranges="true", at="north"))
+    assert "Worse than expected" not in text(reader.get(path, ranges="true", at="south"))
+    pdf = pdf_text(trial.call("statistician", "GET", "/audit.pdf"))
+    assert "Worse than expected (*): All sites; North General." in pdf
+    assert re.findall(r"(\w+): course over", pdf) == ["sites", "General"]
+    assert re.findall(r"(\w+) Covariate A B", pdf) == ["sites", "General"]
+
+
 def test_the_charts_name_each_arm_as_text(api, store, rng):
     arms = ["Плацебо", "<b>&$x^$", "_low", "治療"]
     trial = api.trial(arms=arms)
