@@ -31,7 +31,7 @@ Row = TypeVar("Row")
 Rows = Iterator[Sequence[Cell]]
 
 LOCAL_TIME = "allocated_at_local"
-BUNDLE_FORMAT = 1
+BUNDLE_FORMATS = (1, 2)
 MANIFEST, EVENTS, PROTOCOL, SEED, PDF = (
     "manifest.json",
     "events.jsonl",
@@ -44,7 +44,7 @@ MANIFEST, EVENTS, PROTOCOL, SEED, PDF = (
 _QUICKEST = 1
 
 _README = """\
-An Equipoise audit bundle, format 1. It shows every patient's arm: keep it from blinded staff.
+An Equipoise audit bundle, format {0}. It shows every patient's arm: keep it from blinded staff.
 
 Check it, with no server or database:   equipoise verify THIS-FILE.zip
 
@@ -86,12 +86,12 @@ def write(
 
     `progress` is told what share of the tables has been written.
     """
-    output = io.BytesIO()
+    output, format = io.BytesIO(), _earliest_format(trial_state)
     with zipfile.ZipFile(output, "w", zipfile.ZIP_DEFLATED, compresslevel=_QUICKEST) as bundle:
-        bundle.writestr("README.txt", _README)
+        bundle.writestr("README.txt", _README.format(format))
         bundle.writestr(PROTOCOL, _pretty(trial_state.protocol_document))
         last = _write_events(bundle, events)
-        tables = tables_of(trial_state)
+        tables = tables_of(trial_state, format)
         for done, (name, rows) in enumerate(tables.items(), start=1):
             bundle.writestr(name, to_csv(rows))
             progress(done / len(tables))
@@ -99,7 +99,7 @@ def write(
         if seed is not None and trial_state.status == "closed":
             bundle.writestr(SEED, f"{seed.hex()}\n")
         manifest = BundleManifest(
-            format=BUNDLE_FORMAT,
+            format=format,
             trial=trial_state.protocol.id,
             made_at=last.content["at"],
             release=__version__,
@@ -111,6 +111,11 @@ def write(
         )
         bundle.writestr(MANIFEST, _pretty(manifest.model_dump()))
     return output.getvalue()
+
+
+def _earliest_format(state: TrialState) -> int:
+    """Format 2 only adds `current_site` to a trial with transfers. Others suit older verifiers."""
+    return 2 if any(entry.moved_to for entry in state.patients.values()) else 1
 
 
 def file_hash(member: IO[bytes]) -> str:
@@ -150,11 +155,11 @@ def label(entry: LoggedPatient) -> str:
     return f"{entry.current_site} #{entry.current_id}"
 
 
-def tables_of(state: TrialState) -> dict[str, Rows]:
+def tables_of(state: TrialState, format: int = BUNDLE_FORMATS[-1]) -> dict[str, Rows]:
     """Each file's rows, which are made as they are read. audit.csv includes void allocations."""
     protocol = state.protocol
-    of_allocation = _with_optional(state, _allocation_columns(protocol))
-    of_patient = _with_optional(state, _patient_columns(protocol))
+    of_allocation = _with_optional(state, _allocation_columns(protocol), format)
+    of_patient = _with_optional(state, _patient_columns(protocol), format)
     of_visit = _visit_columns(protocol)
     of_kit = _kit_columns(state) if protocol.kits else []
     tables = {
@@ -224,7 +229,7 @@ def _kit_columns(state: TrialState) -> list[BundleColumn[Kit]]:
     ]
 
 
-def _with_optional(state: TrialState, columns: PatientColumns) -> PatientColumns:
+def _with_optional(state: TrialState, columns: PatientColumns, format: int) -> PatientColumns:
     """Add the columns that a table has only if its trial uses what they describe."""
     protocol, entries = state.protocol, state.patients.values()
     sites, taken = {site.id: site for site in protocol.sites}, {column.name for column in columns}
@@ -250,6 +255,9 @@ def _with_optional(state: TrialState, columns: PatientColumns) -> PatientColumns
         add("id_at_allocation", "text", "Before any correction", _recorded("patient_id"))
     if any(entry.moved_to for entry in entries):
         add("transferred_to", "text", "The patient's site now, if another", lambda e: e.moved_to)
+        if format >= 2:
+            meaning = "The site that now knows the patient by patient_id; join on these two"
+            add("current_site", "text", meaning, lambda e: e.current_site)
     if any(entry.imported_stage for entry in entries):
         add("imported_stage", "text", "The trial's stage, as an import stated", _recorded("stage"))
     if protocol.eligibility or any(map(why, entries)):

@@ -15,7 +15,7 @@ from typing import IO, Any
 from pydantic import ValidationError
 
 from app.audit.bundle import (
-    BUNDLE_FORMAT,
+    BUNDLE_FORMATS,
     EVENTS,
     LOCAL_TIME,
     MANIFEST,
@@ -181,7 +181,7 @@ def verify_bundle(
 def _manifest(archive: Archive) -> BundleManifest:
     document = archive.json(MANIFEST)
     version = document.get("format") if isinstance(document, dict) else None
-    if isinstance(version, int) and version != BUNDLE_FORMAT:
+    if isinstance(version, int) and version not in BUNDLE_FORMATS:
         raise VerificationError(f"the bundle has format {version}, which needs a newer Equipoise")
     try:
         return BundleManifest.model_validate(document)
@@ -214,7 +214,7 @@ def _check_files(archive: Archive, replay: Replay, manifest: BundleManifest) -> 
     trial_state = replay.trial_state
     is_same = archive.json(PROTOCOL) == trial_state.protocol_document
     require(is_same, f"{PROTOCOL} is not the protocol that the events leave in force")
-    tables = tables_of(trial_state)
+    tables = tables_of(trial_state, manifest.format)
     for name, rows in tables.items():
         _check_table(name, archive.lines(name), rows)
     # Without this, dropping the seed would excuse every draw from being checked.

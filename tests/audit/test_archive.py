@@ -31,7 +31,7 @@ def message(path):
         ("manifest.json", b"{", "manifest.json is damaged"),
         ("manifest.json", b"[" * 100_000, "manifest.json is damaged"),
         ("manifest.json", b"[]", "manifest.json is damaged"),
-        ("manifest.json", b'{"format": 2}', "needs a newer Equipoise"),
+        ("manifest.json", b'{"format": 3}', "needs a newer Equipoise"),
         ("events.jsonl", None, "has no events.jsonl"),
         ("events.jsonl", b"", "event 1: it is missing"),
         ("events.jsonl", b"\xff\xfe", "events.jsonl is damaged"),
