@@ -163,16 +163,21 @@ class Client:
         self,
         patient_id: str,
         *,
-        reason: str,
+        reason: str | None = None,
         replaces: str | None = None,
         request_id: str | None = None,
+        visit: str | None = None,
+        kit_type: str | None = None,
     ) -> GivenKit:
-        """A further kit of the patient's arm.
+        """A further kit of the patient's arm or, as `kits`, all those of a `visit`.
+
+        Only a visit that is due needs no reason.
 
         Retries within this call give one kit. So that a later call after `NoAnswer` gives the same
         kit too, pass a `request_id` of your own, such as "month-3".
         """
         named = {"replaces": replaces, "request_id": request_id or uuid.uuid4().hex}
+        named |= {name: v for name, v in (("visit", visit), ("kit_type", kit_type)) if v}
         return GivenKit(**self._act(patient_id, "kits", reason=reason, **named))
 
     def unblind(self, patient_id: str, *, reason: str) -> Revealed:

@@ -60,7 +60,9 @@ class Allocated(Reply):
     arm: str | None = None
     code: str | None = None
     kit: str | None = None
+    more_kits: list[str] = []
     kit_warning: str | None = None
+    dosing_stopped: bool = False
     receipt: str
     allocated_at: datetime
     manual: bool
@@ -96,7 +98,10 @@ class Transferred(Reply):
 class GivenKit(Reply):
     patient_id: str
     kit: str
+    kits: list[str] = []
+    visit: str | None = None
     replaces: str | None = None
+    warnings: list[str] = []
     kit_warning: str | None = None
     rehearsal: bool
 
@@ -106,6 +111,8 @@ class Revealed(Reply):
     patient_id: str
     code: str | None
     arm: str
+    taken: dict[str, str] | None = None
+    dosing_stopped: bool = False
     status: str
     rehearsal: bool
 

@@ -25,6 +25,16 @@ CREATE TRIGGER kits_are_permanent
     BEFORE DELETE OR TRUNCATE OR UPDATE OF trial_id, key, code, arm, kit_type ON kits
     EXECUTE FUNCTION refuse_change('listed kits cannot be changed or removed');
 
+DROP TRIGGER kits_are_given_once ON kits;
+CREATE TRIGGER kits_are_given_once
+    BEFORE UPDATE OF given_in ON kits
+    FOR EACH ROW WHEN (
+        OLD.given_in IS NOT NULL
+        -- A patient who turns out never to have had it gives it up, but not to the shelf.
+        AND (NEW.given_in IS NOT NULL OR NEW.status IN ('in_depot', 'in_transit', 'at_site'))
+    )
+    EXECUTE FUNCTION refuse_change('a kit cannot be given twice');
+
 DROP TRIGGER kit_details_are_only_filled_in ON kits;
 CREATE TRIGGER kit_details_are_only_filled_in_or_extended
     BEFORE UPDATE OF batch, expires ON kits

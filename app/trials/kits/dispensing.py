@@ -187,8 +187,8 @@ def record_hand_over(
 
     event = KitHandedOver(**patient.reference, kit=kit.code, instead_of=instead_of, visit=visit)
     trial.emit(caller, event, request.reason)
-    if named:
-        repository.save(trial, [named.code], **named.not_taken)
+    for each in filter(None, [named, kit]):
+        repository.take_off_record(trial, each)
     repository.give(trial, [kit.code], event, patient.event)
     all_kits = list(dict.fromkeys([*(patient.kits or ()), kit.code]))
     patients.save(trial, patient, kits=all_kits, visits=dispensed or None)

@@ -125,6 +125,12 @@ def give(trial: Trial, codes: Collection[str], event: Event, holder: int) -> Non
     save(trial, codes, status=KitStatus.GIVEN, given_in=event.stamp.number, holder=holder)
 
 
+def take_off_record(trial: Trial, kit: Kit) -> None:
+    """Of the patient for whom it was named, if any. Until then, a trigger lets nobody have it."""
+    if kit.given_in:
+        save(trial, [kit.code], **kit.not_taken)
+
+
 def record(trial: LockedTrial, caller: Caller, event: KitsChanged, reason: str | None) -> None:
     """Emit the event, and change its kits as it says."""
     alike = defaultdict(list)

@@ -125,6 +125,7 @@ def record_manual(
         kit = _taken_from_shelf(trial, site_id, request.kit)
         decision, kits = undrawn(kit.arm, MANUAL) | {"by_kit": True}, [kit.code]
         displaced = kit_records.holder_of(trial, kit)
+        kit_records.take_off_record(trial, kit)
     else:
         _refuse_unless_open_then(trial, arm, request.allocated_at)
         decision = undrawn(arm, MANUAL)
