@@ -299,7 +299,7 @@ def _allocations(
     if not is_blinded:
         chances = 0.73 * min(len(protocol.arms), 3)
         columns += text_columns({"Basis": 1.1, "Probabilities": chances, "Draw": 0.75, "Arm": 1.35})
-    columns += [ReportColumn("Receipt", 1.05, font=MONO), ReportColumn("Notes", 1.3)]
+    columns += [ReportColumn("Receipt", 1.05, font=MONO), ReportColumn("Notes", 1.22)]
 
     def row(entry: LoggedPatient) -> list[str]:
         made = entry.allocation
