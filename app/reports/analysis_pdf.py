@@ -20,8 +20,13 @@ def analysis_pdf(analysis: Analysis, protocol: Protocol, last: Stamp) -> bytes:
 
     def table(found: tables.TextTable) -> None:
         name, *figures = found.titles
-        widths = [2.3 if "interval" in title or "ratio" in title else 1.1 for title in figures]
-        document.table([ReportColumn(name, 2.6), *map(numeric, figures, widths)], found.rows)
+        # Each column's share of the page follows its longest text, but long names wrap.
+        first, *widths = (
+            min(max(map(len, column)), 34) + 3
+            for column in zip(found.titles, *found.rows, strict=True)
+        )
+        columns = [ReportColumn(name, first), *map(numeric, figures, widths)]
+        document.table(columns, found.rows, size=7.8 if len(figures) < 5 else 7.2)
 
     document.text("Analysis", "title")
     document.text(protocol.title or protocol.id, "subtitle")

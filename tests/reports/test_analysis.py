@@ -1,11 +1,13 @@
 """The analysis by API, page and PDF: its plan, its counts, and imported stages."""
 
+import json
 from datetime import date, timedelta
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from app.audit import chain
 from tests.support import designs
 from tests.support.client import ok, pdf_text, protocol, refused
 from tests.support.pages import Visitor, text
@@ -51,6 +53,8 @@ def test_the_plan_chooses_the_covariates_and_the_visit_that_leads(api, store, rn
         assert "Dunnett" in words
     assert trial.events("unblinded_read")[-2]["data"]["what"] == "analysis.pdf"
     assert trial.verdict()["holds"]
+    with store.snapshot() as db:
+        assert json.loads(next(chain.stream(db, trial.id)).body)["format"] == 3
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,8 @@ ELABORATE = {
         "min": 0,
         "correlation": {"type": "matrix", "matrix": [[2, 0.5, 0], [0.5, 1, -0.1], [0, -0.1, 1]]},
         "transform": {"type": "box_cox", "lambda": 0, "shift": 1},
+        "adjust_for": ["age", "stage"],
+        "primary_visit": "m3",
     },
     "rule": {
         "coin": {"type": "minimization", "weights": {"age": 2, "dose": 0}},
