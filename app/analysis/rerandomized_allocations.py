@@ -1,7 +1,7 @@
 """Runs a trial's own rules again on its own patients, in their order, with new draws."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, islice
 from typing import NamedTuple
@@ -54,27 +54,6 @@ class RerandomizedAllocations(NamedTuple):
 
     arms: NDArray[np.int8]
     bias: NDArray[np.float32]
-
-
-def as_corrected(changes: Iterable[Change]) -> Iterator[Change]:
-    """The changes as if no mistake had been made. They need no history to be rebuilt."""
-    known: dict[PatientKey, Subject] = {}
-    for change in changes:
-        if isinstance(change, ProtocolChange):
-            yield change
-            continue
-        kind, patient, _, visit = change
-        if patient.status == "void":
-            continue
-        if kind is PatientAllocated:
-            known[patient.key] = patient.as_allocated(patient.covariates)
-            yield PatientChange(kind, patient, known[patient.key])
-        elif kind is ResponseRecorded and visit in patient.responses:
-            before = known[patient.key]
-            if visit not in before.responses:
-                responses = {**before.responses, visit: patient.responses[visit]}
-                known[patient.key] = replace(before, responses=responses)
-                yield PatientChange(kind, patient, known[patient.key], visit)
 
 
 def rerandomize_allocations(
