@@ -31,7 +31,10 @@ CREATE TRIGGER kits_are_given_once
     FOR EACH ROW WHEN (
         OLD.given_in IS NOT NULL
         -- A patient who turns out never to have had it gives it up, but not to the shelf.
-        AND (NEW.given_in IS NOT NULL OR NEW.status IN ('in_depot', 'in_transit', 'at_site'))
+        AND NOT (
+            NEW.given_in IS NULL
+            AND NEW.status IN ('set_aside', 'damaged', 'returned', 'collected', 'destroyed')
+        )
     )
     EXECUTE FUNCTION refuse_change('a kit cannot be given twice');
 

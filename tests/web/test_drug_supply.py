@@ -1,5 +1,8 @@
 """Drug supply by the console alone, from the set-up's proposals to a stop on dosing."""
 
+import pytest
+
+from tests.support.browser import signed_in
 from tests.support.client import ok
 from tests.support.pages import PASSWORD, Visitor, fields_of, text
 
@@ -100,3 +103,67 @@ def test_a_blinded_site_records_an_outage_by_the_kits_code(api, store):
     assert "on record for patient P1" in pages[1]
     assert "The allocation is recorded" in pages[2]
     assert not any(arm in page for arm in ("verumab", "shamol") for page in pages)
+
+
+@pytest.mark.long
+def test_a_pharmacists_day_in_chromium(api, store, window):
+    """`inspect` also holds each page to a phone's width."""
+    trial = api.draft(arms=["verumab", "shamol"], blinding="blinded", kits=True)
+    admin, supplier, nurse = (
+        signed_in(window, Visitor.in_role(store, trial, role))
+        for role in ("admin", "supplier", "site")
+    )
+    base = f"/trials/{trial.id}"
+    admin.page.goto(f"{base}/setup/sites")
+    for i, (name, day) in enumerate([("Baseline", 0), ("Day 1", 1)]):
+        admin.page.get_by_role("button", name="Add a visit").click()
+        for part, value in {"visit": name, "day": day, "window": day, "kits": 2}.items():
+            admin.page.locator(f'[name="supply.schedule[{i}].{part}"]').fill(str(value))
+    admin.page.locator('[name="supply.resupply.trigger"]').fill("1")
+    admin.page.locator('[name="supply.resupply.target"]').fill("3")
+    admin.inspect("supply in the set-up")
+    admin.click("Save and continue")
+    ok(trial.as_admin("POST", "/activate"))
+    ok(trial.supply("/kits/generate", {"per_arm": 40, "expires": "2999-01-01"}), 201)
+
+    supplier.page.goto(f"{base}/kits")
+    supplier.click("Resupply")
+    supplier.inspect("proposed shipments")
+    supplier.click("Approve and send")
+    supplier.inspect("kits on their way")
+
+    nurse.page.goto(f"{base}/sites/north/stock")
+    nurse.page.get_by_text("tick any that is missing").click()
+    nurse.page.get_by_label("is missing").first.check()
+    nurse.inspect("a shipment with a kit missing")
+    nurse.click("Shipment 1 has arrived")
+    assert "on its way, with 1 kit" in nurse.reads()
+    ok(trial.enrol("P1", PATIENT), 201)
+    nurse.click("Visits")
+    nurse.inspect("visits")
+    nurse.click("Dispense to patient P1")
+    nurse.inspect("a visit that is due")
+    nurse.click("Get the kit")
+    nurse.inspect("a visit's kits")
+    nurse.click("Patient's record")
+    nurse.inspect("a patient with visits")
+    nurse.click("They were handed another kit")
+    unused = ok(trial.at_site("GET", "/kits"))["items"][0]["code"]
+    nurse.fill({"Kit that they were handed": unused, "Reason": "Misread the label"})
+    nurse.page.get_by_label("Instead of").select_option(index=1)
+    nurse.click("Continue")
+    nurse.inspect("review of a hand-over")
+    nurse.click("Record it")
+    assert f"Kit handed over: {unused}" in nurse.reads()
+
+    admin.page.goto(base)
+    admin.click("Stop or resume dosing")
+    admin.page.get_by_label("Some arms").check()
+    admin.page.get_by_label("verumab").check()
+    admin.fill({"Reason": "Advice of the safety committee"})
+    admin.inspect("dosing")
+    admin.click("Stop dosing…")
+    admin.inspect("review of a stop on dosing")
+    admin.click("Stop dosing")
+    assert "Dosing is stopped" in admin.reads()
+    assert trial.verdict()["holds"]
