@@ -28,7 +28,7 @@ def design(
     jobs      processes to use on this machine
     cluster   the address of a Dask scheduler, in place of `jobs`
     progress  called with the allocations simulated so far, and in all
-    settings  those of a design study, such as `columns`, `levels`, `replicates` or `seed`
+    settings  those of a design study, such as `columns`, `effect`, `power` or `seed`
 
     >>> result = design("examples/parkinson.json", "examples/parkinson-pilot.csv", replicates=500)
     >>> result.recommended

@@ -184,7 +184,13 @@ def _pairs(context: click.Context, option: click.Parameter, given: tuple[str, ..
 @click.option("--gamma-for-loss", type=float, help="Find the bayes coin's γ for this loss.")
 @click.option("--gamma-for-bias", type=float, help="Find the bayes coin's γ for this bias.")
 @click.option("--effect", type=float, help="Report power for this difference from the control.")
+@click.option("--power", type=float, help="Find the patients needed for this power, such as 0.9.")
 @click.option("--replicates", type=int, help="Trials for each rule.  [default: 20000]")
+@click.option(
+    "--power-replicates",
+    type=int,
+    help="Trials for each figure of power.  [default: --replicates, up to 2000]",
+)
 @click.option("--seed", type=int, help="[default: 1]")
 @json_option
 @output_option(

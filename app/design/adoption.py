@@ -27,6 +27,7 @@ def differences(draft: Protocol, studied: Protocol) -> list[str]:
     parts["history"] = draft.history == studied.history
     capacities = {site.id: site.capacity for site in studied.sites}
     parts["capacities"] = all(capacities.get(s.id) in (None, s.capacity) for s in draft.sites)
+    parts["capacities"] &= draft.capacity == studied.capacity
     return [name for name, is_same in parts.items() if not is_same]
 
 

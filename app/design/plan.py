@@ -5,20 +5,23 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from app.design import power
+from app.design import power, sample_size
 from app.design.pilot import Pilot
 from app.design.settings import DesignSettings
 from app.design.summary import suggested_cuts
+from app.design.whole_trials import Scenario
 from app.protocol.fields import InvalidInput, Mistake, invalid, parse, refuse
 from app.protocol.limits import LEVELS
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.rules import FixedTarget, Rule
+from app.protocol.rules import USUAL_CHANCE, USUAL_GAMMA, USUAL_LIMIT, FixedTarget, Rule
 from app.protocol.variables import Continuous
 from app.simulation import limits
+from app.simulation.recruitment import planned_sizes, run_in_warnings
 from app.simulation.study import Study, design_of, parse_study
 
-# The Parkinson paper's six. Of two that tie, the earlier is recommended.
+# The Parkinson paper's six coins. Of two that tie, the earlier is recommended.
 _COINS = ["atkinson", "random", "efron", "minimization", "stratified_random", "deterministic"]
+_NO_ANALYSIS_PLAN = {"adjust_for": None, "primary_visit": None}
 HALVINGS = 11  # Of the search for γ, after its two ends. The last bracket is under 1% wide.
 
 
@@ -31,15 +34,26 @@ class Plan:
     study: Study
     sites: dict[int, list[str]]  # By size, smallest first
     notes: list[str]
-    power_studies: dict[str, Study]  # By scenario; empty if no effect is stated
+    drafted: Scenario | None  # The protocol's whole trial, if an effect is stated
+
+    @property
+    def analyses(self) -> int:
+        """About how many whole trials it simulates and analyses."""
+        if self.drafted is None:
+            return 0
+        curve = sample_size.POINTS if self.settings.power else 0
+        return self.drafted.trials * (power.most_scenarios(self.drafted) + curve)
+
+    @property
+    def compared(self) -> int:
+        """The most allocations that it simulates to compare the rules."""
+        searched = (HALVINGS + 2) * sum(self.sites) if self.settings.gamma_search else 0
+        return self.study.replicates * (self.study.patients * len(self.study.rules) + searched)
 
     @property
     def allocations(self) -> int:
-        """How many it simulates, at most."""
-        searched = (HALVINGS + 2) * sum(self.sites) if self.settings.gamma_search else 0
-        powered = sum(study.patients * len(study.rules) for study in self.power_studies.values())
-        compared = self.study.patients * len(self.study.rules)
-        return self.study.replicates * (compared + searched + powered)
+        """In all, for showing progress. A whole trial of any size counts as one of the planned."""
+        return self.compared + (self.analyses * self.drafted.patients if self.drafted else 0)
 
 
 def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
@@ -54,6 +68,7 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
     protocol = _with_cuts(protocol, pilot, notes)
     sizes = _sizes(protocol, pilot, settings, notes)
     sites = _by_size(protocol, sizes)
+    notes += map(str, run_in_warnings(protocol, sizes))
     population: dict[str, Any] = {
         "type": "pilot",
         "method": settings.method,
@@ -72,6 +87,8 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
     study = parse_study(
         {
             **design_of(protocol),
+            # Loss is over all the covariates. Only power follows the analysis plan.
+            "response": protocol.outcome.model_copy(update=_NO_ANALYSIS_PLAN),
             "population": population,
             "rules": settings.rules or _usual_rules(protocol, frame, notes),
             "truth": truth,
@@ -81,8 +98,8 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
             "seed": settings.seed,
         }
     )
-    power_studies = power.studies(study, sum(sizes.values()))
-    return Plan(protocol, pilot, settings, frame, study, sites, notes, power_studies)
+    drafted = power.drafted(protocol, study, sizes, settings)
+    return Plan(protocol, pilot, settings, frame, study, sites, notes, drafted)
 
 
 def _with_cuts(protocol: Protocol, pilot: Pilot, notes: list[str]) -> Protocol:
@@ -102,14 +119,15 @@ def _with_cuts(protocol: Protocol, pilot: Pilot, notes: list[str]) -> Protocol:
 def _sizes(
     protocol: Protocol, pilot: Pilot, settings: DesignSettings, notes: list[str]
 ) -> dict[str, int]:
-    stated = {site.id: settings.sizes.get(site.id, site.capacity) for site in protocol.sites}
+    known = planned_sizes(protocol) | settings.sizes
+    stated = {site.id: known.get(site.id) for site in protocol.sites}
     refuse(Mistake("sizes", f"'{s}' is not a site") for s in settings.sizes if s not in stated)
     if unknown := [site for site, size in stated.items() if size is None]:
         notes.append(
             f"No capacity or size is given for site {', '.join(unknown)}, so the pilot's "
             f"{pilot.rows:,} patients stood in. Give the real sizes: the best rule depends on them."
         )
-    return {site: size or pilot.rows for site, size in stated.items()}
+    return {site: pilot.rows if size is None else max(size, 1) for site, size in stated.items()}
 
 
 def _by_size(protocol: Protocol, sizes: dict[str, int]) -> dict[int, list[str]]:
@@ -141,14 +159,15 @@ def _frame(protocol: Protocol) -> Rule:
 
 
 def _usual_coins(protocol: Protocol, frame: Rule) -> dict[str, dict[str, Any]]:
-    """Each coin's settings. The big stick and blocks need a fixed target."""
+    """Each coin's settings, as the set-up offers them. Some coins need a fixed target."""
     coins: dict[str, dict[str, Any]] = {name: {} for name in _COINS}
     if frame.is_equal or frame.keeps_ratio:
-        coins |= {"minimization": {"chance": 2 / 3}, "big_stick": {"limit": 3}}
+        coins |= {"minimization": {"chance": USUAL_CHANCE}, "big_stick": {"limit": USUAL_LIMIT}}
+    if frame.is_adaptive:
+        coins["bayes"] = {"gamma": USUAL_GAMMA}
     target, arms = frame.target, len(protocol.open_arms)
-    if isinstance(target, FixedTarget) and (ratio := target.whole_ratio(arms)):
-        unit = sum(ratio)
-        coins["blocks"] = {"sizes": [2 * unit, 3 * unit] if unit < 4 else [unit, 2 * unit]}
+    if isinstance(target, FixedTarget) and target.whole_ratio(arms):
+        coins["blocks"] = {"sizes": target.usual_block_sizes(arms)}
     return coins
 
 

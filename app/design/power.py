@@ -1,28 +1,34 @@
-"""Each rule's power for a stated effect and, under an adaptive target, its type I error.
+"""Power, type I error and the patients needed, for the whole trial and its analysis's own test."""
 
-They are of the whole trial, simulated as one history, and of the t test against the control.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from app.design import sample_size
 from app.design.pilot import Pilot
-from app.design.results import RulePower
+from app.design.results import PowerPoint, RulePower, SampleSize
 from app.design.settings import DesignSettings
-from app.design.summary import regress
+from app.design.summary import covariate_effects, regress
+from app.design.whole_trials import Outcomes, Scenario
 from app.protocol.fields import invalid
 from app.protocol.protocol import Protocol
+from app.protocol.rules import Rule
 from app.simulation import limits
-from app.simulation.results import Estimate, Result, Results
+from app.simulation.recruitment import apportion
+from app.simulation.results import Estimate, Share
 from app.simulation.study import Study
 from app.simulation.truth import Truth
 
-_EFFECT, _NULL, _DRIFT = "effect", "no effect", "no effect, with drift"
+Simulate = Callable[[Scenario], Outcomes]
+BySite = Mapping[str, Rule]
+
+_DRAFTED, _RECOMMENDED = "as drafted", "as recommended"
+_USUAL_TRIALS = 2_000
 
 
 def stated_truth(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Truth | None:
-    """The settings' truth, with the arms filled in from `effect` and the pilot."""
+    """The settings' truth, filled in from `effect` and the pilot."""
     truth, effect, response = settings.truth, settings.effect, protocol.outcome
     if effect is None:
         return truth
@@ -41,54 +47,119 @@ def stated_truth(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> 
     y = response.transform.apply(y) if response.transform else y
     if (fit := regress(pilot.covariates, pilot.x(pilot.covariates), y)) is None:
         raise invalid("effect", "needs more of the pilot's responses, for a standard deviation")
-    return truth.model_copy(update={"arm_effects": effects, "sd": fit.residual_sd})
+    # A covariate that the analysis plan leaves out adds its effect to the noise.
+    slopes = covariate_effects(pilot.covariates, fit) | truth.covariate_effects
+    return truth.model_copy(
+        update={"arm_effects": effects, "sd": fit.residual_sd, "covariate_effects": slopes}
+    )
 
 
-def studies(study: Study, patients: int) -> dict[str, Study]:
-    """By default, drift is by one standard deviation, or one in the log odds, for the better.
-
-    That is the direction that inflates the error: the leading arm gets more of the later patients.
-    """
+def drafted(
+    protocol: Protocol, study: Study, sizes: Mapping[str, int], settings: DesignSettings
+) -> Scenario | None:
+    """The protocol's own trial under the stated truth. None if the arms do not differ in it."""
     truth = study.truth
     if truth is None or not truth.effects(study).values.any():
-        return {}
-    whole = study.model_copy(update={"patients": min(patients, limits.PATIENTS), "checkpoints": []})
-    adaptive = {name: rule for name, rule in study.rules.items() if rule.is_adaptive}
-    if not adaptive:
-        return {_EFFECT: whole}
+        if settings.power is not None:
+            raise invalid("power", "needs an effect to detect, other than 0")
+        return None
+    if sum(sizes.values()) > limits.PATIENTS:
+        raise invalid("sizes", f"must add up to at most {limits.PATIENTS:,} patients, for power")
+    still_open = {"arms": study.arms, "control": study.control, "closed_arms": []}
+    protocol = protocol.model_copy(update=still_open)
+    trials = settings.power_replicates or min(settings.replicates, _USUAL_TRIALS)
+    return Scenario(study, protocol, sizes, truth, trials)
+
+
+def most_scenarios(draft: Scenario) -> int:
+    """How many `of_rules` simulates, at most."""
+    rules = draft.study.rules.values()
+    is_adaptive = draft.protocol.is_adaptive or any(rule.is_adaptive for rule in rules)
+    return (len(rules) + 2) * (3 if is_adaptive else 2)
+
+
+def of_rules(draft: Scenario, recommended: BySite | None, simulate: Simulate) -> list[RulePower]:
+    """Each rule at every site; then the draft's and the recommended, if they are none of those."""
+    protocol = draft.protocol
+    own = {site.id: protocol.rule_at(site.id) for site in protocol.sites}
+    designs: dict[str, BySite] = {n: dict.fromkeys(own, r) for n, r in draft.study.rules.items()}
+    for name, rules in ((_DRAFTED, own), (_RECOMMENDED, recommended)):
+        if rules and rules not in designs.values():
+            while name in designs:
+                name += " (by site)"
+            designs[name] = rules
+    return [
+        _of_design(name, _with_rules(draft, rules), rules == own, simulate)
+        for name, rules in designs.items()
+    ]
+
+
+def patients_needed(draft: Scenario, wanted: float, simulate: Simulate) -> SampleSize:
+    def at(n: int, trials: int) -> PowerPoint:
+        found = simulate(replace(draft, sizes=apportion(n, draft.sizes), trials=trials))
+        return PowerPoint(n=n, power=_power(draft, found))
+
+    curve = sample_size.curve(at, wanted, draft.patients, draft.trials)
+    needed = sample_size.crossing(curve, wanted)
+    return SampleSize(
+        power=wanted,
+        patients=needed,
+        lower=sample_size.crossing(curve, wanted, 1.96),
+        upper=sample_size.crossing(curve, wanted, -1.96),
+        sizes=apportion(needed, draft.sizes) if needed else {},
+        curve=curve,
+    )
+
+
+def _with_rules(draft: Scenario, rules: BySite) -> Scenario:
+    protocol = draft.protocol
+    changes: dict[str, object] = {"rule": rules[protocol.sites[0].id]}
+    if protocol.history != "pooled":
+        changes["sites"] = [s.model_copy(update={"rule": rules[s.id]}) for s in protocol.sites]
+    return replace(draft, protocol=protocol.model_copy(update=changes))
+
+
+def _of_design(name: str, scenario: Scenario, is_drafted: bool, simulate: Simulate) -> RulePower:
+    """By default, drift is by one standard deviation, or one in the log odds, for the better.
+
+    That is the direction that could inflate the error: the leading arm gets more late patients.
+    """
+    study, truth, is_adaptive = scenario.study, scenario.truth, scenario.protocol.is_adaptive
     risks = truth.risks and [truth.risks[study.arms.index(study.control_arm)]] * len(study.arms)
 
-    def without_effect(drift: float) -> Study:
+    def errors(drift: float) -> dict[str, Estimate]:
         null = truth.model_copy(update={"arm_effects": None, "risks": risks, "drift": drift})
-        return whole.model_copy(update={"truth": null, "rules": adaptive})
+        rejected = simulate(replace(scenario, truth=null)).rejected
+        return {arm: Estimate.of(each) for arm, each in rejected.items()}
 
+    found = simulate(scenario)
     drift = truth.drift or study.response.sign * (1.0 if study.response.is_binary else truth.sd)
-    return {_EFFECT: whole, _NULL: without_effect(0.0), _DRIFT: without_effect(drift)}
+    worst = study.arms[int(truth.effects(study).values.argmin())]
+    spared = scenario.patients * (1 / len(study.arms) - found.shares[worst].mean)
+    return RulePower(
+        name=name,
+        n=scenario.patients,
+        is_drafted=is_drafted,
+        trials=scenario.trials,
+        methods={method: count / scenario.trials for method, count in found.methods.most_common()},
+        power=_power(scenario, found),
+        shares={
+            arm: Share(mean=each.mean, se=each.se, sd=each.sd, sd_se=each.sd_se)
+            for arm, each in found.shares.items()
+        },
+        failures=Estimate.of(found.failures) if study.response.is_binary else None,
+        type_i_error=errors(0.0),
+        type_i_error_with_drift=errors(drift) if is_adaptive else {},
+        patients_spared=spared if is_adaptive else None,
+    )
 
 
-def summarize(study: Study, found: Mapping[str, Results]) -> list[RulePower]:
-    if not found:
-        return []
-    assert study.truth is not None
-    worst = study.arms[int(study.truth.effects(study).values.argmin())]
-
-    def errors(scenario: str, result: Result) -> dict[str, Estimate]:
-        if not study.rules[result.rule].is_adaptive:
-            return {}
-        tests = found[scenario].at(result.rule, result.n).comparisons
-        return {arm: test.type_i_error for arm, test in tests.items() if test.type_i_error}
-
-    return [
-        RulePower(
-            name=result.rule,
-            n=result.n,
-            power={arm: test.power for arm, test in result.comparisons.items() if test.power},
-            failures=result.failures,
-            type_i_error=errors(_NULL, result),
-            type_i_error_with_drift=errors(_DRIFT, result),
-            patients_spared=result.n * (1 / len(study.arms) - (result.shares[worst].mean or 0))
-            if study.rules[result.rule].is_adaptive
-            else None,
-        )
-        for result in found[_EFFECT].results
-    ]
+def _power(scenario: Scenario, found: Outcomes) -> dict[str, Estimate]:
+    """Of the arms that truly differ from the control."""
+    study = scenario.study
+    effects = dict(zip(study.arms, scenario.truth.effects(study).values[:, 0], strict=True))
+    return {
+        arm: Estimate.of(rejected)
+        for arm, rejected in found.rejected.items()
+        if effects[arm] != effects[study.control_arm]
+    }

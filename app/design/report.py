@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import PercentFormatter
 
 from app.design import wording
-from app.design.results import CoursePoint, DesignResult, PilotRegression, PilotSummary
+from app.design.results import CoursePoint, DesignResult, PilotRegression, PilotSummary, SampleSize
 from app.design.wording import number
 from app.formats import figures
 from app.formats.html import HtmlDocument
@@ -28,6 +29,15 @@ _METHODS = {
 }
 
 
+def files(result: DesignResult) -> dict[str, bytes]:
+    """All that a job keeps, by name."""
+    names = "report.html", "report.pdf", "chart.svg"
+    found = {name: render(result, name.partition(".")[2]) for name in names}
+    if result.sample_size:
+        found["power.svg"] = figures.save(_power_chart(result.sample_size), "svg")
+    return found
+
+
 def render(result: DesignResult, kind: str) -> bytes:
     """The report as `html` or `pdf`, or its main chart as `svg` or `png`."""
     if kind not in ("html", "pdf"):
@@ -41,6 +51,8 @@ def render(result: DesignResult, kind: str) -> bytes:
     _comparison(page, result)
     if result.power:
         _power(page, result)
+    if result.sample_size:
+        _sample_size(page, result.sample_size)
     _pilot(page, result.pilot)
     _simulated(page, result)
     _repeating(page, result)
@@ -104,7 +116,16 @@ def _power(page: Writer, result: DesignResult) -> None:
     (first, *others), *rows = wording.power_table(result)
     page.section("Power and error rates", room=200)
     page.text(wording.power_caption(result), "note")
-    page.table([ReportColumn(first, 1.4), *(numeric(title, 1) for title in others)], rows)
+    page.table([ReportColumn(first, 1.8), *(numeric(title, 1) for title in others)], rows)
+
+
+def _sample_size(page: Writer, needed: SampleSize) -> None:
+    (first, *others), *rows = wording.curve_table(needed)
+    page.section("Patients needed", room=300)
+    page.text(wording.patients_needed(needed))
+    caption = "Power against the number of patients. Bars are two Monte Carlo standard errors."
+    page.figure(_power_chart(needed), caption)
+    page.table([ReportColumn(first, 1), *(numeric(title, 1) for title in others)], rows)
 
 
 def _pilot(page: Writer, pilot: PilotSummary) -> None:
@@ -283,6 +304,28 @@ def _course_chart(result: DesignResult) -> Figure:
         figures.label_axes(axes, "Patients allocated, n", label, 9)
     keys = {name: Line2D([], [], **style) for name, style in styles.items()}
     _legend(figure, keys, loc="outside lower center", ncols=3)
+    return figure
+
+
+def _power_chart(needed: SampleSize) -> Figure:
+    figure = Figure(figsize=(7.2, 3.1), layout="constrained")
+    axes, sizes, keys = figure.add_subplot(), [point.n for point in needed.curve], {}
+    for i, arm in enumerate(needed.curve[0].power):
+        power, style = [point.power[arm] for point in needed.curve], figures.line_style(i)
+        means, errors = [each.mean or 0 for each in power], [2 * (each.se or 0) for each in power]
+        axes.errorbar(sizes, means, errors, marker="o", markersize=3, linewidth=1.2, **style)
+        keys[arm] = Line2D([], [], **style)
+    axes.axhline(needed.power, color=figures.GREY, linewidth=0.8)
+    if needed.patients:
+        axes.vlines(needed.patients, 0, needed.power, color=figures.GREY, linewidth=0.8)
+        axes.annotate(
+            f"{needed.patients:,}", (needed.patients, 0), (4, 4), textcoords="offset points", size=9
+        )
+    axes.set_ylim(0, 1.02)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    figures.label_axes(axes, "Patients in the whole trial", "Power against the control", 9)
+    figures.count_patients(axes)
+    _legend(figure, keys, loc="outside right upper")
     return figure
 
 

@@ -10,7 +10,7 @@ from app.protocol.fields import optional, without_docstring
 from app.protocol.protocol import Protocol
 from app.protocol.rules import Rule
 from app.simulation.output import check_destination, to_json, write_whole
-from app.simulation.results import Estimate, MeanPairLoss
+from app.simulation.results import Estimate, MeanPairLoss, Share
 from app.simulation.truth import Truth
 
 SUFFIXES = (".html", ".pdf", ".json", ".svg", ".png")
@@ -143,15 +143,44 @@ class SiteComparison(BaseModel):
 
 
 class RulePower(BaseModel):
-    """The whole trial under one rule. Each dictionary is by arm, against the control."""
+    """The whole trial under one rule, or one for each site, tested as its analysis would be.
+
+    Power and errors are by arm, against the control.
+    """
 
     name: str
     n: int
+    is_drafted: bool = Field(default=False, description="Whether these are the protocol's rules.")
+    trials: int | None = Field(default=None, description="Simulated for each figure.")
+    methods: dict[str, float] = Field(
+        default={}, description="The share of the trials that each method of analysis led."
+    )
     power: dict[str, Estimate]
+    shares: dict[str, Share] = {}
     failures: Estimate | None = Field(description="Bad outcomes, for a binary response.")
-    type_i_error: dict[str, Estimate] = Field(description="Under an adaptive target.")
-    type_i_error_with_drift: dict[str, Estimate]
+    type_i_error: dict[str, Estimate] = Field(description="With equally good arms.")
+    type_i_error_with_drift: dict[str, Estimate] = Field(description="Under an adaptive target.")
     patients_spared: float | None = Field(description="The worst arm, beside equal allocation.")
+
+
+class PowerPoint(BaseModel):
+    n: int
+    power: dict[str, Estimate]
+
+    def weakest(self, errors: float = 0) -> float:
+        """The least power of any arm, each raised by so many of its standard errors."""
+        return min((each.mean or 0) + errors * (each.se or 0) for each in self.power.values())
+
+
+class SampleSize(BaseModel):
+    """The patients that the protocol's own rules need, for every arm that has an effect."""
+
+    power: float = Field(description="As stated.")
+    patients: int | None = Field(description="Null if the curve ends short of that power.")
+    lower: int | None = Field(description="With `upper`, a 95% range for the simulation's error.")
+    upper: int | None
+    sizes: dict[str, int] = Field(description="Those patients by site.")
+    curve: list[PowerPoint] = Field(description="Smallest first.")
 
 
 class CoursePoint(BaseModel):
@@ -176,6 +205,7 @@ class DesignResult(BaseModel):
     comparisons: list[SiteComparison] = Field(description="Smallest first.")
     course: dict[str, list[CoursePoint]] = Field(description="By rule, as n grows.")
     power: list[RulePower] = optional([], "Present if an effect was stated.")
+    sample_size: SampleSize | None = optional(None, "Present if a power was stated.")
     truth: Truth | None = optional(None, "What the power is for.")
     pilot: PilotSummary
     simulated: SimulatedPatients

@@ -5,16 +5,18 @@ Its numbers depend on its inputs and seed alone.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, reduce
+from operator import add
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from app import __version__
-from app.design import power, summary
+from app.design import power, summary, whole_trials
 from app.design.plan import HALVINGS, Plan
 from app.design.results import CoursePoint, DesignResult, GammaFound, RuleScore, SiteComparison
 from app.design.settings import GammaSearch
+from app.design.whole_trials import Outcomes, Scenario
 from app.protocol.rules import BayesCoin, Rule
 from app.simulation.results import Estimate, Result, Results
 from app.simulation.run import Progress, simulate
@@ -42,15 +44,37 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
         done += study.replicates * len(study.rules) * study.patients
         return found
 
+    def analysed(scenario: Scenario) -> Outcomes:
+        nonlocal done
+        assert plan.drafted is not None
+        chunks, parts = list(whole_trials.split(scenario)), []
+        for chunk, part in zip(chunks, mapper(whole_trials.run_chunk, chunks), strict=True):
+            parts.append(part)
+            done += chunk.trials * plan.drafted.patients
+            if progress:  # A curve may need more points than were expected.
+                progress(min(done, plan.allocations - 1), plan.allocations)
+        merged: Outcomes = reduce(add, parts)
+        return merged
+
     with threadpool_limits(1):
         described = summary.summarize(pilot, protocol.outcome)
         simulated = summary.check_simulated(pilot, plan.study)
     found = counted(plan.study, _POINTS)
     comparisons = [_compare(plan, counted, found, n) for n in plan.sites]
-    scenarios = {name: counted(study) for name, study in plan.power_studies.items()}
-    if progress and done < plan.allocations:  # A search ended early.
+    powers, needed = [], None
+    if plan.drafted:
+        powers = power.of_rules(plan.drafted, _recommended_rules(comparisons), analysed)
+    if plan.drafted and plan.settings.power:
+        needed = power.patients_needed(plan.drafted, plan.settings.power, analysed)
+    if progress and (plan.drafted or done < plan.allocations):  # Less was needed than might be.
         progress(plan.allocations, plan.allocations)
     notes = [*plan.notes, *found.notes]
+    if not plan.drafted and any(rule.is_adaptive for rule in plan.study.rules.values()):
+        notes.append(
+            "With no effect stated, an adaptive target wanders, and most of the loss is due to "
+            "that. Where there are covariates, normalized loss therefore counts only their "
+            "imbalance. State an effect to compare the rules as they would run."
+        )
     if pilot.response_column and described.regression is None:
         notes.append("The rows with every value are too few, or too alike, for a regression.")
     notes += [
@@ -70,8 +94,9 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
             ]
             for name, rule in plan.study.rules.items()
         },
-        power=power.summarize(plan.study, scenarios),
-        truth=plan.study.truth if scenarios else None,
+        power=powers,
+        sample_size=needed,
+        truth=plan.study.truth if powers else None,
         pilot=described,
         simulated=simulated,
         notes=notes,
@@ -80,6 +105,19 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
         version=__version__,
         numpy_version=np.__version__,
     )
+
+
+def _recommended_rules(comparisons: list[SiteComparison]) -> dict[str, Rule] | None:
+    """By site. None unless every site has one."""
+    if not all(each.recommended for each in comparisons):
+        return None
+    return {
+        site: score.rule
+        for each in comparisons
+        for score in each.rules
+        if score.name == each.recommended
+        for site in each.sites
+    }
 
 
 def _compare(
@@ -131,11 +169,17 @@ def _predictability(result: Result) -> Estimate:
 
 
 def _normalized_loss(study: Study, rule: Rule, result: Result) -> float | None:
-    """An unequal target's loss is that of one contrast, which can hide an unbalanced pair."""
+    """An unequal target's loss is that of one contrast, which can hide an unbalanced pair.
+
+    Among equally good arms an adaptive target wanders, at a cost that swamps any coin's balance.
+    """
     overall, columns = result.normalized_loss.mean, study.analysed.columns
-    if overall is None or rule.is_equal or len(study.arms) < 3 or not columns:
+    if overall is None or rule.is_equal or not columns:
         return overall
-    return max(overall, *((pair.mean or 0) / columns for pair in result.pair_loss))
+    worst_pair = max((pair.mean or 0) / columns for pair in result.pair_loss)
+    if rule.is_adaptive and not (study.truth and study.truth.effects(study).values.any()):
+        return worst_pair
+    return overall if len(study.arms) < 3 else max(overall, worst_pair)
 
 
 def _scores(

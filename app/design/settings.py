@@ -41,7 +41,8 @@ class DesignSettings(TableMapping):
     sizes: dict[Identifier, limits.PatientCount] = Field(
         default={},
         max_length=protocol_limits.SITES,
-        description="Patients by site. Default its capacity, or else the size of the pilot.",
+        description="Patients by site. Default its capacity, or its part of the trial's, or else "
+        "the size of the pilot.",
     )
     rules: dict[Label, Rule] | None = Field(
         default=None,
@@ -62,6 +63,12 @@ class DesignSettings(TableMapping):
         None,
         "For power: each other arm's mean (transformed) response, or risk, minus the control's. "
         "The pilot gives the standard deviation, or the control's risk.",
+    )
+    power: Annotated[StrictFloat, Field(ge=0.5, le=0.99)] | None = optional(
+        None, "Find the number of patients that gives the protocol's trial this power, such as 0.9."
+    )
+    power_replicates: limits.Replicates | None = optional(
+        None, "Whole trials analysed for each figure of power. Default `replicates`, up to 2,000."
     )
     replicates: limits.Replicates = 20_000
     seed: limits.Seed = 1

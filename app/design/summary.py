@@ -159,8 +159,25 @@ def _columns(variable: Covariate, values: Floats) -> Columns:
     if not isinstance(variable, Categorical):
         return {variable.name: values}
     first, *others = np.unique(values).astype(int)
-    name, levels = variable.name, variable.levels
-    return {f"{name}: {levels[i]} against {levels[first]}": 1.0 * (values == i) for i in others}
+    levels = variable.levels
+    return {_contrast(variable, levels[i], levels[first]): 1.0 * (values == i) for i in others}
+
+
+def _contrast(variable: Categorical, level: str, first: str) -> str:
+    return f"{variable.name}: {level} against {first}"
+
+
+def covariate_effects(
+    variables: Sequence[Covariate], fit: PilotRegression
+) -> dict[str, list[float]]:
+    """As a truth states them: a slope, or an effect for each level. 0 where the fit has none."""
+    found = {each.name: each.estimate for each in fit.coefficients[1:]}
+    return {
+        v.name: [sum(found.get(_contrast(v, a, b), 0.0) for b in v.levels) for a in v.levels]
+        if isinstance(v, Categorical)
+        else [found.get(v.name, 0.0)]
+        for v in variables
+    }
 
 
 def _extend(basis: Floats, columns: Columns) -> tuple[Floats, list[str]]:

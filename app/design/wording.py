@@ -1,7 +1,8 @@
 """A design study's figures as text, for the terminal and the report alike."""
 
-from app.design.results import DesignResult, Distribution, RuleScore, SiteComparison
+from app.design.results import DesignResult, Distribution, RuleScore, SampleSize, SiteComparison
 from app.design.settings import GammaSearch
+from app.protocol.wording import listed
 from app.simulation.output import align, with_error
 from app.simulation.results import Estimate
 
@@ -14,6 +15,11 @@ SCORE_TITLES = [
     "BL",
     "Admissible",
 ]
+_METHODS = {
+    "least_squares": "least squares with robust errors",
+    "standardized": "standardized risks",
+    "mantel_haenszel": "the Mantel–Haenszel test",
+}
 
 
 def number(value: float | None, style: str = ".4g") -> str:
@@ -58,14 +64,19 @@ def power_table(result: DesignResult) -> list[list[str]]:
     def percents(by_arm: dict[str, Estimate]) -> str:
         return " / ".join(number(each.mean, ".1%") for each in by_arm.values())
 
-    rows = [["Rule", "Power", "Failures", "Type I error", "With drift", "Patients spared"]]
+    rows = [
+        ["Rule", "Power", "Type I error", "With drift", "Shares", "Failures", "Patients spared"]
+    ]
     rows += [
         [
-            each.name,
+            f"{each.name} (drafted)"
+            if each.is_drafted and " drafted" not in each.name
+            else each.name,
             percents(each.power),
-            number(each.failures.mean, ".1f") if each.failures else "",
             percents(each.type_i_error),
             percents(each.type_i_error_with_drift),
+            ":".join(number(100 * (share.mean or 0), ".0f") for share in each.shares.values()),
+            number(each.failures.mean, ".1f") if each.failures else "",
             "" if each.patients_spared is None else number(each.patients_spared, ".1f"),
         ]
         for each in result.power
@@ -80,25 +91,65 @@ def power_caption(result: DesignResult) -> str:
     means = ", ".join(number(each, ".3g") for each in truth.risks or truth.arm_effects or [])
     stated = f"risks of {means}" if truth.risks else f"effects of {means} (sd {truth.sd:.3g})"
     text = (
-        f"Power of the 5% t test of {' / '.join(first.power)} against the control, for {stated} "
-        f"in the order of the arms, with all {first.n:,} patients as one history."
+        f"Power is that of {' / '.join(first.power)} against the control at 5%, two-sided, for "
+        f"{stated} in the order of the arms. {_how_simulated(result)}"
     )
     if errors := [power.se for each in result.power for power in each.power.values() if power.se]:
         text += f" The simulation's standard error is up to {100 * max(errors):.1f} points."
-    if any(each.type_i_error for each in result.power):
-        drift = (
-            f"{truth.drift:g}"
-            if truth.drift
-            else "one in the log odds, for the better,"
-            if truth.risks
-            else "one sd, for the better,"
-        )
+    text += " Type I error is with no effect."
+    if any(each.type_i_error_with_drift for each in result.power):
+        usual = "one in the log odds" if truth.risks else "one sd"
+        drift = f"{truth.drift:g}" if truth.drift else f"{usual}, for the better,"
         text += (
-            f" Type I error is with no effect, without and with a drift of {drift} over the trial; "
-            "the re-randomization test keeps its level under both. Patients spared are those kept "
-            "off the worst arm, beside equal allocation."
+            f" The drift is of {drift} over the trial. Patients spared are those kept off the "
+            "worst arm, beside equal allocation."
         )
     return text
+
+
+def _how_simulated(result: DesignResult) -> str:
+    first, protocol = result.power[0], result.protocol
+    if first.trials is None:  # A stored study, by an earlier release
+        return (
+            f"This study took all {first.n:,} patients as one history, with a plain t test. Run it "
+            "again for the trial's own sites and test."
+        )
+    is_one = protocol.history == "pooled" or len(protocol.sites) == 1
+    histories = "one history" if is_one else f"{len(protocol.sites):,} sites' separate histories"
+    methods = dict.fromkeys(_METHODS[method] for each in result.power for method in each.methods)
+    return (
+        f"Each figure is from {first.trials:,} trials of {first.n:,} patients in {histories}, with "
+        f"the test that the analysis leads with: {listed(methods, 'or')}."
+    )
+
+
+def patients_needed(needed: SampleSize) -> str:
+    last = needed.curve[-1]
+    power = f"{100 * needed.power:.4g}% power" + (" for each arm" if len(last.power) > 1 else "")
+    if needed.patients is None:
+        return (
+            f"The protocol as drafted needs more than {last.n:,} patients for {power}. The search "
+            f"ended at that size, where the power is {last.weakest():.0%}."
+        )
+    upper = f"{needed.upper:,}" if needed.upper else f"over {last.n:,}"
+    text = (
+        f"The protocol as drafted needs {needed.patients:,} patients for {power} "
+        f"({needed.lower:,} to {upper}, allowing for the simulation's error)."
+    )
+    if len(needed.sizes) > 1:
+        text += " At each size, the sites keep their shares of the patients."
+    return text
+
+
+def curve_table(needed: SampleSize) -> list[list[str]]:
+    """With its titles first."""
+    return [
+        ["Patients", *(f"Power, {arm}" for arm in needed.curve[0].power)],
+        *(
+            [f"{point.n:,}", *(number(each.mean, ".1%") for each in point.power.values())]
+            for point in needed.curve
+        ),
+    ]
 
 
 def distribution(found: Distribution) -> str:
@@ -127,4 +178,6 @@ def to_text(result: DesignResult) -> str:
         parts.append("\n".join([heading(each), table, *verdicts(each, settings.gamma_search)]))
     if result.power:
         parts.append(f"{power_caption(result)}\n{align(power_table(result), 1)}")
+    if needed := result.sample_size:
+        parts.append(f"{patients_needed(needed)}\n{align(curve_table(needed), 0)}")
     return "\n\n".join([*parts, *(f"Note: {note}" for note in result.notes)]) + "\n"

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import get_args
 
 from sqlalchemy import Connection, Engine, select, text
 from sqlalchemy.exc import InterfaceError, OperationalError
@@ -16,7 +15,7 @@ from app.http.problems import Problem
 from app.jobs import processes, queue
 from app.jobs.processes import WorkerOptions
 from app.jobs.queue import Attempt, JobKind
-from app.jobs.service import DesignWork, FileName, RerandomizationWork
+from app.jobs.service import DesignWork, RerandomizationWork
 from app.logs import logger
 from app.protocol.fields import InvalidInput
 from app.simulation.run import Progress
@@ -60,8 +59,7 @@ def _design_study(inputs: str, options: WorkerOptions, progress: Progress) -> Ou
     planned = plan.prepare(work.protocol, work.pilot, work.settings)
     with open_mapper(options.processes, options.cluster) as mapper:
         result = run.run(planned, mapper, progress)
-    files = {name: report.render(result, name.partition(".")[2]) for name in get_args(FileName)}
-    return result.model_dump_json(), files
+    return result.model_dump_json(), report.files(result)
 
 
 def _rerandomization_test(

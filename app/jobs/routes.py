@@ -148,6 +148,9 @@ _add_download(
 )
 _add_download("report.pdf", "download_design_pdf", "The report, to attach to the protocol.")
 _add_download("chart.svg", "download_design_chart", "Normalized loss against predictability.")
+_add_download(
+    "power.svg", "download_power_curve", "Power against patients, if the study stated a `power`."
+)
 
 
 @router.post(

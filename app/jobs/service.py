@@ -16,6 +16,7 @@ from app.audit import chain
 from app.design import adoption, plan
 from app.design.pilot import Pilot, read_pilot
 from app.design.results import DesignResult
+from app.design.sample_size import most_patients
 from app.design.settings import DesignSettings
 from app.events.event import serialize
 from app.events.lifecycle import DraftEdited
@@ -36,7 +37,8 @@ from app.trials.patients.unblinding import record_read
 from app.trials.trial import LockedTrial, Trial, changing, reading, stored
 
 _STUDY, _TEST = JobKind.DESIGN_STUDY, JobKind.RERANDOMIZATION_TEST
-FileName = Literal["report.html", "report.pdf", "chart.svg"]
+FileName = Literal["report.html", "report.pdf", "chart.svg", "power.svg"]
+_WORK_OF_ANALYSIS, _WORK_OF_ANALYSED_PATIENT = 30_000, 20
 
 
 class TooManyJobs(Conflict):
@@ -166,15 +168,24 @@ def start_study(
         protocol = trial.protocol
     with listing_every_mistake():
         pilot = read_pilot(content, protocol, settings)
-    work = plan.prepare(protocol, pilot, settings).allocations * (1 + protocol.columns**2 / 50)
-    if work > queue.WORK:
-        most = int(settings.replicates * queue.WORK / work)
-        raise invalid(
-            "replicates", f"must be at most {most:,} for a job with these sizes and rules"
-        )
+    _refuse_too_much_work(plan.prepare(protocol, pilot, settings))
     with changing(store, trial_id) as trial:
         inputs = DesignWork(protocol=protocol, pilot=pilot, settings=settings)
         return _submit(trial, caller, _STUDY, settings.title, inputs)
+
+
+def _refuse_too_much_work(planned: plan.Plan) -> None:
+    """Work is counted in allocations. The comparison and the power may each have a job's."""
+    settings, drafted, width = planned.settings, planned.drafted, planned.protocol.columns**2 / 50
+    parts = {"replicates": (settings.replicates, planned.compared * (1 + width))}
+    if drafted:
+        largest = most_patients(drafted.patients) if settings.power else drafted.patients
+        each = _WORK_OF_ANALYSIS + largest * (_WORK_OF_ANALYSED_PATIENT + width)
+        parts["power_replicates"] = drafted.trials, planned.analyses * each
+    for field, (trials, work) in parts.items():
+        if work > queue.WORK:
+            most = int(trials * queue.WORK / work)
+            raise invalid(field, f"must be at most {most:,} for a job with these sizes and rules")
 
 
 def read_study(store: Store, trial_id: str, job_id: str) -> DesignStudy:

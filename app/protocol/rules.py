@@ -25,6 +25,9 @@ Share = Annotated[StrictFloat, Field(ge=0, le=1)]
 Weight = Annotated[StrictFloat, Field(ge=0, le=1e6)]
 CoinBias = Annotated[StrictFloat, Field(ge=0.5, le=1)]
 
+# The settings that a design study compares, and that the set-up's fields.yaml offers.
+USUAL_CHANCE, USUAL_LIMIT, USUAL_GAMMA = 0.8, 3, 0.03
+
 
 class FixedTarget(Document):
     type: Literal["fixed"]
@@ -48,6 +51,11 @@ class FixedTarget(Document):
         total = math.lcm(*(part.denominator for part in parts))
         is_exact = all(math.isclose(a, b) for a, b in zip(parts, shares, strict=True))
         return [int(part * total) for part in parts] if is_exact and total <= limits.SLOTS else None
+
+    def usual_block_sizes(self, arms: int) -> list[int]:
+        """Two small multiples of the ratio's sum, or of the arms if the ratio is not whole."""
+        unit = sum(self.whole_ratio(arms) or [arms])
+        return [2 * unit, 3 * unit] if unit < 4 else [unit, 2 * unit]
 
 
 class AdaptiveTarget(Document):

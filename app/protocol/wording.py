@@ -37,7 +37,8 @@ def covariate_in_words(covariate: Covariate) -> str:
 def response_in_words(response: Response) -> str:
     if response.is_binary:
         better = response.levels[response.better == "higher"]
-        return f"{response.name}: {listed(response.levels, 'or')}; {better} is better"
+        text = f"{response.name}: {listed(response.levels, 'or')}; {better} is better"
+        return text + _analysis_plan(response)
     text = f"{response.name}{_bounds(response.min, response.max)}; {response.better} is better"
     if response.visits:
         text += f"; recorded at {listed(response.visits)}"
@@ -49,6 +50,14 @@ def response_in_words(response: Response) -> str:
         name = f"Box–Cox (λ = {transform.power:g})" if isinstance(transform, BoxCox) else "log"
         shift = f" after adding {transform.shift:g}" if transform.shift else ""
         text += f"; {name} transformed{shift}"
+    return text + _analysis_plan(response)
+
+
+def _analysis_plan(response: Response) -> str:
+    text = f"; the primary visit is {response.primary_visit}" if response.primary_visit else ""
+    if response.adjust_for is not None:
+        names = listed(response.adjust_for or ["no covariate"])
+        text += f"; the analysis adjusts for {names}"
     return text
 
 

@@ -49,7 +49,7 @@ def split(
     study: Study, sizes: tuple[int, ...], with_tests: bool = True, jobs: int | None = None
 ) -> Iterator[Chunk]:
     """Rules share a chunk, whose patients are then drawn once, if that leaves no `jobs` idle."""
-    room, rules = max(1, _MOST_NUMBERS // _numbers_per_trial(study)), tuple(study.rules)
+    room, rules = max(1, _MOST_NUMBERS // numbers_per_trial(study)), tuple(study.rules)
     count = math.ceil(study.replicates / min(_MOST_TRIALS, room))
     each, extra = divmod(study.replicates, count)
     fitting = range(math.ceil(len(rules) / (room // each)), len(rules))
@@ -85,7 +85,7 @@ def _arrivals(chunk: Chunk, with_responses: bool) -> Iterator[Arrival]:
     seeds = np.random.SeedSequence(study.seed, spawn_key=(chunk.index,)).spawn(3)
     for_patients, for_draws, for_responses = map(np.random.default_rng, seeds)
     world, truth = study.world, study.truth or Truth()
-    responses = ResponseSampler(truth, world, for_responses, partial(_sample, study))
+    responses = ResponseSampler(truth, world, for_responses, partial(sample_patients, study))
     patients = study.population.stream(Model(world), for_patients, chunk.trials)
     for i, x in enumerate(islice(patients, last)):
         draw = for_draws.random(chunk.trials)
@@ -94,13 +94,13 @@ def _arrivals(chunk: Chunk, with_responses: bool) -> Iterator[Arrival]:
         yield Arrival(x, draw, respond, [n if n <= last else None for n in due])
 
 
-def _sample(study: Study) -> Floats:
+def sample_patients(study: Study) -> Floats:
     """The same patients in every chunk."""
     stream = study.population.stream(Model(study.world), np.random.default_rng(study.seed), 500)
     return np.hstack(list(islice(stream, min(study.patients, 200))))
 
 
-def _numbers_per_trial(study: Study) -> int:
+def numbers_per_trial(study: Study) -> int:
     """Roughly the most that one trial keeps: its histories, and the responses still to come."""
     model, arms = Model(study), len(study.arms)
     rule = max(

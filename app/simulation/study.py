@@ -159,6 +159,11 @@ class Study(_Design):
                 "The study states no truth, so adaptive rules ran with equally good arms, "
                 f"{spread} and no delay."
             )
+        if self.truth and (self.response.adjust_for is not None or self.response.primary_visit):
+            found.append(
+                "These t tests follow the study's `analysis`, and not the response's adjust_for or "
+                "primary_visit. A design study gives the power of the protocol's own analysis."
+            )
         return found
 
     def _design(self, covariates: list[Covariate], terms: list[list[str]]) -> Design:

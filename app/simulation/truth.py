@@ -152,7 +152,7 @@ class ResponseSampler:
             offsets = sign * self._explained(sample()) if self._covariates else np.zeros(1)
             self._log_odds = np.array([_intercept(r, offsets) for r in truth.arm_risks(design)])
 
-    def of(self, x: Floats, progress: float) -> Respond:
+    def of(self, x: Floats, progress: float | Floats) -> Respond:
         """How the patients x, (k, B), will respond. `progress` runs from −½ to ½ over the trial."""
         if self._log_odds is not None:
             return self._binary(x, progress, self._log_odds)
@@ -164,7 +164,7 @@ class ResponseSampler:
         self._drop_out(scores)
         return lambda arm: scores + self._arms.take(arm)
 
-    def _binary(self, x: Floats, progress: float, log_odds: Floats) -> Respond:
+    def _binary(self, x: Floats, progress: float | Floats, log_odds: Floats) -> Respond:
         """The second level comes if a logistic error falls below the patient's log odds."""
         errors = self._rng.logistic(size=(1, x.shape[1]))
         errors -= self._sign * (self._explained(x) + self._drift * progress)

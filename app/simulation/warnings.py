@@ -19,6 +19,7 @@ from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import AdaptiveTarget, BlocksCoin, FixedTarget, LinkTarget, Rule
 from app.protocol.stages import Engine
 from app.protocol.variables import Categorical, Continuous, Covariate, Response
+from app.simulation.recruitment import planned_sizes, run_in_warnings
 
 _TRIALS, _PATIENTS, _MOST_RULES = 100, 36, 10
 _NEXT_TO_NOTHING = 0.005
@@ -30,6 +31,7 @@ def warnings(protocol: Protocol, engine: Engine) -> list[str]:
         for m in protocol.unacknowledged()
     ]
     found += _about_site_covariates(protocol)
+    found += run_in_warnings(protocol, planned_sizes(protocol))
     distinct: dict[str, tuple[str, Rule]] = {}
     for path, rule in protocol.rules():
         distinct.setdefault(rule.model_dump_json(), (path, rule))

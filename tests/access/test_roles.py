@@ -20,7 +20,7 @@ def trials(api, store):
     both = api.trial(blinding="blinded"), api.trial()
     for site in ("north", "south"):
         CODES[site] = ok(both[0].enrol("P1", {"age": 70, "stage": "II"}, site), 201)["code"]
-    JOBS["study"] = jobs.finished_study(store, both[0])
+    JOBS["study"] = jobs.finished_study(store, both[0], effect=2, power=0.8, power_replicates=5)
     JOBS["test"] = ok(both[0].call("statistician", "POST", "/rerandomization-tests"), 202)["id"]
     return both
 

@@ -21,7 +21,7 @@ from tests.support.tables import forms
 
 PILOT = (ROOT / "examples/parkinson-pilot.csv").read_bytes()
 OTHERS = ["gender", "age", "moca"]
-NOT_IN_THE_PAPER = {"big_stick", "blocks"}
+PAPERS_COINS = ["atkinson", "random", "efron", "minimization", "stratified_random", "deterministic"]
 
 
 def prepare(content=PILOT, protocol=PARKINSON, **settings):
@@ -34,7 +34,9 @@ def prepare(content=PILOT, protocol=PARKINSON, **settings):
 
 @pytest.fixture(scope="module")
 def paper():
-    return run.run(prepare(replicates=10_000, loss_budget_percent=2, other_columns=OTHERS))
+    rules = {name: {"coin": {"type": name}} for name in PAPERS_COINS}
+    settings = {"loss_budget_percent": 2, "other_columns": OTHERS, "rules": rules}
+    return run.run(prepare(replicates=10_000, **settings))
 
 
 def test_the_synthetic_pilot_has_the_papers_correlations(paper):
@@ -57,10 +59,8 @@ def test_the_synthetic_pilot_has_the_papers_correlations(paper):
 def test_the_study_reaches_the_papers_conclusions(paper):
     for each, bl in zip(paper.comparisons, (0.2356, 0.2223), strict=True):
         assert (each.rules[0].name, each.rules[0].bl) == ("atkinson", pytest.approx(bl, abs=0.008))
-        beaten = {s.name: set(s.dominated_by) - NOT_IN_THE_PAPER for s in each.rules}
-        assert {name: by for name, by in beaten.items() if by and name not in NOT_IN_THE_PAPER} == {
-            "minimization": {"atkinson"}
-        }
+        beaten = {s.name: s.dominated_by for s in each.rules if s.dominated_by}
+        assert beaten == {"minimization": ["atkinson"]}
     assert paper.recommended == {"centre-1": "random", "centre-2": "atkinson"}
     assert set(run.run(prepare()).recommended.values()) == {"atkinson"}
 

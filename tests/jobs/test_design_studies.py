@@ -33,6 +33,7 @@ def test_a_study_goes_from_a_file_to_the_drafts_rules(api, store):
     assert "300 patients: north" in pdf_text(read(trial, job, "/report.pdf"))
     assert "300 patients: north" in read(trial, job, "/report.html").text
     assert "<svg" in read(trial, job, "/chart.svg").text
+    refused(read(trial, job, "/power.svg"), 404)
     refused(read(api.draft(), job), 404)
     refused(trial.call("statistician", "GET", f"/rerandomization-tests/{job}"), 404)
     assert ok(act(trial, job, "cancel"))["status"] == "succeeded"
@@ -51,11 +52,23 @@ def test_a_study_goes_from_a_file_to_the_drafts_rules(api, store):
     assert ok(trial.call("statistician", "GET", "/verification"))["holds"]
 
 
+@pytest.mark.long
+def test_a_study_finds_the_patients_needed(api, store):
+    trial = api.draft(capacity=60)
+    job = jobs.run_here(store, ok(jobs.start_study(trial, effect=-0.6, power=0.8), 202)["id"])
+    needed = ok(read(trial, job))["result"]["sample_size"]
+    assert sum(needed["sizes"].values()) == needed["patients"] > 60
+    assert f"needs {needed['patients']} patients" in pdf_text(read(trial, job, "/report.pdf"))
+    assert "<svg" in read(trial, job, "/power.svg").text
+
+
 def test_bad_input_is_refused_before_anything_is_queued(api):
     trial = api.draft(sites=SITES)
     errors = refused(jobs.start_study(trial, b"age,stage\n7,I\n70,IV"), 422, "unusable-file")
     assert list(errors) == ["row 2, column age", "row 3, column stage"]
     assert "at most" in refused(jobs.start_study(trial, replicates=10**8), 422)["replicates"]
+    too_many = jobs.start_study(trial, effect=1, power_replicates=10**7)
+    assert "at most" in refused(too_many, 422)["power_replicates"]
     assert "cluster" in refused(jobs.start_study(trial, cluster="anywhere"), 422)
     with_arms = b"age,stage,group\n70,I,A\n71,II,B"
     assert "column group" in refused(

@@ -63,26 +63,9 @@ def test_a_design_study_keeps_an_unequal_ratio_by_default():
     result = equipoise.design(SEPSIS, PILOT, effect=-0.12, replicates=100, sizes=sizes)
     rules = {score.name: score.rule for score in result.comparisons[0].rules}
     assert {"blocks", "big_stick"} < set(rules)
-    assert (rules["atkinson"].keeps_ratio, rules["minimization"].coin.chance) == (True, 2 / 3)
+    assert (rules["atkinson"].keeps_ratio, rules["minimization"].coin.chance) == (True, 0.8)
     assert set(result.pilot.variables[-1].distribution.shares) == {"alive", "dead"}
-    assert wording.power_table(result)[0] == ["Rule", "Power", "Failures"]
-
-
-def test_under_an_adaptive_target_it_gives_error_rates_and_patients_spared():
-    rule = {"coin": {"type": "random"}, "target": designs.targets(2)["ranked"]}
-    protocol = json.loads((ROOT / "examples/parkinson.json").read_text())
-    protocol |= {"rule": rule, "sites": [{"id": "one", "capacity": 100}]}
-    settings = {
-        "rules": {"ranked": rule},
-        "effect": -10,
-        "replicates": 1000,
-    }
-    result = equipoise.design(protocol, ROOT / "examples/parkinson-pilot.csv", **settings)
-    (found,) = result.power
-    assert found.type_i_error["complex_care"].mean < 0.08
-    assert found.type_i_error_with_drift["complex_care"].mean > 0.15
-    assert 5 < found.patients_spared < 28
-    assert "Patients spared" in wording.to_text(result)
+    assert wording.power_table(result)[0] == ["Rule", "Power", "Type I error", "Shares", "Failures"]
 
 
 def test_three_arms_are_scored_by_predictability_and_their_worst_pair():

@@ -72,6 +72,7 @@ RULES = {
     ("GET", D + "/{job}/report.html"): ["admin", "statistician"],
     ("GET", D + "/{job}/report.pdf"): ["admin", "statistician"],
     ("GET", D + "/{job}/chart.svg"): ["admin", "statistician"],
+    ("GET", D + "/{job}/power.svg"): ["admin", "statistician"],
     ("POST", R): ["statistician"],
     ("GET", R): ["statistician"],
     ("GET", R + "/{job}"): ["statistician"],

@@ -19,6 +19,7 @@ from tests.support.setups import go_on
 from tests.web.test_protocol_form import ELABORATE
 
 AGE = {"covariates[0].name": "Age", "covariates[0].type": "continuous"}
+SEX = {"covariates[0].name": "Sex", "covariates[0].levels": "F\nM"}
 NAMED = [{"id": "north", "name": "North Hospital"}, {"id": "south", "name": "South Hospital"}]
 SITE_FIRST = {
     "history": "pooled",
@@ -55,15 +56,9 @@ def begin(admin, kind="open", **fields):
 
 
 @pytest.mark.parametrize(
-    ("kind", "factor", "coin"),
-    [
-        ("blinded", {}, "blocks"),
-        ("open", AGE, "atkinson"),
-        ("pharmacy", {"covariates[0].name": "Sex", "covariates[0].levels": "F\nM"}, "minimization"),
-        ("adaptive", AGE, "bayes"),
-    ],
+    ("kind", "factor"), [("blinded", {}), ("open", AGE), ("pharmacy", SEX), ("adaptive", AGE)]
 )
-def test_each_kind_makes_a_sound_draft_with_its_recommended_method(api, admin, kind, factor, coin):
+def test_each_kind_makes_a_sound_draft_with_its_recommended_method(api, admin, kind, factor):
     name, page = begin(admin, kind, **{"arms[0].share": "2"})
     outcome = {"response.type": "binary", "response.name": "Death", "event_is": "lower"}
     for changes in (factor, {}, outcome, {}, {"table": "Leeds\nSt Mary's, London"}):
@@ -71,7 +66,7 @@ def test_each_kind_makes_a_sound_draft_with_its_recommended_method(api, admin, k
     assert page.url.path == f"/trials/{name}/setup/people"
     made = ok(api.call("GET", f"/v1/trials/{name}", api.admin))
     protocol = made["protocol"]
-    assert (protocol["rule"]["coin"]["type"], made["warnings"]) == (coin, [])
+    assert (protocol["rule"]["coin"]["type"], made["warnings"]) == ("atkinson", [])
     assert protocol["rule"]["target"].get("ratio") == (None if kind == "adaptive" else [2, 1])
     site = next(each for each in protocol["covariates"] if each["name"] == "site")
     assert site["levels"] == ["leeds", "st-marys-london"]

@@ -14,6 +14,7 @@ from app.http.files import download, listing_every_mistake
 from app.jobs import service
 from app.jobs.queue import JobKind
 from app.jobs.service import Adoption
+from app.simulation.recruitment import planned_sizes
 from app.trials.imports import remembered
 from app.web import protocol_form
 from app.web.mapping_form import MappingForm, grouping_mistakes
@@ -25,6 +26,8 @@ STUDIES = "/trials/{trial}/design"
 _SETTINGS = {
     "method": TEXT,
     "effect": NUMBER,
+    "power": NUMBER,
+    "power_replicates": NUMBER,
     "loss_budget_percent": NUMBER,
     "gamma_search": {"loss": NUMBER, "bias": NUMBER},
     "replicates": NUMBER,
@@ -57,7 +60,9 @@ def list_studies(trial: str, caller: Designer, page: ThePage) -> Response:
     else:
         page.form = dict(protocol_form.write(DesignSettings().model_dump(), _SETTINGS))
     studies = service.listing(page.store, trial, JobKind.DESIGN_STUDY).items
-    return page.render("studies", studies=studies, mapper=mapper, pilot=pilot)
+    return page.render(
+        "studies", studies=studies, mapper=mapper, pilot=pilot, sizes=planned_sizes(protocol)
+    )
 
 
 @router.form(f"{STUDIES}/{{job}}")
@@ -81,7 +86,9 @@ def show_study(trial: str, job: str, caller: Designer, page: ThePage) -> Respons
     else:
         page.form = {f"rule-{i}": each.recommended or "" for i, each in enumerate(comparisons)}
     chart = service.study_file(page.store, trial, job, "chart.svg") if study.result else None
-    return page.render("study", study=study, chart=chart, words=wording)
+    has_curve = study.result and study.result.sample_size
+    curve = service.study_file(page.store, trial, job, "power.svg") if has_curve else None
+    return page.render("study", study=study, chart=chart, curve=curve, words=wording)
 
 
 @router.get(f"{STUDIES}/{{job}}/progress.json")

@@ -69,7 +69,7 @@ KINDS = {
         "Response-adaptive trial",
         "As outcomes come in, more patients get the arm that is doing better.",
         {**_USUAL, "arms": ["", "Control"], "control": "Control"}
-        | {"rule": {"coin": {"type": "bayes", "gamma": 0.03}, "target": {"type": "ranked"}}},
+        | {"rule": {"coin": {"type": "atkinson"}, "target": {"type": "ranked"}}},
     ),
 }
 

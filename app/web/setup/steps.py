@@ -7,6 +7,7 @@ from itertools import chain, count
 from typing import NamedTuple
 
 from app.formats.tables.titles import is_site
+from app.protocol import limits
 from app.protocol.fields import InvalidInput, Mistake, fold, parse
 from app.protocol.messages import on_page
 from app.protocol.protocol import SITE
@@ -236,18 +237,14 @@ class Recommendation(NamedTuple):
 
 
 def recommended(document: Doc) -> Recommendation:
-    types = {c.get("type") for c in document["covariates"] if c.get("name") != SITE}
+    """As a design study would advise. Before there is one, Atkinson's coin is the best guess."""
+    if _place_of_site(document) is not None and len(document["sites"]) > limits.COLUMNS:
+        return Recommendation("minimization", "it can balance across this many sites")
+    balanced = "your factors" if _asked(document) else "the arms"
     if document["rule"].get("target", {}).get("type", "fixed") != "fixed":
-        return Recommendation("bayes", "it follows shares that change, and balances early on")
-    if "continuous" in types and not unbanded(document, {}):
-        return Recommendation("minimization", "all your factors are categories or bands")
-    if "continuous" in types:
-        return Recommendation("atkinson", "some of your factors are numbers")
-    if types:
-        return Recommendation("minimization", "all your factors are categories")
-    if document.get("blinding") == "blinded":
-        return Recommendation("blocks", "you have no patient factors, and sites cannot see arms")
-    return Recommendation("atkinson", "sites see the arms, and could guess the end of a block")
+        why = f"it follows shares that change, balances {balanced}, and is hard to guess"
+        return Recommendation("atkinson", why)
+    return Recommendation("atkinson", f"it balances {balanced} well, and is hard to guess")
 
 
 def unbanded(document: Doc, form: Form) -> list[str]:
@@ -305,11 +302,10 @@ def _usual_settings(document: Doc) -> dict[str, str]:
     """Those that depend on the arms, so that any method can be chosen without opening Advanced."""
     arms = max(len(document["arms"]), 2)
     ratio = document["rule"].get("target", {}).get("ratio")
-    whole = FixedTarget.model_construct(type="fixed", ratio=ratio).whole_ratio(arms)
-    unit = sum(whole) if whole else arms
+    sizes = FixedTarget.model_construct(type="fixed", ratio=ratio).usual_block_sizes(arms)
     shares = [0.7, 0.3] if arms == 2 else [0.5, *[0.5 / (arms - 1)] * (arms - 1)]
     settings = {
-        "rule.coin.sizes": NUMBERS.write([2 * unit, 3 * unit] if unit < 4 else [unit, 2 * unit]),
+        "rule.coin.sizes": NUMBERS.write(sizes),
         "rule.target.proportions": NUMBERS.write(shares),
     }
     target = document["rule"].get("target", {})

@@ -1,0 +1,187 @@
+"""Simulates a protocol's whole trial as it would run, and tests it as its analysis would.
+
+Each site enrols its stated number of patients, and the sites' patients arrive in random order.
+Separate histories are each allocated under their site's rule, with a run-in of their own.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from app.engine.arrays import Floats, Ints
+from app.engine.model import Model
+from app.engine.randomizer import Randomizer
+from app.inference.leading import compare
+from app.inference.trials import Trials
+from app.protocol.protocol import SITE, Protocol
+from app.protocol.rules import Rule
+from app.simulation.results import Moments
+from app.simulation.run import numbers_per_trial, sample_patients
+from app.simulation.study import Study
+from app.simulation.trial_loop import Arrival, TrialLoop
+from app.simulation.truth import ResponseSampler, Truth
+
+ALPHA = 0.05
+# Changing either changes every seed's results. The second keeps a chunk to about 64 MB.
+_MOST_TRIALS = 500
+_MOST_NUMBERS = 8_000_000
+
+
+@dataclass(frozen=True)
+class Scenario:
+    study: Study  # For its population and its seed
+    protocol: Protocol  # With no closed arm
+    sizes: Mapping[str, int]  # By site
+    truth: Truth
+    trials: int
+
+    @property
+    def patients(self) -> int:
+        return sum(self.sizes.values())
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Its patients, draws and errors depend on the seed and its index, and not on the rules."""
+
+    scenario: Scenario
+    index: int
+    trials: int
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Of some trials. One in which the analysis has no p value counts as not rejecting."""
+
+    rejected: dict[str, Moments]  # By arm, but for the control
+    shares: dict[str, Moments]
+    failures: Moments  # Of use only for a binary response
+    methods: Counter[str]  # The trials that each method of analysis led
+
+    def __add__(self, other: "Outcomes") -> "Outcomes":
+        return Outcomes(
+            {arm: each + other.rejected[arm] for arm, each in self.rejected.items()},
+            {arm: each + other.shares[arm] for arm, each in self.shares.items()},
+            self.failures + other.failures,
+            self.methods + other.methods,
+        )
+
+
+def split(scenario: Scenario) -> Iterator[Chunk]:
+    study, protocol = scenario.study, scenario.protocol
+    histories = 1 if protocol.history == "pooled" else len(protocol.sites)
+    each_patient = len(study.covariates) + (len(study.arms) + 2) * Model(study).visits.count + 5
+    numbers = histories * numbers_per_trial(study) + scenario.patients * each_patient
+    count = math.ceil(scenario.trials / min(_MOST_TRIALS, max(1, _MOST_NUMBERS // numbers)))
+    each, extra = divmod(scenario.trials, count)
+    return (Chunk(scenario, index, each + (index < extra)) for index in range(count))
+
+
+def run_chunk(chunk: Chunk) -> Outcomes:
+    protocol, model = chunk.scenario.protocol, Model(chunk.scenario.protocol)
+    simulated = _run_trials(chunk, model)
+    p_values, methods = _leading_tests(protocol, simulated)
+    others = [name for name in protocol.arms if name != protocol.control_arm]
+    is_failure = simulated.scores[0] == min(protocol.outcome.sign, 0)
+    return Outcomes(
+        rejected={
+            name: Moments.of(1.0 * (p <= ALPHA)) for name, p in zip(others, p_values, strict=True)
+        },
+        shares={
+            name: Moments.of((simulated.arm == j).mean(axis=0))
+            for j, name in enumerate(protocol.arms)
+        },
+        failures=Moments.of(1.0 * is_failure.sum(axis=0)),
+        methods=methods,
+    )
+
+
+class _Simulated(NamedTuple):
+    """B trials of n patients, in order of arrival."""
+
+    site: Ints  # (n, B)
+    x: Floats  # (k, n, B)
+    arm: Ints  # (n, B)
+    scores: Floats  # (h, n, B)
+
+
+def _leading_tests(protocol: Protocol, simulated: _Simulated) -> tuple[Floats, Counter[str]]:
+    """Each other arm's p value against the control, (t − 1, B), and the methods that gave them."""
+    plan, response, names = protocol.as_analysed(), protocol.outcome, list(protocol.by_name)
+    if plan.site_is_covariate and not any(SITE in term for term in plan.terms):
+        others = [each for each in plan.covariates if each.name != SITE]
+        plan = plan.model_copy(update={"covariates": others})  # Every fit has effects of sites.
+    model = Model(plan)
+    trials = Trials.of(
+        model,
+        simulated.x[[names.index(name) for name in plan.by_name]],
+        response.sign * simulated.scores,
+        simulated.arm,
+        site=simulated.site,
+        adapts=protocol.history if protocol.is_adaptive else None,
+    )
+    if response.primary_visit:
+        trials = trials.at_visit(response.visits.index(response.primary_visit))
+    visits, patients = trials.responses.shape[:2]
+    columns = model.width + model.arms + visits + (math.isqrt(patients) if trials.adapts else 0)
+    step = max(1, _MOST_NUMBERS // (10 * patients * visits * columns))
+    control = protocol.arms.index(protocol.control_arm)
+    parts = (trials.some(slice(i, i + step)) for i in range(0, trials.count, step))
+    found = [compare(part, control) for part in parts]
+    methods = Counter(method for each in found for method in each.method.tolist())
+    return np.hstack([each.p_value for each in found]), methods
+
+
+def _run_trials(chunk: Chunk, model: Model) -> _Simulated:
+    scenario, protocol = chunk.scenario, chunk.scenario.protocol
+    study, truth, n = scenario.study, scenario.truth, scenario.patients
+    seeds = np.random.SeedSequence(study.seed, spawn_key=(chunk.index, n)).spawn(4)
+    for_sites, for_patients, for_draws, for_responses = map(np.random.default_rng, seeds)
+    sizes = [scenario.sizes[each.id] for each in protocol.sites]
+    in_turn = np.repeat(np.arange(len(sizes)), sizes)
+    site = for_sites.permuted(np.tile(in_turn[:, None], chunk.trials), axis=0)
+
+    # From here on, the patients of all the trials lie along one axis.
+    x = next(study.population.stream(model, for_patients, site.size))
+    if protocol.site_is_covariate:
+        levels = np.array([protocol.by_name[SITE].levels.index(s.id) for s in protocol.sites])
+        x[model.position[SITE]] = levels[site.ravel()]
+    draws, arm = for_draws.random(site.size), np.empty(site.size, dtype=np.intp)
+    sampler = ResponseSampler(truth, study, for_responses, partial(sample_patients, study))
+    respond = sampler.of(x, np.repeat(np.arange(n) / max(n - 1, 1) - 0.5, chunk.trials))
+    on_each_arm = np.stack([respond(np.full(site.size, j)) for j in range(model.arms)], axis=1)
+
+    def scores(who: Ints, given: Ints) -> Floats:
+        return on_each_arm[:, given, who]
+
+    for rule, places in _histories(protocol, site, sizes):
+        loop = TrialLoop(Randomizer(model, rule, batch=places.shape[1]).allocator)
+        for i, who in enumerate(places):
+            due = truth.known_after(i, model.visits.count)
+            choice, _ = loop.enrol(Arrival(x[:, who], draws[who], partial(scores, who), due))
+            arm[who] = choice.arm
+    given = scores(np.arange(site.size), arm)
+    x, given = (each.reshape(len(each), *site.shape) for each in (x, given))
+    return _Simulated(site, x, arm.reshape(site.shape), given)
+
+
+def _histories(protocol: Protocol, site: Ints, sizes: list[int]) -> Iterator[tuple[Rule, Ints]]:
+    """Batches of histories that have one rule and one size, with a column of patients for each."""
+    places = np.arange(site.size).reshape(site.shape)
+    if protocol.history == "pooled":
+        yield protocol.rule, places
+        return
+    by_site = np.take_along_axis(places, site.argsort(axis=0, kind="stable"), axis=0)
+    alike, rules = defaultdict(list), {}
+    for each, own in zip(protocol.sites, np.split(by_site, np.cumsum(sizes[:-1])), strict=True):
+        rule = protocol.rule_at(each.id)
+        key = rule.model_dump_json(), len(own)
+        rules[key] = rule
+        alike[key].append(own)
+    for key, histories in alike.items():
+        yield rules[key], np.hstack(histories)

@@ -1,0 +1,146 @@
+"""Power, shares and the patients needed. tests/analysis compares them with live trials."""
+
+import io
+import json
+
+import pytest
+from pypdf import PdfReader
+from statsmodels.stats.power import TTestIndPower
+
+import equipoise
+from app.design import report, wording
+from app.design.results import DesignResult
+from app.protocol.fields import InvalidInput
+from app.protocol.protocol import Protocol
+from app.simulation.recruitment import planned_sizes
+from app.simulation.warnings import warnings
+from tests.support import client, designs, jobs
+
+RANDOM = {"coin": {"type": "random"}}
+RANKED = {**RANDOM, "target": {**designs.targets(2)["ranked"], "floor": 0.1}}
+TWELVE = [{"id": f"s{i}", "capacity": 10} for i in range(12)]
+TRUTH = {"arm_effects": [0, -0.6]}
+
+
+def study(fields, **settings):
+    document = client.protocol(**{"rule": RANDOM, **fields})
+    usual = {"rules": {"only": document["rule"]}, "replicates": 20, "power_replicates": 300}
+    return equipoise.design(document, jobs.pilot(), **usual | settings)
+
+
+def test_run_ins_that_take_every_patient_spare_none():
+    result = study({"rule": RANKED, "sites": TWELVE}, truth=TRUTH)
+    (found,) = result.power
+    assert (found.shares["B"].mean, found.shares["B"].sd, found.patients_spared) == (0.5, 0, 0)
+    assert any("take 120 of the 120 patients" in note for note in result.notes)
+    assert "12 sites' separate histories" in wording.to_text(result)
+
+
+def test_a_pooled_adaptive_trial_spares_patients_and_keeps_its_level_under_drift():
+    fields = {"rule": RANKED, "sites": TWELVE, "history": "pooled"}
+    (found,) = study(fields, truth=TRUTH, power_replicates=600).power
+    assert 20 < found.patients_spared < 33
+    assert found.type_i_error["B"].mean < 0.08
+    assert found.type_i_error_with_drift["B"].mean < 0.08
+
+
+def test_a_sites_own_rule_runs_at_that_site():
+    blocks = {"type": "blocks", "sizes": [4], "strata": []}
+    own = {"coin": blocks, "target": {"type": "fixed", "ratio": [1, 3]}}
+    sites = [{"id": "a", "capacity": 20}, {"id": "b", "capacity": 40, "rule": own}]
+    same, drafted = study({"rule": {"coin": blocks}, "sites": sites}, truth=TRUTH).power
+    assert (same.is_drafted, same.shares["B"].mean) == (False, 0.5)
+    assert (drafted.name, drafted.is_drafted) == ("as drafted", True)
+    assert drafted.shares["B"].mean == pytest.approx(40 / 60)
+
+
+def test_a_covariate_that_the_plan_leaves_out_costs_power():
+    def power(**fields):
+        return study(fields, effect=-1).power[0].power["B"].mean
+
+    assert power() > 0.9
+    assert power(response={**designs.SCORE, "adjust_for": ["stage"]}) < 0.35
+
+
+@pytest.fixture(scope="module")
+def sized():
+    rule = {"coin": {"type": "blocks", "sizes": [2]}}
+    fields = {"rule": rule, "covariates": [], "sites": [{"id": "a", "capacity": 20}]}
+    return study(fields, truth={"arm_effects": [0, 0.8]}, power=0.8, power_replicates=1500)
+
+
+def test_the_patients_needed_are_those_of_the_t_test(sized):
+    needed, exact = sized.sample_size, 2 * TTestIndPower().solve_power(0.8, alpha=0.05, power=0.8)
+    assert needed.patients == pytest.approx(exact, abs=4)
+    assert needed.lower < needed.patients < needed.upper
+    assert needed.sizes == {"a": needed.patients}
+
+
+def test_the_reports_state_the_patients_needed(sized):
+    words = f"needs {sized.sample_size.patients} patients for 80% power"
+    files = report.files(sized)
+    pages = PdfReader(io.BytesIO(files["report.pdf"])).pages
+    assert words in " ".join(page.extract_text() for page in pages)
+    assert words in files["report.html"].decode()
+    assert words in wording.to_text(sized)
+    assert b"<svg" in files["power.svg"]
+
+
+def test_a_power_out_of_reach_is_said_to_be():
+    result = study({}, truth={"arm_effects": [0, 0.01]}, power=0.9, power_replicates=20)
+    assert (result.sample_size.patients, result.sample_size.sizes) == (None, {})
+    assert "needs more than 1,000 patients" in wording.to_text(result)
+
+
+def test_a_stored_study_of_one_history_says_so(sized):
+    stored = json.loads(sized.model_dump_json(exclude={"sample_size"}))
+    for name in ("is_drafted", "trials", "methods", "shares"):
+        del stored["power"][0][name]
+    assert "Run it again" in wording.to_text(DesignResult.model_validate(stored))
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"power": 0.9}, "power: needs an effect"),
+        ({"power": 90, "effect": 1}, "power: must be"),
+        ({"effect": 1, "sizes": {"north": 60_000, "south": 60_000}}, "sizes: must add up"),
+    ],
+)
+def test_wrong_settings_are_named(settings, words):
+    with pytest.raises(InvalidInput, match=words):
+        study({}, **settings)
+
+
+@pytest.mark.parametrize(
+    ("capacity", "at_sites", "sizes"),
+    [
+        (None, [30, None], [30]),
+        (101, [None, None], [51, 50]),
+        (100, [30, None], [30, 70]),
+        (100, [150, 50], [75, 25]),
+        (100, [30, 20], [30, 20]),
+    ],
+)
+def test_sites_share_the_trials_capacity(capacity, at_sites, sizes):
+    sites = [{"id": f"s{i}", "capacity": each} for i, each in enumerate(at_sites)]
+    protocol = Protocol(**client.protocol(capacity=capacity, sites=sites))
+    assert list(planned_sizes(protocol).values()) == sizes
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({}, "take 120 of the 120 patients planned, so responses steer none."),
+        ({"sites": [{"id": s["id"]} for s in TWELVE], "capacity": 200}, "only the other 80."),
+        ({"sites": [TWELVE[0], {"id": "b", "capacity": 300}]}, "At 1 of the sites they take every"),
+        ({"history": "pooled", "rule": {**RANKED, "run_in": 60}}, "takes 60 of the 120"),
+        ({"history": "pooled"}, None),
+        ({"sites": [{"id": "a", "capacity": 21}, {"id": "b"}]}, None),
+        ({"rule": RANDOM}, None),
+    ],
+)
+def test_a_protocol_warns_when_run_ins_swallow_its_sites(fields, words):
+    protocol = Protocol(**client.protocol(**{"rule": RANKED, "sites": TWELVE, **fields}))
+    found = [each for each in warnings(protocol, 2) if "run-in" in each]
+    assert [words in each for each in found] == ([True] if words else [])
