@@ -350,7 +350,13 @@ def _time(stamp: str) -> str:
 
 
 _HEADINGS = ("Listed", "In transit", "Given", "Damaged", "Unused")
-_HEADING_OF = {KitStatus.IN_TRANSIT.value: "In transit", KitStatus.DAMAGED.value: "Damaged"}
+_HEADING_OF: dict[str, str] = {
+    KitStatus.IN_DEPOT: "Unused",
+    KitStatus.AT_SITE: "Unused",
+    KitStatus.IN_TRANSIT: "In transit",
+    KitStatus.DAMAGED: "Damaged",
+}
+_DISPOSED = "Lost or disposed of"
 
 
 def _kits(document: PdfDocument, timeline: Timeline, is_blinded: bool) -> None:
@@ -360,14 +366,15 @@ def _kits(document: PdfDocument, timeline: Timeline, is_blinded: bool) -> None:
         return
     counts = defaultdict[tuple[str | None, str], Counter[str]](Counter)
     for kit in state.kits.by_key.values():
-        heading = "Given" if kit.given_in else _HEADING_OF.get(kit.status, "Unused")
+        heading = "Given" if kit.given_in else _HEADING_OF.get(kit.status, _DISPOSED)
         also = ["Damaged"] if kit.given_in and kit.status == KitStatus.DAMAGED else []
         counts[kit.site_id, "" if is_blinded else kit.arm].update(["Listed", heading, *also])
     places = [(None, "Depot"), *((site.id, site.name or site.id) for site in state.protocol.sites)]
     arms = dict.fromkeys([*state.protocol.arms, *sorted(arm for _, arm in counts)])
+    headings = [*_HEADINGS, _DISPOSED] if any(c[_DISPOSED] for c in counts.values()) else _HEADINGS
 
     def numbers(site: str | None, arm: str) -> list[str]:
-        return [f"{counts[site, arm][heading]:,}" for heading in _HEADINGS]
+        return [f"{counts[site, arm][heading]:,}" for heading in headings]
 
     if is_blinded:
         columns = text_columns({"Place": 2})
@@ -376,12 +383,12 @@ def _kits(document: PdfDocument, timeline: Timeline, is_blinded: bool) -> None:
         columns = text_columns({"Place": 2, "Arm": 1.6})
         rows = [[name, arm, *numbers(site, arm)] for site, name in places for arm in arms]
     document.section("Kits")
-    document.table(columns + [numeric(title, 1) for title in _HEADINGS], rows)
+    document.table(columns + [numeric(title, 1) for title in headings], rows)
     document.text(
         "A kit that was damaged or lost after it was given counts under both headings. "
-        "Unused kits include any that expired or were withdrawn. The replay checks that each kit "
-        "was given once, at its site, to a patient of its arm and, unless it was handed out in an "
-        "outage, in date. kits.csv in the bundle lists them all.",
+        "Unused kits include any that expired, or were withdrawn or quarantined. The replay checks "
+        "that each kit that the service named was at the site, of the patient's arm and fit for "
+        "use, and was named once. kits.csv in the bundle lists them all.",
         "note",
     )
 

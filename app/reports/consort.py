@@ -12,6 +12,7 @@ from itertools import pairwise
 
 from app.analysis.timeline import Timeline
 from app.events.access import RoleGranted
+from app.events.dispensing import UnblindedByStop
 from app.events.lifecycle import ProtocolAmended
 from app.events.patients import (
     IMPORTED,
@@ -287,6 +288,8 @@ def _concealment(timeline: Timeline) -> list[str]:
         )
     if is_blinded and (shown := len({event.key for event in timeline.of_type(PatientUnblinded)})):
         sentences.append(f"{_were(shown, 'patient')} unblinded at their site's request.")
+    if stopped := len(timeline.of_type(UnblindedByStop)):
+        sentences.append(f"{_were(stopped, 'patient')} unblinded when an arm's dosing was stopped.")
     return sentences
 
 

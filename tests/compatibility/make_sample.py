@@ -58,6 +58,36 @@ def recalled_trial(api, rng):
     return trial
 
 
+def supplied_trial(api, rng):
+    """Kit types and visits, and some kits that were lost, held, mixed up, returned or destroyed."""
+    visits = [{"visit": "First", "day": 0}, {"visit": "Next", "day": 1, "window": 1, "kits": 2}]
+    supply = {"reserve": 1, "kit_types": ["Tablets", "Syrup"], "schedule": visits}
+    supply["resupply"] = {"trigger": 6, "target": 9}
+    trial = api.trial(id="supplied", blinding="blinded", kits=True, supply=supply)
+    ok(trial.supply("/kits/generate", {"per_arm": 40, "batch": "B1", "expires": "2998-01-01"}), 201)
+    ok(trial.supply("/resupply", {"request_id": "first"}), 201)
+    ok(trial.at_site("POST", "/shipments/1/receive"))
+    ok(trial.supply("/shipments/2/lost", WHY))
+    ok(trial.supply("/kits/extend", {"batch": "B1", "expires": "2999-01-01", **WHY}))
+    first = ok(trial.enrol("P1", designs.patient(rng)), 201)["kit"]
+    named = ok(trial.act("P1", "kits", visit="Next"), 201)["kit"]
+    wrong, held = (kit["code"] for kit in ok(trial.at_site("GET", "/kits"))["items"][:2])
+    ok(trial.act("P1", "handed-over", kit=wrong, instead_of=named, **WHY), 201)
+    ok(trial.supply("/kits/quarantine", {"codes": [held], **WHY}))
+    ok(trial.at_site("POST", "/returned-kits", {"kit": first, "units_left": 2}))
+    ok(trial.at_site("POST", "/destroyed-kits", {"codes": [first], **WHY}))
+    ok(trial.as_admin("POST", "/dosing/stop", {"site": "south", **WHY}))
+    return trial
+
+
+def imported_trial(api):
+    """Earlier allocations that name their stages, and a transfer, which needs bundle format 2."""
+    trial = api.trial(id="imported", covariates=[])
+    ok(trial.upload("allocations", "patient_id,arm,stage\nE1,A,1\nE2,B,2\n"))
+    ok(trial.at_site("POST", "/patients/E1/transfer", {"site": "south", **WHY}))
+    return trial
+
+
 def linked_trial(api, store):
     """A link to REDCap, a target, an investigator, a second factor and a remembered mapping."""
     trial = api.trial(id="linked")
@@ -95,7 +125,7 @@ def make(installation, folder):
     folder.mkdir(parents=True)
     facts = {"admin": api.admin, "password": PASSWORD, "job": job, "nurse": nurse, "trials": {}}
     others = platform_trial(api, rng), drug_trial(api), recalled_trial(api, rng)
-    for trial in (running, closed, *others, linked):
+    for trial in (running, closed, *others, supplied_trial(api, rng), imported_trial(api), linked):
         (folder / f"{trial.id}-audit.zip").write_bytes(trial.download("audit.zip"))
         made = [[a["patient_id"], a["arm"], a["receipt"]] for a in trial.allocations()]
         stored = {"site_token": trial.token("site"), "allocations": made, "answers": trial.answers}

@@ -32,7 +32,10 @@ def test_its_backup_migrates_verifies_and_goes_on_enrolling(
         trial = Trial(api, {"id": name, "sites": [{"id": "north"}]})
         made = [[a["patient_id"], a["arm"], a["receipt"]] for a in trial.allocations()]
         assert made == stored["allocations"]
-        patient = {"patient_id": "Later", "covariates": designs.patient(rng)}
+        patient = {
+            "patient_id": "Later",
+            "covariates": {} if name == "imported" else designs.patient(rng),
+        }
         patient |= {"eligibility": stored["answers"]} if stored.get("answers") else {}
         path = f"{trial.path}/sites/north/patients"
         status = 409 if name.startswith("closed") else 201

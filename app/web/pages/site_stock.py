@@ -6,6 +6,7 @@ from fastapi import Response
 
 from app.access.guard import Admin, AtSite, Central, Local
 from app.access.roles import Role
+from app.formats.numbers import plural
 from app.http.parameters import After
 from app.protocol.fields import invalid, required
 from app.protocol.supply import DosingStops
@@ -155,7 +156,7 @@ def record_hand_over(
             if told.was_named_for:
                 facts.append(stock.displacement(told.was_named_for))
             title = f"Patient {told.patient_id} was handed kit {told.kit}"
-            question = Question(title, " ".join(facts), "Record it")
+            question = Question(title, "\n".join(facts), "Record it")
             return page.review(question, back) or page.go(back, "saved")
     return page.render("handed_over", patient=patient, back=back)
 
@@ -191,8 +192,8 @@ def _about_dosing(
     sites = [site for site in view.sites if request.site in (None, site.id) and site.enrolled]
     facts = [
         "No kit is given to these patients from now on." if is_stop else "Kits can be given again.",
-        f"Randomized so far, on all arms: {sum(site.enrolled for site in sites):,} patients at "
-        f"{len(sites):,} of the sites. Sites and the supplier are told.",
+        f"So far, on all arms: {plural(sum(site.enrolled for site in sites), 'patient')} "
+        f"at {plural(len(sites), 'site')}. Sites and the supplier are told.",
     ]
     dosed = [arm for arm in protocol.arms if arm not in after.arms]
     if view.blinding == "blinded" and request.arms and after.arms and dosed:
@@ -205,6 +206,7 @@ def _about_dosing(
     if is_stop and not request.arms:
         facts.append("Nobody can be enrolled there meanwhile.")
     elif set(after.arms) & set(protocol.open_arms):
-        facts.append("Nobody can be enrolled while a stopped arm is open: close it by amendment.")
+        way = ", so close it by amendment" if len(set(dosed) & set(protocol.open_arms)) > 1 else ""
+        facts.append(f"Nobody can be enrolled while a stopped arm is open{way}.")
     verb = "Stop dosing" if is_stop else "Resume dosing"
-    return Question(f"{verb} {what}", " ".join(facts), verb, is_grave=is_stop)
+    return Question(f"{verb} {what}", "\n".join(facts), verb, is_grave=is_stop)

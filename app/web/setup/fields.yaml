@@ -367,7 +367,7 @@ sites:
   dispensing visit:
     supply.schedule[].visit: {label: Name, width: grow}
     supply.schedule[].day: {label: Day, kind: count, width: small}
-    supply.schedule[].window: {label: Days either side, kind: count, width: small}
+    supply.schedule[].window: {label: Window, kind: count, width: small}
     supply.schedule[].kits: {label: Kits, kind: kits}
 
 # What only one of the forms asks for.

@@ -147,6 +147,8 @@ class Sites(Step):
             old = before.get(row.get("was") or row.get("id"), {})
             usual = {"time_zone": zone} if zone else {}
             sites.append(usual | changed(old, row))
+            if not document.get("kits"):
+                sites[-1].pop("resupply", None)
         if form.get(pasted.PASTED, "").strip():
             mistakes.append(Mistake(pasted.PASTED, "has not been added to the sites yet"))
         elif not sites:
