@@ -43,6 +43,10 @@ class KitGiven(PatientEvent, type="kit_given", format=2, title="Further kit give
             require(self.visit not in dispensed, "its visit had been dispensed already")
             state.kits.check_types(self.kits, supply, supply.kits_at(visit))
             is_on_schedule = supply.is_on_schedule(visit, day, began, dispensed)
+        require(self.visit or not self.more_kits, "it gives several kits at no visit")
+        if self.replaces:
+            same_type = [supply.type_of(state.kits[self.replaces].kit_type)]
+            state.kits.check_types(self.kits, supply, same_type)
         require(
             is_on_schedule or (self.outside_schedule and self.stamp.reason),
             "it is outside the schedule, with no reason",
@@ -78,6 +82,8 @@ class KitHandedOver(PatientEvent, type="kit_handed_over", format=3, title="Kit h
         super().check(state)
         patient = state.patients[self.key]
         require(self.instead_of in (None, *patient.kits), "it sets aside another patient's kit")
+        later = [each.visit for each in state.protocol.supply.schedule[1:]]
+        require(self.visit in (None, *later), "its visit is not in the schedule")
         state.kits.check_handed_over(self.kit, patient.current_site)
 
     def apply(self, state: TrialState) -> None:

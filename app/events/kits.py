@@ -171,8 +171,8 @@ class LoggedKits:
         require(kit.arm == arm, "its kit is not of the patient's arm")
 
     def check_types(self, codes: Sequence[str], supply: Supply, wanted: Sequence[str]) -> None:
-        types = [supply.type_of(self[code].kit_type) for code in dict.fromkeys(codes)]
-        require(types == wanted, "its kits are not those that the schedule names")
+        types = [supply.type_of(self[key].kit_type) for key in dict.fromkeys(map(fold, codes))]
+        require(types == wanted, "its kits are not of the number and types that were due")
 
     def check_handed_over(self, code: str, site_id: str) -> None:
         require(self[code].could_be_handed_over(site_id), "its kit cannot have been at its site")
@@ -495,7 +495,9 @@ class KitsDestroyed(SomeKitsChanged, type="kits_destroyed", format=3, title="Kit
 
     def allows(self, kit: Kit) -> bool:
         if self.site:
-            return kit.status in (KitStatus.AT_SITE, *SPENT)
+            # A transferred patient may hand a kit in at their new site.
+            is_there = kit.site_id == self.site or kit.holder is not None
+            return is_there and kit.status in (KitStatus.AT_SITE, *SPENT)
         return kit.status in (KitStatus.IN_DEPOT, KitStatus.COLLECTED)
 
     def changes(self, kit: Kit) -> dict[str, Any]:

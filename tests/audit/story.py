@@ -197,7 +197,62 @@ def stages(story):
     ok(trial.upload("allocations", "patient_id,arm,stage\nE1,A,1\nE2,B,2\n"))
 
 
-CHAPTERS = [recovery, lifecycle, patients, kits, access, accounts, connections, stages]
+def supply(story):
+    """A kit's code gives its arm and its type: AS1 is a small kit of A."""
+    trial = story.api.trial(SEED, id="supply", blinding="blinded", kits=True, supply=designs.SUPPLY)
+
+    def by_supplier(path, status=200, **body):
+        ok(trial.supply(path, {**body, **WHY}), status)
+
+    def by_site(path, status=200, at="north", **body):
+        return ok(trial.at_site("POST", path, {**body, **WHY}, at), status)
+
+    def listed(kit_type, numbers, **packing):
+        packing |= {"kit_type": kit_type, "expires": "2999-01-01"}
+        codes = [f"{arm}{kit_type[0].upper()}{n}" for arm in "AB" for n in numbers]
+        return [{"code": code, "arm": code[0], "batch": f"L{code[0]}", **packing} for code in codes]
+
+    shelf = listed("small", range(1, 7), site="north") + listed("large", (1, 2), site="north")
+    by_supplier("/kits", 201, kits=shelf + listed("small", range(7, 12)))
+    by_supplier("/kits/generate", 201, per_arm=1, request_id="order-1")
+
+    by_supplier("/shipments", 201, site="south", codes=["AS7", "BS7"], request_id="box-1")
+    by_supplier("/shipments/1/cancel")
+    by_supplier("/shipments", 201, site="south", codes=["AS1", "BS1"], origin="north")
+    by_supplier("/shipments/2/cancel")
+    by_supplier("/shipments", 201, site="south", codes=["AS7", "AS8", "BS7", "BS8"])
+    by_site("/shipments/3/receive", at="south", missing=["BS8"])
+    by_supplier("/shipments/3/lost")
+
+    for change in ("quarantine", "release"):
+        by_supplier(f"/kits/{change}", batch="LA")
+        by_site(f"/kits/{change}")
+    by_supplier("/kits/extend", batch="LB", expires="2999-06-30")
+
+    for name, kit in (("M1", "AS1"), ("M2", "AS2")):
+        by_site("/manual-allocations", 201, patient_id=name, covariates=PATIENT, kit=kit)
+    ok(trial.enrol("P1", PATIENT), 201)
+    ok(trial.act("P1", "kits", visit="week 1"), 201)
+    by_site("/patients/P1/kits", 201, kit_type="large")
+    by_supplier("/kits", 201, kits=listed("small", (12,), site="north"))
+    by_site("/patients/M1/handed-over", 201, kit="BS12", instead_of="AS1")
+    by_site("/returned-kits", kit="BS12", units_left=3)
+    by_site("/patients/M2/transfer", site="south")
+    by_site("/patients/M2/handed-over", 201, "south", kit="AS7", visit="week 1")
+    by_site("/returned-kits", at="south", kit="AS2")
+
+    by_site("/destroyed-kits", codes=["AS1"])
+    by_supplier("/kits/collect", codes=["AS12", "BS12", "BS8"])
+    by_supplier("/kits/destroy", codes=["BS12", "BS8"])
+
+    for change in ("stop", "resume"):
+        for scope in ({"arms": ["A"]}, {"site": "north"}, {}):
+            ok(trial.as_admin("POST", f"/dosing/{change}", {**scope, **WHY}))
+    by_supplier("/resupply", 201, request_id="week-1")
+    return trial
+
+
+CHAPTERS = [recovery, lifecycle, patients, kits, access, accounts, connections, stages, supply]
 
 
 class Story:

@@ -12,6 +12,7 @@ import json
 import zipfile
 from collections import Counter
 from dataclasses import dataclass, field
+from datetime import date, timedelta
 from functools import cache
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from app.audit.replay import Replay
 from app.audit.verification import LARGEST_BUNDLE, LARGEST_DOCUMENT, MOST_FILES, verify_bundle
 from app.events.checks import VerificationError
 from app.events.event import TYPES, read_event
+from app.events.kits import KitsChanged
 from app.events.state import TrialState
 from app.trials.audit_trail.verification import verify
 from app.trials.trial import load
@@ -60,6 +62,15 @@ NORTH, SOUTH = {"id": "north"}, {"id": "south"}
 STRANGER = {"id": "stranger", "name": "A stranger", "role": "admin"}
 KIT = {"code": "X1", "arm": "A", "batch": None, "expires": None, "site": None}
 UNEVEN = {"A": 0.6, "B": 0.4}
+SUPPLY = Record.of("supply")
+BY_KIT, FIRST_VISIT = SUPPLY.upto("patient_allocated"), SUPPLY.upto("patient_allocated", 3)
+VISIT, EXTRA_KIT = SUPPLY.upto("kit_given"), SUPPLY.upto("kit_given", 2)
+WRONG_KIT, STOPPED = SUPPLY.upto("kit_handed_over"), SUPPLY.upto("dosing_stopped")
+STOPS = [{"arms": ["A"]}, {"arms": None, "site": "north"}, {"arms": None}]
+# It has the shelf life, but expires before the next visit's window closes.
+SHORT_DATED = KIT | {"site": "north", "kit_type": "large"}
+SHORT_DATED["expires"] = str(date.fromisoformat(VISIT.last["at"][:10]) + timedelta(20))
+NOT_ALLOWED = "a kit was not in a place or a state that allows it"
 
 # fmt: off
 EVENTS = [
@@ -237,7 +248,7 @@ EVENTS = [
             SENT.again().data(shipment=2)),
     Forgery("KitsReceived.check", "no such shipment was on its way to its site",
             KITS.upto("kits_received").again()),
-    Forgery("KitsChanged.check", "a kit was not in a place or a state that allows it",
+    Forgery("KitsChanged.check", NOT_ALLOWED,
             KITS.upto("kit_damaged").again()),
     Forgery("KitGiven.check", "its patient had left the trial",
             WITH_KIT.then("patient_withdrawn", sequence=1).then("kit_given")),
@@ -254,6 +265,82 @@ EVENTS = [
             FURTHER_KIT.stamp(at="2999-01-02T12:00:00.000000Z")),
     Forgery("LoggedKits.check_given", "its kit is not of the patient's arm",
             FURTHER_KIT.data(kit="B2")),
+
+    # The drug supply
+    Forgery("ProtocolAmended.check", "it changes a part that cannot be amended",
+            BY_KIT.then("protocol_amended", protocol=SUPPLY.events[0]["data"]["protocol"]).protocol(supply={"kit_types": ["large", "small"]})),
+    *(Forgery("SupplyEvent.check", "the trial has no kits",
+              ACTIVE.then(kind, codes=[]))
+      for kind in ("kits_quarantined", "kits_released")),
+    *(Forgery("KitsSent.check", "it sends a kit that was withdrawn or in quarantine, or was elsewhere", forged)
+      for forged in (
+          SUPPLY.upto("kits_sent").after("kits_quarantined"),
+          SUPPLY.upto("kits_sent", 2).data(origin="south"),
+          SUPPLY.upto("kits_sent", 4).data(codes=["AS12"]),  # Collected, and not yet released
+      )),
+    *(Forgery("KitsChanged.check", NOT_ALLOWED, forged)
+      for forged in (
+          SUPPLY.upto("kits_destroyed").then("kit_damaged", kit="AS1"),
+          SUPPLY.upto("kit_returned").again(),
+          SUPPLY.upto("kit_returned").data(kit="BS1"),
+          SUPPLY.upto("kit_returned").data(site="south"),
+          SUPPLY.upto("shipment_cancelled").again(),
+          SUPPLY.upto("shipment_cancelled").data(shipment=2),
+          SUPPLY.upto("shipment_lost").data(codes=["BS7"]),
+          SUPPLY.upto("shipment_lost").data(site="north"),
+          SUPPLY.upto("kits_extended").data(expires="2998-01-01"),
+          SUPPLY.upto("kits_collected").data(site="south"),
+          SUPPLY.upto("kits_collected", 2).data(codes=["AS7"]),
+          SUPPLY.upto("kits_destroyed").again(),
+          SUPPLY.upto("kits_destroyed").data(codes=["AS8"]),
+          SUPPLY.upto("kits_destroyed", 2).data(codes=["AS8"]),
+      )),
+    # Only the reserve is left.
+    Forgery("LoggedKits.check_stock", "its site lacked a usable kit of some open arm",
+            FIRST_VISIT.after("kits_quarantined", codes=["BL1"], batch=None)),
+    *(Forgery("LoggedKits.check_given", "its kit had expired or been withdrawn, or was short-dated or in quarantine", forged)
+      for forged in (
+          FIRST_VISIT.after("kits_quarantined", codes=[FIRST_VISIT.last["data"]["kit"]], batch=None),
+          VISIT.after("kits_quarantined"),
+          VISIT.after("kits_quarantined", codes=VISIT.last["data"]["more_kits"], batch=None, site="north"),
+          EXTRA_KIT.after("kits_quarantined").after("kits_added", count=1, kits=[KIT | {"site": "north", "batch": "LA"}]).data(kit="X1"),
+          EXTRA_KIT.after("kits_quarantined", batch=None, site="north").after("kits_released"),
+          EXTRA_KIT.after("kits_quarantined").after("kits_released", batch=None, site="north"),
+          EXTRA_KIT.after("kits_added", count=1, kits=[SHORT_DATED]).data(kit="X1"),
+          EXTRA_KIT.stamp(at="2998-12-25T12:00:00.000000Z"),
+      )),
+    *(Forgery("LoggedKits.check_types", "its kits are not of the number and types that were due", forged)
+      for forged in (
+          FIRST_VISIT.data(more_kits=None),
+          VISIT.data(more_kits=[VISIT.last["data"]["kit"].lower()]),
+          EXTRA_KIT.data(replaces=VISIT.last["data"]["kit"]),
+      )),
+    *(Forgery("LoggedKits.check_handed_over", "its kit cannot have been at its site", forged)
+      for forged in (BY_KIT.data(kit="AS8"), WRONG_KIT.data(kit="AS9"), SUPPLY.upto("kit_returned").then("kit_handed_over"))),
+    Forgery("PatientAllocated._check_kits", "its arm is not that of its kit",
+            BY_KIT.data(arm="B")),
+    *(Forgery(function, "dosing had been stopped",
+              given.after("dosing_stopped", **stop))
+      for function, given in (("PatientAllocated.check", FIRST_VISIT), ("KitGiven.check", VISIT)) for stop in STOPS),
+    Forgery("KitGiven.check", "its visit had been dispensed already",
+            VISIT.after("kit_handed_over", patient_id="P1", sequence=3, kit="BS1", instead_of=None, visit="week 1")
+            .data(outside_schedule=True).stamp(reason="Again")),
+    Forgery("KitGiven.check", "it gives several kits at no visit",
+            VISIT.data(visit=None, outside_schedule=True).stamp(reason="More")),
+    *(Forgery("KitGiven.check", "it is outside the schedule, with no reason", forged)
+      for forged in (
+          EXTRA_KIT.stamp(reason=None),
+          VISIT.data(visit="month 1", more_kits=None),
+          VISIT.stamp(at="2998-01-01T12:00:00.000000Z"),
+      )),
+    Forgery("KitHandedOver.check", "it sets aside another patient's kit",
+            WRONG_KIT.data(instead_of="AS2")),
+    Forgery("KitHandedOver.check", "its visit is not in the schedule",
+            WRONG_KIT.data(visit="start")),
+    *(Forgery("DosingChanged.check", "its site or arm is not in the protocol", forged)
+      for forged in (STOPPED.data(arms=["Z"]), SUPPLY.upto("dosing_resumed", 2).data(site="nowhere"))),
+    Forgery("UnblindedByStop.check", "no stop on dosing applied to its patient",
+            STOPPED.data(arms=["B"]).then("unblinded_by_stop")),
 
     # Access
     Forgery("TokenIssued.check", "its token had been issued before",
@@ -441,8 +528,13 @@ TABLES = [
             "UPDATE statistics SET scope = 'south' WHERE trial_id = :id"),
     Forgery("_check_tables", "the trial's stored lock disagrees with its events",
             "UPDATE trials SET locked_at = now() WHERE id = :id"),
-    Forgery("_check_tables", "the stored kits disagree with the events",
-            "UPDATE kits SET withdrawn = true WHERE trial_id = :id"),
+    *(Forgery("_check_tables", "the stored kits disagree with the events",
+              f"UPDATE kits SET {change} WHERE trial_id = :id")
+      for change in ("withdrawn = true", "quarantined = true", "storage_in_doubt = true", "holder = 1")),
+    Forgery("_check_tables", "the stored stops on dosing disagree with the events",
+            """UPDATE trials SET dosing_stops = '{"trial": true}' WHERE id = :id"""),
+    Forgery("_check_tables", "the stored patient disagrees with the events",
+            """UPDATE patients SET visits = '["week 1"]' WHERE trial_id = :id"""),
     Forgery("_check_connections", "the stored webhooks disagree with the events",
             "webhook_added"),
     Forgery("_check_connections", "the stored link to REDCap disagrees with the events",
@@ -531,3 +623,11 @@ def test_every_rule_has_a_forgery():
 
 def test_every_type_of_event_has_a_forgery():
     assert {forgery.forged.last["type"] for forgery in EVENTS} == set(TYPES)
+
+
+def test_every_type_that_limits_its_kits_has_a_forgery_of_that():
+    """They share one rule, which asks each type's `allows`."""
+    limiting = {
+        kind for kind in KitsChanged.types() if TYPES[kind].allows is not KitsChanged.allows
+    }
+    assert {each.forged.last["type"] for each in EVENTS if each.message == NOT_ALLOWED} == limiting

@@ -16,6 +16,17 @@ from app.protocol.stages import UNAMENDED
 AGE = {"name": "age", "type": "continuous", "min": 18, "max": 110, "cuts": [65]}
 STAGE = {"name": "stage", "type": "categorical", "levels": ["I", "II", "III"]}
 SCORE = {"name": "score", "better": "lower"}
+SUPPLY = {
+    "min_shelf_days": 10,
+    "reserve": 1,
+    "kit_types": ["small", "large"],
+    "schedule": [
+        {"visit": "start", "day": 0, "kits": {"small": 1, "large": 1}},
+        {"visit": "week 1", "day": 7, "window": 7, "kits": 2},  # It is open from the first day.
+        {"visit": "month 1", "day": 30, "window": 5},
+    ],
+    "resupply": {"trigger": 1, "target": 3},
+}
 CONSENT = {"id": "consent", "text": "Has consent been given?", "expect": True}
 VISITS = {**SCORE, "visits": ["m1", "m2", "m3"], "correlation": {"type": "ar1", "rho": 0.5}}
 DEATH = {"name": "death", "type": "binary", "levels": ["alive", "dead"], "better": "lower"}

@@ -46,6 +46,11 @@ class Record:
         longer = replace(self, events=[*self.events, event])
         return longer.stamp(chain=self.last["chain"]).data(**data)
 
+    def after(self, kind, **data):
+        """As `then`, but the new event comes just before the last."""
+        earlier = replace(self, events=self.events[:-1]).then(kind, **data)
+        return replace(self, events=[*earlier.events, self.last])
+
     def stamp(self, **members):
         """With other members of the event's body, such as its actor or its reason."""
         return replace(self, events=[*self.events[:-1], self.last | members])

@@ -179,7 +179,8 @@ def end(
         raise NotFound("shipment")
     site_id, origin = sent[0].site, sent[0].origin
     is_coming = kits.c.shipment == shipment, kits.c.status == KitStatus.IN_TRANSIT
-    codes = [kit.code for kit in repository.listed(trial, *is_coming)]
+    coming = {kit.code: kit.site_id or site_id for kit in repository.listed(trial, *is_coming)}
+    codes, site_id = list(coming), next(iter(coming.values()), site_id)  # It may have been renamed.
     event: events.ShipmentEnded = (
         events.ShipmentLost(codes=codes, site=site_id, shipment=shipment)
         if is_lost
