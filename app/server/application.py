@@ -11,6 +11,7 @@ from fastapi_offline import FastAPIOffline
 from app import __version__
 from app.http.problems import ProblemDocument
 from app.jobs import routes as jobs
+from app.reports import kit_routes
 from app.reports import routes as reports
 from app.reports.pool import ReportPool
 from app.server import errors, observation
@@ -75,6 +76,7 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         patients.mistakes,
         patients.reveals,
         kits.router,
+        kit_routes.router,
         notices.router,
         redcap.router,
         imports.router,
