@@ -96,7 +96,8 @@ def power_caption(result: DesignResult) -> str:
     )
     if errors := [power.se for each in result.power for power in each.power.values() if power.se]:
         text += f" The simulation's standard error is up to {100 * max(errors):.1f} points."
-    text += " Type I error is with no effect."
+    each_arm = f", for {' / '.join(first.type_i_error)}" if len(first.type_i_error) > 1 else ""
+    text += f" Type I error is with no effect{each_arm}."
     if any(each.type_i_error_with_drift for each in result.power):
         usual = "one in the log odds" if truth.risks else "one sd"
         drift = f"{truth.drift:g}" if truth.drift else f"{usual}, for the better,"

@@ -76,6 +76,7 @@ def test_the_patients_needed_are_those_of_the_t_test(sized):
     assert needed.sizes == {"a": needed.patients}
 
 
+@pytest.mark.long
 def test_the_reports_state_the_patients_needed(sized):
     words = f"needs {sized.sample_size.patients} patients for 80% power"
     files = report.files(sized)

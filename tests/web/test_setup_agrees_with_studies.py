@@ -17,8 +17,10 @@ POOLED = {
 }
 TARGETS = [
     {"type": "fixed"},
-    {"type": "fixed", "ratio": [2, 1], "keep_ratio": True},
-    {"type": "ranked", "proportions": [0.7, 0.3], "floor": 0.1},
+    pytest.param({"type": "fixed", "ratio": [2, 1], "keep_ratio": True}, marks=pytest.mark.long),
+    pytest.param(
+        {"type": "ranked", "proportions": [0.7, 0.3], "floor": 0.1}, marks=pytest.mark.long
+    ),
 ]
 
 
