@@ -61,6 +61,8 @@ def count_true(flags: Bools) -> Counts:
 
 def band(values: Floats, cuts: Floats) -> Counts:
     """How many of the increasing `cuts` each of the values, (B,), exceeds."""
+    if len(cuts) == 1:
+        return (values > cuts).view(np.int8)
     if len(cuts) > _FEW_CUTS:
         return cuts.searchsorted(values)
     return count_true(values > cuts[:, None])

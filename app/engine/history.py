@@ -1,7 +1,6 @@
 """Sufficient statistics of a batch of trials: all that a rule needs to know of the past."""
 
 from collections.abc import Iterable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -214,20 +213,25 @@ class Margins:
         self.weights = np.array([[coin.weights.get(name, 1.0)] for name in model.position])
         self.table = np.zeros((model.arms, sum(sizes), batch), np.min_scalar_type(capacity))
         self._is_small = max(sizes) <= _FEW_LEVELS
-        self._starts, self._trial = np.cumsum([0, *sizes]), np.arange(batch)
+        self._starts, self._trial = np.cumsum([0, *sizes[:-1]]), np.arange(batch)
+        self._each = np.arange(max(sizes), dtype=model.level_type)[:, None, None]
         self._level = np.concatenate([np.arange(size, dtype=model.level_type) for size in sizes])
 
     def at(self, x: Floats) -> Counts:
         """The counts at the levels of a patient, (t, k, B)."""
         if not self._is_small:
             return self.table[:, self._rows(x), self._trial]
-        own = self.table * self._is_at(x)
-        parts = [own[:, start:end] for start, end in pairwise(self._starts)]
-        return np.stack([part.sum(axis=1, dtype=own.dtype) for part in parts], axis=1)
+        # By level and covariate. Past a covariate's last level, any row will do: no one is there.
+        own = self.table.take(self._starts + self._each[..., 0], axis=1, mode="clip")
+        own *= (self._model.levels(x) == self._each).view(np.uint8)
+        counts: Counts = own.sum(axis=1, dtype=own.dtype)
+        return counts
 
     def add(self, x: Floats, arm: Ints) -> None:
         if self._is_small:
-            self.table += indicators(arm, self._model.arms, np.uint8)[:, None] * self._is_at(x)
+            levels = self._model.levels(x).repeat(self._model.level_counts, axis=0)
+            is_at = (levels == self._level[:, None]).view(np.uint8)
+            self.table += indicators(arm, self._model.arms, np.uint8)[:, None] * is_at
         else:
             self.table[arm, self._rows(x), self._trial] += 1
 
@@ -239,14 +243,8 @@ class Margins:
 
     def _rows(self, x: Floats) -> Ints:
         """The rows of the table that a patient is in, (k, B)."""
-        rows: Ints = self._starts[:-1, None] + self._model.levels(x)
+        rows: Ints = self._starts[:, None] + self._model.levels(x)
         return rows
-
-    def _is_at(self, x: Floats) -> Counts:
-        """1 in the rows of the table that a patient is in, and 0 in the others, (levels, B)."""
-        levels = self._model.levels(x).repeat(self._model.level_counts, axis=0)
-        is_at: Counts = (levels == self._level[:, None]).view(np.uint8)
-        return is_at
 
 
 class _ByStratum:
@@ -292,9 +290,7 @@ class Blocks(_ByStratum):
 
     def at(self, x: Floats) -> Floats:
         """The places left in a patient's stratum, (t, B); none between blocks."""
-        left = super().at(x)
-        np.maximum(left, 0, out=left)
-        return left
+        return np.maximum(super().at(x), 0.0)
 
     def add(self, x: Floats, arm: Ints, draw: Floats) -> None:
         cells, taken = self._cells(x), indicators(arm, self._model.arms)
@@ -307,10 +303,8 @@ class Blocks(_ByStratum):
         cells = self._cells(x)
         used = np.unique(cells)
         left = dict(zip(used.tolist(), self._by_cell[:, used].T.tolist(), strict=True))
-        taken, opening = (
-            indicators(arm, self._model.arms).T.tolist(),
-            self._opening(draw).T.tolist(),
-        )
+        taken = indicators(arm, self._model.arms).T.tolist()
+        opening = self._opening(draw).T.tolist()
         for cell, own, fresh in zip(cells.tolist(), taken, opening, strict=True):
             left[cell] = _take(left[cell], own, fresh)
         self._by_cell[:, used] = np.reshape(list(left.values()), (-1, self._model.arms)).T

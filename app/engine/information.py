@@ -66,8 +66,7 @@ class Information:
     @property
     def is_regular(self) -> bool:
         """Whether no trial has a zero count or pivot. Rows only add, so a yes is remembered."""
-        if not self._known_regular:
-            self._known_regular = bool(self.counts.all() and self.pivots.all())
+        self._known_regular = self._known_regular or bool(self.counts.all() and self.pivots.all())
         return self._known_regular
 
     def copy(self) -> Self:
@@ -159,6 +158,10 @@ class Information:
         reduced = dot(-vector.arms[:, None], self.means)
         if vector.columns is not None:
             reduced += vector.columns
+        return self.eliminate(reduced)
+
+    def eliminate(self, reduced: Floats) -> Floats:
+        """`reduce`, in place, for column entries from which the arms are already eliminated."""
         for k in range(len(reduced) - 1):
             reduced[k + 1 :] -= reduced[k] * self.upper[k, k + 1 :]
         return reduced

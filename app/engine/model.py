@@ -57,8 +57,6 @@ class Model:
 
     def with_arms(self, count: int) -> "Model":
         """For a history of slots, or of the open arms alone."""
-        if count == self.arms:
-            return self
         model = copy.copy(self)
         model.arms = count
         return model
@@ -120,6 +118,8 @@ class Model:
 
     def levels(self, x: Floats) -> Counts:
         """Each covariate's level, (k, B); for a continuous one, how many cuts it exceeds."""
+        if not self._cuts:
+            return x.astype(self.level_type)
         levels = np.empty(x.shape, self.level_type)
         for i, row in enumerate(x):
             levels[i] = band(row, self._cuts[i]) if i in self._cuts else row

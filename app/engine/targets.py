@@ -40,8 +40,8 @@ def estimate(responses: Information, among: Sequence[int] | None = None) -> Effe
     responses = responses.without_collinear()
     estimable = responses.leading(len(responses.pivots) - 1).spans(contrasts)
     values = np.zeros((len(contrasts) + 1, len(estimable)))
-    for j, contrast in enumerate(contrasts, start=1):
-        values[j] -= responses.reduce(contrast)[-1]
+    for j, arm in enumerate(others, start=1):
+        values[j] -= responses.eliminate(responses.means[first] - responses.means[arm])[-1]
     values[:, ~estimable] = 0
     (squares,) = responses.sums_of_squares(slice(-1, None))
     scale = np.sqrt(divide(squares, responses.counts.sum(axis=0)))

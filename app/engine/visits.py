@@ -94,9 +94,8 @@ class Visits:
         if key in self._solved:
             return self._solved[key]
         combination = np.zeros((self.count, 1))
-        if seen.any():
-            known = self.covariance[seen]
-            combination[seen, 0] = -np.linalg.solve(known[:, seen], known[:, visit])
+        known = self.covariance[seen]
+        combination[seen, 0] = -np.linalg.solve(known[:, seen], known[:, visit])
         combination[visit] = 1.0
         combination.flags.writeable = False
         found = Innovation(combination, 1 / (self.covariance[visit] @ combination))

@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from functools import partial
 from typing import Any
 
@@ -37,18 +37,13 @@ def local_mapper(jobs: int) -> Iterator[Mapper]:
     """A mapper over `jobs` processes, each with one BLAS thread. One job runs in this process."""
     # A fork starts in milliseconds, with nothing to import, but is safe only without threads.
     can_fork = sys.platform == "linux" and threading.active_count() == 1
-    if jobs == 1:
-        with threadpool_limits(1):
-            yield map
-        return
-    # A fork has its parent's limit on threads.
-    prepare = None if can_fork else partial(threadpool_limits, 1)
-    pool = children.Pool(jobs, fork=can_fork, prepare=prepare)
+    prepare = None if can_fork else partial(threadpool_limits, 1)  # A fork has its parent's limit.
     with threadpool_limits(1):
-        try:
+        if jobs == 1:
+            yield map
+            return
+        with closing(children.Pool(jobs, fork=can_fork, prepare=prepare)) as pool:
             yield partial(_in_order, pool.submit, 3 * jobs)
-        finally:
-            pool.close()
 
 
 def _in_order(
