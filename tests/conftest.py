@@ -1,5 +1,9 @@
-"""One real service on real PostgreSQL for the whole run. Each test makes its own trials on it."""
+"""One real service on real PostgreSQL for the whole run. Each test makes its own trials on it.
 
+Fixtures import the application themselves, since xdist starts no worker until this file has loaded.
+"""
+
+import gc
 import threading
 import uuid
 
@@ -9,17 +13,8 @@ import uvicorn
 from hypothesis import HealthCheck, settings
 from sqlalchemy import text
 
-from app.jobs.processes import WorkerOptions, keeping_a_worker
 from app.memory import collect_seldom
-from app.server import process
-from app.server.application import create_app
 from app.storage.settings import Outbound, Settings
-from app.storage.store import open_store
-from tests.support import jobs
-from tests.support.browser import NO_BROWSER
-from tests.support.client import Api
-from tests.support.pages import CHEAP_HASHER
-from tests.support.processes import Installation, admin_token
 
 collect_seldom()
 settings.register_profile(
@@ -44,6 +39,8 @@ def data_dir(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def store(data_dir):
+    from app.storage.store import open_store
+
     with open_store(Settings(data_dir, outbound=Outbound(hosts="127.0.0.1"))) as store:
         # The tests of crashes and kills have servers of their own.
         with store.statements() as db:
@@ -55,6 +52,9 @@ def store(data_dir):
 
 @pytest.fixture(scope="session")
 def application(store):
+    from app.server.application import create_app
+    from tests.support.pages import CHEAP_HASHER
+
     with pytest.MonkeyPatch.context() as patch:
         # At a low priority, the other tests would starve the reports.
         patch.setattr("app.reports.pool.NICENESS", 0)
@@ -65,6 +65,10 @@ def application(store):
 
 @pytest.fixture(scope="session")
 def api(store, application):
+    from app.server import process
+    from tests.support.client import Api
+    from tests.support.processes import admin_token
+
     listener = process.listen("127.0.0.1", 0)
     config = uvicorn.Config(application, log_config=None, access_log=False, ws="none")
     server = uvicorn.Server(config)
@@ -80,6 +84,9 @@ def api(store, application):
 @pytest.fixture
 def worker(store):
     """A real job worker on the run's database. Jobs that earlier tests left are cancelled first."""
+    from app.jobs.processes import WorkerOptions, keeping_a_worker
+    from tests.support import jobs
+
     jobs.cancel_all(store)
     # At a low priority, the other tests would starve it.
     options = WorkerOptions(store.engine.url, log_level="WARNING", niceness=0)
@@ -115,11 +122,19 @@ def new_database(store):
 
 @pytest.fixture
 def installation(tmp_path):
+    from tests.support.processes import Installation
+
     installation = Installation(tmp_path)
     yield installation
     installation.close()
 
 
+def pytest_collection_finish():
+    gc.freeze()  # pytest and Hypothesis ask for full collections, which need not scan libraries.
+
+
 def pytest_terminal_summary(terminalreporter):
+    from tests.support.browser import NO_BROWSER
+
     if any(NO_BROWSER in str(r.longrepr) for r in terminalreporter.stats.get("skipped", [])):
         terminalreporter.write_line(NO_BROWSER, yellow=True)

@@ -7,8 +7,6 @@ from pathlib import Path
 
 import pytest
 
-from app.web.page import COOKIE
-
 NO_BROWSER = (
     "The browser tests were skipped. To run them, install Chromium (apt-get install chromium, or "
     ".venv/bin/playwright install chromium), or set EQUIPOISE_TEST_BROWSER to its path."
@@ -43,6 +41,8 @@ def launch(playwright):
 
 
 def signed_in(window, visitor, **options):
+    from app.web.page import COOKIE  # xdist's controller loads this module, and needs no more.
+
     opened = window(visitor.address, **options)
     opened.context.add_cookies([{"name": COOKIE, "value": visitor.secret, "url": visitor.address}])
     return opened

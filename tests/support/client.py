@@ -45,11 +45,18 @@ def pdf_text(reply):
 class Api:
     def __init__(self, address, admin):
         self.address, self.admin = address, admin
-        self.http = httpx.Client(trust_env=False, verify=False, timeout=300)
+        self._transport = httpx.HTTPTransport(trust_env=False, verify=False)
+        self.http = httpx.Client(transport=self._transport, trust_env=False, timeout=300)
 
     def call(self, method, path, token=None, body=None, **options):
-        headers = {"Authorization": f"Bearer {token}"} if token else {}
-        return self.http.request(method, self.address + path, json=body, headers=headers, **options)
+        """Straight to the transport: the client's cookie jar and redirects would go unused."""
+        headers = {"Accept": "*/*"} | ({"Authorization": f"Bearer {token}"} if token else {})
+        options |= {"headers": headers, "extensions": {"timeout": self.http.timeout.as_dict()}}
+        request = httpx.Request(method, self.address + path, json=body, **options)
+        reply = self._transport.handle_request(request)
+        reply.request = request
+        reply.read()
+        return reply
 
     def create(self, document):
         return self.call("POST", "/v1/trials", self.admin, document)

@@ -20,6 +20,7 @@ class Textbook:
         correlation = spec["response"].get("correlation", {"rho": 0})
         lag = np.abs(np.subtract.outer(range(h), range(h)))
         self.V = np.array(correlation.get("matrix") or correlation["rho"] ** lag, dtype=float)
+        self._whiteners = {}
         self.arms = [spec["arms"].index(s.arm) for s in history]
         self.counts = np.bincount(self.arms, minlength=self.t)
         self.aim = rule.get("target", {"type": "fixed"})
@@ -47,7 +48,9 @@ class Textbook:
         return self.whiten([[*shared, *period] for period in np.eye(h)[seen, 1:]], seen)
 
     def whiten(self, values, seen):
-        return np.linalg.solve(np.linalg.cholesky(self.V[seen][:, seen]), values)
+        if (key := tuple(seen)) not in self._whiteners:
+            self._whiteners[key] = np.linalg.inv(np.linalg.cholesky(self.V[seen][:, seen]))
+        return self._whiteners[key] @ values
 
     def seen(self, subject):
         return [i for i, visit in enumerate(self.visits) if visit in subject.responses]
