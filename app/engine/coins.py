@@ -25,12 +25,12 @@ def bayes(p: Floats, d: Floats, gamma: float) -> Floats:
 
 def efron(p: Floats, d: Floats, bias: float) -> Floats:
     """p_j, times bias/(1 − bias) for the arms with the largest d (Efron, 1971)."""
-    return minimization(p, largest(d), bias)
+    return _favour(p, largest(d), bias)
 
 
 def minimization(p: Floats, best: Bools, bias: float) -> Floats:
     """p_j, times bias/(1 − bias) for the `best` arms, those with the least imbalance."""
-    return p * (1 - bias + best * (2 * bias - 1))
+    return _favour(p, best, bias)
 
 
 def minimization_by_chance(best: Bools, chance: float) -> Floats:
@@ -78,6 +78,11 @@ def big_stick(counts: Floats, limit: int) -> Floats:
     """1 for each arm that leads the smallest by less than `limit` (Soares and Wu, 1983)."""
     is_allowed: Bools = counts - counts.min(axis=0) < limit
     return is_allowed.astype(np.float64)
+
+
+def _favour(p: Floats, preferred: Bools, bias: float) -> Floats:
+    """p_j times bias for the preferred arms, and times 1 − bias for the others."""
+    return p * (1 - bias + preferred * (2 * bias - 1))
 
 
 def _log(p: Floats) -> Floats:

@@ -2,11 +2,13 @@
 
 import os
 import re
-import ssl
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 from urllib.parse import urlsplit
+
+if TYPE_CHECKING:
+    import ssl
 
 
 class SetupError(Exception):
@@ -40,8 +42,10 @@ class Outbound:
             outbound.tls_context()  # A file that cannot be used stops the start.
         return outbound
 
-    def tls_context(self) -> ssl.SSLContext:
+    def tls_context(self) -> "ssl.SSLContext":
         """For every call out. It checks the certificate, and the host's name in it."""
+        import ssl  # Every command loads this module, and few call out.
+
         context = ssl.create_default_context()
         if self.ca_file is None:
             return context

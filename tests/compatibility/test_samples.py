@@ -4,12 +4,17 @@ import json
 
 import pyotp
 import pytest
+from click.testing import CliRunner
 
 from app.audit.verification import verify_bundle
+from app.cli.main import main
+from app.storage.settings import Settings
+from app.storage.store import open_store
 from tests.compatibility.make_sample import SAMPLES
 from tests.support import designs
 from tests.support.client import Api, Trial, ok
 from tests.support.pages import Visitor, fields_of, text
+from tests.support.serving import serving
 
 pytestmark = pytest.mark.parametrize("sample", sorted(SAMPLES.iterdir()), ids=lambda s: s.name)
 
@@ -19,14 +24,23 @@ def test_its_bundles_verify(sample):
         assert verify_bundle(sample / f"{name}-audit.zip").holds, name
 
 
-def test_its_backup_migrates_verifies_and_goes_on_enrolling(
-    sample, installation, new_database, rng
-):
-    installation.environment = {"EQUIPOISE_DATABASE_URL": new_database()}
+@pytest.fixture
+def restored(sample, new_database, tmp_path):
+    """A service on the sample's backup, which the `restore` command has put in a new database."""
+    settings = Settings(tmp_path, database_url=new_database())
+    environment = {
+        "EQUIPOISE_DATA_DIR": str(tmp_path),
+        "EQUIPOISE_DATABASE_URL": settings.database_url,
+    }
+    done = CliRunner().invoke(main, ["restore", str(sample / "backup.zip")], env=environment)
+    assert done.exit_code == 0, done.output
+    with open_store(settings) as store, serving(store) as api:
+        yield api
+
+
+def test_its_backup_migrates_verifies_and_goes_on_enrolling(sample, restored, rng):
     facts = json.loads((sample / "facts.json").read_text())
-    restored = installation.run("restore", sample / "backup.zip")
-    assert restored.returncode == 0, restored.stderr
-    api = Api(installation.serve().address, facts["admin"])
+    api = Api(restored.address, facts["admin"])
 
     for name, stored in facts["trials"].items():
         trial = Trial(api, {"id": name, "sites": [{"id": "north"}]})
