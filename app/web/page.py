@@ -135,7 +135,7 @@ _NOTICES = {
     "stocked": "The kits are recorded. Download the list for the packer.",
     "password": "Your password is set.",
     "rehearsal": "This is a rehearsal copy. Use “Act as”, above, to try each role and site.",
-    "shipped": "The shipment is recorded. Download its packing list below.",
+    "shipped": "The shipment is recorded. Download its lists below.",
     "transferred": "The patient is now in the other site's care, and no longer listed here.",
     "polling": "The project will be read in a moment. Reload this page to see the result.",
     "resent": "It will be tried again in a moment.",

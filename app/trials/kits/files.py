@@ -281,7 +281,7 @@ def import_list(
     )
 
 
-def packing_list(
+def picking_list(
     store: Store, caller: Caller, trial_id: str, shipment: int | None, kind: FileKind
 ) -> bytes:
     """Every kit, or those of one shipment. The read is recorded."""

@@ -200,7 +200,7 @@ def download_kits_workbook(
     trial: TrialId, caller: KitReader, store: TheStore, shipment: OneShipment = None
 ) -> Response:
     """The same list, for the packer. Its cells are text, so codes keep their leading zeros."""
-    return download(trial, "kits.xlsx", files.packing_list(store, caller, trial, shipment, "xlsx"))
+    return download(trial, "kits.xlsx", files.picking_list(store, caller, trial, shipment, "xlsx"))
 
 
 @router.get(f"{KITS}.csv", **sends("csv"))
@@ -208,7 +208,7 @@ def download_kits(
     trial: TrialId, caller: KitReader, store: TheStore, shipment: OneShipment = None
 ) -> Response:
     """The same list, for software. A spreadsheet would read the code 00123 as 123."""
-    return download(trial, "kits.csv", files.packing_list(store, caller, trial, shipment, "csv"))
+    return download(trial, "kits.csv", files.picking_list(store, caller, trial, shipment, "csv"))
 
 
 @router.get(f"{KITS}/inventory")

@@ -58,6 +58,8 @@ def choose(trial: Trial, request: NewShipment) -> list[Kit]:
     origin, supply = request.origin, trial.protocol.supply
     if origin and (origin == request.site or not trial.protocol.site(origin)):
         raise invalid("origin", "must be another of the trial's sites")
+    if origin and trial.status == Status.DRAFT:  # Its sites can still be renamed.
+        raise invalid("origin", "must be left out until the trial is active")
     on_the_way = timedelta(supply.resupply.shipping_days if supply.resupply else 0)
     arrival = stock.day_at(trial, request.site, stock.now(trial)) + on_the_way
     usable = stock.usable(trial, origin, supply.must_last_until(arrival))

@@ -56,7 +56,7 @@ def download_list(
 ) -> Response:
     kind: FileKind = "csv" if page.path.endswith(".csv") else "xlsx"
     return download(
-        trial, f"kits.{kind}", files.packing_list(page.store, caller, trial, shipment, kind)
+        trial, f"kits.{kind}", files.picking_list(page.store, caller, trial, shipment, kind)
     )
 
 
