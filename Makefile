@@ -48,7 +48,7 @@ provider: $(PROVIDER)/node_modules/installed ## The OpenID Connect provider for 
 test-soak: .venv/installed-test ## 1,000 generated trials, the longest generated runs, and killed jobs
 	$(PARALLEL) -m soak
 
-test-level: .venv/installed-test ## The re-randomization test's level, over thousands of trials
+test-level: .venv/installed-test ## Error rates of the analysis and of monitoring, over thousands of trials
 	$(BIN)/pytest --quiet --capture=no -m long tests/analysis
 
 test-simulation: .venv/installed-test ## Every published figure, and long trials beside the service

@@ -97,6 +97,9 @@ class Data:
         stage = np.where(imported, imported, patients.stage)
         live = [each.arms for each in stages.stages] or [protocol.arms]
         open_arms = [{protocol.arms.index(arm) for arm in arms} for arms in live]
+        if names and not stages.stages:  # An arm may have closed before the trial moved here.
+            open_arms[0] -= {protocol.arms.index(arm) for arm in protocol.closed_arms}
+            open_arms[0] |= set(patients.arm[stage == 0].tolist())
         open_arms += [set(patients.arm[stage == i].tolist()) for i in place.values()]
 
         # Imported patients of one moment have no order: that of a file's rows must not matter.

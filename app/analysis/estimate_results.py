@@ -25,6 +25,9 @@ class Difference(BaseModel):
 
     arm: str
     versus: str
+    analysed: dict[str, int] = Field(
+        description="Patients with a response on each of the two arms, in the stages of both."
+    )
     estimate: float | None = None
     standard_error: float | None = None
     lower: float | None = None

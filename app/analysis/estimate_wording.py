@@ -4,9 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from app.analysis.data import Data, Member
-from app.analysis.estimate_results import Covariates
+from app.analysis.estimate_results import Covariates, Estimates
+from app.engine.arrays import Ints
 from app.inference.leading import EVENTS_PER_ARM, EVENTS_PER_PARAMETER, Comparisons, Objection
 from app.inference.standardized_risks import LeftOut, StandardizedRisks
 from app.inference.trials import Trials
@@ -14,16 +16,12 @@ from app.protocol.limits import COLUMNS
 from app.protocol.protocol import Protocol
 from app.protocol.wording import listed
 
-_FALSE_WARNINGS = 0.01  # At most this share of stages whose arms were all open throughout
+_FALSE_WARNINGS = 0.01  # For each warning, at most this share of stages that do not deserve it
 _FEWEST_IMPORTED = 5
 
 WITHOUT_SITES = (
     f"More than {COLUMNS} sites have responses, so the arms' risks are not adjusted for site. The "
     "comparisons of the arms do allow for it."
-)
-ADAPTIVE = (
-    "Responses steered allocation, so if they drift over time, tests with no periods reject too "
-    "often. The leading figures have periods; the model-based ones do not."
 )
 _OBJECTIONS = {
     Objection.FEW_EVENTS: "there are too few events for a logistic model, whose intervals would "
@@ -82,6 +80,11 @@ def methods(
             f"difference. This method leads because {_OBJECTIONS[Objection(found.objection[0])]}."
             + (f" Only the adjusted risks allow for {listed(own)}." if own else "")
         )
+    if response.is_binary and (has_stages or found.method[0] == "mantel_haenszel"):
+        yield (
+            "The adjusted risks come from a logistic model of all the patients, so a risk "
+            "difference need not be the difference of two of them."
+        )
     if own:
         chosen = "that the protocol names for the analysis"
         chosen = "of the protocol" if response.adjust_for is None else chosen
@@ -89,7 +92,8 @@ def methods(
     if len(response.visits) > 1:
         primary = f"The protocol names {response.primary_visit} as the primary visit. "
         yield (primary if response.primary_visit else "") + (
-            "The effect at each visit comes from the patients who have a response at that visit."
+            "The effect at each visit comes from the patients who have a response at that visit, "
+            "so it can be biased if their earlier responses bore on who stayed."
         )
     if trial.adapts:
         yield (
@@ -111,6 +115,31 @@ def methods(
     )
 
 
+def on_periods(trial: Trials) -> Iterator[str]:
+    if not trial.adapts:
+        return
+    yield (
+        "Responses steered allocation, so if they drift over time, tests with no periods reject "
+        "too often. The leading figures have periods; the model-based ones do not."
+    )
+    if (tied := np.bincount(trial.order[:, 0]).max(initial=0)) > 2 * np.sqrt(len(trial.order)):
+        yield (
+            f"But {tied:,} imported patients have no date, or the same one, so they cannot be "
+            "split into periods. A drift among them could pass for an effect in the leading "
+            "figures too."
+        )
+
+
+def without_controls(found: Estimates, control: str) -> Iterator[str]:
+    for each in found.differences if found.analysed[control] else ():
+        if each.versus == control and each.analysed[each.arm] and not each.analysed[control]:
+            yield (
+                f"{each.arm} cannot be compared with {control}, which has no response from a stage "
+                "in which both were open. A patient imported with no stage counts in the latest "
+                "stage that their arm then had."
+            )
+
+
 def on_risks(fit: StandardizedRisks, arms: Sequence[str]) -> Iterator[str]:
     if done := _LEFT_OUT.get(LeftOut(fit.left_out[0])):
         yield f"Together, the variables predict the outcome perfectly for some patients, so {done}."
@@ -122,12 +151,20 @@ def on_risks(fit: StandardizedRisks, arms: Sequence[str]) -> Iterator[str]:
 
 
 def stages(data: Data, which: Sequence[int]) -> str:
-    names = [*map(str, data.numbered(which)), *data.named(which)]
-    return f"stage{'s' * (len(names) > 1)} {', '.join(names)}" if names else "the trial's own stage"
+    return stage_names(data.named(which), data.numbered(which)) or "the trial's own stage"
+
+
+def stage_names(imported: Sequence[str], numbered: Sequence[int]) -> str:
+    """The two kinds are kept apart, since a file may number its stages too."""
+    return " and ".join(
+        f"{kind}{'s' * (len(names) > 1)} {', '.join(map(str, names))}"
+        for kind, names in (("imported stage", imported), ("stage", numbered))
+        if names
+    )
 
 
 def uneven_dates(protocol: Protocol, data: Data, members: Sequence[Member]) -> Iterator[str]:
-    """Warns of a stage with imported patients in which an arm began late or ended early."""
+    """Warns of a stage with imported patients in which the arms or their ratio changed."""
     is_imported = np.array([member.subject.draw is None for member in members], np.bool_)
     arm, stage = data.trial.arm[:, 0], data.trial.stage[:, 0]
     for each in np.flatnonzero(np.bincount(stage[is_imported]) >= _FEWEST_IMPORTED).tolist():
@@ -140,12 +177,29 @@ def uneven_dates(protocol: Protocol, data: Data, members: Sequence[Member]) -> I
             for own in by_arm.values()
             for run in ((days < own.min()).sum(), (days > own.max()).sum())
         ]
+        where = f" in {stages(data, [each])}" if len(data.trial.open_arms) > 1 else ""
         if min(chances) * len(chances) < _FALSE_WARNINGS:
             spans = "; ".join(f"{name}, {own.min()} to {own.max()}" for name, own in by_arm.items())
-            where = f" in {stages(data, [each])}" if len(data.trial.open_arms) > 1 else ""
             yield (
                 f"The arms' dates of allocation differ{where} ({spans}), so a change over time "
                 "could pass for an effect. If arms opened or closed before the patients were "
                 "imported, the file needs a stage column, so that each arm meets only the "
                 "controls of its own time."
             )
+        elif not data.trial.adapts and _ratio_moves(arm[rows], days, is_imported[rows]):
+            yield (
+                f"The ratio of the arms changed{where}, over the dates of allocation or between "
+                "imported and later patients, so a change over time could pass for an effect. "
+                "The analysis allows for that only if the imported file has a stage column."
+            )
+
+
+def _ratio_moves(arm: Ints, *times: NDArray[np.generic]) -> bool:
+    """Whether Kruskal and Wallis's test tells the arms apart by any of these measures of time."""
+    arms = np.unique(arm)
+    return len(arms) > 1 and any(
+        scipy.stats.kruskal(*(time[arm == j].astype(np.float64) for j in arms)).pvalue
+        < _FALSE_WARNINGS / len(times)
+        for time in times
+        if len(np.unique(time)) > 1
+    )

@@ -86,7 +86,12 @@ def analyse(
 
     pooled = fit(primary := data.primary)
     visits = response.visits if len(response.visits) > 1 else []
-    notes = [wording.ADAPTIVE] * is_adaptive + [wording.WITHOUT_SITES] * pooled.omits_sites
+    notes = [
+        *wording.on_periods(primary),
+        *[wording.WITHOUT_SITES] * pooled.omits_sites,
+        *wording.uneven_dates(protocol, data, members),
+        *wording.without_controls(pooled.estimates, protocol.control_arm),
+    ]
     return Analysis(
         trial=protocol.id,
         rehearsal=protocol.rehearsal,
@@ -103,7 +108,7 @@ def analyse(
         adaptive=is_adaptive,
         primary_test="model",
         methods=list(wording.methods(protocol, primary, pooled.leading, covariates)),
-        notes=notes + list(wording.uneven_dates(protocol, data, members)),
+        notes=notes,
         pooled=pooled.estimates,
         visits={visit: fit(data.trial.at_visit(i)).estimates for i, visit in enumerate(visits)},
         across_visits=fit(data.trial).estimates if response.primary_visit else None,
@@ -151,9 +156,11 @@ class _Fit:
 
     def _difference(self, found: Comparisons, i: int) -> Difference:
         arms, stages = self._protocol.arms, self._trial.shared_stages(found.pairs[i])
+        counts = self._count(self._trial.arm[self._trial.in_stages(stages).has_response])
         return Difference(
             arm=arms[found.pairs[i][0]],
             versus=arms[found.pairs[i][1]],
+            analysed={arms[j]: counts[arms[j]] for j in found.pairs[i]},
             **_figures(found, i, "standard_error", "df"),
             t=_number(found.statistic[i]),
             adjusted_p_value=_number(found.adjusted_p_value[i]) if i < len(arms) - 1 else None,

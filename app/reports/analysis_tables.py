@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from app.analysis.estimate_results import Analysis, Difference, Estimates, ModelBased, Ratio
+from app.analysis.estimate_wording import stage_names
 from app.formats.numbers import fixed, p_value, significant
 
 
@@ -55,6 +56,7 @@ def comparisons(analysis: Analysis, found: Estimates, which: str = "all") -> Tex
     chosen = {"control": slice(family), "others": slice(family, None), "all": slice(None)}[which]
     differences = found.differences[chosen]
     columns = {"Comparison": [_name(each) for each in differences]}
+    columns["Patients"] = [f"{d.analysed[d.arm]:,}:{d.analysed[d.versus]:,}" for d in differences]
     columns[_difference_title(analysis)] = _intervals(differences)
     if analysis.event:
         columns["Risk ratio"] = _intervals(found.risk_ratios[chosen])
@@ -74,11 +76,11 @@ def visits(analysis: Analysis) -> TextTable:
     named.append(("Across visits", analysis.across_visits or analysis.pooled))
     tables = [comparisons(analysis, found, "control") for _, found in named]
     rows = [
-        [f"{visit}: {name}", f"{found.patients:,}", *figures]
-        for (visit, found), table in zip(named, tables, strict=True)
+        [f"{visit}: {name}", *figures]
+        for (visit, _), table in zip(named, tables, strict=True)
         for name, *figures in table.rows
     ]
-    return TextTable(["Visit and comparison", "Patients", *tables[0].titles[1:]], rows)
+    return TextTable(["Visit and comparison", *tables[0].titles[1:]], rows)
 
 
 def model_based(analysis: Analysis) -> TextTable:
@@ -102,9 +104,8 @@ def _difference_title(analysis: Analysis) -> str:
 
 
 def _name(pair: Difference) -> str:
-    stages = [*map(str, pair.stages), *pair.imported_stages]
-    within = f" (stage{'s' * (len(stages) > 1)} {', '.join(stages)})" if stages else ""
-    return f"{pair.arm} against {pair.versus}{within}"
+    stages = stage_names(pair.imported_stages, pair.stages)
+    return f"{pair.arm} against {pair.versus}" + (f" ({stages})" if stages else "")
 
 
 def _intervals(found: Sequence[Difference | Ratio | ModelBased]) -> list[str]:

@@ -1,0 +1,70 @@
+"""What the analysis says when imported patients' times or stages leave it open to a drift."""
+
+from datetime import date, timedelta
+
+import numpy as np
+
+from app.analysis.estimates import analyse
+from app.engine.model import Model
+from app.engine.randomizer import Subject
+from app.protocol.protocol import Protocol
+from app.protocol.stages import UNAMENDED, TrialStages
+from app.reports import analysis_tables as tables
+from tests.support import designs, offline
+from tests.support.client import protocol
+
+RANKED = {"coin": {"type": "bayes", "gamma": 0.1}, "target": designs.targets(2)["ranked"]}
+
+
+def patients(arms, first_day=0, days_apart=1, draw=None, stage=None, version=1):
+    return [
+        offline.member(
+            "north",
+            Subject({}, arm, draw, {"": np.sin(i)}, version=version),
+            str(date(2020, 1, 1) + timedelta(first_day + i * days_apart)),
+            stage,
+        )
+        for i, arm in enumerate(arms)
+    ]
+
+
+def analysed(members, stages=UNAMENDED, **fields):
+    parsed = Protocol(**protocol(covariates=[], **fields))
+    return analyse(parsed, Model(parsed), members, 0.95, None, stages)
+
+
+def closed_by_amendment(members):
+    before, after = (Protocol(**protocol(arms=list("ABC"), closed_arms=c)) for c in ([], ["C"]))
+    return analysed(members, TrialStages().amended(before, after, 2, 2).whole, arms=list("ABC"))
+
+
+def test_a_ratio_that_changed_within_a_stage_gets_a_warning():
+    for draw in (None, 0.5):
+        later = patients("ABBB" * 30, 120, draw=draw)
+        (note,) = analysed(patients("AB" * 60) + later).notes
+        assert note.startswith("The ratio of the arms changed")
+        assert not analysed(patients("AB" * 60, stage="1") + later).notes
+        assert not analysed(patients("ABBB" * 30) + later).notes
+
+
+def test_an_adaptive_trial_with_no_dates_is_told_that_it_has_no_periods():
+    dated, undated = (analysed(patients("AB" * 20, days_apart=d), rule=RANKED) for d in (1, 0))
+    assert undated.notes[:-1] == dated.notes
+    assert "40 imported patients have no date" in undated.notes[-1]
+
+
+def test_an_arm_whose_controls_fell_in_another_stage_is_told_so():
+    (note,) = closed_by_amendment(patients("ABC" * 10, version=2)).notes
+    assert note.startswith("C cannot be compared with A")
+
+
+def test_each_comparison_shows_its_own_patients_and_stages():
+    imported = patients("AB" * 9, stage="1") + patients("ABC" * 5, 20, stage="2")
+    members = imported + patients("AB" * 3, 40, draw=0.5, version=2)
+    found = closed_by_amendment(members)
+    assert [row[:2] for row in tables.comparisons(found, found.pooled, "control").rows] == [
+        ["B against A (imported stages 1, 2 and stages 1, 2)", "17:17"],
+        ["C against A (imported stage 2 and stage 1)", "5:5"],
+    ]
+    closed_before = analysed(members, arms=list("ABC"), closed_arms=["C"])
+    assert closed_before.pooled.differences[1].analysed == {"C": 5, "A": 5}
