@@ -124,7 +124,7 @@ def on_periods(trial: Trials) -> Iterator[str]:
     )
     if (tied := np.bincount(trial.order[:, 0]).max(initial=0)) > 2 * np.sqrt(len(trial.order)):
         yield (
-            f"But {tied:,} imported patients have no date, or the same one, so they cannot be "
+            f"{tied:,} imported patients have no date, or the same one, so they cannot be "
             "split into periods. A drift among them could pass for an effect in the leading "
             "figures too."
         )

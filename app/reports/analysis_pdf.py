@@ -20,13 +20,14 @@ def analysis_pdf(analysis: Analysis, protocol: Protocol, last: Stamp) -> bytes:
 
     def table(found: tables.TextTable) -> None:
         name, *figures = found.titles
-        # Each column's share of the page follows its longest text, but long names wrap.
+        # Each column's share of the page follows its longest text, but titles and long names wrap.
         first, *widths = (
-            min(max(map(len, column)), 34) + 3
-            for column in zip(found.titles, *found.rows, strict=True)
+            max(map(len, [*title.split(), *cells])) + 4
+            for title, *cells in zip(found.titles, *found.rows, strict=True)
         )
-        columns = [ReportColumn(name, first), *map(numeric, figures, widths)]
-        document.table(columns, found.rows, size=7.8 if len(figures) < 5 else 7.2)
+        longest_name, size = (38, 7.8) if len(figures) < 5 else (24, 6.8)
+        columns = [ReportColumn(name, min(first, longest_name)), *map(numeric, figures, widths)]
+        document.table(columns, found.rows, size=size)
 
     document.text("Analysis", "title")
     document.text(protocol.title or protocol.id, "subtitle")
