@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
+from itertools import product
 from typing import Any
 
 from sqlalchemy import Connection, func, select
@@ -46,6 +47,7 @@ Counts = Counter[ArmAndType]
 class _Box:
     site_id: str
     needed: Counts
+    at_random: dict[str, int]  # By type, the least surplus
     kits: list[Kit] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -66,7 +68,7 @@ def approve(trial: LockedTrial, caller: Caller, request: Approval) -> tuple[Ship
                 raise invalid(f"sites[{i}]", repository.NO_SITE)
         boxes, depot = _plan(trial, request.sites)
         for box in (box for box in boxes if box.kits):
-            extra = depot.take(shipments.surplus(trial, box.site_id, box.needed))
+            extra = depot.take(shipments.surplus(trial, box.site_id, box.at_random))
             sent.append(shipments.ship(trial, caller, box.site_id, box.kits + extra, request))
     return Shipments(items=[shipments.packed(trial, each) for each in sent]), is_new and bool(sent)
 
@@ -94,13 +96,14 @@ def _plan(trial: Trial, only: Collection[str] | None = None) -> tuple[list[_Box]
     depot = Picker(trial, held[None], later + supply.longest_life)
     for site in (site for site in trial.protocol.sites if only is None or site.id in only):
         due_soon, due_later = (_due(trial, cared_for[site.id], today, by) for by in (soon, later))
-        trigger, target = _levels(trial, site, supply.resupply, site.id in enrolling)
+        trigger, target, rest = _levels(trial, site, supply.resupply, site.id in enrolling)
         have = _counted(trial, held[site.id])
         # A kit may be damaged, so each arm with a visit coming has one to spare.
         is_low = any(have[k] - due_soon[k] <= trigger[k] for k in {*trigger, *due_soon})
         if not is_low:
             continue
-        box = _Box(site.id, (target | Counter(due_later.keys())) + due_later - have)
+        needed = (target | Counter(due_later.keys())) + due_later - have
+        box = _Box(site.id, needed, {kit_type: rest[kit_type] for _, kit_type in needed})
         if states[site.id].status != Status.CLOSED:
             box.kits = depot.take(box.needed)
             box.warnings += _shortfalls(box.needed - _counted(trial, box.kits), until)
@@ -110,8 +113,10 @@ def _plan(trial: Trial, only: Collection[str] | None = None) -> tuple[list[_Box]
             continue
         boxes.append(box)
     # Only now, so that one site's padding never takes what another needs.
-    for box in (box for box in boxes if box.kits and trial.is_blinded):
-        box.kits += depot.take(_in_ratio(trial, box) - _counted(trial, box.kits))
+    dosed = set(trial.protocol.arms) - set(trial.dosing_stops.arms)
+    for box in (box for box in boxes if box.kits and trial.is_blinded and len(dosed) > 1):
+        one_of_each = Counter(product(shipments.ratio(trial, box.site_id), box.at_random))
+        box.kits += depot.take(one_of_each - _counted(trial, box.kits))
         if len({kit.arm for kit in box.kits}) == 1:
             box.kits = []
             box.warnings.append("The box would hold one arm, which could unblind its patients.")
@@ -131,20 +136,29 @@ def _enrolling(trial: Trial) -> set[str]:
     }
 
 
-def _levels(trial: Trial, site: Site, usual: Resupply, is_enrolling: bool) -> tuple[Counts, Counts]:
-    """The site's trigger and target, in kits."""
+def _levels(
+    trial: Trial, site: Site, usual: Resupply, is_enrolling: bool
+) -> tuple[Counts, Counts, Counter[str]]:
+    """The site's trigger and target in kits and, by type, how many more are drawn at random.
+
+    In a blinded trial every arm has the same levels, or the day on which a box is sent would show
+    which arm had run low. The larger arms' further share of the target is drawn at random instead.
+    """
     supply, levels = trial.protocol.supply, site.resupply or usual
+    parts, first = shipments.ratio(trial, site.id), Counter(supply.first_kits * is_enrolling)
+    certain = dict.fromkeys(parts, 1.0) if trial.is_blinded else parts
 
     def in_kits(new_patients: int) -> Counts:
         return Counter(
             {
                 (arm, kit_type): supply.reserve + math.ceil(new_patients * part) * count
-                for arm, part in shipments.ratio(trial, site.id).items()
-                for kit_type, count in Counter(supply.first_kits if is_enrolling else ()).items()
+                for arm, part in certain.items()
+                for kit_type, count in first.items()
             }
         )
 
-    return in_kits(levels.trigger), in_kits(levels.target)
+    rest = math.ceil(levels.target * (sum(parts.values()) - sum(certain.values())))
+    return in_kits(levels.trigger), in_kits(levels.target), Counter([*first.elements()] * rest)
 
 
 def _due(trial: Trial, cared_for: Sequence[Patient], today: date, by: date) -> Counts:
@@ -156,16 +170,6 @@ def _due(trial: Trial, cared_for: Sequence[Patient], today: date, by: date) -> C
                 if visit.opens(began) <= by:
                     due.update((patient.arm, kit_type) for kit_type in supply.kits_at(visit))
     return due
-
-
-def _in_ratio(trial: Trial, box: _Box) -> Counts:
-    """The smallest box in the trial's ratio that has all that is needed."""
-    parts = {arm: 1.0 for arm, _ in box.needed} | shipments.ratio(trial, box.site_id)
-    whole = Counts()
-    for kit_type in {kit_type for _, kit_type in box.needed}:
-        times = math.ceil(max(box.needed[arm, kit_type] / part for arm, part in parts.items()))
-        whole.update({(arm, kit_type): math.ceil(times * part) for arm, part in parts.items()})
-    return whole
 
 
 def _counted(trial: Trial, some: Sequence[Kit]) -> Counts:

@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, timedelta
 
 from app.access.roles import Caller
@@ -72,8 +72,13 @@ def choose(trial: Trial, request: NewShipment) -> list[Kit]:
         if (have := store.count((arm, kit_type))) < count:
             place, what = "That site" if origin else "The depot", kits_of(arm, kit_type)
             raise OutOfStock(f"{place} has {have:,} usable {what}, not {count:,}.")
-    chosen = store.take(wanted)
-    return chosen + store.take(surplus(trial, request.site, wanted) if request.about else Counter())
+    if request.about and trial.is_blinded:
+        to_enrol = trial.protocol.kits_to_enrol()
+        certain = Counter({key: to_enrol[key] or 1 for key in wanted})
+        rest = Counter(kit_type for _, kit_type in wanted.elements())
+        rest.subtract(kit_type for _, kit_type in certain.elements())
+        wanted = certain + surplus(trial, request.site, rest)
+    return store.take(wanted)
 
 
 def refuse_unless_open(trial: Trial, field: str, site_id: str) -> None:
@@ -119,7 +124,8 @@ def ratio(trial: Trial, site_id: str) -> dict[str, float]:
 
 
 def _about(trial: Trial, request: NewShipment) -> Counter[ArmAndType]:
-    parts = ratio(trial, request.site)
+    if not (parts := ratio(trial, request.site)):
+        raise WrongStatus("Dosing of every open arm is stopped. Give the numbers by arm instead.")
     return Counter(
         {
             (arm, kit_type): math.ceil(request.about * part / sum(parts.values()))
@@ -129,11 +135,15 @@ def _about(trial: Trial, request: NewShipment) -> Counter[ArmAndType]:
     )
 
 
-def surplus(trial: Trial, site_id: str, box: Collection[ArmAndType]) -> Counter[ArmAndType]:
-    """A few more of each type, of arms at random, so that a box's size hides its make-up."""
+def surplus(trial: Trial, site_id: str, by_type: Mapping[str, int]) -> Counter[ArmAndType]:
+    """So many kits of each type and a few more, each of an arm at random, in the trial's ratio.
+
+    A blinded box must be certain to hold only what it would hold of any arm. If it were certain
+    to hold more of the larger arm, a site that ran short early would know which arm had run short.
+    """
     parts, extra = ratio(trial, site_id), Counter[ArmAndType]()
-    for kit_type in sorted({kit_type for _, kit_type in box}) if trial.is_blinded and parts else ():
-        count = _RANDOM.randint(1, 2 * len(parts))
+    for kit_type, least in sorted(by_type.items()) if trial.is_blinded and parts else ():
+        count = max(least, 0) + _RANDOM.randint(1, 2 * len(parts))
         arms = _RANDOM.choices(list(parts), list(parts.values()), k=count)
         extra.update((arm, kit_type) for arm in arms)
     return extra
