@@ -10,6 +10,11 @@ from tests.support import designs
 
 SITES = ["north", "south", "east"]
 RULE = {"coin": {"type": "bayes", "gamma": 0.1}, "target": designs.targets(2)["ranked"]}
+# The second visit is due at once.
+SUPPLY = {
+    "schedule": [{"visit": "first", "day": 0}, {"visit": "second", "day": 1, "window": 1}],
+    "resupply": {"trigger": 0, "target": 1},
+}
 
 
 class SiteClient:
@@ -18,6 +23,7 @@ class SiteClient:
     def __init__(self, trial):
         self.path, self.http = trial.path, httpx.Client(trust_env=False, timeout=60, verify=False)
         self.tokens = {site: trial.token("site", site) for site in SITES}
+        self.supplier = {"Authorization": f"Bearer {trial.token('supplier')}"}
 
     def post(self, address, i, path, body):
         site = SITES[i % len(SITES)]
@@ -34,6 +40,12 @@ class SiteClient:
 
     def respond(self, address, i):
         return self.post(address, i, f"/P{i}/responses", {"value": i % 17})
+
+    def visit(self, address, i):
+        return self.post(address, i, f"/P{i}/kits", {"visit": "second"})
+
+    def supply(self, address, path, body):
+        return self.http.post(f"{address}{self.path}{path}", json=body, headers=self.supplier)
 
 
 def assert_sound(trial, acknowledged):
@@ -70,3 +82,13 @@ def assert_kits_sound(trial, acknowledged):
     assert all(reply["kit"] == first[reply["patient_id"]] for reply in acknowledged)
     assert trial.verdict()["holds"]
     return items
+
+
+def assert_shipped_once(trial, acknowledged):
+    """These are all the shipments, and no kit is in two. None of them may have been received."""
+    sent = {each["shipment"]: each["codes"] for each in acknowledged}
+    assert sorted(sent) == list(range(1, len(trial.events("kits_sent")) + 1))
+    coming = {
+        c: kit["shipment"] for c, kit in trial.kits().items() if kit["status"] == "in_transit"
+    }
+    assert sorted(coming.items()) == sorted((c, n) for n, codes in sent.items() for c in codes)
