@@ -7,18 +7,21 @@ needs a value for each parameter of its path and, if it changes anything, a requ
 import difflib
 import re
 from itertools import product
+from types import SimpleNamespace
 
 import pytest
 from fastapi.routing import iter_route_contexts
 
 from app.access.guard import guard_of
+from app.events.kits import KitsChanged
+from app.integrations.notices import NoticeType
 from app.trials.patients.listings import Finding
-from tests.support import jobs, redcap
-from tests.support.pages import PASSWORD, fields_of
+from tests.support import designs, jobs, redcap
+from tests.support.client import ok, refused
+from tests.support.pages import PASSWORD, Visitor, fields_of, text
 from tests.support.routes import PUBLIC, D, P, S, T
-from tests.support.twins import ARMS, BLINDED_ROLES, HOOK, PATIENT, appearance, make_twins
+from tests.support.twins import ARMS, BLINDED_ROLES, HOOK, PATIENT, WHY, appearance, make_twins
 
-WHY = {"reason": "For the record"}
 ELIGIBLE = {"covariates": PATIENT, "eligibility": {"consent": True}}
 GUESS = {"patient_id": "M", **ELIGIBLE, "arm": ARMS[0], **WHY}
 # Any other route is sent WHY.
@@ -41,7 +44,20 @@ BODIES = {
     T + "/webhooks/{webhook_id}/rotate": [{"overlap_hours": 0, **WHY}],
     T + "/recruitment/plan": [{"patients": 300, "last_day": "2199-01-01", **WHY}],
     "/v1/deliveries/resend": [{"ids": []}],
-    S + "/manual-allocations": [GUESS],
+    S + "/manual-allocations": [
+        GUESS,
+        *({"patient_id": name, **ELIGIBLE, "kit": "SPARE1", **WHY} for name in ("O3", "O3", "O4")),
+    ],
+    P + "/{patient_id}/kits": [
+        *({"visit": visit} for visit in ("week 1", "week 1", "month 1")),
+        {"kit_type": "large", **WHY},
+        {"replaces": "WRONG2", **WHY},
+    ],
+    P + "/{patient_id}/handed-over": [{"kit": "SPARE2", **WHY}],
+    S + "/returned-kits": [{"kit": "WRONG1", "units_left": 2}],
+    S + "/destroyed-kits": [{"codes": ["SPARE3"], **WHY}],
+    # A stop on every arm, unlike one on some, shows nothing.
+    T + "/dosing/stop": [WHY, {"arms": ARMS, **WHY}],
     S + "/responses/import": ["patient_id,value\nQ0,5\n"],
     S + "/allocations/import": [f"patient_id,arm,age,stage\nE1,{ARMS[0]},50,I\n"],
     T + "/amendments": [{"rule": {"coin": {"type": "efron"}, "target": {"type": "fixed"}}, **WHY}],
@@ -53,10 +69,27 @@ BODIES = {
 PAGE = "/trials/{trial}"
 AT_SITE = PAGE + "/sites/{site}"
 VALUES = {"covariates.age": "72", "covariates.stage": "II", "eligibility.consent": "yes"}
+
+
+def reviewed(form):
+    return [form, {**form, "confirmed": "1"}]
+
+
 FORMS = {
     "/account": {"again": "x"},
     AT_SITE + "/enrol": {"patient_id": "Typed", **VALUES},
-    AT_SITE + "/by-hand": {"patient_id": "M", "arm": ARMS[0], "confirmed": "1", **VALUES, **WHY},
+    AT_SITE + "/by-hand": [
+        {"patient_id": "M", "arm": ARMS[0], "kit": "SPARE4", "confirmed": "1", **VALUES, **WHY},
+        *reviewed({"patient_id": "O5", "kit": "SPARE4", **VALUES, **WHY}),
+    ],
+    AT_SITE + "/patients/{sequence}/kit": {"purpose": "visit", "visit": "month 1", **WHY},
+    AT_SITE + "/patients/{sequence}/handed-over": reviewed({"kit": "SPARE5", **WHY}),
+    AT_SITE + "/stock/return": {"kit": "OUTAGE"},
+    AT_SITE + "/stock/destroy": reviewed({"codes": "SPARE6", **WHY}),
+    PAGE + "/dosing": [
+        {"scope": "arms", "arm.0": "on", **WHY},  # It is not confirmed.
+        *reviewed({"scope": "site", "site": "north", **WHY}),
+    ],
     AT_SITE + "/patients/{sequence}": {"value": "7"},
     AT_SITE + "/patients/{sequence}/correct": {**VALUES, **WHY},
     AT_SITE + "/patients/{sequence}/eligibility": {**VALUES, **WHY},
@@ -74,13 +107,13 @@ FORMS = {
 }
 # A filter or an order could sort patients or sites by something that follows the arms.
 QUERIES = {
+    **{T + end: ["?limit=1000"] for end in ("/events", "/notices")},
     PAGE: ["?order=quiet", "?show=low_stock", "?show=out_of_stock"],
     PAGE + "/patients": [*(f"?only={finding}" for finding in Finding), "?q=placebo"],
 }
 # Their refusals are compared. A site may give no arm, and the rest touch no allocation.
 REFUSED = {
-    *[(m, AT_SITE + end) for m in ("GET", "POST") for end in ("/by-hand", "/import-allocations")],
-    ("POST", S + "/manual-allocations"),
+    *[(method, AT_SITE + "/import-allocations") for method in ("GET", "POST")],
     ("POST", S + "/allocations/import"),
     # Only for a draft
     ("PUT", T),
@@ -107,6 +140,10 @@ def turn(route):
         return 4, False, False
     if path.endswith(("/id", "/transfer")) and method != "GET":
         return 2.5, False, False
+    if path.endswith(("/quarantine", "/release")) and method != "GET":
+        return 2.1, path.startswith("/v1"), path.endswith("/release")
+    if "/dosing" in path and method != "GET":
+        return 2.7, path.startswith("/v1"), path.endswith("/resume")
     if path.endswith(("/close", "/void", "/remove", "/revoke")) and method != "GET":
         return 3, path == T + "/close", path.startswith("/v1")
     if path.endswith(("/kit", "/kits")) and method != "GET":
@@ -118,8 +155,12 @@ def send(twin, role, method, path, address):
     if "redcap" in path and method != "GET":
         yield from redcap.send_as_twin(twin, role, method, path, address)
         return
+    if path.startswith("/v1") and method == "GET":
+        for query in ["", *QUERIES.get(path, [])]:
+            yield twin.api.call(method, address + query, twin.trial.token(role))
+        return
     if path.startswith("/v1"):
-        for body in [None] if method == "GET" else BODIES.get(path, [WHY]):
+        for body in BODIES.get(path, [WHY]):
             if path.endswith(("/approve", "/decline")):
                 body = {"request": twin.requests[path.endswith("/decline")], **WHY}
             sent = {"content": body} if isinstance(body, str) else {"body": body}
@@ -132,7 +173,7 @@ def send(twin, role, method, path, address):
         files = {"file": ("responses.csv", b"patient_id,value\nQ1,5\n")}
     elif path.endswith("/act-as"):
         form = {"acting_role": role, "acting_site": "north"}
-    elif path.endswith("/safeguards"):
+    elif path.endswith("/safeguards") and method != "GET":
         form = {"request": twin.requests[2], "approve": "1", **WHY}
     elif path.endswith("/amend"):
         form = fields_of(visitor.get(address)) | {"sites[0].capacity": "98", **WHY}
@@ -140,8 +181,9 @@ def send(twin, role, method, path, address):
         for query in ["", *QUERIES.get(path, [])]:
             yield visitor.get(address + query)
     else:
-        form = {**form, "csrf": twin.csrf[role]}
-        yield visitor.http.post(address, data=form, files=files, follow_redirects=False)
+        for each in form if isinstance(form, list) else [form]:
+            sent = {**each, "csrf": twin.csrf[role]}
+            yield visitor.http.post(address, data=sent, files=files, follow_redirects=False)
 
 
 def visit(twin, role, method, path):
@@ -199,6 +241,72 @@ def test_no_design_study_tells_them_apart(store, twins, routes):
     for twin in twins:
         twin.parameters["job"] = [jobs.finished_study(store, twin.trial, seed=1)]
     differences = compare(twins, [route for route in routes if "{job}" in route[1]])
+    assert not differences, str(differences)
+
+
+def test_the_twins_have_had_every_change_and_notice_of_the_supply(twins):
+    for one, other in zip(*(twin.replies for twin in twins), strict=True):
+        assert one.is_success, one.text
+        assert appearance(one) == appearance(other)
+    for twin in twins:
+        trial = twin.trial
+        # The comparison itself reports kits as damaged and returned.
+        happened = {event["type"] for event in trial.everything("/events", "monitor")}
+        assert set(KitsChanged.types()) - happened == {"kit_damaged", "kit_returned"}
+        notices = [trial.everything("/notices", role) for role in ("supplier", "site", "admin")]
+        south = ok(trial.call("site", "GET", "/notices", site="south"))["items"]
+        raised = {notice["type"] for some in (*notices, south) for notice in some}
+        assert raised >= {kind for kind in NoticeType if re.match("kits|trial.dosing", kind)}
+
+
+def with_arms(api, store, admin, number, arms):
+    """Of its five patients, P3 has been withdrawn and P4 is void."""
+    three = {"arms": ["A", "B", "C"], "blinding": "blinded", "supply": designs.SUPPLY}
+    trial = api.trial(f"{number:064x}", id=f"twin-{number}", kits=True, **three)
+    trial.stock_up(6)
+    for i, arm in enumerate(arms):
+        made = {"patient_id": f"P{i}", "covariates": PATIENT, "arm": arm, **WHY}
+        ok(trial.at_site("POST", "/manual-allocations", made, role="pharmacist"), 201)
+    ok(trial.act("P3", "withdraw", **WHY))
+    ok(trial.act("P4", "void", **WHY))
+    visitors = {r: Visitor.in_role(store, trial, r, name=f"Twin {r}") for r in ("site", "monitor")}
+    parameters = {"trial": [trial.id], "site": ["north"], "sequence": range(1, 6)}
+    parameters["patient_id"] = [f"P{i}" for i in range(5)]
+    return SimpleNamespace(
+        api=api, trial=trial, visitors=visitors | {"admin": admin}, parameters=parameters
+    )
+
+
+@pytest.mark.long
+def test_a_stop_on_one_arm_shows_who_is_being_treated_with_it_and_no_more(api, store, routes):
+    admin = Visitor.holding(api, store, ("admin",))
+    twins = [with_arms(api, store, admin, *each) for each in ((3, "ABCAA"), (4, "ACBBC"))]
+    for trial in (twin.trial for twin in twins):
+        page, form = f"/trials/{trial.id}/dosing", {"scope": "arms", "arm.0": "on", **WHY}
+        review = text(admin.submit(page, form))
+        assert (
+            "admins and monitors, will see which of the patients in treatment are on A." in review
+        )
+        assert "It follows" not in review
+        assert not trial.events("dosing_stopped", "unblinded_by_stop")
+        text(admin.submit(page, form, confirmed="1"))
+        assert [e["data"]["patient_id"] for e in trial.events("unblinded_by_stop")] == ["P0"]
+        own = trial.everything("/sites/north/patients", "site")
+        assert [p["patient_id"] for p in own if p["unblinded"]] == ["P0"]
+        assert [p["patient_id"] for p in own if p.get("dosing_stopped")] == ["P0"]
+        refused(trial.act("P0", "kits", visit="week 1"), 409)
+        ok(trial.act("P1", "kits", visit="week 1"), 201)
+        assert trial.verdict()["holds"]
+    for name in ("P3", "P4"):
+        assert len({appearance(t.trial.act(name, "kits", visit="week 1")) for t in twins}) == 1
+    reads = [
+        (method, path, role)
+        for method, path, role in routes
+        if method == "GET" and "{trial}" in path and "redcap" not in path
+        if set(re.findall(r"\{(\w+)\}", path)) <= set(twins[0].parameters)
+        if not path.endswith("/confirm")
+    ]
+    differences = compare(twins, reads)
     assert not differences, str(differences)
 
 

@@ -1,5 +1,6 @@
 """Generated requests, valid and not, get no 5xx and no reply that breaks the schema."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -15,7 +16,7 @@ from schemathesis.specs.openapi.checks import (
     status_code_conformance,
 )
 
-from tests.support import jobs
+from tests.support import designs, jobs
 from tests.support.client import ok
 from tests.support.routes import RULES, D
 
@@ -34,7 +35,8 @@ def schema(api):
 
 def prepared(api, is_draft, has_kits):
     """A trial, and a real value in it for each parameter of a path."""
-    trial = api.draft() if is_draft else api.trial(blinding="blinded", kits=has_kits)
+    kits = {"kits": True, "supply": designs.SUPPLY} if has_kits else {}
+    trial = api.draft() if is_draft else api.trial(blinding="blinded", **kits)
     if has_kits:
         trial.stock_up(8)
     code = None if is_draft else trial.enrol_many(np.random.default_rng(2011), 6)[0]["code"]
@@ -54,7 +56,7 @@ read_only = cache(prepared)
 def test_generated_requests(api, schema, route, examples):
     method, path = route
     is_draft = method == "PUT" or path.endswith("activate")
-    has_kits = "kits" in path or "shipments" in path
+    has_kits = bool(re.search("kits|shipments|resupply|handed-over|visits|accountability", path))
     trial, real = (read_only if method == "GET" and "{job}" not in path else prepared)(
         api, is_draft, has_kits
     )

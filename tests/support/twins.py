@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from app.access import people
+from app.trials.kits import resupply
 from tests.support import designs, redcap
 from tests.support.client import ok, pdf_text
 from tests.support.pages import Visitor
@@ -15,6 +16,9 @@ from tests.support.setups import unfinished
 BLINDED_ROLES = ["admin", "site", "monitor"]
 ARMS = ["hydrocortisone 200mg", "placebo"]
 PATIENT = {"age": 70, "stage": "II"}
+WHY = {"reason": "For the record"}
+# Expired kits at the site, which are never picked, so that requests can name them.
+SPARES = ["SPARE", *(f"SPARE{n}" for n in range(1, 8))]
 HOOK = {"url": "http://127.0.0.1:9/hook"}  # No worker that may call it is ever started.
 SOON = f"{datetime.now(UTC) + timedelta(20):%Y-%m-%d}"  # An expiry that the overview warns of
 # How people write of each arm: by some form of its name, and in words that no mask could find.
@@ -43,6 +47,7 @@ class Twin:
 
     def __init__(self, api, store, number, admin):
         self.api, self._store, self.number = api, store, number
+        self.replies = []  # To blinded roles, while the story is told
         self.trial = api.trial(
             f"{number:064x}",
             id=f"twin-{number}",
@@ -50,9 +55,14 @@ class Twin:
             blinding="blinded",
             rule=_RULE,
             kits=True,
+            supply=designs.SUPPLY,
             capacity=500,
             eligibility=[designs.CONSENT],
-            sites=[{"id": "north", "name": "North", "time_zone": "Asia/Tokyo"}, {"id": "south"}],
+            sites=[
+                {"id": "north", "name": "North", "time_zone": "Asia/Tokyo"},
+                # It is sent all that the depot has, so a box's random surplus comes to nothing.
+                {"id": "south", "resupply": {"trigger": 20, "target": 30}},
+            ],
         )
         self._supply(self.trial)
         self.visitors = {"admin": admin} | {
@@ -65,12 +75,54 @@ class Twin:
     def _supply(self, trial):
         """Each arm has its own batches and expiry. There is enough that stock never runs short."""
         for arm, last_day in zip(ARMS, (SOON, "2999-01-01"), strict=True):
-            for batch in (arm, f"{arm} bad"):
-                trial.stock_up(0, counts={arm: 40}, batch=batch, expires=last_day)
-        spare = {"code": "SPARE", "arm": ARMS[self.number % 2], "site": "north"}
-        ok(trial.supply("/kits", {"kits": [{**spare, "expires": "2001-01-01"}]}), 201)
-        ok(trial.supply("/kits/generate", {"per_arm": 3}), 201)
-        ok(trial.supply("/shipments", {"site": "north", "counts": {spare["arm"]: 2}}), 201)
+            for batch in (arm, f"{arm} bad", f"{arm} held"):
+                trial.stock_up(0, counts={arm: 24}, batch=batch, expires=last_day)
+        own = ARMS[self.number % 2]
+        self._shelve(dict.fromkeys(SPARES, own), batch=own, expires="2001-01-01")
+        ok(trial.supply("/kits/generate", {"per_arm": 6}), 201)
+        ok(trial.supply("/shipments", {"site": "north", "counts": {own: 2}}), 201)
+
+    def _shelve(self, arms, **packing):
+        """By default, each kit is of its arm's batch that is held for a while."""
+        packing |= {"site": "north", "kit_type": "small"}
+        kits = [{"code": c, "arm": a, "batch": f"{a} held", **packing} for c, a in arms.items()]
+        ok(self.trial.supply("/kits", {"kits": kits}), 201)
+
+    def _by_supplier(self, path, **body):
+        """The reason tells the twins apart, and is withheld."""
+        reply = self.trial.supply(path, {**body, "reason": _HINTED[ARMS[self.number % 2]]})
+        assert reply.is_success, reply.text
+        return reply.json()
+
+    def _hand_out_unnamed_kits(self, trial, displaced):
+        """The twins differ in which of them are in quarantine, and are of their patient's arm."""
+        own = ARMS[self.number % 2]
+        self._shelve({"OUTAGE": own, "WRONG1": own, "WRONG2": ARMS[0]})
+        outage = {"covariates": PATIENT, "eligibility": trial.answers, **WHY}
+        for name, kit in (("O1", "OUTAGE"), ("O2", ok(trial.patient(displaced))["more_kits"][0])):
+            body = {"patient_id": name, "kit": kit, **outage}
+            self.replies.append(trial.at_site("POST", "/manual-allocations", body))
+        for kit, named in zip(("WRONG1", "WRONG2"), ok(trial.patient("M"))["kits"], strict=True):
+            self.replies.append(trial.act("M", "handed-over", kit=kit, instead_of=named, **WHY))
+
+    def _move_stock(self, trial):
+        """Each box holds another arm in the other twin."""
+        box = {"site": "south", "counts": {ARMS[self.number % 2]: 1}}
+        missing = self._by_supplier("/shipments", **box)["codes"][:1]
+        self.replies.append(
+            trial.at_site("POST", "/shipments/2/receive", {"missing": missing}, "south")
+        )
+        self._by_supplier("/shipments/2/lost")
+        for _ in range(2):
+            self._by_supplier("/shipments", origin="north", **box)
+        self._by_supplier("/shipments/3/cancel")
+        for action in ("collect", "destroy"):
+            self._by_supplier(f"/kits/{action}", codes=["SPARE7"])
+        with self._store.transaction() as db:
+            resupply.review(db, self._store.outbound, trial.id)
+        self._by_supplier("/resupply", sites=["south"])
+        self.replies.append(trial.at_site("POST", "/kits/quarantine", {"codes": SPARES[:2], **WHY}))
+        self.replies.append(trial.as_admin("POST", "/dosing/stop", {"site": "south", **WHY}))
 
     def _enrol(self, trial, rng):
         given = ARMS[self.number % 2]
@@ -98,12 +150,19 @@ class Twin:
         ok(trial.as_admin("POST", "/amendments", change), 201)
         recall = {"batch": f"{ARMS[0]} bad", "reason": f"Found to be {_HINTED[arm]}"}
         ok(trial.supply("/kits/withdraw", recall))
+        held = f"{ARMS[0]} held"
+        for batch in (held, f"{ARMS[1]} bad"):  # The second stays in quarantine.
+            self._by_supplier("/kits/quarantine", batch=batch)
         first = ok(trial.patient(corrected))["kit"]
         ok(trial.act(corrected, "kits", replaces=first, reason="Dropped"), 201)
         trial.enrol_many(np.random.default_rng(5), 2, prefix="Q")
         # The service now rebuilds its history and a replay does not, so they round differently.
         ok(trial.upload("responses", "patient_id,value\nE1,28.3\n"))
         trial.enrol_many(np.random.default_rng(6), 2, prefix="R")
+        self._hand_out_unnamed_kits(trial, corrected)
+        self._by_supplier("/kits/release", batch=held)
+        self._by_supplier("/kits/extend", batch=held, expires="2998-01-01")
+        self._move_stock(trial)
         self.redcap = redcap.with_differences(self._store, trial, "E1", path=trial.id)
         self.parameters = self._parameters(trial, [unblinded, "M"])
         self._safeguard(trial)

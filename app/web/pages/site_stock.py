@@ -198,8 +198,9 @@ def _about_dosing(
     dosed = [arm for arm in protocol.arms if arm not in after.arms]
     if view.blinding == "blinded" and request.arms and after.arms and dosed:
         facts.append(
-            f"Each site will see which of its patients are on {' or '.join(after.arms)}. This is "
-            "recorded as an unblinding of every one of them, and cannot be undone."
+            "Sites, and the trial's admins and monitors, will see which of the patients in "
+            f"treatment are on {' or '.join(after.arms)}. This is recorded as an unblinding of "
+            "every one of them, and cannot be undone."
         )
         if len(dosed) == 1:
             facts.append(f"It follows that all the others are on {dosed[0]}.")
