@@ -166,3 +166,17 @@ def test_unblinded_reads_and_grants_are_recorded(api):
         "monitor",
     ]
     assert len(one_at_a_time) == len(seen) - 1
+
+
+def test_a_site_is_not_told_the_id_of_a_patient_who_has_left_it(api):
+    trial, why = api.trial(kits=True), {"reason": "Synthetic"}
+    trial.stock_up(2)
+    kit, _ = (ok(trial.enrol(name, PATIENT), 201)["kit"] for name in ("P1", "P2"))
+    ok(
+        trial.at_site(
+            "POST", "/patients/P1/transfer", {"site": "south", "patient_id": "S-9", **why}
+        )
+    )
+    assert "S-9" not in str(ok(trial.act("P2", "handed-over", kit=kit, **why), 201))
+    told = trial.everything("/notices", "site")[-1]["text"]
+    assert "on record for a patient who is now at south." in told

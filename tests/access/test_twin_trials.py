@@ -304,7 +304,7 @@ def test_a_stop_on_one_arm_shows_who_is_being_treated_with_it_and_no_more(api, s
         for method, path, role in routes
         if method == "GET" and "{trial}" in path and "redcap" not in path
         if set(re.findall(r"\{(\w+)\}", path)) <= set(twins[0].parameters)
-        if not path.endswith("/confirm")
+        if not path.endswith(("/confirm", "/id", "/transfer"))
     ]
     differences = compare(twins, reads)
     assert not differences, str(differences)

@@ -163,7 +163,10 @@ def other_kit_given(
     told = _about(trial, NoticeType.OTHER_KIT_GIVEN, patient, event, what)
     if displaced is None:
         return told
-    more = f"That kit was on record for patient {displaced.current_id}. Check what they have."
+    whom = f"patient {displaced.current_id}"
+    if displaced.current_site != patient.current_site:  # A site is not told another's ids.
+        whom = f"a patient who is now at {site_name(trial, displaced.current_site)}"
+    more = f"That kit was on record for {whom}. Check what they have."
     return replace(told, text=f"{told.text}\n{more}")
 
 
