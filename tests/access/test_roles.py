@@ -17,7 +17,10 @@ CODES, JOBS = {}, {}
 
 @pytest.fixture(scope="module")
 def trials(api, store):
-    both = api.trial(blinding="blinded"), api.trial()
+    both = api.trial(blinding="blinded", kits=True), api.trial()
+    both[0].stock_up(2, "south")
+    ok(both[0].supply("/shipments", {"site": "north", "origin": "south", "per_arm": 1}), 201)
+    both[0].stock_up(1)
     for site in ("north", "south"):
         CODES[site] = ok(both[0].enrol("P1", {"age": 70, "stage": "II"}, site), 201)["code"]
     JOBS["study"] = jobs.finished_study(store, both[0], effect=2, power=0.8, power_replicates=5)

@@ -108,6 +108,8 @@ FORMS = {
 # A filter or an order could sort patients or sites by something that follows the arms.
 QUERIES = {
     **{T + end: ["?limit=1000"] for end in ("/events", "/notices")},
+    S + "/accountability.csv": ["?by=patient", "?by=balance"],
+    AT_SITE + "/stock/accountability": ["?by=patient"],
     PAGE: ["?order=quiet", "?show=low_stock", "?show=out_of_stock"],
     PAGE + "/patients": [*(f"?only={finding}" for finding in Finding), "?q=placebo"],
 }

@@ -124,6 +124,12 @@ RULES = {
     ("POST", S + "/returned-kits"): ["site", "pharmacist"],
     ("POST", S + "/destroyed-kits"): ["site", "pharmacist"],
     ("POST", P + "/{patient_id}/handed-over"): ["site", "pharmacist"],
+    **{("GET", f"{S}/accountability{end}"): ROLES for end in ("", ".csv", ".pdf")},
+    **{
+        ("GET", f"{T}/kits/accountability{end}"): ["statistician", "supplier"]
+        for end in ("", ".csv", ".pdf")
+    },
+    ("GET", S + "/shipments/{shipment}/packing-list.pdf"): ["site", "pharmacist", "supplier"],
     ("POST", T + "/dosing/stop"): ["admin"],
     ("POST", T + "/dosing/resume"): ["admin"],
     ("GET", T + "/notices"): ROLES,
@@ -228,6 +234,12 @@ _PAGES = [
         (f"{_S}/stock/{end}", FORM, ["pharmacist", "site"])
         for end in ("return", "quarantine", "release", "destroy")
     ],
+    *[(f"{_S}/stock/accountability{end}", VIEW, ROLES) for end in ("", ".csv", ".pdf")],
+    *[
+        (f"{_T}/kits/accountability{end}", VIEW, ["statistician", "supplier"])
+        for end in ("", ".csv", ".pdf")
+    ],
+    (_S + "/shipments/{shipment}/packing-list.pdf", VIEW, ["pharmacist", "site", "supplier"]),
     (_S + "/visits", VIEW, ["pharmacist", "site"]),
     (_P + "/handed-over", FORM, ["pharmacist", "site"]),
     (_T + "/dosing", FORM, ["admin"]),

@@ -1,8 +1,10 @@
 """Blinded trials to which the same is done, and whose patients get different arms."""
 
 import base64
+import random
 import re
 from datetime import UTC, datetime, timedelta
+from itertools import product
 
 import numpy as np
 
@@ -47,6 +49,7 @@ class Twin:
 
     def __init__(self, api, store, number, admin):
         self.api, self._store, self.number = api, store, number
+        self._digits = random.Random(number).sample(list(product("23456789", repeat=5)), 400)
         self.replies = []  # To blinded roles, while the story is told
         self.trial = api.trial(
             f"{number:064x}",
@@ -76,11 +79,20 @@ class Twin:
         """Each arm has its own batches and expiry. There is enough that stock never runs short."""
         for arm, last_day in zip(ARMS, (SOON, "2999-01-01"), strict=True):
             for batch in (arm, f"{arm} bad", f"{arm} held"):
-                trial.stock_up(0, counts={arm: 24}, batch=batch, expires=last_day)
+                self._pack(arm, 24, site="north", batch=batch, expires=last_day)
+            self._pack(arm, 6)
         own = ARMS[self.number % 2]
         self._shelve(dict.fromkeys(SPARES, own), batch=own, expires="2001-01-01")
-        ok(trial.supply("/kits/generate", {"per_arm": 6}), 201)
         ok(trial.supply("/shipments", {"site": "north", "counts": {own: 2}}), 201)
+
+    def _pack(self, arm, count, **packing):
+        """The codes are all as wide, and sort by type, so that PDFs are laid out alike."""
+        kits = [
+            {"code": "K{}{}{}-{}{}{}".format(first, *self._digits.pop()), "kit_type": kit_type}
+            for first, kit_type in (("2", "small"), ("3", "large"))
+            for _ in range(count)
+        ]
+        ok(self.trial.supply("/kits", {"kits": [k | packing | {"arm": arm} for k in kits]}), 201)
 
     def _shelve(self, arms, **packing):
         """By default, each kit is of its arm's batch that is held for a while."""
@@ -203,7 +215,7 @@ class Twin:
             "role_id": [role_id],
             "setup": [self.visitors["admin"].setup],
             "step": ["factors"],
-            "shipment": [1],
+            "shipment": [1, 4],  # To the site, and from it
             "difference_id": self.redcap.ids,
             "webhook_id": [ok(trial.as_admin("POST", "/webhooks", HOOK), 201)["id"] for _ in "ab"],
             "kind": ["html", "pdf"],
