@@ -241,7 +241,8 @@ def compare(twins, routes):
 @pytest.mark.long
 def test_no_design_study_tells_them_apart(store, twins, routes):
     for twin in twins:
-        twin.parameters["job"] = [jobs.finished_study(store, twin.trial, seed=1)]
+        asked = {"seed": 1, "effect": 2, "power": 0.8, "power_replicates": 5}
+        twin.parameters["job"] = [jobs.finished_study(store, twin.trial, **asked)]
     differences = compare(twins, [route for route in routes if "{job}" in route[1]])
     assert not differences, str(differences)
 
