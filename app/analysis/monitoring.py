@@ -23,7 +23,7 @@ from app.inference.regression import Regression
 from app.protocol.fields import optional
 from app.protocol.limits import ARMS
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.rules import FixedTarget, RandomCoin, Rule
+from app.protocol.rules import BayesCoin, FixedTarget, RandomCoin, Rule
 from app.protocol.stages import Stage, Stages, TrialStages
 from app.protocol.status import Status
 from app.protocol.variables import Continuous
@@ -265,7 +265,17 @@ class Group:
 
     @property
     def near_certain_run(self) -> int:
-        is_near = self._probabilities[:, self.is_drawn].max(axis=0) >= NEAR_CERTAIN
+        return self._longest_run(self._probabilities)
+
+    @property
+    def suspect_run(self) -> int:
+        """Some coins are often certain by design, and then only a certain target is suspect."""
+        rule = self._rule
+        is_firm = rule.is_cyclic or rule.is_predictable or isinstance(rule.coin, BayesCoin)
+        return self._longest_run(self.aims) if is_firm else self.near_certain_run
+
+    def _longest_run(self, chances: Floats) -> int:
+        is_near = chances[:, self.is_drawn].max(axis=0) >= NEAR_CERTAIN
         breaks = np.flatnonzero(np.r_[True, ~is_near, True])
         return int(np.diff(breaks).max()) - 1
 
@@ -438,10 +448,10 @@ class SiteGroups:
         if self._protocol.history == "pooled":
             histories = {"": self.overall}
         return [
-            f"{group.near_certain_run:,} allocations in a row{where} were all but certain. "
+            f"{group.suspect_run:,} allocations in a row{where} were all but certain. "
             "Look for a mistyped response or covariate, and consider a floor or a gentler coin."
             for where, group in histories.items()
-            if len(group.members) >= _LONG_RUN and group.near_certain_run >= _LONG_RUN
+            if len(group.members) >= _LONG_RUN and group.suspect_run >= _LONG_RUN
         ]
 
     def report(self, status: str, points: int) -> Report:

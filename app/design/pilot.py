@@ -56,8 +56,8 @@ def wanted_columns(protocol: Protocol, candidates: Sequence[str] = ()) -> list[W
     wanted += [Wanted(n, [n], True, is_measured=True, may_use_labels=True) for n in candidates]
     taken = [each.name for each in wanted]
     if protocol.response:
-        # A response with visits is looked for as `score_m3` too, from the last visit backwards.
-        titles = [f"{response.name}_{visit}" for visit in response.visits[::-1]]
+        # A response with visits is looked for as `score_m3` too.
+        titles = [f"{response.name}_{visit}" for visit in _visits(response)[::-1]]
         # The name may be a covariate's as well, as for a baseline score.
         titles = titles if response.name in taken else [response.name, *titles]
         wanted.append(
@@ -88,7 +88,7 @@ def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> 
     if outcome in table.places:
         _check_apart(table, outcome, variables)
         variables[outcome] = as_variable(response)
-    values, patients = read_values(table, variables, outcome, response.visits)
+    values, patients = read_values(table, variables, outcome, _visits(response))
     responses = values.pop(outcome, [])
     refuse(
         Mistake(f"column {table.title(name)}", "has no values")
@@ -111,6 +111,11 @@ def _covariates(protocol: Protocol) -> list[Covariate]:
     return [c for c in protocol.covariates if not (protocol.site_is_covariate and c.name == SITE)]
 
 
+def _visits(response: Response) -> list[str]:
+    """With the primary visit last, since the last that a pilot has is used."""
+    return sorted(response.visits, key=lambda visit: visit == response.primary_visit)
+
+
 def _response_name(protocol: Protocol) -> str:
     """What a mapping calls the response: its own name, unless that is a covariate's."""
     names = protocol.outcome.name, "value", "response.value"
@@ -120,7 +125,7 @@ def _response_name(protocol: Protocol) -> str:
 def _with_response_named(settings: DesignSettings, protocol: Protocol) -> DesignSettings:
     """As in an import, the response may be called `value` or `value.VISIT`. The last counts."""
     name = _response_name(protocol)
-    others = ["value", *(f"value.{visit}" for visit in protocol.outcome.visits), name]
+    others = ["value", *(f"value.{visit}" for visit in _visits(protocol.outcome)), name]
     others = [n for n in others if n not in (*protocol.by_name, *settings.other_columns)]
 
     def renamed(by_name: dict[str, Any]) -> dict[str, Any]:

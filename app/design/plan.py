@@ -18,6 +18,7 @@ from app.protocol.variables import Continuous
 from app.simulation import limits
 from app.simulation.recruitment import planned_sizes, run_in_warnings
 from app.simulation.study import Study, design_of, parse_study
+from app.simulation.truth import Truth
 
 # The Parkinson paper's six coins. Of two that tie, the earlier is recommended.
 _COINS = ["atkinson", "random", "efron", "minimization", "stratified_random", "deterministic"]
@@ -84,6 +85,11 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
             "regression. If it is there under another name, give that in the setting 'columns'."
         )
     frame, truth = _frame(protocol), power.stated_truth(protocol, pilot, settings)
+    if settings.effect is not None and settings.truth and settings.truth.sd != Truth().sd:
+        notes.append(
+            "The sd in 'truth' was not used, since 'effect' takes the pilot's. To state your own, "
+            "give arm_effects in 'truth' in place of 'effect'."
+        )
     study = parse_study(
         {
             **design_of(protocol),

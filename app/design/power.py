@@ -11,7 +11,7 @@ from app.design.results import PowerPoint, RulePower, SampleSize
 from app.design.settings import DesignSettings
 from app.design.summary import covariate_effects, regress
 from app.design.whole_trials import Outcomes, Scenario
-from app.protocol.fields import invalid
+from app.protocol.fields import Mistake, invalid, refuse
 from app.protocol.protocol import Protocol
 from app.protocol.rules import Rule
 from app.simulation import limits
@@ -49,9 +49,9 @@ def stated_truth(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> 
         raise invalid("effect", "needs more of the pilot's responses, for a standard deviation")
     # A covariate that the analysis plan leaves out adds its effect to the noise.
     slopes = covariate_effects(pilot.covariates, fit) | truth.covariate_effects
-    return truth.model_copy(
-        update={"arm_effects": effects, "sd": fit.residual_sd, "covariate_effects": slopes}
-    )
+    refuse(Mistake(f"truth.{each.field}", each.message) for each in truth.mistakes(protocol))
+    sd = fit.residual_sd * truth.sd / truth.error_sd(response)
+    return truth.model_copy(update={"arm_effects": effects, "sd": sd, "covariate_effects": slopes})
 
 
 def drafted(
@@ -133,7 +133,8 @@ def _of_design(name: str, scenario: Scenario, is_drafted: bool, simulate: Simula
         return {arm: Estimate.of(each) for arm, each in rejected.items()}
 
     found = simulate(scenario)
-    drift = truth.drift or study.response.sign * (1.0 if study.response.is_binary else truth.sd)
+    response = scenario.protocol.outcome
+    drift = truth.drift or response.sign * (1.0 if response.is_binary else truth.error_sd(response))
     worst = study.arms[int(truth.effects(study).values.argmin())]
     spared = scenario.patients * (1 / len(study.arms) - found.shares[worst].mean)
     return RulePower(

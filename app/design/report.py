@@ -52,7 +52,7 @@ def render(result: DesignResult, kind: str) -> bytes:
     if result.power:
         _power(page, result)
     if result.sample_size:
-        _sample_size(page, result.sample_size)
+        _sample_size(page, result, result.sample_size)
     _pilot(page, result.pilot)
     _simulated(page, result)
     _repeating(page, result)
@@ -119,10 +119,10 @@ def _power(page: Writer, result: DesignResult) -> None:
     page.table([ReportColumn(first, 1.8), *(numeric(title, 1) for title in others)], rows)
 
 
-def _sample_size(page: Writer, needed: SampleSize) -> None:
+def _sample_size(page: Writer, result: DesignResult, needed: SampleSize) -> None:
     (first, *others), *rows = wording.curve_table(needed)
     page.section("Patients needed", room=300)
-    page.text(wording.patients_needed(needed))
+    page.text(wording.patients_needed(result))
     caption = "Power against the number of patients. Bars are two Monte Carlo standard errors."
     page.figure(_power_chart(needed), caption)
     page.table([ReportColumn(first, 1), *(numeric(title, 1) for title in others)], rows)

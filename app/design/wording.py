@@ -1,7 +1,10 @@
 """A design study's figures as text, for the terminal and the report alike."""
 
+from collections.abc import Iterator
+
 from app.design.results import DesignResult, Distribution, RuleScore, SampleSize, SiteComparison
 from app.design.settings import GammaSearch
+from app.protocol.variables import Ar1
 from app.protocol.wording import listed
 from app.simulation.output import align, with_error
 from app.simulation.results import Estimate
@@ -89,11 +92,13 @@ def power_caption(result: DesignResult) -> str:
     truth, first = result.truth, result.power[0]
     assert truth is not None
     means = ", ".join(number(each, ".3g") for each in truth.risks or truth.arm_effects or [])
-    stated = f"risks of {means}" if truth.risks else f"effects of {means} (sd {truth.sd:.3g})"
+    sd = truth.error_sd(result.protocol.outcome)
+    stated = f"risks of {means}" if truth.risks else f"effects of {means} (sd {sd:.3g})"
     text = (
         f"Power is that of {' / '.join(first.power)} against the control at 5%, two-sided, for "
         f"{stated} in the order of the arms. {_how_simulated(result)}"
     )
+    text = " ".join([text, *_assumptions(result)])
     if errors := [power.se for each in result.power for power in each.power.values() if power.se]:
         text += f" The simulation's standard error is up to {100 * max(errors):.1f} points."
     each_arm = f", for {' / '.join(first.type_i_error)}" if len(first.type_i_error) > 1 else ""
@@ -106,6 +111,29 @@ def power_caption(result: DesignResult) -> str:
             "worst arm, beside equal allocation."
         )
     return text
+
+
+def _assumptions(result: DesignResult) -> Iterator[str]:
+    """What else the power depends on."""
+    truth, response, first = result.truth, result.protocol.outcome, result.power[0]
+    assert truth is not None
+    if len(first.type_i_error) > 1:
+        yield (
+            "The p values are not adjusted for the other arms. A trial that is judged by adjusted "
+            "p values has less power, and needs more patients."
+        )
+    if response.primary_visit:
+        yield f"The effect is tested at the primary visit, {response.primary_visit}."
+    elif first.trials and (correlation := truth.correlation or response.correlation):
+        whose = "stated" if truth.correlation else "protocol's"
+        given = f"AR(1) ρ of {correlation.rho:g}" if isinstance(correlation, Ar1) else "matrix"
+        yield (
+            "The effect is the same at every visit, and is tested across them. Their correlation "
+            f"is the {whose} {given}, not the pilot's; a "
+            "higher one gives less power."
+        )
+    if truth.dropout:
+        yield f"Before each visit, {100 * truth.dropout:.3g}% of the patients drop out."
 
 
 def _how_simulated(result: DesignResult) -> str:
@@ -124,9 +152,13 @@ def _how_simulated(result: DesignResult) -> str:
     )
 
 
-def patients_needed(needed: SampleSize) -> str:
+def patients_needed(result: DesignResult) -> str:
+    needed = result.sample_size
+    assert needed is not None
     last = needed.curve[-1]
     power = f"{100 * needed.power:.4g}% power" + (" for each arm" if len(last.power) > 1 else "")
+    if len(result.protocol.open_arms) > 2:
+        power += " by unadjusted p values"
     if needed.patients is None:
         return (
             f"The protocol as drafted needs more than {last.n:,} patients for {power}. The search "
@@ -180,5 +212,5 @@ def to_text(result: DesignResult) -> str:
     if result.power:
         parts.append(f"{power_caption(result)}\n{align(power_table(result), 1)}")
     if needed := result.sample_size:
-        parts.append(f"{patients_needed(needed)}\n{align(curve_table(needed), 0)}")
+        parts.append(f"{patients_needed(result)}\n{align(curve_table(needed), 0)}")
     return "\n\n".join([*parts, *(f"Note: {note}" for note in result.notes)]) + "\n"

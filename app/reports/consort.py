@@ -24,7 +24,8 @@ from app.events.patients import (
 from app.events.recovery import DatabaseRestored
 from app.protocol import wording
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.rules import Rule
+from app.protocol.rules import MinimizationCoin, Rule, StratifiedCoin
+from app.protocol.variables import Continuous
 from app.protocol.wording import counted, listed, past
 
 _MOST_NAMED_SITES = 3
@@ -138,7 +139,7 @@ def _as_used(timeline: Timeline, entries: list[LoggedPatient]) -> str:
     protocol = timeline.protocols[entries[0].allocation.protocol_version]
     rule = protocol.rule_at(entries[0].site_id)
     run_in = _run_in(timeline, rule.run_in_length(len(protocol.open_arms)), entries)
-    sentences = [wording.target_and_coin(protocol, rule, past)]
+    sentences = [wording.target_and_coin(protocol, rule, past), _cuts(protocol, rule)]
     sentences.append(wording.run_in_by(protocol, rule, run_in))
     tossed = [entry for entry in entries if not _is_run_in(entry)]
     places = [timeline.places[entry.key] for entry in tossed]
@@ -152,6 +153,20 @@ def _as_used(timeline: Timeline, entries: list[LoggedPatient]) -> str:
     elif rule.is_adaptive and not any(map(timeline.follows_a_response, tossed)):
         sentences.append("No response had been recorded for any of these draws to adapt to.")
     return " ".join(filter(None, sentences))
+
+
+def _cuts(protocol: Protocol, rule: Rule) -> str:
+    """The bands of the numbers that a coin took as factors."""
+    names: list[str] = []
+    if isinstance(coin := rule.coin, MinimizationCoin):
+        names = [name for name in protocol.by_name if coin.weights.get(name, 1)]
+    elif isinstance(coin, StratifiedCoin):
+        names = list(protocol.strata(coin))
+    return " ".join(
+        f"The factor {each.name} was cut at {listed(f'{cut:.12g}' for cut in each.cuts)}."
+        for each in protocol.covariates
+        if each.name in names and isinstance(each, Continuous) and each.cuts
+    )
 
 
 def _run_in(timeline: Timeline, length: int, entries: list[LoggedPatient]) -> str:

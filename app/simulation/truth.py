@@ -20,7 +20,7 @@ from app.protocol import limits as protocol_limits
 from app.protocol.design import Design
 from app.protocol.fields import Document, InvalidInput, Label, Mistake, Number, optional
 from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, Target
-from app.protocol.variables import Categorical, Correlation
+from app.protocol.variables import Categorical, Correlation, Response
 from app.simulation import limits
 
 # The scores, (h, B), that a patient would have on the arms given, (B,); NaN for a missed visit.
@@ -109,6 +109,14 @@ class Truth(Document):
         means = self.risks or self.arm_effects or [0.0] * len(design.arms)
         scores = design.outcome.sign * np.array(means)[:, None]
         return Effects(scores - scores[0], np.ones(1, dtype=np.bool_), np.abs(scores).max(axis=0))
+
+    def error_sd(self, response: Response) -> float:
+        """At the primary visit, or else the last. It is `sd` unless V holds covariances."""
+        if not (correlation := self.correlation or response.correlation):
+            return self.sd
+        visits = response.visits
+        j = visits.index(response.primary_visit or visits[-1])
+        return self.sd * float(np.sqrt(correlation.covariance(len(visits))[j, j]))
 
     def arm_risks(self, design: Design) -> Floats:
         return np.array(self.risks or [0.5] * len(design.arms))

@@ -19,6 +19,7 @@ from tests.support import client, designs, jobs
 RANDOM = {"coin": {"type": "random"}}
 RANKED = {**RANDOM, "target": {**designs.targets(2)["ranked"], "floor": 0.1}}
 TWELVE = [{"id": f"s{i}", "capacity": 10} for i in range(12)]
+AR1 = {"type": "ar1", "rho": 0.3}
 TRUTH = {"arm_effects": [0, -0.6]}
 
 
@@ -60,6 +61,43 @@ def test_a_covariate_that_the_plan_leaves_out_costs_power():
 
     assert power() > 0.9
     assert power(response={**designs.SCORE, "adjust_for": ["stage"]}) < 0.35
+
+
+def of_visits(correlation, primary=None, **settings):
+    """A synthetic pilot, whose standard deviations are 1 at the first visit and 10 at the last."""
+    response = {**designs.SCORE, "visits": ["v1", "v2"], "correlation": correlation}
+    document = client.protocol(
+        rule=RANDOM, covariates=[], response={**response, "primary_visit": primary}
+    )
+    pilot = "score.v1,score.v2\n" + "1,10\n3,30\n" * 100
+    usual = {"rules": {"only": RANDOM}, "replicates": 20, "power_replicates": 300}
+    sizes = {"north": 64, "south": 64}
+    return equipoise.design(document, pilot.encode(), sizes=sizes, **usual | settings)
+
+
+@pytest.mark.parametrize(
+    ("correlation", "primary", "sd"),
+    [(AR1, "v1", 1), ({"type": "matrix", "matrix": [[25, 40], [40, 400]]}, "v2", 10)],
+)
+def test_power_has_the_pilots_spread_at_the_primary_visit(correlation, primary, sd):
+    result = of_visits(correlation, primary, effect=sd / 2)
+    found = result.power[0].power["B"]
+    assert found.mean == pytest.approx(TTestIndPower().power(0.5, 64, 0.05), abs=0.07)
+    assert f"(sd {sd})" in wording.power_caption(result)
+
+
+def test_the_report_states_what_the_power_assumes():
+    text = wording.to_text(of_visits(AR1, effect=5, truth={"dropout": 0.1, "sd": 20}))
+    assert "the protocol's AR(1) ρ of 0.3, not the pilot's" in text
+    assert "10% of the patients drop out" in text
+    assert "The sd in 'truth' was not used" in text
+    assert "adjusted" not in text
+
+
+def test_power_with_several_arms_is_said_to_be_unadjusted():
+    result = study({"arms": list("ABC")}, effect=-1, power=0.8, power_replicates=20)
+    assert "not adjusted for the other arms" in wording.power_caption(result)
+    assert "by unadjusted p values" in wording.patients_needed(result)
 
 
 @pytest.fixture(scope="module")

@@ -238,3 +238,17 @@ def test_what_ends_a_recovery(kind, data, recovered):
     window.follow(read_event(sketch("database_restored", {}, at="2026-03-02T00:00:00Z"), ""))
     window.follow(read_event(sketch(kind, data), ""))
     assert list(map(window.follow, manual)) == recovered
+
+
+@pytest.mark.parametrize(
+    ("coin", "is_cut"),
+    [
+        ({"type": "minimization", "chance": 0.8}, True),
+        ({"type": "blocks", "sizes": [4]}, True),
+        ({"type": "blocks", "sizes": [4], "strata": ["stage"]}, False),
+    ],
+)
+def test_the_cuts_that_a_coin_used_are_stated(api, rng, method, coin, is_cut):
+    trial = api.trial(rule={"coin": coin})
+    trial.enrol_many(rng, 1)
+    assert ("The factor age was cut at 65." in method(trial)) == is_cut

@@ -119,10 +119,10 @@ def test_a_platform_trial_runs_verifies_and_is_described_truly(api, rng, tmp_pat
     for sentence in (
         "A, B (closed), C",
         "IV added to the levels of stage",
-        "(protocol version 2), after 12 draws: arm C added. That began a new stage",
-        "(protocol version 4), after 36 draws: arm B closed.",
+        "(arm C added), after Equipoise had randomized 12 patients. That began a new stage",
+        "(arm B closed), after Equipoise had randomized 36 patients.",
         "allocated to A or B in the ratio 1:1.",
-        "allocated to A, B or C in the ratio 2:2:1. The ratio is kept",
+        "allocated to A, B or C in the ratio 2:2:1. The ratio was kept",
         "allocated to A or C in the ratio 2:1.",
     ):
         assert sentence in words
@@ -158,6 +158,14 @@ def test_a_floor_bounds_a_mistyped_response_and_monitoring_flags_one_without(api
 
     assert run(floor=0.1) == (pytest.approx(0.1), [])
     assert "allocations in a row at north were all but certain" in run()[1][0]
+
+
+def test_a_coin_that_is_certain_by_design_raises_no_warning(api, rng):
+    trial = api.trial(SEED, rule={"coin": {"type": "deterministic"}}, acknowledge_predictable=True)
+    trial.enrol_many(rng, 16)
+    report = trial.report()
+    assert report["overall"]["near_certain_run"] >= 8
+    assert report["warnings"] == []
 
 
 RANGED = {**designs.SCORE, "min": 0, "max": 60}
