@@ -9,7 +9,7 @@ from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import pytest
-from hypothesis import Phase, settings
+from hypothesis import Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -573,9 +573,13 @@ class Machine(RuleBasedStateMachine):
     [5, pytest.param(50, marks=pytest.mark.long), pytest.param(400, marks=pytest.mark.soak)],
 )
 def test_only_fit_kits_are_given_and_each_is_in_one_place(new_database, data_dir, examples):
-    seen = Counter()
+    seen, wanted = Counter(), MOVES if examples > 5 else {"enrol", "send"}
     with store_with_clock(data_dir, new_database()) as store, serving(store) as api:
-        options = settings(max_examples=examples, stateful_step_count=40, phases=[Phase.generate])
-        run_state_machine_as_test(lambda: Machine(api, store, seen), settings=options)
-    print(f"\n{sorted(seen.items(), key=lambda each: each[1])}")
-    assert set(+seen) >= (MOVES if examples > 5 else {"enrol", "send"})
+        # Each life uses only some of the rules, so a rare move may take a few more.
+        for i, lives in enumerate([examples] + [10] * 10):
+            options = settings(max_examples=lives, stateful_step_count=40, phases=[Phase.generate])
+            run_state_machine_as_test(seed(i)(lambda: Machine(api, store, seen)), settings=options)
+            if not (missed := wanted - set(+seen)):
+                break
+    print(f"\n{seen}")
+    assert not missed
