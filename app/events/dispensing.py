@@ -84,13 +84,17 @@ class KitHandedOver(PatientEvent, type="kit_handed_over", format=3, title="Kit h
         require(self.instead_of in (None, *patient.kits), "it sets aside another patient's kit")
         later = [each.visit for each in state.protocol.supply.schedule[1:]]
         require(self.visit in (None, *later), "its visit is not in the schedule")
-        state.kits.check_handed_over(self.kit, patient.current_site)
+        is_possible = state.kits[self.kit].on_hand_over({self.site, patient.current_site})
+        require(is_possible, "its kit cannot have been at its patient's site")
 
     def apply(self, state: TrialState) -> None:
         patient = state.patients[self.key]
         if self.instead_of and state.kits[self.instead_of].holder == patient.event:
             state.kits.change(state.kits[self.instead_of], **state.kits[self.instead_of].not_taken)
-        state.kits.give(self.kit, self.stamp.number, patient.event)
+        changes = state.kits[self.kit].on_hand_over({self.site, patient.current_site}) or {}
+        state.kits.change(
+            state.kits[self.kit], **changes, given_in=self.stamp.number, holder=patient.event
+        )
         if self.kit not in patient.kits:
             patient.further_kits.append(self.kit)
         if self.visit and self.visit not in patient.visits:
@@ -137,11 +141,14 @@ class DosingResumed(DosingChanged, type="dosing_resumed", format=3, title="Dosin
 class UnblindedByStop(
     PatientEvent, type="unblinded_by_stop", format=3, title="Unblinded by a stop on dosing"
 ):
-    """Their site can see that they get no more kits while others do."""
+    """Their site can see that they get no more kits while others do, or must give one back."""
 
     def check(self, state: TrialState) -> None:
         super().check(state)
-        is_stopped = state.patients[self.key].allocation.arm in state.dosing_stops.arms
+        patient = state.patients[self.key]
+        held = [state.kits[code] for code in patient.kits]
+        arms = {patient.allocation.arm, *(k.arm for k in held if k.is_with(patient.event))}
+        is_stopped = arms.intersection(state.dosing_stops.arms)
         require(is_stopped, "no stop on dosing applied to its patient")
 
     def apply(self, state: TrialState) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import date
 from enum import StrEnum
@@ -74,6 +74,7 @@ class Kit:
     holder: int | None = None  # The number of its patient's allocation event
     quarantined: bool = False  # By the supplier
     storage_in_doubt: bool = False  # Quarantined by its site, or on its return to the depot
+    origin: str | None = None  # A site that it has been booked out of, and may not yet have left
 
     @classmethod
     def new(
@@ -112,6 +113,19 @@ class Kit:
     def could_be_handed_over(self, site_id: str) -> bool:
         """Whatever the record says of its fitness, and whoever it has been named for."""
         return self.site_id == site_id and self.status not in HANDED_IN
+
+    def on_hand_over(self, patient_sites: Collection[str]) -> dict[str, Any] | None:
+        """Its changes if a patient of these sites had it after all. None if they cannot have.
+
+        A mix-up may come to light only after the kit was returned, or the patient transferred.
+        """
+        if self.origin in patient_sites:
+            place = {"site_id": self.origin, "origin": None, "shipment": None}
+        elif self.site_id in patient_sites:
+            place = {"origin": None}
+        else:
+            return None
+        return {**place, "status": self.status if self.status in HANDED_IN else KitStatus.GIVEN}
 
     @property
     def not_taken(self) -> dict[str, Any]:
@@ -271,7 +285,7 @@ class KitsSent(RepeatableEvent, type="kits_sent", format=2, title="Kits sent"):
 
     def apply(self, state: TrialState) -> None:
         sent = state.kits.shipments[self.shipment] = [state.kits[code] for code in self.codes]
-        where = {"site_id": self.site, "shipment": self.shipment}
+        where = {"site_id": self.site, "shipment": self.shipment, "origin": self.origin}
         for kit in sent:
             state.kits.change(kit, status=KitStatus.IN_TRANSIT, **where)
 
@@ -292,7 +306,7 @@ class KitsReceived(SupplyEvent, type="kits_received", format=2, title="Kits rece
 
     def apply(self, state: TrialState) -> None:
         for kit in self._arriving(state):
-            state.kits.change(kit, status=KitStatus.AT_SITE)
+            state.kits.change(kit, status=KitStatus.AT_SITE, origin=None)
 
     def _arriving(self, state: TrialState) -> list[Kit]:
         return [
@@ -373,10 +387,11 @@ class KitDamaged(OneKitChanged, type="kit_damaged", format=2, title="Kit damaged
 
 
 class KitReturned(OneKitChanged, type="kit_returned", format=3, title="Kit returned"):
-    units_left: Shown[int | None] = None  # Such as tablets
+    units_left: Shown[int | None] = None  # Such as tablets. A later return corrects it.
 
     def allows(self, kit: Kit) -> bool:
-        return kit.could_be_handed_over(self.site) and kit.holder is not None
+        is_gone = kit.status in (KitStatus.COLLECTED, KitStatus.DESTROYED)
+        return kit.site_id == self.site and kit.holder is not None and not is_gone
 
     def changes(self, kit: Kit) -> dict[str, Any]:
         return {"status": KitStatus.RETURNED}
@@ -417,7 +432,7 @@ class ShipmentCancelled(
 
     def changes(self, kit: Kit) -> dict[str, Any]:
         status = KitStatus.AT_SITE if self.origin else KitStatus.IN_DEPOT
-        return {"status": status, "site_id": self.origin, "shipment": None}
+        return {"status": status, "site_id": self.origin, "shipment": None, "origin": None}
 
 
 class ShipmentLost(ShipmentEnded, type="shipment_lost", format=3, title="Kits lost in transit"):
@@ -487,7 +502,7 @@ class KitsCollected(
         if kit.status in SPENT:
             return {"status": KitStatus.COLLECTED}
         place = {"status": KitStatus.IN_DEPOT, "site_id": None, "shipment": None}
-        return {**place, "storage_in_doubt": True}
+        return {**place, "storage_in_doubt": True, "origin": self.site}
 
 
 class KitsDestroyed(SomeKitsChanged, type="kits_destroyed", format=3, title="Kits destroyed"):

@@ -17,7 +17,7 @@ _RESTRICTED = {
     "events": "SELECT, INSERT",
     "installation": "SELECT, INSERT",
     "kits": "SELECT, INSERT, UPDATE (batch, expires, status, withdrawn, site_id, shipment, "
-    "given_in, holder, quarantined, storage_in_doubt)",
+    "given_in, holder, quarantined, storage_in_doubt, origin)",
     "notices": "SELECT, INSERT",
     "patient_aliases": "SELECT, INSERT",
     "patients": "SELECT, INSERT, UPDATE (status, covariates, responses, unblinded, unmet, kits, "

@@ -183,6 +183,7 @@ kits = Table(
     Column("holder", BigInteger),  # Its patient's `event`
     Column("quarantined", Boolean, nullable=False, server_default="false"),
     Column("storage_in_doubt", Boolean, nullable=False, server_default="false"),
+    Column("origin", Text),
     Index("kits_by_site", "trial_id", "site_id", "status"),
 )
 

@@ -12,7 +12,8 @@ ALTER TABLE kits
     ADD kit_type text,
     ADD holder bigint,
     ADD quarantined boolean NOT NULL DEFAULT false,
-    ADD storage_in_doubt boolean NOT NULL DEFAULT false;
+    ADD storage_in_doubt boolean NOT NULL DEFAULT false,
+    ADD origin text;
 
 UPDATE kits SET holder = patients.event
 FROM events JOIN patients

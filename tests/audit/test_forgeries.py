@@ -315,8 +315,10 @@ EVENTS = [
           VISIT.data(more_kits=[VISIT.last["data"]["kit"].lower()]),
           EXTRA_KIT.data(replaces=VISIT.last["data"]["kit"]),
       )),
-    *(Forgery("LoggedKits.check_handed_over", "its kit cannot have been at its site", forged)
-      for forged in (BY_KIT.data(kit="AS8"), WRONG_KIT.data(kit="AS9"), SUPPLY.upto("kit_returned").then("kit_handed_over"))),
+    Forgery("LoggedKits.check_handed_over", "its kit cannot have been at its site",
+            BY_KIT.data(kit="AS8")),
+    Forgery("KitHandedOver.check", "its kit cannot have been at its patient's site",
+            WRONG_KIT.data(kit="AS9")),
     Forgery("PatientAllocated._check_kits", "its arm is not that of its kit",
             BY_KIT.data(arm="B")),
     *(Forgery(function, "dosing had been stopped",

@@ -300,7 +300,7 @@ class _Ledger:
             if before.holder and not after.holder:  # Its patient never had it.
                 self._last_given[code].set_aside_at = event.stamp.time
                 before = before._replace(holder=None) if before[:2] == after[:2] else before
-            if after != before or isinstance(event, events.ShipmentEnded):
+            if after != before or isinstance(event, events.ShipmentEnded | events.KitReturned):
                 moved[self._supply.type_of(kit.kit_type), before, after].append(code)
                 self._note_fate(event, code, before, after)
 

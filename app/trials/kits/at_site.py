@@ -6,6 +6,7 @@ No reply depends on an arm.
 from collections.abc import Sequence
 
 from app.access.roles import Caller
+from app.audit import chain
 from app.events import kits as events
 from app.events.kits import SPENT, Kit, KitStatus
 from app.http.problems import NotFound
@@ -17,34 +18,42 @@ from app.trials.kits.schemas import Arrival, Damage, Return, SiteHold, SiteStock
 from app.trials.notices import wording
 from app.trials.trial import LockedTrial, Trial
 
+# A kit that has been named may not have been handed over yet.
+_IN_THE_FRIDGE = (KitStatus.AT_SITE, KitStatus.GIVEN)
 _NOT_HERE = "is not a kit of this site; check each character"
 
 
 def receive(
     trial: LockedTrial, caller: Caller, site_id: str, shipment: int, request: Arrival
 ) -> SiteStock:
-    """A repeat changes nothing. Any kits that did not arrive stay on their way."""
+    """Any kits that did not arrive stay on their way."""
     sent = repository.listed(trial, repository.at(trial, site_id), kits.c.shipment == shipment)
     if not sent:
+        cancelled = chain.find(trial.db, trial.id, events.ShipmentCancelled, site=site_id)
+        if any(each.shipment == shipment for each in cancelled):
+            raise WrongStatus("It was cancelled. Keep the box apart, and tell the supplier.")
         raise NotFound("shipment")
     missing = repository.named(sent, request.missing, "is not in this shipment", "missing")
     coming = [kit for kit in sent if kit.status == KitStatus.IN_TRANSIT]
     if all(kit.status == KitStatus.LOST for kit in sent):
         raise WrongStatus("It is recorded as lost. Keep the box apart, and tell the supplier.")
+    if any(kit.status == KitStatus.AT_SITE for kit in missing):
+        raise WrongStatus("Its arrival was confirmed before. Report each missing kit as lost.")
     if arrived := [kit.code for kit in coming if kit not in missing]:
         is_whole = len(arrived) == len(coming)
         event = events.KitsReceived(
             site=site_id, shipment=shipment, count=len(arrived), codes=None if is_whole else arrived
         )
         trial.emit(caller, event, request.reason)
-        repository.save(trial, arrived, status=KitStatus.AT_SITE)
-        if request.quarantine:
-            reason = request.reason or "Quarantined on arrival"
-            hold(trial, caller, site_id, SiteHold(codes=arrived, reason=reason))
+        repository.save(trial, arrived, status=KitStatus.AT_SITE, origin=None)
         if not is_whole:
             trial.notify(wording.kits_missing(trial, site_id, shipment, len(coming) - len(arrived)))
         stock.note_gain(trial, site_id)
         stock.note_end_of_shipment(trial, site_id)
+    here = arrived + [kit.code for kit in sent if kit.status in _IN_THE_FRIDGE]
+    if request.quarantine and here:
+        reason = request.reason or "Quarantined on arrival"
+        hold(trial, caller, site_id, SiteHold(codes=here, reason=reason))
     return listings.totals(trial, [site_id])[0]
 
 
@@ -56,8 +65,9 @@ def hold(
         chosen = repository.named(_here(trial, site_id, request.codes), request.codes, _NOT_HERE)
     else:
         repository.refuse_unless_used(trial)
-        which = kits.c.storage_in_doubt if is_release else kits.c.status == KitStatus.AT_SITE
-        chosen = repository.listed(trial, repository.at(trial, site_id), which)
+        which = kits.c.storage_in_doubt if is_release else kits.c.status.in_(_IN_THE_FRIDGE)
+        is_leaving = (kits.c.origin == site_id) & (kits.c.status == KitStatus.IN_TRANSIT)
+        chosen = repository.listed(trial, (repository.at(trial, site_id) & which) | is_leaving)
     if codes := sorted({kit.code for kit in chosen if kit.storage_in_doubt == is_release}):
         kind = events.KitsReleased if is_release else events.KitsQuarantined
         repository.record(trial, caller, kind(codes=codes, site=site_id), request.reason)
@@ -84,7 +94,11 @@ def record_return(trial: LockedTrial, caller: Caller, site_id: str, request: Ret
     event = events.KitReturned(**_naming(kit, site_id), units_left=request.units_left)
     if kit.holder is None:
         raise invalid("kit", "is on record for no patient; record who was handed it first")
-    if event.allows(kit):
+    returns = chain.find(trial.db, trial.id, events.KitReturned, site=event.site)
+    counted = [each.units_left for each in returns if each.kit == kit.code][-1:]
+    if not counted or request.units_left not in (None, *counted):
+        if not event.allows(kit):
+            raise invalid("kit", f"is recorded as {kit.status}, so its return cannot be changed")
         repository.record(trial, caller, event, request.reason)
     return listings.totals(trial, [site_id])[0]
 

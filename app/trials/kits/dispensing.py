@@ -56,6 +56,8 @@ def give(
         is_outside = not supply.is_on_schedule(visit, today, began, dispensed)
         if is_outside and not request.reason:
             raise required("reason", f"is required: {_why_outside(visit, today, began)}")
+        if trial.recovering_since and not request.reason:
+            raise required("reason", "is required after a restore, which may have lost this visit")
         dispensed = [*dispensed, visit.visit]
     until = supply.must_last_until(today, began, dispensed)
     first, *more = stock.pick(trial, site_id, patient.arm, types, until)
@@ -175,7 +177,9 @@ def record_hand_over(
     patient = _in_care(trial, site_id, patient_id)
     instead_of = _own_kit(patient, "instead_of", request.instead_of)
     visit = request.visit and trial.protocol.supply.read_visit("visit", request.visit).visit
-    kit = stock.handed_over(trial, site_id, request.kit)
+    kit = repository.find(trial, request.kit)
+    if not kit or not (changes := kit.on_hand_over({site_id, patient.site_id})):
+        raise invalid("kit", "is not a kit of this site; check each character")
     if kit.code == instead_of:
         raise invalid("instead_of", "must be another kit than the one that was handed over")
     named = repository.find(trial, instead_of) if instead_of else None
@@ -189,14 +193,22 @@ def record_hand_over(
     trial.emit(caller, event, request.reason)
     for each in filter(None, [named, kit]):
         repository.take_off_record(trial, each)
-    repository.give(trial, [kit.code], event, patient.event)
+    repository.save(trial, [kit.code], **changes, given_in=event.stamp.number, holder=patient.event)
     all_kits = list(dict.fromkeys([*(patient.kits or ()), kit.code]))
     patients.save(trial, patient, kits=all_kits, visits=dispensed or None)
     displaced = repository.holder_of(trial, kit) if kit.holder != patient.event else None
     trial.notify(wording.other_kit_given(trial, patient, event, displaced))
     stock.tell_if_unfit(trial, kit, site_id)
     stock.note_loss(trial, site_id)
+    dosing.tell_of_stopped_kits(trial, [kit.arm], patient)
+    dosing.record_unblindings(trial, caller)
     told.was_named_for = stock.known_here(displaced, site_id)
+    told.warnings = [
+        f"Kit {instead_of} had been on record for patient {other.current_id}. If they have it, "
+        "record that it was handed to them."
+        for other in (patients.enrolled(trial, site_id) if named else ())
+        if other.event != patient.event and instead_of in (other.kits or ())
+    ]
     return told, True
 
 

@@ -9,7 +9,6 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from itertools import product
-from typing import Any
 
 from sqlalchemy import Connection, func, select
 
@@ -21,7 +20,6 @@ from app.protocol.fields import invalid
 from app.protocol.protocol import Site
 from app.protocol.status import Status
 from app.protocol.supply import Resupply
-from app.storage import tables
 from app.storage.settings import Outbound
 from app.storage.statements import take_turn
 from app.storage.store import Store
@@ -210,7 +208,7 @@ def _news_of_expiry(trial: Trial) -> Iterator[Notice]:
         kits.c.expires.between(today, today + life + _NOTICE_OF_EXPIRY),
         is_unused & ~kits.c.withdrawn,
     )
-    told = {data["expires"] for data in _told(trial, NoticeType.KITS_EXPIRING)}
+    told = {data["expires"] for data in stock.told_before(trial, NoticeType.KITS_EXPIRING)}
     for expires in sorted(trial.db.scalars(query)):
         if str(expires) not in told:
             yield wording.kits_expiring(trial, expires, expires - life)
@@ -219,12 +217,8 @@ def _news_of_expiry(trial: Trial) -> Iterator[Notice]:
 def _news_of_proposals(trial: Trial) -> Iterator[Notice]:
     if trial.protocol.supply.resupply and (short := [box.site_id for box in _plan(trial)[0]]):
         today = stock.days(trial)[None]
-        earlier = [d for d in _told(trial, NoticeType.RESUPPLY) if d["day"] == str(today)]
+        earlier = [
+            d for d in stock.told_before(trial, NoticeType.RESUPPLY) if d["day"] == str(today)
+        ]
         if set(short) - {site_id for data in earlier for site_id in data["sites"]}:
             yield wording.resupply(trial, short, today)
-
-
-def _told(trial: Trial, kind: NoticeType) -> list[dict[str, Any]]:
-    column = tables.notices.c
-    query = select(column.data).where(column.trial_id == trial.id, column.type == kind)
-    return list(trial.db.scalars(query))

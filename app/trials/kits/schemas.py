@@ -351,6 +351,7 @@ class HandedOver(BaseModel):
     patient_id: str
     instead_of: str | None
     was_named_for: str | None = optional(description="Another patient, who now lacks that kit.")
+    warnings: list[str] = optional([])
 
 
 class NextVisit(BaseModel):

@@ -164,7 +164,7 @@ def ship(
         origin=origin,
     )
     trial.emit(caller, event, request.reason)
-    where = {"site_id": site_id, "shipment": event.shipment}
+    where = {"site_id": site_id, "shipment": event.shipment, "origin": origin}
     repository.save(trial, codes, status=KitStatus.IN_TRANSIT, **where)
     trial.notify(wording.kits_sent(trial, site_id, event.shipment, event.count))
     if origin:
@@ -207,7 +207,8 @@ def end(
     how = "is lost, in whole or in part" if is_lost else "is cancelled"
     trial.notify(wording.shipment_ended(trial, site_id, shipment, how))
     stock.note_end_of_shipment(trial, site_id)
-    if origin:
+    if origin and not is_lost:
+        trial.notify(wording.move_cancelled(trial, origin, shipment))
         stock.note_gain(trial, origin)
     return Shipment(shipment=shipment, site=site_id, count=len(codes))
 

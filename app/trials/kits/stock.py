@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date, datetime
 from enum import IntEnum
+from typing import Any
 
 from sqlalchemy import (
     ARRAY,
@@ -29,6 +30,7 @@ from app.audit import chain
 from app.events.kits import Kit, KitsQuarantined, KitStatus, KitsWithdrawn
 from app.events.lifecycle import ProtocolVersioned
 from app.events.patients import MANUAL, UnblindedRead
+from app.integrations.notices import NoticeType
 from app.protocol.fields import InvalidInput, Mistake, invalid, required
 from app.protocol.messages import worded
 from app.protocol.protocol import Protocol
@@ -44,6 +46,7 @@ from app.trials.notices import wording
 from app.trials.patients.repository import Patient, PatientStatus
 from app.trials.trial import THE_SITE, LockedTrial, Trial, changing, reading
 
+_STOPPED_KIT = "it was handed over by mistake, and dosing with it is stopped."
 _STOPPED = "dosing is stopped for this patient."
 
 
@@ -205,6 +208,13 @@ def note_end_of_shipment(trial: LockedTrial, site_id: str) -> None:
         shelf.review(trial)
 
 
+def told_before(trial: Trial, kind: NoticeType) -> list[dict[str, Any]]:
+    """The data of each notice of this type."""
+    column = tables.notices.c
+    query = select(column.data).where(column.trial_id == trial.id, column.type == kind)
+    return list(trial.db.scalars(query))
+
+
 @contextmanager
 def telling_of_shortage(store: Store, trial_id: str, site_id: str) -> Iterator[None]:
     """Kits expire without any event, so a refusal may be the first sign of a shortage."""
@@ -212,7 +222,14 @@ def telling_of_shortage(store: Store, trial_id: str, site_id: str) -> Iterator[N
         yield
     except OutOfStock:
         with changing(store, trial_id) as trial:
-            Shelf(trial, site_id).review(trial)
+            shelf = Shelf(trial, site_id)
+            shelf.review(trial)
+            # A site that can enrol may still lack a later type, or a closed arm.
+            if shelf.shortage != Shortage.OUT:
+                day = str(day_at(trial, site_id, now(trial)))
+                earlier = told_before(trial, NoticeType.STOCK_LOW)
+                if not any((d["site"], d.get("refused_on")) == (site_id, day) for d in earlier):
+                    trial.notify(wording.patient_without_kit(trial, site_id, day))
         raise
 
 
@@ -256,7 +273,11 @@ def kit_warnings(
             if patient.status == PatientStatus.ENROLLED and is_stopped:
                 warnings[patient.event][kit.code] = f"Do not hand over kit {kit.code}: {_STOPPED}"
                 continue
-            if patient.status != PatientStatus.ENROLLED or not kit.is_with(patient.event):
+            is_theirs = patient.status == PatientStatus.ENROLLED and kit.is_with(patient.event)
+            if is_theirs and kit.arm in trial.dosing_stops.arms:
+                warnings[patient.event][kit.code] = f"Take kit {kit.code} back: {_STOPPED_KIT}"
+                continue
+            if not is_theirs:
                 is_in_doubt = True
             elif trial.is_blinded and not sees_arms:
                 is_in_doubt = _any_went_out_of_use(trial, kit, patient, today)
@@ -265,6 +286,15 @@ def kit_warnings(
             if is_in_doubt or kit.storage_in_doubt:
                 warnings[patient.event][kit.code] = not_to_give(kit.code)
     return warnings
+
+
+def to_take_back(trial: Trial, patient: Patient) -> list[str]:
+    """The kits of stopped arms that a patient whose own dosing goes on was handed by mistake."""
+    stops = trial.dosing_stops
+    if not stops.arms or patient.arm in stops.arms or patient.status != PatientStatus.ENROLLED:
+        return []
+    held = repository.listed(trial, kits.c.holder == patient.event, kits.c.arm.in_(stops.arms))
+    return [kit.code for kit in held if kit.is_with(patient.event)]
 
 
 def _any_went_out_of_use(trial: Trial, kit: Kit, holder: Patient, today: date) -> bool:
@@ -351,6 +381,11 @@ def named_for(store: Store, trial_id: str, site_id: str, code: str) -> str | Non
         return known_here(repository.holder_of(trial, handed_over(trial, site_id, code)), site_id)
 
 
+def returned_by(trial: Trial, site_id: str, code: str) -> str | None:
+    kit = repository.find(trial, code)
+    return known_here(kit and repository.holder_of(trial, kit), site_id)
+
+
 def known_here(patient: Patient | None, site_id: str) -> str | None:
     if patient is None:
         return None
@@ -365,8 +400,8 @@ def displacement(patient_id: str) -> str:
 
 
 def tell_if_unfit(trial: LockedTrial, kit: Kit, site_id: str) -> None:
-    if not kit.is_sound(day_at(trial, site_id, now(trial))):
-        unfit = "withdrawn" if kit.withdrawn else "quarantined or expired"
+    if kit.status == KitStatus.DAMAGED or not kit.is_sound(day_at(trial, site_id, now(trial))):
+        unfit = "withdrawn" if kit.withdrawn else "damaged, quarantined or expired"
         trial.notify(wording.withdrawn_kit_given(trial, site_id, unfit))
 
 

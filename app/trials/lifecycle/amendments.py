@@ -31,6 +31,7 @@ from app.trials.lifecycle.schemas import (
 )
 from app.trials.lifecycle.service import refuse_unless_running
 from app.trials.patients import identity
+from app.trials.patients import repository as patients
 from app.trials.trial import LockedTrial, Trial, reading, stored
 
 
@@ -133,6 +134,11 @@ def _clashes_with_record(trial: Trial, request: Amendment) -> Iterator[Mistake]:
             yield Mistake(f"add_arms[{i}]", "cannot be opened while its dosing is stopped")
     if request.supply and not request.supply.keeps_types_of(trial.protocol.supply):
         yield Mistake("supply.kit_types", "must begin with the present types, in their order")
+    if request.supply:
+        held = {visit for patient in patients.enrolled(trial) for visit in patient.visits or ()}
+        for name in sorted(held - {each.visit for each in request.supply.schedule}):
+            cause = f"must keep '{name}' by that name, or its kits would fall due again"
+            yield Mistake("supply.schedule", cause)
     wants_unique = request.patient_ids and request.patient_ids.unique == "trial"
     if wants_unique and (shared := identity.count_shared(trial)):
         message = (

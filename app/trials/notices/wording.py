@@ -14,6 +14,7 @@ from app.events.event import Actor, Event, timestamp
 from app.events.patients import MANUAL, PatientUnblinded
 from app.formats.numbers import plural
 from app.integrations.notices import Notice, NoticeType
+from app.protocol.supply import DosingStops
 from app.protocol.time_zones import local_time
 from app.trials.patients.repository import Patient
 from app.trials.trial import Trial
@@ -107,6 +108,20 @@ def shipment_ended(trial: Trial, site_id: str, shipment: int, how: str) -> Notic
     return notice(trial, kind, _AT_SITE, site_id, subject, text, shipment=shipment)
 
 
+def move_cancelled(trial: Trial, origin: str, shipment: int) -> Notice:
+    subject = f"Shipment {shipment} from {site_name(trial, origin)} is cancelled"
+    text = f"{subject}. Its kits are on your shelf list again."
+    kind = NoticeType.SHIPMENT_ENDED
+    return notice(trial, kind, _AT_SITE, origin, subject, text, shipment=shipment)
+
+
+def patient_without_kit(trial: Trial, site_id: str, day: str) -> Notice:
+    subject = f"{site_name(trial, site_id)} had no kit for a patient in treatment"
+    text = f"{subject}. See what it lacks, by arm and type, and send more."
+    data = {"can_enrol": True, "refused_on": day}
+    return notice(trial, NoticeType.STOCK_LOW, (Role.SUPPLIER,), site_id, subject, text, **data)
+
+
 def kits_missing(trial: Trial, site_id: str, shipment: int, count: int) -> Notice:
     subject = f"Shipment {shipment} reached {site_name(trial, site_id)} in part"
     text = f"{plural(count, 'kit')} did not arrive. If no more will, record the rest as lost."
@@ -175,8 +190,21 @@ def dosing(trial: Trial, event: DosingChanged) -> Notice:
     what = "is stopped" if event.is_stop else "may resume"
     subject = f"Dosing {what} {'for some patients' if event.arms else where}"
     text = f"{subject}. Each site's list of patients shows whose dosing is stopped."
+    if not event.is_stop and trial.dosing_stops != DosingStops():
+        subject = "One stop on dosing is lifted, and others remain"
+        text = f"{subject}. Before any patient resumes, see whether your list still marks them."
     roles = (*_SEE_PATIENTS, Role.SUPPLIER)
     return notice(trial, NoticeType.DOSING, roles, event.site, subject, text, stopped=event.is_stop)
+
+
+def stopped_kit_held(trial: Trial, patient: Patient) -> Notice:
+    subject = f"A patient at {site_name(trial, patient.current_site)} must give a kit back"
+    text = (
+        f"Patient {patient.current_id} was handed a kit by mistake, and dosing with it is stopped. "
+        "Their record names the kit. Take it back, and record its return."
+    )
+    place = patient.current_site
+    return notice(trial, NoticeType.DOSING, _SEE_PATIENTS, place, subject, text, stopped=True)
 
 
 def _about(

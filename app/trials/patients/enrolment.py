@@ -158,7 +158,8 @@ def _with_warning(trial: Trial, caller: Caller, patient: Patient) -> Allocated:
     """For a kit that was not chosen from the usable stock just now."""
     told = Allocated.of(trial, patient)
     warnings = stock.kit_warnings(trial, [patient], sees_arms=caller.role == Role.PHARMACIST)
-    told.kit_warning = warnings[patient.event].get(told.kit or "")
+    first = (warnings[patient.event].get(code) for code in [told.kit or "", *told.more_kits])
+    told.kit_warning = " ".join(filter(None, first)) or None
     return told
 
 

@@ -53,6 +53,7 @@ def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> 
         view, events = PatientView.of(trial, patient), [stored.event for stored in about]
         concealment = Concealment.read(trial.db, trial.protocol, events)
         warnings = stock.kit_warnings(trial, [patient])[patient.event]
+        to_take_back = stock.to_take_back(trial, patient)
         today = stock.day_at(trial, site_id, stock.now(trial))
         view.kit_warning = warnings.get(view.kit or "")
     history = [
@@ -64,7 +65,13 @@ def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> 
         for stored, event in zip(about, events, strict=True)
     ]
     visit = dispensing.next_visit(trial, patient, today)
-    return PatientRecord(**vars(view), next_visit=visit, history=history, kit_warnings=warnings)
+    return PatientRecord(
+        **vars(view),
+        next_visit=visit,
+        history=history,
+        kit_warnings=warnings,
+        kits_to_take_back=to_take_back,
+    )
 
 
 def site_patients(

@@ -280,6 +280,7 @@ class PatientRecord(PatientView):
     next_visit: NextVisit | None = optional(description="If the trial has a dispensing schedule.")
     history: list[Happening] = Field(description="Every event about the patient, blinded.")
     kit_warnings: dict[str, str] = optional({}, "By code, for `kits` that must not be given now.")
+    kits_to_take_back: list[str] = optional([], "Handed over by mistake, and of a stopped arm.")
 
 
 class Allocation(OptionalDetails):

@@ -59,13 +59,14 @@ def show_site_stock(trial: str, site: str, caller: Local, page: ThePage) -> Resp
 
 @router.form(f"{STOCK}/return")
 def record_return(trial: str, site: str, caller: Local, page: ThePage) -> Response:
+    done = None
     if page.is_post:
         with page.attempt(), page.changing() as locked:
             left = {name: NUMBER.read(text) for name, text in page.fields("units_left").items()}
             request = Return.model_validate(page.fields("kit", "reason") | left)
             at_site.record_return(locked, caller, site, request)
-            return page.go(page.path, "saved")
-    return page.render("returned_kit", back=STOCK.format(trial=trial, site=site))
+            done, page.form = (request.kit, stock.returned_by(locked, site, request.kit)), {}
+    return page.render("returned_kit", done=done, back=STOCK.format(trial=trial, site=site))
 
 
 @router.form(f"{STOCK}/quarantine")
@@ -115,7 +116,7 @@ def give_further(
     trial: str, site: str, caller: AtSite, page: ThePage, patient: TheRecord
 ) -> Response:
     """The form names its request, so that sending it twice gives one kit."""
-    given = None
+    given, is_new = None, False
     if page.is_post:
         with page.attempt():
             # The form shows one of these for each purpose, but sends them all.
@@ -128,12 +129,13 @@ def give_further(
                 raise required(purpose)
             request = FurtherKit.model_validate(page.fields("reason", "request_id", purpose))
             with stock.dispensing(page.store, trial, site) as locked:
-                given, _ = dispensing.give(locked, caller, site, patient.patient_id, request)
+                given, is_new = dispensing.give(locked, caller, site, patient.patient_id, request)
             patient = site_patient(page.store, trial, site, patient.patient_id)
     elif due := patient.next_visit:
         page.form = {"visit": due.visit, "purpose": "" if due.state == "upcoming" else "visit"}
     page.form.setdefault("request_id", secrets.token_hex(8))
-    return page.render("further_kit", patient=patient, given=given)
+    is_old = given and given.visit and not is_new
+    return page.render("further_kit", patient=patient, given=given, is_old=is_old)
 
 
 @router.form(f"{PATIENT}/handed-over")
@@ -155,6 +157,7 @@ def record_hand_over(
                 facts.append(f"Set kit {told.instead_of} aside: it will not be named again.")
             if told.was_named_for:
                 facts.append(stock.displacement(told.was_named_for))
+            facts += told.warnings
             title = f"Patient {told.patient_id} was handed kit {told.kit}"
             question = Question(title, "\n".join(facts), "Record it")
             return page.review(question, back) or page.go(back, "saved")
@@ -190,8 +193,9 @@ def _about_dosing(
     where = f"at {view.site_name(request.site)}" if request.site else "in the whole trial"
     what = f"of {', '.join(request.arms)}" if request.arms else where
     sites = [site for site in view.sites if request.site in (None, site.id) and site.enrolled]
+    lifted = "Kits can be given again." if after == DosingStops() else "Other stops still apply."
     facts = [
-        "No kit is given to these patients from now on." if is_stop else "Kits can be given again.",
+        "No kit is given to these patients from now on." if is_stop else lifted,
         f"So far, on all arms: {plural(sum(site.enrolled for site in sites), 'patient')} "
         f"at {plural(len(sites), 'site')}. Sites and the supplier are told.",
     ]

@@ -199,3 +199,73 @@ def test_kits_that_were_listed_before_the_trial_had_types_are_of_the_first(api):
     swapped = trial.as_admin("POST", "/amendments", {"supply": {"kit_types": ["B", "A"]}, **WHY})
     assert "supply.kit_types" in refused(swapped, 422)
     assert trial.verdict()["holds"]
+
+
+def other_arms_kit(arm_of, named):
+    return next(code for code, arm in arm_of.items() if arm != arm_of[named])
+
+
+def subjects(trial, role):
+    return [each["subject"] for each in ok(trial.call(role, "GET", "/notices"))["items"]]
+
+
+@pytest.mark.parametrize("since", ["moved", "collected", "transferred", "returned"])
+def test_a_wrong_kit_can_be_recorded_however_late_it_comes_to_light(api, since):
+    trial, site = blinded(api), "north"
+    arm_of = trial.stock_up(2)
+    named = ok(trial.enrol("P1", PATIENT), 201)["kit"]
+    wrong = other_arms_kit(arm_of, named)
+    if since == "moved":
+        ok(trial.supply("/shipments", {"site": "south", "origin": site, "codes": [wrong]}), 201)
+    elif since == "collected":
+        ok(trial.supply("/kits/collect", {"codes": [wrong], **WHY}))
+    elif since == "transferred":
+        ok(trial.at_site("POST", "/patients/P1/transfer", {"site": (site := "south"), **WHY}))
+    else:
+        by_hand = {"patient_id": "P2", "covariates": PATIENT, "kit": wrong, **WHY}
+        ok(trial.at_site("POST", "/manual-allocations", by_hand), 201)
+        ok(trial.at_site("POST", "/returned-kits", {"kit": wrong}))
+    ok(trial.act("P1", "handed-over", site, kit=wrong, instead_of=named, **WHY), 201)
+    assert ok(trial.act("P1", "unblind", site, **WHY))["taken"] == {wrong: arm_of[wrong]}
+    kit = trial.kits()[wrong]
+    assert (kit["site"], kit["status"]) == ("north", "returned" if since == "returned" else "given")
+    (balance,) = ok(trial.at_site("GET", "/accountability"))["reconciliation"]
+    assert balance["with_patients"] + balance["returned"] == balance["set_aside"] == 1
+    assert trial.verdict()["holds"]
+
+
+def test_a_stop_reaches_a_patient_who_was_handed_that_arms_kit(api):
+    trial = blinded(api)
+    arm_of = trial.stock_up(3)
+    named = ok(trial.enrol("P1", PATIENT), 201)["kit"]
+    wrong = other_arms_kit(arm_of, named)
+    ok(trial.act("P1", "handed-over", kit=wrong, instead_of=named, **WHY), 201)
+    ok(trial.as_admin("POST", "/dosing/stop", {"arms": [arm_of[wrong]], **WHY}))
+    patient = ok(trial.patient("P1"))
+    assert (patient["unblinded"], patient["kits_to_take_back"]) == (True, [wrong])
+    assert any("must give a kit back" in subject for subject in subjects(trial, "site"))
+    assert trial.verdict()["holds"]
+
+
+def test_nobody_is_told_to_resume_while_another_stop_stands(api):
+    trial = blinded(api)
+    for change, scope in (("stop", {"site": "north"}), ("stop", {}), ("resume", {})):
+        ok(trial.as_admin("POST", f"/dosing/{change}", scope | WHY))
+    assert not any("may resume" in subject for subject in subjects(trial, "site"))
+
+
+def test_the_supplier_hears_once_that_a_visit_had_no_kit_and_its_name_then_stays(api):
+    visits = [{"visit": "A", "day": 0}, {"visit": "B", "day": 1, "window": 1, "kits": {"Y": 1}}]
+    supply = {"kit_types": ["X", "Y"], "schedule": visits}
+    trial = blinded(api, **supply)
+    trial.stock_up(9, kit_type="X")
+    ok(trial.enrol("P1", PATIENT), 201)
+    for _ in "12":
+        refused(trial.act("P1", "kits", visit="B"), 409, "out-of-stock")
+    assert sum("had no kit" in subject for subject in subjects(trial, "supplier")) == 1
+
+    trial.stock_up(1, kit_type="Y")
+    ok(trial.act("P1", "kits", visit="B"), 201)
+    visits[1]["visit"] = "Renamed"
+    renamed = trial.as_admin("POST", "/amendments", {"supply": supply, **WHY})
+    assert "'B'" in refused(renamed, 422)["supply.schedule"]

@@ -70,7 +70,7 @@ def test_a_cancelled_shipment_or_move_is_back_where_it_was(trial):
     shipped(trial)
     ok(trial.supply("/shipments/1/cancel", WHY))
     assert statuses(trial) == {"in_depot": 4}
-    refused(trial.at_site("POST", "/shipments/1/receive"), 404)
+    refused(trial.at_site("POST", "/shipments/1/receive"), 409)
     trial.stock_up(1, "south")
     move = {"site": "north", "origin": "south", "per_arm": 1}
     assert ok(trial.supply("/shipments", move), 201)["shipment"] == 2
@@ -133,3 +133,29 @@ def test_a_list_with_kit_types_and_quarantine_can_be_loaded_again(api, kind):
     assert "its type" in str(refused(load("code,arm,type\nK1,shamol,10 mg\n"), 422))
     ok(trial.supply("/kits/quarantine", {"codes": ["K1"], **WHY}))
     assert ok(load(trial.call("supplier", "GET", f"/kits.{kind}").content))["unchanged"] == 2
+
+
+def test_a_sites_quarantine_holds_all_that_may_be_in_its_fridge(trial):
+    arm_of = trial.stock_up(2)
+    named = ok(trial.enrol("P1", PATIENT), 201)["kit"]
+    leaving = [code for code in arm_of if code != named]
+    ok(trial.supply("/shipments", {"site": "south", "origin": "north", "codes": leaving}), 201)
+    ok(trial.at_site("POST", "/kits/quarantine", WHY))
+    ok(trial.supply("/shipments/1/cancel", WHY))
+    assert named in ok(trial.patient("P1"))["kit_warnings"]
+    refused(trial.enrol("P2", PATIENT), 409, "out-of-stock")
+    assert ok(trial.at_site("POST", "/kits/release", WHY))["can_enrol"]
+    assert trial.verdict()["holds"]
+
+
+def test_second_thoughts_about_an_arrival_or_a_return_are_not_dropped(trial):
+    codes = shipped(trial)["codes"]
+    ok(trial.at_site("POST", "/shipments/1/receive"))
+    refused(trial.at_site("POST", "/shipments/1/receive", {"missing": codes[:1]}), 409)
+    kit = ok(trial.enrol("P1", PATIENT), 201)["kit"]
+    assert not ok(trial.at_site("POST", "/shipments/1/receive", {"quarantine": True}))["can_enrol"]
+    for left in (20, 2, 2):
+        ok(trial.at_site("POST", "/returned-kits", {"kit": kit, "units_left": left}))
+    assert len(trial.events("kit_returned")) == 2
+    assert ok(trial.at_site("GET", "/accountability"))["patients"][0]["units_left"] == 2
+    assert trial.verdict()["holds"]
