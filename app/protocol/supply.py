@@ -34,7 +34,7 @@ class DispensingVisit(Document):
 
 
 class StockLevels(Document):
-    """In new patients on the smallest arm, beyond the reserve and the visits that are due."""
+    """In new patients on an arm, beyond the reserve and the visits that are due."""
 
     trigger: StockLevel = Field(description="Resupply when the stock would serve no more.")
     target: StockLevel = Field(description="Resupply up to this.")

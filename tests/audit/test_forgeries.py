@@ -281,7 +281,7 @@ EVENTS = [
     *(Forgery("KitsChanged.check", NOT_ALLOWED, forged)
       for forged in (
           SUPPLY.upto("kits_destroyed").then("kit_damaged", kit="AS1"),
-          SUPPLY.upto("kit_returned").again(),
+          SUPPLY.upto("kit_returned").then("kits_destroyed", site="north", codes=[SUPPLY.upto("kit_returned").last["data"]["kit"]]).then("kit_returned"),
           SUPPLY.upto("kit_returned").data(kit="BS1"),
           SUPPLY.upto("kit_returned").data(site="south"),
           SUPPLY.upto("shipment_cancelled").again(),

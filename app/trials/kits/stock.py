@@ -383,7 +383,7 @@ def named_for(store: Store, trial_id: str, site_id: str, code: str) -> str | Non
 
 def returned_by(trial: Trial, site_id: str, code: str) -> str | None:
     kit = repository.find(trial, code)
-    return known_here(kit and repository.holder_of(trial, kit), site_id)
+    return known_here(repository.holder_of(trial, kit) if kit else None, site_id)
 
 
 def known_here(patient: Patient | None, site_id: str) -> str | None:

@@ -66,6 +66,9 @@ class Person:
     visits: dict = field(default_factory=dict)  # The kits of each, or None if recorded by hand
     status: str = "enrolled"
 
+    def __post_init__(self):
+        self.first_site = self.site
+
 
 @dataclass
 class Box:
@@ -78,6 +81,7 @@ class Box:
     holds: set  # Of withdrawn, quarantined and storage_in_doubt
     shipment: int | None = None
     holder: Person | None = None
+    origin: str | None = None  # A site that it is booked out of
 
     def is_fit(self, until):
         return not self.holds and (self.expires is None or self.expires >= until)
@@ -279,6 +283,7 @@ class Machine(RuleBasedStateMachine):
             assert (box.site, box.status) == (origin, "at_site" if origin else "in_depot")
             assert box.is_fit(self.must_last_until(site))
             box.site, box.status, box.shipment = site, "in_transit", shipment["shipment"]
+            box.origin = origin
 
     @rule(site=SITES, origin=st.none() | SITES, by_code=FLAG)
     def send(self, site, origin, by_code):
@@ -312,8 +317,9 @@ class Machine(RuleBasedStateMachine):
         move = "receive in part" if missing else "receive"
         if self.did(move, reply, not self.is_locked if coming[is_part:] else None):
             for box in map(self.boxes.get, coming[is_part:]):
-                box.status = "at_site"
-                box.holds.update(["storage_in_doubt"] * quarantine)
+                box.status, box.origin = "at_site", None
+            for code in self.codes("at_site", "given", site=site, shipment=number):
+                self.boxes[code].holds.update(["storage_in_doubt"] * quarantine)
 
     @rule(index=ANY, move=st.sampled_from(["cancel", "lost"]))
     def end_shipment(self, index, move):
@@ -325,7 +331,8 @@ class Machine(RuleBasedStateMachine):
         if self.did(move, reply, not self.is_locked if coming else None):
             for box in map(self.boxes.get, coming):
                 box.status = "lost" if move == "lost" else "at_site" if origin else "in_depot"
-                box.site = box.site if move == "lost" else origin
+                if move == "cancel":
+                    box.site, box.origin, box.shipment = origin, None, None
 
     @rule(index=ANY)
     def collect(self, index):
@@ -338,7 +345,7 @@ class Machine(RuleBasedStateMachine):
             if box.status in SPENT:
                 box.status = "collected"
             else:
-                box.status, box.site = "in_depot", None
+                box.status, box.site, box.origin, box.shipment = "in_depot", None, box.site, None
                 box.holds.add("storage_in_doubt")
 
     @rule(index=ANY, at_site=FLAG)
@@ -365,9 +372,10 @@ class Machine(RuleBasedStateMachine):
         if is_release:
             held = [box for box in self.boxes.values() if "storage_in_doubt" in box.holds]
             site = next((box.site for box in held if box.site), site)
-        codes = self.codes(site=site) if is_release else self.codes("at_site", site=site)
-        codes, move = codes[:2] if by_code else codes, "release" if is_release else "quarantine"
-        body = {"codes": codes if by_code else [], **WHY}
+        codes = self.codes(site=site) if is_release else self.codes("at_site", "given", site=site)
+        named, move = codes[:2] if by_code else [], "release" if is_release else "quarantine"
+        codes = named or codes + self.codes("in_transit", origin=site)
+        body = {"codes": named, **WHY}
         reply = self.trial.at_site("POST", f"/kits/{move}", body, site)
         if self.did(f"{move} at site", reply, None if is_release and self.is_locked else True):
             for holds in (self.boxes[code].holds for code in codes):
@@ -390,7 +398,8 @@ class Machine(RuleBasedStateMachine):
         body = {"kit": code, "units_left": 2}
         reply = self.trial.at_site("POST", "/returned-kits", body, box.site_in_charge)
         is_new = box.status not in HANDED_IN
-        if self.did("return", reply, bool(box.holder) and not (is_new and self.is_locked)):
+        is_allowed = not self.is_locked if is_new else None
+        if self.did("return", reply, is_allowed if box.holder else False):
             box.status = "returned" if is_new else box.status
 
     # Patients
@@ -473,8 +482,8 @@ class Machine(RuleBasedStateMachine):
         named = person.kits[-1] if is_instead and person.kits[-1] != code else None
         body = {"kit": code, "instead_of": named, "visit": visit, **WHY}
         reply = self.trial.act(person.id, "handed-over", person.site, **body)
-        is_allowed = box.site == person.site and box.status not in HANDED_IN
-        is_allowed &= person.status != "void"
+        sites = {person.site, person.first_site}
+        is_allowed = bool(sites & {box.site, box.origin}) and person.status != "void"
         self.did("asked", reply, None if self.is_locked else is_allowed)
         if reply.status_code == 201:
             self.seen["hand over instead" if named else "hand over"] += 1
@@ -482,7 +491,11 @@ class Machine(RuleBasedStateMachine):
             if named and (old := self.boxes[named]).holder is person:
                 old.holder = None
                 old.status = "set_aside" if old.status in ("given", "replaced") else old.status
+            if box.origin in sites:
+                box.site, box.shipment = box.origin, None
+            status, box.origin = box.status, None
             self.put_with(person, code)
+            box.status = status if status in HANDED_IN else "given"
             if visit:
                 person.visits.setdefault(visit, None)
 
