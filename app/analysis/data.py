@@ -2,7 +2,7 @@
 
 import typing
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from app.engine.arrays import Floats, Ints
 from app.engine.model import Model
 from app.engine.randomizer import Subject, encode
+from app.events.patients import IMPORTED
 from app.inference.trials import Trials
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.stages import Stages
@@ -62,6 +63,8 @@ class Member(typing.Protocol):
     @property
     def allocated_at(self) -> datetime | str: ...
     @property
+    def basis(self) -> str: ...
+    @property
     def imported_stage(self) -> str | None: ...
 
 
@@ -72,6 +75,7 @@ class Data:
     trial: Trials
     live_stages: int  # The protocol's stages come first,
     imported_stages: list[str]  # and then those that imported files named.
+    closed_before_import: list[int]  # Arms whose controls were found by their dates
 
     @classmethod
     def of(
@@ -93,14 +97,31 @@ class Data:
 
         names = sorted({member.imported_stage or "" for member in members} - {""})
         place = {name: i for i, name in enumerate(names, start=stages.count)}
-        imported = np.array([place.get(member.imported_stage or "", 0) for member in members])
-        stage = np.where(imported, imported, patients.stage)
+        named = np.array([place.get(member.imported_stage or "", 0) for member in members], np.intp)
+        stage = np.where(named, named, patients.stage)
+        is_unstaged = np.array([each.basis == IMPORTED for each in members], np.bool_) & (
+            named == 0
+        )
         live = [each.arms for each in stages.stages] or [protocol.arms]
         open_arms = [{protocol.arms.index(arm) for arm in arms} for arms in live]
         if names and not stages.stages:  # An arm may have closed before the trial moved here.
             open_arms[0] -= {protocol.arms.index(arm) for arm in protocol.closed_arms}
             open_arms[0] |= set(patients.arm[stage == 0].tolist())
         open_arms += [set(patients.arm[stage == i].tolist()) for i in place.values()]
+
+        # One imported on a closed arm is in that arm's last stage. If no imported control is, those
+        # who were allocated no later than that arm's last patient join them.
+        control = protocol.arms.index(protocol.control_arm)
+        closed: list[int] = []
+        for last in reversed(range(stages.count - 1)):
+            own = np.flatnonzero(is_unstaged & (stage == last)).tolist()
+            arms = set(patients.arm[own].tolist())
+            if arms and not arms & open_arms[last + 1]:
+                end = max(str(members[i].allocated_at) for i in own)
+                joins = is_unstaged & (stage > last) & [str(m.allocated_at) <= end for m in members]
+                if control in patients.arm[joins] and set(patients.arm[joins]) <= open_arms[last]:
+                    stage[joins] = last
+                    closed += arms
 
         # Imported patients of one moment have no order: that of a file's rows must not matter.
         moments = [
@@ -116,11 +137,15 @@ class Data:
             patients.arm[:, None],
             site=np.array([index[member.site_id] for member in members])[:, None],
             stage=stage[:, None],
+            imported=is_unstaged[:, None].astype(np.intp),
             order=np.array([rank[moment] for moment in moments])[:, None] if moments else None,
             open_arms=open_arms,
             adapts=protocol.history if is_adaptive else None,
         )
-        return cls(trial, stages.count, names)
+        data = cls(trial, stages.count, names, sorted(closed))
+        if _can_keep_apart(data.primary, control):
+            return data
+        return replace(data, trial=replace(trial, imported=trial.imported * 0))
 
     @property
     def primary(self) -> Trials:
@@ -137,3 +162,14 @@ class Data:
     def named(self, stages: Sequence[int]) -> list[str]:
         """The imported ones among these stages."""
         return [self.imported_stages[i - self.live_stages] for i in stages if i >= self.live_stages]
+
+
+def _can_keep_apart(trial: Trials, control: int) -> bool:
+    """Whether each arm that meets the control within a stage also does so within a cohort."""
+    arm = trial.arm[trial.has_response]
+
+    def meeting(groups: Ints) -> set[int]:
+        group = groups[trial.has_response]
+        return set(arm[np.isin(group, group[arm == control])].tolist())
+
+    return meeting(trial.cohort) == meeting(trial.stage)

@@ -113,7 +113,7 @@ class Analysis(BaseModel):
     methods: list[str] = Field(description="The method of `pooled`, and why it was chosen.")
     notes: list[str]
     pooled: Estimates
-    visits: dict[str, Estimates] = optional({}, "With several visits: each by itself.")
+    visits: dict[str, Estimates] = optional({}, "With several visits: the effects at each.")
     across_visits: Estimates | None = optional(None, "Where `pooled` is of a primary visit.")
     sites: dict[str, Estimates]
     qq: QQ

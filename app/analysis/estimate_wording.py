@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from app.analysis.data import Data, Member
 from app.analysis.estimate_results import Covariates, Estimates
 from app.engine.arrays import Ints
+from app.events.patients import IMPORTED
 from app.inference.leading import EVENTS_PER_ARM, EVENTS_PER_PARAMETER, Comparisons, Objection
 from app.inference.standardized_risks import LeftOut, StandardizedRisks
 from app.inference.trials import Trials
@@ -47,7 +48,9 @@ def methods(
     response, design = protocol.outcome, trial.model.design
     has_stages, is_repeated = len(trial.open_arms) > 1, trial.visits.count > 1
     site = ["site"] if len(protocol.sites) > 1 else []
+    is_mixed = len(np.unique(trial.cohort)) > len(np.unique(trial.stage))
     groups = site + ["stage"] * has_stages + ["period"] * bool(trial.adapts)
+    groups += ["whether the patient was imported"] * is_mixed
     own = [*design.by_name, *(" × ".join(term) for term in design.terms)]
     effects = listed(own + groups + ["visit"] * is_repeated) if own or groups or is_repeated else ""
     adjusted = f"adjusted for {effects}" if effects else "with no adjustment"
@@ -58,6 +61,12 @@ def methods(
             "each arm across the visits. Errors are clustered by patient, with Bell and "
             "McCaffrey's correction and degrees of freedom, so they hold whatever the variances "
             "and the correlation between visits."
+        )
+    elif found.method[0] == "least_squares" and trial.has_gaps:
+        yield (
+            f"The arms are compared by a repeated-measures model, {adjusted}. Errors are clustered "
+            "by patient, with the HC2 correction and Bell and McCaffrey's degrees of freedom, so "
+            "they hold even if the arms differ in variance."
         )
     elif found.method[0] == "least_squares":
         yield (
@@ -92,8 +101,10 @@ def methods(
     if len(response.visits) > 1:
         primary = f"The protocol names {response.primary_visit} as the primary visit. "
         yield (primary if response.primary_visit else "") + (
-            "The effect at each visit comes from the patients who have a response at that visit, "
-            "so it can be biased if their earlier responses bore on who stayed."
+            "Where responses are missing, the effect at a visit also draws on the earlier visits, "
+            "each with its own effects and with no assumed pattern of correlation. That allows "
+            "for dropout that depends on earlier responses, but not on the missing ones. The "
+            "patients counted at a visit are those seen then."
         )
     if trial.adapts:
         yield (
@@ -127,6 +138,25 @@ def on_periods(trial: Trials) -> Iterator[str]:
             f"{tied:,} imported patients have no date, or the same one, so they cannot be "
             "split into periods. A drift among them could pass for an effect in the leading "
             "figures too."
+        )
+
+
+def on_closed_arms(protocol: Protocol, data: Data) -> Iterator[str]:
+    for arm in (protocol.arms[j] for j in data.closed_before_import):
+        yield (
+            f"{arm} had closed when its patients were imported with no stage. They are compared "
+            "with the imported patients who were allocated no later than the last of them. In a "
+            "file with no dates that is everyone, and a change over time could pass for an effect."
+        )
+
+
+def not_kept_apart(data: Data, members: Sequence[Member]) -> Iterator[str]:
+    is_imported = np.array([member.basis == IMPORTED for member in members], np.bool_)
+    cohort = data.trial.cohort[:, 0]
+    if np.isin(cohort[is_imported], cohort[~is_imported]).any():
+        yield (
+            "Imported and later patients are analysed together, since an arm would otherwise have "
+            "no controls. A difference between those two groups could pass for an effect."
         )
 
 
@@ -165,10 +195,10 @@ def stage_names(imported: Sequence[str], numbered: Sequence[int]) -> str:
 
 def uneven_dates(protocol: Protocol, data: Data, members: Sequence[Member]) -> Iterator[str]:
     """Warns of a stage with imported patients in which the arms or their ratio changed."""
-    is_imported = np.array([member.subject.draw is None for member in members], np.bool_)
-    arm, stage = data.trial.arm[:, 0], data.trial.stage[:, 0]
-    for each in np.flatnonzero(np.bincount(stage[is_imported]) >= _FEWEST_IMPORTED).tolist():
-        rows = np.flatnonzero(stage == each).tolist()
+    is_imported = np.array([member.basis == IMPORTED for member in members], np.bool_)
+    arm, cohort = data.trial.arm[:, 0], data.trial.cohort[:, 0]
+    for each in np.flatnonzero(np.bincount(cohort[is_imported]) >= _FEWEST_IMPORTED).tolist():
+        rows = np.flatnonzero(cohort == each).tolist()
         days = np.array([str(members[i].allocated_at)[:10] for i in rows], "datetime64[D]")
         by_arm = {protocol.arms[j]: days[arm[rows] == j] for j in np.unique(arm[rows]).tolist()}
         chances = [
@@ -177,7 +207,8 @@ def uneven_dates(protocol: Protocol, data: Data, members: Sequence[Member]) -> I
             for own in by_arm.values()
             for run in ((days < own.min()).sum(), (days > own.max()).sum())
         ]
-        where = f" in {stages(data, [each])}" if len(data.trial.open_arms) > 1 else ""
+        stage = data.trial.stage[rows[0]].tolist()
+        where = f" in {stages(data, stage)}" if len(data.trial.open_arms) > 1 else ""
         if min(chances) * len(chances) < _FALSE_WARNINGS:
             spans = "; ".join(f"{name}, {own.min()} to {own.max()}" for name, own in by_arm.items())
             yield (
@@ -186,20 +217,16 @@ def uneven_dates(protocol: Protocol, data: Data, members: Sequence[Member]) -> I
                 "imported, the file needs a stage column, so that each arm meets only the "
                 "controls of its own time."
             )
-        elif not data.trial.adapts and _ratio_moves(arm[rows], days, is_imported[rows]):
+        elif not data.trial.adapts and _ratio_moves(arm[rows], days):
             yield (
-                f"The ratio of the arms changed{where}, over the dates of allocation or between "
-                "imported and later patients, so a change over time could pass for an effect. "
-                "The analysis allows for that only if the imported file has a stage column."
+                f"The ratio of the arms changed{where} over the dates of allocation, so a change "
+                "over time could pass for an effect. The analysis allows for that only if the "
+                "imported file has a stage column."
             )
 
 
-def _ratio_moves(arm: Ints, *times: NDArray[np.generic]) -> bool:
-    """Whether Kruskal and Wallis's test tells the arms apart by any of these measures of time."""
-    arms = np.unique(arm)
-    return len(arms) > 1 and any(
-        scipy.stats.kruskal(*(time[arm == j].astype(np.float64) for j in arms)).pvalue
-        < _FALSE_WARNINGS / len(times)
-        for time in times
-        if len(np.unique(time)) > 1
-    )
+def _ratio_moves(arm: Ints, days: NDArray[np.datetime64]) -> bool:
+    """Whether Kruskal and Wallis's test tells the arms apart by their dates."""
+    by_arm = [days[arm == j].astype(np.float64) for j in np.unique(arm)]
+    can_tell = len(by_arm) > 1 and days.min() < days.max()
+    return bool(can_tell and scipy.stats.kruskal(*by_arm).pvalue < _FALSE_WARNINGS)

@@ -90,6 +90,8 @@ def analyse(
         *wording.on_periods(primary),
         *[wording.WITHOUT_SITES] * pooled.omits_sites,
         *wording.uneven_dates(protocol, data, members),
+        *wording.on_closed_arms(protocol, data),
+        *wording.not_kept_apart(data, members),
         *wording.without_controls(pooled.estimates, protocol.control_arm),
     ]
     return Analysis(

@@ -74,6 +74,10 @@ class LoggedPatient:
         return self.allocation.allocated_at or self.allocation.stamp.at
 
     @property
+    def basis(self) -> str:
+        return self.allocation.basis
+
+    @property
     def imported_stage(self) -> str | None:
         return self.allocation.stage
 

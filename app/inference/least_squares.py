@@ -6,6 +6,7 @@ import numpy as np
 
 from app.engine.arrays import Floats
 from app.inference.contrasts import Contrasts, contrast_matrix, is_estimable
+from app.inference.repeated_measures import DF_PER_EARLIER_VISIT, with_earlier_visits
 from app.inference.trials import Pair, Trials
 
 
@@ -24,6 +25,9 @@ class LeastSquares:
         contrasts, estimate, classical = self._contrasts(pairs)
         trials = self._trials
         covariance, df = trials.regression.robust_covariance(trials.arm, self.fit, contrasts)
+        if trials.has_gaps and (self.fit.df >= DF_PER_EARLIER_VISIT).any():
+            shift, covariance = with_earlier_visits(trials, contrasts)
+            estimate = estimate + shift
         variance = np.einsum("bjj->jb", covariance)
         is_real = (classical > 0) & (variance > 1e-20 * classical)  # And not rounding error
         return Contrasts.wald(estimate, variance * is_real, level, df.T), covariance

@@ -122,9 +122,23 @@ class Regression:
 
     def residuals(self, arm: Ints, fit: Fit) -> Floats:
         """The whitened residuals, (h, n, B). They are zero where a response is missing."""
-        fitted = self._arm_columns(arm, fit.effects.shape[1]) @ fit.effects[..., None]
+        fitted = self._arm_columns(arm, fit) @ fit.effects[..., None]
         residuals: Floats = (self._response - fitted).reshape(self._lead.shape).T
         return residuals
+
+    def residuals_of(self, columns: Floats, arm: Ints, fit: Fit) -> Floats:
+        """With one visit: what the model leaves of other columns, (B, n, c)."""
+        within, arms = self._within_sites(columns * self._lead), self._arm_columns(arm, fit)
+        within -= self._basis @ (self._basis.mT @ within)
+        left: Floats = within - arms @ (fit.covariance @ (arms.mT @ within))
+        return left
+
+    def weights_and_leverage(self, arm: Ints, fit: Fit) -> tuple[Floats, Floats]:
+        """With one visit: each response's weights in the effects, (B, n, t), and H_ii, (B, n)."""
+        arms = self._arm_columns(arm, fit)
+        weights = arms @ fit.covariance
+        parts = weights * arms, self._basis**2, self._site_column**2
+        return weights, np.concatenate(parts, axis=2).sum(axis=2)
 
     def robust_covariance(self, arm: Ints, fit: Fit, contrasts: Floats) -> tuple[Floats, Floats]:
         """Of m contrasts, (m, t), whatever each patient's variance and correlation: (B, m, m).
@@ -134,13 +148,13 @@ class Regression:
         Methodology 28:169). They are NaN if a contrast rests on a response that the model fits
         exactly, such as an arm's only one, since nothing then shows how much that varies.
         """
-        shape, columns = self._lead.shape, self._arm_columns(arm, contrasts.shape[1])
+        shape, columns = self._lead.shape, self._arm_columns(arm, fit)
         values, vectors = np.linalg.eigh(fit.covariance)
         # H is Q Q′ for these orthonormal columns Q: the covariates', the arms' and the sites'.
         of_arms = columns @ (vectors * np.sqrt(np.maximum(values, 0))[:, None])
         q = np.concatenate([self._basis, of_arms, self._site_column.reshape(len(values), -1, 1)], 2)
         q = q.reshape(*shape, -1)
-        scaling = _inverse_root(np.eye(shape[2]) - np.einsum("bnar,bncr->bnac", q, q))
+        scaling = inverse_root(np.eye(shape[2]) - np.einsum("bnar,bncr->bnac", q, q))
         residuals = (self._response - columns @ fit.effects[..., None]).reshape(shape)
         influences, df = [], []
         for contrast in contrasts:
@@ -162,8 +176,9 @@ class Regression:
         influence = np.stack(influences, axis=1)
         return influence @ influence.mT, np.stack(df, axis=1)
 
-    def _arm_columns(self, arm: Ints, arms: int) -> Floats:
+    def _arm_columns(self, arm: Ints, fit: Fit) -> Floats:
         """The arms' indicators with all else projected out, (B, n·h, t)."""
+        arms = fit.effects.shape[1]
         on_arm = arm.T[..., None, None] == np.arange(arms)
         rows = (self._lead[..., None] * on_arm).reshape(len(on_arm), -1, arms)
         within = self._within_sites(rows)
@@ -173,7 +188,7 @@ class Regression:
     def _within_sites(self, rows: Floats) -> Floats:
         """Rows, (B, n·h, c), with the sites projected out."""
         totals = self._site_totals(self._by_patient(self._site_column, rows))
-        own = totals.reshape(-1, rows.shape[2])[self._group]
+        own = totals.reshape(len(self._site_unit), rows.shape[2])[self._group]
         fitted = self._site_column.reshape(len(own), -1, 1) * own[:, None]
         within: Floats = rows - fitted.reshape(rows.shape)
         return within
@@ -186,16 +201,17 @@ class Regression:
 
     def _site_totals(self, values: Floats) -> Floats:
         """(B, n, c) to (B, sites, c)."""
-        batch, _, width = values.shape
-        return np.asarray(self._members @ values.reshape(-1, width)).reshape(batch, -1, width)
+        batch, size, width = values.shape
+        totals = np.asarray(self._members @ values.reshape(batch * size, width))
+        return totals.reshape(batch, len(totals) // batch, width)
 
 
-def _inverse_root(matrices: Floats) -> Floats:
+def inverse_root(matrices: Floats) -> Floats:
     """Of symmetric matrices, (..., h, h), leaving out any direction in which they are zero."""
     if matrices.shape[-1] == 1:
         return divide(1.0, np.sqrt(np.where(matrices > 1e-9, matrices, 0)))
     values, vectors = np.linalg.eigh(matrices)
-    root: Floats = (vectors * _inverse_root(values[..., None, None])[..., 0].mT) @ vectors.mT
+    root: Floats = (vectors * inverse_root(values[..., None, None])[..., 0].mT) @ vectors.mT
     return root
 
 

@@ -101,7 +101,7 @@ class _LogisticFit:
     def __init__(self, trials: Trials, left_out: LeftOut) -> None:
         y, on_arm = _outcomes(trials)
         seen, size = on_arm.sum(axis=2, keepdims=True), len(trials.arm)
-        parts = [trials.covariate_columns, level_columns(trials.site), level_columns(trials.stage)]
+        parts = [trials.covariate_columns, *map(level_columns, (trials.site, trials.cohort))]
         others = np.concatenate([*parts[left_out:], np.ones((1, *trials.arm.shape))]).T * seen
         others = divide(others, np.linalg.norm(others, axis=1, keepdims=True))
         basis, spread, _ = np.linalg.svd(others, full_matrices=False)
@@ -148,7 +148,7 @@ def _maximize_likelihood(x: Floats, y: Floats) -> Floats:
 
 def _groups(trial: Trials, left_out: LeftOut) -> Iterator[Bools]:
     """The sets of one trial's patients that the model gives an effect of their own."""
-    factors = [[trial.site], [trial.stage]][max(left_out - 1, 0) :]
+    factors = [[trial.site], [trial.cohort]][max(left_out - 1, 0) :]
     design, splits = trial.model.design, []
     if left_out == LeftOut.NOTHING:
         values = {

@@ -16,7 +16,7 @@ History = Literal["per_site", "pooled"]
 Pair = tuple[int, int]  # An arm, and the one with which it is compared
 
 _MOST_PERIODS = 100  # Each is a column of the linear model.
-_BY_PATIENT = ("x", "responses", "arm", "site", "stage", "order")
+_BY_PATIENT = ("x", "responses", "earlier", "arm", "site", "stage", "imported", "order")
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,11 @@ class Trials:
     visits: Visits
     x: Floats  # (k, n, B)
     responses: Floats  # (h, n, B): transformed, but with their own sign; NaN if missing
-    arm: Ints  # (n, B), as are the next three
+    earlier: Floats  # (j, n, B): if `responses` are of one visit, those of the visits before it
+    arm: Ints  # (n, B), as are the next four
     site: Ints
     stage: Ints
+    imported: Ints  # 1 for those who are kept apart from the live patients of their stage
     order: Ints  # Of allocation, from 0. Patients whose order is not known share a number.
     open_arms: Sequence[Collection[int]]  # By stage
     adapts: History | None  # Under an adaptive target, the history whose responses steer it
@@ -44,18 +46,20 @@ class Trials:
         *,
         site: Ints | int = 0,
         stage: Ints | int = 0,
+        imported: Ints | int = 0,
         order: Ints | None = None,
         open_arms: Sequence[Collection[int]] = (),
         adapts: History | None = None,
     ) -> Self:
         """By default there is one site and one stage, and the patients stand in their order."""
         order = np.arange(len(arm))[:, None] if order is None else order
-        arm, site, stage, order = (
+        arm, site, stage, imported, order = (
             np.broadcast_to(np.asarray(part, np.intp), arm.shape)
-            for part in (arm, site, stage, order)
+            for part in (arm, site, stage, imported, order)
         )
         open_arms = open_arms or [range(model.arms)]
-        return cls(model, model.visits, x, responses, arm, site, stage, order, open_arms, adapts)
+        by_patient = x, responses, responses[:0], arm, site, stage, imported, order
+        return cls(model, model.visits, *by_patient, open_arms, adapts)
 
     @property
     def count(self) -> int:
@@ -66,6 +70,16 @@ class Trials:
         """(n, B)."""
         return np.asarray(~np.isnan(self.responses).all(axis=0))
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether an earlier visit saw other patients than this one, and so has more to tell."""
+        return bool((np.isnan(self.earlier) == self.has_response).any())
+
+    @property
+    def cohort(self) -> Ints:
+        """(n, B): each stage's live patients are one, and its imported patients another."""
+        return 2 * self.stage + self.imported
+
     def only(self, patients: Bools | Ints | slice) -> Self:
         return self._part(patients, slice(None))
 
@@ -73,7 +87,8 @@ class Trials:
         return self._part(slice(None), trials)
 
     def at_visit(self, visit: int) -> Self:
-        return replace(self, responses=self.responses[[visit]], visits=Visits(np.ones((1, 1))))
+        now, earlier = self.responses[[visit]], self.responses[:visit]
+        return replace(self, responses=now, earlier=earlier, visits=Visits(np.ones((1, 1))))
 
     def shared_stages(self, pair: Pair) -> tuple[int, ...]:
         """Those in which both arms were open."""
@@ -83,8 +98,8 @@ class Trials:
         """As if the patients of other stages had no response."""
         if len(stages) == len(self.open_arms):
             return self
-        responses = np.where(np.isin(self.stage, stages), self.responses, np.nan)
-        return replace(self, responses=responses)
+        kept = np.where(np.isin(self.stage, stages), 1, np.nan)
+        return replace(self, responses=self.responses * kept, earlier=self.earlier * kept)
 
     @cached_property
     def covariate_columns(self) -> Floats:
@@ -96,22 +111,22 @@ class Trials:
 
     @cached_property
     def regression(self) -> Regression:
-        """With effects for the covariates, sites, stages and, under an adaptive target, periods."""
-        columns = [self.covariate_columns, level_columns(self.stage)[1:]]
+        """With effects for the covariates, sites, cohorts and, if the target adapts, periods."""
+        columns = [self.covariate_columns, level_columns(self.cohort)[1:]]
         if self.adapts:
             columns.append(level_columns(self._periods(np.zeros_like(self.site)))[1:])
         return Regression(np.concatenate(columns), self.responses, self.site, self.visits)
 
     @property
     def strata(self) -> Ints:
-        """Groups, (n, B), whose patients had the same target: by stage, and by site or period.
+        """Groups, (n, B), whose patients had the same target: by cohort, and by site or period.
 
         An adaptive target moves with its own history, so each history is split into periods. Sites
         that share a history share the target, and to cross them with periods would leave most
         strata with one patient.
         """
         site = np.zeros_like(self.site) if self.adapts == "pooled" else self.site
-        strata = site * len(self.open_arms) + self.stage
+        strata = site * 2 * len(self.open_arms) + self.cohort
         return strata * _MOST_PERIODS + self._periods(site) if self.adapts else strata
 
     def _periods(self, group: Ints) -> Ints:

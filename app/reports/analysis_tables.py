@@ -95,6 +95,8 @@ def model_based(analysis: Analysis) -> TextTable:
 
 def model_based_note(analysis: Analysis) -> str:
     what = "The logistic model's standardized risks" if analysis.event else "Classical errors"
+    if analysis.primary_visit:
+        what += f", from the responses at {analysis.primary_visit} alone"
     periods = ", with no periods" if analysis.adaptive else ""
     return f"{what}{periods}. They rest on stronger assumptions, and are only for comparison."
 

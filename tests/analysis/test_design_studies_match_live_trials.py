@@ -104,7 +104,9 @@ def run_here(case, protocol, patients, draws):
         subject = replace(subject, responses={"": value})
         randomizer.add_response(subject, "", in_current_cohort=False)
         members.append(
-            SimpleNamespace(site_id=site, subject=subject, allocated_at="", imported_stage=None)
+            SimpleNamespace(
+                site_id=site, subject=subject, allocated_at="", imported_stage=None, basis="rule"
+            )
         )
     differences = analyse(protocol, model, members, 0.95, None).pooled.differences
     p_values = [each.p_value for each in differences if each.versus == protocol.control_arm]

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from scipy.special import expit, logit
 
+from app.analysis.data import Data
 from app.analysis.estimates import analyse
 from app.engine.allocator import Allocator
 from app.engine.model import Model
@@ -19,6 +20,7 @@ from app.engine.randomizer import Subject
 from app.inference.leading import compare
 from app.inference.trials import Trials
 from app.protocol.protocol import Protocol
+from app.protocol.stages import TrialStages
 from tests.support import designs, offline
 from tests.support.client import protocol
 
@@ -51,6 +53,8 @@ class Case:
     least: float = 0.035
     missing: float = 0.0
     stages: list = field(default_factory=list)  # Of an imported trial: the arms open in each
+    imported: int = 0  # How many came first, at 1:1 and with no stage
+    drops_out: bool = False  # After a high response, more often
 
 
 def risk(share):
@@ -69,6 +73,15 @@ def with_age(time, arm, x):
     return -0.85 + 0.04 * (x[0] - 66)
 
 
+def correlated(*spreads):
+    def errors(rng, arm):
+        shared, own = rng.normal(size=len(arm)), rng.normal(size=(len(spreads), len(arm)))
+        return np.array(spreads)[:, None] * (0.7**0.5 * shared + 0.3**0.5 * own)
+
+    return errors
+
+
+LAST_VISIT = {"response": {**designs.VISITS, "primary_visit": "m3"}, "rule": RANDOM}
 CASES = {
     "yes/no, 60 sites": Case(300, yes_no(), risk(0.3), 60),
     "yes/no, 100 sites": Case(300, yes_no(), risk(0.3), 100),
@@ -92,6 +105,12 @@ CASES = {
     "three ranked arms, rise": Case(150, ranked(3), rise),
     "three ranked arms, step": Case(150, ranked(3), step),
     "imported platform, rise": Case(200, {"arms": list("ABC")}, rise, stages=[(0, 2), (0, 1, 2)]),
+    "imported, then 3:1, step": Case(200, {"rule": THREE_TO_ONE}, step, imported=100),
+    "yes/no, imported, then 3:1, step": Case(200, yes_no(THREE_TO_ONE), step, imported=100),
+    "last visit, dropout": Case(100, LAST_VISIT, errors=correlated(1, 1, 1), drops_out=True),
+    "last visit, dropout, gaps, 10 sites": Case(
+        100, LAST_VISIT, sites=10, errors=correlated(1, 1.5, 2), missing=0.1, drops_out=True
+    ),
 }
 
 
@@ -114,6 +133,7 @@ def simulate(rng, case, effect):
         choice = allocator.choose(x[:, i], draw)
         allocator.history.add_patient(x[:, i], choice.slot, draw)
         arm = rng.choice(case.stages[stage[i]], AT_ONCE) if case.stages else choice.arm
+        arm = rng.integers(2, size=AT_ONCE) if i < case.imported else arm
         mean, on_a = (case.mean(time[i], j, x[:, i]) + at_site[site[i]] for j in (arm, 0))
         if outcome.is_binary:
             y = 1.0 * (rng.logistic(size=(1, AT_ONCE)) < mean + effect * (arm == 1))
@@ -122,9 +142,13 @@ def simulate(rng, case, effect):
             y, truth = mean + effect * (arm == 1) + case.errors(rng, arm), effect
         if allocator.needs_responses:
             allocator.history.add_response(x[:, i], choice.slot, outcome.scores(y), 0)
+        if case.drops_out:
+            leaves = np.cumsum(rng.logistic(size=y[1:].shape) < 1.5 * (y[:-1] - 1), axis=0) > 0
+            y[1:][leaves] = np.nan
         arms.append(arm)
         responses.append(np.where(rng.random(y.shape) < case.missing, np.nan, y))
     design = {"site": site[:, None], "stage": stage[:, None], "open_arms": case.stages}
+    design["imported"] = np.arange(case.patients)[:, None] < case.imported
     adapts = parsed.history if parsed.is_adaptive else None
     y = np.stack(responses, axis=1)
     return parsed, Trials.of(model, x, y, np.array(arms), **design, adapts=adapts), truth
@@ -132,14 +156,16 @@ def simulate(rng, case, effect):
 
 def checked(parsed, trials):
     """The batch's comparisons, once its first trial has had the same from the service."""
-    found, outcome, members = compare(trials, 0), parsed.outcome, []
+    outcome, members = parsed.outcome, []
+    found = compare(trials.at_visit(2) if outcome.primary_visit else trials, 0)
     for i, (age, level) in enumerate(trials.x[..., 0].T.tolist()):
         values = zip(trials.model.visit_names, trials.responses[:, i, 0].tolist(), strict=True)
         responses = {visit: y for visit, y in values if not np.isnan(y)}
         covariates = {"age": age, "stage": designs.STAGE["levels"][int(level)]}
-        subject = Subject(covariates, parsed.arms[trials.arm[i, 0]], 0.5, responses)
+        draw = None if trials.imported[i, 0] else 0.5
+        subject = Subject(covariates, parsed.arms[trials.arm[i, 0]], draw, responses)
         stage = str(trials.stage[i, 0]) if len(trials.open_arms) > 1 else None
-        members.append(offline.member(f"s{trials.site[i, 0]}", subject, imported_stage=stage))
+        members.append(offline.member(f"s{trials.site[i, 0]}", subject, "2020-01-01", stage))
     rho = outcome.correlation and outcome.correlation.rho
     pooled = analyse(parsed, trials.model, members, 0.95, rho).pooled
     for name in ("lower", "p_value", "adjusted_p_value"):
@@ -174,6 +200,36 @@ def test_dunnetts_adjustment_holds_the_familys_level(rng):
     rejected = np.mean([(each.adjusted_p_value <= 0.05).any(axis=0) for each, _ in found])
     print(f"\nfour doses: Dunnett rejects any in {rejected:.2%}")
     assert 0.035 <= rejected <= 0.065
+
+
+def test_an_arm_closed_before_the_import_meets_the_controls_of_its_own_time(rng):
+    """B closes half-way through 120 dated patients, at a step, and they come with no stage."""
+    fields = {"arms": list("ABC"), "covariates": []}
+    before, after = (Protocol(**protocol(**fields, closed_arms=c)) for c in ([], ["B"]))
+    stages, model = TrialStages().amended(before, after, 2, 2).whole, Model(after)
+    days, is_late = np.arange(120).astype("datetime64[D]").astype(str), np.arange(120) >= 60
+
+    def analysed(arm, y):
+        rows = zip(arm.tolist(), y.tolist(), days.tolist(), strict=True)
+        members = [
+            offline.member("north", Subject({}, "ABC"[j], None, {"": value}, version=2), day)
+            for j, value, day in rows
+        ]
+        return Data.of(after, model, stages, members).trial
+
+    arms = np.where(
+        is_late, 2 * rng.integers(2, size=(TRIALS, 120)), rng.integers(3, size=(TRIALS, 120))
+    )
+    each = [analysed(arm, rng.normal(size=120) - is_late) for arm in arms]
+    names = "x", "responses", "arm", "stage", "imported"
+    parts = {name: np.concatenate([getattr(one, name) for one in each], axis=-1) for name in names}
+    null = Trials.of(model, **parts, open_arms=each[0].open_arms)
+    rejected = np.mean(compare(null, 0).p_value[0] <= 0.05)
+    found = compare(replace(null, responses=null.responses - 0.5 * (null.arm == 1)), 0)
+    covered = np.mean((found.lower[0] <= -0.5) & (found.upper[0] >= -0.5))
+    print(f"\nclosed before the import: rejects {rejected:.2%} and covers {covered:.2%}")
+    assert 0.035 <= rejected <= 0.065
+    assert covered >= 0.935
 
 
 def best_of_four(rng, effects):

@@ -6,8 +6,13 @@ import statsmodels.api as sm
 from scipy.linalg import block_diag
 
 from app.analysis.estimates import analyse
+from app.engine.model import Model
+from app.inference.leading import compare
+from app.inference.trials import Trials
+from app.protocol.protocol import Protocol
 from tests.support import designs, offline
 from tests.support.client import ok, refused
+from tests.support.client import protocol as document
 from tests.support.histories import eventful
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(rank|singular)")
@@ -105,6 +110,27 @@ def test_rho_maximizes_the_restricted_likelihood(rng):
     assert found.rho_is_estimated
     assert found.rho == pytest.approx(0.7, abs=0.1)
     assert restricted(found.rho) > max(restricted(found.rho + step) for step in (-1e-4, 1e-4))
+
+
+def test_the_effect_at_a_visit_is_the_maximum_likelihood_one_after_dropout(rng):
+    """The reference is Dempster, Laird and Rubin's EM algorithm for a multivariate regression."""
+    arm, age = np.arange(80) % 2, rng.normal(66, 9, 80)
+    y = rng.multivariate_normal([0, 0, 0], MATRIX, 80) + np.outer(arm, [0, 1, 2])
+    seen = np.select([y[:, 0] > 2, y[:, 1] > 1.5], [1, 2], 3)
+    y[np.arange(3) >= seen[:, None]] = np.nan
+    x, filled, unknown = np.column_stack([arm, np.ones(80), age]), np.nan_to_num(y), np.eye(3)
+    for _ in range(1500):
+        effects = np.linalg.lstsq(x, filled)[0]
+        mean = x @ effects
+        v, unknown = (filled - mean).T @ (filled - mean) + unknown, np.zeros((3, 3))
+        for k in (1, 2):
+            slopes, left = np.linalg.solve(v[:k, :k], v[:k, k:]), seen == k
+            filled[left, k:] = mean[left, k:] + (y - mean)[left, :k] @ slopes
+            unknown[k:, k:] += left.mean() * (v[k:, k:] - v[k:, :k] @ slopes)
+    model = Model(Protocol(**document(covariates=[designs.AGE], response=designs.VISITS)))
+    trial = Trials.of(model, age[None, :, None], y.T[..., None], arm[:, None])
+    found = [compare(trial.at_visit(visit), 0).estimate.item() for visit in range(3)]
+    assert found == pytest.approx(effects[0], abs=1e-8)
 
 
 def test_what_cannot_be_estimated_is_null(rng):

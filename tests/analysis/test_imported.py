@@ -1,8 +1,11 @@
 """What the analysis says when imported patients' times or stages leave it open to a drift."""
 
+from dataclasses import replace
 from datetime import date, timedelta
+from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from app.analysis.estimates import analyse
 from app.engine.model import Model
@@ -39,12 +42,37 @@ def closed_by_amendment(members):
 
 
 def test_a_ratio_that_changed_within_a_stage_gets_a_warning():
-    for draw in (None, 0.5):
-        later = patients("ABBB" * 30, 120, draw=draw)
-        (note,) = analysed(patients("AB" * 60) + later).notes
-        assert note.startswith("The ratio of the arms changed")
-        assert not analysed(patients("AB" * 60, stage="1") + later).notes
-        assert not analysed(patients("ABBB" * 30) + later).notes
+    later = patients("ABBB" * 30, 120)
+    (note,) = analysed(patients("AB" * 60) + later).notes
+    assert note.startswith("The ratio of the arms changed")
+    assert not analysed(patients("AB" * 60, stage="1") + later).notes
+    assert not analysed(patients("ABBB" * 30) + later).notes
+
+
+def test_imported_patients_are_kept_apart_from_live_ones_with_or_without_a_stage():
+    live = patients("ABBB" * 30, 120, draw=0.5)
+    plain, staged = (analysed(patients("AB" * 60, stage=s) + live) for s in (None, "1"))
+    (one,), (other,) = plain.pooled.differences, staged.pooled.differences
+    assert (one.lower, one.upper) == pytest.approx((other.lower, other.upper))
+    assert "whether the patient was imported" in plain.methods[0]
+    assert not plain.notes
+
+
+def test_manual_allocations_are_live_ones():
+    members = patients("AB" * 9 + "BBB" * 4, draw=0.5)
+    manual = [
+        SimpleNamespace(
+            **vars(each) | {"basis": "manual", "subject": replace(each.subject, draw=None)}
+        )
+        for each in members[15:]
+    ]
+    assert analysed(members[:15] + manual).pooled == analysed(members).pooled
+
+
+def test_an_arm_whose_only_controls_were_imported_keeps_them_and_is_told_so():
+    found = analysed(patients("A" * 9) + patients("B" * 9, 9, draw=0.5))
+    assert found.pooled.differences[0].p_value is not None
+    assert found.notes[-1].startswith("Imported and later patients are analysed together")
 
 
 def test_an_adaptive_trial_with_no_dates_is_told_that_it_has_no_periods():
@@ -53,8 +81,19 @@ def test_an_adaptive_trial_with_no_dates_is_told_that_it_has_no_periods():
     assert "40 imported patients have no date" in undated.notes[-1]
 
 
-def test_an_arm_whose_controls_fell_in_another_stage_is_told_so():
-    (note,) = closed_by_amendment(patients("ABC" * 10, version=2)).notes
+def test_an_arm_closed_before_the_import_meets_the_controls_up_to_its_last_patient():
+    found = closed_by_amendment(patients("ABC" * 10 + "AB" * 10, version=2))
+    b, c, _ = found.pooled.differences
+    assert (b.analysed, c.analysed) == ({"B": 20, "A": 20}, {"C": 10, "A": 10})
+    assert c.estimate == pytest.approx(
+        np.sin(np.arange(2, 30, 3)).mean() - np.sin(np.arange(0, 30, 3)).mean()
+    )
+    (note,) = found.notes
+    assert note.startswith("C had closed when its patients were imported")
+
+
+def test_an_arm_with_no_controls_of_its_own_time_is_told_so():
+    (note,) = closed_by_amendment(patients("C" * 10 + "AB" * 10, version=2)).notes
     assert note.startswith("C cannot be compared with A")
 
 

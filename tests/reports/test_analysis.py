@@ -34,10 +34,16 @@ def test_the_plan_chooses_the_covariates_and_the_visit_that_leads(api, store, rn
 
     found = analysis(trial)
     x = np.column_stack([np.eye(3)[np.arange(45) % 3, 1:], np.ones(45), age])
-    for fit, first, visit in ((found["pooled"], 4, 2), (found["visits"]["m1"], 0, 0)):
-        outside = sm.OLS(y[first:, visit], x[first:]).fit(cov_type="HC2")
-        own = [fit["differences"][0][name] for name in ("estimate", "standard_error")]
-        assert own == pytest.approx([outside.params[0], outside.bse[0]])
+    first, second = (sm.OLS(y[:, visit], x).fit(cov_type="HC2") for visit in range(2))
+    for visit, outside in (("m1", first), ("m2", second)):
+        own = found["visits"][visit]["differences"][0]
+        assert [own["estimate"], own["standard_error"]] == pytest.approx(
+            [outside.params[0], outside.bse[0]]
+        )
+    last = found["pooled"]["differences"][0]
+    with_earlier = np.column_stack([x, first.resid, second.resid])
+    for own, columns in ((last, with_earlier), (last["model_based"], x)):
+        assert own["estimate"] == pytest.approx(sm.OLS(y[4:, 2], columns[4:]).fit().params[0])
     assert (found["pooled"], found["across_visits"]["responses"]) == (found["visits"]["m3"], 131)
     by_arm = [
         list(found["pooled"][name].values()) for name in ("randomized", "analysed", "missing")
@@ -48,7 +54,7 @@ def test_the_plan_chooses_the_covariates_and_the_visit_that_leads(api, store, rn
     page = text(reader.get(f"/trials/{trial.id}/analysis"))
     for words in (page, pdf_text(trial.call("statistician", "GET", "/analysis.pdf"))):
         assert "Differences in score at m3, for 41 of 45 patients" in words
-        assert "adjusted for age and site. Errors are HC2" in words
+        assert "repeated-measures model, adjusted for age and site." in words
         assert "<b>B</b> against A" in words
         assert "Dunnett" in words
     assert trial.events("unblinded_read")[-2]["data"]["what"] == "analysis.pdf"

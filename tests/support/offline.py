@@ -11,8 +11,13 @@ from tests.support.histories import sketch
 
 
 def member(site, subject, allocated_at="", imported_stage=None):
+    basis = "imported" if subject.draw is None or imported_stage else "rule"
     return SimpleNamespace(
-        site_id=site, subject=subject, allocated_at=allocated_at, imported_stage=imported_stage
+        site_id=site,
+        subject=subject,
+        allocated_at=allocated_at,
+        imported_stage=imported_stage,
+        basis=basis,
     )
 
 
