@@ -244,6 +244,8 @@ def recommended(document: Doc) -> Recommendation:
     if document["rule"].get("target", {}).get("type", "fixed") != "fixed":
         why = f"it follows shares that change, balances {balanced}, and is hard to guess"
         return Recommendation("atkinson", why)
+    if not _asked(document) and len(set(document["rule"].get("target", {}).get("ratio", []))) < 2:
+        return Recommendation("big_stick", "it keeps the arms close, and is hard to guess")
     return Recommendation("atkinson", f"it balances {balanced} well, and is hard to guess")
 
 
