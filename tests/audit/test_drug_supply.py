@@ -49,7 +49,6 @@ BY_HAND = {"patient_id": "M3", "covariates": PATIENT}
         ("site", NORTH + "/manual-allocations", {**BY_HAND, "kit": "AS1"}, "kit"),
         ("site", NORTH + "/manual-allocations", {**BY_HAND, "kit": "AS8"}, "kit"),
         ("site", NORTH + "/patients/M1/handed-over", {"kit": "AS8"}, "kit"),
-        ("site", NORTH + "/patients/M1/handed-over", {"kit": "AS2"}, "kit"),
         ("site", NORTH + "/patients/P1/handed-over", {"kit": "AS6", "visit": "start"}, "visit"),
         ("site", NORTH + "/patients/P1/handed-over", {"kit": "X", "instead_of": "Y"}, "instead_of"),
         ("site", NORTH + "/patients/M1/kits", {"visit": "month 1", "reason": None}, "reason"),
@@ -57,7 +56,7 @@ BY_HAND = {"patient_id": "M3", "covariates": PATIENT}
         ("site", SOUTH + "/patients/M2/kits", {"visit": "week 1"}, "visit"),
         ("admin", "/dosing/stop", {"site": "nowhere"}, "site"),
         ("admin", "/dosing/stop", {"arms": ["Z"]}, "arms[0]"),
-        ("admin", "/amendments", {"supply": {"kit_types": ["large", "small"]}}, "supply.kit_types"),
+        ("admin", "/amendments", {"supply": designs.SUPPLY | {"kit_types": ["large", "small"]}}, "supply.kit_types"),
     ],
 )  # fmt: skip
 def test_what_would_not_verify_is_refused(told, role, path, body, field):

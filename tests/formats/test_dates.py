@@ -92,7 +92,7 @@ def test_an_allocation_is_not_dated_by_what_a_spreadsheet_supplied(style, part):
     protocol = Protocol(**client.protocol(sites=[{"id": "north", "capacity": 9}], covariates=[]))
     rows = [["patient_id", "arm", "allocated_at"], ["P1", protocol.arms[0], date(2025, 3, 1)]]
     content = workbook(rows, change=styled("C2", style))
-    table, _ = read_allocations(content, DatedMapping(), protocol, "north")
+    table, _ = read_allocations(content, DatedMapping(), protocol, "north", [])
     with pytest.raises(InvalidInput, match=f"row 2, column allocated_at: shows no {part}"):
         table.refuse_if_faulty()
 
@@ -102,7 +102,7 @@ def test_an_eras_year_is_a_year(style):
     protocol = Protocol(**client.protocol(sites=[{"id": "north", "capacity": 9}], covariates=[]))
     rows = [["patient_id", "arm", "allocated_at"], ["P1", protocol.arms[0], date(2025, 3, 1)]]
     content = workbook(rows, change=styled("C2", style))
-    table, _ = read_allocations(content, DatedMapping(), protocol, "north")
+    table, _ = read_allocations(content, DatedMapping(), protocol, "north", [])
     table.refuse_if_faulty()
     assert table.rows[0].cells["allocated_at"].text.startswith("2025-03-01")
 

@@ -220,4 +220,5 @@ def test_a_shipment_on_its_way_is_no_alarm_and_the_site_is_led_to_it(api, store)
     assert "Needs attention: out of kits, kits on their way" in text(monitor.get("/"))
     assert "Needs attention" not in text(nurse.get("/"))
     assert "confirm it first" in text(nurse.get(f"/trials/{trial.id}/sites/north/enrol"))
-    assert ", ".join(sorted(codes)) in text(nurse.get(f"/trials/{trial.id}/sites/north/stock"))
+    listed = " ".join(f"{code} is missing" for code in sorted(codes))  # Each has a box to tick.
+    assert listed in text(nurse.get(f"/trials/{trial.id}/sites/north/stock"))
