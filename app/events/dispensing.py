@@ -147,7 +147,7 @@ class UnblindedByStop(
         super().check(state)
         patient = state.patients[self.key]
         held = [state.kits[code] for code in patient.kits]
-        arms = {patient.allocation.arm, *(k.arm for k in held if k.is_with(patient.event))}
+        arms = {patient.allocation.arm, *(k.arm for k in held if k.may_be_with(patient.event))}
         is_stopped = arms.intersection(state.dosing_stops.arms)
         require(is_stopped, "no stop on dosing applied to its patient")
 

@@ -110,6 +110,10 @@ class Kit:
         """Whether it is that patient's, and has not been replaced, damaged or handed in."""
         return self.holder == patient_event and self.status == KitStatus.GIVEN
 
+    def may_be_with(self, patient_event: int) -> bool:
+        """One that has been replaced stays in their home until they bring it back."""
+        return self.holder == patient_event and self.status in WITH_PATIENT
+
     def could_be_handed_over(self, site_id: str) -> bool:
         """Whatever the record says of its fitness, and whoever it has been named for."""
         return self.site_id == site_id and self.status not in HANDED_IN

@@ -167,3 +167,36 @@ def test_a_pharmacists_day_in_chromium(api, store, window):
     admin.click("Stop dosing")
     assert "Dosing is stopped" in admin.reads()
     assert trial.verdict()["holds"]
+
+
+def test_the_worklist_sets_a_visits_kits_apart_from_earlier_ones(api, store):
+    schedule = [{"visit": f"Day {day}", "day": day, "window": day, "kits": 2} for day in (0, 1)]
+    trial = api.trial(kits=True, supply={"schedule": schedule})
+    trial.stock_up(4)
+    first = ok(trial.enrol("P1", PATIENT), 201)["kit"]
+    recalled, sound = ok(trial.act("P1", "kits", visit="Day 1"), 201)["kits"]
+    ok(trial.supply("/kits/withdraw", {"codes": [recalled], **WHY}))
+    pharmacist = Visitor.in_role(store, trial, "pharmacist")
+    listed = text(pharmacist.get(f"/trials/{trial.id}/sites/north/pharmacy"))
+    assert f"{recalled} (not to be handed over), {sound} Earlier: {first}" in listed
+    assert "Do not hand over the marked kits" in listed
+
+
+def test_a_slip_tells_of_a_stop_in_a_trial_without_kits(api, store):
+    trial = api.trial(blinding="blinded")
+    ok(trial.enrol("P1", PATIENT), 201)
+    ok(trial.as_admin("POST", "/dosing/stop", WHY))
+    nurse = Visitor.in_role(store, trial, "site")
+    slip = text(nurse.get(f"/trials/{trial.id}/sites/north/patients/1/allocation"))
+    assert "Dosing is stopped for this patient" in slip
+    assert "Give this code" not in slip
+
+
+def test_the_set_up_says_how_to_finish_giving_up_kits(api, store):
+    trial = api.draft(kits=True, supply={"reserve": 1})
+    admin, setup = Visitor.in_role(store, trial, "admin"), f"/trials/{trial.id}/setup"
+    admin.submit(f"{setup}/arms", fields_of(admin.get(f"{setup}/arms")) | {"kits": ""})
+    sites = admin.get(f"{setup}/sites")
+    assert "Save this step to drop their settings" in text(sites)
+    text(admin.submit(f"{setup}/sites", fields_of(sites)))
+    assert not ok(trial.as_admin("GET", ""))["protocol"].get("kits")

@@ -38,7 +38,10 @@ def receive(
     if all(kit.status == KitStatus.LOST for kit in sent):
         raise WrongStatus("It is recorded as lost. Keep the box apart, and tell the supplier.")
     if any(kit.status == KitStatus.AT_SITE for kit in missing):
-        raise WrongStatus("Its arrival was confirmed before. Report each missing kit as lost.")
+        raise WrongStatus(
+            "Its arrival was confirmed before, so nothing was saved. Under Stock, report each "
+            "missing kit as lost, and put any that are in doubt in quarantine."
+        )
     if arrived := [kit.code for kit in coming if kit not in missing]:
         is_whole = len(arrived) == len(coming)
         event = events.KitsReceived(
@@ -61,13 +64,16 @@ def hold(
     trial: LockedTrial, caller: Caller, site_id: str, request: SiteHold, *, is_release: bool = False
 ) -> SiteStock:
     """Quarantine or release the named kits, or the whole shelf. The supplier's holds stay."""
+    repository.refuse_unless_used(trial)
+    leaving = repository.listed(trial, repository.leaving(site_id))
     if request.codes:
-        chosen = repository.named(_here(trial, site_id, request.codes), request.codes, _NOT_HERE)
+        here = _here(trial, site_id, request.codes) + leaving
+        chosen = repository.named(here, request.codes, _NOT_HERE)
+    elif is_release:
+        chosen = repository.held_by(trial, site_id)
     else:
-        repository.refuse_unless_used(trial)
-        which = kits.c.storage_in_doubt if is_release else kits.c.status.in_(_IN_THE_FRIDGE)
-        is_leaving = (kits.c.origin == site_id) & (kits.c.status == KitStatus.IN_TRANSIT)
-        chosen = repository.listed(trial, (repository.at(trial, site_id) & which) | is_leaving)
+        is_there = repository.at(trial, site_id), kits.c.status.in_(_IN_THE_FRIDGE)
+        chosen = repository.listed(trial, *is_there) + leaving
     if codes := sorted({kit.code for kit in chosen if kit.storage_in_doubt == is_release}):
         kind = events.KitsReleased if is_release else events.KitsQuarantined
         repository.record(trial, caller, kind(codes=codes, site=site_id), request.reason)
@@ -126,7 +132,7 @@ def _here(trial: Trial, site_id: str, codes: Sequence[str]) -> list[Kit]:
 def _one_here(trial: Trial, site_id: str, code: str) -> Kit:
     for kit in _here(trial, site_id, [code]):
         return kit
-    raise invalid("kit", _NOT_HERE)
+    raise stock.not_here(trial, site_id, code)
 
 
 def _naming(kit: Kit, site_id: str) -> events.KitReference:

@@ -6,7 +6,7 @@ from sqlalchemy import ColumnElement, select
 
 from app.access.roles import Caller
 from app.events.dispensing import DosingChanged, DosingResumed, DosingStopped, UnblindedByStop
-from app.events.kits import KitStatus
+from app.events.kits import WITH_PATIENT
 from app.protocol.fields import invalid
 from app.protocol.status import Status
 from app.protocol.supply import DosingStops
@@ -64,9 +64,7 @@ def tell_of_stopped_kits(
 
 
 def _holds_kit_of(trial: Trial, arms: Sequence[str]) -> ColumnElement[bool]:
-    held = select(kits.c.holder).where(
-        kits.c.trial_id == trial.id, kits.c.status == KitStatus.GIVEN
-    )
+    held = select(kits.c.holder).where(kits.c.trial_id == trial.id, kits.c.status.in_(WITH_PATIENT))
     return patients_table.c.event.in_(held.where(kits.c.arm.in_(arms)))
 
 

@@ -64,17 +64,21 @@ def release(trial: LockedTrial, caller: Caller, request: Release) -> KitsAffecte
         raise invalid("site", repository.NO_SITE)
     if request.site:
         found = repository.listed(trial, repository.at(trial, request.site))
+        found += repository.listed(trial, repository.leaving(request.site))
     else:
         found, _ = _chosen(trial, request)
     event = events.KitsReleased(codes=[], batch=request.batch, site=request.site)
     freed = [kit for kit in found if any(getattr(kit, flag) for flag in event.changes(kit))]
+    if request.site:
+        freed = repository.held_by(trial, request.site)
     event.codes = [kit.code for kit in freed]
     if freed or fold(request.batch or "") in quarantined_batches(trial):
         repository.record(trial, caller, event, request.reason)
         _review_sites(trial, freed)
     if request.site and freed:
         trial.notify(wording.quarantine_at_site(trial, request.site, len(freed), is_release=True))
-    after = [replace(kit, **event.changes(kit)) for kit in found if kit.status in UNUSED]
+    named, unused = set(event.codes), [kit for kit in found if kit.status in UNUSED]
+    after = [replace(kit, **event.changes(kit)) if kit.code in named else kit for kit in unused]
     causes = {
         "withdrawn": "Withdrawn, and so never given",
         "quarantined": "Still in your own quarantine",

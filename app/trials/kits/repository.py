@@ -9,7 +9,7 @@ from sqlalchemy import ColumnElement, func, select, update
 from app.access.roles import Caller
 from app.audit import chain
 from app.events.event import AnyEvent, Event, StoredEvent, serialize
-from app.events.kits import Kit, KitsChanged, KitStatus
+from app.events.kits import Kit, KitsChanged, KitsQuarantined, KitStatus
 from app.protocol.fields import Mistake, fold, invalid, refuse, shorten
 from app.protocol.messages import coded, worded
 from app.protocol.protocol import Protocol
@@ -78,6 +78,19 @@ def among(codes: Collection[str]) -> ColumnElement[bool]:
 
 def at(trial: Trial, site_id: str) -> ColumnElement[bool]:
     return kits.c.site_id == trial.site(site_id).id
+
+
+def leaving(site_id: str) -> ColumnElement[bool]:
+    """Booked out to another site, and so perhaps still waiting for the courier."""
+    return (kits.c.origin == site_id) & (kits.c.status == KitStatus.IN_TRANSIT)
+
+
+def held_by(trial: Trial, site_id: str) -> list[Kit]:
+    """Those in a site's own quarantine. To clear one fridge says nothing of another's kits."""
+    holds = chain.find(trial.db, trial.id, KitsQuarantined)
+    by = {code: e.site for e in holds if e.site and trial.protocol.site(e.site) for code in e.codes}
+    held = listed(trial, at(trial, site_id) | leaving(site_id), kits.c.storage_in_doubt)
+    return [kit for kit in held if by.get(kit.code, kit.site_id) == site_id]
 
 
 def keys(trial: Trial) -> set[str]:

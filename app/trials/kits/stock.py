@@ -273,11 +273,11 @@ def kit_warnings(
             if patient.status == PatientStatus.ENROLLED and is_stopped:
                 warnings[patient.event][kit.code] = f"Do not hand over kit {kit.code}: {_STOPPED}"
                 continue
-            is_theirs = patient.status == PatientStatus.ENROLLED and kit.is_with(patient.event)
+            is_theirs = patient.status == PatientStatus.ENROLLED and kit.may_be_with(patient.event)
             if is_theirs and kit.arm in trial.dosing_stops.arms:
                 warnings[patient.event][kit.code] = f"Take kit {kit.code} back: {_STOPPED_KIT}"
                 continue
-            if not is_theirs:
+            if not is_theirs or kit.status == KitStatus.REPLACED:
                 is_in_doubt = True
             elif trial.is_blinded and not sees_arms:
                 is_in_doubt = _any_went_out_of_use(trial, kit, patient, today)
@@ -288,13 +288,20 @@ def kit_warnings(
     return warnings
 
 
+def latest_kits(trial: Trial, each_patients: Sequence[Sequence[str]]) -> set[str]:
+    """From each patient's kits, the last and any that were named together with it."""
+    found = repository.listed(trial, repository.among([c for own in each_patients for c in own]))
+    named_in = {kit.code: kit.given_in or kit.code for kit in found}
+    return {code for own in each_patients for code in own if named_in[code] == named_in[own[-1]]}
+
+
 def to_take_back(trial: Trial, patient: Patient) -> list[str]:
     """The kits of stopped arms that a patient whose own dosing goes on was handed by mistake."""
     stops = trial.dosing_stops
     if not stops.arms or patient.arm in stops.arms or patient.status != PatientStatus.ENROLLED:
         return []
     held = repository.listed(trial, kits.c.holder == patient.event, kits.c.arm.in_(stops.arms))
-    return [kit.code for kit in held if kit.is_with(patient.event)]
+    return [kit.code for kit in held if kit.may_be_with(patient.event)]
 
 
 def _any_went_out_of_use(trial: Trial, kit: Kit, holder: Patient, today: date) -> bool:
@@ -369,10 +376,17 @@ def handed_over(trial: Trial, site_id: str, code: str) -> Kit:
     repository.refuse_unless_used(trial)
     kit = repository.find(trial, code)
     if kit is None or kit.site_id != trial.site(site_id).id:
-        raise invalid("kit", "is not a kit of this site; check each character")
+        raise not_here(trial, site_id, code)
     if not kit.could_be_handed_over(site_id):
         raise invalid("kit", f"is recorded as {kit.status}; check each character")
     return kit
+
+
+def not_here(trial: Trial, site_id: str, code: str) -> InvalidInput:
+    if repository.listed(trial, repository.among([code]), repository.leaving(site_id)):
+        cause = "is booked out to another site; have the supplier cancel that shipment first"
+        return invalid("kit", cause)
+    return invalid("kit", "is not a kit of this site; check each character")
 
 
 def named_for(store: Store, trial_id: str, site_id: str, code: str) -> str | None:

@@ -660,8 +660,8 @@ def _kit_part(cycle: Cycle) -> str:
     return "allocation" if cycle.protocol.blinding == "blinded" else "kit"
 
 
-def _first_kits(patient: Patient) -> str:
-    return ", ".join([*(patient.kits or ())[:1], *(patient.more_kits or ())])
+def _first_kits(patient: Patient) -> list[str]:
+    return [*(patient.kits or ())[:1], *(patient.more_kits or ())]
 
 
 def _kit_warnings(cycle: Cycle, bound: Sequence[tuple[Binding, Patient]]) -> dict[int, str]:
@@ -671,18 +671,20 @@ def _kit_warnings(cycle: Cycle, bound: Sequence[tuple[Binding, Patient]]) -> dic
         for binding, patient in bound
         if patient.kits and patient.status != PatientStatus.VOID
         if cycle.fields.written(cycle.records[binding.record])[_kit_part(cycle)]
-        != _first_kits(patient)
+        != ", ".join(_first_kits(patient))
     ]
     if not lacking:
         return {}
     with reading(cycle.store, cycle.link.trial_id) as trial:
         found = stock.kit_warnings(trial, lacking)
-    return {p.event: found[p.event].get((p.kits or [""])[0], "") for p in lacking}
+    return {
+        p.event: " ".join(filter(None, map(found[p.event].get, _first_kits(p)))) for p in lacking
+    }
 
 
 def _values(cycle: Cycle, patient: Patient) -> dict[str, str]:
     """A void patient keeps the receipt, which stops the record being randomized again."""
-    fields, kit = cycle.fields, _first_kits(patient)
+    fields, kit = cycle.fields, ", ".join(_first_kits(patient))
     if cycle.protocol.blinding == "blinded":
         allocation = kit or patient.code or ""
     else:

@@ -193,11 +193,14 @@ def _about_dosing(
     where = f"at {view.site_name(request.site)}" if request.site else "in the whole trial"
     what = f"of {', '.join(request.arms)}" if request.arms else where
     sites = [site for site in view.sites if request.site in (None, site.id) and site.enrolled]
-    lifted = "Kits can be given again." if after == DosingStops() else "Other stops still apply."
+    lifted = "Dosing can go on again." if after == DosingStops() else "Other stops still apply."
+    stopped, told = "No kit is given to these patients from now on.", "Sites and the supplier"
+    if not protocol.kits:
+        stopped, told = "These patients are marked as not to be treated.", "Sites"
     facts = [
-        "No kit is given to these patients from now on." if is_stop else lifted,
+        stopped if is_stop else lifted,
         f"So far, on all arms: {plural(sum(site.enrolled for site in sites), 'patient')} "
-        f"at {plural(len(sites), 'site')}. Sites and the supplier are told.",
+        f"at {plural(len(sites), 'site')}. {told} are told.",
     ]
     dosed = [arm for arm in protocol.arms if arm not in after.arms]
     if view.blinding == "blinded" and request.arms and after.arms and dosed:

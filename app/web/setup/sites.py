@@ -182,6 +182,8 @@ class Sites(Step):
                 each.pop("levels", None)
 
     def place(self, mistake: Mistake, document: Doc) -> Mistake:
+        if mistake.field == "supply" and not document.get("kits"):
+            return Mistake("", "The trial has no kits now. Save this step to drop their settings.")
         if mistake.field.endswith(".rule") and document["history"] == "pooled":
             return Mistake(f"{mistake.field}.coin.type", _ONE_METHOD)
         if mistake.field.endswith(".time_zone") and mistake.code == "unknown":

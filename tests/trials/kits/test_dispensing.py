@@ -234,14 +234,18 @@ def test_a_wrong_kit_can_be_recorded_however_late_it_comes_to_light(api, since):
     assert trial.verdict()["holds"]
 
 
-def test_a_stop_reaches_a_patient_who_was_handed_that_arms_kit(api):
+@pytest.mark.parametrize("is_replaced", [False, True])
+def test_a_stop_reaches_a_patient_who_was_handed_that_arms_kit(api, is_replaced):
     trial = blinded(api)
     arm_of = trial.stock_up(3)
     named = ok(trial.enrol("P1", PATIENT), 201)["kit"]
     wrong = other_arms_kit(arm_of, named)
     ok(trial.act("P1", "handed-over", kit=wrong, instead_of=named, **WHY), 201)
+    if is_replaced:
+        ok(trial.act("P1", "kits", replaces=wrong, **WHY), 201)
     ok(trial.as_admin("POST", "/dosing/stop", {"arms": [arm_of[wrong]], **WHY}))
     patient = ok(trial.patient("P1"))
+    assert patient["kit_warnings"][wrong].startswith(f"Take kit {wrong} back")
     assert (patient["unblinded"], patient["kits_to_take_back"]) == (True, [wrong])
     assert any("must give a kit back" in subject for subject in subjects(trial, "site"))
     assert trial.verdict()["holds"]

@@ -82,6 +82,12 @@ class Box:
     shipment: int | None = None
     holder: Person | None = None
     origin: str | None = None  # A site that it is booked out of
+    held_by: str | None = None  # The site that last put it in quarantine
+
+    def hold_at(self, site):
+        if "storage_in_doubt" not in self.holds:
+            self.holds.add("storage_in_doubt")
+            self.held_by = site
 
     def is_fit(self, until):
         return not self.holds and (self.expires is None or self.expires >= until)
@@ -243,13 +249,17 @@ class Machine(RuleBasedStateMachine):
             for code in codes:
                 self.boxes[code].holds.add(hold)
 
+    def held_by(self, site):
+        near = self.codes(site=site) + self.codes("in_transit", origin=site)
+        return [c for c in near if (self.boxes[c].held_by or self.boxes[c].site) == site]
+
     @rule(index=ANY, by=st.sampled_from(["batch", "codes", "site"]))
     def release(self, index, by):
         hold = "storage_in_doubt" if by == "site" else "quarantined"
         _, box = self.some_kit(index, [c for c, box in self.boxes.items() if hold in box.holds])
         codes, body = self.chosen(box.batch or "B1", by == "codes")
         if by == "site":
-            codes, body = self.codes(site=box.site or "east"), {"site": box.site or "east", **WHY}
+            codes, body = self.held_by(box.site or "east"), {"site": box.site or "east", **WHY}
         reply = self.trial.supply("/kits/release", body)
         if reply.is_success:
             self.batch_holds.discard((hold, body.get("batch", "").lower()))
@@ -319,7 +329,8 @@ class Machine(RuleBasedStateMachine):
             for box in map(self.boxes.get, coming[is_part:]):
                 box.status, box.origin = "at_site", None
             for code in self.codes("at_site", "given", site=site, shipment=number):
-                self.boxes[code].holds.update(["storage_in_doubt"] * quarantine)
+                if quarantine:
+                    self.boxes[code].hold_at(site)
 
     @rule(index=ANY, move=st.sampled_from(["cancel", "lost"]))
     def end_shipment(self, index, move):
@@ -374,12 +385,16 @@ class Machine(RuleBasedStateMachine):
             site = next((box.site for box in held if box.site), site)
         codes = self.codes(site=site) if is_release else self.codes("at_site", "given", site=site)
         named, move = codes[:2] if by_code else [], "release" if is_release else "quarantine"
-        codes = named or codes + self.codes("in_transit", origin=site)
+        whole = self.held_by(site) if is_release else codes + self.codes("in_transit", origin=site)
+        codes = named or whole
         body = {"codes": named, **WHY}
         reply = self.trial.at_site("POST", f"/kits/{move}", body, site)
         if self.did(f"{move} at site", reply, None if is_release and self.is_locked else True):
-            for holds in (self.boxes[code].holds for code in codes):
-                (holds.discard if is_release else holds.add)("storage_in_doubt")
+            for box in map(self.boxes.get, codes):
+                if is_release:
+                    box.holds.discard("storage_in_doubt")
+                else:
+                    box.hold_at(site)
         self.dispense_to_first(lambda person: person.site == site)
 
     @rule(index=ANY)

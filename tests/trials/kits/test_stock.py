@@ -159,3 +159,28 @@ def test_second_thoughts_about_an_arrival_or_a_return_are_not_dropped(trial):
     assert len(trial.events("kit_returned")) == 2
     assert ok(trial.at_site("GET", "/accountability"))["patients"][0]["units_left"] == 2
     assert trial.verdict()["holds"]
+
+
+@pytest.mark.parametrize("by", ["site", "supplier"])
+def test_to_clear_one_fridge_frees_no_kit_that_was_in_another(trial, by):
+    def release(site):
+        if by == "site":
+            return ok(trial.at_site("POST", "/kits/release", WHY, site))
+        return ok(trial.supply("/kits/release", {"site": site, **WHY}))
+
+    trial.stock_up(2)
+    trial.stock_up(1, "south")
+    move = {"site": "south", "origin": "north", "per_arm": 2}
+    cleared, *warm = ok(trial.supply("/shipments", move), 201)["codes"]
+    broken = trial.at_site("POST", "/damaged-kits", {"kit": cleared, **WHY})
+    assert "booked out to another site" in refused(broken, 422)["kit"]
+    ok(trial.at_site("POST", "/kits/quarantine", {"codes": [cleared], **WHY}))
+    release("north")
+    ok(trial.at_site("POST", "/kits/quarantine", {"codes": warm, **WHY}))
+    ok(trial.at_site("POST", "/shipments/1/receive", None, "south"))
+    assert totals(trial, "south")["quarantined"] == 3
+    ok(trial.at_site("POST", "/kits/quarantine", WHY, "south"))
+    release("south")
+    shelf = ok(trial.at_site("GET", "/kits", site="south"))["items"]
+    assert {kit["code"] for kit in shelf if kit["quarantined"]} == set(warm)
+    assert trial.verdict()["holds"]

@@ -278,3 +278,18 @@ def test_after_a_restore_nothing_that_was_lost_is_randomized_again(store, linked
         name: ("A", made["receipt"]) for name, made in allocated(linked).items()
     }
     assert trial.verdict()["holds"]
+
+
+def test_a_late_write_back_looks_at_each_of_the_first_visits_kits(linking):
+    supply = {"schedule": [{"visit": "Baseline", "day": 0, "kits": 2}]}
+    linked = linking(blinding="blinded", kits=True, supply=supply).link()
+    linked.trial.stock_up(2)
+    linked.project.locked = {"1"}
+    linked.project.complete("1")
+    linked.sync()
+    _, second = ok(linked.trial.patient("1"))["kits"]
+    ok(linked.trial.at_site("POST", "/damaged-kits", {"kit": second, **WHY}))
+    linked.project.locked.clear()
+    linked.sync()
+    assert linked.project.result("1")[0] == ""
+    assert stock.not_to_give(second) in linked.differences()[0]["message"]
