@@ -56,7 +56,8 @@ BY_HAND = {"patient_id": "M3", "covariates": PATIENT}
         ("site", SOUTH + "/patients/M2/kits", {"visit": "week 1"}, "visit"),
         ("admin", "/dosing/stop", {"site": "nowhere"}, "site"),
         ("admin", "/dosing/stop", {"arms": ["Z"]}, "arms[0]"),
-        ("admin", "/amendments", {"supply": designs.SUPPLY | {"kit_types": ["large", "small"]}}, "supply.kit_types"),
+        ("admin", "/amendments", {"supply": designs.SUPPLY | {"kit_types": ["large", "small"]}},
+         "supply.kit_types"),
     ],
 )  # fmt: skip
 def test_what_would_not_verify_is_refused(told, role, path, body, field):

@@ -36,9 +36,12 @@ def test_from_the_set_up_to_a_stop_on_dosing(api, store):
     )
     base = f"/trials/{trial.id}"
     here, step = f"{base}/sites/north", f"{base}/setup/sites"
+    assert "Set a reserve" in text(admin.get(f"{base}/activate"))
     late = admin.submit(step, fields_of(admin.get(step)) | SUPPLY | {"supply.schedule[0].day": "2"})
     assert "the first visit is the allocation" in text(late, 422)
     text(admin.submit(step, fields_of(late) | {"supply.schedule[0].day": "0"}))
+    assert "Set a reserve" not in text(admin.get(f"{base}/activate"))
+    assert "Put 31 practice kits" in text(admin.get(f"{base}/rehearse"))
     ok(trial.as_admin("POST", "/activate"))
     assert "Day 1, day 1 ± 1 (1 × Tablets, 1 × Syrup)" in text(admin.get(base))
 

@@ -13,7 +13,7 @@ from app.http.problems import NotFound
 from app.protocol.fields import invalid
 from app.storage.tables import kits
 from app.trials.errors import WrongStatus
-from app.trials.kits import listings, repository, stock
+from app.trials.kits import by_hand, listings, repository, stock
 from app.trials.kits.schemas import Arrival, Damage, Return, SiteHold, SiteStock, SomeKits
 from app.trials.notices import wording
 from app.trials.trial import LockedTrial, Trial
@@ -132,7 +132,7 @@ def _here(trial: Trial, site_id: str, codes: Sequence[str]) -> list[Kit]:
 def _one_here(trial: Trial, site_id: str, code: str) -> Kit:
     for kit in _here(trial, site_id, [code]):
         return kit
-    raise stock.not_here(trial, site_id, code)
+    raise by_hand.not_here(trial, site_id, code)
 
 
 def _naming(kit: Kit, site_id: str) -> events.KitReference:

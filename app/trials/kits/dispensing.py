@@ -13,7 +13,7 @@ from app.protocol.fields import Mistake, fold, invalid, required
 from app.protocol.supply import DispensingVisit
 from app.storage.store import Store
 from app.trials.errors import WrongStatus
-from app.trials.kits import dosing, repository, stock
+from app.trials.kits import by_hand, dosing, repository, stock, unfit
 from app.trials.kits.schemas import (
     FurtherKit,
     GivenKit,
@@ -40,7 +40,7 @@ def give(
         trial.db, trial.id, KitGiven, site=patient.site_id, sequence=patient.sequence
     )
     if same := _given_before(trial, patient, earlier, request, visit, replaces, types):
-        warnings = stock.kit_warnings(trial, [patient])[patient.event]
+        warnings = unfit.kit_warnings(trial, [patient])[patient.event]
         warning = " ".join(warnings[code] for code in same.kits if code in warnings)
         return _reply(trial, patient, same, earlier[: earlier.index(same)], warning), False
     if patient.status != PatientStatus.ENROLLED:
@@ -154,7 +154,7 @@ def _given_before(
         if name and given.visit == name:
             return given
         if replaces and given.replaces == replaces:
-            if given.kit in stock.kit_warnings(trial, [patient])[patient.event]:
+            if given.kit in unfit.kit_warnings(trial, [patient])[patient.event]:
                 cause = f"has been replaced by {given.kit}, which must not be handed over now"
                 raise WrongStatus(mistakes=[Mistake("replaces", f"{cause}; replace that kit")])
             return given
@@ -198,11 +198,11 @@ def record_hand_over(
     patients.save(trial, patient, kits=all_kits, visits=dispensed or None)
     displaced = repository.holder_of(trial, kit) if kit.holder != patient.event else None
     trial.notify(wording.other_kit_given(trial, patient, event, displaced))
-    stock.tell_if_unfit(trial, kit, site_id)
+    by_hand.tell_if_unfit(trial, kit, site_id)
     stock.note_loss(trial, site_id)
     dosing.tell_of_stopped_kits(trial, [kit.arm], patient)
     dosing.record_unblindings(trial, caller)
-    told.was_named_for = stock.known_here(displaced, site_id)
+    told.was_named_for = by_hand.known_here(displaced, site_id)
     told.warnings = [
         f"Kit {instead_of} had been on record for patient {other.current_id}. If they have it, "
         "record that it was handed to them."

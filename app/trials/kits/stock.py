@@ -2,7 +2,7 @@
 
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date, datetime
@@ -26,12 +26,10 @@ from sqlalchemy import (
 )
 
 from app.access.roles import Caller, Role
-from app.audit import chain
-from app.events.kits import Kit, KitsQuarantined, KitStatus, KitsWithdrawn
-from app.events.lifecycle import ProtocolVersioned
-from app.events.patients import MANUAL, UnblindedRead
+from app.events.kits import Kit, KitStatus
+from app.events.patients import UnblindedRead
 from app.integrations.notices import NoticeType
-from app.protocol.fields import InvalidInput, Mistake, invalid, required
+from app.protocol.fields import InvalidInput, Mistake
 from app.protocol.messages import worded
 from app.protocol.protocol import Protocol
 from app.protocol.time_zones import local_time
@@ -40,14 +38,10 @@ from app.storage.statements import Prepared, is_among
 from app.storage.store import Store
 from app.storage.tables import kits
 from app.trials.errors import OutOfStock
-from app.trials.kits import dosing, repository
+from app.trials.kits import repository
 from app.trials.kits.repository import ArmAndType
 from app.trials.notices import wording
-from app.trials.patients.repository import Patient, PatientStatus
-from app.trials.trial import THE_SITE, LockedTrial, Trial, changing, reading
-
-_STOPPED_KIT = "it was handed over by mistake, and dosing with it is stopped."
-_STOPPED = "dosing is stopped for this patient."
+from app.trials.trial import THE_SITE, LockedTrial, Trial, changing
 
 
 class Shortage(IntEnum):
@@ -252,171 +246,6 @@ def dispensing(store: Store, trial_id: str, site_id: str) -> Iterator[LockedTria
         with changing(store, trial_id) as trial:
             trial.emit(refusal.caller, UnblindedRead(what="a kit's arm, by a refusal"))
         raise
-
-
-def kit_warnings(
-    trial: Trial, patients: Sequence[Patient], *, sees_arms: bool = False
-) -> Mapping[int, dict[str, str]]:
-    """By each patient's `event` and then by code, for kits that must not be handed over now.
-
-    Nothing records the handing over, so a kit that is named again may still be on the shelf.
-    """
-    warnings = defaultdict[int, dict[str, str]](dict)
-    if not (codes := [code for patient in patients for code in patient.kits or ()]):
-        return warnings
-    found = {kit.code: kit for kit in repository.listed(trial, repository.among(codes))}
-    moment = now(trial)
-    for patient in patients:
-        today = day_at(trial, patient.current_site, moment)
-        is_stopped = trial.dosing_stops.covers(patient.current_site, patient.arm)
-        for kit in (found[code] for code in patient.kits or ()):
-            if patient.status == PatientStatus.ENROLLED and is_stopped:
-                warnings[patient.event][kit.code] = f"Do not hand over kit {kit.code}: {_STOPPED}"
-                continue
-            is_theirs = patient.status == PatientStatus.ENROLLED and kit.may_be_with(patient.event)
-            if is_theirs and kit.arm in trial.dosing_stops.arms:
-                warnings[patient.event][kit.code] = f"Take kit {kit.code} back: {_STOPPED_KIT}"
-                continue
-            if not is_theirs or kit.status == KitStatus.REPLACED:
-                is_in_doubt = True
-            elif trial.is_blinded and not sees_arms:
-                is_in_doubt = _any_went_out_of_use(trial, kit, patient, today)
-            else:
-                is_in_doubt = not kit.is_sound(today)
-            if is_in_doubt or kit.storage_in_doubt:
-                warnings[patient.event][kit.code] = not_to_give(kit.code)
-    return warnings
-
-
-def latest_kits(trial: Trial, each_patients: Sequence[Sequence[str]]) -> set[str]:
-    """From each patient's kits, the last and any that were named together with it."""
-    found = repository.listed(trial, repository.among([c for own in each_patients for c in own]))
-    named_in = {kit.code: kit.given_in or kit.code for kit in found}
-    return {code for own in each_patients for code in own if named_in[code] == named_in[own[-1]]}
-
-
-def to_take_back(trial: Trial, patient: Patient) -> list[str]:
-    """The kits of stopped arms that a patient whose own dosing goes on was handed by mistake."""
-    stops = trial.dosing_stops
-    if not stops.arms or patient.arm in stops.arms or patient.status != PatientStatus.ENROLLED:
-        return []
-    held = repository.listed(trial, kits.c.holder == patient.event, kits.c.arm.in_(stops.arms))
-    return [kit.code for kit in held if kit.may_be_with(patient.event)]
-
-
-def _any_went_out_of_use(trial: Trial, kit: Kit, holder: Patient, today: date) -> bool:
-    """Whether any kit of this one's site has expired or been withdrawn or held since it was given.
-
-    A batch or an expiry may go with an arm, so naming just the kits affected would sort the
-    site's patients into arms.
-    """
-    assert kit.site_id
-    assert kit.given_in
-    there = select(kits.c.code).where(kits.c.trial_id == trial.id, kits.c.site_id == kit.site_id)
-    if kit.given_in == holder.event and holder.basis == MANUAL:
-        # A person chose it, so it may have been unusable even then.
-        return trial.db.scalar(there.where(~is_sound(today)).limit(1)) is not None
-    expired = there.with_only_columns(func.max(kits.c.expires)).where(kits.c.expires < today)
-    last_expiry = trial.db.scalar(expired)
-    if last_expiry and last_expiry >= _day_of_event(trial, kit.given_in, kit.site_id):
-        return True
-    for kind, flag in ((KitsWithdrawn, kits.c.withdrawn), (KitsQuarantined, kits.c.quarantined)):
-        if blocked := set(trial.db.scalars(there.where(flag))):
-            since = chain.find(trial.db, trial.id, kind, after=kit.given_in)
-            if any(blocked.intersection(event.data()["codes"]) for event in since):
-                return True
-    return False
-
-
-def _day_of_event(trial: Trial, number: int, site_id: str) -> date:
-    """By the time zone that the site then had."""
-    (stored,) = chain.read(trial.db, trial.id, after=number - 1, limit=1)
-    (version,) = chain.find(trial.db, trial.id, ProtocolVersioned, before=number, limit=1)
-    (site,) = (site for site in version.protocol["sites"] if site["id"] == site_id)
-    return local_time(stored.event.stamp.time, site.get("time_zone")).date()
-
-
-def not_to_give(code: str) -> str:
-    """The same whatever the cause."""
-    return (
-        f"Do not hand over kit {code} now: it may no longer be fit for use. If the patient is "
-        "still waiting for it, get a replacement. If they have it already, nothing changes "
-        "unless the supplier tells you so."
-    )
-
-
-def for_manual_allocation(
-    trial: LockedTrial, caller: Caller, shelf: Shelf | None, arm: str, code: str | None
-) -> list[str]:
-    """A kit that was handed out is recorded even if it had expired: that is what happened."""
-    if shelf is None:
-        if code is not None:
-            raise invalid("kit", "must be left out: this trial has no kits")
-        return []
-    if code is None:
-        if trial.recovering_since:
-            raise required("kit", "is required after a restore, or it could be given a second time")
-        dosing.refuse_if_stopped(trial, shelf.site_id, arm)
-        return shelf.take(trial, arm)
-    kit = repository.find(trial, code)
-    is_there = kit and kit.status in (KitStatus.AT_SITE, KitStatus.IN_TRANSIT)
-    if kit is None or not is_there or kit.site_id != shelf.site_id:
-        cause = "is not one of this site's unused kits"
-        if kit and kit.could_be_handed_over(shelf.site_id):
-            cause += "; if it was handed out all the same, leave out the arm"
-        raise invalid("kit", cause)
-    if kit.arm != arm:
-        raise WrongArm(caller)
-    tell_if_unfit(trial, kit, shelf.site_id)
-    return [kit.code]
-
-
-def handed_over(trial: Trial, site_id: str, code: str) -> Kit:
-    """The kit that a site says it handed over. Nothing here depends on what it holds."""
-    repository.refuse_unless_used(trial)
-    kit = repository.find(trial, code)
-    if kit is None or kit.site_id != trial.site(site_id).id:
-        raise not_here(trial, site_id, code)
-    if not kit.could_be_handed_over(site_id):
-        raise invalid("kit", f"is recorded as {kit.status}; check each character")
-    return kit
-
-
-def not_here(trial: Trial, site_id: str, code: str) -> InvalidInput:
-    if repository.listed(trial, repository.among([code]), repository.leaving(site_id)):
-        cause = "is booked out to another site; have the supplier cancel that shipment first"
-        return invalid("kit", cause)
-    return invalid("kit", "is not a kit of this site; check each character")
-
-
-def named_for(store: Store, trial_id: str, site_id: str, code: str) -> str | None:
-    """To ask before a hand-over is recorded: the patient who has that kit on their record now."""
-    with reading(store, trial_id) as trial:
-        return known_here(repository.holder_of(trial, handed_over(trial, site_id, code)), site_id)
-
-
-def returned_by(trial: Trial, site_id: str, code: str) -> str | None:
-    kit = repository.find(trial, code)
-    return known_here(repository.holder_of(trial, kit) if kit else None, site_id)
-
-
-def known_here(patient: Patient | None, site_id: str) -> str | None:
-    if patient is None:
-        return None
-    return patient.current_id if patient.current_site == site_id else "(now at another site)"
-
-
-def displacement(patient_id: str) -> str:
-    return (
-        f"That kit is on record for patient {patient_id}, and will no longer count as theirs. "
-        "Record what they were really handed, or get them a replacement."
-    )
-
-
-def tell_if_unfit(trial: LockedTrial, kit: Kit, site_id: str) -> None:
-    if kit.status == KitStatus.DAMAGED or not kit.is_sound(day_at(trial, site_id, now(trial))):
-        unfit = "withdrawn" if kit.withdrawn else "damaged, quarantined or expired"
-        trial.notify(wording.withdrawn_kit_given(trial, site_id, unfit))
 
 
 def shortages(trial: Trial, site_ids: Collection[str], moment: datetime) -> dict[str, Shortage]:

@@ -9,18 +9,25 @@ from app.access.people import Person
 from app.access.roles import Caller, Role
 from app.http.problems import Forbidden
 from app.protocol.protocol import Protocol
+from app.protocol.supply import Supply
 from app.storage.store import Store
 from app.trials.errors import TrialExists
 from app.trials.kits import supply
-from app.trials.kits.schemas import KitOrder
+from app.trials.kits.schemas import MOST_KITS, KitOrder
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.schemas import Activation
 from app.trials.trial import LockedTrial, load, lock
 
 # These are staffed and stocked at once. The maker joins any other site on first going there.
 FIRST_SITES = 20
-PRACTICE_KITS = 10
+_PRACTICE_PATIENTS = 10
 _REASON = "Rehearsal"
+
+
+def practice_kits(supply: Supply, arms: int) -> int:
+    """Of each arm and type: enough for some patients' first two visits."""
+    each = sum(len(supply.kits_at(visit)) for visit in supply.schedule[:2]) or 1
+    return min(supply.reserve + _PRACTICE_PATIENTS * each, MOST_KITS // (arms * len(supply.types)))
 
 
 def rehearse(
@@ -42,8 +49,9 @@ def rehearse(
             people.grant(db, caller.actor, person, role, trial.id, site, _REASON)
         if with_kits and trial.protocol.kits:
             supplier = replace(caller, role=Role.SUPPLIER, trial=trial.id)
+            per_arm = practice_kits(trial.protocol.supply, len(trial.protocol.arms))
             for site in first_sites:
-                order = KitOrder(per_arm=PRACTICE_KITS, site=site, reason=_REASON)
+                order = KitOrder(per_arm=per_arm, site=site, reason=_REASON)
                 supply.generate(trial, supplier, order)
         return trial.id
 

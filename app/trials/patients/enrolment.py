@@ -33,7 +33,7 @@ from app.storage import tables
 from app.storage.statements import Prepared
 from app.storage.store import Store
 from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull, TrialFull
-from app.trials.kits import dosing, stock
+from app.trials.kits import by_hand, dosing, stock, unfit
 from app.trials.kits import repository as kit_records
 from app.trials.kits.stock import Shelf
 from app.trials.lifecycle import recovery
@@ -129,7 +129,7 @@ def record_manual(
     else:
         _refuse_unless_open_then(trial, arm, request.allocated_at)
         decision = undrawn(arm, MANUAL)
-        kits = stock.for_manual_allocation(trial, caller, admission.shelf(), arm, request.kit)
+        kits = by_hand.for_manual_allocation(trial, caller, admission.shelf(), arm, request.kit)
     patient = admission.admit(caller, decision, kits, request.reason, request.allocated_at)
     if displaced:
         made = chain.last(trial.db, trial.id).event
@@ -138,26 +138,26 @@ def record_manual(
         stock.note_loss(trial, site_id)
     dosing.record_unblindings(trial, caller)
     told = _with_warning(trial, caller, patient)
-    told.was_named_for = stock.known_here(displaced, site_id)
+    told.was_named_for = by_hand.known_here(displaced, site_id)
     return told, True
 
 
 def _taken_from_shelf(trial: LockedTrial, site_id: str, code: str | None) -> Kit:
     assert code
-    kit = stock.handed_over(trial, site_id, code)
+    kit = by_hand.handed_over(trial, site_id, code)
     holder = kit_records.holder_of(trial, kit)
     if holder and holder.basis == MANUAL and kit.given_in == holder.event:
         raise invalid("kit", "is recorded by hand for another patient; check each character")
     if kit.arm not in trial.protocol.arms:  # It was stocked ahead of an amendment.
         raise invalid("kit", "is not yet in use in this trial; tell the trial's manager")
-    stock.tell_if_unfit(trial, kit, site_id)
+    by_hand.tell_if_unfit(trial, kit, site_id)
     return kit
 
 
 def _with_warning(trial: Trial, caller: Caller, patient: Patient) -> Allocated:
     """For a kit that was not chosen from the usable stock just now."""
     told = Allocated.of(trial, patient)
-    warnings = stock.kit_warnings(trial, [patient], sees_arms=caller.role == Role.PHARMACIST)
+    warnings = unfit.kit_warnings(trial, [patient], sees_arms=caller.role == Role.PHARMACIST)
     first = (warnings[patient.event].get(code) for code in [told.kit or "", *told.more_kits])
     told.kit_warning = " ".join(filter(None, first)) or None
     return told

@@ -23,7 +23,7 @@ from app.storage.statements import is_among
 from app.storage.store import Store
 from app.storage.tables import events
 from app.storage.tables import patients as patients_table
-from app.trials.kits import dispensing, stock
+from app.trials.kits import dispensing, stock, unfit
 from app.trials.patients import codes
 from app.trials.patients import repository as patients
 from app.trials.patients.repository import Patient, PatientStatus, recovered_events
@@ -52,8 +52,8 @@ def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> 
         about = chain.read(trial.db, trial.id, site=patient.site_id, sequence=patient.sequence)
         view, events = PatientView.of(trial, patient), [stored.event for stored in about]
         concealment = Concealment.read(trial.db, trial.protocol, events)
-        warnings = stock.kit_warnings(trial, [patient])[patient.event]
-        to_take_back = stock.to_take_back(trial, patient)
+        warnings = unfit.kit_warnings(trial, [patient])[patient.event]
+        to_take_back = unfit.to_take_back(trial, patient)
         today = stock.day_at(trial, site_id, stock.now(trial))
         view.kit_warning = warnings.get(view.kit or "")
     history = [
@@ -308,7 +308,7 @@ def worklist(
     waiting = set(trial.db.scalars(query.where(_is_waiting(trial))))
     resolved = patients.events_about(trial, CodeResolved, is_listed)
     look_ups = {(event.site, event.sequence): event.stamp for event in resolved}
-    warnings = stock.kit_warnings(trial, rows, sees_arms=True)
+    warnings = unfit.kit_warnings(trial, rows, sees_arms=True)
 
     def show(patient: Patient) -> WorklistEntry:
         is_waiting = patient.event in waiting

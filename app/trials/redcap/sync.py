@@ -26,7 +26,7 @@ from app.protocol.fields import InvalidInput, shorten
 from app.protocol.variables import Continuous, Value, read_label
 from app.storage.store import Store
 from app.storage.tables import patients as patients_table
-from app.trials.kits import stock
+from app.trials.kits import stock, unfit
 from app.trials.notices.wording import notice
 from app.trials.patients import enrolment, responses
 from app.trials.patients import repository as patients
@@ -676,7 +676,7 @@ def _kit_warnings(cycle: Cycle, bound: Sequence[tuple[Binding, Patient]]) -> dic
     if not lacking:
         return {}
     with reading(cycle.store, cycle.link.trial_id) as trial:
-        found = stock.kit_warnings(trial, lacking)
+        found = unfit.kit_warnings(trial, lacking)
     return {
         p.event: " ".join(filter(None, map(found[p.event].get, _first_kits(p)))) for p in lacking
     }

@@ -18,7 +18,8 @@ from app.protocol.eligibility import read_answers, yes_or_no
 from app.protocol.fields import required
 from app.protocol.variables import Continuous, Value, read_covariates, read_label
 from app.trials.kits import listings as kits
-from app.trials.kits.stock import dispensing, displacement, named_for
+from app.trials.kits.by_hand import displacement, named_for
+from app.trials.kits.stock import dispensing
 from app.trials.patients import enrolment, listings
 from app.trials.patients.enrolment import refuse_if_blind
 from app.trials.patients.schemas import Enrolment, ManualAllocation

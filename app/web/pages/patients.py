@@ -13,7 +13,7 @@ from app.http.schemas import Window
 from app.protocol.eligibility import yes_or_no
 from app.protocol.fields import invalid
 from app.trials.grants import safeguards
-from app.trials.kits import stock
+from app.trials.kits import unfit
 from app.trials.lifecycle import amendments
 from app.trials.patients import corrections, identity, listings, responses, unblinding
 from app.trials.patients.schemas import Correction, PatientRecord, ResponseRequest, Transfer
@@ -249,7 +249,7 @@ def show_pharmacy(
     with reading(page.store, trial) as now:
         listed = listings.worklist(now, site, Window.latest(before, _PAGE_SIZE), q, only_waiting)
         waiting = listings.count_waiting(now, site)
-        latest = stock.latest_kits(now, [each.kits for each in listed.items])
+        latest = unfit.latest_kits(now, [each.kits for each in listed.items])
     page.form["q"] = q
     context = {"needs_look_ups": needs_look_ups, "only_waiting": only_waiting, "waiting": waiting}
     return page.render("pharmacy", listed=listed, latest=latest, **context)

@@ -10,7 +10,7 @@ from app.formats.numbers import plural
 from app.http.parameters import After
 from app.protocol.fields import invalid, required
 from app.protocol.supply import DosingStops
-from app.trials.kits import at_site, dispensing, dosing, listings, stock
+from app.trials.kits import at_site, by_hand, dispensing, dosing, listings, stock
 from app.trials.kits.routes import ShipmentNumber
 from app.trials.kits.schemas import (
     Arrival,
@@ -65,7 +65,7 @@ def record_return(trial: str, site: str, caller: Local, page: ThePage) -> Respon
             left = {name: NUMBER.read(text) for name, text in page.fields("units_left").items()}
             request = Return.model_validate(page.fields("kit", "reason") | left)
             at_site.record_return(locked, caller, site, request)
-            done, page.form = (request.kit, stock.returned_by(locked, site, request.kit)), {}
+            done, page.form = (request.kit, by_hand.returned_by(locked, site, request.kit)), {}
     return page.render("returned_kit", done=done, back=STOCK.format(trial=trial, site=site))
 
 
@@ -156,7 +156,7 @@ def record_hand_over(
             if told.instead_of:
                 facts.append(f"Set kit {told.instead_of} aside: it will not be named again.")
             if told.was_named_for:
-                facts.append(stock.displacement(told.was_named_for))
+                facts.append(by_hand.displacement(told.was_named_for))
             facts += told.warnings
             title = f"Patient {told.patient_id} was handed kit {told.kit}"
             question = Question(title, "\n".join(facts), "Record it")

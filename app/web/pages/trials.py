@@ -220,8 +220,8 @@ def rehearse(trial: str, caller: Admin, page: ThePage) -> Response:
             return page.go(f"/trials/{copy_id}", "rehearsal")
     else:
         page.form = {"kits": "on"}
-    stocked = {"first_sites": rehearsals.FIRST_SITES, "practice_kits": rehearsals.PRACTICE_KITS}
-    return page.render("rehearse", **stocked)
+    per_arm = rehearsals.practice_kits(page.protocol().supply, len(page.protocol().arms))
+    return page.render("rehearse", first_sites=rehearsals.FIRST_SITES, practice_kits=per_arm)
 
 
 @router.form(f"{TRIAL}/act-as")

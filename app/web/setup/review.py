@@ -57,7 +57,11 @@ def readiness(trial: Trial) -> tuple[list[SiteReadiness], list[Gap]]:
 
 
 def doubts(protocol: Protocol) -> Iterator[str]:
-    """Where the steps promise a balance that the method will not give."""
+    """Where the steps promise a balance that the method will not give, or kits lack a guard."""
+    if protocol.kits and not protocol.supply.longest_life:
+        yield "A kit could be given on the day that it expires. Set a shelf life under Sites."
+    if protocol.kits and protocol.blinding == "blinded" and not protocol.supply.reserve:
+        yield "A site could run out of one arm, which can unblind. Set a reserve under Sites."
     coin = protocol.rule.coin
     is_unbalanced = isinstance(coin, RandomCoin | StratifiedRandomCoin | DoublyAdaptiveCoin)
     if is_unbalanced and protocol.covariates:

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from app.trials.kits import stock
+from app.trials.kits import stock, unfit
 from tests.support import pages
 from tests.support.client import ok, refused
 from tests.support.pages import Visitor
@@ -54,9 +54,9 @@ def test_a_repeat_is_the_same_but_warns_of_a_kit_that_must_not_be_given(
 
     again = ask(200)
     # The words are the same whatever the cause, since a batch or an expiry may go with an arm.
-    assert [reply.pop("kit_warning") for reply in again] == list(map(stock.not_to_give, codes))
+    assert [reply.pop("kit_warning") for reply in again] == list(map(unfit.not_to_give, codes))
     assert again == first
-    assert ok(trial.at_site("GET", "/patients/P1"))["kit_warning"] == stock.not_to_give(codes[0])
+    assert ok(trial.at_site("GET", "/patients/P1"))["kit_warning"] == unfit.not_to_give(codes[0])
     shown = [
         site.get(f"{path}/patients/1/allocation"),
         site.submit(f"{path}/patients/1/kit", request_id="a", **WHY),
@@ -97,7 +97,7 @@ def test_each_of_a_patients_kits_is_warned_of_even_in_a_locked_trial(api, store)
         ok(trial.as_admin("POST", step, WHY))
     ok(trial.supply("/kits/withdraw", {"codes": codes, **WHY}))
 
-    assert ok(trial.patient("P1"))["kit_warnings"] == {c: stock.not_to_give(c) for c in codes}
+    assert ok(trial.patient("P1"))["kit_warnings"] == {c: unfit.not_to_give(c) for c in codes}
     record = pages.text(site.get(f"{path}/patients/1"))
     assert f"Do not hand over kit {codes[1]}" in record
     for page in (record, pages.text(pharmacist.get(f"{path}/pharmacy"))):
@@ -172,7 +172,7 @@ def test_a_blinded_site_is_warned_of_a_kit_that_was_unusable_before_it_was_recor
     for arm, code in zip(ARMS, (bad, good), strict=True):
         assert ("kit_warning" in ok(by_hand(trial, arm, code, code), 201)) == (code == bad)
         # The site is told the same of both, or it could tell their arms apart.
-        assert ok(trial.patient(code))["kit_warning"] == stock.not_to_give(code)
+        assert ok(trial.patient(code))["kit_warning"] == unfit.not_to_give(code)
 
 
 def test_a_manual_allocation_repeated_with_another_kit_is_refused(trial):

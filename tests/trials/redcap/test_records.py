@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from app.trials.kits import stock
+from app.trials.kits import stock, unfit
 from app.trials.lifecycle import recovery
 from app.trials.patients import enrolment
 from app.trials.redcap import stored_link, sync
@@ -206,7 +206,7 @@ def test_a_late_write_back_leaves_out_a_kit_that_must_not_be_given(
             assert project.result(name)[2] == each["receipt"]
         assert linked.kinds() == [(name, "unwritten") for name in unfit]
     for each in linked.differences():
-        assert stock.not_to_give(made[each["record"]]["kit"]) in each["message"]
+        assert unfit.not_to_give(made[each["record"]]["kit"]) in each["message"]
 
 
 def test_a_backlog_is_taken_in_parts_and_in_the_order_of_its_triggers(linked, monkeypatch):
@@ -292,4 +292,4 @@ def test_a_late_write_back_looks_at_each_of_the_first_visits_kits(linking):
     linked.project.locked.clear()
     linked.sync()
     assert linked.project.result("1")[0] == ""
-    assert stock.not_to_give(second) in linked.differences()[0]["message"]
+    assert unfit.not_to_give(second) in linked.differences()[0]["message"]
