@@ -203,3 +203,14 @@ def test_the_set_up_says_how_to_finish_giving_up_kits(api, store):
     assert "Save this step to drop their settings" in text(sites)
     text(admin.submit(f"{setup}/sites", fields_of(sites)))
     assert not ok(trial.as_admin("GET", ""))["protocol"].get("kits")
+
+
+def test_an_imported_patient_gets_a_first_kit(api, store):
+    trial = api.trial(arms=["verumab", "shamol"], blinding="blinded", kits=True)
+    trial.stock_up(2)
+    rows = "patient_id,arm,age,stage,allocated_at\nI1,verumab,50,II,2024-01-02T10:00:00Z\n"
+    ok(trial.upload("allocations", rows, role="pharmacist"))
+    nurse = Visitor.in_role(store, trial, "site")
+    path = f"/trials/{trial.id}/sites/north/patients/1/kit"
+    assert "no earlier kit is on record" in text(nurse.get(path))
+    assert "Patient I1 is given kit" in text(nurse.submit(path, WHY))

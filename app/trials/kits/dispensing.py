@@ -46,6 +46,8 @@ def give(
     if patient.status != PatientStatus.ENROLLED:
         raise WrongStatus("The patient has been withdrawn, and gets no more kits.")
     dosing.refuse_if_stopped(trial, site_id, patient.arm)
+    if replaces:
+        _refuse_if_of_wrong_type(trial, patient, replaces)
 
     # Expiry is judged at the very time that the event will state.
     head = trial.head()
@@ -131,6 +133,19 @@ def _types(
 def _type_of(trial: Trial, code: str) -> str:
     (kit,) = repository.listed(trial, repository.among([code]))
     return trial.protocol.supply.type_of(kit.kit_type)
+
+
+def _refuse_if_of_wrong_type(trial: Trial, patient: Patient, replaces: str) -> None:
+    """A replacement is of the same type, which would repeat a mix-up of two strengths."""
+    due = dict[str, str]()
+    for each in chain.find(
+        trial.db, trial.id, KitHandedOver, site=patient.site_id, sequence=patient.sequence
+    ):
+        if each.instead_of:
+            due[each.kit] = due.get(each.instead_of, each.instead_of)
+    if replaces in due and _type_of(trial, due[replaces]) != _type_of(trial, replaces):
+        cause = f"was handed over instead of {due[replaces]}, which is of another type"
+        raise WrongStatus(mistakes=[Mistake("replaces", f"{cause}; replace that kit")])
 
 
 def _given_before(

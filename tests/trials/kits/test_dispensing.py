@@ -273,3 +273,18 @@ def test_the_supplier_hears_once_that_a_visit_had_no_kit_and_its_name_then_stays
     visits[1]["visit"] = "Renamed"
     renamed = trial.as_admin("POST", "/amendments", {"supply": supply, **WHY})
     assert "'B'" in refused(renamed, 422)["supply.schedule"]
+
+
+def test_a_kit_of_the_wrong_type_is_not_replaced_by_another_like_it(api):
+    trial = blinded(api, kit_types=["Low", "High"])
+    for kit_type in ("Low", "High"):
+        trial.stock_up(3, kit_type=kit_type)
+    named = ok(trial.enrol("P1", PATIENT), 201)["kit"]
+    wrong = next(code for code, kit in trial.kits().items() if kit["kit_type"] == "High")
+    ok(trial.act("P1", "handed-over", kit=wrong, instead_of=named, **WHY), 201)
+    assert named in refused(trial.act("P1", "kits", replaces=wrong, **WHY), 409)["replaces"]
+
+    ok(trial.act("P1", "handed-over", kit=named, instead_of=wrong, **WHY), 201)
+    new = ok(trial.act("P1", "kits", replaces=named, **WHY), 201)["kit"]
+    assert trial.kits()[new]["kit_type"] == "Low"
+    assert trial.verdict()["holds"]
