@@ -11,6 +11,7 @@ from app.analysis.estimate_results import Covariates, Estimates
 from app.engine.arrays import Ints
 from app.events.patients import IMPORTED
 from app.inference.leading import EVENTS_PER_ARM, EVENTS_PER_PARAMETER, Comparisons, Objection
+from app.inference.repeated_measures import DF_PER_EARLIER_VISIT
 from app.inference.standardized_risks import LeftOut, StandardizedRisks
 from app.inference.trials import Trials
 from app.protocol.limits import COLUMNS
@@ -104,7 +105,9 @@ def methods(
             "Where responses are missing, the effect at a visit also draws on the earlier visits, "
             "each with its own effects and with no assumed pattern of correlation. That allows "
             "for dropout that depends on earlier responses, but not on the missing ones. The "
-            "patients counted at a visit are those seen then."
+            "patients counted at a visit are those seen then. Each earlier visit needs "
+            f"{DF_PER_EARLIER_VISIT} residual degrees of freedom; with too few, only the latest "
+            "are used, or none."
         )
     if trial.adapts:
         yield (

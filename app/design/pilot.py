@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from app.design.settings import DesignSettings
 from app.engine.arrays import Floats
+from app.formats.tables.cells import code_of
 from app.formats.tables.mapping import Wanted, read_mapped, value_label
 from app.formats.tables.table import Table
 from app.protocol import limits
@@ -16,6 +18,7 @@ from app.protocol.fields import Mistake, fold, invalid, refuse, repeats, shorten
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.variables import Categorical, Continuous, Covariate, Response
 from app.simulation.pilots import (
+    RESPONSE,
     VISIT,
     Values,
     Variable,
@@ -96,6 +99,12 @@ def read_pilot(content: bytes, protocol: Protocol, settings: DesignSettings) -> 
         if all(value is None for value in found)
     )
     has_responses = any(value is not None for value in responses)
+    if has_responses and (other := _stand_in(table, response, outcome, variables)):
+        table.notes.append(
+            f"The pilot's responses are those of {other}, not of the primary visit, "
+            f"{response.primary_visit}. Power that rests on their spread is too high if the "
+            "primary visit's is larger."
+        )
     return Pilot(
         rows=patients,
         covariates=covariates,
@@ -114,6 +123,19 @@ def _covariates(protocol: Protocol) -> list[Covariate]:
 def _visits(response: Response) -> list[str]:
     """With the primary visit last, since the last that a pilot has is used."""
     return sorted(response.visits, key=lambda visit: visit == response.primary_visit)
+
+
+def _stand_in(table: Table, response: Response, outcome: str, taken: Collection[str]) -> str | None:
+    """The visit whose responses were read in place of the primary one's, if the file tells."""
+    if not response.primary_visit:
+        return None
+    if VISIT in table.places and VISIT not in taken:
+        found = {fold(table.read(row, VISIT, code_of) or "") for row in table.rows}
+        found = set() if RESPONSE in found else found
+    else:
+        found = set(re.split(r"[\W_]+", fold(table.title(outcome)))[-1:])
+    used = next((visit for visit in _visits(response)[::-1] if fold(visit) in found), None)
+    return None if used == response.primary_visit else used
 
 
 def _response_name(protocol: Protocol) -> str:

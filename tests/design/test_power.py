@@ -86,6 +86,26 @@ def test_power_has_the_pilots_spread_at_the_primary_visit(correlation, primary, 
     assert f"(sd {sd})" in wording.power_caption(result)
 
 
+LONG = {"columns": {"patient_id": "id", "visit": "visit"}}
+
+
+@pytest.mark.parametrize(
+    ("pilot", "settings", "is_noted"),
+    [
+        ("score.v1\n1\n3\n4", {}, True),
+        ("score.v1,score.v2\n1,10\n3,30\n4,20", {}, False),
+        ("id,visit,score\na,v1,1\nb,v1,3\nc,v1,4", LONG, True),
+        ("id,visit,score\na,v1,1\na,v2,3\nb,v2,4\nc,v2,9", LONG, False),
+    ],
+)
+def test_a_visit_that_stands_in_for_the_primary_one_is_named(pilot, settings, is_noted):
+    response = {**designs.SCORE, "visits": ["v1", "v2"], "correlation": AR1, "primary_visit": "v2"}
+    document = client.protocol(rule=RANDOM, covariates=[], response=response)
+    usual = {"rules": {"only": RANDOM}, "replicates": 20, "sizes": {"north": 8, "south": 8}}
+    notes = equipoise.design(document, pilot.encode(), **usual, **settings).notes
+    assert any("those of v1, not of the primary visit, v2" in each for each in notes) == is_noted
+
+
 def test_the_report_states_what_the_power_assumes():
     text = wording.to_text(of_visits(AR1, effect=5, truth={"dropout": 0.1, "sd": 20}))
     assert "the protocol's AR(1) ρ of 0.3, not the pilot's" in text
