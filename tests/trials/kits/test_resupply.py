@@ -60,11 +60,13 @@ def test_the_only_arm_that_is_still_dosed_is_resupplied(api):
 def test_a_real_worker_emails_the_supplier_of_a_proposal(api, store, data_dir, application):
     mailbox = Mailbox()
     outbound = Outbound("127.0.0.1", mailbox.url, "trials@unit.test")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(application.state, "store", replace(store, outbound=outbound))
+    application.state.store = replace(store, outbound=outbound)
+    try:
         trial = at_two_to_one(api, blinding="blinded")
         supplier = Visitor.in_role(store, trial, "supplier")
         supplier.submit("/notices/email", {"kits.resupply": "on"}, email="depot@unit.test")
+    finally:
+        application.state.store = store
     jobs.cancel_all(store)
     key = (data_dir / "secret.key").read_text().strip()
     mailbox.start()
