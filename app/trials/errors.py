@@ -35,6 +35,14 @@ class OutOfStock(Conflict):
     """The site lacks the kits for this."""
 
 
+class NoKitForPatient(OutOfStock):
+    """The site lacks the kits for this."""
+
+    @classmethod
+    def code(cls) -> str:
+        return OutOfStock.code()  # To a caller, it is one refusal.
+
+
 class IdTaken(Conflict):
     """The id is, or was, another patient's."""
 

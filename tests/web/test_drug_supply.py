@@ -214,3 +214,18 @@ def test_an_imported_patient_gets_a_first_kit(api, store):
     path = f"/trials/{trial.id}/sites/north/patients/1/kit"
     assert "no earlier kit is on record" in text(nurse.get(path))
     assert "Patient I1 is given kit" in text(nurse.submit(path, WHY))
+
+
+def test_the_worklist_keeps_a_visits_other_kit_beside_a_replacement(api, store):
+    supply = {"schedule": [{"visit": "Baseline", "day": 0, "kits": 2}]}
+    trial = api.trial(blinding="blinded", kits=True, supply=supply)
+    trial.stock_up(3)
+    made = ok(trial.enrol("P1", PATIENT), 201)
+    new = ok(trial.act("P1", "kits", replaces=made["kit"], **WHY), 201)["kit"]
+    page = Visitor.in_role(store, trial, "pharmacist").get(
+        f"/trials/{trial.id}/sites/north/pharmacy"
+    )
+    due, _, earlier = text(page).partition("Earlier:")
+    assert made["more_kits"][0] in due
+    assert new in due
+    assert made["kit"] in earlier

@@ -37,7 +37,7 @@ from app.storage import tables
 from app.storage.statements import Prepared, is_among
 from app.storage.store import Store
 from app.storage.tables import kits
-from app.trials.errors import OutOfStock
+from app.trials.errors import NoKitForPatient, OutOfStock
 from app.trials.kits import repository
 from app.trials.kits.repository import ArmAndType
 from app.trials.notices import wording
@@ -113,7 +113,9 @@ def pick(trial: Trial, site_id: str, arm: str, types: Sequence[str], until: date
     for kit_type, count in Counter(types).items():
         codes = [kit.code for kit in own if supply.type_of(kit.kit_type) == kit_type]
         if len(codes) < count:
-            raise OutOfStock("The site has no kit for this patient. Ask the supplier for more.")
+            raise NoKitForPatient(
+                "The site has no kit for this patient. Ask the supplier for more."
+            )
         picked += secrets.SystemRandom().sample(codes, count)
     return picked
 
@@ -214,16 +216,16 @@ def telling_of_shortage(store: Store, trial_id: str, site_id: str) -> Iterator[N
     """Kits expire without any event, so a refusal may be the first sign of a shortage."""
     try:
         yield
-    except OutOfStock:
+    except OutOfStock as refusal:
         with changing(store, trial_id) as trial:
             shelf = Shelf(trial, site_id)
             shelf.review(trial)
-            # A site that can enrol may still lack a later type, or a closed arm.
-            if shelf.shortage != Shortage.OUT:
+            if isinstance(refusal, NoKitForPatient):
                 day = str(day_at(trial, site_id, now(trial)))
                 earlier = told_before(trial, NoticeType.STOCK_LOW)
                 if not any((d["site"], d.get("refused_on")) == (site_id, day) for d in earlier):
-                    trial.notify(wording.patient_without_kit(trial, site_id, day))
+                    can_enrol = shelf.shortage != Shortage.OUT
+                    trial.notify(wording.patient_without_kit(trial, site_id, day, can_enrol))
         raise
 
 

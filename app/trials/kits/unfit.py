@@ -10,11 +10,14 @@ from sqlalchemy import (
 )
 
 from app.audit import chain
+from app.events.dispensing import KitGiven
+from app.events.event import parse
 from app.events.kits import Kit, KitsQuarantined, KitStatus, KitsWithdrawn
 from app.events.lifecycle import ProtocolVersioned
 from app.events.patients import MANUAL
 from app.protocol.time_zones import local_time
-from app.storage.tables import kits
+from app.storage.statements import is_among
+from app.storage.tables import events, kits
 from app.trials.kits import repository, stock
 from app.trials.patients.repository import Patient, PatientStatus
 from app.trials.trial import Trial
@@ -58,10 +61,25 @@ def kit_warnings(
 
 
 def latest_kits(trial: Trial, each_patients: Sequence[Sequence[str]]) -> set[str]:
-    """From each patient's kits, the last and any that were named together with it."""
+    """From each patient's kits, the last and any that were named together with it.
+
+    A replacement takes the place of the kit that it replaces.
+    """
     found = repository.listed(trial, repository.among([c for own in each_patients for c in own]))
     named_in = {kit.code: kit.given_in or kit.code for kit in found}
-    return {code for own in each_patients for code in own if named_in[code] == named_in[own[-1]]}
+    replaced = set()
+    later = select(events.c.body).where(
+        events.c.chain == trial.id,
+        events.c.type == KitGiven.type,
+        is_among(events.c.number, (kit.given_in for kit in found if kit.given_in)),
+    )
+    for body in trial.db.scalars(later.order_by(events.c.number)):
+        given = KitGiven.from_data(parse(body)["data"])
+        if given.replaces and given.replaces in named_in:
+            named_in[given.kit] = named_in[given.replaces]
+            replaced.add(given.replaces)
+    latest = {code for own in each_patients for code in own if named_in[code] == named_in[own[-1]]}
+    return latest - replaced
 
 
 def to_take_back(trial: Trial, patient: Patient) -> list[str]:

@@ -115,10 +115,10 @@ def move_cancelled(trial: Trial, origin: str, shipment: int) -> Notice:
     return notice(trial, kind, _AT_SITE, origin, subject, text, shipment=shipment)
 
 
-def patient_without_kit(trial: Trial, site_id: str, day: str) -> Notice:
+def patient_without_kit(trial: Trial, site_id: str, day: str, can_enrol: bool) -> Notice:
     subject = f"{site_name(trial, site_id)} had no kit for a patient in treatment"
     text = f"{subject}. See what it lacks, by arm and type, and send more."
-    data = {"can_enrol": True, "refused_on": day}
+    data = {"can_enrol": can_enrol, "refused_on": day}
     return notice(trial, NoticeType.STOCK_LOW, (Role.SUPPLIER,), site_id, subject, text, **data)
 
 

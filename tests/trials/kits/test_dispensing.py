@@ -59,6 +59,7 @@ def test_a_visit_is_given_whole_or_not_at_all(api):
     ok(trial.enrol("P1", PATIENT), 201)
     refused(trial.act("P1", "kits", visit="Day 2"), 409, "out-of-stock")
     assert len(ok(trial.patient("P1"))["kits"]) == 3
+    assert any("had no kit" in subject for subject in subjects(trial, "supplier"))
 
 
 @pytest.mark.parametrize(
