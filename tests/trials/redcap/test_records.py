@@ -197,14 +197,14 @@ def test_a_late_write_back_leaves_out_a_kit_that_must_not_be_given(
 
     made = allocated(linked)
     # A blinded site's records are treated alike, or it could sort them into arms.
-    unfit = [name for name in "34" if blinding == "blinded" or made[name]["arm"] == "A"]
+    left_out = [name for name in "34" if blinding == "blinded" or made[name]["arm"] == "A"]
     for _ in range(2):
         linked.sync()
         for name, each in made.items():
             row = project.rows[name, "", "", ""]
-            assert row[field] == ("" if name in unfit else each["kit"])
+            assert row[field] == ("" if name in left_out else each["kit"])
             assert project.result(name)[2] == each["receipt"]
-        assert linked.kinds() == [(name, "unwritten") for name in unfit]
+        assert linked.kinds() == [(name, "unwritten") for name in left_out]
     for each in linked.differences():
         assert unfit.not_to_give(made[each["record"]]["kit"]) in each["message"]
 
