@@ -14,7 +14,7 @@ from sqlalchemy import exc
 from starlette.concurrency import run_in_threadpool
 
 from app.access import failures, tokens
-from app.access.roles import Caller, Role
+from app.access.roles import MANAGING, Caller, Role
 from app.http import problems
 from app.http.bodies import JsonRequest
 from app.http.parameters import store_of
@@ -51,16 +51,22 @@ class Guard(HTTPBearer):
 
 
 Admin = Annotated[Caller, Depends(Guard(Role.ADMIN))]
+# An admin, or a manager of the trial in the path.
+Managing = Annotated[Caller, Depends(Guard(*MANAGING))]
 AtSite = Annotated[Caller, Depends(Guard(Role.SITE))]
 EnrollingSite = Annotated[Caller, Depends(Guard(Role.SITE, remembers=True))]
 Pharmacist = Annotated[Caller, Depends(Guard(Role.PHARMACIST))]
 Statistician = Annotated[Caller, Depends(Guard(Role.STATISTICIAN))]
 Supplier = Annotated[Caller, Depends(Guard(Role.SUPPLIER))]
 KitReader = Annotated[Caller, Depends(Guard(Role.SUPPLIER, Role.STATISTICIAN))]
-Auditor = Annotated[Caller, Depends(Guard(Role.MONITOR, Role.STATISTICIAN))]
+Auditor = Annotated[Caller, Depends(Guard(Role.MANAGER, Role.MONITOR, Role.STATISTICIAN))]
 Local = Annotated[Caller, Depends(Guard(Role.SITE, Role.PHARMACIST))]
-Central = Annotated[Caller, Depends(Guard(Role.ADMIN, Role.MONITOR, Role.STATISTICIAN))]
-Designer = Annotated[Caller, Depends(Guard(Role.ADMIN, Role.STATISTICIAN))]
+Central = Annotated[Caller, Depends(Guard(*MANAGING, Role.MONITOR, Role.STATISTICIAN))]
+Designer = Annotated[Caller, Depends(Guard(*MANAGING, Role.STATISTICIAN))]
+Unblinder = Annotated[Caller, Depends(Guard(Role.SITE, Role.SAFETY))]
+Safety = Annotated[Caller, Depends(Guard(Role.SAFETY))]
+BreakRecorder = Annotated[Caller, Depends(Guard(Role.SAFETY, Role.STATISTICIAN))]
+AnyButSafety = Annotated[Caller, Depends(Guard(*(set(Role) - {Role.SAFETY})))]
 Anyone = Annotated[Caller, Depends(Guard(*Role))]
 
 

@@ -1,5 +1,6 @@
 """People's accounts, and the roles that they hold."""
 
+import re
 import secrets
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any, TypeVar
 from sqlalchemy import ColumnElement, Connection, Result, bindparam, delete, insert, select, update
 
 from app.access import safeguards
-from app.access.roles import Caller, Role
+from app.access.roles import MANAGING, Caller, Role
 from app.audit import chain
 from app.events.access import AccountChanged, RoleEvent, RoleGranted, RoleRevoked
 from app.events.event import Actor
@@ -20,11 +21,15 @@ from app.storage.tables import invitations, memberships, people, sessions
 _PRECEDENCE = [
     Role.ADMIN,
     Role.STATISTICIAN,
+    Role.MANAGER,
     Role.MONITOR,
     Role.SUPPLIER,
     Role.PHARMACIST,
     Role.SITE,
+    Role.SAFETY,
 ]
+
+_NOT_FOR_A_MANAGER = "cannot be added under this name; check both, or ask an admin to add them"
 
 _Kind = TypeVar("_Kind", bound=RoleEvent)
 
@@ -47,6 +52,7 @@ class Person:
     roles: list[Membership]
     has_second_factor: bool = False
     has_sign_on: bool = False
+    confined_to: str | None = None  # See `refuse_if_confined`.
 
     @property
     def can_sign_in(self) -> bool:
@@ -65,6 +71,10 @@ class Person:
     def actor(self) -> Actor:
         """For what is done to one's own account, in no role."""
         return Actor(self.id, self.name, "person")
+
+    def manages(self, trial: str) -> bool:
+        """As an admin, or as that trial's manager."""
+        return any(held.role in MANAGING and held.trial in (None, trial) for held in self.roles)
 
     def roles_in(self, trial: str) -> list[Membership]:
         return [held for held in self.roles if held.trial == trial]
@@ -102,7 +112,7 @@ def _people_in(rows: Result[*tuple[Any, ...]]) -> list[Person]:
     found: dict[str, Person] = {}
     for row in rows:
         has_password = row.password_hash is not None
-        ways_in = row.sealed_totp_secret is not None, row.subject is not None
+        ways_in = row.sealed_totp_secret is not None, row.subject is not None, row.confined_to
         new = Person(row.id, row.login, row.name, has_password, row.is_disabled, [], *ways_in)
         person = found.setdefault(row.id, new)
         if row.m_id:
@@ -134,6 +144,8 @@ def find_or_create(db: Connection, actor: Actor, login: str, name: str) -> Perso
     chain.lock(db, chain.SERVICE)
     if person := find(db, login):
         if fold(person.name) != fold(name):
+            if actor.role == Role.MANAGER:  # Its owner may be outside their trial.
+                raise invalid("login", _NOT_FOR_A_MANAGER)
             raise invalid(
                 "login", f"belongs to {person.name}; give that name, or another user name"
             )
@@ -158,11 +170,31 @@ def grant(
     chain.lock(db, trial or chain.SERVICE)
     if any((h.role, h.trial, h.site) == (role, trial, site) for h in get(db, person.id).roles):
         return
+    refuse_if_confined(actor, get(db, person.id), trial)
     event = role_event(RoleGranted, person, role, site)
     safeguards.refuse_unapproved(db, trial, event)
     row = {"person_id": person.id, "role": role, "trial_id": trial, "site_id": site}
     db.execute(insert(memberships).values(id=secrets.token_hex(8), **row))
     chain.append(db, trial or chain.SERVICE, actor, event, reason)
+
+
+def refuse_if_confined(actor: Actor, person: Person, trial: str | None) -> None:
+    """A manager who was shown an account's link may hold the account, so it gets no role elsewhere.
+
+    That trial's rehearsals are no other place, and a rehearsal's maker gains nothing by its roles.
+    """
+    is_rehearsal = re.fullmatch(
+        rf"{re.escape(person.confined_to or '')}-rehearsal-\d+", trial or ""
+    )
+    if person.confined_to in (None, trial) or is_rehearsal or actor.id == person.id:
+        return
+    if actor.role == Role.MANAGER:
+        raise invalid("login", _NOT_FOR_A_MANAGER)
+    raise invalid(
+        "login",
+        f"belongs to an account whose link was shown to a manager of {person.confined_to}. "
+        "Reset it under Accounts first, and pass the new link on yourself",
+    )
 
 
 def revoke(

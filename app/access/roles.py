@@ -16,6 +16,8 @@ class Role(StrEnum):
     PHARMACIST = "pharmacist"
     STATISTICIAN = "statistician"
     SUPPLIER = "supplier"
+    MANAGER = "manager"
+    SAFETY = "safety"
 
     @property
     def is_local(self) -> bool:
@@ -24,8 +26,12 @@ class Role(StrEnum):
 
     @property
     def is_unblinded(self) -> bool:
-        """Whether the role sees arms as a matter of course."""
+        """Whether the role can see arms at will, so that the safeguards on granting it apply."""
         return self in UNBLINDED_ROLES
+
+
+# Those who run a trial: any admin, and the trial's own managers.
+MANAGING = (Role.ADMIN, Role.MANAGER)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from sqlalchemy import Connection, delete, func, insert, select
 
 from app.access import people
 from app.access.people import Person
+from app.access.roles import Role
 from app.access.tokens import fingerprint
 from app.audit import chain
 from app.http.problems import Conflict
@@ -124,7 +125,8 @@ Lack = Literal["password", "authenticator app"]
 
 def may_unblind(db: Connection, person: Person) -> bool:
     """Site staff unblind, even unnamed when no investigator is left. Pharmacists look up codes."""
-    theirs = trials.c.id.in_({held.trial for held in person.roles if held.role.is_local})
+    held = (each for each in person.roles if each.role.is_local or each.role == Role.SAFETY)
+    theirs = trials.c.id.in_({each.trial for each in held})
     protocols = map(json.loads, db.scalars(select(trials.c.protocol).where(theirs)).all())
     return any(
         protocol.get("blinding") == "blinded" and not protocol.get("rehearsal")

@@ -105,10 +105,12 @@ def listed(db: Connection, trial: str | None) -> TokenList:
     return TokenList(items=[TokenView(**row._asdict()) for row in rows])
 
 
-def changing(store: Store, token_id: str) -> AbstractContextManager[Connection]:
+def changing(store: Store, caller: Caller, token_id: str) -> AbstractContextManager[Connection]:
     """A transaction for changing a token, in its turn among the changes to the token's trial."""
     with store.statements() as db:
         view = _view(db, token_id)
+    if caller.role != Role.ADMIN and view.trial != caller.trial:
+        raise NotFound("token")
     return store.queued_transaction(_chain(view))
 
 

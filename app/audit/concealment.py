@@ -81,7 +81,9 @@ class Concealment:
         is_import = isinstance(event, PatientAllocated) and event.basis == IMPORTED
         if is_import or isinstance(event, _BEFORE_ANY_PATIENT):
             return False
-        if event.stamp.actor.role in UNBLINDED_ROLES:
+        # The role safety knows only the arms that it has asked for. A break is reported afterwards.
+        role = event.stamp.actor.role
+        if (role in UNBLINDED_ROLES and role != "safety") or getattr(event, "code_break", None):
             return True
         known, patient = self._known[event.stamp.actor.id], _patient(event)
         since = [known[p] for p in (patient, None) if p in known] if patient else known.values()

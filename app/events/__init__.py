@@ -8,10 +8,19 @@ from enum import StrEnum
 from typing import TYPE_CHECKING
 
 # Defining a class registers its type.
-from app.events import access, connections, dispensing, kits, lifecycle, patients, recovery
+from app.events import (
+    access,
+    connections,
+    dispensing,
+    emergencies,
+    kits,
+    lifecycle,
+    patients,
+    recovery,
+)
 from app.events.event import TYPES
 
-_MODULES = lifecycle, patients, kits, dispensing, access, connections, recovery
+_MODULES = lifecycle, patients, kits, dispensing, access, emergencies, connections, recovery
 _FEATURES = [each.__name__ for each in _MODULES]
 _LISTED = sorted(TYPES, key=lambda name: _FEATURES.index(TYPES[name].__module__))
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 from app.engine.randomizer import Subject
 from app.events.checks import require
+from app.events.emergencies import CodeBreak, break_in_words, check_break
 from app.events.event import ENGINES, Event, Shown, from_format
 from app.events.lifecycle import RUNNING
 from app.formats.numbers import pairs, shown
@@ -470,12 +471,18 @@ class PatientUnblinded(
     is_allowed_when_locked = shows_arms = True
 
     no_investigator: Shown[bool] = False  # The trial names some, and the site had none.
+    by_safety: Shown[bool] = from_format(3, False)  # That role need not be a named investigator.
+    code_break: Shown[CodeBreak | None] = from_format(3, None)  # If it was done with no server
 
     def check(self, state: TrialState) -> None:
         """Whether the site had an investigator depends on accounts, which are in another chain."""
         super().check(state)
         named = state.safeguards.investigators
-        if named and self.stamp.actor.id not in named:
+        is_safety = self.stamp.actor.role == "safety"
+        require(is_safety or not self.by_safety, "its actor did not have the role safety")
+        if self.code_break:
+            check_break(self.code_break, state)
+        if named and self.stamp.actor.id not in named and not (self.by_safety or self.code_break):
             require(self.no_investigator, "its actor was not a named investigator")
         else:
             require(not self.no_investigator, "it needed no investigator, yet says so")
@@ -484,6 +491,8 @@ class PatientUnblinded(
         state.patients[self.key].unblinded = True
 
     def words(self) -> str:
+        if self.code_break:
+            return break_in_words(self.code_break)
         return "the site had no named investigator" if self.no_investigator else ""
 
 

@@ -44,6 +44,7 @@ class TrialState:
         self.tokens: dict[str, LoggedToken] = {}
         self.roles: set[tuple[str, str, str | None]] = set()  # A person's id, role and site
         self.safeguards = SafeguardState()
+        self.code_break_files: set[str] = set()
         self.webhooks: dict[str, str] = {}  # The hash of each one's URL
         self.redcap_link: tuple[str, Mapping[str, Any]] | None = None  # Project id, and settings
 

@@ -70,11 +70,12 @@ class NoticeType(StrEnum):
     DOSING = "trial.dosing", "Stops on dosing"
     SITE_FILLING = "site.filling", "A site nearing its capacity"
     TRIAL_FILLING = "trial.filling", "A trial nearing its capacity"
-    ADMIN_UNBLINDED = "access.admin_unblinded", "Admins who gain a way to see arms"
+    ADMIN_UNBLINDED = "access.admin_unblinded", "Admins and managers who gain a way to see arms"
     UNBLINDED_TOKEN = "access.unblinded_token", "Tokens that see arms"
     UNBLINDED_ROLE = "access.unblinded_role", "Other people who get a role that sees arms"
     APPROVAL = "access.approval", "Requests for a second admin's approval"
     SAFEGUARDS = "access.safeguards", "Changes to who may unblind or approve"
+    CODE_BREAK = "access.code_break", "Code-break files, and kits that were opened with one"
     REDCAP_DIFFERENCES = "redcap.differences", "REDCap records that need attention"
     REDCAP_FAILING = "redcap.failing", "A link to REDCap that is failing"
     INVITED = "account.invited", "An invitation"
@@ -89,6 +90,7 @@ ALWAYS_SENT = (
     NoticeType.ADMIN_UNBLINDED,
     NoticeType.UNBLINDED_TOKEN,
     NoticeType.SAFEGUARDS,
+    NoticeType.CODE_BREAK,
     NoticeType.DOSING,
 )
 # Programs issue tokens as a matter of course, so neither a webhook nor the API's list gets this.
@@ -97,7 +99,10 @@ FOR_PEOPLE_ONLY = NoticeType.UNBLINDED_TOKEN.value
 
 @dataclass(frozen=True)
 class Notice:
-    """A role that is held at a site gets it only at `site`, if that is given."""
+    """A role that is held at a site gets it only at `site`, if that is given.
+
+    Whatever is for the admins is for the trial's managers too.
+    """
 
     type: NoticeType
     roles: Collection[Role]
@@ -109,11 +114,12 @@ class Notice:
 
     def parameters(self, outbound: Outbound) -> dict[str, Any]:
         """For a statement that includes `POST`."""
+        managers = [Role.MANAGER] if Role.ADMIN in self.roles else []
         row = {
             "id": f"msg_{secrets.token_hex(16)}",
             "trial_id": self.trial,
             "site_id": self.site,
-            "roles": [str(role) for role in self.roles],
+            "roles": [str(role) for role in (*self.roles, *managers)],
             "type": self.type,
             "subject": self.subject,
             "text": self.text,
@@ -133,11 +139,11 @@ _GIVEN = {
 _NEW = insert(notices).values(**_GIVEN, at=func.clock_timestamp()).returning(notices.c.number)
 _NOTICE = _NEW.cte("notice")
 # A user name that is an email address serves until its owner gives another.
-ADDRESS = func.coalesce(
-    people.c.email, case((people.c.login.regexp_match(EMAIL_ADDRESS), people.c.login))
-)
+LOGIN_AS_ADDRESS = case((people.c.login.regexp_match(EMAIL_ADDRESS), people.c.login))
+ADDRESS = func.coalesce(people.c.email, LOGIN_AS_ADDRESS)
 _HELD = memberships.c
 _IS_ADMIN = _HELD.role == Role.ADMIN.value
+_IS_MANAGING = _IS_ADMIN | (_HELD.role == Role.MANAGER.value)
 _RECIPIENTS = union(
     select(webhooks.c.id.label("destination"), null().cast(Text).label("address")).where(
         webhooks.c.trial_id == _GIVEN["trial_id"], bindparam("for_webhooks", type_=Boolean)
@@ -152,7 +158,7 @@ _RECIPIENTS = union(
         _IS_ADMIN | (_HELD.trial_id == _GIVEN["trial_id"]),
         func.coalesce(_HELD.site_id == _GIVEN["site_id"], true()),
         (func.array_position(people.c.muted, _GIVEN["type"]).is_(None))
-        | (_IS_ADMIN & (_GIVEN["type"] == NoticeType.UNBLINDED.value)),
+        | (_IS_MANAGING & (_GIVEN["type"] == NoticeType.UNBLINDED.value)),
     ),
 ).subquery()
 # One statement, which an enrolment makes part of its own.
@@ -176,20 +182,33 @@ def mail_link(
         return None
     login = db.scalar(select(people.c.login).where(people.c.id == person_id))
     kind, subject, why = (
-        (NoticeType.PASSWORD_RESET, "Set a new password for Equipoise", "has reset your password")
+        (
+            NoticeType.PASSWORD_RESET,
+            "Set a new password for Equipoise",
+            "An admin of Equipoise, the randomization service, has reset your password.",
+        )
         if is_reset
-        else (NoticeType.INVITED, "Your invitation to Equipoise", "has made you an account")
+        else (
+            NoticeType.INVITED,
+            "Your invitation to Equipoise",
+            "You have been given an account on Equipoise, the randomization service.",
+        )
     )
     text = (
-        f"An admin of Equipoise, the randomization service, {why}. Your user name is {login}.\n"
+        f"{why} Your user name is {login}.\n"
         "Set your password with this link. It works once, and lasts three days."
     )
-    given = Notice(kind, (), None, subject, text).parameters(store.outbound)
+    queue_link(store, db, Notice(kind, (), None, subject, text), address, link)
+    return address
+
+
+def queue_link(store: Store, db: Connection, notice: Notice, address: str, link: str) -> None:
+    """The link stays encrypted until it is sent."""
+    given = notice.parameters(store.outbound)
     number = db.execute(select(_NOTICE.c.number), given).scalar_one()
     sealed = store.vault.seal(link.encode(), given["notice_id"])
     row = {"notice": number, "destination": EMAIL, "address": address, "sealed_link": sealed}
     db.execute(insert(deliveries).values(row))
-    return address
 
 
 # The notices that a reader may see, and which of them a person gets by email.

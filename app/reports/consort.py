@@ -13,6 +13,7 @@ from itertools import pairwise
 from app.analysis.timeline import Timeline
 from app.events.access import RoleGranted
 from app.events.dispensing import UnblindedByStop
+from app.events.emergencies import CodeBreakFileMade
 from app.events.lifecycle import ProtocolAmended
 from app.events.patients import (
     IMPORTED,
@@ -302,7 +303,13 @@ def _concealment(timeline: Timeline) -> list[str]:
             "earlier patients could predict its allocations."
         )
     if is_blinded and (shown := len({event.key for event in timeline.of_type(PatientUnblinded)})):
-        sentences.append(f"{_were(shown, 'patient')} unblinded at their site's request.")
+        is_central = any(e.by_safety or e.code_break for e in timeline.of_type(PatientUnblinded))
+        how = "in an emergency" if is_central else "at their site's request"
+        sentences.append(f"{_were(shown, 'patient')} unblinded {how}.")
+    if holders := {event.holder for event in timeline.of_type(CodeBreakFileMade)}:
+        sentences.append(
+            f"A sealed code-break file for outages was made for {counted(len(holders), 'holder')}."
+        )
     if stopped := len(timeline.of_type(UnblindedByStop)):
         sentences.append(f"{_were(stopped, 'patient')} unblinded when an arm's dosing was stopped.")
     return sentences

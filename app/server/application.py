@@ -18,6 +18,7 @@ from app.server import errors, observation
 from app.server.observation import Metrics, Observed
 from app.storage.store import Store
 from app.trials.audit_trail import routes as record
+from app.trials.emergencies import routes as emergencies
 from app.trials.grants import routes as tokens
 from app.trials.imports import routes as imports
 from app.trials.kits import routes as kits
@@ -75,6 +76,7 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         tokens.router,
         patients.mistakes,
         patients.reveals,
+        emergencies.router,
         kits.router,
         kit_routes.router,
         notices.router,

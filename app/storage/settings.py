@@ -29,6 +29,12 @@ class Outbound:
     smtp_url: str | None = field(default=None, repr=False)
     mail_from: str | None = None
     ca_file: str | None = None  # Authorities to trust as well as the system's
+    public_url: str | None = None  # The service's own address, for the links that it emails
+
+    @property
+    def can_mail_links(self) -> bool:
+        """Without trusting a request to say where they lead."""
+        return self.smtp_url is not None and self.public_url is not None
 
     @classmethod
     def from_environment(cls) -> Self:
@@ -37,6 +43,7 @@ class Outbound:
             smtp_url=os.environ.get("EQUIPOISE_SMTP_URL") or None,
             mail_from=os.environ.get("EQUIPOISE_MAIL_FROM") or None,
             ca_file=os.environ.get("EQUIPOISE_CA_FILE") or None,
+            public_url=os.environ.get("EQUIPOISE_PUBLIC_URL", "").strip().rstrip("/") or None,
         )
         if outbound.ca_file:
             outbound.tls_context()  # A file that cannot be used stops the start.
@@ -68,6 +75,11 @@ class Outbound:
             raise SetupError(
                 "EQUIPOISE_OUTBOUND_HOSTS must list whole host names between commas, such as "
                 "edc.example.org,hooks.example.org:8443"
+            )
+        if self.public_url and (not is_private_url(self.public_url) or "?" in self.public_url):
+            raise SetupError(
+                "EQUIPOISE_PUBLIC_URL must be the address at which people open the console, such "
+                "as https://trials.example.org; only loopback may use http"
             )
         if self.smtp_url is None:
             return

@@ -269,6 +269,9 @@ people = Table(
     # Who they are to an OpenID Connect provider.
     Column("issuer", Text),
     Column("subject", Text),
+    # The trial whose manager was shown the account's link, and so might be the one who used it.
+    Column("confined_to", Text),
+    Column("reset_email", Text),  # An address that they gave together with their password
     UniqueConstraint("issuer", "subject", name="one_person_per_identity"),
 )
 

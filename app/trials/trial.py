@@ -119,7 +119,9 @@ class Trial:
     def refuse_if_locked(self, kind: type[Event]) -> None:
         """Every change is an event, so this one check holds for them all."""
         if self.locked_at and not kind.is_allowed_when_locked:
-            raise TrialLocked("The trial is locked. An admin can unlock it, with a reason.")
+            raise TrialLocked(
+                "The trial is locked. An admin or its manager can unlock it, with a reason."
+            )
 
 
 @dataclass(frozen=True)

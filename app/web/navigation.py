@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fastapi import Request
 
 from app.access.people import Membership, Person
-from app.access.roles import Caller, Role
+from app.access.roles import MANAGING, Caller, Role
 from app.http.parameters import store_of
 from app.trials.lifecycle.schemas import TrialView
 from app.trials.trial import reading
@@ -16,12 +16,14 @@ from app.trials.trial import reading
 ACTING_COOKIE = "equipoise_acting"
 _MOST_SITES_IN_TABS = 2
 _TITLES = {
-    Role.ADMIN: "Trial manager",
+    Role.ADMIN: "Admin",
+    Role.MANAGER: "Trial manager",
     Role.SITE: "Site staff",
     Role.PHARMACIST: "Pharmacist",
     Role.SUPPLIER: "Supplier",
     Role.MONITOR: "Monitor",
     Role.STATISTICIAN: "Statistician",
+    Role.SAFETY: "Safety",
 }
 
 
@@ -59,12 +61,12 @@ class Switcher(NamedTuple):
 
 
 def switcher(person: Person, trial_id: str, request: Request) -> Switcher:
-    """An admin who rehearses a site's role is offered every site."""
+    """An admin or manager who rehearses a site's role is offered every site."""
     with reading(store_of(request), trial_id) as trial:
         protocol = trial.protocol
     held = roles_held(person, trial_id)
     roles, own = {each.role for each in held}, {each.site for each in held if each.site}
-    is_free = bool(own) and protocol.rehearsal and person.is_admin
+    is_free = bool(own) and protocol.rehearsal and person.manages(trial_id)
     return Switcher(
         [(role, title) for role, title in _TITLES.items() if role in roles],
         [(site.id, site.name or site.id) for site in protocol.sites if is_free or site.id in own],
@@ -99,8 +101,11 @@ def _tabs(
     person: Person, held: Sequence[Membership | Caller], trial: TrialView, path: str
 ) -> list[Tab]:
     roles, base = {each.role for each in held}, f"/trials/{trial.id}"
-    found = {"": "Overview"}
-    if person.is_admin and trial.status == "draft":
+    manages, auditors = person.manages(trial.id), {Role.STATISTICIAN, Role.MONITOR, Role.MANAGER}
+    found = {} if roles == {Role.SAFETY} else {"": "Overview"}
+    if Role.SAFETY in roles:
+        found["/unblind"] = "Unblind a patient"
+    if manages and trial.status == "draft":
         found["/setup"] = "Set-up"
     for role, title, ending in (
         (Role.SITE, "Patients", ""),
@@ -110,13 +115,13 @@ def _tabs(
         found |= {
             f"/sites/{s}{ending}": f"{title}: {s}" if len(sites) > 1 else title for s in sites
         }
-    if roles & {Role.STATISTICIAN, Role.MONITOR}:
+    if roles & auditors:
         found["/patients"] = "Patient list"
     if trial.redcap:
         sites = [each.site for each in held if each.role == Role.SITE]
-        is_one = len(sites) + person.is_admin == 1
+        is_one = len(sites) + manages == 1
         found |= {f"/sites/{s}/redcap": "REDCap" if is_one else f"REDCap: {s}" for s in sites}
-        found |= {"/redcap": "REDCap"} if person.is_admin else {}
+        found |= {"/redcap": "REDCap"} if manages else {}
     if trial.protocol.kits:
         sites = list(dict.fromkeys(each.site for each in held if each.site))
         found |= {f"/sites/{s}/stock": f"Stock: {s}" if len(sites) > 1 else "Stock" for s in sites}
@@ -124,15 +129,17 @@ def _tabs(
             found[f"/sites/{s}/visits"] = f"Visits: {s}" if len(sites) > 1 else "Visits"
         if roles & {Role.SUPPLIER, Role.STATISTICIAN}:
             found["/kits"] = "Kits"
-        elif roles & {Role.MONITOR, Role.ADMIN}:
+        elif roles & {Role.MONITOR, *MANAGING}:
             found["/stock"] = "Kits"
-    if roles & {Role.STATISTICIAN, Role.ADMIN}:
+    if roles & {Role.STATISTICIAN, *MANAGING}:
         found["/design"] = "Design"
     if Role.STATISTICIAN in roles:
         found |= {"/monitoring": "Monitoring", "/analysis": "Analysis"}
-    if roles & {Role.STATISTICIAN, Role.MONITOR}:
+    if roles & auditors:
         found |= {"/trail": "Audit trail", "/audit": "Audit report"}
-    if Role.ADMIN in roles:
+    if roles & {Role.SAFETY, *MANAGING}:
+        found["/emergencies"] = "Emergencies"
+    if roles.intersection(MANAGING):
         found["/access"] = "People and tokens"
     current = max(
         (each for each in found if f"{path}/".startswith(f"{base}{each}/")), key=len, default=""

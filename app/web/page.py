@@ -35,6 +35,7 @@ from app.integrations.notices import mail_link
 from app.protocol.fields import InvalidInput, Mistake, describe, invalid
 from app.protocol.protocol import Protocol
 from app.storage.store import Store
+from app.trials.grants import service as grants
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.schemas import TrialView
 from app.trials.trial import LockedTrial, changing
@@ -128,7 +129,7 @@ _NOTICES = {
     "signed-out": "You have signed out.",
     "lapsed": "You had been signed out, so nothing was saved. Sign in and try again.",
     "other-tab": "Sign in here, then go back to the tab that holds your form.",
-    "later": "Your set-up is saved. You or another admin can go on with it at any time.",
+    "later": "Your set-up is saved. You or a colleague can go on with it at any time.",
     "discarded": "Discarded.",
     "activated": "The trial is active. Copy its seed hash, below, to your trial master file, "
     "and ask whoever runs this service for a backup.",
@@ -138,8 +139,11 @@ _NOTICES = {
     "shipped": "The shipment is recorded. Download its lists below.",
     "transferred": "The patient is now in the other site's care, and no longer listed here.",
     "polling": "The project will be read in a moment. Reload this page to see the result.",
+    "handed-over": "The draft is made. Its manager finds it in their list of trials.",
+    "reset": "If that account has a password and an email address, a link is on its way. "
+    "It lasts an hour. If none comes, ask an admin.",
     "resent": "It will be tried again in a moment.",
-    "adopted": "The draft now has the chosen rules. An admin can activate it.",
+    "adopted": "The draft now has the chosen rules. Its manager or an admin can activate it.",
 }
 
 
@@ -155,7 +159,7 @@ class Question(NamedTuple):
 class Invitation(NamedTuple):
     name: str
     login: str
-    link: str
+    link: str | None  # None if it is for its owner's eyes only
     mailed_to: str | None
 
 
@@ -264,16 +268,19 @@ class WebPage:
 
     def link(self, path: str) -> str:
         """In full, to pass on to someone."""
-        return str(self.request.base_url).rstrip("/") + path
+        return (self.store.outbound.public_url or str(self.request.base_url).rstrip("/")) + path
 
     def pass_on(self, db: Connection, person: Person, path: str) -> Invitation:
-        """Passes on a one-time link: by email if that is possible, and on a page in any case.
+        """Passes on a one-time link: by email if that is possible, and else on a page.
+
+        An admin is shown it in any case.
 
         Call it in the transaction that made the link.
         """
         link = self.link(path)
         mailed_to = mail_link(self.store, db, person.id, link, is_reset=person.can_sign_in)
-        return Invitation(person.name, person.login, link, mailed_to)
+        is_hidden = grants.is_for_email_only(self.store, db, self.request.state.caller, person)
+        return Invitation(person.name, person.login, None if is_hidden else link, mailed_to)
 
     @contextmanager
     def attempt(self, document: object = None) -> Iterator[None]:
@@ -307,6 +314,7 @@ class WebPage:
             "notice": _NOTICES.get(self.request.query_params.get("done", "")),
             "tabs": [],
             "switcher": None,
+            "manages": bool(self.person and trial and self.person.manages(trial.id)),
             "base": f"/trials/{trial.id}" if trial else "",
         }
         if self.person and trial:
@@ -449,9 +457,11 @@ class PageRouter(APIRouter):
         route_class = PublicPage if is_public else GuardedPage
         super().__init__(route_class=route_class, include_in_schema=False)
 
-    def form(self, path: str) -> Callable[[DecoratedCallable], DecoratedCallable]:
+    def form(
+        self, path: str, *dependencies: Any
+    ) -> Callable[[DecoratedCallable], DecoratedCallable]:
         """For a page that shows a form, and takes it."""
-        return self.api_route(path, methods=["GET", "POST"])
+        return self.api_route(path, methods=["GET", "POST"], dependencies=dependencies)
 
 
 def _refuse_forgery(page: WebPage) -> None:

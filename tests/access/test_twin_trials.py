@@ -41,6 +41,7 @@ BODIES = {
     P + "/{patient_id}/transfer": [{"site": "south", **WHY}],
     S + "/damaged-kits": [{"kit": "SPARE", **WHY}],
     T + "/webhooks": [HOOK],
+    T + "/contacts": [{"contacts": [{"name": "Safety desk", "phone": "555 0100"}]}],
     T + "/webhooks/{webhook_id}/rotate": [{"overlap_hours": 0, **WHY}],
     T + "/recruitment/plan": [{"patients": 300, "last_day": "2199-01-01", **WHY}],
     "/v1/deliveries/resend": [{"ids": []}],
@@ -101,12 +102,14 @@ FORMS = {
     PAGE + "/webhooks/{webhook_id}/rotate": {"overlap_hours": "0", **WHY},
     PAGE + "/target": {"patients": "200", "last_day": "2199-01-01", **WHY},
     PAGE + "/setup/people": {"do": "more", "table": "name,email,role\nGuest,guest,monitor"},
+    PAGE + "/unblind": {"search": "P1"},
     "/deliveries": {"resend": "0"},
     PAGE + "/access/token": {"name": "typed", "role": "monitor"},
     PAGE + "/access/person": {"name": "Twin guest", "login": "twin-guest", "role": "monitor"},
 }
 # A filter or an order could sort patients or sites by something that follows the arms.
 QUERIES = {
+    T + "/emergency-search": ["?search=P1", "?search=wrong-1"],
     **{T + end: ["?limit=1000"] for end in ("/events", "/notices")},
     S + "/accountability.csv": ["?by=patient", "?by=balance"],
     AT_SITE + "/stock/accountability": ["?by=patient"],
@@ -124,7 +127,7 @@ REFUSED = {
     *[("POST", PAGE + end) for end in ("/edit", "/activate", "/design/{job}")],
     ("POST", PAGE + "/setup/{step}"),
     # These start something new, or concern an account.
-    *[("POST", path) for path in ("/new-trial/start", "/new-trial/{setup}")],
+    *[("POST", path) for path in ("/new-trial/start", "/new-trial/{setup}", "/new-trial/manager")],
     *[("POST", path) for path in ("/v1/trials", "/new-trial", "/new-trial/protocol", D)],
     *[("POST", path) for path in ("/account", "/people", PAGE + "/design")],
     *[("POST", path) for path in ("/account/second-factor", "/account/sign-on")],
@@ -244,6 +247,21 @@ def test_no_design_study_tells_them_apart(store, twins, routes):
         asked = {"seed": 1, "effect": 2, "power": 0.8, "power_replicates": 5}
         twin.parameters["job"] = [jobs.finished_study(store, twin.trial, **asked)]
     differences = compare(twins, [route for route in routes if "{job}" in route[1]])
+    assert not differences, str(differences)
+
+
+@pytest.mark.long
+def test_a_manager_and_the_role_safety_read_the_same_of_both(application, twins):
+    """A manager's changes are an admin's, which are compared below."""
+    reads = [
+        (method, route.path_format, role)
+        for route in iter_route_contexts(application.routes)
+        if route.path not in PUBLIC and "{job}" not in route.path
+        for method in route.methods
+        for role in ("manager", "safety")
+        if role in guard_of(route).roles and (method == "GET" or route.path == PAGE + "/unblind")
+    ]
+    differences = compare(twins, reads)
     assert not differences, str(differences)
 
 

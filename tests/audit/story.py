@@ -14,6 +14,7 @@ from app.storage.settings import Outbound, Settings
 from app.storage.store import open_store
 from tests.support import designs, jobs, redcap
 from tests.support.client import SEED, ok
+from tests.support.code_breaks import break_report, make_file
 from tests.support.pages import PASSWORD, Visitor, link_in, text
 from tests.support.processes import Installation
 from tests.support.sign_in import set_up_app
@@ -252,7 +253,29 @@ def supply(story):
     return trial
 
 
-CHAPTERS = [recovery, lifecycle, patients, kits, access, accounts, connections, stages, supply]
+def emergencies(story):
+    trial = story.api.trial(SEED, id="emergencies", blinding="blinded", kits=True)
+    codes = trial.stock_up(2)
+    given = ok(trial.enrol("P1", PATIENT), 201)["kit"]
+    ok(trial.as_admin("PUT", "/contacts", {"contacts": [{"name": "Desk", "phone": "555 0100"}]}))
+    ok(trial.call("safety", "POST", "/sites/north/patients/P1/unblind", WHY))
+    file = make_file(trial)[0]
+    for opened in (given, min(codes.keys() - {given})):
+        ok(trial.call("safety", "POST", "/code-breaks", break_report(file, opened)), 201)
+
+
+CHAPTERS = [
+    recovery,
+    lifecycle,
+    patients,
+    kits,
+    access,
+    accounts,
+    connections,
+    stages,
+    supply,
+    emergencies,
+]
 
 
 class Story:

@@ -62,7 +62,7 @@ NORTH, SOUTH = {"id": "north"}, {"id": "south"}
 STRANGER = {"id": "stranger", "name": "A stranger", "role": "admin"}
 KIT = {"code": "X1", "arm": "A", "batch": None, "expires": None, "site": None}
 UNEVEN = {"A": 0.6, "B": 0.4}
-SUPPLY = Record.of("supply")
+SUPPLY, EMERGENCIES = Record.of("supply"), Record.of("emergencies")
 BY_KIT, FIRST_VISIT = SUPPLY.upto("patient_allocated"), SUPPLY.upto("patient_allocated", 3)
 VISIT, EXTRA_KIT = SUPPLY.upto("kit_given"), SUPPLY.upto("kit_given", 2)
 WRONG_KIT, STOPPED = SUPPLY.upto("kit_handed_over"), SUPPLY.upto("dosing_stopped")
@@ -105,7 +105,7 @@ EVENTS = [
             CREATED.again()),
     *(Forgery("TrialState.check", "only the first event creates",
               CREATED.then(kind).without("trial_created"))
-      for kind in ("role_revoked", "investigators_named", "unblinded_read", "database_restored")),
+      for kind in ("role_revoked", "investigators_named", "unblinded_read", "database_restored", "contacts_named")),
     Forgery("TrialState.check", "the trial was locked",
             LOCKED.then("recruitment_planned")),
     *(Forgery("TrialState.check", "it belongs in the service's own chain",
@@ -226,6 +226,14 @@ EVENTS = [
             ACCESS.upto("patient_unblinded").data(no_investigator=False)),
     Forgery("PatientUnblinded.check", "it needed no investigator, yet says so",
             PATIENTS.upto("patient_unblinded").data(no_investigator=True)),
+    Forgery("PatientUnblinded.check", "its actor did not have the role safety",
+            EMERGENCIES.upto("patient_unblinded").stamp(actor=STRANGER)),
+    Forgery("CodeBreakFileMade.check", "a file of that name had been made before",
+            EMERGENCIES.upto("code_break_file_made").again()),
+    Forgery("check_break", "no such code-break file had been made",
+            EMERGENCIES.upto("patient_unblinded", 2).without("code_break_file_made")),
+    Forgery("KitUnblinded.check", "the kit that it opens had not been listed",
+            EMERGENCIES.upto("kit_unblinded").data(kit="X1")),
 
     # Kits
     Forgery("SupplyEvent.check", "the trial has no kits",

@@ -12,6 +12,7 @@ from app.access import people
 from app.trials.kits import resupply
 from tests.support import designs, redcap
 from tests.support.client import ok, pdf_text
+from tests.support.code_breaks import break_report, make_file
 from tests.support.pages import Visitor
 from tests.support.setups import unfinished
 
@@ -70,8 +71,9 @@ class Twin:
         self._supply(self.trial)
         self.visitors = {"admin": admin} | {
             role: Visitor.in_role(store, self.trial, role, name=f"Twin {role}")
-            for role in ("site", "monitor")
+            for role in ("site", "monitor", "manager", "safety")
         }
+        self.trial.token("safety")  # Later it would need approval.
         self.csrf = {role: visitor.csrf for role, visitor in self.visitors.items()}
         self._enrol(self.trial, np.random.default_rng(4))
 
@@ -177,7 +179,15 @@ class Twin:
         self._move_stock(trial)
         self.redcap = redcap.with_differences(self._store, trial, "E1", path=trial.id)
         self.parameters = self._parameters(trial, [unblinded, "M"])
+        self._break_the_code(trial, corrected)
         self._safeguard(trial)
+
+    def _break_the_code(self, trial, patient_id):
+        """Each report's reason is written by someone who has just seen the arm."""
+        file = make_file(trial)[0]
+        for opened in (patient_id, "SPARE"):
+            report = break_report(file, opened) | {"reason": _HINTED[ARMS[self.number % 2]]}
+            self.replies.append(trial.call("safety", "POST", "/code-breaks", report))
 
     def _safeguard(self, trial):
         """The admin's token and account must each agree to the other's request."""

@@ -9,7 +9,7 @@ from tests.support.routes import PAGES, ROLES
 
 # With these a form that gets through is refused as incomplete, so nothing changes.
 UNUSABLE = {"seed": "x", "receipts": "x", "replicates": "x", "again": "x", "version": "2"}
-UNUSABLE |= {"email": "x"}
+UNUSABLE |= {"email": "x", "contacts[0].name": "x"}
 TAKE_AN_ARM = "/import-allocations"
 
 
@@ -31,6 +31,8 @@ def test_only_the_stated_roles_get_through(api, busy, route):
             assert "You cannot do this" in text(send(visitor, method, address), 403), role
         elif path.endswith("/{shipment}"):  # It is only a button.
             assert "Saved" in text(send(visitor, method, address))
+        elif path == "/trials/{trial}/unblind":  # It is only a search.
+            assert "Unblind a patient" in text(send(visitor, method, address))
         elif route != ("POST", "/trials/{trial}/sites/{site}/confirm"):
             assert send(visitor, method, address).status_code == (
                 200 if method == "GET" else 422
@@ -79,7 +81,7 @@ def test_a_form_without_its_token_or_from_another_site_is_refused(busy, path):
         assert "nothing was saved" in text(reply, 403)
 
 
-@pytest.mark.parametrize("role", ["admin", "site", "monitor"])
+@pytest.mark.parametrize("role", ["admin", "site", "monitor", "manager"])
 def test_a_blinded_roles_pages_hold_no_allocation(busy, role):
     items = busy.trial.allocations()
     seen = ""

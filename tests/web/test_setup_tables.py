@@ -202,8 +202,9 @@ def role_of(title):
 
 
 def test_job_titles_give_roles_but_no_vague_one_shows_arms():
-    usual = ("Principal Investigator (PI)", "Sub-Investigator", "Study co-ordinator", "Co-PI")
-    assert set(map(role_of, usual)) == {"site"}
+    usual = ("Principal Investigator (PI)", "Sub-Investigator", "Investigator", "Co-PI")
+    assert set(map(role_of, usual)) == {"investigator"}
+    assert set(map(role_of, ("Study co-ordinator", "Research nurse", "Doctor"))) == {"site"}
     vague = ["Blinded statistician", "Analyst", "Data manager", "Depot", "Pharmacy assistant"]
     assert list(map(role_of, vague)) == vague
 

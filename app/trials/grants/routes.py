@@ -3,7 +3,7 @@
 from functools import partial
 
 from app.access import tokens
-from app.access.guard import Admin, guarded_router
+from app.access.guard import Admin, Managing, guarded_router
 from app.access.safeguards import ApprovalNeeded
 from app.access.tokens import IssuedToken, TokenEnded, TokenList, TokenView
 from app.audit import chain
@@ -29,36 +29,39 @@ SAFEGUARDS = f"{TRIAL}/safeguards"
 
 
 @router.post(f"{TRIAL}/tokens", status_code=201, responses=documented(ApprovalNeeded))
-def issue_token(trial: TrialId, body: TokenRequest, caller: Admin, store: TheStore) -> IssuedToken:
+def issue_token(
+    trial: TrialId, body: TokenRequest, caller: Managing, store: TheStore
+) -> IssuedToken:
     """Grant a role in this trial. The token is shown only this once.
 
-    A pharmacist's, statistician's or supplier's token sees arms, so every admin and monitor is told
-    who issued it. If the trial requires a second approval, the reply is 409 until that is given.
+    A pharmacist's, statistician's, supplier's or safety token sees arms, so every admin, manager
+    and monitor is told who issued it.
+    If the trial requires a second approval, the reply is 409 until that is given.
     """
     return grants.issue_token(store, caller, trial, body)
 
 
 @router.get(f"{TRIAL}/tokens")
-def list_tokens(trial: TrialId, _: Admin, store: TheStore) -> TokenList:
+def list_tokens(trial: TrialId, _: Managing, store: TheStore) -> TokenList:
     """Every token ever issued for this trial, without the secrets."""
     with reading(store, trial) as found:
         return tokens.listed(found.db, found.id)
 
 
 @router.get(SAFEGUARDS)
-def show_safeguards(trial: TrialId, _: Admin, store: TheStore) -> Safeguards:
+def show_safeguards(trial: TrialId, caller: Managing, store: TheStore) -> Safeguards:
     """Who may unblind, who approves roles that see arms, and what awaits approval."""
-    return safeguards.read(store, trial)
+    return safeguards.read(store, caller, trial)
 
 
 @router.post(f"{SAFEGUARDS}/investigators")
 def name_investigators(
-    trial: TrialId, body: Investigators, caller: Admin, store: TheStore
+    trial: TrialId, body: Investigators, caller: Managing, store: TheStore
 ) -> Safeguards:
     """Limit emergency unblinding to these people and tokens, at each site that has one of them."""
     with changing(store, trial) as locked:
         safeguards.name_investigators(locked, caller, body)
-    return safeguards.read(store, trial)
+    return safeguards.read(store, caller, trial)
 
 
 @router.post(f"{SAFEGUARDS}/approvers")
@@ -69,7 +72,7 @@ def name_approvers(trial: TrialId, body: Approvers, caller: Admin, store: TheSto
     """
     with changing(store, trial) as locked:
         safeguards.name_approvers(locked, caller, body)
-    return safeguards.read(store, trial)
+    return safeguards.read(store, caller, trial)
 
 
 @router.post(f"{SAFEGUARDS}/approve", responses=documented(Conflict))
@@ -77,15 +80,17 @@ def approve_request(trial: TrialId, body: Decision, caller: Admin, store: TheSto
     """Agree to a waiting request, as one of the approvers."""
     with changing(store, trial) as locked:
         safeguards.approve(locked, caller, body)
-    return safeguards.read(store, trial)
+    return safeguards.read(store, caller, trial)
 
 
 @router.post(f"{SAFEGUARDS}/decline")
-def decline_request(trial: TrialId, body: Decision, caller: Admin, store: TheStore) -> Safeguards:
-    """Refuse a waiting request, or take back one's own."""
+def decline_request(
+    trial: TrialId, body: Decision, caller: Managing, store: TheStore
+) -> Safeguards:
+    """Refuse a waiting request, or take back one's own. A manager can do only the latter."""
     with changing(store, trial) as locked:
         safeguards.decline(locked, caller, body)
-    return safeguards.read(store, trial)
+    return safeguards.read(store, caller, trial)
 
 
 @router.get("/v1/tokens")
@@ -96,16 +101,16 @@ def list_admin_tokens(_: Admin, store: TheStore) -> TokenList:
 
 
 @router.post("/v1/tokens/{token_id}/revoke")
-def revoke_token(token_id: str, body: Reason, caller: Admin, store: TheStore) -> TokenView:
-    """End a token of any role at once."""
-    with tokens.changing(store, token_id) as db:
+def revoke_token(token_id: str, body: Reason, caller: Managing, store: TheStore) -> TokenView:
+    """End a token of any role at once. A manager can end only those of their own trial."""
+    with tokens.changing(store, caller, token_id) as db:
         return tokens.revoke(db, caller, token_id, body.reason)
 
 
 @router.post("/v1/tokens/{token_id}/expire", responses=documented(TokenEnded))
-def expire_token(token_id: str, body: Expiry, caller: Admin, store: TheStore) -> TokenView:
+def expire_token(token_id: str, body: Expiry, caller: Managing, store: TheStore) -> TokenView:
     """Set when an active token ends, as when it overlaps with its replacement."""
-    with tokens.changing(store, token_id) as db:
+    with tokens.changing(store, caller, token_id) as db:
         return tokens.set_expiry(db, caller, token_id, body.expires_at, body.reason)
 
 

@@ -54,7 +54,7 @@ def reveals_arms(trial: Trial, role: Role) -> bool:
 
 def refuse_conflict(trial: Trial, person: Person, role: Role) -> None:
     roles = {role, *(held.role for held in person.roles_in(trial.id))}
-    sees_kits_given = roles & {Role.SITE, Role.MONITOR}
+    sees_kits_given = roles & {Role.SITE, Role.MONITOR, Role.MANAGER, Role.SAFETY}
     if (
         Role.SUPPLIER in roles
         and sees_kits_given
@@ -93,7 +93,7 @@ def state_of(trial: Trial) -> SafeguardState:
 
 def permission(trial: Trial, caller: Caller, site_id: str) -> Permission:
     named = state_of(trial).investigators
-    if not named or caller.id in named:
+    if not named or caller.id in named or caller.role == Role.SAFETY:
         return Permission()
     staff = _holders(trial, Role.SITE)
     here = (c for c in staff if c.id in named and c.is_active and site_id in c.sites)
@@ -101,9 +101,23 @@ def permission(trial: Trial, caller: Caller, site_id: str) -> Permission:
         return Permission(is_stand_in=True)
     return Permission(
         refusal="In this trial, only a named investigator may unblind. At this site, ask "
-        f"{' or '.join(others)}. If you cannot reach them, the site's pharmacist can look "
-        "up the patient's code, and an admin can name you at once."
+        f"{' or '.join(others)}. " + " ".join(other_ways(trial, site_id))
     )
+
+
+def other_ways(trial: Trial, site_id: str) -> list[str]:
+    """Who else could give a patient's arm, as sentences. They name only people who can sign in."""
+
+    def able(role: Role) -> str:
+        found = (each for each in _holders(trial, role) if each.is_active and each.login)
+        return " or ".join(each.name for each in found if site_id in each.sites or not each.sites)
+
+    ways = []
+    if safety := able(Role.SAFETY):
+        ways.append(f"{safety} can unblind a patient at any site.")
+    if pharmacists := able(Role.PHARMACIST):
+        ways.append(f"In the site's pharmacy, {pharmacists} can look up the patient's code.")
+    return [*ways, "The trial's manager or an admin can name another investigator at once."]
 
 
 def _holders(trial: Trial, role: Role) -> list[Candidate]:
@@ -147,6 +161,13 @@ def name_investigators(trial: LockedTrial, caller: Caller, request: Investigator
     trial.notify(wording.investigators_named(trial, caller, list(named.values())))
 
 
+def add_investigators(trial: LockedTrial, caller: Caller, ids: list[str], reason: str) -> None:
+    """Those who are named already stay so, if they are still on a site's staff."""
+    staff = {each.id for each in _holders(trial, Role.SITE)}
+    kept = [id_ for id_ in state_of(trial).investigators if id_ in staff]
+    name_investigators(trial, caller, Investigators(investigators=[*kept, *ids], reason=reason))
+
+
 # A second admin's approval for unblinded roles. The approvers are named, and two of them must
 # agree. If any admin would do, one could invite a second admin, open the link themselves, and
 # approve their own request.
@@ -159,6 +180,7 @@ def active_admins(trial: Trial) -> list[Candidate]:
 
 def name_approvers(trial: LockedTrial, caller: Caller, request: Approvers) -> None:
     """At once if there are none yet. Otherwise two of the present ones must agree to the change."""
+    caller.authorize([Role.ADMIN], trial.id, None)
     chain.lock(trial.db, chain.SERVICE)  # No account is reset while it is being named.
     cause = "is not an active admin, or an admin's token"
     named = _chosen(active_admins(trial), "approvers", request.approvers, cause)
@@ -208,8 +230,10 @@ def approve(trial: LockedTrial, caller: Caller, decision: Decision) -> None:
 
 
 def decline(trial: LockedTrial, caller: Caller, decision: Decision) -> None:
-    """Any admin may, and so whoever asked can take a request back."""
+    """Any admin may, and whoever asked can take a request back."""
     request = waiting(state_of(trial), decision.request)
+    if caller.role != Role.ADMIN and request.requester != caller.id:
+        raise Forbidden("A manager can take back only their own requests.")
     trial.emit(caller, ApprovalDeclined(request=request.number), decision.reason)
     trial.notify(wording.approval_decided(trial, caller, request, is_approved=False))
 
@@ -245,7 +269,7 @@ def _record_approvers(
     trial.notify(wording.approvers_named(trial, caller, names))
 
 
-def read(store: Store, trial_id: str) -> Safeguards:
+def read(store: Store, caller: Caller, trial_id: str) -> Safeguards:
     with reading(store, trial_id) as trial:
         state = state_of(trial)
         staff, admins = _holders(trial, Role.SITE), active_admins(trial)
@@ -264,7 +288,7 @@ def read(store: Store, trial_id: str) -> Safeguards:
             approvers=_named(state.approvers, admin_ids),
             requests=[_as_waiting(trial, each, admin_ids) for each in state.requests.values()],
             site_staff=staff,
-            admins=admins,
+            admins=admins if caller.role == Role.ADMIN else [],
         )
 
 

@@ -12,7 +12,7 @@ from app.protocol.fields import Document, Identifier, Label, Text
 
 class RoleGrant(Document):
     name: Label = Field(description="Who holds it. Each of their events carries this name.")
-    role: Literal["site", "monitor", "pharmacist", "statistician", "supplier"]
+    role: Literal["site", "monitor", "pharmacist", "statistician", "supplier", "manager", "safety"]
     site: Identifier | None = Field(default=None, description="For a site or a pharmacist.")
     reason: Text | None = None
 
@@ -89,4 +89,6 @@ class Safeguards(BaseModel):
     approvers: list[Named] = Field(description="With none, no grant needs approval.")
     requests: list[WaitingRequest]
     site_staff: list[Candidate] = Field(description="Who can be named as an investigator.")
-    admins: list[Candidate] = Field(description="Who can be named as an approver.")
+    admins: list[Candidate] = Field(
+        description="Who can be named as an approver. Empty for a manager."
+    )

@@ -12,6 +12,7 @@ from app.audit import chain
 from app.events.access import ApprovalDeclined, RoleGranted, SafeguardState, TokenIssued
 from app.events.event import timestamp
 from app.http.problems import Conflict
+from app.integrations import notices
 from app.protocol.fields import InvalidInput, Mistake, invalid
 from app.protocol.messages import worded
 from app.storage.store import Store
@@ -22,7 +23,7 @@ from app.trials.trial import LockedTrial, changing, load, lock, reading
 
 
 class UnblindsOneself(InvalidInput):
-    """The warning to an admin who grants themselves a role that sees arms."""
+    """The warning to an admin or manager who grants themselves a role that sees arms."""
 
 
 def issue_token(
@@ -41,9 +42,7 @@ def issue_token(
         state = safeguards.state_of(trial) if role.is_unblinded else SafeguardState()
         asked = state.request_for(wanted)
         if asked and asked.requester != caller.id:
-            raise ApprovalNeeded(
-                "Another admin has asked for this token, and only they can get it."
-            )
+            raise ApprovalNeeded("Someone else has asked for this token, and only they can get it.")
         if state.permits(wanted):
             grant = tokens.Grant(request.name, role, trial.id, request.site, expiry)
             issued = tokens.issue(trial.db, caller, grant, request.reason)
@@ -81,13 +80,27 @@ def add_person(
     """
     role, db = Role(request.role), trial.db
     safeguards.check_role(trial, role, request.site)
+    chain.lock(db, chain.SERVICE)
+    is_new = people.find(db, request.login) is None
     person = people.find_or_create(db, caller.actor, request.login, request.name)
     safeguards.refuse_conflict(trial, person, role)
+    people.refuse_if_confined(caller.actor, person, trial.id)
     # A new link would hand over the roles that they have. Their first link stays as it is.
     needs_link = not person.can_sign_in and not trials_at_stake(db, person)
     if not any((h.role, h.site) == (role, request.site) for h in person.roles_in(trial.id)):
         _grant(trial, caller, person, request)
+    if needs_link and not is_for_email_only(trial.store, db, caller, person):
+        if caller.role == Role.MANAGER and is_new:
+            people.save(db, person, confined_to=trial.id)
+        elif caller.role == Role.MANAGER and person.confined_to != trial.id:
+            return None  # The account is not of this trial's making.
     return (person, invitations.invite(db, caller.actor, person)) if needs_link else None
+
+
+def is_for_email_only(store: Store, db: Connection, caller: Caller, person: Person) -> bool:
+    """A manager is not shown a link that can go straight to its owner."""
+    can_mail = store.outbound.can_mail_links and notices.choices(db, person)[0] is not None
+    return caller.role == Role.MANAGER and can_mail
 
 
 def _grant(trial: LockedTrial, caller: Caller, person: Person, request: PersonGrant) -> None:
@@ -121,9 +134,10 @@ def new_link(store: Store, db: Connection, caller: Caller, person_id: str, reaso
     if person_id == caller.id:
         raise invalid("", "Change your own password under your name, at the top.")
     person, trials = _locked(store, db, person_id)
-    if not person.has_second_factor:  # With one, a link is no way in.
+    if not person.has_second_factor or person.confined_to:  # Otherwise a link is no way in.
         for trial in trials:
             _hand_over(trial, caller, person)
+    invitations.end_confinement(db, caller.actor, person)
     return invitations.invite(db, caller.actor, person, reason)
 
 

@@ -104,7 +104,7 @@ class AccountabilityLog(BaseModel):
     patients: list[PatientKit] | None = Field(description="Null for an admin or the supplier.")
 
 
-SEE_PATIENTS = (Role.SITE, Role.PHARMACIST, Role.MONITOR, Role.STATISTICIAN)
+SEE_PATIENTS = (Role.SITE, Role.PHARMACIST, Role.MANAGER, Role.MONITOR, Role.STATISTICIAN)
 _EVENTS: list[type[Event]] = [
     DraftEdited,
     events.SupplyEvent,

@@ -33,7 +33,7 @@ def receive(
         if any(each.shipment == shipment for each in cancelled):
             raise WrongStatus("It was cancelled. Keep the box apart, and tell the supplier.")
         raise NotFound("shipment")
-    missing = repository.named(sent, request.missing, "is not in this shipment", "missing")
+    missing = repository.named(trial, sent, request.missing, "is not in this shipment", "missing")
     coming = [kit for kit in sent if kit.status == KitStatus.IN_TRANSIT]
     if all(kit.status == KitStatus.LOST for kit in sent):
         raise WrongStatus("It is recorded as lost. Keep the box apart, and tell the supplier.")
@@ -68,7 +68,7 @@ def hold(
     leaving = repository.listed(trial, repository.leaving(site_id))
     if request.codes:
         here = _here(trial, site_id, request.codes) + leaving
-        chosen = repository.named(here, request.codes, _NOT_HERE)
+        chosen = repository.named(trial, here, request.codes, _NOT_HERE)
     elif is_release:
         chosen = repository.held_by(trial, site_id)
     else:
@@ -110,10 +110,10 @@ def record_return(trial: LockedTrial, caller: Caller, site_id: str, request: Ret
 
 
 def destroy(trial: LockedTrial, caller: Caller, site_id: str, request: SomeKits) -> SiteStock:
-    chosen = repository.named(_here(trial, site_id, request.codes), request.codes, _NOT_HERE)
+    chosen = repository.named(trial, _here(trial, site_id, request.codes), request.codes, _NOT_HERE)
     is_here = [k for k in chosen if k.status in (KitStatus.AT_SITE, KitStatus.DESTROYED, *SPENT)]
     cause = "is not on the site's shelf list; record its arrival or its return first"
-    repository.named(is_here, request.codes, cause)
+    repository.named(trial, is_here, request.codes, cause)
     if codes := sorted({kit.code for kit in chosen if kit.status != KitStatus.DESTROYED}):
         event = events.KitsDestroyed(codes=codes, site=site_id)
         repository.record(trial, caller, event, request.reason)
@@ -124,6 +124,7 @@ def destroy(trial: LockedTrial, caller: Caller, site_id: str, request: SomeKits)
 def _here(trial: Trial, site_id: str, codes: Sequence[str]) -> list[Kit]:
     """A transferred patient brings their kits with them."""
     repository.refuse_unless_used(trial)
+    codes = repository.as_listed(trial, codes)
     found = repository.listed(trial, repository.among(codes))
     with_patients = repository.holders_sites(trial, codes)
     return [k for k in found if trial.site(site_id).id in (k.site_id, with_patients.get(k.code))]

@@ -49,7 +49,8 @@ def handed_over(trial: Trial, site_id: str, code: str) -> Kit:
 
 
 def not_here(trial: Trial, site_id: str, code: str) -> InvalidInput:
-    if repository.listed(trial, repository.among([code]), repository.leaving(site_id)):
+    is_meant = repository.among(repository.as_listed(trial, [code]))
+    if repository.listed(trial, is_meant, repository.leaving(site_id)):
         cause = "is booked out to another site; have the supplier cancel that shipment first"
         return invalid("kit", cause)
     return invalid("kit", "is not a kit of this site; check each character")

@@ -12,6 +12,10 @@ from app.protocol.fields import fold
 
 # As for allocation codes, and without E, which a spreadsheet could read as an exponent.
 _ALPHABET = "23456789ABCDFGHJKMNPQRSTVWXYZ"
+# With the dashes that a phone or a word processor puts in place of a hyphen.
+SEPARATORS = " -_./\u2010\u2011\u2012\u2013\u2014\u2212"
+_WITHOUT_SEPARATORS = str.maketrans("", "", SEPARATORS)
+_BETWEEN_DIGITS = re.compile(f"(?<=[0-9])[{re.escape(SEPARATORS)}]+(?=[0-9])")
 
 
 def fresh(taken: Collection[str], count: int) -> list[str]:
@@ -69,3 +73,21 @@ def outline(key: str) -> str:
     """Without leading zeros, and with a separator only between digits: 1-11 is not 11-1."""
     bare = re.sub(r"(?<![0-9])0+(?=[0-9])", "", key)
     return re.sub(r"(?<![0-9])-|-(?![0-9])", "", re.sub(r"[\W_]+", "-", bare))
+
+
+def bare(code: str) -> str:
+    return fold(code).translate(_WITHOUT_SEPARATORS)
+
+
+def meant(typed: str, listed: Collection[str]) -> str | None:
+    """The code that was typed, perhaps without its separators. None unless just one fits."""
+    fits = [code for code in listed if fold(code) == fold(typed)] or [
+        code for code in listed if bare(code) == bare(typed) and _gaps(typed) <= _gaps(code)
+    ]
+    return fits[0] if len(fits) == 1 else None
+
+
+def _gaps(code: str) -> set[int]:
+    """Where digits are kept apart. A gap may be left out but not moved, since 1-11 is not 11-1."""
+    key = fold(code)
+    return {len(bare(key[: gap.start()])) for gap in _BETWEEN_DIGITS.finditer(key)}

@@ -33,7 +33,7 @@ def give(
 ) -> tuple[GivenKit, bool]:
     """Kits of the patient's arm, open or closed, and whether they were given just now."""
     patient, supply = _in_care(trial, site_id, patient_id), trial.protocol.supply
-    replaces = _own_kit(patient, "replaces", request.replaces)
+    replaces = _own_kit(trial, patient, "replaces", request.replaces)
     visit = supply.read_visit("visit", request.visit) if request.visit else None
     types = _types(trial, request, visit, replaces)
     earlier = chain.find(
@@ -108,8 +108,9 @@ def _in_care(trial: Trial, site_id: str, patient_id: str) -> Patient:
     return patient
 
 
-def _own_kit(patient: Patient, field: str, typed: str | None) -> str | None:
+def _own_kit(trial: Trial, patient: Patient, field: str, typed: str | None) -> str | None:
     held = {fold(code): code for code in patient.kits or ()}
+    typed = typed and repository.as_listed(trial, [typed])[0]
     if typed and fold(typed) not in held:
         raise invalid(field, "is not one of this patient's kits")
     return held.get(fold(typed or ""))
@@ -190,7 +191,7 @@ def record_hand_over(
 ) -> tuple[HandedOver, bool]:
     """What happened is recorded, whatever the kit holds and however unfit it was."""
     patient = _in_care(trial, site_id, patient_id)
-    instead_of = _own_kit(patient, "instead_of", request.instead_of)
+    instead_of = _own_kit(trial, patient, "instead_of", request.instead_of)
     visit = request.visit and trial.protocol.supply.read_visit("visit", request.visit).visit
     kit = repository.find(trial, request.kit)
     if not kit or not (changes := kit.on_hand_over({site_id, patient.site_id})):

@@ -153,8 +153,10 @@ def _chosen(trial: Trial, request: KitChoice) -> tuple[list[Kit], list[Kit]]:
     """The kits that are named and, for a batch, all the others."""
     repository.refuse_unless_used(trial)
     if not request.batch:
-        found = repository.listed(trial, repository.among(request.codes))
-        repository.named(found, request.codes, "is not a kit of this trial")
+        found = repository.listed(
+            trial, repository.among(repository.as_listed(trial, request.codes))
+        )
+        repository.named(trial, found, request.codes, "is not a kit of this trial")
         return found, []
     listed = repository.listed(trial)
     found = [kit for kit in listed if kit.is_of(request.batch)]

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import fields
 
-from sqlalchemy import ColumnElement, func, select, update
+from sqlalchemy import ColumnElement, Text, func, select, update
 
 from app.access.roles import Caller
 from app.audit import chain
@@ -17,6 +17,7 @@ from app.protocol.variables import read_label
 from app.storage.statements import is_among
 from app.storage.tables import events, kits, patients
 from app.trials.errors import WrongStatus
+from app.trials.kits.codes import SEPARATORS, bare, meant
 from app.trials.kits.schemas import MOST_KITS, Quantities, Repeatable
 from app.trials.patients.repository import Patient, in_order
 from app.trials.trial import LockedTrial, Trial
@@ -76,6 +77,18 @@ def among(codes: Collection[str]) -> ColumnElement[bool]:
     return is_among(kits.c.key, map(fold, codes))
 
 
+def as_listed(trial: Trial, typed: Sequence[str]) -> list[str]:
+    """Each code as the trial lists it, so KKM7H36 is KKM7-H36. An unknown one stays as typed."""
+    query = select(kits.c.key, kits.c.code).where(kits.c.trial_id == trial.id)
+    exact = {row.key: row.code for row in trial.db.execute(query.where(among(typed)))}
+    alike = defaultdict(list)
+    if unknown := [bare(code) for code in typed if fold(code) not in exact]:
+        is_alike = is_among(func.translate(kits.c.key, SEPARATORS, "", type_=Text), unknown)
+        for row in trial.db.execute(query.where(is_alike)):
+            alike[bare(row.code)].append(row.code)
+    return [exact.get(fold(code)) or meant(code, alike[bare(code)]) or code for code in typed]
+
+
 def at(trial: Trial, site_id: str) -> ColumnElement[bool]:
     return kits.c.site_id == trial.site(site_id).id
 
@@ -99,10 +112,10 @@ def keys(trial: Trial) -> set[str]:
 
 
 def named(
-    found: Sequence[Kit], codes: Sequence[str], cause: str, field: str = "codes"
+    trial: Trial, found: Sequence[Kit], codes: Sequence[str], cause: str, field: str = "codes"
 ) -> list[Kit]:
-    """The kit for each code. Refuses, for this cause, any code that is not among those found."""
-    by_key = {fold(kit.code): kit for kit in found}
+    """The kit for each typed code. Refuses, for this cause, any that is not among those found."""
+    by_key, codes = {fold(kit.code): kit for kit in found}, as_listed(trial, codes)
     refuse(
         Mistake(f"{field}[{i}]", f"'{code}' {cause}")
         for i, code in enumerate(codes)
@@ -127,7 +140,7 @@ def holder_of(trial: Trial, kit: Kit) -> Patient | None:
 
 
 def find(trial: Trial, code: str) -> Kit | None:
-    return next(iter(listed(trial, among([code]))), None)
+    return next(iter(listed(trial, among(as_listed(trial, [code])))), None)
 
 
 def save(trial: Trial, codes: Collection[str], **columns: object) -> None:

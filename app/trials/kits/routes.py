@@ -4,7 +4,15 @@ from typing import Annotated
 
 from fastapi import Path, Query, Response
 
-from app.access.guard import Admin, Anyone, AtSite, KitReader, Local, Supplier, guarded_router
+from app.access.guard import (
+    AnyButSafety,
+    AtSite,
+    KitReader,
+    Local,
+    Managing,
+    Supplier,
+    guarded_router,
+)
 from app.formats.tables.mapping import DatedMapping
 from app.http.files import (
     TAKES_A_FILE,
@@ -218,7 +226,7 @@ def count_kits_by_arm(trial: TrialId, caller: KitReader, store: TheStore) -> Inv
 
 
 @router.get(f"{TRIAL}/stock")
-def count_kits(trial: TrialId, caller: Anyone, store: TheStore) -> Stock:
+def count_kits(trial: TrialId, caller: AnyButSafety, store: TheStore) -> Stock:
     """Blinded totals, and shipments on their way. A site or pharmacist gets its own site's."""
     return listings.blinded_stock(store, caller, trial)
 
@@ -367,7 +375,9 @@ def list_next_visits(trial: TrialId, site: SiteId, _: Local, store: TheStore) ->
 
 
 @router.post(f"{TRIAL}/dosing/stop", responses=documented(*_CONFLICTS))
-def stop_dosing(trial: TrialId, body: DosingRequest, caller: Admin, store: TheStore) -> DosingStops:
+def stop_dosing(
+    trial: TrialId, body: DosingRequest, caller: Managing, store: TheStore
+) -> DosingStops:
     """Give no more kits. To stop only some arms of a blinded trial unblinds their patients."""
     with changing(store, trial) as locked:
         return dosing.change_as_asked(locked, caller, body, is_stop=True)
@@ -375,7 +385,7 @@ def stop_dosing(trial: TrialId, body: DosingRequest, caller: Admin, store: TheSt
 
 @router.post(f"{TRIAL}/dosing/resume", responses=documented(*_CONFLICTS))
 def resume_dosing(
-    trial: TrialId, body: DosingRequest, caller: Admin, store: TheStore
+    trial: TrialId, body: DosingRequest, caller: Managing, store: TheStore
 ) -> DosingStops:
     """Lift one stop. The reply has those that remain."""
     with changing(store, trial) as locked:

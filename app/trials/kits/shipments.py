@@ -65,7 +65,7 @@ def choose(trial: Trial, request: NewShipment) -> list[Kit]:
     usable = stock.usable(trial, origin, supply.must_last_until(arrival))
     if request.codes:
         where = "at the site of origin" if origin else "in the depot"
-        return repository.named(usable, request.codes, f"is not a usable kit {where}")
+        return repository.named(trial, usable, request.codes, f"is not a usable kit {where}")
     store = Picker(trial, [k for k in usable if request.batch is None or k.is_of(request.batch)])
     wanted = _about(trial, request) if request.about else repository.quantities(trial, request)
     for (arm, kit_type), count in wanted.items():
@@ -243,6 +243,8 @@ def _in_states(
     """The named kits, without those for which it has been done already."""
     repository.refuse_unless_used(trial)
     is_fit = kits.c.status.in_([*before, *after])
-    found = repository.listed(trial, repository.among(request.codes), is_fit)
-    repository.named(found, request.codes, cause)
+    found = repository.listed(
+        trial, repository.among(repository.as_listed(trial, request.codes)), is_fit
+    )
+    repository.named(trial, found, request.codes, cause)
     return [kit for kit in found if kit.status in before]

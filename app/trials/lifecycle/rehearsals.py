@@ -6,7 +6,7 @@ from sqlalchemy import Connection
 
 from app.access import people
 from app.access.people import Person
-from app.access.roles import Caller, Role
+from app.access.roles import MANAGING, Caller, Role
 from app.http.problems import Forbidden
 from app.protocol.protocol import Protocol
 from app.protocol.supply import Supply
@@ -40,6 +40,8 @@ def rehearse(
         trial = lock(store, db, draft.id)
         first_sites = [site.id for site in trial.protocol.sites[:FIRST_SITES]]
         central = [Role.STATISTICIAN, Role.MONITOR]
+        if caller.role == Role.MANAGER:
+            central.append(Role.MANAGER)
         if trial.protocol.kits:
             central.append(Role.SUPPLIER)
         local = [Role.SITE, Role.PHARMACIST] if trial.is_blinded else [Role.SITE]
@@ -70,9 +72,9 @@ def _copy(store: Store, db: Connection, caller: Caller, protocol: Protocol) -> L
 
 
 def join_site(trial: LockedTrial, person: Person, role: Role, site_id: str) -> None:
-    """Extend to one more site a role that an admin already rehearses."""
+    """Extend to one more site a role that an admin or the manager already rehearses."""
     is_held = any(held.role == role for held in person.roles_in(trial.id))
-    if not (trial.protocol.rehearsal and person.is_admin and role.is_local and is_held):
+    if not (trial.protocol.rehearsal and person.manages(trial.id) and role.is_local and is_held):
         raise Forbidden("You do not have that role at that site.")
-    actor = Caller(person.id, person.name, Role.ADMIN).actor
+    actor = person.caller(MANAGING, trial.id, None).actor
     people.grant(trial.db, actor, person, role, trial.id, trial.site(site_id).id, _REASON)

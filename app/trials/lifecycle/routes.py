@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import Body, Query, Response
 
-from app.access.guard import Admin, Anyone, Central, guarded_router
+from app.access.guard import Admin, Anyone, Central, Managing, guarded_router
 from app.http.parameters import (
     SITE,
     TRIAL,
@@ -59,7 +59,7 @@ def read_trial(trial: TrialId, caller: Anyone, store: TheStore) -> TrialView:
 def edit_draft(
     trial: TrialId,
     protocol: ProtocolBody,
-    caller: Admin,
+    caller: Managing,
     store: TheStore,
     rename: Annotated[
         list[str] | None,
@@ -73,7 +73,7 @@ def edit_draft(
 
 @router.post(f"{TRIAL}/activate", responses=documented(WrongStatus))
 def activate_trial(
-    trial: TrialId, caller: Admin, store: TheStore, body: Activation | None = None
+    trial: TrialId, caller: Managing, store: TheStore, body: Activation | None = None
 ) -> TrialView:
     """Freeze the protocol, publish the hash of a new secret seed, and open for enrolment."""
     with changing(store, trial) as locked:
@@ -86,7 +86,7 @@ def _add_status_routes(verb: str, status: Status, for_trial: str, for_site: str)
 
     @post(f"{TRIAL}/{verb}", name=f"{verb}_trial", description=for_trial)
     def change_trial(
-        trial: TrialId, caller: Admin, store: TheStore, body: StatusChange | None = None
+        trial: TrialId, caller: Managing, store: TheStore, body: StatusChange | None = None
     ) -> TrialView:
         with changing(store, trial) as locked:
             changed = service.set_for_trial(locked, caller, status, body.reason if body else None)
@@ -94,7 +94,7 @@ def _add_status_routes(verb: str, status: Status, for_trial: str, for_site: str)
 
     @post(f"{SITE}/{verb}", name=f"{verb}_site", description=for_site)
     def change_site(
-        trial: TrialId, site: SiteId, body: Reason, caller: Admin, store: TheStore
+        trial: TrialId, site: SiteId, body: Reason, caller: Managing, store: TheStore
     ) -> TrialView:
         with changing(store, trial) as locked:
             return service.set_for_site(locked, caller, site, status, body.reason)
@@ -123,7 +123,7 @@ _add_status_routes(
 
 @router.post(f"{TRIAL}/lock", responses=documented(WrongStatus))
 def lock_trial(
-    trial: TrialId, caller: Admin, store: TheStore, body: StatusChange | None = None
+    trial: TrialId, caller: Managing, store: TheStore, body: StatusChange | None = None
 ) -> TrialView:
     """Refuse every further change to a closed trial. Reading and emergency unblinding go on."""
     with changing(store, trial) as locked:
@@ -131,14 +131,14 @@ def lock_trial(
 
 
 @router.post(f"{TRIAL}/unlock")
-def unlock_trial(trial: TrialId, body: Reason, caller: Admin, store: TheStore) -> TrialView:
+def unlock_trial(trial: TrialId, body: Reason, caller: Managing, store: TheStore) -> TrialView:
     """Allow responses and corrections again. The trial stays closed."""
     with changing(store, trial) as locked:
         return service.set_locked(locked, caller, False, body.reason)
 
 
 @router.post(f"{TRIAL}/recovery/complete")
-def complete_recovery(trial: TrialId, body: Reason, caller: Admin, store: TheStore) -> TrialView:
+def complete_recovery(trial: TrialId, body: Reason, caller: Managing, store: TheStore) -> TrialView:
     """After a restore, record that all it lost has been entered again. The warnings then end."""
     with changing(store, trial) as locked:
         return recovery.complete(locked, caller, body.reason)
@@ -148,7 +148,7 @@ def complete_recovery(trial: TrialId, body: Reason, caller: Admin, store: TheSto
     f"{TRIAL}/amendments", **repeatable(TrialView, "The protocol already says this.", WrongStatus)
 )
 def amend_trial(
-    trial: TrialId, body: Amendment, caller: Admin, store: TheStore, reply: Response
+    trial: TrialId, body: Amendment, caller: Managing, store: TheStore, reply: Response
 ) -> TrialView:
     """Change sites, rules, open arms, levels or the engine. It makes a new protocol version."""
     with changing(store, trial) as locked:

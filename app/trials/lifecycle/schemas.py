@@ -243,7 +243,7 @@ class TrialView(TrialSummary):
     @classmethod
     def of(cls, trial: Trial, caller: Caller) -> Self:
         protocol, states, is_local = trial.protocol, trial.site_states(), caller.role.is_local
-        is_outlined = is_local or caller.role == Role.SUPPLIER
+        is_outlined = is_local or caller.role in (Role.SUPPLIER, Role.SAFETY)
         stops = trial.dosing_stops
         own = [site_id for site_id in stops.sites if site_id == caller.site]
         return cls(
@@ -252,7 +252,7 @@ class TrialView(TrialSummary):
             sites=[
                 SiteProgress(**vars(site), **states[site.id].progress)
                 for site in protocol.sites
-                if not is_local or site.id == caller.site
+                if caller.role != Role.SAFETY and (not is_local or site.id == caller.site)
             ],
             warnings=[] if is_outlined else warnings(protocol, trial.stages.engine),
             engine=str(trial.stages.engine),

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field, StrictInt
 
-from app.access.guard import Admin, Anyone, guarded_router
+from app.access.guard import Admin, Anyone, Managing, guarded_router
 from app.http.parameters import TRIAL, After, Limit, TheStore, TrialId
 from app.http.schemas import Page, Reason, example
 from app.integrations import deliveries, notices
@@ -41,14 +41,16 @@ def list_notices(
 
 
 @router.post(f"{TRIAL}/webhooks", status_code=201)
-def add_webhook(trial: TrialId, body: WebhookRequest, caller: Admin, store: TheStore) -> NewWebhook:
+def add_webhook(
+    trial: TrialId, body: WebhookRequest, caller: Managing, store: TheStore
+) -> NewWebhook:
     """Send every later notice of the trial to a URL, signed as Standard Webhooks says."""
     with changing(store, trial) as locked:
         return webhooks.add(locked, caller, body)
 
 
 @router.get(f"{TRIAL}/webhooks")
-def list_webhooks(trial: TrialId, _: Admin, store: TheStore) -> Webhooks:
+def list_webhooks(trial: TrialId, _: Managing, store: TheStore) -> Webhooks:
     """Without their secrets."""
     with reading(store, trial) as found:
         return webhooks.listed(found)
@@ -56,7 +58,7 @@ def list_webhooks(trial: TrialId, _: Admin, store: TheStore) -> Webhooks:
 
 @router.post(f"{TRIAL}/webhooks/{{webhook_id}}/rotate")
 def rotate_webhook_secret(
-    trial: TrialId, webhook_id: str, body: Rotation, caller: Admin, store: TheStore
+    trial: TrialId, webhook_id: str, body: Rotation, caller: Managing, store: TheStore
 ) -> NewWebhook:
     """Give it a new secret. For the overlap, each message has a signature by the old one too."""
     with changing(store, trial) as locked:
@@ -65,7 +67,7 @@ def rotate_webhook_secret(
 
 @router.post(f"{TRIAL}/webhooks/{{webhook_id}}/remove")
 def remove_webhook(
-    trial: TrialId, webhook_id: str, body: Reason, caller: Admin, store: TheStore
+    trial: TrialId, webhook_id: str, body: Reason, caller: Managing, store: TheStore
 ) -> Webhooks:
     """Stop calling it. The reply lists those that remain."""
     return webhooks.remove(store, caller, trial, webhook_id, body.reason)

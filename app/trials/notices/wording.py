@@ -10,6 +10,7 @@ from app.access.roles import Caller, Role
 from app.access.tokens import TokenView
 from app.events.access import Approvable, ApprovalRequest, role_at
 from app.events.dispensing import DosingChanged
+from app.events.emergencies import CodeBreak, CodeBreakFileMade, break_in_words
 from app.events.event import Actor, Event, timestamp
 from app.events.patients import MANUAL, PatientUnblinded
 from app.formats.numbers import plural
@@ -50,6 +51,9 @@ def randomized(trial: Trial, patient: Patient, event: Event) -> Notice:
 
 def unblinded(trial: Trial, patient: Patient, event: PatientUnblinded) -> Notice:
     told = _about(trial, NoticeType.UNBLINDED, patient, event, "unblinded in an emergency")
+    if event.code_break:
+        text = f"{told.text}\nIt was {break_in_words(event.code_break)}."
+        return replace(told, text=text, data={**told.data, "code_break": event.code_break})
     if not event.no_investigator:
         return told
     text = f"{told.text}\nThe site had no named investigator, so any of its staff could unblind."
@@ -235,15 +239,16 @@ def granted(trial: Trial, by: Actor, person: Person, role: Role, site_id: str | 
     is_own = person.id == by.id
     whom = "themselves" if is_own else f"{person.name} ({person.login})"
     text = f"{by.name} gave {whom} the role {role_at(role, site_id)}, which sees arms."
-    if not is_own and not person.is_admin:
+    if not is_own and not person.manages(trial.id):
         subject = f"{person.name} has a role that sees arms"
         return _told(trial, NoticeType.UNBLINDED_ROLE, by, subject, text, role=role)
-    subject = f"{person.name}, an admin, can now see arms"
+    subject = f"{person.name}, {'an admin' if person.is_admin else 'a manager'}, can now see arms"
     return _told(trial, NoticeType.ADMIN_UNBLINDED, by, subject, text, role=role)
 
 
 def token_issued(trial: Trial, by: Caller, token: TokenView) -> Notice:
-    subject = f"{by.name}, an admin, issued a token that sees arms"
+    who = "an admin" if by.role == Role.ADMIN else "a manager"
+    subject = f"{by.name}, {who}, issued a token that sees arms"
     text = (
         f"{by.name} issued the token “{token.name}” with the role "
         f"{role_at(token.role, token.site)}, "
@@ -296,6 +301,24 @@ def approvers_named(trial: Trial, by: Caller, names: list[str]) -> Notice:
     )
     subject = "Second approval has changed"
     return _told(trial, NoticeType.SAFEGUARDS, by, subject, f"{text} Recorded by {by.name}.")
+
+
+def code_break_file_made(trial: Trial, by: Caller, event: CodeBreakFileMade) -> Notice:
+    text = (
+        f"{by.name} made the code-break file {event.file} for {event.holder}, who can open arms "
+        "with it while the service is down. Earlier files go on working, so have them destroyed."
+    )
+    subject = "A code-break file was made"
+    return _told(trial, NoticeType.CODE_BREAK, by, subject, text, file=event.file)
+
+
+def kit_unblinded(trial: Trial, by: Caller, code_break: CodeBreak) -> Notice:
+    text = (
+        f"A kit that is on record for no patient was {break_in_words(code_break)}. "
+        "The audit trail names it. Have the supplier withdraw it."
+    )
+    subject = "A kit was unblinded with a code-break file"
+    return _told(trial, NoticeType.CODE_BREAK, by, subject, text, file=code_break["file"])
 
 
 def _told(

@@ -35,6 +35,7 @@ from app.storage.store import Store
 from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull, TrialFull
 from app.trials.kits import by_hand, dosing, stock, unfit
 from app.trials.kits import repository as kit_records
+from app.trials.kits.repository import as_listed
 from app.trials.kits.stock import Shelf
 from app.trials.lifecycle import recovery
 from app.trials.notices import wording
@@ -111,7 +112,7 @@ def record_manual(
                 "If they were treated otherwise, that is a protocol deviation."
             )
         first = earlier.kits[0] if earlier.kits else None
-        if request.kit and fold(request.kit) != fold(first or ""):
+        if request.kit and as_listed(trial, [request.kit]) != [first]:
             raise PatientDiffers(
                 f"Patient '{earlier.current_id}' is already recorded, and not with this kit. "
                 "If they had it, record on their page that it was handed over, so that nobody "

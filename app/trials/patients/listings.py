@@ -24,6 +24,7 @@ from app.storage.store import Store
 from app.storage.tables import events
 from app.storage.tables import patients as patients_table
 from app.trials.kits import dispensing, stock, unfit
+from app.trials.kits.repository import as_listed
 from app.trials.patients import codes
 from app.trials.patients import repository as patients
 from app.trials.patients.repository import Patient, PatientStatus, recovered_events
@@ -78,8 +79,8 @@ def site_patients(
     store: Store, trial_id: str, site_id: str, window: Window, text: str = "", due: bool = False
 ) -> Page[PatientView]:
     """A patient is due if still enrolled and short of a response."""
-    column, wanted = patients_table.c, _matching(text)
     with reading(store, trial_id) as trial:
+        column, wanted = patients_table.c, _matching(trial, text)
         if due:
             recorded = select(func.count()).select_from(func.json_object_keys(column.responses))
             planned = trial.model.visits.count if trial.protocol.response else 0
@@ -94,18 +95,17 @@ def site_patients(
     )
 
 
-def _matching(text: str) -> list[ColumnElement[bool]]:
+def _matching(trial: Trial, text: str) -> list[ColumnElement[bool]]:
     """The condition for part of an id, or the whole of a code or kit. Blank text has none."""
     column, typed = patients_table.c, text.replace("\0", "").strip()
     if not (text := fold(text).replace("\0", "")):
         return []
+    (kit,) = as_listed(trial, [typed]) if trial.protocol.kits else [typed]
     return [
         column.key.contains(text, autoescape=True)
         | column.corrected_id.icontains(text, autoescape=True)
         | (column.code == codes.tidy(text))
-        | column.kits.cast(Text).icontains(json.dumps(text), autoescape=True)
-        # Stored JSON escapes letters outside ASCII, so their case has to be as on the label.
-        | column.kits.cast(Text).icontains(json.dumps(typed), autoescape=True)
+        | column.kits.cast(Text).contains(json.dumps(kit), autoescape=True)
     ]
 
 
@@ -209,7 +209,7 @@ def _blinder(trial: Trial, rows: Sequence[Patient]) -> Callable[[Patient], Blind
 
 
 def _conditions(trial: Trial, selection: Selection) -> list[ColumnElement[bool]]:
-    wanted = _matching(selection.search)
+    wanted = _matching(trial, selection.search)
     if selection.site:
         site_id, column = trial.site(selection.site).id, patients_table.c
         wanted.append((column.site_id == site_id) | (column.moved_to == site_id))
@@ -298,7 +298,7 @@ def worklist(
     trial: Trial, site_id: str, window: Window, text: str, only_waiting: bool
 ) -> Page[WorklistEntry]:
     """The list conceals arms as the site's own does, so reading it is no unblinding."""
-    wanted = _matching(text)
+    wanted = _matching(trial, text)
     if only_waiting:
         wanted.append(_is_waiting(trial))
     rows = _at_site(trial, site_id, window, *wanted)

@@ -5,7 +5,15 @@ from typing import Annotated
 from fastapi import Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from app.access.guard import AtSite, Auditor, EnrollingSite, Local, Pharmacist, guarded_router
+from app.access.guard import (
+    AtSite,
+    Auditor,
+    EnrollingSite,
+    Local,
+    Pharmacist,
+    Unblinder,
+    guarded_router,
+)
 from app.http.parameters import (
     PATIENT,
     PATIENTS,
@@ -23,6 +31,7 @@ from app.http.parameters import (
 from app.http.problems import documented
 from app.http.schemas import Page, Reason
 from app.protocol.fields import Identifier
+from app.trials.emergencies.contacts import WITH_CONTACTS
 from app.trials.errors import (
     ENROLMENT_CONFLICTS,
     IdTaken,
@@ -215,11 +224,12 @@ def record_manual_allocation(
 reveals = guarded_router("Unblinding")
 
 
-@reveals.post(f"{PATIENT}/unblind")
-def unblind_patient(path: ThePatient, body: Reason, caller: AtSite, store: TheStore) -> Revealed:
+@reveals.post(f"{PATIENT}/unblind", dependencies=[WITH_CONTACTS])
+def unblind_patient(path: ThePatient, body: Reason, caller: Unblinder, store: TheStore) -> Revealed:
     """In an emergency, get one patient's arm at once.
 
-    If the trial names investigators at this site, anyone else gets 403 `not-an-investigator`.
+    If the trial names investigators at this site, its other staff get 403 `not-an-investigator`.
+    The role `safety` may unblind at any site. A refusal gives the trial's emergency contacts.
     """
     with changing(store, path.trial) as locked:
         return unblinding.unblind(locked, caller, path.site, path.patient_id, body.reason)

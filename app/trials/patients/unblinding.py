@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from app.access.roles import Caller
+from app.access.roles import Caller, Role
 from app.audit import chain
 from app.events.patients import CodeResolved, PatientUnblinded, UnblindedRead
 from app.http.problems import NotFound
@@ -27,7 +27,11 @@ def unblind(
     permission = safeguards.permission(trial, caller, site_id)
     if permission.refusal:
         raise safeguards.NotAnInvestigator(permission.refusal)
-    event = PatientUnblinded(**patient.reference, no_investigator=permission.is_stand_in)
+    event = PatientUnblinded(
+        **patient.reference,
+        no_investigator=permission.is_stand_in,
+        by_safety=caller.role == Role.SAFETY,
+    )
     trial.emit(caller, event, reason)
     trial.notify(wording.unblinded(trial, patient, event))
     return Revealed.of(trial, patients.save(trial, patient, unblinded=True), _taken(trial, patient))

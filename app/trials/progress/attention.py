@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, func, select
 
 from app.access import people, single_sign_on
-from app.access.roles import Caller, Role
+from app.access.roles import MANAGING, Caller
 from app.audit import chain
 from app.events.event import timestamp
 from app.events.lifecycle import ProtocolVersioned, SiteStatusChanged, TrialStatusChanged
@@ -41,7 +41,9 @@ class Attention(BaseModel):
     voids: list[Incident] = Field(description="Of the last 30 days, the latest first.")
     out_of_stock: list[str] = Field(description="Open sites that have too few kits to enrol.")
     awaiting_kits: list[str] = Field(description="Those of them with a shipment to confirm.")
-    low_stock: list[str] | None = Field(description="Open sites. Null for all but an admin.")
+    low_stock: list[str] | None = Field(
+        description="Open sites. Null for all but an admin or a manager."
+    )
     kits_expire_on: date | None = Field(
         description="The next expiry of any kit, used or not, if it is within 60 days."
     )
@@ -49,11 +51,12 @@ class Attention(BaseModel):
         description="Open throughout the plan's `silent_days`, with no patient in that time."
     )
     failed_notices: int | None = Field(
-        description="Emails and webhooks whose last attempt failed. Null for all but an admin."
+        description="Emails and webhooks whose last attempt failed. "
+        "Null for all but an admin or a manager."
     )
     depend_on_provider: list[str] = Field(
         description="People who could not unblind while single sign-on is down. Empty for all but "
-        "an admin."
+        "an admin or a manager."
     )
 
     @property
@@ -83,8 +86,8 @@ def read(store: Store, caller: Caller, trial_id: str) -> tuple[Recruitment, Atte
 def _needs(
     trial: Trial, caller: Caller, recruited: Recruitment, now: datetime, sign_in: SignIn
 ) -> Attention:
-    """Low stock and failed notices are for an admin, as the notices of them are."""
-    is_admin, since = caller.role == Role.ADMIN, now - timedelta(RECENT_DAYS)
+    """Low stock and failed notices are for those who run the trial, as the notices of them are."""
+    is_managing, since = caller.role in MANAGING, now - timedelta(RECENT_DAYS)
     has_room = recruited.enrolled < (trial.protocol.capacity or recruited.enrolled + 1)
     open_sites = [
         site
@@ -99,11 +102,11 @@ def _needs(
         voids=_incidents(trial, PatientVoided, is_void, since),
         out_of_stock=out,
         awaiting_kits=[each.site for each in totals(trial, out) if each.on_their_way],
-        low_stock=[s for s, how in short.items() if how == Shortage.LOW] if is_admin else None,
+        low_stock=[s for s, how in short.items() if how == Shortage.LOW] if is_managing else None,
         kits_expire_on=_next_expiry(trial, now) if trial.is_running else None,
         silent_sites=_silent(trial, open_sites, now - timedelta(recruited.plan.silent_days)),
-        failed_notices=deliveries.count_failing(trial.db, trial.id) if is_admin else None,
-        depend_on_provider=_depend_on_provider(trial, sign_in) if is_admin else [],
+        failed_notices=deliveries.count_failing(trial.db, trial.id) if is_managing else None,
+        depend_on_provider=_depend_on_provider(trial, sign_in) if is_managing else [],
     )
 
 

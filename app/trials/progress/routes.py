@@ -1,6 +1,6 @@
 """Routes for watching a running trial."""
 
-from app.access.guard import Admin, Central, guarded_router
+from app.access.guard import Central, Managing, guarded_router
 from app.http.parameters import TRIAL, TheStore, TrialId
 from app.http.problems import documented
 from app.trials.errors import TrialLocked
@@ -20,7 +20,7 @@ def read_recruitment(trial: TrialId, _: Central, store: TheStore) -> Recruitment
 
 @router.put(f"{TRIAL}/recruitment/plan", responses=documented(TrialLocked))
 def plan_recruitment(
-    trial: TrialId, body: PlanRequest, caller: Admin, store: TheStore
+    trial: TrialId, body: PlanRequest, caller: Managing, store: TheStore
 ) -> RecruitmentPlan:
     """Replace the target and its dates. Unlike a capacity, a target refuses no patient."""
     with changing(store, trial) as locked:

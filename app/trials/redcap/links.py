@@ -337,10 +337,10 @@ def _refuse_other_fields(old: StoredLink | None, protocol: Protocol, fields: Fie
 def _refuse_shared_fields(trial: Trial, project: str, settings: LinkSettings) -> None:
     """Two trials would each randomize a record before either saw the other's receipt."""
     column, mine = redcap_links.c, set(settings.write_back.model_dump().values())
-    others = select(column.trial_id, column.settings).where(column.trial_id != trial.id)
-    for other, theirs in trial.db.execute(others.where(column.project == project)):
+    others = select(column.settings).where(column.trial_id != trial.id)
+    for theirs in trial.db.scalars(others.where(column.project == project)):
         if mine & set(theirs["write_back"].values()):
-            raise invalid("write_back", f"the trial '{other}' writes to these fields already")
+            raise invalid("write_back", "another trial writes to these fields already")
 
 
 def _prospect(protocol: Protocol, fields: FieldMap, record: Record) -> str:

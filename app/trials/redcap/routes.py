@@ -6,7 +6,7 @@ from urllib.parse import parse_qsl
 from fastapi import APIRouter, Depends, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from app.access.guard import Admin, AtSite, guarded_router
+from app.access.guard import Admin, AtSite, Managing, guarded_router
 from app.http.bodies import read_body
 from app.http.files import TAKES_A_FILE, FileContent
 from app.http.parameters import SITE, TRIAL, After, Limit, SiteId, TheStore, TrialId
@@ -48,20 +48,20 @@ def create_trial_from_dictionary(
 
 
 @router.get(LINK)
-def read_redcap_link(trial: TrialId, _: Admin, store: TheStore) -> LinkStatus:
+def read_redcap_link(trial: TrialId, _: Managing, store: TheStore) -> LinkStatus:
     """The link's settings and progress. `link` is null if there is none."""
     return links.status(store, trial)
 
 
 @router.post(f"{LINK}/check")
-def check_redcap_link(trial: TrialId, body: LinkRequest, _: Admin, store: TheStore) -> LinkCheck:
+def check_redcap_link(trial: TrialId, body: LinkRequest, _: Managing, store: TheStore) -> LinkCheck:
     """How many records these settings would randomize, or the refusal. Nothing is changed."""
     return links.check(store, trial, body)
 
 
 @router.put(LINK, responses=documented(errors.TrialLocked))
 def save_redcap_link(
-    trial: TrialId, body: LinkRequest, caller: Admin, store: TheStore
+    trial: TrialId, body: LinkRequest, caller: Managing, store: TheStore
 ) -> LinkStatus:
     """Make or change the link. Complete records are randomized now, unless `confirm_existing`."""
     return links.save(store, caller, trial, body)
@@ -69,7 +69,7 @@ def save_redcap_link(
 
 @router.post(f"{LINK}/poll")
 def poll_redcap(
-    trial: TrialId, _: Admin, store: TheStore, body: PollNow | None = None
+    trial: TrialId, _: Managing, store: TheStore, body: PollNow | None = None
 ) -> LinkStatus:
     """Have a worker read the whole project now. The reply does not wait for that."""
     with changing(store, trial) as locked:
@@ -77,7 +77,9 @@ def poll_redcap(
 
 
 @router.post(f"{LINK}/remove")
-def remove_redcap_link(trial: TrialId, body: Reason, caller: Admin, store: TheStore) -> LinkStatus:
+def remove_redcap_link(
+    trial: TrialId, body: Reason, caller: Managing, store: TheStore
+) -> LinkStatus:
     """Stop calling the project, and erase its token."""
     with changing(store, trial) as locked:
         return links.remove(locked, caller, body.reason)

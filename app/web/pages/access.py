@@ -1,4 +1,4 @@
-"""An admin's pages for accounts, for who has a role in a trial, and for the safeguards on those."""
+"""An admin's pages for accounts, and the pages for a trial's roles and the safeguards on those."""
 
 from typing import Literal
 
@@ -6,7 +6,7 @@ from fastapi import Response
 
 from app.access import invitations, people, single_sign_on, tokens
 from app.access import safeguards as approvals
-from app.access.guard import Admin
+from app.access.guard import Admin, Managing
 from app.access.roles import Role
 from app.http.problems import NotFound
 from app.protocol.fields import invalid
@@ -51,7 +51,7 @@ def change_account(
     with page.store.snapshot() as db:
         person = people.get(db, person_id)
         is_way_in = action == "reset-second-factor" or (
-            action == "reset" and not person.has_second_factor
+            action == "reset" and (not person.has_second_factor or person.confined_to)
         )
         at_stake = sorted(grants.trials_at_stake(db, person)) if is_way_in else []
     name = person.name
@@ -100,14 +100,20 @@ def change_account(
         "into their account, so every admin and monitor there is told. Where a second approval is "
         "required, their role stops until it is approved again."
     )
-    return page.ask(questions[action], "/people", act, warnings=[warning] if at_stake else [])
+    warnings = [warning] if at_stake else []
+    if action == "reset" and person.confined_to:
+        warnings.append(
+            f"A manager of {person.confined_to} was shown this account's link, so the reset also "
+            "removes its second factor and email address. It can then be given other roles."
+        )
+    return page.ask(questions[action], "/people", act, warnings=warnings)
 
 
 # Who has a role in one trial.
 
 
 @router.get(ACCESS)
-def list_access(_: Admin, page: ThePage) -> Response:
+def list_access(_: Managing, page: ThePage) -> Response:
     trial = page.trial().id
     with page.store.snapshot() as db:
         holders, issued = people.in_trial(db, trial), tokens.listed(db, trial).items
@@ -116,7 +122,7 @@ def list_access(_: Admin, page: ThePage) -> Response:
 
 
 @router.form(f"{ACCESS}/person")
-def add_person(trial: str, caller: Admin, page: ThePage) -> Response:
+def add_person(trial: str, caller: Managing, page: ThePage) -> Response:
     back = ACCESS.format(trial=trial)
     if page.is_post:
         with page.attempt():
@@ -134,7 +140,7 @@ def add_person(trial: str, caller: Admin, page: ThePage) -> Response:
 
 
 @router.form(f"{ACCESS}/token")
-def issue_token(trial: str, caller: Admin, page: ThePage) -> Response:
+def issue_token(trial: str, caller: Managing, page: ThePage) -> Response:
     back = ACCESS.format(trial=page.trial().id)
     if page.is_post:
         with page.attempt():
@@ -149,7 +155,7 @@ def issue_token(trial: str, caller: Admin, page: ThePage) -> Response:
 
 
 @router.form(f"{ACCESS}/roles/{{role_id}}/remove")
-def remove_role(trial: str, role_id: str, caller: Admin, page: ThePage) -> Response:
+def remove_role(trial: str, role_id: str, caller: Managing, page: ThePage) -> Response:
     back = ACCESS.format(trial=page.trial().id)
     with page.store.snapshot() as db:
         holders = people.in_trial(db, trial)
@@ -166,7 +172,7 @@ def remove_role(trial: str, role_id: str, caller: Admin, page: ThePage) -> Respo
 
 
 @router.form(f"{ACCESS}/tokens/{{token_id}}/revoke")
-def revoke_token(trial: str, token_id: str, caller: Admin, page: ThePage) -> Response:
+def revoke_token(trial: str, token_id: str, caller: Managing, page: ThePage) -> Response:
     back = ACCESS.format(trial=page.trial().id)
     with page.store.snapshot() as db:
         names = {token.id: token.name for token in tokens.listed(db, trial).items}
@@ -199,7 +205,7 @@ def _grant(page: WebPage) -> dict[str, str]:
 
 
 @router.form(SAFEGUARDS)
-def show_safeguards(trial: str, caller: Admin, page: ThePage) -> Response:
+def show_safeguards(trial: str, caller: Managing, page: ThePage) -> Response:
     here = SAFEGUARDS.format(trial=trial)
     if page.is_post:
         with page.attempt():
@@ -212,13 +218,17 @@ def show_safeguards(trial: str, caller: Admin, page: ThePage) -> Response:
             with page.changing() as locked:
                 decide(locked, caller, decision)
             return page.go(here, "saved")
-    return page.render("safeguards", found=safeguards.read(page.store, trial))
+    return page.render("safeguards", found=safeguards.read(page.store, caller, trial))
+
+
+@router.form(f"{SAFEGUARDS}/approvers")
+def name_approvers(trial: str, caller: Admin, page: ThePage) -> Response:
+    return name_people(trial, caller, page)
 
 
 @router.form(f"{SAFEGUARDS}/investigators")
-@router.form(f"{SAFEGUARDS}/approvers")
-def name_people(trial: str, caller: Admin, page: ThePage) -> Response:
-    found, who = safeguards.read(page.store, trial), page.path.rpartition("/")[2]
+def name_people(trial: str, caller: Managing, page: ThePage) -> Response:
+    found, who = safeguards.read(page.store, caller, trial), page.path.rpartition("/")[2]
     if page.is_post:
         with page.attempt(), page.changing() as locked:
             ticked = [n.removeprefix("named-") for n in page.form if n.startswith("named-")]

@@ -5,9 +5,10 @@ from typing import Literal
 
 from fastapi import Response
 
-from app.access.guard import Admin, Anyone
+from app.access import sessions
+from app.access.guard import Admin, Anyone, Managing
 from app.http.parameters import After
-from app.integrations import deliveries, notices
+from app.integrations import deliveries, notices, password_resets
 from app.integrations.notices import ALWAYS_SENT, LABELS, TOPICS, NoticeType
 from app.protocol.fields import Identifier, invalid
 from app.trials.notices import webhooks
@@ -42,15 +43,29 @@ def list_notices(
 @router.form("/notices/email")
 def choose_emails(_: Anyone, page: ThePage) -> Response:
     if page.is_post:
-        with page.attempt(), page.store.transaction() as db:
-            notices.choose(db, page.user, page.form.get("email", "").strip(), page.fields(*TOPICS))
+        with page.attempt():
+            address, password = page.form.get("email", "").strip(), page.form.get("password")
+            if password:
+                sessions.check_password(page.store, page.own_session, password)
+            with page.store.transaction() as db:
+                notices.choose(db, page.user, address, page.fields(*TOPICS))
+                if password:
+                    password_resets.choose_address(db, page.user, address)
             return page.go("/notices", "saved")
     else:
         with page.store.snapshot() as db:
-            address, muted = notices.choices(db, page.user)
-        page.form = {"email": address or ""} | {t: "on" for t in TOPICS if t not in muted}
-    has_mail = page.store.outbound.smtp_url is not None
-    return page.render("choose_emails", topics=TOPICS, always=ALWAYS_SENT, has_mail=has_mail)
+            current, muted = notices.choices(db, page.user)
+        page.form = {"email": current or ""} | {t: "on" for t in TOPICS if t not in muted}
+    with page.store.snapshot() as db:
+        reset_address = password_resets.address_of(db, page.user)
+    return page.render(
+        "choose_emails",
+        topics=TOPICS,
+        always=ALWAYS_SENT,
+        has_mail=page.store.outbound.smtp_url is not None,
+        can_reset=page.store.outbound.can_mail_links and page.user.has_password,
+        reset_address=reset_address,
+    )
 
 
 @router.form("/deliveries")
@@ -68,7 +83,7 @@ def list_deliveries(_: Admin, page: ThePage, trial: OneTrial = "", after: After 
 
 
 @router.form(WEBHOOKS)
-def list_webhooks(trial: str, caller: Admin, page: ThePage) -> Response:
+def list_webhooks(trial: str, caller: Managing, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt():
             request = WebhookRequest.model_validate(page.fields("url"))
@@ -81,7 +96,7 @@ def list_webhooks(trial: str, caller: Admin, page: ThePage) -> Response:
 
 
 @router.form(f"{WEBHOOKS}/{{webhook_id}}/rotate")
-def rotate_webhook_secret(trial: str, webhook_id: str, caller: Admin, page: ThePage) -> Response:
+def rotate_webhook_secret(trial: str, webhook_id: str, caller: Managing, page: ThePage) -> Response:
     hook = _hook(page, trial, webhook_id)
     if page.is_post:
         with page.attempt():
@@ -98,7 +113,7 @@ def rotate_webhook_secret(trial: str, webhook_id: str, caller: Admin, page: TheP
 
 
 @router.form(f"{WEBHOOKS}/{{webhook_id}}/remove")
-def remove_webhook(trial: str, webhook_id: str, caller: Admin, page: ThePage) -> Response:
+def remove_webhook(trial: str, webhook_id: str, caller: Managing, page: ThePage) -> Response:
     hook = _hook(page, trial, webhook_id)
     act = partial(webhooks.remove, page.store, caller, trial, webhook_id)
     explanation = f"Nothing more is sent to {hook.url}, not even what is waiting."

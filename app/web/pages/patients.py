@@ -12,9 +12,12 @@ from app.http.problems import Conflict, NotFound
 from app.http.schemas import Window
 from app.protocol.eligibility import yes_or_no
 from app.protocol.fields import invalid
+from app.trials.emergencies import contacts
+from app.trials.emergencies.contacts import WITH_CONTACTS
 from app.trials.grants import safeguards
 from app.trials.kits import unfit
 from app.trials.lifecycle import amendments
+from app.trials.notices.wording import site_name
 from app.trials.patients import corrections, identity, listings, responses, unblinding
 from app.trials.patients.schemas import Correction, PatientRecord, ResponseRequest, Transfer
 from app.trials.trial import reading
@@ -167,11 +170,14 @@ def transfer(trial: str, site: str, caller: AtSite, page: ThePage, patient: TheR
     return page.render("transfer", patient=patient, back=_record_path(page))
 
 
-@router.form(f"{PATIENT}/actions/unblind")
+@router.form(f"{PATIENT}/actions/unblind", WITH_CONTACTS)
 def unblind(trial: str, site: str, sequence: Sequence, caller: AtSite, page: ThePage) -> Response:
     """In an emergency. It asks again who is at the keyboard."""
     name = listings.patient_id_at(page.store, trial, site, sequence)
-    back = _record_path(page)
+    return unblind_page(page, caller, site, name, _record_path(page))
+
+
+def unblind_page(page: WebPage, caller: Caller, site: str, name: str, back: str) -> Response:
     if sign_in.wants_sign_on(page):
         return sign_in.leave_for_provider(page, "confirm", page.path)
     if page.is_post:
@@ -181,10 +187,14 @@ def unblind(trial: str, site: str, sequence: Sequence, caller: AtSite, page: The
             with page.changing() as locked:
                 found = unblinding.unblind(locked, caller, site, name, reason)
             return page.render("unblinded", found=found, back=back)
-    with reading(page.store, trial) as stored:
-        permission = safeguards.permission(stored, caller, site)
-    ways = sign_in.ways_to_prove(page)
-    return page.render("unblind", name=name, back=back, permission=permission, ways=ways)
+    with reading(page.store, page.trial().id) as stored:
+        context = {
+            "site_name": site_name(stored, site),
+            "permission": safeguards.permission(stored, caller, site),
+            "other_ways": safeguards.other_ways(stored, site),
+            "contacts": contacts.read(stored).contacts,
+        }
+    return page.render("unblind", name=name, back=back, ways=sign_in.ways_to_prove(page), **context)
 
 
 # After `unblind`, whose path this would match.

@@ -9,7 +9,7 @@ from typing import Any
 from cryptography.exceptions import InvalidTag
 from fastapi import Response
 
-from app.access.guard import Admin, AtSite
+from app.access.guard import Admin, AtSite, Managing
 from app.access.roles import Caller
 from app.events.event import digest
 from app.http.parameters import After
@@ -229,7 +229,7 @@ def _loosely(name: str) -> str:
 
 
 @router.form(LINK)
-def show_link(trial: str, _: Admin, page: ThePage) -> Response:
+def show_link(trial: str, _: Managing, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt(), page.changing() as locked:
             if page.form.get("do") != "poll":
@@ -242,7 +242,7 @@ def show_link(trial: str, _: Admin, page: ThePage) -> Response:
 
 
 @router.form(f"{LINK}/settings")
-def edit_link(trial: str, caller: Admin, page: ThePage) -> Response:
+def edit_link(trial: str, caller: Managing, page: ThePage) -> Response:
     """First the address and token, then the fields, and last what saving them would set off."""
     link = links.status(page.store, trial).link
     if page.is_post:
@@ -255,7 +255,7 @@ def edit_link(trial: str, caller: Admin, page: ThePage) -> Response:
 
 
 @router.form(f"{LINK}/remove")
-def remove_link(trial: str, caller: Admin, page: ThePage) -> Response:
+def remove_link(trial: str, caller: Managing, page: ThePage) -> Response:
     def act(reason: str) -> None:
         with page.changing() as locked:
             links.remove(locked, caller, reason)

@@ -8,18 +8,20 @@ from urllib.parse import quote
 from fastapi import Response
 
 from app.access import people as accounts
-from app.access.guard import Admin, Central
+from app.access.guard import Admin, Central, Managing
 from app.access.roles import Caller
 from app.events.event import digest, serialize
 from app.formats.documents import parse_document
 from app.formats.spreadsheets import to_csv
 from app.http.problems import Conflict, Malformed, NotFound
-from app.protocol.fields import InvalidInput, Mistake, invalid, parse, refuse
+from app.protocol.fields import Document, InvalidInput, Label, Mistake, invalid, parse, refuse
 from app.protocol.messages import on_page
 from app.protocol.protocol import Protocol
 from app.protocol.stages import LATEST_ENGINE
 from app.protocol.status import Status
 from app.simulation.warnings import warnings
+from app.trials.grants import service as grants
+from app.trials.grants.schemas import PersonGrant
 from app.trials.lifecycle import amendments, setups
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.examples import PROTOCOLS
@@ -38,6 +40,13 @@ router = PageRouter()
 _AMENDABLE = [each for step in STEPS.values() for each in step.fields if each.is_amendable]
 _OWN_FIELDS = protocol_form.of_step("one page")
 StepName = Literal["arms", "factors", "method", "outcome", "eligibility", "sites"]
+
+
+class _HandOver(Document):
+    title: Label
+    kind: str
+    name: Label
+    login: Label
 
 
 # A protocol's steps shown together on one page, for a new trial or a draft.
@@ -72,7 +81,7 @@ def create(caller: Admin, page: ThePage, example: str = "") -> Response:
 
 
 @router.form("/trials/{trial}/edit")
-def edit(trial: str, caller: Admin, page: ThePage) -> Response:
+def edit(trial: str, caller: Managing, page: ThePage) -> Response:
     view = page.trial()
     if page.is_post:
         return _submit(page, caller, view)
@@ -166,7 +175,7 @@ def _editor(
 
 
 @router.form("/trials/{trial}/amend")
-def amend(trial: str, caller: Admin, page: ThePage) -> Response:
+def amend(trial: str, caller: Managing, page: ThePage) -> Response:
     view, protocol = page.trial(), page.protocol()
     current = _amendment_form(protocol) | {"version": str(view.protocol_version)}
     if not page.is_post:
@@ -256,7 +265,7 @@ def _leave_out_unchanged_targets(request: Doc, before: Doc) -> None:
 
 # Before `step_of_draft`, whose {step} would match this path.
 @router.form("/trials/{trial}/setup/people")
-def add_people(trial: str, caller: Admin, page: ThePage) -> Response:
+def add_people(trial: str, caller: Managing, page: ThePage) -> Response:
     view, links = page.trial(), []
     notes: list[str] = []
     verb, _, wanted = page.form.pop("do", "next").partition(" ")
@@ -311,7 +320,8 @@ def _keep(page: WebPage, caller: Caller, trial_id: str, form: Form) -> None:
 
 def _as_csv(links: list[Invitation]) -> str:
     """An address that holds the file, since the service keeps no link."""
-    content = to_csv([("Name", "User name", "Link"), *((e.name, e.login, e.link) for e in links)])
+    shown = [(each.name, each.login, each.link) for each in links if each.link]
+    content = to_csv([("Name", "User name", "Link"), *shown])
     return "data:text/csv;charset=utf-8," + quote(content)
 
 
@@ -325,6 +335,22 @@ def start(caller: Admin, page: ThePage, kind: str = "open") -> Response:
         raise NotFound("kind of trial")
     with page.store.transaction() as db:
         return _step(page, caller, Draft(db, Setup(start=kind)), "arms", is_stored=False)
+
+
+# Before `show_unfinished`, whose {setup} would match this path.
+@router.form("/new-trial/manager")
+def hand_to_manager(caller: Admin, page: ThePage) -> Response:
+    if page.is_post:
+        with page.attempt(), page.store.transaction() as db:
+            asked = parse(_HandOver, page.fields("title", "kind", "name", "login"))
+            if asked.kind not in drafts.KINDS:
+                raise invalid("kind", "must be one of the choices")
+            trial = drafts.add_placeholder(page.store, db, caller, asked.title, asked.kind)
+            grant = PersonGrant(name=asked.name, login=asked.login, role="manager")
+            if link := grants.add_person(trial, caller, grant):
+                return page.render("secret", back="/", **page.pass_on(db, *link)._asdict())
+            return page.go("/", "handed-over")
+    return page.render("hand_to_manager", kinds=drafts.KINDS)
 
 
 @router.form("/new-trial/{setup}")
@@ -352,14 +378,14 @@ def step_of_new_trial(setup: str, step: StepName, caller: Admin, page: ThePage) 
 
 
 @router.get("/trials/{trial}/setup")
-def resume(trial: str, _: Admin, page: ThePage) -> Response:
+def resume(trial: str, _: Managing, page: ThePage) -> Response:
     with opened(page.store, trial, "", lock=False) as draft:
-        faulty = (name for name in STEPS if draft.mistakes[name])
+        faulty = (name for name in STEPS if draft.mistakes[name] or name in draft.unstarted)
         return page.go(draft.address(next(faulty, "arms")))
 
 
 @router.form("/trials/{trial}/setup/{step}")
-def step_of_draft(trial: str, step: StepName, caller: Admin, page: ThePage) -> Response:
+def step_of_draft(trial: str, step: StepName, caller: Managing, page: ThePage) -> Response:
     with opened(page.store, trial, "", lock=page.is_post) as draft:
         return _step(page, caller, draft, step)
 
@@ -429,9 +455,11 @@ def _submit_step(
 
 
 @router.form("/trials/{trial}/activate")
-def activate(trial: str, caller: Admin, page: ThePage) -> Response:
+def activate(trial: str, caller: Managing, page: ThePage) -> Response:
     with opened(page.store, trial, "", lock=page.is_post) as draft:
         assert draft.trial is not None
+        if draft.unstarted:
+            return page.go(draft.address(draft.unstarted[0]))
         if page.form.get("do") == "discard":
             draft.setup.typed = {n: f for n, f in draft.setup.typed.items() if n not in STEPS}
             setups.save(draft.db, caller, draft.setup)

@@ -13,6 +13,7 @@ from app.access.people import Person
 from app.access.sessions import Session
 from app.access.single_sign_on import Purpose, SignedOn, SignOnAttempt
 from app.http.problems import Forbidden, NotFound, Problem
+from app.integrations import password_resets
 from app.protocol.fields import Document, Label, invalid
 from app.storage.settings import Provider
 from app.web.page import PageRouter, ThePage, WebPage
@@ -149,7 +150,17 @@ def sign_in(page: ThePage, next: str = "/") -> Response:
         return page.go(within_site(next))
     elif page.session:
         return to_second_factor(page, next)
-    return page.render("sign_in", provider=page.store.sign_in.provider)
+    can_reset = page.store.outbound.can_mail_links
+    return page.render("sign_in", provider=page.store.sign_in.provider, can_reset=can_reset)
+
+
+@public.form("/sign-in/reset")
+def ask_for_reset(page: ThePage) -> Response:
+    if page.is_post:
+        with page.attempt():
+            password_resets.ask(page.store, page.form.get("login", ""), address_of(page))
+            return page.go("/sign-in", "reset")
+    return page.render("ask_for_reset", can_reset=page.store.outbound.can_mail_links)
 
 
 @public.post("/sign-out")
@@ -163,6 +174,7 @@ def sign_out(page: ThePage) -> Response:
 def accept_invitation(secret: str, page: ThePage) -> Response:
     with page.store.snapshot() as db:
         invited = invitations.look_up(db, secret)
+        provider = None if invitations.is_own_reset(db, secret) else page.store.sign_in.provider
     if invited and wants_sign_on(page):
         return leave_for_provider(page, "invitation", page.path)
     if page.is_post:
@@ -172,7 +184,7 @@ def accept_invitation(secret: str, page: ThePage) -> Response:
                 person = invitations.accept(db, secret, new_password(page), **names)
                 started = sessions.start(db, person)
             return enter(page, started, "/", "password")
-    return page.render("invitation", invited=invited, provider=page.store.sign_in.provider)
+    return page.render("invitation", invited=invited, provider=provider)
 
 
 @router.form("/account")

@@ -4,7 +4,7 @@ import secrets
 
 from fastapi import Response
 
-from app.access.guard import Admin, AtSite, Central, Local
+from app.access.guard import AtSite, Central, Local, Managing
 from app.access.roles import Role
 from app.formats.numbers import plural
 from app.http.parameters import After
@@ -165,7 +165,7 @@ def record_hand_over(
 
 
 @router.form("/trials/{trial}/dosing")
-def change_dosing(trial: str, caller: Admin, page: ThePage) -> Response:
+def change_dosing(trial: str, caller: Managing, page: ThePage) -> Response:
     view = page.trial()
     if page.is_post and "change" not in page.form:
         with page.attempt(), page.changing() as locked:

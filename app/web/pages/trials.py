@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from fastapi import Response
 
-from app.access.guard import Admin, Anyone, Central
-from app.access.roles import Caller, Role
+from app.access.guard import Anyone, Central, Managing
+from app.access.roles import MANAGING, Caller, Role
 from app.formats.spreadsheets import Cell, to_csv
 from app.http.files import download
 from app.http.parameters import After
@@ -28,7 +28,7 @@ from app.web.site_table import Order, site_table
 router = PageRouter()
 TRIAL = "/trials/{trial}"
 Change = Literal["pause", "resume", "close"]
-_OVERSEERS = (Role.ADMIN, Role.MONITOR, Role.STATISTICIAN)
+_OVERSEERS = (*MANAGING, Role.MONITOR, Role.STATISTICIAN)
 _MOST_WATCHED = 12  # Each takes some queries.
 _GOES_ON = "Patients' records can still be updated, and emergency unblinding goes on."
 _CHANGES = {
@@ -69,7 +69,7 @@ def _concerns(page: WebPage, trials: list[TrialSummary]) -> dict[str, list[str]]
 
 
 @router.form(f"{TRIAL}/recovery")
-def complete_recovery(caller: Admin, page: ThePage) -> Response:
+def complete_recovery(caller: Managing, page: ThePage) -> Response:
     question = Question(
         "Record that recovery is complete",
         "Do this once every site has confirmed that the allocations and other changes "
@@ -82,10 +82,10 @@ def complete_recovery(caller: Admin, page: ThePage) -> Response:
 
 @router.form(f"{TRIAL}/lock")
 @router.form(f"{TRIAL}/unlock")
-def lock_or_unlock(caller: Admin, page: ThePage) -> Response:
+def lock_or_unlock(caller: Managing, page: ThePage) -> Response:
     locking = Question(
         "Lock the trial",
-        "No response, correction or other change is accepted until an admin unlocks it. Reading "
+        "No response, correction or other change is accepted until it is unlocked. Reading "
         "and emergency unblinding go on.",
         "Lock",
     )
@@ -98,7 +98,7 @@ def lock_or_unlock(caller: Admin, page: ThePage) -> Response:
 
 @router.form(f"{TRIAL}/status/{{change}}")
 @router.form(f"{TRIAL}/status/{{change}}/{{site}}")
-def change_status(change: Change, caller: Admin, page: ThePage) -> Response:
+def change_status(change: Change, caller: Managing, page: ThePage) -> Response:
     site, verb = page.request.path_params.get("site"), change.capitalize()
     status, explanation = _CHANGES[change]
 
@@ -136,6 +136,8 @@ def overview(
     start: After = 0,
     every_version: bool = False,
 ) -> Response:
+    if caller.role == Role.SAFETY:
+        return page.go(f"/trials/{trial}/unblind")
     view = _with_own_sites(page, caller)
     is_whole = isinstance(view.protocol, Protocol)
     context: dict[str, Any] = {"recruited": None, "by_site": {}, "attention": None}
@@ -159,7 +161,7 @@ def overview(
         "overview",
         trial=view,
         is_whole=is_whole,
-        is_admin=caller.role == Role.ADMIN,
+        is_managing=caller.role in MANAGING,
         role=caller.role,
         table=site_table(view.sites, q, start, order, only, context["by_site"]),
         versions=versions,
@@ -168,7 +170,7 @@ def overview(
 
 
 @router.form(f"{TRIAL}/target")
-def set_target(trial: str, caller: Admin, page: ThePage) -> Response:
+def set_target(trial: str, caller: Managing, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt(), page.changing() as locked:
             numbers = {n: _whole(t) for n, t in page.fields("patients", "silent_days").items()}
@@ -212,7 +214,7 @@ def _whole(text: str) -> int | str:
 
 
 @router.form(f"{TRIAL}/rehearse")
-def rehearse(trial: str, caller: Admin, page: ThePage) -> Response:
+def rehearse(trial: str, caller: Managing, page: ThePage) -> Response:
     if page.is_post:
         with page.attempt():
             request, with_kits = Activation.model_validate(page.fields("seed")), "kits" in page.form
@@ -235,7 +237,9 @@ def act_as(trial: str, _: Anyone, page: ThePage) -> Response:
             site = page.form.get("acting_site", "") if role.is_local else None
             held = [(each.role, each.site) for each in navigation.roles_held(page.user, trial)]
             if (role, site) not in held:
-                if site not in dict(choices.sites) or not (view.rehearsal and page.user.is_admin):
+                if site not in dict(choices.sites) or not (
+                    view.rehearsal and page.user.manages(trial)
+                ):
                     raise invalid("", "You do not have that role at that site.")
                 with page.changing() as locked:
                     rehearsals.join_site(locked, page.user, role, str(site))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, select
 
 from app.access import people, safeguards
-from app.access.roles import Caller
+from app.access.roles import Caller, Role
 from app.protocol.fields import InvalidInput, Mistake, parse
 from app.protocol.messages import on_page
 from app.protocol.protocol import Protocol
@@ -27,7 +27,7 @@ from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle import setups
 from app.trials.lifecycle.examples import PROTOCOLS
 from app.trials.lifecycle.setups import Setup
-from app.trials.trial import Trial, changing, load, lock, reading, stored
+from app.trials.trial import LockedTrial, Trial, changing, load, lock, reading, stored
 from app.web.protocol_form import Doc, Form
 from app.web.setup import sites, steps
 from app.web.setup.steps import Arms, Eligibility, Factors, Method, Outcome, Step, new_id
@@ -88,6 +88,8 @@ STEPS: dict[str, Step] = {
     for step in (Arms(), Factors(), Method(), Outcome(), Eligibility(), sites.Sites())
 }
 PEOPLE, REVIEW = "people", "review"
+# Among what is typed, the fingerprint of a draft that only holds a place for its manager's set-up.
+_PLACEHOLDER = "placeholder"
 TITLES = {name: step.title for name, step in STEPS.items()} | {PEOPLE: "People", REVIEW: "Review"}
 
 
@@ -103,13 +105,20 @@ class Draft:
         return self.trial is not None and self.trial.status != Status.DRAFT
 
     @property
+    def is_placeholder(self) -> bool:
+        """Until its steps are done, or its protocol is replaced in some other way."""
+        if self.trial is None or self.is_frozen or _PLACEHOLDER not in self.setup.typed:
+            return False
+        return self.setup.typed[_PLACEHOLDER] == _mark(self.trial.protocol)
+
+    @property
     def unapplied(self) -> list[str]:
         """The steps that are saved, and not in the trial's draft."""
         return [name for name in STEPS if name in self.setup.typed and not self.is_frozen]
 
     @property
     def unstarted(self) -> list[str]:
-        if self.trial:
+        if self.trial and not self.is_placeholder:
             return []
         needed = list(STEPS) if self.setup.start in KINDS else ["arms"]
         return [name for name in needed if name not in self.setup.typed]
@@ -158,6 +167,10 @@ class Draft:
     def _compose(self) -> None:
         start = self.setup.start or ""
         self.document = stored(self.trial.protocol) if self.trial else starting_document(start)
+        if self.is_placeholder:
+            self.document = starting_document(start) | {
+                n: self.document[n] for n in ("id", "title")
+            }
         forms = {name: self.setup.typed[name] for name in self.unapplied}
         self._valid, self.mistakes = compose(self.document, forms, self.unstarted, self.trial)
         if self.trial is None and self.document.get("id") in self._trial_ids():
@@ -165,6 +178,29 @@ class Draft:
 
     def _trial_ids(self) -> set[str]:
         return set(self.db.scalars(select(trials.c.id)))
+
+
+def add_placeholder(
+    store: Store, db: Connection, caller: Caller, title: str, kind: str
+) -> LockedTrial:
+    """A draft with only a title and a kind, so that it can be given a manager to set it up."""
+    document = starting_document(kind) | {
+        "id": new_id(title, set(db.scalars(select(trials.c.id))), "trial"),
+        "title": title,
+        "arms": ["First arm", "Second arm"],
+        "control": None,
+        "rule": _USUAL["rule"],
+        "covariates": [],
+        "sites": [{"id": "first-site"}],
+    }
+    trial = lifecycle.add_draft(store, db, caller, parse(Protocol, document))
+    typed = {_PLACEHOLDER: _mark(trial.protocol)}
+    setups.save(db, caller, Setup(trial_id=trial.id, start=kind, typed=typed))
+    return trial
+
+
+def _mark(protocol: Protocol) -> dict[str, str]:
+    return {"sha256": hashlib.sha256(json.dumps(stored(protocol)).encode()).hexdigest()}
 
 
 def compose(
@@ -246,7 +282,8 @@ def step_list(draft: Draft, current: str) -> dict[str, Any]:
         name: "todo" if name in draft.unstarted else "faulty" if draft.mistakes[name] else "done"
         for name in STEPS
     }
-    is_staffed = draft.trial and people.in_trial(draft.db, draft.trial.id)
+    holders = people.in_trial(draft.db, draft.trial.id) if draft.trial else []
+    is_staffed = any(held.role != Role.MANAGER for each in holders for held in each.roles)
     states[PEOPLE] = "faulty" if PEOPLE in draft.setup.typed else "done" if is_staffed else "todo"
     states[REVIEW] = "todo"
     return {

@@ -10,6 +10,7 @@ from app.http.problems import Conflict
 from app.protocol.fields import InvalidInput, Mistake, fold, invalid, parse, refuse, shorten
 from app.protocol.protocol import Protocol
 from app.protocol.wording import listed
+from app.trials.grants import safeguards
 from app.trials.grants import service as grants
 from app.trials.grants.schemas import PersonGrant
 from app.trials.trial import Trial
@@ -49,7 +50,12 @@ _ROLES = {
     r"|(senior |lead )?(cra|clinical research associate)",
     Role.STATISTICIAN: r"((trial|unblinded) )*statistician",
     Role.SUPPLIER: r"((kit|drug) )?supplier",
+    Role.MANAGER: r"((senior|clinical) )*(trials? |study )?manager",
+    Role.SAFETY: r"safety( (physician|doctor|officer|desk))?",
 }
+# In a table, this stands for a site's staff who are also named as its investigators.
+INVESTIGATOR = "investigator"
+_INVESTIGATORS = r"\b(sub|co)?(investigator|pi)\b|^sub i$"
 _WHOLE_TRIAL = r"all( sites| centres| centers)?|(whole|entire) (trial|study)|(trial|study) wide"
 _ADDRESS = r"[^\s<>()\[\]\",;:@]{1,64}@[^\s<>()\[\]\",;:@]{1,255}"
 _MAILBOX = re.compile(rf"[<(\[]? ?(?:mailto:)?({_ADDRESS}) ?[>)\]]?")
@@ -89,9 +95,13 @@ def add(page: WebPage, caller: Caller, wanted: list[Row]) -> list[Invitation]:
     """A role that is held already is passed over, so a table can be sent again."""
     invited: dict[str, tuple[Person, str]] = {}
     mistakes: list[Mistake] = []
+    investigators: list[str] = []
     with page.changing() as trial:
         for i, row in enumerate(wanted):
             try:
+                if row.get("role") == INVESTIGATOR:
+                    row = row | {"role": Role.SITE.value}
+                    investigators.append(row.get("login", ""))
                 request = _request(row, trial, page.user)
                 if _is_held(trial, request):
                     continue
@@ -102,6 +112,9 @@ def add(page: WebPage, caller: Caller, wanted: list[Row]) -> list[Invitation]:
                     field = each.field if each.field in _FIELDS else "role"
                     mistakes.append(Mistake(f"people[{i}].{field}", each.message))
         refuse(mistakes)
+        named = (people.find(trial.db, login) for login in investigators)
+        if ids := [person.id for person in named if person]:
+            safeguards.add_investigators(trial, caller, ids, "Listed so in a table of people")
         return [page.pass_on(trial.db, person, path) for person, path in invited.values()]
 
 
@@ -202,7 +215,7 @@ def _role(table: PastedTable, title: str) -> str:
         if re.fullmatch(pattern, words) or (role == Role.SITE and re.fullmatch(explained, words)):
             if role.is_unblinded and words != role:
                 table.note(f"“{shorten(title)}” was taken as the role {role}, which sees arms.")
-            return role.value
+            return INVESTIGATOR if re.search(_INVESTIGATORS, words) else role.value
     return title
 
 

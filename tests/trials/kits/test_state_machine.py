@@ -577,6 +577,18 @@ class Machine(RuleBasedStateMachine):
         reply = self.trial.as_admin("POST", f"/{move}", WHY)
         self.is_locked ^= self.did(move, reply, self.statuses[None] == "closed")
 
+    @rule(index=ANY)
+    def unblind_by_kit(self, index):
+        """In any state, the role safety gets from a kit, loosely typed, to its patient's arm."""
+        code, box = self.some_kit(index, self.codes("given"))
+        typed = {"search": code.lower().replace("k", "k-")}
+        found = ok(self.trial.call("safety", "GET", "/emergency-search", params=typed))["items"]
+        holders = [(box.holder.site, box.holder.id)] if box.holder else []
+        assert [(each["site"], each["patient_id"]) for each in found] == holders
+        for site, name in holders:
+            reply = self.trial.call("safety", "POST", f"/sites/{site}/patients/{name}/unblind", WHY)
+            assert ok(reply)["arm"] == box.holder.arm
+
     @rule(hours=st.sampled_from([3, 12, 24, 30, 72]), site=SITES)
     def let_time_pass(self, hours, site):
         self.set_clock(self.now + timedelta(hours=hours))
