@@ -31,8 +31,6 @@ def test_only_the_stated_roles_get_through(api, busy, route):
             assert "You cannot do this" in text(send(visitor, method, address), 403), role
         elif path.endswith("/{shipment}"):  # It is only a button.
             assert "Saved" in text(send(visitor, method, address))
-        elif path == "/trials/{trial}/unblind":  # It is only a search.
-            assert "Unblind a patient" in text(send(visitor, method, address))
         elif route != ("POST", "/trials/{trial}/sites/{site}/confirm"):
             assert send(visitor, method, address).status_code == (
                 200 if method == "GET" else 422

@@ -177,7 +177,7 @@ def test_a_site_is_updated_whichever_apostrophe_its_name_has():
         (
             "Name,Email,Job title,Site / Ann Lee,ann@x.org,PI,King's College / "
             "Ann Lee,ann@x.org,Nurse,St. James Leeds / Ann Lee,ann@x.org,Monitor,Whole trial",
-            [f"{ANN}|site|kings", f"{ANN}|site|leeds", f"{ANN}|monitor"],
+            [f"{ANN}|investigator|kings", f"{ANN}|site|leeds", f"{ANN}|monitor"],
             [],
         ),
         (

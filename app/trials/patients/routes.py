@@ -235,10 +235,10 @@ def unblind_patient(path: ThePatient, body: Reason, caller: Unblinder, store: Th
         return unblinding.unblind(locked, caller, path.site, path.patient_id, body.reason)
 
 
-@reveals.get(f"{SITE}/codes/{{code}}")
+@reveals.get(f"{SITE}/codes/{{code}}", dependencies=[WITH_CONTACTS])
 def resolve_code(
     trial: TrialId, site: SiteId, code: str, caller: Pharmacist, store: TheStore
 ) -> Revealed:
-    """The patient and arm behind an allocation code. Case and the hyphen do not count."""
+    """The patient and arm behind an allocation code or a given kit. Case and hyphens do not count."""
     with changing(store, trial) as locked:
         return unblinding.resolve_code(locked, caller, site, code)

@@ -39,6 +39,8 @@ def unblind(
 
 def resolve_code(trial: LockedTrial, caller: Caller, site_id: str, code: str) -> Revealed:
     patient = next(iter(patients.in_order(trial, patients_table.c.code == codes.tidy(code))), None)
+    if patient is None and trial.is_blinded and (kit := kits.find(trial, code.replace("\0", ""))):
+        patient = kits.holder_of(trial, kit)
     if patient is None or patient.current_site != site_id:
         raise NotFound("code at this site")
     trial.emit(caller, CodeResolved(**patient.reference, code=patient.code))

@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import delete, func, select
 from sqlalchemy.dialects.postgresql import insert
 
-from app.access.roles import Caller
+from app.access.roles import Caller, Role
 from app.audit import chain
 from app.events.connections import RedcapLinkChanged, RedcapLinked, RedcapUnlinked
 from app.events.event import digest
@@ -172,13 +172,13 @@ def look_at(store: Store, url: str, token: str) -> tuple[Project, AccessGroups]:
     return project, AccessGroups.of(listed, records)
 
 
-def check(store: Store, trial_id: str, request: LinkRequest) -> LinkCheck:
+def check(store: Store, caller: Caller, trial_id: str, request: LinkRequest) -> LinkCheck:
     """Refuse as `save` would. Nothing is stored, and nothing is written to REDCap."""
-    return _examine(store, trial_id, request)[0]
+    return _examine(store, caller, trial_id, request)[0]
 
 
 def _examine(
-    store: Store, trial_id: str, request: LinkRequest
+    store: Store, caller: Caller, trial_id: str, request: LinkRequest
 ) -> tuple[LinkCheck, list[NewDifference]]:
     """Also gives the holds on complete records, if they need their sites' word."""
     token = token_for(store, trial_id, request.url, request.token)
@@ -196,7 +196,7 @@ def _examine(
     warnings = list(_about_groups(fields, groups, fields.may_hide_groups(records, lambda: listed)))
     key = _key(request.url, project.id)
     with reading(store, trial_id) as trial:
-        _refuse_shared_fields(trial, key, request)
+        _refuse_shared_fields(trial, caller, key, request)
     complete = [record for record in records.values() if fields.is_ready(record)]
     counts = Counter(_prospect(protocol, fields, record) for record in complete)
     holds = [
@@ -242,11 +242,11 @@ def save(store: Store, caller: Caller, trial_id: str, request: LinkRequest) -> L
     from app.integrations.redcap.api import checked
 
     token = token_for(store, trial_id, request.url, request.token)
-    found, holds = _examine(store, trial_id, request)
+    found, holds = _examine(store, caller, trial_id, request)
     project, settings = _key(request.url, found.project_id), request.document
     with changing(store, trial_id) as trial:
         take_turn(trial.db, f"redcap project {project}")
-        _refuse_shared_fields(trial, project, request)
+        _refuse_shared_fields(trial, caller, project, request)
         old = stored_link.find_link(trial.db, trial.id)
         is_new_token = old is None or old.token(store.vault) != token
         is_same_project = old is not None and old.project == project
@@ -334,13 +334,16 @@ def _refuse_other_fields(old: StoredLink | None, protocol: Protocol, fields: Fie
     raise required("token", "is required again, to change what the link reads or writes")
 
 
-def _refuse_shared_fields(trial: Trial, project: str, settings: LinkSettings) -> None:
+def _refuse_shared_fields(
+    trial: Trial, caller: Caller, project: str, settings: LinkSettings
+) -> None:
     """Two trials would each randomize a record before either saw the other's receipt."""
     column, mine = redcap_links.c, set(settings.write_back.model_dump().values())
-    others = select(column.settings).where(column.trial_id != trial.id)
-    for theirs in trial.db.scalars(others.where(column.project == project)):
+    others = select(column.trial_id, column.settings).where(column.trial_id != trial.id)
+    for other, theirs in trial.db.execute(others.where(column.project == project)):
         if mine & set(theirs["write_back"].values()):
-            raise invalid("write_back", "another trial writes to these fields already")
+            which = f"the trial '{other}'" if caller.role == Role.ADMIN else "another trial"
+            raise invalid("write_back", f"{which} writes to these fields already")
 
 
 def _prospect(protocol: Protocol, fields: FieldMap, record: Record) -> str:

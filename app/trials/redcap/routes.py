@@ -54,9 +54,11 @@ def read_redcap_link(trial: TrialId, _: Managing, store: TheStore) -> LinkStatus
 
 
 @router.post(f"{LINK}/check")
-def check_redcap_link(trial: TrialId, body: LinkRequest, _: Managing, store: TheStore) -> LinkCheck:
+def check_redcap_link(
+    trial: TrialId, body: LinkRequest, caller: Managing, store: TheStore
+) -> LinkCheck:
     """How many records these settings would randomize, or the refusal. Nothing is changed."""
-    return links.check(store, trial, body)
+    return links.check(store, caller, trial, body)
 
 
 @router.put(LINK, responses=documented(errors.TrialLocked))

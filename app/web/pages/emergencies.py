@@ -6,7 +6,7 @@ from app.access.guard import AnyButSafety, Anyone, BreakRecorder, Managing, Safe
 from app.access.roles import MANAGING, Role
 from app.http.files import download
 from app.http.problems import NotFound
-from app.protocol.fields import parse
+from app.protocol.fields import Document, Label, parse
 from app.trials.emergencies import code_breaks, contacts, search
 from app.trials.emergencies.code_breaks import BreakReport, FileRequest
 from app.trials.emergencies.contacts import WITH_CONTACTS, ContactsRequest
@@ -20,6 +20,10 @@ from app.web.protocol_form import rows, with_rows
 router = PageRouter()
 EMERGENCIES, UNBLIND = "/trials/{trial}/emergencies", "/trials/{trial}/unblind"
 _SEE_FILES = {*MANAGING, Role.MONITOR, Role.STATISTICIAN}
+
+
+class _Search(Document):
+    search: Label
 
 
 @router.get(EMERGENCIES)
@@ -84,9 +88,11 @@ def record_code_break(caller: BreakRecorder, page: ThePage) -> Response:
 @router.form(UNBLIND, WITH_CONTACTS)
 def find_patient(trial: str, _: Safety, page: ThePage) -> Response:
     """The search is posted, so that no patient's id is in an address."""
-    sought = page.form.get("search", "").strip()[:200]
+    found = None
     with reading(page.store, trial) as stored:
-        found = search.matches(stored, sought).items if sought else None
+        if page.is_post:
+            with page.attempt():
+                found = search.matches(stored, parse(_Search, page.fields("search")).search).items
         plan = contacts.read(stored)
     return page.render("find_patient", found=found, contacts=plan.contacts)
 

@@ -260,6 +260,7 @@ def show_pharmacy(
         listed = listings.worklist(now, site, Window.latest(before, _PAGE_SIZE), q, only_waiting)
         waiting = listings.count_waiting(now, site)
         latest = unfit.latest_kits(now, [each.kits for each in listed.items])
+        to_call = contacts.read(now).contacts if page.errors else []
     page.form["q"] = q
     context = {"needs_look_ups": needs_look_ups, "only_waiting": only_waiting, "waiting": waiting}
-    return page.render("pharmacy", listed=listed, latest=latest, **context)
+    return page.render("pharmacy", listed=listed, latest=latest, contacts=to_call, **context)

@@ -297,7 +297,7 @@ def _choose_fields(page: WebPage, caller: Caller, trial: str) -> Response:
             if page.form.get("do") == "save" and page.form.get("checked") == shown:
                 links.save(store, caller, trial, request)
                 return page.go(LINK.format(trial=trial), "saved")
-            found = links.check(store, trial, request)
+            found = links.check(store, caller, trial, request)
     named = [name.removeprefix("groups.") for name in page.form if name.startswith("groups.")]
     return page.render(
         "redcap_settings",

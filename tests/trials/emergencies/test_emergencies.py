@@ -35,6 +35,7 @@ def test_a_refusal_gives_the_contacts_and_only_people_who_exist(api, store):
         trial.act("P1", "unblind", **WHY),
         trial.act("Gone", "unblind", **WHY),
         trial.call("monitor", "POST", path, WHY),
+        trial.at_site("GET", "/codes/unknown", role="pharmacist"),
     ):
         assert "contact Safety <desk> {x}, 555 0100." in reply.json()["detail"]
         assert "pharmac" not in reply.text
@@ -90,6 +91,9 @@ def test_a_kit_is_found_without_its_dash_wherever_it_is_typed(api):
     given = ok(trial.enrol("P1", PATIENT), 201)["kit"]
     first, *spare = (code.replace("-", "").lower() for code in [given, *codes - {given}])
     assert len(ok(trial.call("monitor", "GET", f"/patients?search={first}"))["items"]) == 1
+    assert ok(trial.at_site("GET", f"/codes/{first}", role="pharmacist"))["patient_id"] == "P1"
+    refused(trial.at_site("GET", f"/codes/{first}", site="south", role="pharmacist"), 404)
+    refused(trial.at_site("GET", f"/codes/{spare[0]}", role="pharmacist"), 404)
     by_hand = {"patient_id": "M", "covariates": PATIENT, "kit": spare[0], **WHY}
     for status in (201, 200):
         assert ok(trial.at_site("POST", "/manual-allocations", by_hand), status)["kit"] in codes
