@@ -63,7 +63,7 @@ def check_break(code_break: CodeBreak, state: TrialState) -> None:
 def break_in_words(code_break: CodeBreak) -> str:
     at = code_break["opened_at"]
     return (
-        f"opened by {code_break['opened_by']} on {at[:10]} at {at[11:16]} UTC, "
+        f"opened by {code_break['opened_by']} at {at[:10]} {at[11:16]} UTC, "
         f"with the code-break file {code_break['file']}"
     )
 

@@ -83,7 +83,16 @@ def test_from_naming_contacts_to_recording_a_break_made_offline(api, store, wind
     assert "held by Night desk" in manager.reads()
 
 
-def test_appointing_a_manager_and_asking_for_a_reset(api, application, store, window, monkeypatch):
+@pytest.fixture
+def with_mail(api, application, store):
+    """No worker runs, so nothing is sent."""
+    outbound = Outbound("", "smtp://127.0.0.1:9", "trials@unit.test", public_url=api.address)
+    application.state.store = replace(store, outbound=outbound)
+    yield
+    application.state.store = store
+
+
+def test_appointing_a_manager_and_asking_for_a_reset(api, store, window, with_mail):
     admin = signed_in(window, Visitor.holding(api, store, ("admin",)))
     admin.page.goto("/new-trial/manager")
     admin.inspect("appoint a manager")
@@ -91,8 +100,6 @@ def test_appointing_a_manager_and_asking_for_a_reset(api, application, store, wi
     typed |= {"Manager's full": "Test manager", "Manager's user": "keyboard-manager"}
     by_keyboard(admin, typed, "Appoint the manager")
     assert "Link for Test manager" in admin.reads()
-    outbound = Outbound("", "smtp://127.0.0.1:9", "trials@unit.test", public_url=api.address)
-    monkeypatch.setattr(application.state, "store", replace(store, outbound=outbound))
     stranger = window(api.address)
     stranger.page.goto("/sign-in")
     by_keyboard(stranger, {}, "Forgotten your password?")

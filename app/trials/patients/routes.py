@@ -239,6 +239,6 @@ def unblind_patient(path: ThePatient, body: Reason, caller: Unblinder, store: Th
 def resolve_code(
     trial: TrialId, site: SiteId, code: str, caller: Pharmacist, store: TheStore
 ) -> Revealed:
-    """The patient and arm behind an allocation code or a given kit. Case and hyphens do not count."""
+    """The patient and arm behind an allocation code or a kit. Case and hyphens do not count."""
     with changing(store, trial) as locked:
         return unblinding.resolve_code(locked, caller, site, code)

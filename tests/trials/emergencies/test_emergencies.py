@@ -106,6 +106,7 @@ def test_a_kit_is_found_without_its_dash_wherever_it_is_typed(api):
     ok(trial.supply("/kits/collect", {"codes": spare[6:7], **WHY}))
     ok(trial.supply("/shipments", {"site": "south", "origin": "north", "codes": spare[7:9]}), 201)
     ok(trial.at_site("POST", "/shipments/1/receive", {"missing": spare[7:8]}, "south"))
+    trial.stock_up(1)
     ok(trial.act("M", "kits", replaces=spare[0], **WHY), 201)
     assert trial.verdict()["holds"]
 
