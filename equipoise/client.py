@@ -77,6 +77,7 @@ class Client:
         patient_id: str,
         covariates: Mapping[str, Value] | None = None,
         eligibility: Mapping[str, bool] | None = None,
+        unavailable_arms: Sequence[str] = (),
     ) -> Checked:
         """The values as `enrol` would understand them, or its refusal. Nothing is drawn.
 
@@ -86,7 +87,7 @@ class Client:
         ...     print(refusal.errors)
         {'covariates.bdi': 'must be a finite number from 0 to 63, not 70'}
         """
-        body = _enrolment(patient_id, covariates, eligibility)
+        body = _enrolment(patient_id, covariates, eligibility, unavailable_arms)
         return Checked(**self._post(f"{self._site}/patients/check", body))
 
     def enrol(
@@ -94,14 +95,17 @@ class Client:
         patient_id: str,
         covariates: Mapping[str, Value] | None = None,
         eligibility: Mapping[str, bool] | None = None,
+        unavailable_arms: Sequence[str] = (),
     ) -> Allocated:
         """Randomize a patient. The same call again, at any time, gives the same answer.
+
+        `unavailable_arms` are those of the trial's optional arms that the patient cannot have.
 
         >>> values = {"bdi": 8, "hoehn_yahr": 2}
         >>> site.enrol("P2", values) == site.enrol("P2", values)
         True
         """
-        body = _enrolment(patient_id, covariates, eligibility)
+        body = _enrolment(patient_id, covariates, eligibility, unavailable_arms)
         return Allocated(**self._post(f"{self._site}/patients", body))
 
     def record_response(self, patient_id: str, value: Value, visit: str | None = None) -> Response:
@@ -292,11 +296,13 @@ def _enrolment(
     patient_id: str | None,
     covariates: Mapping[str, Value] | None,
     eligibility: Mapping[str, bool] | None,
+    unavailable_arms: Sequence[str] = (),
 ) -> dict[str, object]:
     return {
         "patient_id": patient_id,
         "covariates": {} if covariates is None else dict(covariates),
         "eligibility": {} if eligibility is None else dict(eligibility),
+        **({"unavailable_arms": unavailable_arms} if unavailable_arms else {}),
     }
 
 

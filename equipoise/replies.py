@@ -45,6 +45,7 @@ class Checked(Reply):
     already_enrolled: bool
     rehearsal: bool
     eligibility: dict[str, bool] = {}
+    unavailable_arms: list[str] = []
     warnings: list[str] = []
 
 
@@ -61,6 +62,7 @@ class Allocated(Reply):
     code: str | None = None
     kit: str | None = None
     more_kits: list[str] = []
+    unavailable_arms: list[str] = []
     kit_warning: str | None = None
     dosing_stopped: bool = False
     receipt: str

@@ -76,6 +76,8 @@ class Data:
     live_stages: int  # The protocol's stages come first,
     imported_stages: list[str]  # and then those that imported files named.
     closed_before_import: list[int]  # Arms whose controls were found by their dates
+    # Last come the patients who lacked some arms: a stage of `trial` for each true stage and set.
+    parents: list[int]  # For each stage of `trial`, the true stage of which it is a part
 
     @classmethod
     def of(
@@ -123,6 +125,13 @@ class Data:
                     stage[joins] = last
                     closed += arms
 
+        parents = list(range(len(open_arms)))
+        for parent, lacking in np.unique([stage, patients.unavailable], axis=1).T.tolist():
+            if lacking:
+                stage[(stage == parent) & (patients.unavailable == lacking)] = len(parents)
+                open_arms.append({j for j in open_arms[parent] if not lacking >> j & 1})
+                parents.append(parent)
+
         # Imported patients of one moment have no order: that of a file's rows must not matter.
         moments = [
             (member.allocated_at, -1 if subject.draw is None else i)
@@ -142,7 +151,7 @@ class Data:
             open_arms=open_arms,
             adapts=protocol.history if is_adaptive else None,
         )
-        data = cls(trial, stages.count, names, sorted(closed))
+        data = cls(trial, stages.count, names, sorted(closed), parents)
         if _can_keep_apart(data.primary, control):
             return data
         return replace(data, trial=replace(trial, imported=trial.imported * 0))
@@ -157,11 +166,25 @@ class Data:
 
     def numbered(self, stages: Sequence[int]) -> list[int]:
         """The protocol's among these stages, from 1, and none if it has only one."""
-        return [i + 1 for i in stages if i < self.live_stages] if self.live_stages > 1 else []
+        own = self._true(stages)
+        return [i + 1 for i in own if i < self.live_stages] if self.live_stages > 1 else []
 
     def named(self, stages: Sequence[int]) -> list[str]:
         """The imported ones among these stages."""
-        return [self.imported_stages[i - self.live_stages] for i in stages if i >= self.live_stages]
+        later = (i - self.live_stages for i in self._true(stages) if i >= self.live_stages)
+        return [self.imported_stages[i] for i in later]
+
+    @property
+    def has_stages(self) -> bool:
+        return max(self.parents) > 0
+
+    @property
+    def has_sets(self) -> bool:
+        """Whether any patient lacked an open arm."""
+        return len(self.parents) > len(set(self.parents))
+
+    def _true(self, stages: Sequence[int]) -> list[int]:
+        return sorted({self.parents[i] for i in stages})
 
 
 def _can_keep_apart(trial: Trials, control: int) -> bool:

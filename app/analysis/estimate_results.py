@@ -26,7 +26,7 @@ class Difference(BaseModel):
     arm: str
     versus: str
     analysed: dict[str, int] = Field(
-        description="Patients with a response on each of the two arms, in the stages of both."
+        description="Patients with a response on each of the two arms, who could have had either."
     )
     estimate: float | None = None
     standard_error: float | None = None

@@ -43,14 +43,15 @@ _LEFT_OUT = {
 
 
 def methods(
-    protocol: Protocol, trial: Trials, found: Comparisons, covariates: Covariates
+    protocol: Protocol, data: Data, found: Comparisons, covariates: Covariates
 ) -> Iterator[str]:
-    """A paragraph at a time. `trial` is what the leading figures were made from."""
-    response, design = protocol.outcome, trial.model.design
-    has_stages, is_repeated = len(trial.open_arms) > 1, trial.visits.count > 1
+    """A paragraph at a time, of the leading figures."""
+    response, trial = protocol.outcome, data.primary
+    design, has_stages, is_repeated = trial.model.design, data.has_stages, trial.visits.count > 1
     site = ["site"] if len(protocol.sites) > 1 else []
     is_mixed = len(np.unique(trial.cohort)) > len(np.unique(trial.stage))
-    groups = site + ["stage"] * has_stages + ["period"] * bool(trial.adapts)
+    groups = site + ["stage"] * has_stages + ["set of available arms"] * data.has_sets
+    groups += ["period"] * bool(trial.adapts)
     groups += ["whether the patient was imported"] * is_mixed
     own = [*design.by_name, *(" × ".join(term) for term in design.terms)]
     effects = listed(own + groups + ["visit"] * is_repeated) if own or groups or is_repeated else ""
@@ -90,7 +91,7 @@ def methods(
             f"difference. This method leads because {_OBJECTIONS[Objection(found.objection[0])]}."
             + (f" Only the adjusted risks allow for {listed(own)}." if own else "")
         )
-    if response.is_binary and (has_stages or found.method[0] == "mantel_haenszel"):
+    if response.is_binary and (has_stages or data.has_sets or found.method[0] == "mantel_haenszel"):
         yield (
             "The adjusted risks come from a logistic model of all the patients, so a risk "
             "difference need not be the difference of two of them."
@@ -117,6 +118,11 @@ def methods(
         )
     if has_stages:
         yield "Two arms are compared only over the stages in which both were open."
+    if data.has_sets:
+        yield (
+            "Some arms were ruled out for some sites or patients. Two arms are compared only among "
+            "the patients who could have had either."
+        )
     if (family := len(protocol.arms) - 1) > 1:
         name = "Dunnett's single-step" if found.is_dunnett[0] else "Bonferroni's"
         yield (
@@ -168,8 +174,8 @@ def without_controls(found: Estimates, control: str) -> Iterator[str]:
         if each.versus == control and each.analysed[each.arm] and not each.analysed[control]:
             yield (
                 f"{each.arm} cannot be compared with {control}, which has no response from a stage "
-                "in which both were open. A patient imported with no stage counts in the latest "
-                "stage that their arm then had."
+                "in which both were open and available. A patient imported with no stage counts in "
+                "the latest stage that their arm then had."
             )
 
 
@@ -211,7 +217,7 @@ def uneven_dates(protocol: Protocol, data: Data, members: Sequence[Member]) -> I
             for run in ((days < own.min()).sum(), (days > own.max()).sum())
         ]
         stage = data.trial.stage[rows[0]].tolist()
-        where = f" in {stages(data, stage)}" if len(data.trial.open_arms) > 1 else ""
+        where = f" in {stages(data, stage)}" if data.has_stages else ""
         if min(chances) * len(chances) < _FALSE_WARNINGS:
             spans = "; ".join(f"{name}, {own.min()} to {own.max()}" for name, own in by_arm.items())
             yield (

@@ -35,6 +35,7 @@ from app.protocol.limits import COLUMNS
 from app.protocol.protocol import Protocol
 from app.protocol.stages import UNAMENDED, Stages
 from app.protocol.variables import Ar1
+from app.protocol.wording import listed
 
 _QQ_POINTS = 500
 _LARGEST_RHO = 0.99
@@ -109,7 +110,7 @@ def analyse(
         primary_visit=response.primary_visit,
         adaptive=is_adaptive,
         primary_test="model",
-        methods=list(wording.methods(protocol, primary, pooled.leading, covariates)),
+        methods=list(wording.methods(protocol, data, pooled.leading, covariates)),
         notes=notes,
         pooled=pooled.estimates,
         visits={visit: fit(data.trial.at_visit(i)).estimates for i, visit in enumerate(visits)},
@@ -209,6 +210,9 @@ class _Fit:
             if np.any(some.has_response != plain.has_response):
                 fit = StandardizedRisks(some)
                 within = f"For comparisons within {wording.stages(self._data, stages)}"
+                if self._data.has_sets:
+                    named = (f"{arms[j]} against {arms[k]}" for j, k in pairs)
+                    within = f"For {listed(named)}"
                 found.notes += [
                     f"{within}: {note[0].lower()}{note[1:]}" for note in wording.on_risks(fit, arms)
                 ]
@@ -218,12 +222,12 @@ class _Fit:
                 tables = MantelHaenszel(self._trial.in_stages(stages), pairs)
                 ratios = tables.risk_ratios(level), tables.odds_ratios(level)
                 self._add_model_based(places, fit.differences(pairs, level)[0])
-            for kind, listed in enumerate((found.risk_ratios, found.odds_ratios)):
+            for kind, shown in enumerate((found.risk_ratios, found.odds_ratios)):
                 for i, place in enumerate(places):
-                    listed[place] = listed[place].model_copy(update=_figures(ratios[kind], i))
+                    shown[place] = shown[place].model_copy(update=_figures(ratios[kind], i))
                     beside = _figures(modelled[kind], i)
                     if ratios is not modelled and beside["estimate"] is not None:
-                        listed[place].model_based = ModelBasedRatio(**beside)
+                        shown[place].model_based = ModelBasedRatio(**beside)
 
 
 def _number(value: Floats) -> float | None:

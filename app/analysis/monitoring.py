@@ -1,9 +1,11 @@
 """Loss, bias, counts and balance of a trial, by site and overall, with their course over n."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,23 +15,30 @@ from pydantic import BaseModel, Field
 from app.analysis.data import Adjustment, Member
 from app.analysis.loss_course import LossCourse, running
 from app.engine import measures, targets
-from app.engine.allocator import Patients
+from app.engine.allocator import Evidence, Patients, chosen
 from app.engine.arrays import Bools, Floats, Ints, divide, indicators
 from app.engine.history import History
 from app.engine.model import Model
 from app.engine.randomizer import encode
 from app.engine.targets import Shares
 from app.inference.regression import Regression
+from app.inference.trials import level_columns
 from app.protocol.fields import optional
 from app.protocol.limits import ARMS
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.rules import BayesCoin, FixedTarget, RandomCoin, Rule
+from app.protocol.rules import BayesCoin, FixedTarget, RandomCoin, Rule, ThompsonTarget
 from app.protocol.stages import Stage, Stages, TrialStages
 from app.protocol.status import Status
 from app.protocol.variables import Continuous
+from app.protocol.wording import listed
 
 NEAR_CERTAIN = 0.99
 _LONG_RUN = 8
+CHANCE_BEST_NOTE = (
+    "Each point uses the responses now known of the first n patients, and of those only the ones "
+    "who could have had every arm then open. So the chances start again when an arm is added. "
+    "They steer the allocation, and are not a test: they do not allow for a drift over time."
+)
 
 
 class Balance(BaseModel):
@@ -58,6 +67,7 @@ class Point(BaseModel):
     loss: float | None
     bias: float | None
     standardized_differences: dict[str, float | None]
+    chance_best: dict[str, float] = optional({}, "Under `thompson`, from their responses to date.")
 
 
 class PairLoss(BaseModel):
@@ -69,25 +79,37 @@ class PairLoss(BaseModel):
 
 
 class StageSummary(BaseModel):
-    """The patients between two amendments that changed the open arms or the target."""
+    """The patients between two amendments that changed the open arms or the target.
+
+    If some lacked an arm, there is one of these for each set of arms, the largest first.
+    """
 
     stage: int
     first_version: int = Field(description="Of the protocol.")
+    unavailable_arms: list[str] = optional([], "The open arms that these patients lacked.")
     n: int
     counts: dict[str, int] = Field(description="By open arm.")
     target: dict[str, float]
     loss: float | None
     pair_loss: list[PairLoss]
 
+    @property
+    def name(self) -> str:
+        lacking = f", without {listed(self.unavailable_arms)}" if self.unavailable_arms else ""
+        return f"{self.stage}, from version {self.first_version}{lacking}"
+
 
 class Summary(BaseModel):
     n: int = Field(description="Patients in the design.", examples=[108])
     responses: int = Field(description="Responses recorded.")
     counts: dict[str, int] = Field(examples=[{"standard_care": 55, "complex_care": 53}])
-    target: dict[str, float] = Field(description="The shares now aimed at.")
+    target: dict[str, float] = Field(
+        description="The shares now aimed at; with `update_every`, those of the next update."
+    )
+    chance_best: dict[str, float] = optional({}, "Under `thompson`: of each open arm.")
     loss: float | None = Field(
         description="Patients' worth of information lost to imbalance, "
-        "in the present stage; null until estimable.",
+        "in the present stage and its largest set of arms; null until estimable.",
         examples=[0.61],
     )
     normalized_loss: float | None = Field(description="Loss over q, the loss of `random`.")
@@ -97,7 +119,9 @@ class Summary(BaseModel):
     near_certain_run: int = Field(
         description=f"The most allocations in a row with a probability of {NEAR_CERTAIN} or more."
     )
-    stages: list[StageSummary] = optional([], "Present once there is a second stage.")
+    stages: list[StageSummary] = optional(
+        [], "Present once there is a second stage, or any arm was lacking."
+    )
     realized_bias: float | None = Field(description="Right minus wrong best guesses, over n.")
     random_bias: float | None = Field(description="The bias of `random` with the same targets.")
     effects: dict[str, float] | None = Field(
@@ -200,6 +224,18 @@ class StagePart:
     first_version: int
     arms: list[int]
     target: Shares
+    is_fixed: bool
+    chance_best: dict[str, float]  # Empty, except under `thompson`
+
+    def without(self, unavailable: int) -> "StagePart":
+        """For those of its patients who lacked these arms."""
+        places = [i for i, arm in enumerate(self.arms) if not unavailable >> arm & 1]
+        if len(places) == len(self.arms):
+            return self
+        target = targets.scaled(self.target, places)
+        if self.is_fixed and not np.ptp(target.p):
+            target = Shares(target.p, None)
+        return replace(self, arms=[self.arms[i] for i in places], target=target)
 
     def among_open(self, arm: NDArray[Any]) -> NDArray[Any]:
         if self.arms[-1] == len(self.arms) - 1:  # No arm before the last has closed.
@@ -231,12 +267,7 @@ class Group:
 
     @cached_property
     def parts(self) -> list[StagePart]:
-        stages = self._stages.stages
-        latest = stages[-1].first_version if stages else 1
-        now = Stage(
-            first_version=latest, arms=self._model.design.open_arms, target=self._rule.target
-        )
-        return self._parts or [self._part(stage) for stage in (*stages[:-1], now)]
+        return self._parts or [self._part(stage) for stage in self._each_stage]
 
     @cached_property
     def aims(self) -> Floats:
@@ -258,7 +289,7 @@ class Group:
         if len(np.unique(patients.arm[~np.isnan(patients.scores).all(axis=0)])) < arms:
             return None
         z, site = self._adjustment.columns(patients.x)
-        z = np.vstack([z, indicators(patients.stage, self._stages.count)[1:]])
+        z = np.vstack([z, level_columns(patients.stage << ARMS | patients.unavailable)[1:, 0]])
         regression = Regression(z, patients.scores, site - site.min(), self._model.visits)
         fit = regression.fit(patients.arm[:, None], arms)
         return fit.effects[0] - fit.effects[0, 0] if fit.rank[0] == arms - 1 else None
@@ -287,7 +318,7 @@ class Group:
         """(B, m): the latest stage's after each of m sizes. Each batch has allocations (n, ·)."""
         by_stage = [
             np.vstack([course.losses(part.among_open(each[own]), part.target) for each in batches])
-            for part, own, course in self._courses(sizes)
+            for part, own, course in (self._courses(i, sizes)[0] for i in range(len(self.parts)))
         ]
         return self._of_latest_stage(sizes, by_stage)
 
@@ -300,16 +331,19 @@ class Group:
         patients, design, probabilities = self.patients, self._model.design, self._probabilities
         sizes, bias = self.checkpoints(points), self.bias
         stages, losses = list[StageSummary](), list[Floats]()
-        for part, own, course in self._courses(sizes):
-            information = course.information(part.among_open(patients.arm[own, None]))
-            losses.append(course.loss(information, part.target))
-            history = course.last(information)
-            stages.append(self._stage(len(stages), history, losses[-1][0, -1]))
-        now, q = stages[-1], measures.nuisance_parameters(history, part.target)
+        for index in range(len(self.parts)):
+            for place, (part, own, course) in enumerate(self._courses(index, sizes)):
+                information = course.information(part.among_open(patients.arm[own, None]))
+                lost, history = course.loss(information, part.target), course.last(information)
+                stages.append(self._stage(index, part, history, lost[0, -1]))
+                if place == 0:
+                    now, q = stages[-1], measures.nuisance_parameters(history, part.target)
+                    losses.append(lost)
         q += self._adjustment.model.width + (0 if self._site_id else self._adjustment.site_columns)
         differences = _standardized_differences(self._model, patients.x, patients.arm, sizes)
         counts = running(indicators(patients.arm, self._model.arms))[:, sizes].astype(np.intp)
         latest, mean_bias = self._of_latest_stage(sizes, losses)[0], self.mean_so_far(bias, sizes)
+        chances = {} if self._parts else dict(self._chances_of_best(sizes))
         course_so_far = [
             Point(
                 n=n,
@@ -317,6 +351,7 @@ class Group:
                 loss=_known(latest[i]),
                 bias=_known(mean_bias[i]),
                 standardized_differences=differences[i],
+                chance_best=chances.get(n, {}),
             )
             for i, n in enumerate(sizes.tolist())
         ]
@@ -326,6 +361,7 @@ class Group:
             responses=int((~np.isnan(patients.scores)).sum()),
             counts=course_so_far[-1].counts,
             target=dict.fromkeys(design.arms, 0.0) | now.target,
+            chance_best={} if self._parts else self.parts[-1].chance_best,
             loss=now.loss,
             normalized_loss=None if now.loss is None else now.loss / q,
             pair_loss=now.pair_loss,
@@ -337,7 +373,7 @@ class Group:
             effects=self._named_effects(),
             balance=_balance(self._model, patients.x, patients.arm, differences[-1], own_level),
             course=course_so_far if self.members else [],
-            stages=stages if len(stages) > 1 else [],
+            stages=stages if len(stages) > 1 or now.unavailable_arms else [],
         )
 
     @cached_property
@@ -349,39 +385,57 @@ class Group:
         """Loss depends on the target and the period centre, and not on the coin."""
         return Rule(coin=RandomCoin(type="random"), period_centre=self._rule.period_centre)
 
-    @cached_property
-    def _fitted(self) -> History:
-        """The engine's own fit of the responses, by which an adaptive target is steered."""
-        model, patients = self._model.with_stages(self._stages.count), self.patients
-        fitted = History(model, self._plain_rule, 1, fit_responses=True)
-        fitted.add_many(np.vstack([patients.x, patients.stage]), patients.arm, patients.scores)
-        return fitted
+    @property
+    def _each_stage(self) -> list[Stage]:
+        stages, design = self._stages.stages, self._model.design
+        latest = stages[-1].first_version if stages else 1
+        now = Stage(first_version=latest, arms=design.open_arms, target=self._rule.target)
+        return [*stages[:-1], now]
 
     def _part(self, stage: Stage) -> StagePart:
-        among = [self._model.design.arms.index(arm) for arm in stage.arms]
+        first, arms = stage.first_version, [self._model.design.arms.index(a) for a in stage.arms]
         if isinstance(stage.target, FixedTarget):
-            return StagePart(stage.first_version, among, targets.fixed(stage.target, len(among)))
-        target = targets.current(self._fitted, among, stage.target)
-        return StagePart(stage.first_version, among, target)
+            return StagePart(first, arms, targets.fixed(stage.target, len(arms)), True, {})
+        evidence = Evidence(self._model, stage.target, self._stages, stage.arms)
+        evidence.add_many(self.patients)
+        return StagePart(first, arms, evidence.target(), False, _chance_best(stage, evidence))
 
-    def _courses(self, sizes: Ints) -> Iterator[tuple[StagePart, Ints, LossCourse]]:
-        """Each stage, with its patients' places and the course of its loss."""
-        for index, part in enumerate(self.parts):
-            own = np.flatnonzero(self.patients.stage == index)
+    def _chances_of_best(self, sizes: Ints) -> Iterator[tuple[int, dict[str, float]]]:
+        """After each number of patients, among the arms that were open then."""
+        latest, places = self._latest_stage(sizes), np.arange(len(self.members))
+        for index, stage in enumerate(self._each_stage):
+            if isinstance(stage.target, ThompsonTarget):
+                evidence = Evidence(self._model, stage.target, self._stages, stage.arms)
+                for done, n in pairwise([0, *sizes[latest == index].tolist()]):
+                    evidence.add_many(chosen(self.patients, (done <= places) & (places < n)))
+                    yield n, _chance_best(stage, evidence)
+
+    def _courses(self, stage: int, sizes: Ints) -> list[tuple[StagePart, Ints, LossCourse]]:
+        """A stage's sets of arms, the largest first, with their patients' places and loss."""
+        whole, is_in_stage, found = self.parts[stage], self.patients.stage == stage, []
+        lacking = self.patients.unavailable & sum(1 << arm for arm in whole.arms)
+        for unavailable, _ in Counter(lacking[is_in_stage].tolist()).most_common() or [(0, 0)]:
+            part = whole.without(unavailable)
+            own = np.flatnonzero(is_in_stage & (lacking == unavailable))
             x, own_sizes = self.patients.x[:, own], np.searchsorted(own, sizes)
             course = LossCourse(self._adjustment, self._plain_rule, len(part.arms), x, own_sizes)
-            yield part, own, course
+            found.append((part, own, course))
+        return found
+
+    def _latest_stage(self, sizes: Ints) -> Ints:
+        latest: Ints = np.maximum.accumulate(np.r_[0, self.patients.stage])[sizes]
+        return latest
 
     def _of_latest_stage(self, sizes: Ints, by_stage: list[Floats]) -> Floats:
-        latest = np.maximum.accumulate(np.r_[0, self.patients.stage])[sizes]
-        return np.stack(by_stage, axis=1)[:, latest, np.arange(len(sizes))]
+        return np.stack(by_stage, axis=1)[:, self._latest_stage(sizes), np.arange(len(sizes))]
 
-    def _stage(self, index: int, history: History, loss: float) -> StageSummary:
-        part = self.parts[index]
-        arms = [self._model.design.arms[j] for j in part.arms]
+    def _stage(self, index: int, part: StagePart, history: History, loss: float) -> StageSummary:
+        names = self._model.design.arms
+        arms = [names[j] for j in part.arms]
         return StageSummary(
             stage=index + 1,
             first_version=part.first_version,
+            unavailable_arms=[names[j] for j in self.parts[index].arms if j not in part.arms],
             n=history.n,
             counts=dict(zip(arms, map(round, history.counts[:, 0]), strict=True)),
             target=dict(zip(arms, part.target.p[:, 0].tolist(), strict=True)),
@@ -407,6 +461,12 @@ class Group:
     def _mean(self, values: Floats) -> float | None:
         drawn = values[self.is_drawn]
         return float(drawn.mean()) if len(drawn) else None
+
+
+def _chance_best(stage: Stage, evidence: Evidence) -> dict[str, float]:
+    if not isinstance(stage.target, ThompsonTarget):
+        return {}
+    return dict(zip(stage.arms, evidence.chances_of_best()[:, 0].tolist(), strict=True))
 
 
 def _known(value: float) -> float | None:

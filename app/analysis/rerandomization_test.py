@@ -125,7 +125,9 @@ def sequences(
     """The arms, (n, B), that the trial's rules could have given its patients, a batch at a time."""
     trial_state, model = timeline.trial_state, timeline.trial_state.model
     width = model.width + model.visits.count
-    batch = max(1, _LARGEST_ARRAY // max(len(trial_state.counted), width * width))
+    rules = (rule for each in timeline.protocols.values() for _, rule in each.rules())
+    kept = model.arms if any(rule.remembers_targets for rule in rules) else 1  # For each patient
+    batch = max(1, _LARGEST_ARRAY // max(len(trial_state.counted) * kept, width * width))
     if trial_state.protocol.unmodelled:  # Each rerun then holds counts for thousands of strata.
         batch = min(batch, _MOST_RERUNS_OF_MANY_SITES)
     steps = work(trial_state, timeline.changes) * (1 + _STEP_COST / min(batch, replicates))

@@ -124,9 +124,13 @@ class _Member:
     arm: NDArray[np.int8]
     slot: NDArray[np.int8] | None
     draw: Floats | None  # Kept only where blocks need it
+    aim: tuple[Floats, NDArray[np.int8]] | None  # The target and basis, where a rule needs those
 
     def in_place_of(self, real: Patients) -> Patients:
+        target, basis = self.aim or (real.target, real.basis)
         return real._replace(
+            target=target,
+            basis=basis,
             arm=self.arm.astype(np.intp),
             slot=np.array([NO_SLOT]) if self.slot is None else self.slot.astype(np.intp),
             draw=real.draw if self.draw is None else self.draw,
@@ -152,6 +156,7 @@ class _RerandomizedHistory:
         rules = [c.protocol.rule_at(site_id) for c in changes if isinstance(c, ProtocolChange)]
         # Engine 1 charges even the patients of an earlier rule to its blocks, by their draws.
         self._keeps_draws = any(isinstance(rule.coin, BlocksCoin) for rule in rules)
+        self._keeps_aims = any(rule.remembers_targets for rule in rules)
         if not any(rule.is_adaptive or rule.cohort_size for rule in rules):
             changes = [change for change in changes if change.kind is not ResponseRecorded]
         self._changes = changes
@@ -176,23 +181,25 @@ class _RerandomizedHistory:
 
     def _amend(self, protocol: Protocol, stages: TrialStages) -> None:
         self._rule, self._stages = protocol.rule_at(self._site_id), stages.at(self._site_id)
-        setting = self._rule, self._stages, protocol.arms, protocol.covariates
+        design = protocol.arms, protocol.optional_arms, protocol.covariates
+        setting = self._rule, self._stages, design
         if setting != self._setting:
             self._setting, self._model, self._randomizer = setting, Model(protocol), None
 
     def _allocate(self, change: PatientChange, real: Patients, u: Floats) -> tuple[Ints, Floats]:
-        randomizer, slot, draw = self._current(), None, None
+        allocator, slot, draw, aim = self._current().allocator, None, None, None
         if change.subject.draw is None:
             arm, bias = real.arm.repeat(self._batch), u * np.nan
         else:
-            choice = randomizer.allocator.choose(real.x, u)
+            choice = allocator.choose(real.x, u, unavailable := real.unavailable[0])
             arm, bias = choice.arm, measures.bias(choice.probabilities)
-            slot = choice.slot.astype(np.int8) if randomizer.allocator.has_slots else None
+            slot = choice.slot.astype(np.int8) if allocator.without(unavailable).has_slots else None
             draw = u if self._keeps_draws else None
-        member = _Member(change.subject, arm.astype(np.int8), slot, draw)
+            aim = (choice.target, choice.basis) if self._keeps_aims else None
+        member = _Member(change.subject, arm.astype(np.int8), slot, draw, aim)
         if self._keeps_members:
             self._members[change.patient.key] = member
-        randomizer.allocator.add_patient(member.in_place_of(real))
+        allocator.add_patient(member.in_place_of(real))
         return arm, bias
 
     def _update(self, change: PatientChange, real: Patients) -> None:

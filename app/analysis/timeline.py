@@ -40,9 +40,9 @@ class Timeline:
         # Every event but responses, and allocations that were drawn or imported.
         self.notable: list[Event] = []
         self.protocols: dict[int, Protocol] = {}  # Each version that has been in force
-        # Each patient's number in their history's stage when they were allocated, counted from 1.
+        # Each patient's number in their history's stage and set at allocation, counted from 1.
         self.places: dict[PatientKey, int] = {}
-        self._sizes: Counter[tuple[str, int]] = Counter()
+        self._sizes: Counter[tuple[str, int, frozenset[str]]] = Counter()
         self._first_responses: dict[str, int] = {}
         with replay.in_batches() if replay else nullcontext():
             for stored in events:
@@ -96,10 +96,11 @@ class Timeline:
     def seed_was_given(self) -> bool:
         return any(event.seed_was_given for event in self.of_type(TrialActivated))
 
-    def stage_of(self, entry: LoggedPatient) -> tuple[str, int]:
-        """The patient's history, and their stage in it."""
+    def stage_of(self, entry: LoggedPatient) -> tuple[str, int, frozenset[str]]:
+        """The patient's history, their stage in it, and the arms that they lacked."""
         made, stages = entry.allocation, self.trial_state.stages.at(entry.site_id)
-        return self.trial_state.scope(entry.site_id), stages.index(made.protocol_version, made.arm)
+        stage = stages.index(made.protocol_version, made.arm)
+        return self.trial_state.scope(entry.site_id), stage, frozenset(made.unavailable_arms or ())
 
     def follows_a_response(self, entry: LoggedPatient) -> bool:
         """Whether a response had been recorded in the patient's history before their allocation."""

@@ -246,6 +246,9 @@ def _with_optional(state: TrialState, columns: PatientColumns, format: int) -> P
     def why(entry: LoggedPatient) -> str:
         return " | ".join(entry.grounds(protocol))
 
+    def unavailable(entry: LoggedPatient) -> str:
+        return " | ".join(entry.allocation.unavailable_arms or ())
+
     if any(site.name for site in protocol.sites):
         add("site_name", "text", "The site's name", lambda e: sites[e.site_id].name)
     if any(site.time_zone for site in protocol.sites):
@@ -260,6 +263,9 @@ def _with_optional(state: TrialState, columns: PatientColumns, format: int) -> P
             add("current_site", "text", meaning, lambda e: e.current_site)
     if any(entry.imported_stage for entry in entries):
         add("imported_stage", "text", "The trial's stage, as an import stated", _recorded("stage"))
+    if protocol.optional_arms:
+        meaning = "Open arms that were ruled out; compare two arms where neither was"
+        add("unavailable_arms", "text", meaning, unavailable)
     if protocol.eligibility or any(map(why, entries)):
         add("ineligible", "logical", "Found so after randomization", lambda e: bool(why(e)))
         add("ineligible_for", "text", "The limits and questions that are not met", why)

@@ -125,8 +125,14 @@ class ReplayedHistory:
         if current is None:
             return
         is_counted = roster.patients.is_counted
-        drawn: list[PatientAllocated] = []
-        met: list[Floats] = []
+        # By the set of arms that they lacked: allocations, and the history that each met
+        unchecked = defaultdict[int, list[tuple[PatientAllocated, Floats]]](list)
+
+        def check(unavailable: int) -> None:
+            assert self.check
+            drawn, met = zip(*unchecked.pop(unavailable), strict=True)
+            self.check(current.side_by_side(met, unavailable), drawn)
+
         for (patient, subject, visit), one in zip(waiting, one_by_one(encoded), strict=True):
             if visit is not None:
                 cohort, place = current.history.cohort_so_far, roster.places[patient.key]
@@ -134,15 +140,15 @@ class ReplayedHistory:
                 current.allocator.add_response(one, visit, is_current)
                 continue
             if self.check and subject.draw is not None:
-                if met and len(met) * met[0].size > _LARGEST_BATCH:
-                    self.check(current.side_by_side(met), drawn)
-                    drawn, met = [], []
-                drawn.append(patient.allocation)
-                met.append(current.snapshot())
+                unavailable = current.model.bits(subject.unavailable_arms or ())
+                snapshot = current.snapshot(unavailable)
+                unchecked[unavailable].append((patient.allocation, snapshot))
+                if len(unchecked[unavailable]) * snapshot.size > _LARGEST_BATCH:
+                    check(unavailable)
             current.allocator.add_patient(one)
             size += 1
-        if self.check and drawn:
-            self.check(current.side_by_side(met), drawn)
+        for unavailable in list(unchecked):
+            check(unavailable)
 
 
 class ReplayedTrial(TrialState):
@@ -392,7 +398,8 @@ class Replay:
         """Whether each allocation is what the rule gives in its own trial of the batch `met`."""
         arms, largest = met.model.design.arms, self._largest_difference
         draws = [made.draw or 0.0 for made in drawn]
-        decisions = met.decide_each([made.covariates for made in drawn], draws)
+        covariates = [made.covariates for made in drawn]
+        decisions = met.decide_each(covariates, draws, drawn[0].unavailable_arms or ())
         for made, again in zip(drawn, decisions, strict=True):
             for name, recorded, values in (
                 ("target", made.target or {}, again.target),
@@ -414,6 +421,7 @@ def _check_arms(design: Design, drawn: Sequence[PatientAllocated]) -> None:
     picked = choose(recorded, np.array([made.draw for made in drawn]))
     for made, arm in zip(drawn, picked.tolist(), strict=True):
         is_picked = arms[arm] == made.arm and made.arm in open_arms
+        is_picked &= made.arm not in (made.unavailable_arms or ())
         require(is_picked, "its arm is not the one that its draw picks")
 
 

@@ -16,7 +16,7 @@ from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import USUAL_CHANCE, USUAL_GAMMA, USUAL_LIMIT, FixedTarget, Rule
 from app.protocol.variables import Continuous
 from app.simulation import limits
-from app.simulation.recruitment import planned_sizes, run_in_warnings
+from app.simulation.recruitment import planned_sizes, random_start_warnings, run_in_warnings
 from app.simulation.study import Study, design_of, parse_study
 from app.simulation.truth import Truth
 
@@ -70,6 +70,14 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
     sizes = _sizes(protocol, pilot, settings, notes)
     sites = _by_size(protocol, sizes)
     notes += map(str, run_in_warnings(protocol, sizes))
+    notes += map(str, random_start_warnings(protocol, sizes))
+    if protocol.optional_arms:
+        notes.append(
+            "Loss and predictability are for patients who can have every arm. Power allows for the "
+            "arms that a site lacks, but not for any that are ruled out for one patient."
+        )
+    if protocol.caps:
+        notes.append("The caps were not simulated: the patients are like the pilot's throughout.")
     population: dict[str, Any] = {
         "type": "pilot",
         "method": settings.method,
@@ -172,6 +180,8 @@ def _usual_coins(protocol: Protocol, frame: Rule) -> dict[str, dict[str, Any]]:
     if frame.is_adaptive:
         coins["bayes"] = {"gamma": USUAL_GAMMA}
     target, arms = frame.target, len(protocol.open_arms)
+    if arms > 2 or not frame.is_equal:  # For two equal arms it is all but Atkinson's coin.
+        coins["tracking"] = {}
     if isinstance(target, FixedTarget) and target.whole_ratio(arms):
         coins["blocks"] = {"sizes": target.usual_block_sizes(arms)}
     return coins

@@ -44,6 +44,8 @@ def stated_truth(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> 
         if not all(0 < risk + each < 1 for each in effects):
             raise invalid("effect", f"must leave risks between 0 and 1; the pilot's is {risk:.3g}")
         return truth.model_copy(update={"risks": [risk + each for each in effects]})
+    if truth.arm_sds:
+        raise invalid("effect", "must be left out with arm_sds; give arm_effects in the truth")
     y = response.transform.apply(y) if response.transform else y
     if (fit := regress(pilot.covariates, pilot.x(pilot.covariates), y)) is None:
         raise invalid("effect", "needs more of the pilot's responses, for a standard deviation")
@@ -65,10 +67,8 @@ def drafted(
         return None
     if sum(sizes.values()) > limits.PATIENTS:
         raise invalid("sizes", f"must add up to at most {limits.PATIENTS:,} patients, for power")
-    still_open = {"arms": study.arms, "control": study.control, "closed_arms": []}
-    protocol = protocol.model_copy(update=still_open)
     trials = settings.power_replicates or min(settings.replicates, _USUAL_TRIALS)
-    return Scenario(study, protocol, sizes, truth, trials)
+    return Scenario(study, protocol.without_closed_arms(), sizes, truth, trials)
 
 
 def most_scenarios(draft: Scenario) -> int:

@@ -17,7 +17,7 @@ from app.design.plan import HALVINGS, Plan
 from app.design.results import CoursePoint, DesignResult, GammaFound, RuleScore, SiteComparison
 from app.design.settings import GammaSearch
 from app.design.whole_trials import Outcomes, Scenario
-from app.protocol.rules import BayesCoin, Rule
+from app.protocol.rules import BayesCoin, Rule, ThompsonTarget
 from app.simulation.results import Estimate, Result, Results
 from app.simulation.run import Progress, simulate
 from app.simulation.study import Study
@@ -172,12 +172,14 @@ def _normalized_loss(study: Study, rule: Rule, result: Result) -> float | None:
     """An unequal target's loss is that of one contrast, which can hide an unbalanced pair.
 
     Among equally good arms an adaptive target wanders, at a cost that swamps any coin's balance.
+    `thompson` moves with n whatever the arms, so it has no one target to be measured against.
     """
     overall, columns = result.normalized_loss.mean, study.analysed.columns
     if overall is None or rule.is_equal or not columns:
         return overall
     worst_pair = max((pair.mean or 0) / columns for pair in result.pair_loss)
-    if rule.is_adaptive and not (study.truth and study.truth.effects(study).values.any()):
+    has_effect = study.truth and study.truth.effects(study).values.any()
+    if isinstance(rule.target, ThompsonTarget) or (rule.is_adaptive and not has_effect):
         return worst_pair
     return overall if len(study.arms) < 3 else max(overall, worst_pair)
 

@@ -1,7 +1,8 @@
 """Simulates a protocol's whole trial as it would run, and tests it as its analysis would.
 
 Each site enrols its stated number of patients, and the sites' patients arrive in random order.
-Separate histories are each allocated under their site's rule, with a run-in of their own.
+Separate histories are each allocated under their site's rule, with a run-in of their own. A site
+that lacks an arm randomizes among the others.
 """
 
 import math
@@ -117,12 +118,15 @@ def _leading_tests(protocol: Protocol, simulated: _Simulated) -> tuple[Floats, C
         others = [each for each in plan.covariates if each.name != SITE]
         plan = plan.model_copy(update={"covariates": others})  # Every fit has effects of sites.
     model = Model(plan)
+    sets = np.unique(lacking := _lacking(protocol, model))
     trials = Trials.of(
         model,
         simulated.x[[names.index(name) for name in plan.by_name]],
         response.sign * simulated.scores,
         simulated.arm,
         site=simulated.site,
+        stage=np.searchsorted(sets, lacking)[simulated.site],
+        open_arms=[[j for j in range(model.arms) if not each >> j & 1] for each in sets.tolist()],
         adapts=protocol.history if protocol.is_adaptive else None,
     )
     if response.primary_visit:
@@ -145,6 +149,11 @@ def _run_trials(chunk: Chunk, model: Model) -> _Simulated:
     sizes = [scenario.sizes[each.id] for each in protocol.sites]
     in_turn = np.repeat(np.arange(len(sizes)), sizes)
     site = for_sites.permuted(np.tile(in_turn[:, None], chunk.trials), axis=0)
+    lacking = _lacking(protocol, model)
+    if protocol.history == "pooled" and lacking.any():
+        # A batch takes one set of arms at a time, so a chunk's trials meet the sets in one order.
+        places = lacking[site].argsort(axis=0, kind="stable")
+        site[places[:, 0]] = np.take_along_axis(site, places, axis=0)
 
     # From here on, the patients of all the trials lie along one axis.
     x = next(study.population.stream(model, for_patients, site.size))
@@ -163,15 +172,22 @@ def _run_trials(chunk: Chunk, model: Model) -> _Simulated:
         loop = TrialLoop(Randomizer(model, rule, batch=places.shape[1]).allocator)
         for i, who in enumerate(places):
             due = truth.known_after(i, model.visits.count)
-            choice, _ = loop.enrol(Arrival(x[:, who], draws[who], partial(scores, who), due))
+            unavailable = lacking[site.flat[who[0]]]
+            arrival = Arrival(x[:, who], draws[who], partial(scores, who), due, unavailable)
+            choice, _ = loop.enrol(arrival)
             arm[who] = choice.arm
     given = scores(np.arange(site.size), arm)
     x, given = (each.reshape(len(each), *site.shape) for each in (x, given))
     return _Simulated(site, x, arm.reshape(site.shape), given)
 
 
+def _lacking(protocol: Protocol, model: Model) -> Ints:
+    """By site, the arms that it lacks."""
+    return np.array([model.bits(site.unavailable_arms) for site in protocol.sites])
+
+
 def _histories(protocol: Protocol, site: Ints, sizes: list[int]) -> Iterator[tuple[Rule, Ints]]:
-    """Batches of histories that have one rule and one size, with a column of patients for each."""
+    """Batches of histories that have one rule, set and size, with a column of patients for each."""
     places = np.arange(site.size).reshape(site.shape)
     if protocol.history == "pooled":
         yield protocol.rule, places
@@ -180,7 +196,7 @@ def _histories(protocol: Protocol, site: Ints, sizes: list[int]) -> Iterator[tup
     alike, rules = defaultdict(list), {}
     for each, own in zip(protocol.sites, np.split(by_site, np.cumsum(sizes[:-1])), strict=True):
         rule = protocol.rule_at(each.id)
-        key = rule.model_dump_json(), len(own)
+        key = rule.model_dump_json(), frozenset(each.unavailable_arms), len(own)
         rules[key] = rule
         alike[key].append(own)
     for key, histories in alike.items():

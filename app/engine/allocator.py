@@ -1,15 +1,18 @@
-"""Allocates the patients of one history, in a batch of trials, through slots and stages.
+"""Allocates the patients of one history, in a batch of trials, through slots, stages and sets.
 
-The coin sees the present stage's patients, on slots. An open arm owns one slot or, to keep an
-unequal ratio, as many as its part of the ratio (Kuznetsova and Tymofyeyev, 2012, Statistics in
-Medicine 31:701). A closed arm owns none, so nothing can give it a patient.
+The coin sees those of the present stage's patients who could have had the same set of arms as the
+new one, and it sees them on slots. An arm of that set owns one slot or, to keep an unequal ratio,
+as many as its part of the ratio (Kuznetsova and Tymofyeyev, 2012, Statistics in Medicine 31:701).
+An arm that is closed or unavailable owns none, so nothing can give it a patient.
 
-Engine 1 has no stages, and charges blocks differently. Both differences are here: see `Stages`
-and `_takes_place`.
+Engine 1 has no stages, and charges blocks differently: see `Stages` and `_takes_place`. Before
+engine 3, `rsihr` learns from every stage: see `learns_from_all`.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +22,16 @@ from app.engine import coins, targets
 from app.engine.arrays import Bools, Floats, Ints, indicators
 from app.engine.contrasts import sensitivity
 from app.engine.draw import choose
-from app.engine.history import History
+from app.engine.history import Aim, History
 from app.engine.information import Information
 from app.engine.model import Model
 from app.engine.targets import Shares
 from app.protocol import limits, rules
-from app.protocol.rules import Rule
-from app.protocol.stages import UNAMENDED, Stages
+from app.protocol.rules import Rule, Target
+from app.protocol.stages import UNAMENDED, Stages, learns_from_all
 
 NO_SLOT = -1
+NO_BASIS = 127  # In place of a `Basis`, where no arm was drawn
 # Weights this small are what rounding leaves of zero, and say nothing about the arms.
 _NIL = 1e-24
 
@@ -55,9 +59,136 @@ class Patients(NamedTuple):
     version: Ints  # Of the protocol, at allocation
     stage: Ints
     is_counted: Bools  # Not void
+    target: Floats  # (t, n): as recorded, or NaN
+    basis: NDArray[np.int8]
+    unavailable: Ints  # The arms that they could not have, as `Model.bits`
+
+    @classmethod
+    def drawn(cls, x: Floats, draw: Floats, choice: Choice, unavailable: int = 0) -> "Patients":
+        """One for each trial of a batch that has had no amendment. They have no scores yet."""
+        made = choice.arm, choice.slot, draw, _ONE, _ZERO, _TRUE, choice.target, choice.basis
+        return cls(x, x, x[:0], *made, np.array([unavailable]))
+
+
+_ZERO, _ONE, _TRUE = np.zeros(1, np.intp), np.ones(1, np.intp), np.ones(1, np.bool_)
+
+
+class Evidence:
+    """The responses that steer an adaptive target over the open arms, from any stage or set."""
+
+    def __init__(
+        self, model: Model, target: Target, stages: Stages, open_arms: list[str], batch: int = 1
+    ) -> None:
+        arms = model.design.arms
+        self._open, self._open_bits = [arms.index(arm) for arm in open_arms], model.bits(open_arms)
+        self._optional = np.array([arms.index(a) for a in model.design.arms_open_to_only_some], int)
+        self._uses_all = learns_from_all(target, stages.engine)
+        had_all = [set(open_arms) <= set(stage.arms) for stage in stages.stages]
+        self._stage_had_all = np.array(had_all or [True])
+        plain = Rule(coin=rules.RandomCoin(type="random"), target=target)
+        self.history = History(model.with_stages(stages.count, len(self._optional)), plain, batch)
+
+    def target(self) -> Shares:
+        return targets.current(self.history, self._open)
+
+    def chances_of_best(self) -> Floats:
+        return targets.chances_of_best(self.history, self._open)
+
+    def add_patient(self, new: Patients) -> None:
+        if self._uses(new)[0]:
+            self.history.add_patient(self._with_effects(new), new.arm)
+
+    def add_response(self, patient: Patients, visit: int) -> None:
+        if self._uses(patient)[0]:
+            x = self._with_effects(patient)
+            self.history.add_response(x, patient.arm, patient.scores, visit)
+
+    def add_many(self, patients: Patients) -> None:
+        some = chosen(patients, self._uses(patients))
+        self.history.add_many(self._with_effects(some), some.arm, some.scores)
+
+    def _uses(self, patients: Patients) -> Bools:
+        if self._uses_all:
+            return patients.is_counted
+        had_all = self._stage_had_all[patients.stage] & (
+            patients.unavailable & self._open_bits == 0
+        )
+        is_used: Bools = patients.is_counted & had_all
+        return is_used
+
+    def _with_effects(self, patients: Patients) -> Floats:
+        effects = np.vstack([patients.stage, patients.unavailable >> self._optional[:, None] & 1])
+        return np.vstack(
+            [patients.x, np.broadcast_to(effects, (len(effects), patients.x.shape[1]))]
+        )
+
+
+class ArmSet:
+    """Some of the open arms, and the history of the present stage's patients who could have those.
+
+    `places` are those of its arms among the open ones, and `arms` among all the design's.
+    """
+
+    def __init__(
+        self, model: Model, rule: Rule, unavailable: int, empty: Callable[[Model, Rule], History]
+    ) -> None:
+        every = [model.design.arms.index(arm) for arm in model.design.open_arms]
+        self.places = [i for i, arm in enumerate(every) if not unavailable >> arm & 1]
+        self.arms = [every[i] for i in self.places]
+        if unavailable:
+            rule = rule.among(self.places, len(every))
+        self.owners = np.array(self.arms)[rule.slots(len(self.arms))]
+        self.has_slots = len(self.owners) > len(self.arms)
+        self._is_plain = not self.has_slots and len(self.arms) == model.arms
+        self._owned = indicators(self.owners, model.arms)  # Which arm owns each slot, (t, slots)
+        self._first_slot: Ints = self._owned.argmax(axis=1)
+        if self.has_slots:
+            rule = _for_slots(rule, len(self.owners), len(self.arms))
+        self.history = empty(model.with_arms(len(self.owners)), rule)
+
+    def by_arm(self, by_slot: Floats) -> Floats:
+        return by_slot if self._is_plain else self._owned @ by_slot
+
+    def arm_of(self, slot: Ints) -> Ints:
+        return slot if self._is_plain else self.owners.take(slot)
+
+    def slot_of(self, arm: Ints) -> Ints:
+        return arm if self._is_plain else self._first_slot.take(arm)
+
+    def add_patient(self, new: Patients) -> None:
+        """Without a drawn slot, they take the first of their arm's emptiest."""
+        slot = self.slot_of(new.arm)
+        if self.has_slots:
+            is_drawn = new.slot[0] != NO_SLOT
+            slot = new.slot if is_drawn else self._emptiest(self.history.counts, new.arm)
+        self.history.add_patient(new.x, slot, aim=self._aim(new))
+
+    def add_many(self, patients: Patients) -> None:
+        slots = self._slots_in_order(patients)
+        self.history.add_many(patients.x, slots, patients.scores, self._aim(patients))
+
+    def _aim(self, patients: Patients) -> Aim | None:
+        if not self.history.rule.remembers_targets:
+            return None
+        return Aim(patients.target[self.arms], patients.basis < Basis.regularized)
+
+    def _emptiest(self, counts: Floats, arm: Ints) -> Ints:
+        slot: Ints = np.where(self.owners[:, None] == arm, counts, np.inf).argmin(axis=0)
+        return slot
+
+    def _slots_in_order(self, patients: Patients) -> Ints:
+        if not self.has_slots:
+            return self.slot_of(patients.arm)
+        slots, counts, done = patients.slot.copy(), np.zeros(len(self.owners)), 0
+        for i in np.flatnonzero(slots == NO_SLOT):
+            counts += np.bincount(slots[done:i], minlength=len(counts))
+            slots[i], done = self._emptiest(counts[:, None], patients.arm[i : i + 1])[0], int(i)
+        return slots
 
 
 class Allocator:
+    """`whole` is the set of all the open arms, and `history` is that set's."""
+
     def __init__(
         self,
         model: Model,
@@ -69,122 +200,109 @@ class Allocator:
         factor: type[Information] = Information,
         capacity: int = limits.COUNT,
     ) -> None:
-        arms = model.design.arms
         self.model, self.rule, self.stages = model, rule, stages
-        self.stage = stages.count - 1
-        self.open = [arms.index(arm) for arm in model.design.open_arms]
-        self.owners = np.array(self.open)[rule.slots(len(self.open))]
-        self.has_slots = len(self.owners) > len(self.open)
-        self._is_plain = not self.has_slots and len(self.open) == model.arms
-        self._owned = indicators(self.owners, model.arms)  # Which arm owns each slot, (t, slots)
-        self._first_slot: Ints = self._owned.argmax(axis=1)
-        self.history = History(
-            model.with_arms(len(self.owners)),
-            _for_slots(rule, len(self.owners), len(self.open)) if self.has_slots else rule,
-            batch,
-            fit_responses=fit_responses,
-            factor=factor,
-            capacity=capacity,
+        self.stage, design = stages.count - 1, model.design
+        self._empty = partial(
+            History, batch=batch, fit_responses=fit_responses, factor=factor, capacity=capacity
         )
-        # An adaptive target learns from every stage's responses, with an effect for each stage.
-        self.all_stages: History | None = None
-        if rule.is_adaptive and self.stage:
-            plain = Rule(coin=rules.RandomCoin(type="random"), target=rule.target)
-            self.all_stages = History(model.with_stages(stages.count), plain, batch)
+        self._open_bits = model.bits(design.open_arms)
+        self.sets: dict[int, ArmSet] = {}  # By the open arms that each lacks
+        self.whole = self.without(0)
+        self.history = self.whole.history
+        # With one stage and one set, the coin's own history has every response.
+        self.evidence: Evidence | None = None
+        if rule.is_adaptive and (self.stage or design.arms_open_to_only_some):
+            self.evidence = Evidence(model, rule.target, stages, design.open_arms, batch)
+
+    def without(self, unavailable: int) -> ArmSet:
+        """A set has no history until a patient brings it."""
+        lacking = int(unavailable) & self._open_bits
+        if lacking not in self.sets:
+            self.sets[lacking] = ArmSet(self.model, self.rule, lacking, self._empty)
+        return self.sets[lacking]
+
+    def histories_for(self, sets: Iterable[int]) -> list[History]:
+        """All that the next patient of any of these sets depends on."""
+        shared = [self.evidence.history] if self.evidence else []
+        return [*(self.without(unavailable).history for unavailable in sets), *shared]
 
     @property
     def histories(self) -> list[History]:
-        return [self.history, *([self.all_stages] if self.all_stages else [])]
+        return self.histories_for(sorted(self.sets))
 
     @property
     def needs_responses(self) -> bool:
         return self.history.responses is not None
 
-    def target(self) -> Shares:
-        """Over the slots."""
-        if self.all_stages is None:
-            return targets.current(self.history)
-        return targets.current(self.all_stages, among=self.open)
+    def target(self, unavailable: int = 0) -> Shares:
+        """Over the set's slots."""
+        arms = self.without(unavailable)
+        history, kept = arms.history, arms.history.kept
+        if kept and (history.n < kept.until).all():
+            return targets.by_size(kept.p.copy())
+        fresh = self.evidence.target() if self.evidence else targets.current(history)
+        if self.evidence and arms is not self.whole:
+            fresh = targets.scaled(fresh, arms.places)
+        return targets.by_size(np.where(history.n < kept.until, kept.p, fresh.p)) if kept else fresh
 
-    def by_arm(self, by_slot: Floats) -> Floats:
-        return by_slot if self._is_plain else self._owned @ by_slot
-
-    def choose(self, x: Floats, draw: Floats) -> Choice:
+    def choose(self, x: Floats, draw: Floats, unavailable: int = 0) -> Choice:
         """For the next patient x, (k, B), of each trial. The history is left as it is."""
-        target = self.target()
-        probabilities, basis = allocation_probabilities(self.history, x, target)
+        arms, target = self.without(unavailable), self.target(unavailable)
+        probabilities, basis = allocation_probabilities(arms.history, x, target)
         slot = choose(probabilities, draw)
-        arm = slot if self._is_plain else self.owners.take(slot)
-        return Choice(self.by_arm(probabilities), self.by_arm(target.p), basis, arm, slot)
+        by_arm = arms.by_arm(probabilities), arms.by_arm(target.p)
+        return Choice(*by_arm, basis, arms.arm_of(slot), slot)
 
     def add_patient(self, new: Patients) -> None:
-        """One patient, who may have another arm in each trial of the batch.
-
-        Without a drawn slot, they take the first of their arm's emptiest.
-        """
-        slot = self._slot_of(new.arm)
-        if self.all_stages and new.is_counted[0]:
-            self.all_stages.add_patient(_with_stage(new), new.arm)
-        if new.is_counted[0] and new.stage[0] == self.stage:
-            if self.has_slots:
-                is_drawn = new.slot[0] != NO_SLOT
-                slot = new.slot if is_drawn else self._emptiest(self.history.counts, new.arm)
-            self.history.add_patient(new.x, slot)
-        if self.history.blocks and self._takes_place(new)[0]:
-            self.history.blocks.add(*self._places(new))
+        """One patient, who may have another arm in each trial of the batch."""
+        if self.evidence:
+            self.evidence.add_patient(new)
+        is_in_stage = new.stage[0] == self.stage
+        arms = self.without(new.unavailable[0] if is_in_stage else 0)
+        if is_in_stage and new.is_counted[0]:
+            arms.add_patient(new)
+        if arms.history.blocks and self._takes_place(new)[0]:
+            arms.history.blocks.add(*self._places(arms, new))
 
     def add_response(self, patient: Patients, visit: str, in_current_cohort: bool) -> None:
         """As `History.add_response`. No rule that has slots looks at responses."""
-        index, scores = self.model.visit_names.index(visit), patient.scores
-        if self.all_stages:
-            self.all_stages.add_response(_with_stage(patient), patient.arm, scores, index)
+        index = self.model.visit_names.index(visit)
+        if self.evidence:
+            self.evidence.add_response(patient, index)
         if patient.stage[0] == self.stage:
-            slot = self._slot_of(patient.arm)
-            self.history.add_response(
-                patient.x, slot, scores, index, in_current_cohort=in_current_cohort
+            arms = self.without(patient.unavailable[0])
+            slot = arms.slot_of(patient.arm)
+            arms.history.add_response(
+                patient.x, slot, patient.scores, index, in_current_cohort=in_current_cohort
             )
 
     def add_many(self, patients: Patients) -> None:
         """Fill an empty batch of one."""
-        if self.all_stages:
-            some = _chosen(patients, patients.is_counted)
-            self.all_stages.add_many(_with_stage(some), some.arm, some.scores)
-        some = _chosen(patients, patients.is_counted & (patients.stage == self.stage))
-        self.history.add_many(some.x, self._slots_in_order(some), some.scores)
-        if self.history.blocks:
-            some = _chosen(patients, self._takes_place(patients))
-            self.history.blocks.add_many(*self._places(some))
+        if self.evidence:
+            self.evidence.add_many(patients)
+        is_in_stage = patients.stage == self.stage
+        lacking = np.where(is_in_stage, patients.unavailable & self._open_bits, 0)
+        for unavailable in np.unique(lacking).tolist():
+            arms, is_own = self.without(unavailable), lacking == unavailable
+            arms.add_many(chosen(patients, is_own & is_in_stage & patients.is_counted))
+            if arms.history.blocks:
+                some = chosen(patients, is_own & self._takes_place(patients))
+                arms.history.blocks.add_many(*self._places(arms, some))
 
     def _takes_place(self, patients: Patients) -> Bools:
         """Which allocations hold a place in a block.
 
-        In engine 2 a place, once drawn, stays used in the stratum as randomized, so that no site
+        From engine 2 a place, once drawn, stays used in the stratum as randomized, so that no site
         can bring one back. Engine 1 charges whoever is in the design, where they are now.
         """
         if self.stages.engine == 1:
             return patients.is_counted
         return ~np.isnan(patients.draw) & (patients.version >= self.stages.blocks_since)
 
-    def _places(self, patients: Patients) -> tuple[Floats, Ints, Floats]:
+    def _places(self, arms: ArmSet, patients: Patients) -> tuple[Floats, Ints, Floats]:
         """The covariates, slots and draws with which they are charged to their blocks."""
         at = patients.x if self.stages.engine == 1 else patients.randomized_x
-        return at, self._slot_of(patients.arm), np.nan_to_num(patients.draw)
-
-    def _slot_of(self, arm: Ints) -> Ints:
-        return arm if self._is_plain else self._first_slot.take(arm)
-
-    def _emptiest(self, counts: Floats, arm: Ints) -> Ints:
-        slot: Ints = np.where(self.owners[:, None] == arm, counts, np.inf).argmin(axis=0)
-        return slot
-
-    def _slots_in_order(self, patients: Patients) -> Ints:
-        if not self.has_slots:
-            return self._slot_of(patients.arm)
-        slots, counts, done = patients.slot.copy(), np.zeros(len(self.owners)), 0
-        for i in np.flatnonzero(slots == NO_SLOT):
-            counts += np.bincount(slots[done:i], minlength=len(counts))
-            slots[i], done = self._emptiest(counts[:, None], patients.arm[i : i + 1])[0], int(i)
-        return slots
+        return at, arms.slot_of(patients.arm), np.nan_to_num(patients.draw)
 
 
 def _for_slots(rule: Rule, slots: int, arms: int) -> Rule:
@@ -195,11 +313,7 @@ def _for_slots(rule: Rule, slots: int, arms: int) -> Rule:
     return rule.model_copy(update={"coin": coin, "target": rules.FixedTarget(type="fixed")})
 
 
-def _with_stage(patients: Patients) -> Floats:
-    return np.vstack([patients.x, np.broadcast_to(patients.stage, patients.x.shape[1])])
-
-
-def _chosen(patients: Patients, is_wanted: Bools) -> Patients:
+def chosen(patients: Patients, is_wanted: Bools) -> Patients:
     return Patients._make(np.compress(is_wanted, part, axis=-1) for part in patients)
 
 
@@ -280,6 +394,9 @@ def _toss(history: History, target: Shares, x: Floats) -> tuple[Floats, Bools | 
         case rules.BigStickCoin():
             assert history.strata is not None
             return coins.big_stick(history.strata.at(x), coin.limit), None
+        case rules.TrackingCoin():
+            assert history.excess is not None
+            return coins.tracking(p, history.excess.at(history.columns(x)), coin.strength), None
         case rules.BlocksCoin():
             assert history.blocks is not None
             return coins.blocks(p, history.blocks.at(x)), None

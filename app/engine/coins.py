@@ -7,6 +7,8 @@ import numpy as np
 
 from app.engine.arrays import Bools, Counts, Floats, divide, dot, largest, narrowed
 
+_ROUNDING = 1e-12
+
 
 def deterministic(d: Floats) -> Floats:
     """1 for the largest d, shared between ties."""
@@ -35,6 +37,7 @@ def minimization(p: Floats, best: Bools, bias: float) -> Floats:
 
 def minimization_by_chance(best: Bools, chance: float) -> Floats:
     """One of the `best` arms, taken at random, gets `chance`, and the others share the rest."""
+    chance = max(chance, 1 / len(best))  # Among fewer arms, a small chance would unbalance.
     rest = (1 - chance) / (len(best) - 1)
     weights: Floats = rest + best * ((chance - rest) / best.sum(axis=0))
     return weights
@@ -66,6 +69,17 @@ def doubly_adaptive(p: Floats, counts: Floats, nu: float) -> Floats:
     shares = divide(counts, counts.sum(axis=0))
     pulled = _from_logs((1 + nu) * _log(p) - nu * np.log(shares + (counts == 0)))
     return pulled if counts.all() else np.where(counts.all(axis=0), pulled, p)
+
+
+def tracking(p: Floats, excess: Floats, strength: float) -> Floats:
+    """p − u, for u = strength·excess, with u shortened so that no arm loses or gains over 0.9 p_j.
+
+    `excess` is b_j′S⁻x: the share by which arm j is ahead of its targets, among patients like x.
+    """
+    u = strength * np.where(np.abs(excess) > _ROUNDING, excess, 0.0)
+    room = divide(0.9 * p, np.abs(u), otherwise=1.0).min(axis=0)
+    weights: Floats = np.maximum(p - u * np.minimum(room, 1.0), 0.0)
+    return weights
 
 
 def blocks(p: Floats, places: Floats) -> Floats:

@@ -1,12 +1,12 @@
 """Sufficient statistics of a batch of trials: all that a rule needs to know of the past."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.engine.arrays import Bools, Counts, Floats, Ints, dot, indicators
-from app.engine.information import Information
+from app.engine.arrays import Bools, Counts, Floats, Ints, divide, dot, indicators
+from app.engine.information import Information, Vector
 from app.engine.model import Model
 from app.protocol import limits
 from app.protocol.rules import (
@@ -14,12 +14,21 @@ from app.protocol.rules import (
     BlocksCoin,
     FixedTarget,
     MinimizationCoin,
+    NeymanTarget,
     Rule,
     StratifiedCoin,
+    TrackingCoin,
 )
 
 # Up to this many levels a covariate, a pass over the whole table is quicker than look-ups.
 _FEW_LEVELS = 10
+
+
+class Aim(NamedTuple):
+    """What was aimed at when a patient was allocated, in each of B trials or for each of n."""
+
+    target: Floats  # (t, ·): NaN if no arm was drawn
+    is_by_coin: Bools  # (·,): False for a run-in or regularization too
 
 
 class History:
@@ -58,6 +67,9 @@ class History:
         self.strata = (
             StratumCounts(model, rule.coin, batch) if isinstance(rule.coin, BigStickCoin) else None
         )
+        self.excess = Excess(model, rule, batch) if isinstance(rule.coin, TrackingCoin) else None
+        self.kept = KeptTarget(model, rule.update_every, batch) if rule.update_every else None
+        self.spread = Spread(model, batch) if isinstance(rule.target, NeymanTarget) else None
         with_periods = model.width + model.visits.count - 1
         if fit_responses or rule.is_adaptive or rule.cohort_size:
             self.responses = factor.empty(model.arms, with_periods + 1, batch)
@@ -80,8 +92,8 @@ class History:
 
     @property
     def real_numbers(self) -> list[Floats]:
-        factors = [self.design, self.responses, self.observed]
-        return [self.origin, *(array for factor in factors if factor for array in factor.arrays)]
+        parts = [self.design, self.responses, self.observed, self.excess, self.kept, self.spread]
+        return [self.origin, *(array for part in parts if part for array in part.arrays)]
 
     @property
     def tallies(self) -> list[Floats]:
@@ -103,7 +115,9 @@ class History:
         mean = dot(self.counts[:, None], self.design.means) / np.maximum(self.n, 1)
         return self.model.centre(mean, self.origin)
 
-    def add_patient(self, x: Floats, arm: Ints, draw: Floats | None = None) -> None:
+    def add_patient(
+        self, x: Floats, arm: Ints, draw: Floats | None = None, aim: Aim | None = None
+    ) -> None:
         """Add one patient, (k, B), to each trial, on `arm`, (B,).
 
         With the `draw`, (B,), that chose it, the patient takes a place in a block.
@@ -114,6 +128,10 @@ class History:
         on_arm, z = indicators(arm, self.model.arms), self.columns(x)
         self.design.add(on_arm, z)
         self.n += 1
+        if self.excess:
+            self.excess.add(z, on_arm, aim)
+        if self.kept and aim:
+            self.kept.keep(aim.target, self.n)
         if self.margins:
             self.margins.add(x, arm)
         if self.strata:
@@ -139,6 +157,8 @@ class History:
         if self.responses is None:
             return
         seen, on_arm, z = ~np.isnan(scores), indicators(arm, self.model.arms), self.columns(x)
+        if self.spread:
+            self.spread.add(on_arm, scores[visit])
         if len(scores) == 1 and seen.all():
             row, weight, lead = np.concatenate([z, scores]), None, None
         else:
@@ -154,7 +174,7 @@ class History:
         elif self.observed and not in_current_cohort:
             self.observed.add(on_arm, row[:-1], weight, lead)
 
-    def add_many(self, x: Floats, arm: Ints, scores: Floats) -> None:
+    def add_many(self, x: Floats, arm: Ints, scores: Floats, aims: Aim | None = None) -> None:
         """Add n patients, (k, n), and their scores, (h, n), to a batch of one, but not its blocks.
 
         The result is that of adding them one by one, up to rounding. Under observed information
@@ -168,7 +188,14 @@ class History:
             self.origin[:] = x[:, :1]
         z, ones, seen = self.columns(x), np.ones(len(arm)), ~np.isnan(scores)
         self.design.add_many(arm, z, ones, ones)
+        if self.kept and aims:
+            for last in np.flatnonzero(~np.isnan(aims.target[0]))[-1:].tolist():
+                self.kept.keep(aims.target[:, [last]], self.n + last + 1)
         self.n += len(arm)
+        if self.excess:
+            self.excess.add_many(z, indicators(arm, self.model.arms), aims)
+        if self.spread:
+            self.spread.add_many(arm, scores)
         if self.margins:
             self.margins.add_many(x, arm)
         if self.strata:
@@ -200,6 +227,87 @@ class History:
         """
         assert self.responses is not None
         self.observed = self.responses.leading(len(self.responses.pivots) - 1)
+
+
+class Excess:
+    """For the tracking coin: S = Σ x x′ and b_j = Σ (δ_j − p_j) x, where x = (1, z)."""
+
+    def __init__(self, model: Model, rule: Rule, batch: int) -> None:
+        self.products = Information.empty(1, model.width, batch)
+        self.sums = np.zeros((model.arms, 1 + model.width, batch))
+        self.arrays = [*self.products.arrays, self.sums]
+        target = rule.target if isinstance(rule.target, FixedTarget) else FixedTarget(type="fixed")
+        self._usual = np.array(target.shares(model.arms))[:, None]
+
+    def at(self, z: Floats) -> Floats:
+        """b_j′S⁻x, (t, B), with the new patient in S.
+
+        That is b_j′S⁻x/(1 + x′S⁻x) without them, or 0 if no earlier patients span their x.
+        """
+        x, products = Vector(np.ones((1, 1)), z), self.products.without_collinear()
+        solution = products.solve(x)
+        assert solution.columns is not None
+        excess = self.sums[:, 0] * solution.arms
+        excess += np.einsum("jkb,kb->jb", self.sums[:, 1:], solution.columns)
+        shrunk: Floats = excess * (products.spans([x]) / (1 + x.dot(solution)))
+        return shrunk
+
+    def add(self, z: Floats, on_arm: Floats, aim: Aim | None) -> None:
+        surplus = on_arm - self._expected(aim)
+        self.sums[:, 0] += surplus
+        self.sums[:, 1:] += surplus[:, None] * z
+        self.products.add(np.ones((1, z.shape[1])), z)
+
+    def add_many(self, z: Floats, on_arm: Floats, aims: Aim | None) -> None:
+        ones = np.ones(z.shape[1])
+        self.sums[..., 0] += (on_arm - self._expected(aims)) @ np.vstack([ones, z]).T
+        self.products.add_many(np.zeros(len(ones), np.intp), z, ones, ones)
+
+    def _expected(self, aim: Aim | None) -> Floats:
+        """Whoever the coin did not draw counts with the fixed ratio, or else with equal shares."""
+        if aim is None:
+            return self._usual
+        return np.where(aim.is_by_coin & ~np.isnan(aim.target), aim.target, self._usual)
+
+
+class KeptTarget:
+    """Under `update_every`: the latest drawn patient's target, and the n at which it lapses."""
+
+    def __init__(self, model: Model, every: int, batch: int) -> None:
+        self._every = every
+        self.p, self.until = self.arrays = [np.zeros((model.arms, batch)), np.zeros(batch)]
+
+    def keep(self, target: Floats, number: int) -> None:
+        """That of patient `number`, counted from 1, unless no arm was drawn for them."""
+        if not np.isnan(target[0, 0]):
+            self.p[:], self.until[:] = target, -(-number // self._every) * self._every
+
+
+class Spread:
+    """The number, mean and sum of squares of each arm's scores, each (t, B)."""
+
+    def __init__(self, model: Model, batch: int) -> None:
+        self.arrays = list(np.zeros((3, model.arms, batch)))
+        self.counts, self.means, self.squares = self.arrays
+
+    def add(self, on_arm: Floats, score: Floats) -> None:
+        """One to each trial; NaN leaves it as it is."""
+        self._pool(on_arm * ~np.isnan(score), np.nan_to_num(score), 0.0)
+
+    def add_many(self, arm: Ints, scores: Floats) -> None:
+        """Those of n patients, (h, n), to a batch of one."""
+        seen = ~np.isnan(scores)
+        on_arm = indicators(np.broadcast_to(arm, seen.shape)[seen], len(self.counts))
+        counts = on_arm.sum(axis=1, keepdims=True)
+        means = divide(on_arm @ scores[seen][:, None], counts)
+        squares = (on_arm * (scores[seen] - means) ** 2).sum(axis=1, keepdims=True)
+        self._pool(counts, means, squares)
+
+    def _pool(self, counts: Floats, means: Floats, squares: Floats | float) -> None:
+        gap, share = means - self.means, divide(counts, self.counts + counts)
+        self.squares += squares + self.counts * share * gap**2
+        self.means += share * gap
+        self.counts += counts
 
 
 class Margins:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -34,7 +34,7 @@ class Model:
         ]
         self.level_type = integer_type(max(self.level_counts, default=0))
         continuous = {i: c for i, c in enumerate(design.covariates) if isinstance(c, Continuous)}
-        self._cuts = {i: np.array(c.cuts) for i, c in continuous.items()}
+        self._cuts = {i: np.array(c.band_tops) for i, c in continuous.items()}
         self._is_plain = not design.terms and len(continuous) == len(design.covariates)
         unmodelled = design.unmodelled
         # The levels that have a column. The first is the reference, and so has none.
@@ -67,14 +67,24 @@ class Model:
         model.width, model._centres = 0, {}
         return model
 
-    def with_stages(self, count: int) -> "Model":
-        """With an effect for each stage: the stage's index is one more row of x, the last."""
-        # No label can be blank, so this name is no covariate's.
-        stage = Categorical.model_construct(
-            name="", type="categorical", levels=[str(i) for i in range(count)]
-        )
-        covariates = [*self.design.covariates, stage]
+    def with_stages(self, count: int, optional_arms: int = 0) -> "Model":
+        """With an effect for each stage, and one for the lack of each optional arm.
+
+        They are further rows of x: the stage's index, and then a 0 or 1 for each such arm.
+        """
+        # No label can be blank, so these names are no covariate's.
+        effects = [
+            Categorical.model_construct(
+                name=" " * i, type="categorical", levels=[str(j) for j in range(levels)]
+            )
+            for i, levels in enumerate([count, *[2] * optional_arms])
+        ]
+        covariates = [*self.design.covariates, *effects]
         return Model(self.design.model_copy(update={"covariates": covariates}))
+
+    def bits(self, arms: Iterable[str]) -> int:
+        """A set of arms as a number, with bit j for arm j."""
+        return sum(1 << self.design.arms.index(arm) for arm in arms)
 
     def encode(self, patients: Sequence[Mapping[str, Value]]) -> Floats:
         """Patients' covariates, as understood, to x (k, patients)."""
@@ -117,7 +127,7 @@ class Model:
         return centre
 
     def levels(self, x: Floats) -> Counts:
-        """Each covariate's level, (k, B); for a continuous one, how many cuts it exceeds."""
+        """Each covariate's level, (k, B); for a continuous one, its band."""
         if not self._cuts:
             return x.astype(self.level_type)
         levels = np.empty(x.shape, self.level_type)

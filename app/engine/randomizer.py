@@ -12,8 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from app.engine.allocator import NO_SLOT, Allocator, Basis, Patients
+from app.engine.allocator import NO_BASIS, NO_SLOT, Allocator, Basis, Patients
 from app.engine.arrays import Floats, integer_type
+from app.engine.history import History
 from app.engine.information import Information
 from app.engine.model import Model
 from app.protocol.rules import Rule, StratifiedCoin
@@ -24,6 +25,7 @@ from app.protocol.variables import Value
 Responses = Mapping[str, Value]
 
 _BASES = {basis.value: basis.name for basis in Basis}
+_BASIS_CODES = {name: code for code, name in _BASES.items()}
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +40,9 @@ class Subject:
     version: int = 1  # Of the protocol, at allocation
     randomized_covariates: Mapping[str, Value] | None = None
     is_void: bool = False
+    unavailable_arms: Sequence[str] | None = None
+    target: Mapping[str, float] | None = None  # As recorded, with its basis
+    basis: str = ""
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,7 @@ def encode(model: Model, subjects: Sequence[Subject], stages: Stages = UNAMENDED
     values = [
         [response.number(s.responses.get(v, np.nan)) for s in subjects] for v in model.visit_names
     ]
+    targets = [s.target or {} for s in subjects]
     return Patients(
         x=x,
         randomized_x=randomized_x,
@@ -75,7 +81,17 @@ def encode(model: Model, subjects: Sequence[Subject], stages: Stages = UNAMENDED
         version=np.array([s.version for s in subjects], dtype=np.intp),
         stage=np.array([stages.index(s.version, s.arm) for s in subjects], dtype=np.intp),
         is_counted=np.array([not s.is_void for s in subjects], dtype=np.bool_),
+        target=np.array([[each.get(arm, np.nan) for each in targets] for arm in arms], np.float64),
+        basis=np.array([_BASIS_CODES.get(s.basis, NO_BASIS) for s in subjects], dtype=np.int8),
+        unavailable=np.array([_unavailable(model, s) for s in subjects], dtype=np.intp),
     )
+
+
+def _unavailable(model: Model, subject: Subject) -> int:
+    """A kit that was handed over in an outage can hold an arm that had been ruled out."""
+    if not subject.unavailable_arms:
+        return 0
+    return model.bits(arm for arm in subject.unavailable_arms if arm != subject.arm)
 
 
 def one_by_one(patients: Patients) -> Iterator[Patients]:
@@ -139,15 +155,19 @@ class Randomizer:
     @classmethod
     def load(cls, model: Model, rule: Rule, saved: bytes, stages: Stages = UNAMENDED) -> Self:
         """The inverse of `save`, bit for bit."""
-        randomizer = cls(model, rule, stages)
-        numbers, counts = randomizer._arrays()
+        randomizer, sets = cls(model, rule, stages), [0]
+        if model.design.arms_open_to_only_some:
+            count = int.from_bytes(saved[:4], "little")
+            sets, saved = np.frombuffer(saved, "<i4", count, 4).tolist(), saved[4 * (count + 1) :]
+        histories = randomizer.allocator.histories_for(sets)
+        numbers, counts = _arrays(histories)
         real = np.frombuffer(saved, "<f8", sum(array.size for array in numbers), offset=1)
         whole = np.frombuffer(saved, f"<i{saved[0]}", offset=1 + real.nbytes)
         if len(whole) != sum(array.size for array in counts):
             raise ValueError("the saved statistics are not those of this design and rule")
         _fill(numbers, real)
         _fill(counts, whole)
-        for history, n in zip(randomizer.allocator.histories, numbers[0].tolist(), strict=True):
+        for history, n in zip(histories, numbers[0].tolist(), strict=True):
             history.n = int(n)
         return randomizer
 
@@ -155,48 +175,52 @@ class Randomizer:
         """The bytes in each count, the real numbers, and the counts in as few bytes as serve.
 
         A trial of many sites has thousands of counts, and each enrolment reads and writes them.
+        If arms are optional, the sets that have a history are listed first.
         """
-        numbers, counts = self._arrays()
+        numbers, counts = _arrays(self.allocator.histories)
         real = np.concatenate([array.ravel() for array in numbers], dtype="<f8")
         whole = np.concatenate([array.ravel() for array in counts]) if counts else real[:0]
         size = integer_type(int(np.abs(whole).max(initial=0))).itemsize
-        return bytes([size]) + real.tobytes() + whole.astype(f"<i{size}").tobytes()
+        saved = bytes([size]) + real.tobytes() + whole.astype(f"<i{size}").tobytes()
+        if not self.model.design.arms_open_to_only_some:
+            return saved
+        sets = sorted(self.allocator.sets)
+        return np.array([len(sets), *sets], "<i4").tobytes() + saved
 
-    def snapshot(self) -> Floats:
-        """A copy of the whole state, for `side_by_side`."""
-        numbers, counts = self._arrays()
+    def snapshot(self, unavailable: int = 0) -> Floats:
+        """A copy of all that a new patient of this set depends on, for `side_by_side`."""
+        numbers, counts = _arrays(self.allocator.histories_for([unavailable]))
         return np.concatenate(numbers + counts, axis=None)
 
-    def side_by_side(self, snapshots: Sequence[Floats]) -> "Randomizer":
+    def side_by_side(self, snapshots: Sequence[Floats], unavailable: int = 0) -> "Randomizer":
         """A batch, only for deciding, in which each trial is this history at one of its moments."""
         rule, factor = self.allocator.rule, type(self.history.design)
         batch = Randomizer(self.model, rule, self._stages, batch=len(snapshots), factor=factor)
-        histories, values = batch.allocator.histories, np.array(snapshots).T
-        numbers, counts = batch._arrays()
+        histories, values = batch.allocator.histories_for([unavailable]), np.array(snapshots).T
+        numbers, counts = _arrays(histories)
         _fill(numbers[1:] + counts, values[len(histories) :], len(snapshots))
         for history, sizes in zip(histories, values, strict=False):
             vars(history)["n"] = sizes.astype(np.intp)
         return batch
 
-    def _arrays(self) -> tuple[list[Floats], list[Floats]]:
-        """The whole state: each history's n and its other real numbers, and then the tallies."""
-        histories = self.allocator.histories
-        sizes = np.array([float(history.n) for history in histories])
-        numbers = [array for history in histories for array in history.real_numbers]
-        return [sizes, *numbers], [table for history in histories for table in history.tallies]
-
-    def decide(self, covariates: Mapping[str, Value], draw: float) -> Decision:
+    def decide(
+        self, covariates: Mapping[str, Value], draw: float, unavailable_arms: Sequence[str] = ()
+    ) -> Decision:
         """Allocate a new patient by `draw`. The history is left as it is until `add`."""
-        return self.decide_each([covariates], [draw])[0]
+        return self.decide_each([covariates], [draw], unavailable_arms)[0]
 
     def decide_each(
-        self, covariates: Sequence[Mapping[str, Value]], draws: Sequence[float]
+        self,
+        covariates: Sequence[Mapping[str, Value]],
+        draws: Sequence[float],
+        unavailable_arms: Sequence[str] = (),
     ) -> list[Decision]:
-        """For one new patient in each trial of the batch."""
-        x, allocator = self.model.encode(covariates), self.allocator
-        found = allocator.choose(x, np.array(draws))
+        """For one new patient in each trial of the batch. They all lack the same arms."""
+        x, unavailable = self.model.encode(covariates), self.model.bits(unavailable_arms)
+        found = self.allocator.choose(x, np.array(draws), unavailable)
         if not np.isfinite(found.probabilities).all():
             raise FloatingPointError("the allocation probabilities are not finite")
+        has_slots = self.allocator.without(unavailable).has_slots
         return list(
             map(
                 Decision,
@@ -206,7 +230,7 @@ class Randomizer:
                 draws,
                 [_BASES[basis] for basis in found.basis.tolist()],
                 self._strata(x),
-                found.slot.tolist() if allocator.has_slots else repeat(None),
+                found.slot.tolist() if has_slots else repeat(None),
             )
         )
 
@@ -232,6 +256,13 @@ class Randomizer:
             {name: known[name].levels[levels[row[name]]] for name in names}
             for levels in self.model.levels(x).T.tolist()
         ]
+
+
+def _arrays(histories: Sequence[History]) -> tuple[list[Floats], list[Floats]]:
+    """Their whole state: each one's n and its other real numbers, and then the tallies."""
+    sizes = np.array([float(history.n) for history in histories])
+    numbers = [array for history in histories for array in history.real_numbers]
+    return [sizes, *numbers], [table for history in histories for table in history.tallies]
 
 
 def _fill(arrays: Iterable[Floats], values: Floats, batch: int = 1) -> None:

@@ -7,10 +7,18 @@ from functools import cache, lru_cache
 import numpy as np
 import scipy
 
+from app.engine import best_arm
 from app.engine.arrays import TIE, Bools, Counts, Floats, count_true, divide
 from app.engine.history import History
 from app.engine.information import Information, Vector
-from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, RsihrTarget, Target
+from app.protocol.rules import (
+    FixedTarget,
+    LinkTarget,
+    NeymanTarget,
+    RankedTarget,
+    RsihrTarget,
+    ThompsonTarget,
+)
 
 
 @dataclass(frozen=True)
@@ -57,21 +65,25 @@ class Shares:
     signed: Floats | None
 
 
-def current(
-    history: History, among: Sequence[int] | None = None, target: Target | None = None
-) -> Shares:
-    """The rule's target, or another, given the responses so far; over all arms or `among` some."""
-    target = target or history.rule.target
+def current(history: History, among: Sequence[int] | None = None) -> Shares:
+    """The rule's target, given the responses so far; over all arms or `among` some."""
+    target, design = history.rule.target, history.model.design
+    arms = list(range(history.model.arms) if among is None else among)
     if isinstance(target, FixedTarget):
-        return fixed(target, history.model.arms if among is None else len(among))
+        return fixed(target, len(arms))
     assert history.responses is not None
-    if isinstance(target, RsihrTarget):
-        rates = _success_rates(history.responses, history.model.design.outcome.sign)
-        return rsihr(target, rates if among is None else rates[list(among)])
-    effects = estimate(history.responses, among)
-    if isinstance(target, RankedTarget):
-        return ranked(target, effects, history.n)
-    return link(target, effects)
+    match target:
+        case RankedTarget():
+            return ranked(target, estimate(history.responses, among), history.n)
+        case LinkTarget():
+            return link(target, estimate(history.responses, among))
+        case RsihrTarget():
+            return rsihr(target, _success_rates(history)[arms])
+        case NeymanTarget():
+            return neyman(target, _deviations(history)[arms])
+        case ThompsonTarget():
+            is_control = np.array([design.arms[j] == design.control_arm for j in arms])
+            return thompson(target, chances_of_best(history, arms), is_control)
 
 
 def fixed(target: FixedTarget, arms: int) -> Shares:
@@ -101,18 +113,84 @@ def link(target: LinkTarget, effects: Effects) -> Shares:
 
 def rsihr(target: RsihrTarget, success_rates: Floats) -> Shares:
     """p_j ∝ √(success rate) (Rosenberger and others, 2001, Biometrics 57:909)."""
-    roots = np.sqrt(success_rates)
-    p = floored(roots / roots.sum(axis=0), target.floor)
-    return Shares(p, _signed(p, roots, roots.max(axis=0)))
+    return _in_proportion(np.sqrt(success_rates), target.floor)
 
 
-def _success_rates(responses: Information, sign: float) -> Floats:
-    """(s_j + ½)/(m_j + 1), for s_j good outcomes in m_j responses. Scores are 0 and `sign`."""
-    counts = responses.counts
-    successes = np.rint(counts * (responses.means[:, -1] + (sign < 0)))
-    # For expected ranges, scores are moved by arm effects, and their sum can then be negative.
-    rates: Floats = (np.maximum(successes, 0) + 0.5) / (counts + 1)
+def neyman(target: NeymanTarget, deviations: Floats) -> Shares:
+    """p_j ∝ σ_j (Neyman, 1934), or equal while any is zero."""
+    return _in_proportion(np.where(deviations.all(axis=0), deviations, 1.0), target.floor)
+
+
+def thompson(target: ThompsonTarget, chances: Floats, is_control: Bools) -> Shares:
+    """p_j ∝ P(j is best)^power (Thall and Wathen, 2007, European Journal of Cancer 43:859).
+
+    With a `control_share`, that holds among the other arms, for the share that is left.
+    """
+    weights = chances**target.power
+    if target.control_share is None:
+        return _in_proportion(weights, target.floor)
+    rest, others = 1 - target.control_share, weights[~is_control]
+    p = np.full(weights.shape, target.control_share)
+    p[~is_control] = rest * floored(others / others.sum(0), target.floor and target.floor / rest)
+    return by_size(p)
+
+
+def chances_of_best(history: History, among: list[int]) -> Floats:
+    """(t, B). A yes/no response has uniform priors. Any other has equal chances until σ̂ exists."""
+    assert history.responses is not None
+    counts = history.responses.counts[among]
+    if history.model.design.outcome.is_binary:
+        successes = _successes(history)[among]
+        return best_arm.of_rates(successes, counts - successes)
+    effects, fit = estimate(history.responses, among), history.responses.without_collinear()
+    rank = (fit.counts > 0).sum(axis=0) + (fit.pivots[:-1] > 0).sum(axis=0)
+    variance = divide(fit.pivots[-1], np.maximum(fit.counts.sum(axis=0) - rank, 0))
+    is_known = effects.estimable & (variance > 0)
+    errors = np.where(is_known, np.sqrt(divide(variance, counts)), 1.0)
+    return np.where(is_known, best_arm.of_means(effects.values, errors), 1 / len(among))
+
+
+def scaled(shares: Shares, places: Sequence[int]) -> Shares:
+    """For some of the arms. They share equally if the target gave none of them anything."""
+    p = shares.p[list(places)]
+    return _in_proportion(np.where(p.any(axis=0), p, 1.0), None)
+
+
+def by_size(p: Floats) -> Shares:
+    """Shares that are ranked by their own size."""
+    return Shares(p, _signed(p, p, p.max(axis=0)))
+
+
+def _in_proportion(weights: Floats, floor: float | None) -> Shares:
+    p = floored(weights / weights.sum(axis=0), floor)
+    return Shares(p, _signed(p, weights, weights.max(axis=0)))
+
+
+def _successes(history: History) -> Floats:
+    """Each arm's good outcomes. The scores are 0 and the response's sign."""
+    assert history.responses is not None
+    rates = history.responses.means[:, -1] + (history.model.design.outcome.sign < 0)
+    # For expected ranges, scores are moved by arm effects, and a rate can then be out of range.
+    successes: Floats = np.rint(history.responses.counts * rates.clip(0, 1))
+    return successes
+
+
+def _success_rates(history: History) -> Floats:
+    """(s_j + ½)/(m_j + 1), for s_j good outcomes in m_j responses."""
+    assert history.responses is not None
+    rates: Floats = (_successes(history) + 0.5) / (history.responses.counts + 1)
     return rates
+
+
+def _deviations(history: History) -> Floats:
+    """Each arm's sample standard deviation, which is 0 until it has two scores that differ."""
+    if history.model.design.outcome.is_binary:
+        rates = _success_rates(history)
+        return np.sqrt(rates * (1 - rates))
+    assert history.spread is not None
+    counts, means, squares = history.spread.arrays
+    deviations = np.sqrt(divide(squares, np.maximum(counts - 1, 0)))
+    return np.where(deviations > TIE * np.abs(means), deviations, 0.0)
 
 
 def floored(p: Floats, floor: float | None) -> Floats:

@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 FORMATS = (1, 2, 3)
 # As events name them.
-ENGINES: dict[str, Engine] = {"1": 1, "2": 2}
+ENGINES: dict[str, Engine] = {"1": 1, "2": 2, "3": 3}
+_FIRST_FORMAT = {"1": 1, "2": 2, "3": 3}  # By engine
 # The `previous` of a chain's first event.
 NO_HASH = "0" * 64
 # The id of the actor who runs a command on the server.
@@ -137,7 +138,7 @@ class Event:
         """The earliest format whose verifiers would judge the event rightly."""
         later = self._later_formats.items()
         used = (format for name, format in later if getattr(self, name) != self._defaults[name])
-        return max(self.format, 1 if engine == "1" else 2, *used)
+        return max(self.format, _FIRST_FORMAT[engine], *used)
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Self:

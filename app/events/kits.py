@@ -167,8 +167,8 @@ class LoggedKits:
     def give(self, code: str, event: int, holder: int) -> None:
         self.change(self[code], status=KitStatus.GIVEN, given_in=event, holder=holder)
 
-    def check_stock(self, site_id: str, protocol: Protocol, until: date) -> None:
-        lacking = protocol.kits_to_enrol()
+    def check_stock(self, site_id: str, protocol: Protocol, arms: list[str], until: date) -> None:
+        lacking = protocol.kits_to_enrol(arms)
         for kit in self.shelves.get(site_id, {}).values():
             key = kit.arm, protocol.supply.type_of(kit.kit_type)
             if key in lacking and kit.is_sound(until) and not (lacking := lacking - Counter([key])):

@@ -8,6 +8,7 @@ from app.events.checks import require
 from app.events.event import ENGINES, Event, Shown, from_format
 from app.protocol.protocol import Protocol
 from app.protocol.stages import TrialStages, engine_mistakes, is_extension
+from app.protocol.variables import YeoJohnson
 
 if TYPE_CHECKING:
     from app.events.state import TrialState
@@ -16,9 +17,9 @@ RUNNING = ("active", "paused")
 # Arms and covariates may only grow, which `is_extension` checks.
 _AMENDABLE = {"sites", "rule", "acknowledge_predictable", "arms", "closed_arms", "covariates"}
 _AMENDABLE |= {"capacity", "eligibility", "patient_ids", "low_stock", "supply"}
+_AMENDABLE |= {"caps", "optional_arms"}
 _PROTOCOL_FROM_FORMAT_2 = {"capacity", "eligibility", "patient_ids", "kits", "low_stock"}
 _SITE_FROM_FORMAT_2 = {"name", "time_zone"}
-_RESPONSE_FROM_FORMAT_3 = {"adjust_for", "primary_visit"}
 
 
 class ProtocolEvent(Event):
@@ -32,13 +33,24 @@ class ProtocolEvent(Event):
         state.adopt(self.protocol)
 
     def earliest_format(self, engine: str) -> int:
-        if "supply" in self.protocol:
+        if _needs_format_3(self.protocol):
             return 3
         is_later = self.protocol.keys() & _PROTOCOL_FROM_FORMAT_2 or any(
             site.keys() & _SITE_FROM_FORMAT_2 for site in self.protocol["sites"]
         )
-        has_plan = self.protocol.get("response", {}).keys() & _RESPONSE_FROM_FORMAT_3
-        return max(super().earliest_format(engine), 3 if has_plan else 2 if is_later else 1)
+        return max(super().earliest_format(engine), 2 if is_later else 1)
+
+
+def _needs_format_3(document: dict[str, Any]) -> bool:
+    protocol = Protocol.model_validate(document)
+    response = protocol.outcome
+    return bool(
+        document.keys() & {"supply", "caps", "optional_arms"}
+        or document.get("response", {}).keys() & {"adjust_for", "primary_visit"}
+        or isinstance(response.transform, YeoJohnson)
+        or any("cut_side" in covariate for covariate in document.get("covariates", []))
+        or any(rule.needs_event_format_3 for _, rule in protocol.rules())
+    )
 
 
 class TrialCreated(ProtocolEvent, type="trial_created", format=1, title="Draft created"):

@@ -112,14 +112,11 @@ class LoggedPatient:
             made.slot,
             made.protocol_version,
             made.covariates,
-            is_void=self.status == "void",
+            self.status == "void",
+            made.unavailable_arms,
+            made.target,
+            made.basis,
         )
-
-    def as_allocated(self, covariates: Mapping[str, Value]) -> Subject:
-        """Before anything else had happened to them, had they come with these covariates."""
-        made = self.allocation
-        slot, version = made.slot, made.protocol_version
-        return Subject(covariates, made.arm, made.draw, {}, slot, version, covariates)
 
 
 class PatientReference(TypedDict):
@@ -173,6 +170,8 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
     kit: Shown[str | None] = from_format(2, None)
     more_kits: Shown[list[str] | None] = from_format(3, None)  # If the first visit has several
     by_kit: Shown[bool] = from_format(3, False)  # A site gave the kit's code, and not the arm.
+    # The open arms that the site or the patient could not have.
+    unavailable_arms: Shown[list[str] | None] = from_format(3, None)
 
     @property
     def kits(self) -> list[str]:
@@ -201,6 +200,9 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         require(is_as_read, "its covariates are not as the protocol reads them")
         _check_form(state, self.patient_id)
         _check_free(state, self.site, self.patient_id, self.key)
+        has_room = all(state.capped[cap] < cap.most for cap in protocol.caps_on(self.covariates))
+        require(has_room, "a cap on one of its levels had been reached")
+        self._check_available(protocol)
         if self.basis == IMPORTED:
             has_begun = self.site in state.begun
             require(not has_begun, "it was imported after its site had begun to enrol")
@@ -214,8 +216,22 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         require(has_kit == protocol.kits, "it has a kit if, and only if, its trial has kits")
         if has_kit:
             self._check_kits(state)
-        is_stopped = state.dosing_stops.covers(self.site, *protocol.open_arms)
+        is_stopped = state.dosing_stops.covers(self.site, *self._arms(protocol))
         require(self.basis == MANUAL or not is_stopped, "dosing had been stopped")
+
+    def _arms(self, protocol: Protocol) -> list[str]:
+        return protocol.arms_without(self.unavailable_arms)
+
+    def _check_available(self, protocol: Protocol) -> None:
+        if not (protocol.optional_arms or self.unavailable_arms):
+            return
+        lacking = self.unavailable_arms or []
+        # One made by hand may date from before an amendment changed its site's arms.
+        place = None if self.basis == MANUAL else self.site
+        is_as_read = protocol.read_unavailable(place, lacking) == lacking
+        is_allowed = is_as_read and len(self._arms(protocol)) > 1
+        require(is_allowed, "its unavailable arms are not as the protocol allows")
+        require(self.by_kit or self.arm not in lacking, "its arm was not available")
 
     def _check_kits(self, state: TrialState) -> None:
         protocol, until = state.protocol, None
@@ -225,7 +241,7 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
             return
         if self.basis != MANUAL:
             until = protocol.supply.must_last_until(self.day_at_site(state))
-            state.kits.check_stock(self.site, protocol, until)
+            state.kits.check_stock(self.site, protocol, self._arms(protocol), until)
         for code in self.kits:
             state.kits.check_given(code, self.site, self.arm, until)
         if until:
@@ -250,6 +266,7 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         state.patients[patient.key] = patient
         state.last_sequence[self.site] += 1
         state.enrolled[self.site] += 1
+        state.count_toward_caps(patient, 1)
         if self.basis != IMPORTED:
             state.begun.add(self.site)
         patient.further_kits += self.more_kits or ()
@@ -264,7 +281,8 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
 
     def words(self) -> str:
         kits = ", ".join(f"kit {code}" for code in self.kits)
-        parts = pairs(self.covariates), _answers(self.eligibility), kits
+        lacking = ", ".join(f"{arm} not available" for arm in self.unavailable_arms or ())
+        parts = pairs(self.covariates), _answers(self.eligibility), lacking, kits
         return "; ".join(filter(None, parts))
 
 
@@ -313,7 +331,9 @@ class CovariatesCorrected(
 
     def apply(self, state: TrialState) -> None:
         patient = state.patients[self.key]
+        state.count_toward_caps(patient, -1)
         patient.covariates = {**patient.covariates, **self.after}
+        state.count_toward_caps(patient, 1)
         state.note_correction(patient)
 
     def words(self) -> str:
@@ -457,6 +477,7 @@ class PatientVoided(PatientEvent, type="patient_voided", format=1, title="Patien
         patient = state.patients[self.key]
         patient.status = "void"
         state.enrolled[self.site] -= 1
+        state.count_toward_caps(patient, -1)
         state.note_correction(patient)
 
 

@@ -20,6 +20,7 @@ from app.protocol.rules import (
     Rule,
     StratifiedCoin,
     StratifiedRandomCoin,
+    ThompsonTarget,
 )
 from app.protocol.variables import UNMEASURED, Categorical, Continuous, Covariate, Response
 
@@ -29,6 +30,9 @@ _NO_RESPONSE = coded(
     "needs_response", "depends on <responses|outcomes>, but the trial has no <response|outcome>"
 )
 _NOT_BINARY = coded("needs_response", "<rsihr needs a binary response|needs a yes/no outcome>")
+_SEVERAL_VISITS = coded(
+    "needs_response", "<thompson needs a response|needs an outcome> that is recorded once"
+)
 _ONE_VISIT = worded("has no effect unless the <response|outcome> has several visits")
 _NO_FACTOR = worded("minimization needs at least one <covariate (factor)|factor> to balance")
 _NO_STRATA = worded(
@@ -72,6 +76,11 @@ class Design(Document):
     def open_arms(self) -> list[str]:
         """Those to which a new patient can be allocated."""
         return self.arms
+
+    @property
+    def arms_open_to_only_some(self) -> list[str]:
+        """Those that a site or a patient may be unable to have."""
+        return []
 
     @property
     def by_name(self) -> dict[str, Covariate]:
@@ -194,7 +203,11 @@ class Design(Document):
             yield Mistake("target", _NOT_BINARY)
         slots = len(rule.slots(arms))
         units = "the number of arms" if slots == arms else "the sum of the ratio"
-        if isinstance(target, AdaptiveTarget) and (target.floor or 0) * arms > 1:
+        if isinstance(target, ThompsonTarget) and len(self.outcome.visits) > 1:
+            yield Mistake("target", _SEVERAL_VISITS)
+        if isinstance(target, ThompsonTarget) and target.control_share:
+            yield from self._control_share_mistakes(target.control_share, target.floor or 0)
+        elif isinstance(target, AdaptiveTarget) and (target.floor or 0) * arms > 1:
             yield Mistake("target.floor", f"must be at most 1/{arms}, with {arms} arms")
         if isinstance(rule.coin, MinimizationCoin) and (rule.coin.chance or 1) * slots < 1:
             yield Mistake("coin.chance", f"must be at least 1/{slots}, or it would unbalance")
@@ -204,6 +217,18 @@ class Design(Document):
             yield Mistake("run_in", f"must be a multiple of {units}, {slots}")
         if rule.period_centre != "weighted" and len(self.outcome.visits) < 2:
             yield Mistake("period_centre", _ONE_VISIT)
+
+    def _control_share_mistakes(self, share: float, floor: float) -> Iterator[Mistake]:
+        others = len(self.open_arms) - 1
+        if self.control_arm not in self.open_arms:
+            message = f"must be left out while the control, {self.control_arm}, is closed"
+            yield Mistake("target.control_share", message)
+        elif share + floor * others > 1 + 1e-12:
+            message = (
+                f"must be at most {(1 - share) / others:.4g}: the control's share of {share:g} and "
+                f"a floor of {floor:g} for each other arm add up to more than 1"
+            )
+            yield Mistake("target.floor", message)
 
     def _block_mistakes(self, rule: Rule, coin: BlocksCoin) -> Iterator[Mistake]:
         assert isinstance(rule.target, FixedTarget)

@@ -1,13 +1,14 @@
 """A live trial's protocol: its design, its sites and the rule that each follows."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, StrictInt, model_validator
+from pydantic import Field, model_validator
 
 from app.protocol import limits
+from app.protocol.caps import MOST_CAPS, Cap, Capacity, cap_mistakes
 from app.protocol.design import Design
 from app.protocol.eligibility import MOST_QUESTIONS, Criterion, PatientIds
 from app.protocol.fields import (
@@ -27,13 +28,10 @@ from app.protocol.messages import coded
 from app.protocol.rules import FixedTarget, Rule
 from app.protocol.supply import StockLevels, Supply
 from app.protocol.time_zones import TimeZone
-from app.protocol.variables import Response, Value, read_covariates
+from app.protocol.variables import Response, Value, read_covariates, read_label
 
 # In a pooled trial, the covariate of this name is the site that enrolled the patient.
 SITE = "site"
-
-
-Capacity = Annotated[StrictInt, Field(ge=1, le=limits.COUNT)]
 
 
 class Site(Document):
@@ -45,6 +43,9 @@ class Site(Document):
         default=None, description="Replaces the trial's whole rule, target included, at this site."
     )
     resupply: StockLevels | None = optional(description="Replaces the trial's, at this site.")
+    unavailable_arms: list[Label] = optional(
+        [], "Optional arms that no patient here can be given.", max_length=limits.ARMS
+    )
 
 
 class Protocol(Design):
@@ -63,6 +64,12 @@ class Protocol(Design):
         default=False, description="Must be true for a deterministic coin to go live."
     )
     capacity: Capacity | None = optional(description="The most patients in the whole trial.")
+    caps: list[Cap] = optional(
+        [], "The most patients at some levels of the covariates.", max_length=MOST_CAPS
+    )
+    optional_arms: list[Label] = optional(
+        [], "Arms that may be ruled out for a site or for a patient.", max_length=limits.ARMS
+    )
     eligibility: list[Criterion] = optional(
         [], max_length=MOST_QUESTIONS, description="Yes/no questions, asked at enrolment."
     )
@@ -99,6 +106,8 @@ class Protocol(Design):
         mistakes = repeats("sites", (site.id for site in self.sites))
         mistakes += repeats("eligibility", (criterion.id for criterion in self.eligibility))
         mistakes += self._plan_mistakes()
+        mistakes += cap_mistakes(self.caps, self.by_name, SITE if self.site_is_covariate else None)
+        mistakes += self._availability_mistakes()
         for field, rule in self.rules():
             mistakes += self.rule_mistakes(field, rule)
         if self.history == "pooled":
@@ -109,6 +118,10 @@ class Protocol(Design):
     @property
     def open_arms(self) -> list[str]:
         return [arm for arm in self.arms if arm not in self.closed_arms]
+
+    @property
+    def arms_open_to_only_some(self) -> list[str]:
+        return self.optional_arms
 
     @property
     def is_adaptive(self) -> bool:
@@ -142,10 +155,49 @@ class Protocol(Design):
     def _site_index(self) -> tuple[list[Site], dict[str, Site]]:
         return self.sites, {site.id: site for site in reversed(self.sites)}
 
-    def kits_to_enrol(self) -> Counter[tuple[str, str]]:
-        """By arm and type, the usable kits without which a site cannot enrol."""
+    def arms_without(self, unavailable: Collection[str] | None) -> list[str]:
+        """The open arms that are left."""
+        return [arm for arm in self.open_arms if arm not in (unavailable or ())]
+
+    def arms_at(self, site_id: str | None) -> list[str]:
+        """The open arms that a site can give. None, the depot, has them all."""
+        site = self.site(site_id) if site_id else None
+        return self.arms_without(site.unavailable_arms if site else None)
+
+    def without_closed_arms(self) -> Self:
+        """As if it began now. A site that is left with one arm is given them all."""
+        arms, sites = self.open_arms, []
+        for site in self.sites:
+            here = self.arms_at(site.id)
+            lacking = [arm for arm in arms if arm not in here] if len(here) > 1 else []
+            sites.append(site.model_copy(update={"unavailable_arms": lacking}))
+        still_optional = [arm for arm in self.optional_arms if arm in arms and len(arms) > 2]
+        changes = {"arms": arms, "closed_arms": [], "optional_arms": still_optional, "sites": sites}
+        control = self.control if self.control in arms else None
+        return self.model_copy(update={**changes, "control": control})
+
+    def read_unavailable(self, site_id: str | None, sent: Sequence[object]) -> list[str]:
+        """The open arms that a patient cannot have: the site's, and those that were sent."""
+        named = [read_label("unavailable_arms", each, self.arms) for each in sent]
+        for arm in (arm for arm in named if arm not in self.optional_arms):
+            template = "must not have '{arm}', which every patient must be able to have"
+            raise invalid("unavailable_arms", coded("not_eligible", template, arm=arm))
+        here = self.arms_at(site_id)
+        left = [arm for arm in here if arm not in named]
+        if len(left) < min(len(here), 2):
+            template = "must leave two or more arms to randomize between, and would leave {left}"
+            message = coded("not_eligible", template, left=f"only {left[0]}" if left else "none")
+            raise invalid("unavailable_arms", message)
+        return [arm for arm in self.open_arms if arm not in left]
+
+    def caps_on(self, covariates: Mapping[str, Value]) -> list[Cap]:
+        """Those toward which such a patient counts."""
+        return [c for c in self.caps if c.covers(self.by_name[c.covariate], covariates)]
+
+    def kits_to_enrol(self, arms: Sequence[str]) -> Counter[tuple[str, str]]:
+        """By arm and type, the usable kits without which a patient of these arms cannot enrol."""
         first, reserve = Counter(self.supply.first_kits), self.supply.reserve
-        return Counter({(arm, t): n + reserve for arm in self.open_arms for t, n in first.items()})
+        return Counter({(arm, t): n + reserve for arm in arms for t, n in first.items()})
 
     def rule_at(self, site_id: str) -> Rule:
         site = self.site(site_id)
@@ -185,6 +237,24 @@ class Protocol(Design):
 
     def _is_the_site(self, name: str) -> bool:
         return self.history == "pooled" and name == SITE
+
+    def _availability_mistakes(self) -> Iterator[Mistake]:
+        yield from repeats("optional_arms", self.optional_arms)
+        for arm in (arm for arm in self.optional_arms if arm not in self.arms):
+            yield Mistake("optional_arms", coded("unknown", "'{arm}' is not an arm", arm=arm))
+        if self.optional_arms and len(self.arms) < 3:
+            yield Mistake("optional_arms", "needs three or more arms, since two must remain")
+        for field, rule in self.rules() if self.optional_arms else ():
+            if rule.cohort_size:
+                yield Mistake(f"{field}.information", "must be planned if any arm is optional")
+        for i, site in enumerate(self.sites):
+            field, lacking = f"sites[{i}].unavailable_arms", site.unavailable_arms
+            yield from repeats(field, lacking)
+            for arm in (arm for arm in lacking if arm not in self.optional_arms):
+                template = "'{arm}' is not among the <optional_arms|optional arms, under Arms>"
+                yield Mistake(field, coded("unknown", template, arm=arm))
+            if lacking and len(set(self.arms) - set(lacking)) < 2:
+                yield Mistake(field, "must leave two or more arms to randomize between")
 
     def _supply_mistakes(self) -> Iterator[Mistake]:
         if self.supply != Supply() and not self.kits:

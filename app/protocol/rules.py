@@ -4,6 +4,7 @@ The formulas are in `app.engine.targets` and `app.engine.coins`.
 """
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -62,6 +63,9 @@ class AdaptiveTarget(Document):
     floor: Annotated[StrictFloat, Field(gt=0, le=0.5)] | None = optional(
         None, "The least share that any arm is given."
     )
+    update_every: Annotated[StrictInt, Field(ge=1, le=limits.COUNT)] | None = optional(
+        None, "The target is worked out once for so many patients; by default, for each."
+    )
 
 
 class RankedTarget(AdaptiveTarget):
@@ -92,6 +96,24 @@ class RsihrTarget(AdaptiveTarget):
     """For a binary response: the fewest failures for the precision."""
 
     type: Literal["rsihr"]
+
+
+class ThompsonTarget(AdaptiveTarget):
+    """By each arm's posterior chance of being best."""
+
+    type: Literal["thompson"]
+    power: Annotated[StrictFloat, Field(ge=0, le=10)] = Field(
+        default=0.5, description="Of that chance. 0 gives equal shares, and more is bolder."
+    )
+    control_share: Annotated[StrictFloat, Field(gt=0, lt=1)] | None = optional(
+        None, "The control's fixed share. The other arms share the rest, with any floor."
+    )
+
+
+class NeymanTarget(AdaptiveTarget):
+    """By each arm's standard deviation: the most precision for the patients."""
+
+    type: Literal["neyman"]
 
 
 class RandomCoin(Document):
@@ -173,8 +195,16 @@ class DoublyAdaptiveCoin(Document):
     nu: Number = Field(default=1.0, ge=0, le=1e6)
 
 
+class TrackingCoin(Document):
+    type: Literal["tracking"]
+    strength: Annotated[StrictFloat, Field(gt=0, le=100)] = Field(
+        default=2.0, description="Each pair's loss tends to that of random over 1 + 2·strength."
+    )
+
+
 Target = Annotated[
-    FixedTarget | RankedTarget | LinkTarget | RsihrTarget, Field(discriminator="type")
+    FixedTarget | RankedTarget | LinkTarget | RsihrTarget | ThompsonTarget | NeymanTarget,
+    Field(discriminator="type"),
 ]
 SensitivityCoin = DeterministicCoin | AtkinsonCoin | BayesCoin | EfronCoin
 Coin = Annotated[
@@ -184,7 +214,8 @@ Coin = Annotated[
     | StratifiedRandomCoin
     | DoublyAdaptiveCoin
     | BlocksCoin
-    | BigStickCoin,
+    | BigStickCoin
+    | TrackingCoin,
     Field(discriminator="type"),
 ]
 
@@ -198,7 +229,8 @@ class Rule(Document):
         "else the first multiple of the number of arms from 9.",
     )
     regularize: Literal["squares", "always", "off"] | None = Field(
-        default=None, description="Default `off` for a fixed target, else `squares`."
+        default=None,
+        description="Default `off` for a fixed target or the tracking coin, else `squares`.",
     )
     information: Literal["planned", "observed"] = Field(
         default="planned", description="Whether earlier cohorts count with recorded visits only."
@@ -210,6 +242,8 @@ class Rule(Document):
     def _check_parts(self) -> Self:
         if isinstance(self.coin, BlocksCoin) and self.is_adaptive:
             raise invalid("target", "must be fixed for the blocks coin")
+        if self.information == "observed" and isinstance(self.coin, TrackingCoin):
+            raise invalid("information", "must be planned for the tracking coin")
         if self.information == "observed" and self.cohort_size is None:
             raise required("cohort_size", "is required with information 'observed'")
         if self.information == "planned" and self.cohort_size is not None:
@@ -240,7 +274,17 @@ class Rule(Document):
     @property
     def needs_only_counts(self) -> bool:
         """Whether it allocates without the linear model of the covariates."""
-        return not (isinstance(self.coin, SensitivityCoin) or self.is_adaptive or self.cohort_size)
+        has_model = isinstance(self.coin, SensitivityCoin | TrackingCoin)
+        return not (has_model or self.is_adaptive or self.cohort_size)
+
+    @property
+    def update_every(self) -> int | None:
+        return None if isinstance(self.target, FixedTarget) else self.target.update_every
+
+    @property
+    def remembers_targets(self) -> bool:
+        """Whether it looks back at the targets under which earlier patients were drawn."""
+        return self.is_adaptive and bool(self.update_every or isinstance(self.coin, TrackingCoin))
 
     @property
     def is_cyclic(self) -> bool:
@@ -250,7 +294,7 @@ class Rule(Document):
     @property
     def is_ratio_kept_by_coin(self) -> bool:
         """Whether the coin gives each patient the target's chances on average, by itself."""
-        return isinstance(self.coin, RandomCoin | StratifiedRandomCoin | BlocksCoin)
+        return isinstance(self.coin, RandomCoin | StratifiedRandomCoin | BlocksCoin | TrackingCoin)
 
     def slots(self, arms: int) -> list[int]:
         """The arm that owns each slot. The run-in and the coin treat slots as equal arms."""
@@ -264,6 +308,24 @@ class Rule(Document):
         assert ratio is not None
         return [arm for arm, count in enumerate(ratio) for _ in range(count)]
 
+    def among(self, places: Sequence[int], arms: int) -> Self:
+        """For some of the arms. Each keeps its part of the ratio, of a block and of the run-in."""
+        target, coin, run_in = self.target, self.coin, self.run_in
+        if run_in:
+            owners = self.slots(arms)
+            run_in = run_in // len(owners) * sum(arm in places for arm in owners)
+        if isinstance(target, FixedTarget) and isinstance(coin, BlocksCoin):
+            share = math.fsum(target.shares(arms)[j] for j in places)
+            coin = coin.model_copy(update={"sizes": [round(size * share) for size in coin.sizes]})
+        if isinstance(target, FixedTarget) and target.ratio:
+            target = target.model_copy(update={"ratio": [target.ratio[j] for j in places]})
+        return self.model_copy(update={"target": target, "coin": coin, "run_in": run_in})
+
+    @property
+    def needs_event_format_3(self) -> bool:
+        is_later = isinstance(self.target, ThompsonTarget | NeymanTarget) or self.update_every
+        return bool(is_later or isinstance(self.coin, TrackingCoin))
+
     @property
     def needs_engine_2(self) -> bool:
         later = [(self.target, "keep_ratio"), (self.target, "floor"), (self.coin, "chance")]
@@ -272,6 +334,7 @@ class Rule(Document):
             or getattr(self.coin, "power", None) is not None
             or isinstance(self.coin, BigStickCoin)
             or isinstance(self.target, RsihrTarget)
+            or self.needs_event_format_3
         )
 
     @property
@@ -288,7 +351,8 @@ class Rule(Document):
 
     @property
     def regularization(self) -> str:
-        return self.regularize or ("squares" if self.is_adaptive else "off")
+        can_starve = self.is_adaptive and not isinstance(self.coin, TrackingCoin)
+        return self.regularize or ("squares" if can_starve else "off")
 
     def run_in_length(self, arms: int) -> int:
         if self.run_in is not None:

@@ -5,12 +5,21 @@ from typing import Literal, Self
 
 from app.protocol.fields import Document, Mistake
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.rules import FixedTarget, Rule, Target
+from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, RsihrTarget, Rule, Target
 from app.protocol.variables import Categorical
 
-Engine = Literal[1, 2]
+Engine = Literal[1, 2, 3]
 # New trials get this. It rises when the same history would give other probabilities.
-LATEST_ENGINE: Engine = 2
+LATEST_ENGINE: Engine = 3
+
+
+def learns_from_all(target: Target, engine: Engine) -> bool:
+    """Otherwise an adaptive target uses only patients who could have had every arm now open.
+
+    `ranked` and `link` compare adjusted effects. The others compare raw figures, which drift.
+    """
+    is_adjusted = isinstance(target, RankedTarget | LinkTarget)
+    return is_adjusted or (isinstance(target, RsihrTarget) and engine < 3)
 
 
 class Stage(Document):
@@ -72,10 +81,11 @@ class TrialStages(Document):
             if is_forced or _aim(before, old) != _aim(after, new):
                 first = Stage(first_version=1, arms=before.open_arms, target=old.target)
                 begun = Stage(first_version=version, arms=after.open_arms, target=new.target)
-                return Stages(stages=[*(stages.stages or [first]), begun], blocks_since=version)
+                listed = [*(stages.stages or [first]), begun]
+                return Stages(engine=engine, stages=listed, blocks_since=version)
             is_new_rule = self.engine == 1 or _method(before, old) != _method(after, new)
             since = version if is_new_rule else stages.blocks_since
-            return Stages(stages=stages.stages, blocks_since=since)
+            return Stages(engine=engine, stages=stages.stages, blocks_since=since)
 
         sites = {
             site.id: advance(self.at(site.id), site.rule or before.rule, after.rule_at(site.id))
@@ -100,7 +110,7 @@ def _method(protocol: Protocol, rule: Rule) -> object:
 
 
 def is_extension(before: Protocol, after: Protocol) -> bool:
-    """Whether the arms and covariates are as they were, but for any added at the end."""
+    """Whether the arms, optional arms and covariates are as they were, but for any added."""
     trimmed = [
         new.model_copy(update={"levels": new.levels[: len(old.levels)]})
         if isinstance(new, Categorical)
@@ -109,6 +119,7 @@ def is_extension(before: Protocol, after: Protocol) -> bool:
     ]
     return (
         after.arms[: len(before.arms)] == before.arms
+        and set(before.optional_arms) <= set(after.optional_arms)
         and len(after.covariates) == len(before.covariates)
         and trimmed == before.covariates
     )
@@ -122,8 +133,10 @@ def engine_mistakes(before: Protocol, after: Protocol, engine: Engine) -> Iterat
     uses_engine_2 = (
         after.open_arms != before.open_arms
         or after.arms != before.arms
+        or after.optional_arms != before.optional_arms
         or levels(after) != levels(before)
         or any(rule.needs_engine_2 for _, rule in after.rules())
     )
     if engine == 1 and uses_engine_2:
-        yield Mistake("engine", "must be 2: this trial runs on engine 1, which lacks this setting")
+        message = "must be 2 or later: this trial runs on engine 1, which lacks this setting"
+        yield Mistake("engine", message)

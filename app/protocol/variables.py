@@ -89,7 +89,10 @@ class Continuous(Measurement):
     cuts: list[Number] = Field(
         default=[],
         max_length=limits.LEVELS - 1,
-        description="A value's level, for minimization and strata, is how many cuts it exceeds.",
+        description="They divide it into bands: its levels, for minimization, strata and caps.",
+    )
+    cut_side: Literal["lower", "upper"] = optional(
+        "lower", "The band of a value that equals a cut. With `upper`, 65 is in '65 or over'."
     )
     centre: Number | None = Field(
         default=None, description="Replaces the running mean in the contrast of unequal targets."
@@ -101,21 +104,33 @@ class Continuous(Measurement):
             raise invalid("cuts", "must be in increasing order")
         low = -math.inf if self.min is None else self.min
         high = math.inf if self.max is None else self.max
-        if any(not low <= cut < high for cut in self.cuts):
+        if self.cut_side == "upper" and not self.cuts:
+            raise invalid("cut_side", "has no effect without cuts")
+        if any(not low <= top < high for top in self.band_tops):
             template = (
-                "must <be at least min and less than max, or a level is empty|"
-                "lie between the lowest and highest values>"
+                "must <be {within}, or a level is empty|lie between the lowest and highest values>"
             )
-            raise invalid("cuts", coded("out_of_range", template))
+            within = {
+                "lower": "at least min and less than max",
+                "upper": "more than min and at most max",
+            }
+            raise invalid("cuts", coded("out_of_range", template, within=within[self.cut_side]))
         return self
+
+    @property
+    def band_tops(self) -> list[float]:
+        """The largest value in each band but the last."""
+        is_upper = self.cut_side == "upper"
+        return [math.nextafter(cut, -math.inf) if is_upper else cut for cut in self.cuts]
 
     @property
     def levels(self) -> list[str]:
         cuts = [f"{cut:.12g}" for cut in self.cuts]
         if not cuts:
             return ["all"]
-        between = [f"> {low} and <= {high}" for low, high in pairwise(cuts)]
-        return [f"<= {cuts[0]}", *between, f"> {cuts[-1]}"]
+        under, over = ("<", ">=") if self.cut_side == "upper" else ("<=", ">")
+        between = [f"{over} {low} and {under} {high}" for low, high in pairwise(cuts)]
+        return [f"{under} {cuts[0]}", *between, f"{over} {cuts[-1]}"]
 
 
 class Categorical(Document):
@@ -218,8 +233,23 @@ class BoxCox(Document):
     shift: Number = 0.0
 
     def apply(self, values: Floats) -> Floats:
-        logs = np.log(values + self.shift)
-        return np.expm1(self.power * logs) / self.power if self.power else logs
+        return _power_of(np.log(values + self.shift), self.power)
+
+
+class YeoJohnson(Document):
+    """Box–Cox of 1 + y from zero up, and its mirror image, with 2 − λ, below zero."""
+
+    type: Literal["yeo_johnson"]
+    power: Number = Field(alias="lambda", ge=-3, le=3)
+
+    def apply(self, values: Floats) -> Floats:
+        logs = np.log1p(np.abs(values))
+        above, below = _power_of(logs, self.power), -_power_of(logs, 2 - self.power)
+        return np.where(values < 0, below, above)
+
+
+def _power_of(logs: Floats, power: float) -> Floats:
+    return np.expm1(power * logs) / power if power else logs
 
 
 class Response(Measurement):
@@ -236,7 +266,7 @@ class Response(Measurement):
     correlation: Correlation | None = Field(
         default=None, description="Between a patient's visits; required with two or more."
     )
-    transform: Annotated[Log | BoxCox, Field(discriminator="type")] | None = None
+    transform: Annotated[Log | BoxCox | YeoJohnson, Field(discriminator="type")] | None = None
     adjust_for: list[Label] | None = optional(
         None, "The covariates in the analysis; by default all.", max_length=limits.COVARIATES
     )
@@ -285,7 +315,8 @@ class Response(Measurement):
             raise invalid(
                 "primary_visit", coded("unknown", template, visits=", ".join(self.visits))
             )
-        if self.transform and self.min is not None and self.min + self.transform.shift <= 0:
+        transform, lowest = self.transform, math.inf if self.min is None else self.min
+        if isinstance(transform, Log | BoxCox) and lowest + transform.shift <= 0:
             raise invalid(
                 "transform.shift", "must make min + shift positive, to take its logarithm"
             )
@@ -307,9 +338,9 @@ class Response(Measurement):
         return self.correlation.covariance(len(self.visits))
 
     def read(self, field: str, value: object) -> float:
-        number = super().read(field, value)
-        if self.transform and number + self.transform.shift < 1 / limits.MAGNITUDE:
-            allowed = f"greater than {0.0 - self.transform.shift:.12g}, since it is transformed"
+        number, transform = super().read(field, value), self.transform
+        if isinstance(transform, Log | BoxCox) and number + transform.shift < 1 / limits.MAGNITUDE:
+            allowed = f"greater than {0.0 - transform.shift:.12g}, since it is transformed"
             raise _not_allowed(field, value, "out_of_range", allowed)
         return number
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import pairwise
 
 from app.protocol import rules
 from app.protocol.design import Design
@@ -10,7 +11,15 @@ from app.protocol.eligibility import PatientIds, yes_or_no
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import Rule
 from app.protocol.supply import DispensingVisit, Supply
-from app.protocol.variables import Ar1, BoxCox, Continuous, Covariate, Measurement, Response
+from app.protocol.variables import (
+    Ar1,
+    BoxCox,
+    Continuous,
+    Covariate,
+    Measurement,
+    Response,
+    YeoJohnson,
+)
 
 
 def listed(items: Iterable[str], word: str = "and") -> str:
@@ -26,10 +35,22 @@ def range_in_words(measurement: Measurement) -> str:
     return f"A number{_bounds(measurement.min, measurement.max)}."
 
 
+def cuts_in_words(covariate: Continuous) -> str:
+    """Such as "cut at 65 (under 65; 65 or over)"."""
+    cuts, is_upper = [f"{cut:.12g}" for cut in covariate.cuts], covariate.cut_side == "upper"
+    if is_upper:
+        between = [f"{low} to under {high}" for low, high in pairwise(cuts)]
+        bands = [f"under {cuts[0]}", *between, f"{cuts[-1]} or over"]
+    else:
+        between = [f"over {low} up to {high}" for low, high in pairwise(cuts)]
+        bands = [f"{cuts[0]} or under", *between, f"over {cuts[-1]}"]
+    return f"cut at {listed(cuts)} ({'; '.join(bands)})"
+
+
 def covariate_in_words(covariate: Covariate) -> str:
     if not isinstance(covariate, Continuous):
         return f"categorical: {', '.join(covariate.levels)}"
-    cuts = f"; cut at {listed(f'{cut:.12g}' for cut in covariate.cuts)}" if covariate.cuts else ""
+    cuts = f"; {cuts_in_words(covariate)}" if covariate.cuts else ""
     centre = "" if covariate.centre is None else f"; centre {covariate.centre:.12g}"
     return f"continuous{_bounds(covariate.min, covariate.max)}{cuts}{centre}"
 
@@ -46,7 +67,9 @@ def response_in_words(response: Response) -> str:
         text += f", with AR(1) correlation {response.correlation.rho:g}"
     elif response.correlation:
         text += f", with covariance matrix {response.correlation.matrix}"
-    if transform := response.transform:
+    if isinstance(transform := response.transform, YeoJohnson):
+        text += f"; Yeo–Johnson (λ = {transform.power:g}) transformed"
+    elif transform:
         name = f"Box–Cox (λ = {transform.power:g})" if isinstance(transform, BoxCox) else "log"
         shift = f" after adding {transform.shift:g}" if transform.shift else ""
         text += f"; {name} transformed{shift}"
@@ -73,10 +96,15 @@ def rule_in_brief(rule: Rule, arms: int) -> str:
             target = f"ranked {_ratio(proportions)}"
         case rules.LinkTarget(scale=scale):
             target = f"link with scale {scale:g}"
-        case rules.RsihrTarget():
-            target = "rsihr"
+        case rules.RsihrTarget() | rules.NeymanTarget():
+            target = rule.target.type
+        case rules.ThompsonTarget(power=power, control_share=share):
+            target = f"thompson with power {power:g}"
+            target += f", control share {share:.3g}" if share else ""
     if floor := getattr(rule.target, "floor", None):
         target += f", floor {floor:g}"
+    if rule.update_every:
+        target += f", updated every {rule.update_every:,}"
     return f"{coin}, {target}"
 
 
@@ -100,7 +128,7 @@ def run_in_by(design: Design, rule: Rule, words: str) -> str:
 Tense = Callable[[str], str]
 _IRREGULAR = {"is": "was", "are": "were", "falls": "fell", "holds": "held", "gets": "got"}
 _IRREGULAR |= {"gives": "gave", "grows": "grew", "leaves": "left", "leads": "led"}
-_IRREGULAR |= {"have": "had", "must": "had to"}
+_IRREGULAR |= {"have": "had", "has": "had", "must": "had to"}
 
 
 def past(verb: str) -> str:
@@ -109,8 +137,19 @@ def past(verb: str) -> str:
 
 def target_and_coin(design: Design, rule: Rule, tense: Tense = str) -> str:
     sentences = [_target(design, rule, tense)]
+    if share := getattr(rule.target, "control_share", None):
+        sentences.append(
+            f"The control, {design.control_arm}, {tense('has')} a fixed share of "
+            f"{100 * share:.3g}%, and the other arms {tense('share')} the rest in that way."
+        )
     if floor := getattr(rule.target, "floor", None):
-        sentences.append(f"No arm's target share {tense('falls')} below {100 * floor:.3g}%.")
+        whose = "other arm's" if share else "arm's"
+        sentences.append(f"No {whose} target share {tense('falls')} below {100 * floor:.3g}%.")
+    if (every := rule.update_every or 1) > 1:
+        sentences.append(
+            f"The target {tense('is')} worked out again after every {every:,} patients, and "
+            f"{tense('is')} kept in between."
+        )
     if (slots := len(rule.slots(len(design.open_arms)))) > len(design.open_arms):
         sentences.append(
             f"The ratio {tense('is')} kept for every patient: the arms {tense('own')} {slots} "
@@ -192,12 +231,22 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
     for site in after.sites:
         capacity, old = site.capacity or "none", earlier.get(site.id)
         if old is None:
-            yield f"{site.id} added: capacity {capacity}, {brief(site.rule or after.rule)}"
+            without = f", without {listed(site.unavailable_arms)}" if site.unavailable_arms else ""
+            yield f"{site.id} added: capacity {capacity}, {brief(site.rule or after.rule)}{without}"
             continue
         if old.capacity != site.capacity:
             yield f"{site.id} capacity: {old.capacity or 'none'} → {capacity}"
         if old.rule != site.rule:
             yield f"{site.id} rule: {change(old.rule or before.rule, site.rule or after.rule)}"
+        if old.unavailable_arms != site.unavailable_arms:
+            was_lacking, lacking = listed(old.unavailable_arms), listed(site.unavailable_arms)
+            yield f"{site.id} unavailable arms: {was_lacking} → {lacking}"
+    for arm in (arm for arm in after.optional_arms if arm not in before.optional_arms):
+        yield f"arm {arm} made optional"
+    old_caps, new_caps = ({cap.name: cap.most for cap in each.caps} for each in (before, after))
+    for name in old_caps | new_caps:
+        if old_caps.get(name) != new_caps.get(name):
+            yield f"cap on {name}: {old_caps.get(name, 'none')} → {new_caps.get(name, 'none')}"
     if before.capacity != after.capacity:
         yield f"trial's capacity: {before.capacity or 'none'} → {after.capacity or 'none'}"
     for verb, one, other in (("removed", before, after), ("added", after, before)):
@@ -237,7 +286,8 @@ def _settings(document: dict[str, object], within: str = "") -> Iterator[tuple[s
 
 def _target(design: Design, rule: Rule, tense: Tense) -> str:
     is_, are = tense("is"), tense("are")
-    adaptive = f"Allocation {is_} response-adaptive: each arm"
+    among = f" among {listed(design.open_arms)}" if len(design.open_arms) > 2 else ""
+    adaptive = f"Allocation{among} {is_} response-adaptive: each arm"
     adjusted = ", adjusted for the covariates" if design.covariates else ""
     estimated = f"its estimated effect on {design.outcome.name}{adjusted}"
     match rule.target:
@@ -262,6 +312,20 @@ def _target(design: Design, rule: Rule, tense: Tense) -> str:
                 f"{adaptive}'s target share {is_} in proportion to the "
                 f"square root of its rate of good outcomes in {design.outcome.name} so far "
                 "(Rosenberger and others)."
+            )
+        case rules.NeymanTarget():
+            return (
+                f"{adaptive}'s target share {is_} in proportion to the standard deviation of "
+                f"{design.outcome.name} on that arm so far (Neyman)."
+            )
+        case rules.ThompsonTarget(power=power):
+            basis = f"from a normal approximation to {estimated}"
+            if design.outcome.is_binary:
+                basis = f"from a uniform prior and that arm's outcomes in {design.outcome.name}"
+            return (
+                f"{adaptive}'s target share {is_} in proportion to its posterior chance of being "
+                f"best, raised to the power {power:g} (Thompson; Thall and Wathen). That chance "
+                f"{is_} worked out {basis}."
             )
 
 
@@ -318,6 +382,13 @@ def _coin(design: Design, rule: Rule, tense: Tense) -> str:
                 f"Minimization (Pocock and Simon, range method) over {listed(factors)} {favours} "
                 f"the arm that {tense('leaves')} the least imbalance, with {strength}."
             )
+        case rules.TrackingCoin(strength=strength):
+            among = f" among patients alike in {over}" if design.covariates else ""
+            return (
+                f"The tracking coin (strength {strength:g}), Equipoise's own linear form of "
+                f"Atkinson's biased coin, {favours} arms that {tense('are')} behind their target "
+                f"shares{among}. No arm's chance {tense('falls')} below a tenth of its target."
+            )
         case rules.DoublyAdaptiveCoin(nu=nu):
             return (
                 f"A doubly adaptive biased coin (ν = {nu:g}) {favours} arms that {tense('are')} "
@@ -362,11 +433,22 @@ def _visit_in_words(supply: Supply, visit: DispensingVisit) -> str:
     return f"{visit.visit}, day {visit.day}{window} ({kits})"
 
 
+def optional_arms_in_words(protocol: Protocol) -> str:
+    def where(arm: str) -> str:
+        sites = [site.name or site.id for site in protocol.sites if arm in site.unavailable_arms]
+        named = listed(sites) if len(sites) <= 5 else counted(len(sites), "site")
+        return f" (not available at {named})" if sites else ""
+
+    return "; ".join(arm + where(arm) for arm in protocol.optional_arms)
+
+
 def enrolment_terms(protocol: Protocol) -> dict[str, str]:
-    """Capacity, eligibility, ids and kits: only those that the protocol uses."""
+    """Who may be enrolled, and with which arms and kits: only what the protocol uses."""
     has_id_rules = protocol.patient_ids != PatientIds()
     facts = {
         "Capacity": f"{protocol.capacity:,} patients in all" if protocol.capacity else "",
+        "Caps": "; ".join(f"{cap.name}: {counted(cap.most, 'patient')}" for cap in protocol.caps),
+        "Optional arms": optional_arms_in_words(protocol),
         "Eligibility": "; ".join(
             f"{each.text} (must be {yes_or_no(each.expect)})" for each in protocol.eligibility
         ),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from app import __version__
 from app.analysis.expected_ranges import FEWEST_JUDGED, ExpectedPoint, Range, Reruns
-from app.analysis.monitoring import StageSummary, Summary
+from app.analysis.monitoring import CHANCE_BEST_NOTE, StageSummary, Summary
 from app.analysis.timeline import Timeline
 from app.audit.replay import Verdict
 from app.events.dispensing import KitGiven
@@ -451,6 +451,9 @@ def _performance(document: PdfDocument, timeline: Timeline, progress: Progress) 
     for done, (_, name, summary, course) in enumerate(detailed, start=1):
         document.subsection(f"{name}: course over {counted(summary.n, 'patient')}", room=190)
         document.figure(charts.course(summary, course))
+        if any(point.chance_best for point in summary.course):
+            document.figure(charts.chance_best(summary))
+            document.text(CHANCE_BEST_NOTE, "note")
         progress(0.8 + 0.2 * done / len(detailed))
 
 
@@ -462,7 +465,7 @@ def _balance(document: PdfDocument, protocol: Protocol, parts: list[Part]) -> No
             yield [label, *row.cells, row.difference]
 
     document.section("Covariate balance", room=200)
-    document.text(balance_table.NOTE, "note")
+    document.text(balance_table.note(protocol), "note")
     for site, name, summary, _ in parts:
         lines = sum(1 for _ in rows(site, summary, []))
         document.subsection(name, room=min(70 + 14 * lines, 300))  # A short table stays whole.
@@ -483,6 +486,8 @@ def _loss_and_bias(document: PdfDocument, parts: list[Part], replicates: int) ->
     )
     if any(part.summary.stages for part in parts):
         explanation += " The loss in this table is that of the latest stage's patients alone."
+    if any(stage.unavailable_arms for part in parts for stage in part.summary.stages):
+        explanation += " Where they had different sets of arms, it is that of the largest set."
     document.text(explanation)
     columns = [
         ReportColumn("Site", 1.2),
@@ -522,9 +527,7 @@ def _fairness(document: PdfDocument, parts: list[Part]) -> None:
     rows = []
     for _, name, summary, _ in parts:
         labels = [name, fixed(summary.predictability, 3)]
-        stages: dict[str, StageSummary | Summary] = {
-            f"{s.stage}, from version {s.first_version}": s for s in summary.stages if s.n
-        }
+        stages: dict[str, StageSummary | Summary] = {s.name: s for s in summary.stages if s.n}
         for stage, each in (stages or {"all": summary}).items():
             pairs = "; ".join(f"{p.arm} – {p.versus}: {fixed(p.loss)}" for p in each.pair_loss)
             rows.append([*labels, stage, f"{each.n:,}", fixed(each.loss), pairs])

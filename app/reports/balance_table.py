@@ -8,7 +8,7 @@ from app.formats.numbers import fixed, significant
 from app.protocol.protocol import SITE, Protocol
 
 MOST_SITES = 100
-NOTE = (
+_NOTE = (
     "Mean (standard deviation), or count (share of the arm), after corrections. A covariate's "
     "standardized difference is the range of the arms' means over the standard deviation; for a "
     "factor, or for the bands of a number, it is the largest over the levels."
@@ -23,6 +23,15 @@ class BalanceRow:
     cells: Sequence[str]
     difference: str = ""
     is_level: bool = False
+
+
+def note(protocol: Protocol) -> str:
+    if not protocol.optional_arms:
+        return _NOTE
+    return (
+        f"{_NOTE} An optional arm is not open to every patient, so it can differ here by design. "
+        "The loss by stage and pair compares like with like."
+    )
 
 
 def rows(
@@ -49,7 +58,7 @@ def rows(
         yield BalanceRow(name, blank, difference)
         for level, counts in levels.items():
             cells = [f"{counts[a]:,} ({counts[a] / max(summary.counts[a], 1):.0%})" for a in arms]
-            label = level.replace("<=", "≤") if balance.means else level
+            label = level.replace("<=", "≤").replace(">=", "≥") if balance.means else level
             yield BalanceRow(label, cells, is_level=True)
 
 

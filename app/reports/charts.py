@@ -34,6 +34,8 @@ def course_as_svgs(summary: Summary, expected: Sequence[ExpectedPoint]) -> dict[
     pages = {name: Figure(figsize=(3.3, 2.6)) for name in ("loss", "bias", "share")}
     panels = [page.add_axes((0.18, 0.16, 0.77, 0.81)) for page in pages.values()]
     _draw_course(panels, summary, expected)
+    if any(point.chance_best for point in summary.course):
+        pages["best"] = chance_best(summary)
     # The browser sets the text, and has fonts for an arm's name in any script.
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         return {name: figures.save(page, "svg") for name, page in pages.items()}
@@ -51,6 +53,21 @@ def course(summary: Summary, expected: Sequence[ExpectedPoint]) -> Figure:
         key.append(Patch(label="Its rule: middle 95%", **_RULE))
         key.append(Line2D([], [], label="Complete randomization: middle 95%", **_RANDOM))
     figure.legend(handles=key, loc="lower center", ncols=3, frameon=False, fontsize=7.5)
+    return figure
+
+
+def chance_best(summary: Summary) -> Figure:
+    """Each arm's chance of being best. Its line is there while the arm is open."""
+    figure = Figure(figsize=(6.9, 2.3))
+    axes = figure.add_axes((0.08, 0.18, 0.68, 0.78))
+    styles = {arm: figures.line_style(j) for j, arm in enumerate(summary.counts)}
+    for arm, style in styles.items():
+        _draw_line(axes, summary, [point.chance_best.get(arm) for point in summary.course], style)
+    _finish_panel(axes, "Chance of being best", 0, 1)
+    lines = [Line2D([], [], **style) for style in styles.values()]
+    names = [_shortened(arm, 22) for arm in styles]
+    size = 7.5 if len(names) <= 10 else 5
+    figures.legend(axes, lines, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize=size)
     return figure
 
 

@@ -14,6 +14,7 @@ from app.analysis.timeline import Timeline
 from app.events.access import RoleGranted
 from app.events.dispensing import UnblindedByStop
 from app.events.emergencies import CodeBreakFileMade
+from app.events.event import ENGINES
 from app.events.lifecycle import ProtocolAmended
 from app.events.patients import (
     IMPORTED,
@@ -26,6 +27,7 @@ from app.events.recovery import DatabaseRestored
 from app.protocol import wording
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import MinimizationCoin, Rule, StratifiedCoin
+from app.protocol.stages import learns_from_all
 from app.protocol.variables import Continuous
 from app.protocol.wording import counted, listed, past
 
@@ -61,7 +63,32 @@ def restriction(timeline: Timeline) -> list[str]:
         for at, words in rules or _planned(protocol)
     ]
     opening += amendments
-    return [" ".join([*opening, paragraphs[0]]), *paragraphs[1:]]
+    closing = " ".join([*_availability(timeline), *_caps(timeline)])
+    return [" ".join([*opening, paragraphs[0]]), *paragraphs[1:], *filter(None, [closing])]
+
+
+def _availability(timeline: Timeline) -> Iterator[str]:
+    """The sets were stated before each draw, so they say nothing of its result."""
+    protocol = timeline.trial_state.protocol
+    lacking = (entry.allocation.unavailable_arms for entry in timeline.drawn)
+    sets = Counter(map(listed, filter(None, lacking)))
+    if protocol.optional_arms:
+        could = "could" if timeline.drawn else "can"
+        arms = listed(protocol.optional_arms, "or")
+        yield f"Before a draw, {arms} {could} be ruled out for the site or for the patient."
+    if sets:
+        each = (f"{counted(n, 'patient')} without {arms}" for arms, n in sorted(sets.items()))
+        yield (
+            f"Equipoise randomized {listed(each)}. The patients of each set of arms were balanced "
+            "among themselves, with the target scaled to that set, and were counted by themselves "
+            "for any run-in, block or update of the target."
+        )
+
+
+def _caps(timeline: Timeline) -> Iterator[str]:
+    caps = timeline.trial_state.protocol.caps
+    if each := [f"{counted(cap.most, 'patient')} with {cap.name}" for cap in caps]:
+        yield f"The protocol now in force caps enrolment at {listed(each)}."
 
 
 def _planned(protocol: Protocol) -> list[tuple[str, str]]:
@@ -148,12 +175,26 @@ def _as_used(timeline: Timeline, entries: list[LoggedPatient]) -> str:
         places = [place for place in places if math.isqrt(place) ** 2 == place]
     if places:
         sentences.append(wording.regularization_in_words(rule, min(places), past))
-    sentences.append(wording.cohorts_in_words(rule, past))
+    sentences += [wording.cohorts_in_words(rule, past), _concurrent(timeline, rule, entries)]
     if not tossed:
         sentences.append("No allocation under this rule went beyond the run-in.")
     elif rule.is_adaptive and not any(map(timeline.follows_a_response, tossed)):
         sentences.append("No response had been recorded for any of these draws to adapt to.")
     return " ".join(filter(None, sentences))
+
+
+def _concurrent(timeline: Timeline, rule: Rule, entries: list[LoggedPatient]) -> str:
+    """Said only if it left anyone out."""
+    first, last = entries[0].allocation, entries[-1].allocation
+    if learns_from_all(rule.target, ENGINES[last.stamp.engine]) or not rule.is_adaptive:
+        return ""
+    arms = timeline.protocols[first.protocol_version].open_arms
+    for entry in timeline.trial_state.counted:
+        made = entry.allocation
+        had = timeline.protocols[made.protocol_version].arms_without(made.unavailable_arms)
+        if entry.event < last.stamp.number and not set(arms) <= set(had):
+            return "The target used only patients who could have had each of these arms."
+    return ""
 
 
 def _cuts(protocol: Protocol, rule: Rule) -> str:
@@ -164,7 +205,7 @@ def _cuts(protocol: Protocol, rule: Rule) -> str:
     elif isinstance(coin, StratifiedCoin):
         names = list(protocol.strata(coin))
     return " ".join(
-        f"The factor {each.name} was cut at {listed(f'{cut:.12g}' for cut in each.cuts)}."
+        f"The factor {each.name} was {wording.cuts_in_words(each)}."
         for each in protocol.covariates
         if each.name in names and isinstance(each, Continuous) and each.cuts
     )
@@ -179,6 +220,7 @@ def _run_in(timeline: Timeline, length: int, entries: list[LoggedPatient]) -> st
         places[trial_state.scope(entry.site_id)].append(timeline.places[entry.key])
     is_local = "" not in places and len(trial_state.protocol.sites) > 1
     is_whole = all(sorted(each) == list(range(1, length + 1)) for each in places.values())
+    is_whole &= not any(entry.allocation.unavailable_arms for entry in entries)
     is_first_stage = not any(timeline.stage_of(entry)[1] for entry in run_in)
     if is_whole and is_first_stage and not any(entry.status == "void" for entry in run_in):
         is_everywhere = places.keys() == {entry.site_id for entry in entries}
@@ -279,9 +321,10 @@ def _concealment(timeline: Timeline) -> list[str]:
             f"A site's accounts gave no access to {listed(hidden, 'or')}.",
         ]
         if protocol.kits:
+            needed = "arm that the patient could have" if protocol.optional_arms else "open arm"
             sentences.append(
                 "Each kit was chosen at random from the site's usable kits of the patient's arm, "
-                "and no arm was drawn unless the site had a usable kit of every open arm. "
+                f"and no arm was drawn unless the site had a usable kit of every {needed}. "
                 "The supplier knew each kit's arm, and had no access to patients' records."
             )
     else:

@@ -1,9 +1,12 @@
-"""How many patients each site is to enrol, and how many of them a run-in takes."""
+"""How many patients each site is to enrol, and how many of them come before the coin can act."""
 
 from collections.abc import Iterator, Mapping
 
 from app.protocol.messages import worded
 from app.protocol.protocol import Protocol
+from app.protocol.rules import Rule, SensitivityCoin, TrackingCoin
+
+_FEW, _MANY = 6, 14  # Patients who are drawn at random before a coin can act
 
 
 def planned_sizes(protocol: Protocol) -> dict[str, int]:
@@ -65,6 +68,53 @@ def run_in_warnings(protocol: Protocol, sizes: Mapping[str, int]) -> Iterator[st
             if whole and taken < total
             else "",
         )
+
+
+def random_start_warnings(protocol: Protocol, sizes: Mapping[str, int]) -> Iterator[str]:
+    """If a coin cannot balance for a third of a history or, where that has no size, for long."""
+    histories = {site.id: sizes.get(site.id) for site in protocol.sites}
+    if protocol.history == "pooled":
+        is_known = len(sizes) == len(protocol.sites)
+        histories = {protocol.sites[0].id: sum(sizes.values()) if is_known else None}
+    slow = []
+    for site_id, size in histories.items():
+        rule = protocol.rule_at(site_id)
+        of_arms, of_columns = _random_start(protocol, rule)
+        start = max(of_arms, of_columns)
+        if start >= max(size / 3, _FEW) if size else of_arms >= _MANY:
+            slow.append((size or 0, min(start, size or start), of_arms > of_columns))
+    if not slow:
+        return
+    size, start, is_of_arms = min(slow)
+    whose = "the trial's" if protocol.history == "pooled" else "a site's"
+    advice = worded(
+        "<Pool the history|Balance all sites together>, or use fewer <covariates|factors>"
+    )
+    if is_of_arms:
+        advice = worded("<The coin tracking|The tracking coin> starts sooner")
+    elif protocol.history == "pooled":
+        advice = worded("Use minimization, or fewer <covariates|factors>")
+    yield worded(
+        "The <rule|method> will be all but random for about {start} of {whose} {size} patients: "
+        "its coin cannot balance until it has seen every arm, each part of a kept ratio, and each "
+        "<covariate|factor>. {advice}.",
+        start=f"{start:,}",
+        whose=whose,
+        size=f"{size:,}" if size else "first",
+        advice=advice,
+    )
+
+
+def _random_start(protocol: Protocol, rule: Rule) -> tuple[int, int]:
+    """About how many draws come before every slot has a patient, and before the model has a fit."""
+    arms = len(protocol.open_arms)
+    slots, run_in = len(rule.slots(arms)), rule.run_in_length(arms)
+    if isinstance(rule.coin, TrackingCoin):
+        return 0, protocol.columns + 1 - run_in
+    if not isinstance(rule.coin, SensitivityCoin):
+        return 0, 0
+    filled = 0 if run_in else round(sum(slots / left for left in range(1, slots + 1)))
+    return filled, slots + protocol.columns - run_in
 
 
 def _rest(patients: int) -> str:

@@ -167,7 +167,8 @@ class Study(_Design):
         return found
 
     def _design(self, covariates: list[Covariate], terms: list[list[str]]) -> Design:
-        return _Design(arms=self.arms, covariates=covariates, terms=terms, response=self.response)
+        kept = {"arms": self.arms, "response": self.response, "control": self.control}
+        return _Design(covariates=covariates, terms=terms, **kept)
 
     def _world_mistakes(self) -> Iterator[Mistake]:
         try:

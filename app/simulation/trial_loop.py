@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from app.engine import measures
-from app.engine.allocator import Allocator, Choice
+from app.engine.allocator import Allocator, Choice, Patients
 from app.engine.arrays import Floats, count_true
 from app.engine.history import History
 from app.engine.model import Model
@@ -34,11 +34,12 @@ class Arrival:
     respond: Respond | None = None
     # For each visit, how many patients are allocated before the rule knows it; None for never.
     known_after: Sequence[int | None] = ()
+    unavailable: int = 0  # The arms that they cannot have, as `Model.bits`
 
 
 class TrialLoop:
     def __init__(self, allocator: Allocator) -> None:
-        self.allocator = allocator
+        self.allocator, self._enrolled = allocator, 0
         # By the number of patients after which they are known
         self._awaited: defaultdict[int, list[Callable[[], None]]] = defaultdict(list)
 
@@ -47,23 +48,25 @@ class TrialLoop:
 
         Gives the choice, and all the scores that the patient will ever give, (h, B).
         """
-        history = self.allocator.history
-        x, position = arrival.x[: len(history.model.position)], history.n
-        choice = self.allocator.choose(x, arrival.draw)
-        history.add_patient(x, choice.slot, arrival.draw)
+        allocator, position = self.allocator, self._enrolled
+        x = arrival.x[: len(allocator.model.position)]
+        choice = allocator.choose(x, arrival.draw, arrival.unavailable)
+        patient = Patients.drawn(x, arrival.draw, choice, arrival.unavailable)
+        allocator.add_patient(patient)
+        self._enrolled += 1
         scores = arrival.respond(choice.arm) if arrival.respond else None
-        if scores is not None and history.responses is not None:
-            known = np.full_like(scores, np.nan)
+        if scores is not None and allocator.needs_responses:
+            patient = patient._replace(scores=np.full_like(scores, np.nan))
 
             def report(visit: int) -> None:
-                known[visit] = scores[visit]
-                is_current = position >= history.n - history.cohort_so_far
-                history.add_response(x, choice.slot, known, visit, in_current_cohort=is_current)
+                patient.scores[visit] = scores[visit]
+                is_current = position >= self._enrolled - allocator.history.cohort_so_far
+                allocator.add_response(patient, allocator.model.visit_names[visit], is_current)
 
             for visit, after in enumerate(arrival.known_after):
                 if after is not None:
-                    self._awaited[max(after, history.n)].append(partial(report, visit))
-        for due in self._awaited.pop(history.n, ()):
+                    self._awaited[max(after, self._enrolled)].append(partial(report, visit))
+        for due in self._awaited.pop(self._enrolled, ()):
             due()
         return choice, scores
 

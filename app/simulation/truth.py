@@ -13,13 +13,14 @@ import numpy as np
 import scipy
 from pydantic import BeforeValidator, Field, StrictFloat
 
-from app.engine import targets
+from app.engine import best_arm, targets
 from app.engine.arrays import Floats, Ints
 from app.engine.targets import Effects, Shares
 from app.protocol import limits as protocol_limits
+from app.protocol import rules
 from app.protocol.design import Design
 from app.protocol.fields import Document, InvalidInput, Label, Mistake, Number, optional
-from app.protocol.rules import FixedTarget, LinkTarget, RankedTarget, Target
+from app.protocol.rules import Target
 from app.protocol.variables import Categorical, Correlation, Response
 from app.simulation import limits
 
@@ -48,6 +49,9 @@ class Truth(Document):
         default=None, max_length=protocol_limits.VISITS, description="In the order of the visits."
     )
     sd: Number = Field(default=1.0, ge=1e-12, description="Of the error at each visit.")
+    arm_sds: list[Annotated[Number, Field(ge=1e-12)]] | None = optional(
+        None, "In place of `sd`, if the arms differ in it.", max_length=protocol_limits.ARMS
+    )
     correlation: Correlation | None = Field(
         default=None, description="Of a patient's errors; default what the design assumes."
     )
@@ -66,6 +70,10 @@ class Truth(Document):
         each_visit = f"one number for each of the response's {visits} visits"
         if self.arm_effects is not None and len(self.arm_effects) != arms:
             yield Mistake("arm_effects", f"must have one number for each of the {arms} arms")
+        if self.arm_sds is not None and len(self.arm_sds) != arms:
+            yield Mistake("arm_sds", f"must have one number for each of the {arms} arms")
+        if self.arm_sds is not None and (design.outcome.is_binary or self.sd != 1):
+            yield Mistake("arm_sds", "takes the place of sd, for a continuous response")
         if design.outcome.is_binary:
             if len(self.risks or [0.5] * arms) != arms:
                 yield Mistake("risks", f"must have one number for each of the {arms} arms")
@@ -112,27 +120,42 @@ class Truth(Document):
 
     def error_sd(self, response: Response) -> float:
         """At the primary visit, or else the last. It is `sd` unless V holds covariances."""
+        sd = float(np.sqrt(np.mean(np.square(self.arm_sds or self.sd))))
         if not (correlation := self.correlation or response.correlation):
-            return self.sd
+            return sd
         visits = response.visits
         j = visits.index(response.primary_visit or visits[-1])
-        return self.sd * float(np.sqrt(correlation.covariance(len(visits))[j, j]))
+        return sd * float(np.sqrt(correlation.covariance(len(visits))[j, j]))
 
     def arm_risks(self, design: Design) -> Floats:
         return np.array(self.risks or [0.5] * len(design.arms))
 
     def target(self, target: Target, design: Design, n: int) -> Shares:
-        """What the target would be after n patients, given perfect estimates."""
-        match target:
-            case FixedTarget():
-                return targets.fixed(target, len(design.arms))
-            case RankedTarget():
-                return targets.ranked(target, self.effects(design), n)
-            case LinkTarget():
-                return targets.link(target, self.effects(design))
+        """What the target would be after n patients, given perfect estimates from equal arms."""
+        arms, is_binary = len(design.arms), design.outcome.is_binary
         risks = self.arm_risks(design)[:, None]
-        failures = risks if design.outcome.better == "lower" else 1 - risks
-        return targets.rsihr(target, 1 - failures)
+        rates = 1 - risks if design.outcome.better == "lower" else risks  # Of success
+        match target:
+            case rules.FixedTarget():
+                return targets.fixed(target, arms)
+            case rules.RankedTarget():
+                return targets.ranked(target, self.effects(design), n)
+            case rules.LinkTarget():
+                return targets.link(target, self.effects(design))
+            case rules.RsihrTarget():
+                return targets.rsihr(target, rates)
+            case rules.NeymanTarget():
+                sds = np.array(self.arm_sds or [self.sd] * arms)[:, None]
+                return targets.neyman(target, np.sqrt(risks * (1 - risks)) if is_binary else sds)
+            case rules.ThompsonTarget():
+                if is_binary:
+                    chances = best_arm.of_rates(rates * n / arms, (1 - rates) * n / arms)
+                else:
+                    error = self.error_sd(design.outcome) * np.sqrt(arms / n)
+                    means = self.effects(design).values
+                    chances = best_arm.of_means(means, np.full_like(means, error))
+                is_control = np.array(design.arms) == design.control_arm
+                return targets.thompson(target, chances, is_control)
 
 
 class ResponseSampler:
@@ -147,6 +170,7 @@ class ResponseSampler:
             covariance = truth.correlation.covariance(len(covariance))
         self._rng, self._dropout = rng, truth.dropout
         self._root = truth.sd * np.linalg.cholesky(covariance)
+        self._sds = None if truth.arm_sds is None else np.array(truth.arm_sds)
         self._arms = truth.effects(design).values[:, 0]
         self._periods = sign * np.array(truth.period_effects or [0.0] * len(covariance))[:, None]
         self._covariates = [
@@ -166,10 +190,13 @@ class ResponseSampler:
             return self._binary(x, progress, self._log_odds)
         scores = self._rng.standard_normal((len(self._root), x.shape[1]))
         scores = self._root * scores if len(scores) == 1 else self._root @ scores
+        errors, sds = scores.copy() if self._sds is not None else scores, self._sds
         scores += self._periods + self._drift * progress
         if self._covariates:
             scores += self._explained(x)
         self._drop_out(scores)
+        if sds is not None:
+            return lambda arm: scores + self._arms.take(arm) + errors * (sds.take(arm) - 1)
         return lambda arm: scores + self._arms.take(arm)
 
     def _binary(self, x: Floats, progress: float | Floats, log_odds: Floats) -> Respond:

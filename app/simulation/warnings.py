@@ -7,19 +7,28 @@ from functools import lru_cache
 
 import numpy as np
 
-from app.engine.allocator import Allocator, allocation_probabilities
+from app.engine.allocator import Allocator, Basis, allocation_probabilities
 from app.engine.arrays import Floats
 from app.engine.draw import choose
+from app.engine.history import Aim
 from app.engine.model import Model
 from app.protocol import limits
 from app.protocol.design import Design
 from app.protocol.fields import fold
 from app.protocol.messages import worded
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.rules import AdaptiveTarget, BlocksCoin, FixedTarget, LinkTarget, Rule
-from app.protocol.stages import Engine
+from app.protocol.rules import (
+    AdaptiveTarget,
+    BlocksCoin,
+    FixedTarget,
+    LinkTarget,
+    RsihrTarget,
+    Rule,
+)
+from app.protocol.stages import Engine, learns_from_all
 from app.protocol.variables import Categorical, Continuous, Covariate, Response
-from app.simulation.recruitment import planned_sizes, run_in_warnings
+from app.protocol.wording import counted, listed
+from app.simulation.recruitment import planned_sizes, random_start_warnings, run_in_warnings
 
 _TRIALS, _PATIENTS, _MOST_RULES = 100, 36, 10
 _NEXT_TO_NOTHING = 0.005
@@ -32,6 +41,8 @@ def warnings(protocol: Protocol, engine: Engine) -> list[str]:
     ]
     found += _about_site_covariates(protocol)
     found += run_in_warnings(protocol, planned_sizes(protocol))
+    found += random_start_warnings(protocol, planned_sizes(protocol))
+    found += _about_sets(protocol, engine)
     distinct: dict[str, tuple[str, Rule]] = {}
     for path, rule in protocol.rules():
         distinct.setdefault(rule.model_dump_json(), (path, rule))
@@ -74,6 +85,24 @@ def _about_site_covariates(protocol: Protocol) -> Iterator[str]:
             )
 
 
+def _about_sets(protocol: Protocol, engine: Engine) -> Iterator[str]:
+    lacking = [site for site in protocol.sites if protocol.arms_at(site.id) != protocol.open_arms]
+    if stranded := [s.name or s.id for s in lacking if len(protocol.arms_at(s.id)) < 2]:
+        yield f"Nobody can be enrolled at {_some(stranded)}, for lack of two open arms."
+    if protocol.history == "pooled" and len(lacking) < len(protocol.sites):
+        return
+    rules = ((site.name or site.id, protocol.rule_at(site.id)) for site in lacking)
+    if blind := [n for n, r in rules if r.is_adaptive and not learns_from_all(r.target, engine)]:
+        yield (
+            "The target learns only from patients who could have had every open arm, and there are "
+            f"none in the history that steers {_some(blind)}. Its shares will never adapt there."
+        )
+
+
+def _some(names: list[str]) -> str:
+    return listed(names) if len(names) <= 5 else counted(len(names), "site")
+
+
 def _about_settings(protocol: Protocol, rule: Rule, engine: Engine) -> Iterator[str]:
     target, response = rule.target, protocol.outcome
     is_kept = rule.is_equal or rule.keeps_ratio or rule.is_ratio_kept_by_coin
@@ -96,11 +125,17 @@ def _about_settings(protocol: Protocol, rule: Rule, engine: Engine) -> Iterator[
             "value could steer many allocations. Give the <response a min and a max|outcome a "
             "lowest and a highest value>."
         )
+    if engine < 3 and isinstance(target, RsihrTarget) and len(protocol.arms) > 2:
+        yield (
+            f"uses rsihr on engine {engine}, which sets an added arm's outcomes against the other "
+            "arms' from before it opened, so a change over time passes for an effect. An amendment "
+            "that adopts engine 3 cures that."
+        )
     if engine == 1 and isinstance(rule.coin, BlocksCoin):
         yield (
             "uses blocks on engine 1, where a void or a corrected stratum gives a place back, so a "
             "site could choose the next arm, and a changed ratio is caught up by a run of one arm. "
-            "An amendment that adopts engine 2 cures both, and opens new blocks."
+            "An amendment that adopts a later engine cures both, and opens new blocks."
         )
 
 
@@ -114,6 +149,7 @@ def _certain(protocol: Protocol, rule: Rule) -> float | None:
         spread = float(np.ptp(response.scores(np.array([response.min, response.max])))) / 6
     design = Design.model_construct(
         arms=protocol.open_arms,
+        control=protocol.control,
         covariates=[_simplified(covariate) for covariate in protocol.covariates],
         response=Response(name="response", better="higher"),
     )
@@ -153,13 +189,14 @@ def _simulated(question: _Question) -> float | None:
     """
     model, rng = Model(question.design), np.random.default_rng(0)
     allocator = Allocator(model, question.rule, _TRIALS)
-    history, slots = allocator.history, len(allocator.owners)
+    history, slots = allocator.history, len(allocator.whole.owners)
     warm_up, ruled_out = 24 + 2 * (model.width + slots), 0.0
     for i in range(warm_up + _PATIENTS):
         x, draw = _patient(model, rng), rng.random(_TRIALS)
-        probabilities, _ = allocation_probabilities(history, x, allocator.target())
+        target = allocator.target()
+        probabilities, basis = allocation_probabilities(history, x, target)
         slot = choose(probabilities, draw)
-        history.add_patient(x, slot, draw)
+        history.add_patient(x, slot, draw, Aim(target.p, basis < Basis.regularized))
         noise = rng.standard_normal((1, _TRIALS))
         scores = question.spread * noise if question.spread else (noise > 0).astype(np.float64)
         history.add_response(x, slot, scores, 0)

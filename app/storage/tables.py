@@ -143,6 +143,7 @@ patients = Table(
     Column("imported_stage", Text),  # As imported
     Column("visits", JSON(none_as_null=True)),  # Those dispensed since the allocation
     Column("more_kits", JSON(none_as_null=True)),  # Given at allocation, after the first
+    Column("unavailable_arms", JSON(none_as_null=True)),  # As allocated
     Index("patients_by_key", "trial_id", "key"),
     Index("patients_moved", "trial_id", "moved_to", postgresql_where="moved_to IS NOT NULL"),
     ForeignKeyConstraint(["trial_id", "site_id"], ["sites.trial_id", "sites.id"]),

@@ -27,6 +27,10 @@ class TrialFull(Conflict):
     """The trial has reached its capacity."""
 
 
+class CapReached(Conflict):
+    """The trial has as many patients at one of this patient's levels as its cap allows."""
+
+
 class TrialLocked(Conflict):
     """The trial is locked against change."""
 
@@ -65,6 +69,7 @@ ENROLMENT_CONFLICTS = (
     NotEnrolling,
     SiteFull,
     TrialFull,
+    CapReached,
     OutOfStock,
     IdTaken,
 )

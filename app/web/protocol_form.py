@@ -241,6 +241,9 @@ def shown(document: Doc, fields: Sequence[FormField]) -> dict[str, str]:
         if each.path not in form and "[]" not in each.path:
             is_blank = each.control != "select" and _counts(each.path, form)
             form[each.path] = "" if is_blank else each.untouched
+    for i, covariate in enumerate(document.get("covariates", [])):
+        if f"covariates[{i}].cuts" in form and covariate.get("cuts"):
+            form.setdefault(f"covariates[{i}].cut_side", "lower")  # The protocol's own default
     if "rule.target.keep_ratio" in form and _is_equal(document.get("rule", {})):
         form["rule.target.keep_ratio"] = "on"  # Ready for an unequal ratio
     return form
@@ -253,6 +256,9 @@ def _filled_in(form: Form, fields: Sequence[FormField]) -> Doc:
     document: Doc = read(counted, _shape(fields)) or {}
     if visits := list(filter(None, document.get("supply", {}).pop("schedule", []))):
         document["supply"]["schedule"] = visits  # Without the blank rows
+    for covariate in document.get("covariates", []):
+        if not covariate.get("cuts") or covariate.get("cut_side") == "lower":
+            covariate.pop("cut_side", None)
     document = {part: value for part, value in document.items() if value != {}}
     rule = document.get("rule", {})
     if "coin" not in rule:

@@ -112,7 +112,7 @@ class Inspected(Randomizer):
         return randomizer
 
     def target(self):
-        return self._by_arm(self.allocator.by_arm(self.allocator.target().p))[0]
+        return self._by_arm(self.allocator.whole.by_arm(self.allocator.target().p))[0]
 
     def loss(self):
         assert self.history.model.width == self.model.width, "the randomizer must be `Measured`"

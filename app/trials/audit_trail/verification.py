@@ -95,9 +95,9 @@ def _check_tables(trial: Trial, trial_state: ReplayedTrial) -> None:
         require(state == logged, f"the stored counters of site {site_id} disagree with the events")
     for site_id in {trial_state.scope(site.id): site.id for site in trial.protocol.sites}.values():
         cached, replayed = cached_statistics.load(trial, site_id), trial_state.randomizer(site_id)
-        is_same = all(
-            map(statistics_agree, cached.allocator.histories, replayed.allocator.histories)
-        )
+        sets = sorted({*cached.allocator.sets, *replayed.allocator.sets})
+        histories = (each.allocator.histories_for(sets) for each in (cached, replayed))
+        is_same = all(map(statistics_agree, *histories))
         require(is_same, f"the cached statistics of site {site_id} disagree with the events")
 
 
@@ -162,15 +162,32 @@ def _is_as_logged(patient: Patient, entry: LoggedPatient) -> bool:
 
 def statistics_agree(cached: History, rebuilt: History) -> bool:
     """Equal up to the rounding of two different orders of summing, in whatever units."""
-    for name in ("design", "responses", "observed"):
-        if factor := getattr(rebuilt, name):
-            matrix = _unfactored(factor)
-            size = np.sqrt(np.diag(matrix))
-            gaps = np.abs(_unfactored(getattr(cached, name)) - matrix)
-            if not (gaps <= 1e-6 * np.outer(size, size) + 1e-100).all():
-                return False
+    for own, other in zip(_factors(cached), _factors(rebuilt), strict=True):
+        matrix = _unfactored(other)
+        size = np.sqrt(np.diag(matrix))
+        if not (np.abs(_unfactored(own) - matrix) <= 1e-6 * np.outer(size, size) + 1e-100).all():
+            return False
+    for (own_sums, _), (sums, scale) in zip(_sums(cached), _sums(rebuilt), strict=True):
+        if not (np.abs(own_sums - sums) <= 1e-6 * scale + 1e-100).all():
+            return False
     same = map(np.array_equal, cached.tallies, rebuilt.tallies)
     return cached.n == rebuilt.n and np.array_equal(cached.origin, rebuilt.origin) and all(same)
+
+
+def _factors(history: History) -> list[Information]:
+    of_coin = history.excess and history.excess.products
+    return [each for each in (history.design, history.responses, history.observed, of_coin) if each]
+
+
+def _sums(history: History) -> Iterator[tuple[Floats, Floats]]:
+    """The other real numbers, each with a size beside which its rounding error is small."""
+    if excess := history.excess:
+        yield excess.sums[..., 0], np.sqrt(np.diag(_unfactored(excess.products)))
+    if kept := history.kept:
+        yield np.vstack([kept.p, kept.until]), np.zeros(1)
+    if spread := history.spread:
+        squares = spread.squares + spread.counts * spread.means**2
+        yield np.array(spread.arrays), np.array([squares * 0, np.sqrt(squares), squares])
 
 
 def _unfactored(factor: Information) -> Floats:

@@ -50,7 +50,7 @@ from app.trials.imports.rows import (
 )
 from app.trials.kits import dosing
 from app.trials.notices import wording
-from app.trials.patients import cached_statistics, codes, enrolment, identity
+from app.trials.patients import cached_statistics, caps, codes, enrolment, identity
 from app.trials.patients import repository as patients
 from app.trials.patients.cached_statistics import Rebuild, named_since
 from app.trials.patients.repository import Patient, PatientStatus
@@ -200,9 +200,18 @@ def _check_admissible(
     if not new:
         return
     in_use, rules = identity.in_use(trial, site_id), trial.protocol.patient_ids
+    unavailable = _unavailable(trial, site_id)
     for line in new:
         if cause := in_use.get(fold(line.patient_id)) or rules.misfit(line.patient_id):
             table.fault(line.row, PATIENT_ID, cause)
+        if line.arm in unavailable:
+            cause = "is not available at this site; import before the arm is ruled out there"
+            table.fault(line.row, ARM, cause)
+    for place, cap in caps.exceeded(trial, [line.covariates for line in new]):
+        cause = f"is beyond the trial's cap of {cap.most:,} patients for {cap.level}"
+        table.fault(new[place].row, cap.covariate, cause)
+    if len(trial.protocol.arms_at(site_id)) < 2:
+        raise NotEnrolling("Fewer than two of the open arms are available at this site.")
     site, capacity = trial.site_state(site_id), trial.site(site_id).capacity
     if Status.CLOSED in (trial.status, site.status):
         raise NotEnrolling("The trial or site is closed, and takes no patients.")
@@ -216,6 +225,10 @@ def _check_admissible(
     if (capacity := trial.protocol.capacity) is not None:
         for line in new[capacity - trial.enrolled_in_all() :]:
             table.fault(line.row, PATIENT_ID, f"is beyond the trial's capacity of {capacity}")
+
+
+def _unavailable(trial: Trial, site_id: str) -> list[str]:
+    return trial.protocol.read_unavailable(site_id, [])
 
 
 def _shown_allocation(line: AllocationRow, of_stage: str) -> ImportedRow:
@@ -431,7 +444,7 @@ class Allocations:
         self._last = chain.last(trial.db, trial.id).event.stamp
         self._codes = set(codes.many(trial, len(new)) if trial.is_blinded else ())
         self._keys = {fold(each.patient_id) for each in new}
-        fresh = iter(self._codes)
+        fresh, unavailable = iter(self._codes), _unavailable(trial, site_id)
         self._made = [
             PatientAllocated(
                 site=site_id,
@@ -443,6 +456,7 @@ class Allocations:
                 **enrolment.undrawn(each.arm, IMPORTED),
                 allocated_at=timestamp(each.made_at) if each.made_at else None,
                 stage=each.stage,
+                unavailable_arms=unavailable or None,
             )
             for sequence, each in enumerate(new, start=self._site.last_sequence + 1)
         ]
@@ -461,6 +475,7 @@ class Allocations:
         return (
             trial.site_state(self._site_id) == self._site
             and (protocol.capacity is None or len(self._rows) <= room)
+            and not any(caps.exceeded(trial, [made.covariates for made in self._made]))
             and not chain.read(trial.db, trial.id, number, limit=1, types=new_ids)
             and self._codes.isdisjoint(patient.code for patient in since)
             and (

@@ -53,10 +53,11 @@ def types(trial: Trial, sent: str | None) -> list[str]:
 
 
 def quantities(
-    trial: Trial, request: Quantities, new_arm: str | None = None
+    trial: Trial, request: Quantities, site_id: str | None, new_arm: str | None = None
 ) -> Counter[ArmAndType]:
     known = arms(trial, new_arm)
-    by_arm = dict.fromkeys([*trial.protocol.open_arms, *filter(None, [new_arm])], request.per_arm)
+    usual = [*trial.protocol.arms_at(site_id), *filter(None, [new_arm])]
+    by_arm = dict.fromkeys(usual, request.per_arm)
     for name, count in request.counts.items():
         by_arm[read_label(f"counts.{shorten(name)}", name, known)] = count
     each = types(trial, request.kit_type)

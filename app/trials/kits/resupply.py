@@ -131,6 +131,7 @@ def _enrolling(trial: Trial) -> set[str]:
         for site in protocol.sites
         if states[site.id].status != Status.CLOSED and not trial.dosing_stops.covers(site.id)
         if states[site.id].enrolled < (site.capacity or math.inf)
+        if len(protocol.arms_at(site.id)) > 1
     }
 
 

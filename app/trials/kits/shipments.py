@@ -67,13 +67,16 @@ def choose(trial: Trial, request: NewShipment) -> list[Kit]:
         where = "at the site of origin" if origin else "in the depot"
         return repository.named(trial, usable, request.codes, f"is not a usable kit {where}")
     store = Picker(trial, [k for k in usable if request.batch is None or k.is_of(request.batch)])
-    wanted = _about(trial, request) if request.about else repository.quantities(trial, request)
+    if request.about:
+        wanted = _about(trial, request)
+    else:
+        wanted = repository.quantities(trial, request, request.site)
     for (arm, kit_type), count in wanted.items():
         if (have := store.count((arm, kit_type))) < count:
             place, what = "That site" if origin else "The depot", kits_of(arm, kit_type)
             raise OutOfStock(f"{place} has {have:,} usable {what}, not {count:,}.")
     if request.about and trial.is_blinded:
-        to_enrol = trial.protocol.kits_to_enrol()
+        to_enrol = trial.protocol.kits_to_enrol(trial.protocol.arms_at(request.site))
         certain = Counter({key: to_enrol[key] or 1 for key in wanted})
         rest = Counter(kit_type for _, kit_type in wanted.elements())
         rest.subtract(kit_type for _, kit_type in certain.elements())
@@ -116,10 +119,12 @@ class Picker:
 
 
 def ratio(trial: Trial, site_id: str) -> dict[str, float]:
-    """Of the open arms that are dosed, with the smallest as 1. An adaptive target is equal."""
+    """Of the site's arms that are dosed, with the smallest as 1. An adaptive target is equal."""
     arms, target = trial.protocol.open_arms, trial.protocol.rule_at(site_id).target
     shares = target.shares(len(arms)) if isinstance(target, FixedTarget) else [1.0] * len(arms)
-    parts = {arm: round(share / min(shares), 9) for arm, share in zip(arms, shares, strict=True)}
+    here = trial.protocol.arms_at(site_id)
+    own = {arm: share for arm, share in zip(arms, shares, strict=True) if arm in here}
+    parts = {arm: round(share / min(own.values()), 9) for arm, share in own.items()}
     return {arm: part for arm, part in parts.items() if arm not in trial.dosing_stops.arms}
 
 

@@ -120,14 +120,14 @@ def pick(trial: Trial, site_id: str, arm: str, types: Sequence[str], until: date
     return picked
 
 
-def _shortage(protocol: Protocol, counts: Counter[ArmAndType]) -> Shortage:
+def _shortage(protocol: Protocol, counts: Counter[ArmAndType], arms: Sequence[str]) -> Shortage:
     first, reserve = Counter(protocol.supply.first_kits), protocol.supply.reserve
     # The new patients that each arm could take.
     left = [
         min((counts[arm, kit_type] - reserve) // each for kit_type, each in first.items())
-        for arm in protocol.open_arms
+        for arm in arms
     ]
-    if min(left) <= 0:
+    if min(left, default=0) <= 0:
         return Shortage.OUT
     if sum(left) < (protocol.low_stock + 1) * len(left):
         return Shortage.LOW
@@ -145,12 +145,13 @@ class Shelf:
         rows = _SHELF.rows(trial.db, wanted)
         self.counts = Counter({(arm, kit_type): n for _, arm, kit_type, n, _ in rows if arm})
         self.picks = {(arm, kit_type): code for _, arm, kit_type, _, code in rows}  # At random
-        self.shortage = _shortage(trial.protocol, self.counts)
+        self._protocol, self._arms = trial.protocol, trial.protocol.arms_at(site_id)
+        self.shortage = _shortage(trial.protocol, self.counts, self._arms)
         self.last_told = rows[0][0] if rows else Shortage.NONE
 
-    def refuse_unless_complete(self) -> None:
-        """Before the draw, and in the same words whichever arm is short."""
-        if self.shortage == Shortage.OUT:
+    def refuse_unless_complete(self, arms: Sequence[str]) -> None:
+        """Before the draw, and in the same words whichever of a patient's arms is short."""
+        if _shortage(self._protocol, self.counts, arms) == Shortage.OUT:
             raise OutOfStock(
                 worded(
                     "The site does not have the kits to enrol a patient. <Nothing was drawn|Nobody "
@@ -169,7 +170,7 @@ class Shelf:
 
     def review(self, trial: LockedTrial, without: Sequence[ArmAndType] = ()) -> None:
         """Raise a notice if the stock is worse than the last one said."""
-        shortage = _shortage(trial.protocol, self.counts - Counter(without))
+        shortage = _shortage(trial.protocol, self.counts - Counter(without), self._arms)
         if shortage != self.last_told:
             trial.update_site(self.site_id, shortage=int(shortage))
         if shortage > self.last_told:
@@ -266,4 +267,5 @@ def shortages(trial: Trial, site_ids: Collection[str], moment: datetime) -> dict
         )
         for site_id, arm, kit_type, count in trial.db.execute(query):
             counts[site_id][arm, supply.type_of(kit_type)] += count
-    return {site_id: _shortage(trial.protocol, counts[site_id]) for site_id in site_ids}
+    protocol = trial.protocol
+    return {site: _shortage(protocol, counts[site], protocol.arms_at(site)) for site in site_ids}

@@ -88,7 +88,7 @@ def generate(trial: LockedTrial, caller: Caller, request: KitOrder) -> tuple[Kit
 def _generated(
     trial: LockedTrial, caller: Caller, order: KitOrder, request: Repeatable
 ) -> list[Kit]:
-    wanted = list(repository.quantities(trial, order, order.new_arm).elements())
+    wanted = list(repository.quantities(trial, order, order.site, order.new_arm).elements())
     if order.site:
         shipments.refuse_unless_open(trial, "site", order.site)
     if order.batch and fold(order.batch) in withdrawn_batches(trial):

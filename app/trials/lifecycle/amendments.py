@@ -18,6 +18,7 @@ from app.protocol.messages import coded, worded
 from app.protocol.protocol import SITE, Protocol, Site
 from app.protocol.rules import FixedTarget, Rule
 from app.protocol.stages import engine_mistakes
+from app.protocol.status import Status
 from app.protocol.variables import Categorical
 from app.storage.store import Store
 from app.trials.kits import dosing, stock
@@ -30,7 +31,7 @@ from app.trials.lifecycle.schemas import (
     TrialView,
 )
 from app.trials.lifecycle.service import refuse_unless_running
-from app.trials.patients import identity
+from app.trials.patients import caps, identity
 from app.trials.patients import repository as patients
 from app.trials.trial import LockedTrial, Trial, reading, stored
 
@@ -56,6 +57,9 @@ def _amend(trial: LockedTrial, caller: Caller, request: Amendment) -> LockedTria
     refuse(_clashes_with_record(trial, request))
     protocol = _amended(before, request)
     refuse(engine_mistakes(before, protocol, engine))
+    refuse(_passed_caps(trial, protocol))
+    if not request.stop_dosing:  # A stop for safety is never held up.
+        refuse(_stranded_sites(trial, protocol, request))
     if stored(protocol) == stored(before) and engine == trial.stages.engine:
         return trial
     version = trial.protocol_version + 1
@@ -70,9 +74,10 @@ def _amend(trial: LockedTrial, caller: Caller, request: Amendment) -> LockedTria
     trial.open_new_sites()
     # What a site needs, or the date by which its kits expire, may have moved either way.
     needs = attrgetter("open_arms", "low_stock", "supply")
+    own_needs = attrgetter("time_zone", "unavailable_arms")
     needs_differ = needs(protocol) != needs(before)
     for site in before.sites if protocol.kits else ():
-        if needs_differ or site.time_zone != trial.site(site.id).time_zone:
+        if needs_differ or own_needs(site) != own_needs(trial.site(site.id)):
             stock.note_loss(trial, site.id)
     dosing.record_unblindings(trial, caller)
     return trial
@@ -147,6 +152,29 @@ def _clashes_with_record(trial: Trial, request: Amendment) -> Iterator[Mistake]:
         yield Mistake("patient_ids.unique", message)
 
 
+def _passed_caps(trial: Trial, after: Protocol) -> Iterator[Mistake]:
+    """A correction can take a level past its cap, so only a cap that changes is judged."""
+    new = [cap for cap in after.caps if cap not in trial.protocol.caps]
+    for cap, enrolled in caps.enrolled(trial, new).items():
+        if cap.most < enrolled:
+            field = f"caps[{after.caps.index(cap)}].most"
+            yield Mistake(field, f"must be at least the {enrolled} enrolled")
+
+
+def _stranded_sites(trial: Trial, after: Protocol, request: Amendment) -> Iterator[Mistake]:
+    """Sites that are enrolling, and would be left with one arm."""
+    states, before = trial.site_states(), trial.protocol
+    for site in after.sites:
+        is_idle = site.id in states and states[site.id].status != Status.ACTIVE
+        had_two = len(before.arms_at(site.id)) > 1
+        if had_two and len(after.arms_at(site.id)) < 2 and not is_idle:
+            message = (
+                f"would leave {site.name or site.id} fewer than two arms to randomize between; "
+                "pause that site first, or make another arm available there"
+            )
+            yield Mistake("close_arms" if request.close_arms else "sites", message)
+
+
 def _lost_targets(protocol: Protocol, request: Amendment) -> Iterator[Mistake]:
     """A rule that names only a coin has an equal target. That must not happen by oversight.
 
@@ -173,6 +201,7 @@ def _amended(protocol: Protocol, request: Amendment) -> Protocol:
     by_id |= {site.id: site.model_dump(mode="json") for site in request.add_sites}
     for change in request.sites:
         by_id[change.id] |= change.model_dump(mode="json", include=change.model_fields_set)
+        by_id[change.id] = {name: v for name, v in by_id[change.id].items() if v is not None}
     document["sites"] = list(by_id.values())
     _change_arms(document, protocol, request)
     if request.close_arms or request.add_arms:
@@ -234,6 +263,10 @@ def _arm_mistakes(protocol: Protocol, request: Amendment) -> Iterator[Mistake]:
             yield Mistake(f"add_arms[{i}]", "differs from an existing arm only in case or spacing")
     if len(_open_after(protocol, request)) < 2:
         yield Mistake("close_arms", "must leave two or more arms open; close the trial instead")
+    for arm in protocol.optional_arms if request.optional_arms is not None else ():
+        if arm not in (request.optional_arms or ()):
+            cause = f"must keep '{arm}', since patients may have been randomized without it"
+            yield Mistake("optional_arms", cause)
     for name in request.add_levels:
         if name == SITE and protocol.site_is_covariate:
             message = worded("follows the sites; <use add_sites|add a site instead>")

@@ -84,9 +84,34 @@ MIGRAINE: dict[str, Any] = {
     "kits": True,
 }
 
+PLATFORM: dict[str, Any] = {
+    "id": "platform",
+    "title": "A Bayesian platform of treatments for sepsis",
+    "arms": ["usual_care", "steroid", "antibody", "vitamin"],
+    "optional_arms": ["steroid", "antibody"],
+    "covariates": [
+        {"name": "age", "type": "continuous", "min": 18, "max": 110}
+        | {"cuts": [65], "cut_side": "upper"},
+        {"name": "shock", "type": "categorical", "levels": ["no", "yes"]},
+    ],
+    "response": {"name": "death", "type": "binary", "levels": ["alive", "dead"], "better": "lower"},
+    "rule": {
+        "coin": {"type": "tracking"},
+        "target": {"type": "thompson", "control_share": 0.35, "floor": 0.1, "update_every": 40},
+    },
+    "sites": [
+        {"id": "north", "capacity": 160},
+        {"id": "south", "capacity": 140},
+        {"id": "island", "capacity": 100, "unavailable_arms": ["antibody"]},
+    ],
+    "history": "pooled",
+    "blinding": "open",
+}
+
 PROTOCOLS: dict[str, Example] = {
     "parkinson": {"summary": "Two centres, each with its own method", "value": PARKINSON},
     "depression": {"summary": "Blinded, and steered by the outcomes", "value": DEPRESSION},
     "sepsis": {"summary": "A yes/no outcome, with arms at 2:1", "value": SEPSIS},
     "migraine": {"summary": "Double-blind, with eligibility and kits", "value": MIGRAINE},
+    "platform": {"summary": "Four arms, steered by their chances of being best", "value": PLATFORM},
 }

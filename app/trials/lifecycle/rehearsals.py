@@ -59,12 +59,11 @@ def rehearse(
 
 
 def _copy(store: Store, db: Connection, caller: Caller, protocol: Protocol) -> LockedTrial:
-    fresh = {"rehearsal": True, "arms": protocol.open_arms, "closed_arms": []}
-    if protocol.control in protocol.closed_arms:
-        fresh["control"] = None
+    protocol = protocol.without_closed_arms()
     number = 1
     while True:
-        copy = protocol.model_copy(update={"id": f"{protocol.id[:48]}-rehearsal-{number}", **fresh})
+        fresh = {"id": f"{protocol.id[:48]}-rehearsal-{number}", "rehearsal": True}
+        copy = protocol.model_copy(update=fresh)
         try:
             return lifecycle.add_draft(store, db, caller, copy)
         except TrialExists:

@@ -16,6 +16,7 @@ from pydantic import (
 from app.access.roles import Caller, Role
 from app.http.schemas import example
 from app.protocol import limits
+from app.protocol.caps import MOST_CAPS, Cap, Capacity
 from app.protocol.eligibility import MOST_QUESTIONS, Criterion, PatientIds
 from app.protocol.fields import (
     Count,
@@ -33,7 +34,7 @@ from app.protocol.fields import (
     whole_number_as_text,
 )
 from app.protocol.messages import worded
-from app.protocol.protocol import Capacity, Protocol, Site
+from app.protocol.protocol import Protocol, Site
 from app.protocol.rules import Rule
 from app.protocol.status import Status
 from app.protocol.supply import DosingStops, StockLevels, Supply
@@ -74,6 +75,7 @@ class SiteChange(Document):
     capacity: Capacity | None = None
     rule: Rule | None = None
     resupply: StockLevels | None = None
+    unavailable_arms: list[Label] | None = Field(default=None, max_length=limits.ARMS)
 
 
 _INSTEAD = {
@@ -101,10 +103,16 @@ class Amendment(Document):
     add_levels: dict[Label, Annotated[list[Label], Field(min_length=1)]] = Field(
         default={}, max_length=limits.COVARIATES, description="By categorical covariate."
     )
-    engine: Annotated[Literal["1", "2"], BeforeValidator(whole_number_as_text)] | None = Field(
+    optional_arms: list[Label] | None = Field(
+        default=None, max_length=limits.ARMS, description="The present ones, and any more."
+    )
+    engine: Annotated[Literal["1", "2", "3"], BeforeValidator(whole_number_as_text)] | None = Field(
         default=None, description="Adopts a later engine, for allocations from now on."
     )
     capacity: Capacity | None = Field(default=None, description="The trial's. Null removes it.")
+    caps: list[Cap] | None = Field(
+        default=None, max_length=MOST_CAPS, description="Replaces all the caps."
+    )
     eligibility: list[Criterion] | None = Field(
         default=None, max_length=MOST_QUESTIONS, description="Replaces all the questions."
     )
@@ -121,8 +129,8 @@ class Amendment(Document):
 
     @property
     def enrolment_settings(self) -> dict[str, Any]:
-        """The changes that leave the probabilities alone, as fields of the protocol."""
-        names = "eligibility", "patient_ids", "low_stock", "supply"
+        """The changes that start no stage, as fields of the protocol."""
+        names = "caps", "optional_arms", "eligibility", "patient_ids", "low_stock", "supply"
         sent = {name for name in names if getattr(self, name) is not None}
         return self.model_dump(mode="json", include=sent | (self.model_fields_set & {"capacity"}))
 
@@ -193,6 +201,7 @@ class SiteProgress(BaseModel):
     capacity: int | None
     name: str | None = optional()
     time_zone: str | None = optional()
+    unavailable_arms: list[str] = optional([])
 
 
 class ProtocolOutline(BaseModel):
@@ -200,6 +209,7 @@ class ProtocolOutline(BaseModel):
 
     arms: list[str]
     closed_arms: list[str] = optional([])
+    optional_arms: list[str] = optional([])
     covariates: list[Covariate]
     response: Response | None = optional()
     eligibility: list[Criterion] = optional([])
@@ -233,6 +243,15 @@ class TrialView(TrialSummary):
         return (
             ProtocolOutline.of(protocol) if isinstance(protocol, Protocol) else protocol
         ).covariates
+
+    def arms_at(self, site_id: str) -> list[str]:
+        """The open arms that the site can give."""
+        lacking = next((site.unavailable_arms for site in self.sites if site.id == site_id), [])
+        return [a for a in self.protocol.arms if a not in (*self.protocol.closed_arms, *lacking)]
+
+    def arms_to_ask_about(self, site_id: str) -> list[str]:
+        """Those of the site's that a patient may be unable to have."""
+        return [arm for arm in self.arms_at(site_id) if arm in self.protocol.optional_arms]
 
     def site_name(self, site_id: str) -> str:
         return next((site.name for site in self.sites if site.id == site_id), None) or site_id

@@ -26,20 +26,21 @@ from app.integrations import notices
 from app.protocol.eligibility import read_answer, read_answers
 from app.protocol.fields import InvalidInput, Mistake, fold, invalid, refuse
 from app.protocol.messages import coded, worded
-from app.protocol.protocol import SITE
+from app.protocol.protocol import SITE, Protocol
 from app.protocol.status import Status
 from app.protocol.variables import Value, read_label
+from app.protocol.wording import listed
 from app.storage import tables
 from app.storage.statements import Prepared
 from app.storage.store import Store
-from app.trials.errors import NotEnrolling, PatientDiffers, SiteFull, TrialFull
+from app.trials.errors import CapReached, NotEnrolling, PatientDiffers, SiteFull, TrialFull
 from app.trials.kits import by_hand, dosing, stock, unfit
 from app.trials.kits import repository as kit_records
 from app.trials.kits.repository import as_listed
 from app.trials.kits.stock import Shelf
 from app.trials.lifecycle import recovery
 from app.trials.notices import wording
-from app.trials.patients import cached_statistics, codes, identity
+from app.trials.patients import cached_statistics, caps, codes, identity
 from app.trials.patients import repository as patients
 from app.trials.patients.repository import Patient
 from app.trials.patients.schemas import Allocated, Checked, Enrolment, ManualAllocation
@@ -67,7 +68,7 @@ def enrol(
     seed = trial.seed(trial.store.vault)
     assert seed is not None
     u = draw(seed, trial.id, site_id, admission.sequence, trial.draw_series)
-    decision = admission.randomizer.decide(admission.covariates, u)
+    decision = admission.randomizer.decide(admission.covariates, u, admission.unavailable)
     kits = shelf.take(trial, decision.arm) if shelf else []
     patient = admission.admit(caller, decision.recorded, kits)
     return Allocated.of(trial, patient), True
@@ -78,13 +79,16 @@ def check(store: Store, trial_id: str, site_id: str, request: Enrolment) -> Chec
     with stock.telling_of_shortage(store, trial_id, site_id), reading(store, trial_id) as trial:
         admission, warnings = Admission(trial, site_id, request), []
         if not admission.earlier:
-            admission.refuse_unless_ready_to_draw()
+            # A check leaves no trace, so a blinded site could try each arm to find the scarce one.
+            could_probe = trial.is_blinded and admission.arms != trial.protocol.arms_at(site_id)
+            admission.refuse_unless_ready_to_draw(with_stock=not could_probe)
             warnings = identity.likely_duplicates(
                 trial, site_id, admission.patient_id, admission.covariates
             )
         return Checked(
             patient_id=admission.earlier.current_id if admission.earlier else admission.patient_id,
             eligibility=admission.eligibility,
+            unavailable_arms=admission.unavailable,
             warnings=warnings,
             covariates=admission.covariates,
             already_enrolled=admission.earlier is not None,
@@ -121,6 +125,9 @@ def record_manual(
             )
         return _with_warning(trial, caller, earlier), False
     admission.refuse_unless_open(Status.ACTIVE, Status.PAUSED)
+    if request.allocated_at and trial.protocol.optional_arms:
+        admission.rule_out_as_of(_protocol_at(trial, request.allocated_at), request)
+    admission.refuse_unless_two_arms()
     displaced = None
     if arm is None:
         kit = _taken_from_shelf(trial, site_id, request.kit)
@@ -129,6 +136,8 @@ def record_manual(
         kit_records.take_off_record(trial, kit)
     else:
         _refuse_unless_open_then(trial, arm, request.allocated_at)
+        if arm in admission.unavailable:
+            raise invalid("arm", "is not available at this site or to this patient; check both")
         decision = undrawn(arm, MANUAL)
         kits = by_hand.for_manual_allocation(trial, caller, admission.shelf(), arm, request.kit)
     patient = admission.admit(caller, decision, kits, request.reason, request.allocated_at)
@@ -185,14 +194,18 @@ def _refuse_unless_open_then(trial: Trial, arm: str, moment: datetime | None) ->
             template = "is closed; if it was given before it closed, <state allocated_at|say when>"
             raise invalid("arm", coded("conflict", template))
         return
-    first, *amendments = chain.protocol_versions(trial.db, trial.id)
-    in_force = [first, *(event for event in amendments if event.stamp.time <= moment)][-1]
-    then = in_force.protocol
-    if arm in trial.protocol.closed_arms and arm in then.get("closed_arms", []):
+    then = _protocol_at(trial, moment)
+    if arm in trial.protocol.closed_arms and arm in then.closed_arms:
         raise invalid("arm", "had been closed by the time stated")
     # After a restore, the amendment that added the arm may itself have been entered again.
-    if arm not in then["arms"] and not trial.recovering_since:
+    if arm not in then.arms and not trial.recovering_since:
         raise invalid("arm", "had not yet been added at the time stated")
+
+
+def _protocol_at(trial: Trial, moment: datetime) -> Protocol:
+    first, *amendments = chain.protocol_versions(trial.db, trial.id)
+    in_force = [first, *(event for event in amendments if event.stamp.time <= moment)][-1]
+    return Protocol.model_validate(in_force.protocol)
 
 
 # What every way of allocating a patient shares: the checks before, and the writing after.
@@ -220,7 +233,8 @@ class Admission:
         is_enrolled, is_used_anywhere = self._read(token_hash)
         earlier = patients.holder(trial, site_id, request.patient_id) if is_enrolled else None
         self.earlier, self.sequence = earlier, self._site_state.last_sequence + 1
-        self.covariates, self.eligibility = _understood(trial, site_id, request, earlier)
+        understood = _understood(trial, site_id, request, earlier)
+        self.covariates, self.eligibility, self.unavailable = understood
         if earlier and not earlier.is_known_as(site_id, request.patient_id):
             raise identity.taken(identity.RESERVED)
         if is_used_anywhere and not earlier:
@@ -228,6 +242,18 @@ class Admission:
         if earlier:
             earlier.refuse_if_void()
             _refuse_unless_same(trial, earlier, self.covariates)
+            _refuse_unless_same_arms(trial, earlier, request)
+
+    @property
+    def arms(self) -> list[str]:
+        """Those that the patient may be given."""
+        return self.trial.protocol.arms_without(self.unavailable)
+
+    def rule_out_as_of(self, then: Protocol, request: Enrolment) -> None:
+        """With the arms that the site lacked under an earlier version, in place of today's."""
+        site = then.site(self.site.id) or self.site
+        named = [*request.unavailable_arms, *site.unavailable_arms]
+        self.unavailable = self.trial.protocol.read_unavailable(None, named)
 
     def _read(self, token_hash: str | None) -> tuple[bool, bool]:
         """How things stand. Gives whether the id has been used at this site, and at any.
@@ -271,19 +297,31 @@ class Admission:
                 f"The trial has reached its capacity of {capacity} patients. "
                 "An admin can raise it by amendment."
             )
+        for _, cap in caps.exceeded(self.trial, [self.covariates]):
+            message = f"is at the trial's cap of {cap.most:,} patients for {cap.level}"
+            raise CapReached(
+                f"The trial has reached its cap of {cap.most:,} patients with {cap.name}. "
+                "It can be raised by amendment.",
+                mistakes=[Mistake(f"covariates.{cap.covariate}", message)],
+            )
 
-    def refuse_unless_ready_to_draw(self) -> Shelf | None:
-        """Gives the shelf, which then has a kit of every open arm."""
+    def refuse_unless_two_arms(self) -> None:
+        if len(self.arms) < 2:
+            raise NotEnrolling("Fewer than two of the open arms are available at this site.")
+
+    def refuse_unless_ready_to_draw(self, *, with_stock: bool = True) -> Shelf | None:
+        """Gives the shelf, which then has a kit of every arm that the patient may be given."""
         self.refuse_unless_open(Status.ACTIVE)
+        self.refuse_unless_two_arms()
         if self.trial.dosing_stops.covers(self.site.id):
             raise NotEnrolling("Dosing is stopped here, so no patient can be enrolled.")
-        if self.trial.dosing_stops.covers(self.site.id, *self.trial.protocol.open_arms):
+        if self.trial.dosing_stops.covers(self.site.id, *self.arms):
             raise NotEnrolling(
                 "Dosing of an open arm is stopped. Enrolment waits until an admin closes that arm "
                 "or resumes its dosing."
             )
-        if shelf := self.shelf():
-            shelf.refuse_unless_complete()
+        if shelf := self.shelf() if with_stock else None:
+            shelf.refuse_unless_complete(self.arms)
         return shelf
 
     def shelf(self) -> Shelf | None:
@@ -315,6 +353,7 @@ class Admission:
             eligibility=self.eligibility or None,
             kit=kits[0] if kits else None,
             more_kits=list(kits[1:]) or None,
+            unavailable_arms=self.unavailable or None,
         )
 
         trial.emit(caller, made, reason, self._head, partial(self._write, trial, made))
@@ -342,7 +381,7 @@ class Admission:
 
 def _understood(
     trial: Trial, site_id: str, request: Enrolment, earlier: Patient | None
-) -> tuple[dict[str, Value], dict[str, bool]]:
+) -> tuple[dict[str, Value], dict[str, bool], list[str]]:
     """Reports every mistake at once. A repeat is not held to an amendment made since."""
     protocol, mistakes = trial.protocol, list[Mistake]()
     covariates, answers = dict[str, Value](), dict[str, bool]()
@@ -358,8 +397,33 @@ def _understood(
             answers = read_answers(protocol.eligibility, request.eligibility)
     except InvalidInput as error:
         mistakes += error.mistakes
+    unavailable = list[str]()
+    try:
+        if not earlier:
+            unavailable = protocol.read_unavailable(site_id, request.unavailable_arms)
+    except InvalidInput as error:
+        mistakes += error.mistakes
     refuse(mistakes)
-    return covariates, (earlier.eligibility or {}) if earlier else answers
+    if earlier:
+        return covariates, earlier.eligibility or {}, earlier.unavailable_arms or []
+    return covariates, answers, unavailable
+
+
+def _refuse_unless_same_arms(trial: Trial, earlier: Patient, request: Enrolment) -> None:
+    """Or a site might take it that an arm was ruled out, when the patient could have it."""
+    protocol, recorded = trial.protocol, set(earlier.unavailable_arms or ())
+    sent = {read_label("unavailable_arms", arm, protocol.arms) for arm in request.unavailable_arms}
+    differs = not sent - set(protocol.closed_arms) <= recorded
+    if earlier.protocol_version == trial.protocol_version and earlier.basis != MANUAL:
+        differs |= not recorded <= sent.union(trial.site(earlier.site_id).unavailable_arms)
+    if differs:
+        were = listed(earlier.unavailable_arms or ())
+        raise PatientDiffers(
+            f"Patient '{earlier.current_id}' is already enrolled, and the arms that were ruled out "
+            f"then ({were}) cannot be changed. If they may be on an arm that they must not have, "
+            "give no treatment, and tell the trial's manager.",
+            mistakes=[Mistake("unavailable_arms", f"were {were} at randomization")],
+        )
 
 
 def _refuse_unless_same(trial: Trial, earlier: Patient, covariates: Mapping[str, Value]) -> None:

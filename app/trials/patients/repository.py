@@ -58,6 +58,7 @@ _SUBJECTS = select(
     *patients.c["event", "covariates", "arm", "draw", "responses", "slot", "protocol_version"],
     patients.c.randomized_covariates,
     patients.c.status == PatientStatus.VOID,
+    *patients.c["unavailable_arms", "target", "basis"],
 )
 
 
@@ -96,6 +97,7 @@ class Patient:
     imported_stage: str | None = None
     visits: list[str] | None = None
     more_kits: list[str] | None = None
+    unavailable_arms: list[str] | None = None
 
     @classmethod
     def allocated(cls, made: PatientAllocated, stamp: Stamp) -> Self:
@@ -126,6 +128,7 @@ class Patient:
             imported_stage=made.stage,
             kits=made.kits or None,
             more_kits=made.more_kits,
+            unavailable_arms=made.unavailable_arms,
         )
 
     @property
@@ -155,7 +158,10 @@ class Patient:
             self.slot,
             self.protocol_version,
             self.randomized_covariates,
-            is_void=self.status == PatientStatus.VOID,
+            self.status == PatientStatus.VOID,
+            self.unavailable_arms,
+            self.target,
+            self.basis,
         )
 
     def refuse_if_void(self) -> None:

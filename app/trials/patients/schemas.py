@@ -10,6 +10,7 @@ from pydantic.json_schema import SkipJsonSchema
 from app.audit.views import Happening
 from app.events.patients import IMPORTED, MANUAL
 from app.http.schemas import Moment, example
+from app.protocol import limits
 from app.protocol.eligibility import grounds
 from app.protocol.fields import Document, Flag, Identifier, Label, Text, fold, optional, required
 from app.protocol.time_zones import local_time
@@ -21,6 +22,8 @@ from app.trials.trial import Trial
 # The protocol says what these may be, so they are read against it and not here.
 AnyValue = Annotated[Any, WithJsonSchema({"type": ["number", "string"]})]
 AnyVisit = Annotated[Any, WithJsonSchema({"type": ["string", "integer", "null"]})]
+
+_UNAVAILABLE = "The open arms that were ruled out, for the site or for the patient."
 
 
 def _fits_a_url(patient_id: str) -> str:
@@ -44,6 +47,9 @@ class Enrolment(Document):
     covariates: dict[str, AnyValue] = {}
     eligibility: dict[str, AnyAnswer] = Field(
         default={}, description="True or false for each of the protocol's questions, by its id."
+    )
+    unavailable_arms: list[AnyValue] = optional(
+        [], "Optional arms that this patient cannot have.", max_length=limits.ARMS
     )
 
 
@@ -142,6 +148,7 @@ def shown_fields(trial: Trial, patient: Patient) -> dict[str, Any]:
         "rehearsal": trial.protocol.rehearsal,
         "allocated_at_local": zone and local_time(patient.allocated_at, zone).isoformat(),
         "eligibility": patient.eligibility or {},
+        "unavailable_arms": patient.unavailable_arms or [],
         "ineligible": bool(why),
         "ineligible_for": why,
         "kits": patient.kits or [],
@@ -168,6 +175,7 @@ class Allocated(BaseModel):
     )
     kit: str | None = optional(None, "In a trial with kits, the one to give.", examples=["7Q4-M9X"])
     more_kits: list[str] = optional([], "To give with `kit`, if the first visit has several.")
+    unavailable_arms: list[str] = optional([], _UNAVAILABLE)
     was_named_for: str | None = optional(
         description="Another patient, who now lacks the kit that has been recorded by hand."
     )
@@ -195,6 +203,7 @@ class Checked(BaseModel):
     already_enrolled: bool = Field(description="If true, enrolling gives the earlier answer.")
     rehearsal: bool
     eligibility: dict[str, bool] = optional({})
+    unavailable_arms: list[str] = optional([], _UNAVAILABLE)
     warnings: list[str] = optional([], description="Of a likely duplicate. They refuse nothing.")
 
 
@@ -299,6 +308,7 @@ class Allocation(OptionalDetails):
         description="`coin`, `run_in`, `regularized`, `not_estimable`, `manual` or `imported`."
     )
     stratum: dict[str, str] | None
+    unavailable_arms: list[str] = optional([], _UNAVAILABLE)
     slot: int | None = optional(None, "Under keep_ratio, the slot that was drawn, from 0.")
     code: str | None
     receipt: str

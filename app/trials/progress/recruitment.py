@@ -13,14 +13,16 @@ from app.audit import chain
 from app.events.event import StoredEvent
 from app.events.lifecycle import RecruitmentPlanned
 from app.http.schemas import example
-from app.protocol.fields import Document, Text, invalid, required
-from app.protocol.protocol import Capacity, Protocol
+from app.protocol.caps import Cap, Capacity
+from app.protocol.fields import Document, Text, invalid, optional, required
+from app.protocol.protocol import Protocol
 from app.protocol.status import Status
 from app.storage import tables
 from app.storage.store import Store
 from app.storage.tables import events, patients
 from app.trials.kits import stock
 from app.trials.kits.schemas import Day
+from app.trials.patients import caps
 from app.trials.patients.repository import PatientStatus
 from app.trials.trial import LockedTrial, Trial, reading
 
@@ -63,8 +65,8 @@ class PlanRequest(Document):
 def target(protocol: Protocol, plan: RecruitmentPlan) -> int | None:
     """The plan's number or, without one, the most patients that the capacities allow."""
     of_sites = [site.capacity or 0 for site in protocol.sites]
-    caps = [protocol.capacity, sum(of_sites) if all(of_sites) else None]
-    return plan.patients or min(filter(None, caps), default=None)
+    limits = [protocol.capacity, sum(of_sites) if all(of_sites) else None]
+    return plan.patients or min(filter(None, limits), default=None)
 
 
 def in_force(trial: Trial) -> RecruitmentPlan:
@@ -125,6 +127,10 @@ class SiteRecruitment(BaseModel):
         return self.capacity is not None and self.enrolled >= self.capacity
 
 
+class CapProgress(Cap):
+    enrolled: int = Field(description="At that level, as corrected. All but the void.")
+
+
 class Recruitment(BaseModel):
     today: date
     enrolled: int = Field(description="All but the void.")
@@ -136,6 +142,7 @@ class Recruitment(BaseModel):
     target_expected_on: date | None = Field(description="At the pace of the last 90 days.")
     days: list[RecruitmentDay] = Field(description="Only those with a patient.")
     sites: list[SiteRecruitment]
+    caps: list[CapProgress] = optional([])
 
     @property
     def planned_span(self) -> tuple[date, date] | None:
@@ -172,6 +179,10 @@ def of(trial: Trial, now: datetime) -> Recruitment:
         target_expected_on=None,
         days=days,
         sites=by_site,
+        caps=[
+            CapProgress(**vars(cap), enrolled=count)
+            for cap, count in caps.enrolled(trial, trial.protocol.caps).items()
+        ],
     )
     found.planned_by_today = found.planned_by(today)
     if trial.status == Status.ACTIVE:

@@ -355,6 +355,7 @@ def _prospect(protocol: Protocol, fields: FieldMap, record: Record) -> str:
         request = fields.enrolment(record)
         protocol.read_covariates(site_id, request.covariates)
         read_answers(protocol.eligibility, request.eligibility)
+        protocol.read_unavailable(site_id, request.unavailable_arms)
     except InvalidInput:
         return "unusable"
     return "unusable" if protocol.patient_ids.misfit(request.patient_id) else "ready"

@@ -9,8 +9,17 @@ from typing import Any, Self
 
 from app.integrations.redcap.dictionary import Field, FieldKind, checkbox_column
 from app.integrations.redcap.project import GROUP, Project, Record, Row, is_complete, status_column
-from app.protocol.eligibility import yes_or_no
-from app.protocol.fields import InvalidInput, Mistake, fold, invalid, parse, refuse, shorten
+from app.protocol.eligibility import read_answer, yes_or_no
+from app.protocol.fields import (
+    InvalidInput,
+    Mistake,
+    fold,
+    invalid,
+    parse,
+    refuse,
+    required,
+    shorten,
+)
 from app.protocol.protocol import Protocol
 from app.protocol.variables import Categorical
 from app.trials.lifecycle.schemas import ProtocolOutline
@@ -101,7 +110,7 @@ _IN_A_GROUP = "cannot export access groups: the project must have some, and its 
 
 
 def variables(protocol: Protocol) -> dict[str, dict[str, Levels]]:
-    """What a link can read, under each of its three settings."""
+    """What a link can read, under each of its settings."""
     response = protocol.response
     return {
         "covariates": {
@@ -109,6 +118,7 @@ def variables(protocol: Protocol) -> dict[str, dict[str, Levels]]:
             for c in ProtocolOutline.of(protocol).covariates
         },
         "eligibility": {criterion.id: ANSWERS for criterion in protocol.eligibility},
+        "available_arms": dict.fromkeys(protocol.optional_arms, ANSWERS),
         "responses": dict.fromkeys(response.visits or [response.name], response.levels or None)
         if response
         else {},
@@ -129,6 +139,7 @@ class FieldMap:
         self.events = self._form_events()
         self.covariates = self._columns("covariates")
         self.eligibility = self._columns("eligibility")
+        self.available_arms = self._columns("available_arms")
         self.responses: dict[str, MappedField] = {}  # By visit, which is "" if the trial has none
         for name, column in self._columns("responses").items():
             visit = name if protocol.outcome.visits else ""
@@ -139,13 +150,18 @@ class FieldMap:
         refuse(self._mistakes)
 
     @property
+    def at_enrolment(self) -> list[MappedField]:
+        parts = self.covariates, self.eligibility, self.available_arms
+        return [column for part in parts for column in part.values()]
+
+    @property
     def to_export(self) -> list[str]:
         """Nothing else leaves REDCap."""
         return [*dict.fromkeys(field.variable for field in self._fields), *self._statuses]
 
     def uses_same_fields(self, other: Self) -> bool:
         """Whether both read and write the very same, however their settings put it."""
-        uses = attrgetter("events", "covariates", "eligibility", "responses", "write_back")
+        uses = attrgetter("events", "at_enrolment", "responses", "write_back")
         return uses(self) == uses(other) and self.settings.form == other.settings.form
 
     def refuse_if_hidden(self, records: Mapping[str, Record]) -> None:
@@ -208,12 +224,22 @@ class FieldMap:
             for name, column in columns.items():
                 with noting(mistakes):
                     document[part][name] = column.read(record)
+        for arm in self.protocol.arms_at(self.site_of(record)):
+            with noting(mistakes):
+                if arm in self.available_arms and not self._can_have(arm, record):
+                    document.setdefault("unavailable_arms", []).append(arm)
         refuse(mistakes)
         return parse(Enrolment, document)
 
+    def _can_have(self, arm: str, record: Record) -> bool:
+        answer = read_answer(self.available_arms[arm].read(record))
+        if answer is None:
+            raise required(f"available_arms.{arm}", "needs a yes or a no")
+        return answer
+
     @property
     def _fields(self) -> list[Field]:
-        read = [*self.covariates.values(), *self.eligibility.values(), *self.responses.values()]
+        read = [*self.at_enrolment, *self.responses.values()]
         return [*(column.field for column in read), *self.write_back.values()]
 
     @property
@@ -248,7 +274,7 @@ class FieldMap:
         for name in (name for name in given if name not in wanted):
             self._note(f"{part}.{name}", f"is not among the trial's: {', '.join(wanted) or 'none'}")
         for name, levels in wanted.items():
-            if part != "responses" or name in given:
+            if part in ("covariates", "eligibility") or name in given:
                 with noting(self._mistakes):
                     source = given.get(name) or Source(field=name)
                     usual = [] if part == "responses" else self.events

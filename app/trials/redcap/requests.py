@@ -51,6 +51,9 @@ class LinkSettings(Document):
     )
     covariates: dict[Label, SourceOrField] = optional({}, "By default, fields of the same names.")
     eligibility: dict[Label, SourceOrField] = optional({}, "By default, fields of the same names.")
+    available_arms: dict[Label, SourceOrField] = optional(
+        {}, "By optional arm, a yes/no field for whether the patient can have it. Default yes."
+    )
     responses: dict[Label, SourceOrField] = optional(
         {}, "By visit or, if there are no visits, by the response's name. Others are not collected."
     )

@@ -21,7 +21,7 @@ from app.integrations.notices import NoticeType
 from app.integrations.redcap.api import ProjectApi
 from app.integrations.redcap.project import CallFailed, CallRefused, Record, TokenRefused
 from app.logs import logger
-from app.protocol.eligibility import without_limits, yes_or_no
+from app.protocol.eligibility import read_answer, without_limits, yes_or_no
 from app.protocol.fields import InvalidInput, shorten
 from app.protocol.variables import Continuous, Value, read_label
 from app.storage.store import Store
@@ -326,6 +326,7 @@ class _Comparison:
         self._site()
         self._covariates()
         self._answers()
+        self._arms()
         collected = [
             visit
             for visit, column in self.cycle.fields.responses.items()
@@ -360,6 +361,14 @@ class _Comparison:
             if column := self.cycle.fields.eligibility.get(name):
                 held = yes_or_no(first != (name in (self.patient.unmet or ())))
                 self._compare(column, held, partial(read_label, labels=ANSWERS))
+
+    def _arms(self) -> None:
+        """An arm that is ruled out only afterwards may be the patient's. Theirs is never read."""
+        for arm, column in self.cycle.fields.available_arms.items():
+            with suppress(InvalidInput):
+                is_ruled_out = read_answer(column.read(self.record)) is False
+                if is_ruled_out and arm not in (self.patient.unavailable_arms or ()):
+                    self._changed(column, "yes", _RULED_OUT_LATER, None)
 
     def _compare(self, column: MappedField, held: Value, read: _Reader) -> None:
         try:
@@ -443,6 +452,10 @@ _RECOVERING = (
 _UNTRACED = (
     "A randomized record has left REDCap before its allocation was written there, and this may "
     "be that record under a new id. It waits until the missing record has been settled."
+)
+_RULED_OUT_LATER = (
+    "REDCap now says that the patient cannot have this arm, which was not ruled out when they were "
+    "randomized. If they may be on it, give no treatment, and tell the trial's manager."
 )
 _RENAMED = "The record holds the receipt of a patient of another id, so it has been renamed."
 _HOLDS_ALLOCATION = (
@@ -529,7 +542,7 @@ def _has_waited(cycle: Cycle, refusal: NewDifference, now: datetime) -> bool:
 
 def _enrol(cycle: Cycle, record: Record, site_id: str, now: datetime, ask_all: str | None) -> None:
     store, link, fields = cycle.store, cycle.link, cycle.fields
-    values = [c.shown(record) for c in (*fields.covariates.values(), *fields.eligibility.values())]
+    values = [column.shown(record) for column in fields.at_enrolment]
     refusal = NewDifference(site_id, record.id, DifferenceKind.REFUSED, "", basis=values)
     doubt = replace(refusal, kind=DifferenceKind.LIKELY_DUPLICATE, remedy={})
     in_words = _covariates_in_words(cycle, record)

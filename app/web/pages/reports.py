@@ -13,6 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from app.access.guard import Auditor, Statistician
 from app.access.roles import Role
 from app.analysis.estimate_results import Covariates
+from app.analysis.monitoring import CHANCE_BEST_NOTE
 from app.analysis.rerandomization_test import NothingToTest, RerandomizationRequest
 from app.events import EventType
 from app.events.event import TYPES
@@ -53,7 +54,8 @@ async def show_monitoring(
     found = await reports.monitor(at or None, with_ranges=ranges)
     rows = balance_table.rows(protocol, found.summary, protocol.arms, is_one_site=bool(at))
     page.form = {"at": at}
-    context = {"found": found, "balance": rows, "balance_note": balance_table.NOTE}
+    context = {"found": found, "balance": rows, "balance_note": balance_table.note(protocol)}
+    context["chance_note"] = CHANCE_BEST_NOTE
     return page.render("monitoring", at=at, **context)
 
 

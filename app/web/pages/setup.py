@@ -247,7 +247,7 @@ def _amendment(page: WebPage) -> Doc:
     request["add_arms"] = LINES.read(form.get("add_arms", ""))
     levels = {c.name: LINES.read(form.get(f"add_levels.{c.name}", "")) for c in asked}
     request["add_levels"] = {name: added for name, added in levels.items() if added}
-    request["engine"] = "2" if form.get("engine") else None
+    request["engine"] = str(LATEST_ENGINE) if form.get("engine") else None
     if request["close_arms"] or request["add_arms"]:
         _leave_out_unchanged_targets(request, before)
     return request

@@ -18,6 +18,7 @@ from app.access.roles import Caller, Role
 from app.protocol.fields import InvalidInput, Mistake, parse
 from app.protocol.messages import on_page
 from app.protocol.protocol import Protocol
+from app.protocol.stages import LATEST_ENGINE
 from app.protocol.status import Status
 from app.storage.store import Store
 from app.storage.tables import trials
@@ -265,7 +266,9 @@ def step_context(document: Doc, form: Form) -> dict[str, Any]:
         "document": document,
         "recommended": steps.recommended(document),
         "unbanded": steps.unbanded(document, form),
+        "levels_to_cap": steps.levels_to_cap(document),
         "time_zones": sites.time_zones(),
+        "latest_engine": str(LATEST_ENGINE),
     }
 
 

@@ -20,6 +20,11 @@ arms:
   share:
     arms[].share:
       {label: Share, kind: number, usual: "1", width: small, input: {inputmode: decimal}, by_step: true}
+  optional arms:
+    optional_arms:
+      label: Arms that not every site or patient can have
+      help: Such as a drug that is not stocked everywhere, or is contraindicated for some. One on each line. The enrolment form then asks about each.
+      kind: lines
   blinding:
     blinding:
       label: Blinding
@@ -65,8 +70,13 @@ factors:
   bands:
     covariates[].cuts:
       label: Cut points
-      help: "Minimization and blocks need a number cut into bands. 50, 65 makes three: up to 50, over 50 up to 65, and over 65."
+      help: Minimization, blocks and caps need a number cut into bands. 50, 65 makes three.
       kind: numbers
+      when: *number_factor
+    covariates[].cut_side:
+      label: A value on a cut point is in
+      kind: menu
+      choices: {upper: "The band above: under 65, and 65 or over", lower: "The band below: 65 or under, and over 65"}
       when: *number_factor
     covariates[].centre:
       label: Centre
@@ -87,6 +97,7 @@ method:
       kind: options
       choices:
         atkinson: [Optimum biased coin, "Atkinson's method. Balances numbers as they are, with no bands, and is hard to guess."]
+        tracking: [Tracking coin, "Balances every pair of arms, under any ratio or adaptive shares, and is hard to guess. It is Equipoise's own form of Atkinson's method."]
         minimization: [Minimization, "Favours the arm that keeps each category most even, with a random element."]
         blocks: [Stratified permuted blocks, Blocks of random size within each combination of categories. Best with few combinations.]
         random: [Simple randomization, "Cannot be guessed, and balances nothing. For large trials."]
@@ -141,6 +152,11 @@ method:
       help: The factors to stratify by, one on each line. Blank is all that have categories or bands, and - is none.
       kind: strata
       when: [rule.coin.type, blocks big_stick stratified_random]
+    rule.coin.strength:
+      label: Strength of the coin
+      help: More balances harder, and is easier to guess. Blank is 2.
+      kind: number
+      when: [rule.coin.type, tracking]
     rule.coin.power:
       label: Power of the coin
       help: More balances harder, and is easier to guess. Usually blank.
@@ -156,6 +172,8 @@ method:
         ranked: "Ranked: the arm doing best gets most"
         link: "Link: shares follow the size of the effect"
         rsihr: Fewest failures, for a yes/no outcome (RSIHR)
+        thompson: "Bayesian: by each arm's chance of being best"
+        neyman: "Most precise: by each arm's spread (Neyman)"
     rule.target.ratio:
       label: Ratio
       help: In the order of the open arms, such as 2:1. Blank is equal.
@@ -176,11 +194,26 @@ method:
       help: In the outcome's units. A smaller scale favours the better arm sooner.
       kind: number
       when: [rule.target.type, link]
+    rule.target.power:
+      label: Power of the chances
+      help: 0 keeps the shares equal, and 1 follows the chances of being best. Blank is 0.5.
+      kind: number
+      when: [rule.target.type, thompson]
+    rule.target.control_share:
+      label: The control's share
+      help: Keeps it fixed, such as at 0.35, while the other arms share the rest. Blank lets it move too.
+      kind: number
+      when: [rule.target.type, thompson]
     rule.target.floor:
       label: Least share
       help: No arm's share falls below this, such as 0.1.
       kind: number
-      when: [rule.target.type, ranked link rsihr]
+      when: &adaptive [rule.target.type, ranked link rsihr thompson neyman]
+    rule.target.update_every:
+      label: Patients between updates
+      help: The shares are worked out once for so many patients. Blank is for every patient.
+      kind: count
+      when: *adaptive
   keeping the ratio:
     rule.target.keep_ratio:
       label: Keep an unequal ratio for every patient (recommended)
@@ -282,13 +315,13 @@ outcome:
       label: Transform
       help: Makes skewed values more symmetric for the analysis.
       kind: menu
-      choices: {"": None, log: Logarithm, box_cox: Box–Cox}
+      choices: {"": None, log: Logarithm, box_cox: Box–Cox, yeo_johnson: "Yeo–Johnson, which allows negative values"}
       when: *number
     response.transform.lambda:
       label: Lambda
       help: "The power: 0.5 is a square root."
       kind: number
-      when: [response.transform.type, box_cox]
+      when: [response.transform.type, box_cox yeo_johnson]
     response.transform.shift:
       label: Added first
       help: To make every value positive. Blank is 0.
@@ -310,6 +343,10 @@ eligibility:
     eligibility[].text: {label: Question, kind: paragraph, width: grow}
     eligibility[].id: {label: Id, input: {autocapitalize: none}}
     eligibility[].expect: {label: Eligible if, kind: yes_no, choices: {"": Yes, no: No}, width: small}
+  cap:
+    caps[].covariate: {label: Factor, width: grow}
+    caps[].level: {label: Category or band, width: grow}
+    caps[].most: {label: Most patients, kind: count}
   patient ids:
     patient_ids.format:
       label: Form of an id
@@ -325,6 +362,11 @@ sites:
     sites[].id: {label: Id, input: {autocapitalize: none}}
     sites[].time_zone: {label: Time zone, input: {autocapitalize: none, list: zones}}
     sites[].capacity: {label: Capacity, kind: count, width: small}
+  site arms:
+    sites[].unavailable_arms:
+      label: Arms that it cannot give
+      help: One on each line. Each must be listed under Arms as one that not every site can have.
+      kind: lines
   site stock:
     sites[].resupply.trigger: {label: Trigger, help: Blank is the trial's., kind: count}
     sites[].resupply.target: {label: Target, help: Blank is the trial's., kind: count}
@@ -381,7 +423,7 @@ amendment:
       help: One on each line. An unequal ratio must then list every open arm, under Method, Advanced.
       kind: lines
   engine:
-    engine: {label: "Adopt engine 2, which has stages, fairer blocks and the newer settings", kind: tick}
+    engine: {label: "Adopt the latest engine: the arithmetic that new trials use", kind: tick}
 
 # Parts that have no box of their own. They are named here for the mistakes that concern them.
 elsewhere:
@@ -397,6 +439,8 @@ elsewhere:
     rule: {label: Method}
     response: {label: Outcome}
     response.levels: {label: Words for the outcome}
+    caps: {label: Caps}
+    caps[]: {label: Cap}
     eligibility: {label: Questions}
     eligibility[]: {label: Question}
     patient_ids: {label: Patients' ids}

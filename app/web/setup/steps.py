@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import chain, count
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from app.protocol.fields import InvalidInput, Mistake, fold, parse
 from app.protocol.messages import on_page
 from app.protocol.protocol import SITE
 from app.protocol.rules import FixedTarget
-from app.protocol.variables import Continuous
+from app.protocol.variables import Categorical, Continuous
 from app.web.protocol_form import (
     FLAG,
     NUMBER,
@@ -167,7 +168,9 @@ class Factors(Step):
         return form | {"balance_sites": FLAG.write(_place_of_site(document) is not None)}
 
     def tidy(self, form: Form) -> dict[str, str]:
-        return with_rows(form, "covariates", rows(form, "covariates", ignoring=["type"]))
+        return with_rows(
+            form, "covariates", rows(form, "covariates", ignoring=["type", "cut_side"])
+        )
 
     def apply(self, form: Form, document: Doc) -> list[Mistake]:
         place = _place_of_site(document)
@@ -242,6 +245,9 @@ def recommended(document: Doc) -> Recommendation:
         return Recommendation("minimization", "it can balance across this many sites")
     balanced = "your factors" if _asked(document) else "the arms"
     if document["rule"].get("target", {}).get("type", "fixed") != "fixed":
+        if len(document["arms"]) - len(document.get("closed_arms", [])) > 2:
+            why = "it follows shares that change, balances every pair of arms, and is hard to guess"
+            return Recommendation("tracking", why)
         why = f"it follows shares that change, balances {balanced}, and is hard to guess"
         return Recommendation("atkinson", why)
     if not _asked(document) and len(set(document["rule"].get("target", {}).get("ratio", []))) < 2:
@@ -253,6 +259,17 @@ def unbanded(document: Doc, form: Form) -> list[str]:
     """The numbers that some methods need cut into bands, and that Factors left whole."""
     numbers = [c for c in document["covariates"] if c.get("type") == "continuous" and "name" in c]
     return [c["name"] for c in numbers if not c.get("cuts") or form.get(f"bands.{c['name']}")]
+
+
+def levels_to_cap(document: Doc) -> dict[str, list[str]]:
+    """By factor, its categories or bands. One that is not yet valid is left out."""
+    found = {}
+    for each in _asked(document):
+        with suppress(InvalidInput):
+            is_number = each.get("type") == "continuous"
+            factor = parse(Continuous, each) if is_number else parse(Categorical, each)
+            found[factor.name] = factor.levels
+    return {name: levels for name, levels in found.items() if len(levels) > 1}
 
 
 class Method(Step):
@@ -284,7 +301,8 @@ class Method(Step):
                 continue
             if cuts := NUMBERS.read(form.get(field, "")):
                 try:
-                    each["cuts"] = parse(Continuous, {**each, "cuts": cuts}).cuts
+                    banded = parse(Continuous, {**each, "cuts": cuts, "cut_side": "upper"})
+                    each |= banded.model_dump(include={"cuts", "cut_side"})
                 except InvalidInput as error:
                     own = (m for m in error.mistakes if m.field.startswith("cuts"))
                     mistakes += [Mistake(field, m.message) for m in own]
@@ -382,4 +400,4 @@ class Eligibility(Step):
             if not each.get("id"):
                 each["id"] = new_id(each.get("text", ""), taken, "question")
                 taken.add(each["id"])
-        return with_rows(form, "eligibility", questions)
+        return with_rows(with_rows(form, "caps", rows(form, "caps")), "eligibility", questions)

@@ -8,13 +8,15 @@ for (const link of document.querySelectorAll("a[data-ranges]")) {
   fetch(link.href)
     .then((reply) => reply.text())
     .then((html) => {
-      const card = new DOMParser().parseFromString(html, "text/html").getElementById("figures");
-      document.getElementById("figures").replaceChildren(...card.children);
+      const whole = new DOMParser().parseFromString(html, "text/html");
+      for (const card of document.querySelectorAll("#figures, #chances")) {
+        card.replaceChildren(...whole.getElementById(card.id).children);
+      }
     })
     .catch(() => note.replaceChildren("The expected ranges and charts did not come. ", link));
 }
 
-// A download shows how far it has got. app/web/pages/downloads.py describes the reply.
+// A download shows how far it has got. app/web/pages/reports.py describes the reply.
 async function receive(reply, show) {
   const reader = reply.body.getReader();
   const parts = [];
