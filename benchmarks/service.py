@@ -116,6 +116,23 @@ def patients(rig: Rig, size: int = 500_000) -> None:
     show(f"Response at {size:,} patients against 100", respond_large, respond_small, 1.2)
 
 
+def adaptive(rig: Rig, size: int = 50_000) -> None:
+    """Four arms, with the target worked out for every patient."""
+    rule = {"coin": {"type": "tracking"}, "target": {"type": "thompson", "floor": 0.1}}
+    arms = list("ABCD")
+    plain, small = (rig.trial("atkinson", 100, arms=arms, **own) for own in ({}, {"rule": rule}))
+    large = rig.trial("atkinson", 0, arms=arms, rule=rule)
+    rig.import_patients(large, size)
+    rig.grow(large, size + 200)  # The imported patients are on two of the arms.
+
+    def responding(trial: Trial) -> Callable[[], float]:
+        return lambda: (trial.enrol(), trial.respond())[0]
+
+    usual, early, late = in_turns(500, *map(responding, (plain, small, large)))
+    show("Enrolment: tracking with thompson against atkinson", early, usual, 1.3)
+    show(f"The same at {size:,} patients against under 700", late, early, 1.2)
+
+
 def load(rig: Rig) -> None:
     trial, large, done = rig.trial("atkinson", 100), rig.trial("atkinson", 0), threading.Event()
     rig.import_patients(large, 10_000)
@@ -149,7 +166,9 @@ def load(rig: Rig) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (baseline, throughput, sites, patients, load)}
+    parts = {
+        part.__name__: part for part in (baseline, throughput, sites, patients, adaptive, load)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     with open_rig() as rig:

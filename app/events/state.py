@@ -38,7 +38,7 @@ class TrialState:
         self.ids: dict[str, dict[str, PatientKey]] = {}
         self.last_sequence: Counter[str] = Counter()
         self.enrolled: Counter[str] = Counter()  # By site, without the void
-        self.capped: Counter[Cap] = Counter()  # Those who count toward each cap
+        self.capped: dict[Cap, int] = {}  # Those who count toward each cap
         self.begun: set[str] = set()  # Sites with an allocation that was not imported
         self.kits = LoggedKits()
         self.dosing_stops = DosingStops()
@@ -80,13 +80,13 @@ class TrialState:
         self.protocol_document, self.protocol_version = protocol, version
         self.protocol = Protocol.model_validate(protocol)
         self.model = Model(self.protocol)
-        self.capped.clear()
-        for patient in self.counted if self.protocol.caps else ():
+        self.capped = dict.fromkeys(self.protocol.caps, 0)
+        for patient in self.counted if self.capped else ():
             self.count_toward_caps(patient, 1)
         self.note_new_histories()
 
     def count_toward_caps(self, patient: LoggedPatient, change: int) -> None:
-        for cap in self.protocol.caps_on(patient.covariates):
+        for cap in self.protocol.caps_on(patient.covariates) if self.capped else ():
             self.capped[cap] += change
 
     # Events report here whatever a rule can feel. A replay keeps its statistics through these.

@@ -36,7 +36,11 @@ def range_in_words(measurement: Measurement) -> str:
 
 
 def cuts_in_words(covariate: Continuous) -> str:
-    """Such as "cut at 65 (under 65; 65 or over)"."""
+    return f"cut at {listed(f'{cut:.12g}' for cut in covariate.cuts)}"
+
+
+def bands_in_words(covariate: Continuous) -> str:
+    """Such as "under 65, and 65 or over"."""
     cuts, is_upper = [f"{cut:.12g}" for cut in covariate.cuts], covariate.cut_side == "upper"
     if is_upper:
         between = [f"{low} to under {high}" for low, high in pairwise(cuts)]
@@ -44,13 +48,13 @@ def cuts_in_words(covariate: Continuous) -> str:
     else:
         between = [f"over {low} up to {high}" for low, high in pairwise(cuts)]
         bands = [f"{cuts[0]} or under", *between, f"over {cuts[-1]}"]
-    return f"cut at {listed(cuts)} ({'; '.join(bands)})"
+    return f"{', '.join(bands[:-1])}, and {bands[-1]}"
 
 
 def covariate_in_words(covariate: Covariate) -> str:
     if not isinstance(covariate, Continuous):
         return f"categorical: {', '.join(covariate.levels)}"
-    cuts = f"; {cuts_in_words(covariate)}" if covariate.cuts else ""
+    cuts = f"; {cuts_in_words(covariate)}: {bands_in_words(covariate)}" if covariate.cuts else ""
     centre = "" if covariate.centre is None else f"; centre {covariate.centre:.12g}"
     return f"continuous{_bounds(covariate.min, covariate.max)}{cuts}{centre}"
 

@@ -205,7 +205,8 @@ def _cuts(protocol: Protocol, rule: Rule) -> str:
     elif isinstance(coin, StratifiedCoin):
         names = list(protocol.strata(coin))
     return " ".join(
-        f"The factor {each.name} was {wording.cuts_in_words(each)}."
+        f"The factor {each.name} was {wording.cuts_in_words(each)}. "
+        f"Its bands were {wording.bands_in_words(each)}."
         for each in protocol.covariates
         if each.name in names and isinstance(each, Continuous) and each.cuts
     )

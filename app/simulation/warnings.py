@@ -135,7 +135,7 @@ def _about_settings(protocol: Protocol, rule: Rule, engine: Engine) -> Iterator[
         yield (
             "uses blocks on engine 1, where a void or a corrected stratum gives a place back, so a "
             "site could choose the next arm, and a changed ratio is caught up by a run of one arm. "
-            "An amendment that adopts a later engine cures both, and opens new blocks."
+            "An amendment that adopts engine 2 cures both, and opens new blocks."
         )
 
 

@@ -79,6 +79,16 @@ CASES = {
         {"sites": sites(40, 20), "arms": ["A", "B", "C"], "response": UNADJUSTED},
         [0, -0.6, -1],
     ),
+    "3 arms, pooled, thompson, one site without an arm": Case(
+        {
+            "sites": [*sites(40, 30), {"id": "small", "capacity": 50, "unavailable_arms": ["C"]}],
+            "arms": ["A", "B", "C"],
+            "optional_arms": ["C"],
+            "history": "pooled",
+            "rule": {"coin": {"type": "tracking"}, "target": {"type": "thompson", "floor": 0.15}},
+        },
+        [0, -0.6, -0.9],
+    ),
 }
 
 
@@ -97,8 +107,10 @@ def run_here(case, protocol, patients, draws):
             randomizers[history] = Randomizer(model, protocol.rule_at(site))
         randomizer = randomizers[history]
         covariates = protocol.read_covariates(site, {"age": float(age)})
-        decision = randomizer.decide(covariates, draw)
-        subject = Subject(covariates, decision.arm, draw, slot=decision.slot)
+        lacking = protocol.site(site).unavailable_arms
+        decision = randomizer.decide(covariates, draw, lacking)
+        made = {name: getattr(decision, name) for name in ("slot", "target", "basis")}
+        subject = Subject(covariates, decision.arm, draw, unavailable_arms=lacking, **made)
         randomizer.add(subject)
         value = case.response(age, protocol.arms.index(decision.arm), luck)
         subject = replace(subject, responses={"": value})

@@ -264,6 +264,23 @@ def emergencies(story):
         ok(trial.call("safety", "POST", "/code-breaks", break_report(file, opened)), 201)
 
 
+def platform(story):
+    target = {"type": "thompson", "update_every": 2}
+    trial = story.api.trial(
+        SEED,
+        id="platform",
+        arms=["A", "B", "C"],
+        optional_arms=["B", "C"],
+        caps=[{"covariate": "stage", "level": "II", "most": 3}],
+        rule={"coin": {"type": "tracking"}, "target": target, "run_in": 0},
+        sites=[{"id": "north"}, {"id": "south", "unavailable_arms": ["C"]}],
+    )
+    ok(trial.enrol("P1", PATIENT), 201)
+    ok(trial.enrol("P2", PATIENT, "south"), 201)
+    by_hand = {"patient_id": "P3", "covariates": PATIENT, "unavailable_arms": ["B"], "arm": "A"}
+    ok(trial.at_site("POST", "/manual-allocations", {**by_hand, **WHY}), 201)
+
+
 CHAPTERS = [
     recovery,
     lifecycle,
@@ -275,6 +292,7 @@ CHAPTERS = [
     stages,
     supply,
     emergencies,
+    platform,
 ]
 
 

@@ -63,6 +63,7 @@ STRANGER = {"id": "stranger", "name": "A stranger", "role": "admin"}
 KIT = {"code": "X1", "arm": "A", "batch": None, "expires": None, "site": None}
 UNEVEN = {"A": 0.6, "B": 0.4}
 SUPPLY, EMERGENCIES = Record.of("supply"), Record.of("emergencies")
+WITHOUT_C, WITHOUT_B = (Record.of("platform").upto("patient_allocated", nth) for nth in (2, 3))
 BY_KIT, FIRST_VISIT = SUPPLY.upto("patient_allocated"), SUPPLY.upto("patient_allocated", 3)
 VISIT, EXTRA_KIT = SUPPLY.upto("kit_given"), SUPPLY.upto("kit_given", 2)
 WRONG_KIT, STOPPED = SUPPLY.upto("kit_handed_over"), SUPPLY.upto("dosing_stopped")
@@ -176,6 +177,13 @@ EVENTS = [
             SECOND.protocol(sites=[NORTH | {"capacity": 1}, SOUTH])),
     Forgery("PatientAllocated._check_place", "the trial was full",
             SECOND.protocol(capacity=1)),
+    Forgery("PatientAllocated.check", "a cap on one of its levels had been reached",
+            WITHOUT_B.protocol(caps=[{"covariate": "stage", "level": "II", "most": 2}])),
+    *(Forgery("PatientAllocated._check_available", "its unavailable arms are not as the protocol allows", forged)
+      for forged in (WITHOUT_C.protocol(sites=[NORTH | {"unavailable_arms": ["C"]}, SOUTH]).upto("patient_allocated"),
+                     WITHOUT_B.data(unavailable_arms=["B", "B"]))),
+    Forgery("PatientAllocated._check_available", "its arm was not available",
+            WITHOUT_B.data(arm="B")),
     Forgery("_check_form", "its id has the wrong form",
             IMPORTED.protocol(patient_ids={"format": "999"})),
     Forgery("_check_free", "its id is another patient's",

@@ -41,12 +41,9 @@ def test_each_optional_field_is_stored_both_present_and_absent():
 
 @pytest.mark.long
 def test_the_story_still_makes_the_service_write_the_stored_events(installation):
-    """Ids, times and kits are random, so this compares only each event's shape."""
+    """Ids, times and kits are random, and the engine may be later, so this compares only shapes."""
 
     def shapes(examples):
-        return {
-            (each["event"]["type"], each["event"]["format"], *each["event"]["data"])
-            for each in examples
-        }
+        return {(each["event"]["type"], *each["event"]["data"]) for each in examples}
 
     assert shapes(told(installation)) == shapes(EXAMPLES)

@@ -73,6 +73,12 @@ def test_three_arms_with_terms_a_transform_and_delayed_visits(api, rng, target, 
     check(api, rng, spec, rule, Truth(delay=[0, 2, 1], cohort_size=2), 21)
 
 
+@pytest.mark.parametrize("target", [{"type": "thompson", "update_every": 4}, {"type": "neyman"}])
+def test_the_tracking_coin_with_a_moving_target(api, rng, target):
+    rule = {"coin": {"type": "tracking"}, "target": target}
+    check(api, rng, designs.design(3), rule, Truth(delay=1), 22)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("arms", [2, 3])
 @pytest.mark.parametrize("name", designs.every_rule(2))

@@ -29,6 +29,7 @@ from tests.support.serving import serving
 ZONES = {"east": "Pacific/Auckland", "west": "America/Los_Angeles", "middle": "UTC"}
 ARMS = ["verumab", "shamol", "third"]
 PATIENT, WHY = {"age": 70, "stage": "II"}, {"reason": "Synthetic"}
+CAPPED = {"covariate": "stage", "level": "III"}
 START = datetime(2040, 6, 1, 9, tzinfo=UTC)
 # Each visit's day and kits. Its window is a day on either side.
 VISITS = {"start": (0, {"small": 1}), "v1": (1, {"small": 1, "large": 1}), "v2": (4, {"large": 2})}
@@ -48,6 +49,7 @@ MOVES = {
     *("release", "release a site", "quarantine at site", "release at site", "extend", "recalled"),
     *("stop", "resume", "transfer", "patient leaves", "amend", "close enrolment", "lock", "unlock"),
     *("out of stock", "no kit for a visit", "refused for a stop", "refused for a closed site"),
+    *("enrol without an arm", "refused for a cap"),
 }
 
 ANY, FLAG = st.integers(0, 1000), st.booleans()
@@ -65,6 +67,7 @@ class Person:
     kits: list = field(default_factory=list)
     visits: dict = field(default_factory=dict)  # The kits of each, or None if recorded by hand
     status: str = "enrolled"
+    is_capped: bool = False
 
     def __post_init__(self):
         self.first_site = self.site
@@ -109,6 +112,7 @@ class Machine(RuleBasedStateMachine):
         self.boxes, self.people, self.shipments, self.batch_holds = {}, [], {}, set()
         self.zones, self.open_arms, self.stops = dict(ZONES), list(ARMS), set()
         self.statuses, self.is_locked = dict.fromkeys([None, *ZONES], "active"), False
+        self.without_third, self.cap = set(), 1  # The sites that lack it; and the cap on stage III
 
     def set_clock(self, moment):
         self.now = moment
@@ -181,6 +185,8 @@ class Machine(RuleBasedStateMachine):
             SEED,
             id=f"kits-{self.seen['trials']}",
             arms=ARMS,
+            optional_arms=["third"],
+            caps=[{**CAPPED, "most": self.cap}],
             blinding="blinded",
             kits=True,
             sites=[{"id": site, "time_zone": zone} for site, zone in ZONES.items()],
@@ -419,21 +425,30 @@ class Machine(RuleBasedStateMachine):
 
     # Patients
 
-    @rule(site=SITES)
-    def enrol(self, site):
+    @rule(site=SITES, lacks_third=FLAG, is_capped=FLAG)
+    def enrol(self, site, lacks_third=False, is_capped=False):
         name, until = f"P{len(self.people)}", self.must_last_until(site)
-        usable = self.usable(site, until)
-        is_stocked = all(usable[arm, self.types[0]] > self.has_supply for arm in self.open_arms)
+        usable, is_lacking = self.usable(site, until), lacks_third or site in self.without_third
+        arms = self.open_arms[:2] if is_lacking else self.open_arms
+        is_stocked = all(usable[arm, self.types[0]] > self.has_supply for arm in arms)
         is_open = self.statuses[None] == self.statuses[site] == "active"
-        is_open &= not self.is_stopped(site, *self.open_arms)
-        reply = self.trial.enrol(name, PATIENT, site)
-        if self.did("enrol", reply, is_open and is_stocked):
+        is_open &= not self.is_stopped(site, *arms)
+        has_room = not is_capped or self.at_cap() < self.cap
+        body = {"patient_id": name, "covariates": PATIENT | ({"stage": "III"} if is_capped else {})}
+        body["unavailable_arms"] = ["third"] if lacks_third else []
+        reply = self.trial.at_site("POST", "/patients", body, site)
+        move = "enrol" if arms == self.open_arms else "enrol without an arm"
+        if self.did(move, reply, is_open and has_room and is_stocked):
             box = self.boxes[code := reply.json()["kit"]]
-            assert box.arm in self.open_arms
+            assert box.arm in arms
             assert box.kit_type == self.types[0]
-            self.people.append(Person(name, site, box.arm, self.now))
+            self.people.append(Person(name, site, box.arm, self.now, is_capped=is_capped))
             self.named_for(self.people[-1], code, until)
-        self.seen["out of stock"] += is_open and not is_stocked
+        self.seen["out of stock"] += is_open and has_room and not is_stocked
+        self.seen["refused for a cap"] += is_open and not has_room
+
+    def at_cap(self):
+        return sum(person.is_capped and person.status != "void" for person in self.people)
 
     @rule(index=ANY, visit=st.sampled_from(["v1", "v2"]), has_reason=FLAG)
     def dispense(self, index, visit, has_reason):
@@ -555,12 +570,15 @@ class Machine(RuleBasedStateMachine):
             (self.stops.add if is_stop else self.stops.discard)(what)
         self.dispense_to_first(lambda person: what in (None, person.arm, person.site))
 
-    @rule(site=SITES, zone=st.sampled_from(list(ZONES.values())), closes_arm=FLAG)
-    def amend(self, site, zone, closes_arm):
+    @rule(site=SITES, zone=st.sampled_from(list(ZONES.values())), closes_arm=FLAG, lacks=FLAG)
+    def amend(self, site, zone, closes_arm, lacks):
         closed = self.open_arms[2:] if closes_arm else []
-        change = {"sites": [{"id": site, "time_zone": zone}], "close_arms": closed, **WHY}
+        own = {"id": site, "time_zone": zone, "unavailable_arms": ["third"] if lacks else []}
+        caps = [{**CAPPED, "most": self.at_cap() + 1}]
+        change = {"sites": [own], "close_arms": closed, "caps": caps, **WHY}
         if self.did("amend", self.trial.as_admin("POST", "/amendments", change)):
-            self.zones[site] = zone
+            self.zones[site], self.cap = zone, caps[0]["most"]
+            (self.without_third.add if lacks else self.without_third.discard)(site)
             self.open_arms = [arm for arm in self.open_arms if arm not in closed]
 
     @rule(site=SITES | st.none(), action=st.sampled_from(["close", "resume", "pause"]))

@@ -138,7 +138,7 @@ def test_a_platform_trial_runs_verifies_and_is_described_truly(api, rng, tmp_pat
         ({"add_levels": {"age": ["old"]}}, "add_levels.age"),
         ({"add_levels": {"stage": ["ii"]}}, "add_levels"),
         ({"engine": 1}, "engine"),
-        ({"engine": 3}, "engine"),
+        ({"engine": 4}, "engine"),
     ],
 )
 def test_an_amendment_that_cannot_work_names_its_field(api, changes, field):

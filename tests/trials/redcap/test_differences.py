@@ -172,3 +172,17 @@ def test_a_locked_trial_is_not_read_or_settled_and_can_be_unlinked(one):
     refused(one.settle(one.differences()[0], "dismiss"), 409, "trial-locked")
     ok(one.trial.as_admin("POST", "/redcap/remove", WHY))
     assert one.trial.verdict()["holds"]
+
+
+def test_a_field_rules_an_arm_out_and_a_later_no_is_raised(linking):
+    settings = {"available_arms": {"C": "consent"}}  # The project's only yes/no field
+    linked = linking(settings=settings, arms=list("ABC"), optional_arms=["C"]).link()
+    for record, answer in {"1": 0, "2": 1, "3": ""}.items():
+        linked.project.complete(record, consent=answer)
+    linked.sync()
+    made = {each["patient_id"]: each.get("unavailable_arms") for each in linked.trial.allocations()}
+    assert (made, linked.kinds()) == ({"1": ["C"], "2": None}, [("3", "refused")])
+    linked.project.save("2", consent=0)
+    linked.sync()
+    (later,) = (each for each in linked.differences() if each["record"] == "2")
+    assert "was not ruled out" in later["message"]

@@ -1,0 +1,150 @@
+"""Arms that a site or a patient cannot have."""
+
+import csv
+import io
+
+import pytest
+
+from tests.support import designs
+from tests.support.client import ok, protocol, refused
+
+PATIENT, WHY = {"age": 70, "stage": "II"}, {"reason": "For the record"}
+SITES = [{"id": "north"}, {"id": "south", "name": "South Hospital", "unavailable_arms": ["D"]}]
+FOUR = {"arms": list("ABCD"), "optional_arms": ["B", "C", "D"], "sites": SITES, "history": "pooled"}
+
+
+def enrol(trial, name, *lacking, site="north", path="/patients", **more):
+    body = {"patient_id": name, "covariates": PATIENT, "unavailable_arms": lacking, **more}
+    return trial.at_site("POST", path, body, site)
+
+
+def amend(trial, **changes):
+    return trial.as_admin("POST", "/amendments", {**changes, **WHY})
+
+
+@pytest.mark.parametrize(
+    ("fields", "field", "cause"),
+    [
+        ({"optional_arms": ["D", "E"]}, "optional_arms", "'E' is not an arm"),
+        ({"optional_arms": ["C"]}, "sites[1].unavailable_arms", "not among the optional_arms"),
+        ({"arms": ["A", "D"], "optional_arms": ["D"]}, "optional_arms", "three or more arms"),
+        (
+            {"sites": [{"id": "north", "unavailable_arms": ["B", "C", "D"]}]},
+            "sites[0].unavailable_arms",
+            "two or more arms",
+        ),
+        (
+            {"rule": {"coin": {"type": "efron"}, "information": "observed", "cohort_size": 2}},
+            "rule.information",
+            "if any arm is optional",
+        ),
+    ],
+)
+def test_a_bad_protocol_is_refused(api, fields, field, cause):
+    assert cause in refused(api.create(protocol(**FOUR | fields)), 422)[field]
+
+
+def test_the_set_is_the_sites_and_the_patients_and_is_on_record(api):
+    trial = api.trial(**FOUR)
+    for lacking, cause in ((["A"], "every patient"), (["E"], "one of"), (["B", "C"], "only A")):
+        assert cause in refused(enrol(trial, "P", *lacking, site="south"), 422)["unavailable_arms"]
+    checked = ok(enrol(trial, "P", " b", site="south", path="/patients/check"))
+    told = ok(enrol(trial, "P", " b", site="south"), 201)
+    assert checked["unavailable_arms"] == told["unavailable_arms"] == ["B", "D"]
+    assert "unavailable_arms" not in ok(enrol(trial, "Q"), 201)
+
+    made, _ = trial.allocations()
+    assert made["sequence"] == 1, "a refusal used a draw"
+    assert made["probabilities"] == made["target"] == {"A": 0.5, "B": 0, "C": 0.5, "D": 0}
+    assert trial.events("patient_allocated")[0]["data"]["unavailable_arms"] == ["B", "D"]
+    rows = csv.DictReader(io.StringIO(trial.download("audit.csv").decode("utf-8-sig")))
+    assert [row["unavailable_arms"] for row in rows] == ["B | D", ""]
+    outline = ok(trial.call("site", "GET", "", site="south"))
+    assert outline["protocol"]["optional_arms"] == ["B", "C", "D"]
+    assert outline["sites"][0]["unavailable_arms"] == ["D"]
+    assert trial.verdict()["holds"]
+
+
+def test_a_repeat_must_rule_out_the_same_arms_but_is_not_held_to_an_amendment(api):
+    trial = api.trial(**FOUR)
+    first = ok(enrol(trial, "P", "B", site="south"), 201)
+    for other in ((), ("C",)):
+        assert "unavailable_arms" in refused(enrol(trial, "P", *other, site="south"), 409)
+    assert ok(enrol(trial, "P", "D", "B", site="south")) == first
+    ok(amend(trial, sites=[{"id": "south", "unavailable_arms": ["C"]}]), 201)
+    assert ok(enrol(trial, "P", "B", site="south")) == first
+    refused(enrol(trial, "P", "C", site="south"), 409, "patient-differs")
+
+
+def test_amendments_change_what_a_site_has_and_strand_none_by_oversight(api):
+    trial = api.trial(**FOUR)
+    assert "must keep 'B'" in refused(amend(trial, optional_arms=["C", "D"]), 422)["optional_arms"]
+    assert "South Hospital" in refused(amend(trial, close_arms=["B", "C"]), 422)["close_arms"]
+    ok(amend(trial, close_arms=["B"]), 201)
+    stopped = ok(amend(trial, stop_dosing=["C"]), 201)
+    assert any("Nobody can be enrolled at South Hospital" in each for each in stopped["warnings"])
+    refused(enrol(trial, "P", site="south"), 409, "not-enrolling")
+    assert "only A" in refused(enrol(trial, "P", "D"), 422)["unavailable_arms"]
+    assert "unavailable_arms" not in ok(enrol(trial, "P", "B"), 201), "B is closed"
+    sites = [{"id": "south", "unavailable_arms": None}, {"id": "north", "unavailable_arms": ["E"]}]
+    ok(amend(trial, add_arms=["E"], optional_arms=list("BCDE"), sites=sites), 201)
+    for site in ("south", "north"):
+        ok(enrol(trial, "Q", site=site), 201)
+    south, north = (each["probabilities"] for each in trial.allocations()[1:])
+    assert [[arm for arm in p if p[arm]] for p in (south, north)] == [list("ADE"), list("AD")]
+    assert trial.verdict()["holds"]
+
+
+def test_a_stop_on_an_arm_holds_up_only_those_who_could_have_it(api):
+    trial = api.trial(**FOUR)
+    ok(trial.as_admin("POST", "/dosing/stop", {"arms": ["D"], **WHY}))
+    refused(enrol(trial, "P"), 409, "not-enrolling")
+    ok(enrol(trial, "P", "D"), 201)
+    ok(enrol(trial, "P", site="south"), 201)
+    assert trial.verdict()["holds"]
+
+
+def test_allocations_made_elsewhere_keep_to_the_set(api):
+    trial, by_hand = api.trial(**FOUR), {"path": "/manual-allocations", "site": "south", **WHY}
+    problem = trial.upload("allocations", "patient_id,age,stage,arm\nE1,50,I,D", site="south")
+    assert "not available at this site" in problem.text
+    ok(trial.upload("allocations", "patient_id,age,stage,arm\nE1,50,I,C", site="south"))
+    for arm in "BD":
+        assert "not available" in refused(enrol(trial, "M", "B", arm=arm, **by_hand), 422)["arm"]
+    outage = ok(enrol(trial, "M", "B", arm="C", **by_hand), 201)["allocated_at"]
+    ok(amend(trial, sites=[{"id": "south", "unavailable_arms": ["C"]}]), 201)
+    refused(enrol(trial, "N", arm="C", **by_hand), 422)
+    ok(enrol(trial, "N", arm="C", allocated_at=outage, **by_hand), 201)
+    assert [each["unavailable_arms"] for each in trial.allocations()] == [["D"], ["B", "D"], ["D"]]
+    assert trial.verdict()["holds"]
+
+
+def test_kits_are_needed_and_sent_only_for_the_set(api):
+    supply = {"resupply": designs.SUPPLY["resupply"]}
+    trial = api.trial(**FOUR, kits=True, blinding="blinded", supply=supply)
+    assert set(trial.stock_up(1, "south").values()) == set("ABC")
+    counts = {"site": "north", "per_arm": 3, "counts": {"C": 0}}
+    north = {k["code"]: k["arm"] for k in ok(trial.supply("/kits/generate", counts), 201)["kits"]}
+    stock = {
+        each["site"]: each["can_enrol"] for each in ok(trial.as_admin("GET", "/stock"))["sites"]
+    }
+    assert stock == {"north": False, "south": True}
+    for lacking in ((), ("B",)):
+        refused(enrol(trial, "P", *lacking), 409, "out-of-stock")
+    # A check must not tell a blinded site which arm is short.
+    assert {enrol(trial, "P", arm, path="/patients/check").status_code for arm in "BCD"} == {200}
+    ok(enrol(trial, "P", "C"), 201)
+    ok(enrol(trial, "P", site="south"), 201)
+
+    # What was handed over in an outage is recorded, and the reply cannot depend on its arm.
+    kit = next(
+        code
+        for code, each in trial.kits().items()
+        if north.get(code) == "D" and each["status"] == "at_site"
+    )
+    ok(enrol(trial, "M", "D", path="/manual-allocations", kit=kit, **WHY), 201)
+    ok(trial.supply("/kits/generate", {"per_arm": 20}), 201)
+    shipments = ok(trial.supply("/resupply", {"sites": ["south"]}), 201)["items"]
+    kits = trial.kits()
+    assert {kits[code]["arm"] for code in shipments[0]["codes"]} == set("ABC")
+    assert trial.verdict()["holds"]
