@@ -391,7 +391,7 @@ def _coin(design: Design, rule: Rule, tense: Tense) -> str:
             return (
                 f"The tracking coin (strength {strength:g}), Equipoise's own linear form of "
                 f"Atkinson's biased coin, {favours} arms that {tense('are')} behind their target "
-                f"shares{among}. No arm's chance {tense('falls')} below a tenth of its target."
+                f"shares{among}. It {tense('gives')} each arm at least a tenth of its target share."
             )
         case rules.DoublyAdaptiveCoin(nu=nu):
             return (

@@ -216,12 +216,16 @@ def _run_in(timeline: Timeline, length: int, entries: list[LoggedPatient]) -> st
     trial_state, run_in = timeline.trial_state, [entry for entry in entries if _is_run_in(entry)]
     if not run_in:
         return ""
+    if any(entry.allocation.unavailable_arms for entry in entries):
+        return (
+            "A run-in, which aimed at equal arms among the first patients of each set of arms, "
+            f"took the coin's place for {counted(len(run_in), 'allocation')}."
+        )
     places = defaultdict(list)
     for entry in run_in:
         places[trial_state.scope(entry.site_id)].append(timeline.places[entry.key])
     is_local = "" not in places and len(trial_state.protocol.sites) > 1
     is_whole = all(sorted(each) == list(range(1, length + 1)) for each in places.values())
-    is_whole &= not any(entry.allocation.unavailable_arms for entry in entries)
     is_first_stage = not any(timeline.stage_of(entry)[1] for entry in run_in)
     if is_whole and is_first_stage and not any(entry.status == "void" for entry in run_in):
         is_everywhere = places.keys() == {entry.site_id for entry in entries}
