@@ -126,9 +126,11 @@ class Data:
                     closed += arms
 
         parents = list(range(len(open_arms)))
-        for parent, lacking in np.unique([stage, patients.unavailable], axis=1).T.tolist():
+        open_bits = np.array([sum(1 << j for j in arms) for arms in open_arms])
+        unavailable = patients.unavailable & open_bits[stage]
+        for parent, lacking in np.unique([stage, unavailable], axis=1).T.tolist():
             if lacking:
-                stage[(stage == parent) & (patients.unavailable == lacking)] = len(parents)
+                stage[(stage == parent) & (unavailable == lacking)] = len(parents)
                 open_arms.append({j for j in open_arms[parent] if not lacking >> j & 1})
                 parents.append(parent)
 

@@ -16,6 +16,7 @@ from app.inference.standardized_risks import LeftOut, StandardizedRisks
 from app.inference.trials import Trials
 from app.protocol.limits import COLUMNS
 from app.protocol.protocol import Protocol
+from app.protocol.rules import ThompsonTarget
 from app.protocol.wording import listed
 
 _FALSE_WARNINGS = 0.01  # For each warning, at most this share of stages that do not deserve it
@@ -133,6 +134,16 @@ def methods(
         "Each patient who is not void counts on the arm allocated. Missing responses are left "
         "out, not imputed. Tests are two-sided, and do not allow for looking more than once."
     )
+
+
+def on_thompson(protocol: Protocol) -> Iterator[str]:
+    is_thompson = any(isinstance(rule.target, ThompsonTarget) for _, rule in protocol.rules())
+    if is_thompson and not protocol.outcome.is_binary:
+        yield (
+            "Thompson's rule starves an arm that starts badly, and its estimate then stays too "
+            "low. In simulations of a continuous response, the 5% test rejected about 6% of trials "
+            "with no effect. Confirm a result near the line with the re-randomization test."
+        )
 
 
 def on_periods(trial: Trials) -> Iterator[str]:

@@ -89,6 +89,7 @@ def analyse(
     visits = response.visits if len(response.visits) > 1 else []
     notes = [
         *wording.on_periods(primary),
+        *wording.on_thompson(protocol),
         *[wording.WITHOUT_SITES] * pooled.omits_sites,
         *wording.uneven_dates(protocol, data, members),
         *wording.on_closed_arms(protocol, data),

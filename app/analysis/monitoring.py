@@ -257,9 +257,12 @@ class Group:
         members: Sequence[Member],
         parts: list[StagePart] | None = None,
         site_id: str | None = None,
+        *,
+        is_pooled: bool = True,
     ) -> None:
         self._adjustment, self._model, self.members = adjustment, adjustment.whole, members
         self._rule, self._stages, self._parts, self._site_id = rule, stages, parts, site_id
+        self._is_pooled = is_pooled
 
     @cached_property
     def patients(self) -> Patients:
@@ -417,6 +420,10 @@ class Group:
         for unavailable, _ in Counter(lacking[is_in_stage].tolist()).most_common() or [(0, 0)]:
             part = whole.without(unavailable)
             own = np.flatnonzero(is_in_stage & (lacking == unavailable))
+            drawn = own[self.is_drawn[own]]
+            if part is not whole and not (part.is_fixed or self._is_pooled) and len(drawn):
+                # Their sites may never have learned what the others did: take their latest target.
+                part = replace(part, target=targets.by_size(self.aims[part.arms][:, drawn[-1:]]))
             x, own_sizes = self.patients.x[:, own], np.searchsorted(own, sizes)
             course = LossCourse(self._adjustment, self._plain_rule, len(part.arms), x, own_sizes)
             found.append((part, own, course))
@@ -464,7 +471,8 @@ class Group:
 
 
 def _chance_best(stage: Stage, evidence: Evidence) -> dict[str, float]:
-    if not isinstance(stage.target, ThompsonTarget):
+    """None before any patient could inform it, as at a site that lacks an arm."""
+    if not (isinstance(stage.target, ThompsonTarget) and evidence.history.n):
         return {}
     return dict(zip(stage.arms, evidence.chances_of_best()[:, 0].tolist(), strict=True))
 
@@ -484,7 +492,10 @@ class SiteGroups:
         self.places: dict[str, list[int]] = {site.id: [] for site in protocol.sites}
         for place, member in enumerate(members):
             self.places[member.site_id].append(place)
-        self.overall = Group(self.adjustment, protocol.rule, stages.whole, members)
+        is_pooled = protocol.history == "pooled" or len(protocol.sites) == 1
+        self.overall = Group(
+            self.adjustment, protocol.rule, stages.whole, members, is_pooled=is_pooled
+        )
         shared = self.overall.parts if protocol.history == "pooled" else None
         is_factor = protocol.site_is_covariate
         self.sites: dict[str, Group] = {}

@@ -100,7 +100,13 @@ class Timeline:
         """The patient's history, their stage in it, and the arms that they lacked."""
         made, stages = entry.allocation, self.trial_state.stages.at(entry.site_id)
         stage = stages.index(made.protocol_version, made.arm)
-        return self.trial_state.scope(entry.site_id), stage, frozenset(made.unavailable_arms or ())
+        return self.trial_state.scope(entry.site_id), stage, frozenset(self.lacked(entry))
+
+    def lacked(self, entry: LoggedPatient) -> list[str]:
+        """The arms that were open at the patient's allocation, and were ruled out."""
+        made = entry.allocation
+        closed = self.protocols[made.protocol_version].closed_arms if made.unavailable_arms else []
+        return [arm for arm in made.unavailable_arms or () if arm not in closed]
 
     def follows_a_response(self, entry: LoggedPatient) -> bool:
         """Whether a response had been recorded in the patient's history before their allocation."""

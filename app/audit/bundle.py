@@ -264,7 +264,7 @@ def _with_optional(state: TrialState, columns: PatientColumns, format: int) -> P
     if any(entry.imported_stage for entry in entries):
         add("imported_stage", "text", "The trial's stage, as an import stated", _recorded("stage"))
     if protocol.optional_arms:
-        meaning = "Open arms that were ruled out; compare two arms where neither was"
+        meaning = "Arms that were ruled out; compare two arms where neither was"
         add("unavailable_arms", "text", meaning, unavailable)
     if protocol.eligibility or any(map(why, entries)):
         add("ineligible", "logical", "Found so after randomization", lambda e: bool(why(e)))

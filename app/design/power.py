@@ -1,5 +1,6 @@
 """Power, type I error and the patients needed, for the whole trial and its analysis's own test."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -135,8 +136,6 @@ def _of_design(name: str, scenario: Scenario, is_drafted: bool, simulate: Simula
     found = simulate(scenario)
     response = scenario.protocol.outcome
     drift = truth.drift or response.sign * (1.0 if response.is_binary else truth.error_sd(response))
-    worst = study.arms[int(truth.effects(study).values.argmin())]
-    spared = scenario.patients * (1 / len(study.arms) - found.shares[worst].mean)
     return RulePower(
         name=name,
         n=scenario.patients,
@@ -151,8 +150,17 @@ def _of_design(name: str, scenario: Scenario, is_drafted: bool, simulate: Simula
         failures=Estimate.of(found.failures) if study.response.is_binary else None,
         type_i_error=errors(0.0),
         type_i_error_with_drift=errors(drift) if is_adaptive else {},
-        patients_spared=spared if is_adaptive else None,
+        patients_spared=_spared(scenario, found) if is_adaptive else None,
     )
+
+
+def _spared(scenario: Scenario, found: Outcomes) -> float:
+    """From the worst arm and any that tie with it, beside equal shares of each site's own arms."""
+    arms, effects = scenario.study.arms, scenario.truth.effects(scenario.study).values
+    worst = {arm for arm, effect in zip(arms, effects, strict=True) if effect == effects.min()}
+    at_sites = ((scenario.protocol.arms_at(site), n) for site, n in scenario.sizes.items())
+    if_equal = sum(n * len(worst.intersection(own)) / len(own) for own, n in at_sites)
+    return if_equal - scenario.patients * math.fsum(found.shares[arm].mean for arm in worst)
 
 
 def _power(scenario: Scenario, found: Outcomes) -> dict[str, Estimate]:

@@ -78,7 +78,9 @@ def _recommendation(page: Writer, result: DesignResult) -> None:
         "how well the last patient's arm can be guessed, from 0 for simple randomization to about "
         "1 for certainty; for blocks and the big stick it is the mean over all patients. "
         "Normalized loss is loss over that of simple randomization or, with three or more unequal "
-        "arms, the worst pair's if that is larger. BL is the distance of the two from zero. A rule "
+        "arms, the worst pair's if that is larger. Under a target that wanders, such as "
+        "Thompson's, loss mostly measures that wandering, so normalized loss is then always the "
+        "worst pair's. BL is the distance of normalized loss and predictability from zero. A rule "
         "is admissible unless another has less of both. A deterministic rule is recommended only "
         "if the protocol acknowledges it.",
         "note",

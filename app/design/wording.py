@@ -108,7 +108,7 @@ def power_caption(result: DesignResult) -> str:
         drift = f"{truth.drift:g}" if truth.drift else f"{usual}, for the better,"
         text += (
             f" The drift is of {drift} over the trial. Patients spared are those kept off the "
-            "worst arm, beside equal allocation."
+            "worst arm and any as bad, beside equal allocation."
         )
     return text
 

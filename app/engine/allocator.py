@@ -62,12 +62,13 @@ class Patients(NamedTuple):
     target: Floats  # (t, n): as recorded, or NaN
     basis: NDArray[np.int8]
     unavailable: Ints  # The arms that they could not have, as `Model.bits`
+    has_known_arms: Bools  # Not if an import put them in a stage, whose open arms it does not state
 
     @classmethod
     def drawn(cls, x: Floats, draw: Floats, choice: Choice, unavailable: int = 0) -> "Patients":
         """One for each trial of a batch that has had no amendment. They have no scores yet."""
         made = choice.arm, choice.slot, draw, _ONE, _ZERO, _TRUE, choice.target, choice.basis
-        return cls(x, x, x[:0], *made, np.array([unavailable]))
+        return cls(x, x, x[:0], *made, np.array([unavailable]), _TRUE)
 
 
 _ZERO, _ONE, _TRUE = np.zeros(1, np.intp), np.ones(1, np.intp), np.ones(1, np.bool_)
@@ -113,7 +114,7 @@ class Evidence:
         had_all = self._stage_had_all[patients.stage] & (
             patients.unavailable & self._open_bits == 0
         )
-        is_used: Bools = patients.is_counted & had_all
+        is_used: Bools = patients.is_counted & patients.has_known_arms & had_all
         return is_used
 
     def _with_effects(self, patients: Patients) -> Floats:
@@ -211,6 +212,7 @@ class Allocator:
         self.history = self.whole.history
         # With one stage and one set, the coin's own history has every response.
         self.evidence: Evidence | None = None
+        self._is_choosy = rule.is_adaptive and not learns_from_all(rule.target, stages.engine)
         if rule.is_adaptive and (self.stage or design.arms_open_to_only_some):
             self.evidence = Evidence(model, rule.target, stages, design.open_arms, batch)
 
@@ -266,6 +268,8 @@ class Allocator:
 
     def add_response(self, patient: Patients, visit: str, in_current_cohort: bool) -> None:
         """As `History.add_response`. No rule that has slots looks at responses."""
+        if self._is_choosy and not patient.has_known_arms[0]:
+            return
         index = self.model.visit_names.index(visit)
         if self.evidence:
             self.evidence.add_response(patient, index)
@@ -278,6 +282,9 @@ class Allocator:
 
     def add_many(self, patients: Patients) -> None:
         """Fill an empty batch of one."""
+        if self._is_choosy:
+            scores = np.where(patients.has_known_arms, patients.scores, np.nan)
+            patients = patients._replace(scores=scores)
         if self.evidence:
             self.evidence.add_many(patients)
         is_in_stage = patients.stage == self.stage

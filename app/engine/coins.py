@@ -37,7 +37,6 @@ def minimization(p: Floats, best: Bools, bias: float) -> Floats:
 
 def minimization_by_chance(best: Bools, chance: float) -> Floats:
     """One of the `best` arms, taken at random, gets `chance`, and the others share the rest."""
-    chance = max(chance, 1 / len(best))  # Among fewer arms, a small chance would unbalance.
     rest = (1 - chance) / (len(best) - 1)
     weights: Floats = rest + best * ((chance - rest) / best.sum(axis=0))
     return weights

@@ -43,6 +43,7 @@ class Subject:
     unavailable_arms: Sequence[str] | None = None
     target: Mapping[str, float] | None = None  # As recorded, with its basis
     basis: str = ""
+    imported_stage: str | None = None
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,7 @@ def encode(model: Model, subjects: Sequence[Subject], stages: Stages = UNAMENDED
         target=np.array([[each.get(arm, np.nan) for each in targets] for arm in arms], np.float64),
         basis=np.array([_BASIS_CODES.get(s.basis, NO_BASIS) for s in subjects], dtype=np.int8),
         unavailable=np.array([_unavailable(model, s) for s in subjects], dtype=np.intp),
+        has_known_arms=np.array([not s.imported_stage for s in subjects], dtype=np.bool_),
     )
 
 
@@ -124,8 +126,8 @@ class Roster:
                 for part in self._arrays
             )
         index = np.array(places, dtype=np.intp)
-        for part, changed in zip(self._arrays, changes, strict=True):
-            part[..., index] = changed
+        for i, changed in enumerate(changes):
+            np.asarray(self._arrays[i])[..., index] = changed
 
     def randomizer(self, factor: type[Information] = Information) -> "Randomizer":
         randomizer = Randomizer(self._model, self._rule, self._stages, factor=factor)

@@ -33,6 +33,7 @@ class KitGiven(PatientEvent, type="kit_given", format=2, title="Further kit give
         require(patient.status == "enrolled", "its patient had left the trial")
         require(self.replaces in (None, *patient.kits), "it replaces another patient's kit")
         require(not state.dosing_stops.covers(site, arm), "dosing had been stopped")
+        require(arm not in (patient.allocation.unavailable_arms or ()), "its arm was ruled out")
         began, dispensed = self.day_at_site(state, patient.allocated_at), patient.visits
         until = supply.must_last_until(day, began, [*dispensed, self.visit or ""])
         for code in self.kits:

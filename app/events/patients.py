@@ -116,6 +116,7 @@ class LoggedPatient:
             made.unavailable_arms,
             made.target,
             made.basis,
+            made.stage,
         )
 
 
@@ -170,7 +171,7 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
     kit: Shown[str | None] = from_format(2, None)
     more_kits: Shown[list[str] | None] = from_format(3, None)  # If the first visit has several
     by_kit: Shown[bool] = from_format(3, False)  # A site gave the kit's code, and not the arm.
-    # The open arms that the site or the patient could not have.
+    # The arms that the site or the patient could not have.
     unavailable_arms: Shown[list[str] | None] = from_format(3, None)
 
     @property

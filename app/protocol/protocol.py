@@ -159,10 +159,14 @@ class Protocol(Design):
         """The open arms that are left."""
         return [arm for arm in self.open_arms if arm not in (unavailable or ())]
 
-    def arms_at(self, site_id: str | None) -> list[str]:
-        """The open arms that a site can give. None, the depot, has them all."""
+    def lacking_at(self, site_id: str | None) -> list[str]:
+        """The arms that a site cannot give. None, the depot, lacks none."""
         site = self.site(site_id) if site_id else None
-        return self.arms_without(site.unavailable_arms if site else None)
+        return site.unavailable_arms if site else []
+
+    def arms_at(self, site_id: str | None) -> list[str]:
+        """The open arms that a site can give."""
+        return self.arms_without(self.lacking_at(site_id))
 
     def without_closed_arms(self) -> Self:
         """As if it began now. A site that is left with one arm is given them all."""
@@ -177,18 +181,18 @@ class Protocol(Design):
         return self.model_copy(update={**changes, "control": control})
 
     def read_unavailable(self, site_id: str | None, sent: Sequence[object]) -> list[str]:
-        """The open arms that a patient cannot have: the site's, and those that were sent."""
+        """The arms that a patient cannot have, closed ones too: the site's, and those sent."""
         named = [read_label("unavailable_arms", each, self.arms) for each in sent]
         for arm in (arm for arm in named if arm not in self.optional_arms):
             template = "must not have '{arm}', which every patient must be able to have"
             raise invalid("unavailable_arms", coded("not_eligible", template, arm=arm))
-        here = self.arms_at(site_id)
-        left = [arm for arm in here if arm not in named]
-        if len(left) < min(len(here), 2):
+        lacking = {*named, *self.lacking_at(site_id)}
+        left = self.arms_without(lacking)
+        if len(left) < min(len(self.arms_at(site_id)), 2):
             template = "must leave two or more arms to randomize between, and would leave {left}"
             message = coded("not_eligible", template, left=f"only {left[0]}" if left else "none")
             raise invalid("unavailable_arms", message)
-        return [arm for arm in self.open_arms if arm not in left]
+        return [arm for arm in self.arms if arm in lacking]
 
     def caps_on(self, covariates: Mapping[str, Value]) -> list[Cap]:
         """Those toward which such a patient counts."""

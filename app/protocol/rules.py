@@ -311,9 +311,13 @@ class Rule(Document):
     def among(self, places: Sequence[int], arms: int) -> Self:
         """For some of the arms. Each keeps its part of the ratio, of a block and of the run-in."""
         target, coin, run_in = self.target, self.coin, self.run_in
+        owners = self.slots(arms)
+        left = sum(arm in places for arm in owners)
         if run_in:
-            owners = self.slots(arms)
-            run_in = run_in // len(owners) * sum(arm in places for arm in owners)
+            run_in = run_in // len(owners) * left
+        if isinstance(coin, MinimizationCoin) and coin.chance:  # The same odds against any other
+            others = (1 - coin.chance) * (left - 1) / (len(owners) - 1)
+            coin = coin.model_copy(update={"chance": coin.chance / (coin.chance + others)})
         if isinstance(target, FixedTarget) and isinstance(coin, BlocksCoin):
             share = math.fsum(target.shares(arms)[j] for j in places)
             coin = coin.model_copy(update={"sizes": [round(size * share) for size in coin.sizes]})

@@ -26,7 +26,7 @@ from app.events.patients import (
 from app.events.recovery import DatabaseRestored
 from app.protocol import wording
 from app.protocol.protocol import SITE, Protocol
-from app.protocol.rules import MinimizationCoin, Rule, StratifiedCoin
+from app.protocol.rules import BlocksCoin, MinimizationCoin, Rule, StratifiedCoin
 from app.protocol.stages import learns_from_all
 from app.protocol.variables import Continuous
 from app.protocol.wording import counted, listed, past
@@ -70,8 +70,7 @@ def restriction(timeline: Timeline) -> list[str]:
 def _availability(timeline: Timeline) -> Iterator[str]:
     """The sets were stated before each draw, so they say nothing of its result."""
     protocol = timeline.trial_state.protocol
-    lacking = (entry.allocation.unavailable_arms for entry in timeline.drawn)
-    sets = Counter(map(listed, filter(None, lacking)))
+    sets = Counter(map(listed, filter(None, map(timeline.lacked, timeline.drawn))))
     if protocol.optional_arms:
         could = "could" if timeline.drawn else "can"
         arms = listed(protocol.optional_arms, "or")
@@ -83,6 +82,30 @@ def _availability(timeline: Timeline) -> Iterator[str]:
             "among themselves, with the target scaled to that set, and were counted by themselves "
             "for any run-in, block or update of the target."
         )
+        yield from dict.fromkeys(_in_smaller_sets(timeline))
+
+
+def _in_smaller_sets(timeline: Timeline) -> Iterator[str]:
+    steered = {entry.site_id for entry in timeline.drawn if not timeline.lacked(entry)}
+    unsteered = set[str]()
+    for then, rule, entries in _draws_by_rule(timeline):
+        if not any(map(timeline.lacked, entries)):
+            continue
+        if isinstance(rule.coin, BlocksCoin):
+            yield "Their blocks were smaller, by the places of the arms that they lacked."
+        if isinstance(rule.coin, MinimizationCoin) and rule.coin.chance:
+            yield "For them, minimization's probability was higher, at the same odds for each arm."
+        if getattr(rule.target, "control_share", None):
+            yield "For them the control's share was larger, and could move with the other arms'."
+        if rule.is_adaptive and not learns_from_all(
+            rule.target, timeline.trial_state.stages.engine
+        ):
+            yield "Their own outcomes did not steer the target."
+            if not (steered if then.history == "pooled" else entries[0].site_id in steered):
+                unsteered.add(entries[0].site_id)
+    if unsteered:
+        where = _sites(timeline.trial_state.protocol, unsteered)
+        yield f"At {where}, no drawn patient's outcome did, so allocation did not adapt to them."
 
 
 def _caps(timeline: Timeline) -> Iterator[str]:
@@ -216,7 +239,7 @@ def _run_in(timeline: Timeline, length: int, entries: list[LoggedPatient]) -> st
     trial_state, run_in = timeline.trial_state, [entry for entry in entries if _is_run_in(entry)]
     if not run_in:
         return ""
-    if any(entry.allocation.unavailable_arms for entry in entries):
+    if any(map(timeline.lacked, entries)):
         return (
             "A run-in, which aimed at equal arms among the first patients of each set of arms, "
             f"took the coin's place for {counted(len(run_in), 'allocation')}."

@@ -1,5 +1,6 @@
 """What a protocol may say, but its author may not have meant."""
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -89,6 +90,26 @@ def _about_sets(protocol: Protocol, engine: Engine) -> Iterator[str]:
     lacking = [site for site in protocol.sites if protocol.arms_at(site.id) != protocol.open_arms]
     if stranded := [s.name or s.id for s in lacking if len(protocol.arms_at(s.id)) < 2]:
         yield f"Nobody can be enrolled at {_some(stranded)}, for lack of two open arms."
+    sizes, short, in_run_in = planned_sizes(protocol), [], []
+    for site in lacking:
+        arms, every = protocol.arms_at(site.id), protocol.open_arms
+        own = protocol.rule_at(site.id).among([every.index(arm) for arm in arms], len(every))
+        if len(arms) > 1 and isinstance(own.coin, BlocksCoin) and min(own.coin.sizes) <= len(arms):
+            short.append(site.name or site.id)
+        # In a pooled trial, the sites that lack the same arms share a run-in.
+        alike = [sizes.get(s.id, math.inf) for s in lacking if protocol.arms_at(s.id) == arms]
+        if protocol.history == "pooled" and sum(alike) <= own.run_in_length(len(arms)):
+            in_run_in.append(site.name or site.id)
+    if short:
+        yield (
+            f"Without the arms that are lacking at {_some(short)}, a block there may hold only one "
+            "patient for each arm, so the last is certain. Use larger blocks."
+        )
+    if in_run_in:
+        yield (
+            "Each set of available arms has its own run-in, which takes every patient planned at "
+            f"{_some(in_run_in)}."
+        )
     if protocol.history == "pooled" and len(lacking) < len(protocol.sites):
         return
     rules = ((site.name or site.id, protocol.rule_at(site.id)) for site in lacking)
@@ -124,6 +145,13 @@ def _about_settings(protocol: Protocol, rule: Rule, engine: Engine) -> Iterator[
             "has an adaptive target, but the <response|outcome> has no range, so one mistyped "
             "value could steer many allocations. Give the <response a min and a max|outcome a "
             "lowest and a highest value>."
+        )
+    sizes = planned_sizes(protocol)
+    most = sum(sizes.values()) if protocol.history == "pooled" else max(sizes.values(), default=0)
+    if len(sizes) == len(protocol.sites) and 1 < most <= (rule.update_every or 0):
+        yield (
+            f"works its target out again only after {rule.update_every:,} patients, and no history "
+            f"is planned to have more than {most:,}, so it will never adapt."
         )
     if engine < 3 and isinstance(target, RsihrTarget) and len(protocol.arms) > 2:
         yield (

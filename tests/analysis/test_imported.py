@@ -14,7 +14,7 @@ from app.protocol.protocol import Protocol
 from app.protocol.stages import UNAMENDED, TrialStages
 from app.reports import analysis_tables as tables
 from tests.support import designs, offline
-from tests.support.client import protocol
+from tests.support.client import ok, protocol
 
 RANKED = {"coin": {"type": "bayes", "gamma": 0.1}, "target": designs.targets(2)["ranked"]}
 
@@ -107,3 +107,22 @@ def test_each_comparison_shows_its_own_patients_and_stages():
     ]
     closed_before = analysed(members, arms=list("ABC"), closed_arms=["C"])
     assert closed_before.pooled.differences[1].analysed == {"C": 5, "A": 5}
+
+
+@pytest.mark.parametrize("target", ["thompson", "rsihr"])
+def test_an_imported_stage_cannot_pass_for_an_effect_in_the_target(api, target):
+    rule = {"coin": {"type": "tracking"}, "target": {"type": target}}
+    trial = api.trial(arms=list("ABC"), covariates=[], response=designs.DEATH, rule=rule)
+    rows = [
+        f"{stage}{arm}{i},{arm},{stage},{'alive' if i < alive else 'dead'}"
+        for stage, arms, alive in (("early", "AB", 2), ("late", "ABC", 6))
+        for arm in arms
+        for i in range(10)
+    ]
+    file = "\n".join(["patient_id,arm,stage,value", *rows])
+    assert "will not steer" in trial.upload("allocations", file).text
+    ok(trial.upload("responses", file.rpartition("\n")[0]))
+    ok(trial.respond("lateC9", "alive"), 201)
+    ok(trial.enrol("P1", {}), 201)
+    assert trial.allocations()[-1]["target"] == pytest.approx(dict.fromkeys("ABC", 1 / 3))
+    assert trial.verdict()["holds"]

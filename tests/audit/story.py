@@ -281,6 +281,14 @@ def platform(story):
     ok(trial.at_site("POST", "/manual-allocations", {**by_hand, **WHY}), 201)
 
 
+def optional_kit(story):
+    trial = story.api.trial(SEED, id="ruled-out", arms=list("ABC"), optional_arms=["C"], kits=True)
+    kit = next(code for code, arm in trial.stock_up(2).items() if arm == "C")
+    by_kit = {"patient_id": "P1", "covariates": PATIENT, "kit": kit}
+    ok(trial.at_site("POST", "/manual-allocations", {**by_kit, **WHY}), 201)
+    ok(trial.act("P1", "kits", **WHY), 201)
+
+
 CHAPTERS = [
     recovery,
     lifecycle,
@@ -293,6 +301,7 @@ CHAPTERS = [
     supply,
     emergencies,
     platform,
+    optional_kit,
 ]
 
 

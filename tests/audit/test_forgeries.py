@@ -337,6 +337,9 @@ EVENTS = [
             WRONG_KIT.data(kit="AS9")),
     Forgery("PatientAllocated._check_kits", "its arm is not that of its kit",
             BY_KIT.data(arm="B")),
+    Forgery("KitGiven.check", "its arm was ruled out",
+            Record.of("ruled-out").upto("kit_given").without("patient_allocated")
+            .after("patient_allocated", unavailable_arms=["C"])),
     *(Forgery(function, "dosing had been stopped",
               given.after("dosing_stopped", **stop))
       for function, given in (("PatientAllocated.check", FIRST_VISIT), ("KitGiven.check", VISIT)) for stop in STOPS),

@@ -203,3 +203,11 @@ def test_a_protocol_warns_when_run_ins_swallow_its_sites(fields, words):
     protocol = Protocol(**client.protocol(**{"rule": RANKED, "sites": TWELVE, **fields}))
     found = [each for each in warnings(protocol, 2) if "run-in" in each]
     assert [words in each for each in found] == ([True] if words else [])
+
+
+def test_patients_are_spared_from_every_arm_that_ties_for_worst():
+    rule = {"coin": {"type": "tracking"}, "target": {"type": "thompson", "control_share": 0.4}}
+    fields, truth = {"rule": rule, "arms": list("ABC")}, {"arm_effects": [0, 0, -1]}
+    (found,) = study(fields, truth=truth, power_replicates=50).power
+    assert found.patients_spared == pytest.approx(found.n * (found.shares["C"].mean - 1 / 3))
+    assert found.patients_spared > 0

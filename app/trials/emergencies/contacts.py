@@ -16,6 +16,7 @@ from app.http.problems import Forbidden, NotFound
 from app.http.schemas import example
 from app.protocol.eligibility import yes_or_no
 from app.protocol.fields import Document, Label, Text, invalid, required
+from app.protocol.wording import listed
 from app.storage.settings import EMAIL_ADDRESS
 from app.trials.kits import stock
 from app.trials.lifecycle.schemas import ProtocolOutline
@@ -107,7 +108,9 @@ class OutageSheet(Contacts):
     as_of: datetime
     code_break_holders: list[str] = Field(description="Each for whom a file has been made.")
     to_record: list[str] = Field(description="What to write down of a patient allocated by hand.")
-    questions: list[str] = Field(description="The eligibility questions, each with its answer.")
+    questions: list[str] = Field(
+        description="The eligibility questions, and other limits on who may be enrolled."
+    )
 
 
 def outage_sheet(trial: Trial, site_id: str) -> OutageSheet:
@@ -115,6 +118,16 @@ def outage_sheet(trial: Trial, site_id: str) -> OutageSheet:
     files = chain.find(trial.db, trial.id, CodeBreakFileMade)
     given = ["Kit"] if protocol.kits else [] if trial.is_blinded else ["Arm"]
     asked = [each.name for each in ProtocolOutline.of(protocol).covariates]
+    optional = [arm for arm in protocol.arms_at(site.id) if arm in protocol.optional_arms]
+    asked += [f"Can be given {arm}?" for arm in optional]
+    limits = [f"Do not give {arm}, which is not available here." for arm in site.unavailable_arms]
+    if optional and protocol.kits and trial.is_blinded:
+        limits.append(
+            f"Any kit may hold {listed(optional, 'or')}. Do not enrol one who cannot have that."
+        )
+    limits += [
+        f"Ask before enrolling with {cap.name}: it may be at its cap." for cap in protocol.caps
+    ]
     return OutageSheet(
         **vars(read(trial)),
         site=site.id,
@@ -124,5 +137,6 @@ def outage_sheet(trial: Trial, site_id: str) -> OutageSheet:
         to_record=["Patient id", "Date and time", *asked, *given, "Done by"],
         questions=[
             f"{each.text} Must be {yes_or_no(each.expect)}." for each in protocol.eligibility
-        ],
+        ]
+        + limits,
     )

@@ -12,7 +12,14 @@ from typing import Literal, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from app.formats.tables import limits
-from app.formats.tables.cells import Cell, Dated, StoredNumber, Unreadable, code_of, label_of
+from app.formats.tables.cells import (
+    Cell,
+    Dated,
+    StoredNumber,
+    Unreadable,
+    code_of,
+    label_of,
+)
 from app.formats.tables.dates import DateOrder, check_unmixed, in_zone, order_shown, read_date
 from app.formats.tables.mapping import (
     DatedMapping,
@@ -25,7 +32,7 @@ from app.formats.tables.mapping import (
 )
 from app.formats.tables.reader import MissingColumns, loosely
 from app.formats.tables.survey import words_of
-from app.formats.tables.table import Row, Table, code_notes, listed_rows
+from app.formats.tables.table import Row, Table, code_notes, level_of, listed_rows
 from app.formats.tables.titles import (
     is_allocation_time,
     is_arm,
@@ -236,7 +243,7 @@ def _words(name: str) -> list[str]:
 # Reads a file of earlier allocations: a row for each patient, or REDCap's row for each event.
 
 
-ARM, TIME, STAGE = "arm", "allocated_at", "stage"
+ARM, TIME, STAGE, UNAVAILABLE = "arm", "allocated_at", "stage", "unavailable_arms"
 MOST_STAGES = 100
 _LABEL = TypeAdapter(Label)
 Found = TypeVar("Found")
@@ -250,10 +257,12 @@ class AllocationRow:
     covariates: dict[str, Value]
     made_at: datetime | None
     stage: str | None
+    unavailable_arms: list[str]  # The site's too
 
 
 def allocation_columns(protocol: Protocol) -> list[Wanted]:
     covariates = _covariates(protocol)
+    of_sets = Wanted(UNAVAILABLE, [UNAVAILABLE], is_measured=True, label="the arms ruled out")
     return [
         PATIENT,
         Wanted(
@@ -271,6 +280,7 @@ def allocation_columns(protocol: Protocol) -> list[Wanted]:
             looks_like=[is_allocation_time],
         ),
         *wanted_site(protocol),
+        *([of_sets] if _has_sets(protocol) else []),
         Wanted(
             stage_column(protocol),
             [],  # A form must not propose `tumour_stage` for having the word.
@@ -279,6 +289,24 @@ def allocation_columns(protocol: Protocol) -> list[Wanted]:
             looks_like=[lambda title: _loose(title) in map(_loose, _stage_titles(protocol))],
         ),
     ]
+
+
+def _has_sets(protocol: Protocol) -> bool:
+    return bool(protocol.optional_arms) and UNAVAILABLE not in protocol.by_name
+
+
+def _ruled_out(table: Table, protocol: Protocol, site_id: str, rows: list[Row]) -> list[str]:
+    def read(cell: Cell) -> tuple[str, ...]:
+        is_list = isinstance(cell, str) and cell not in protocol.arms
+        parts = [each.strip() for each in re.split("[|;,]", str(cell))] if is_list else [cell]
+        named = [level_of(each, protocol.arms) for each in parts if each != ""]
+        return tuple(protocol.read_unavailable(site_id, named))
+
+    if not _has_sets(protocol) or all(row.is_missing(UNAVAILABLE, protocol.arms) for row in rows):
+        return protocol.read_unavailable(site_id, [])
+    return list(
+        _one(table, rows, UNAVAILABLE, protocol.arms, partial(table.read, reader=read)) or ()
+    )
 
 
 def stage_column(protocol: Protocol) -> str:
@@ -331,9 +359,10 @@ def read_allocations(
         if not all(row.is_missing(TIME) for row in rows):
             made_at = _one(table, rows, TIME, (), partial(table.read, reader=moment))
         stage = _one(table, rows, of_stage.name, (), read_stage) if has_stages else None
+        lacking = _ruled_out(table, protocol, site_id, rows)
         if patient_id is not None and arm is not None and None not in values.values():
             read = protocol.read_covariates(site_id, values)
-            lines.append(AllocationRow(rows[0], patient_id, arm, read, made_at, stage))
+            lines.append(AllocationRow(rows[0], patient_id, arm, read, made_at, stage, lacking))
     for name, c in covariates.items():
         found = [line.covariates[c.name] for line in lines]
         table.notes += code_notes(table.title(name), [line.row for line in lines], found)

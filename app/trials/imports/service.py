@@ -28,6 +28,7 @@ from app.formats.tables.table import Table, have_become_decimals, sign_of_damage
 from app.http.files import listing_every_mistake
 from app.protocol.fields import fold, optional
 from app.protocol.messages import coded
+from app.protocol.stages import learns_from_all
 from app.protocol.status import Status
 from app.protocol.variables import Value
 from app.storage import tables
@@ -38,6 +39,7 @@ from app.trials.imports.rows import (
     ARM,
     PATIENT_ID,
     TIME,
+    UNAVAILABLE,
     VALUE,
     VISIT,
     AllocationRow,
@@ -64,6 +66,10 @@ from app.trials.trial import (
 
 SAMPLE_ROWS = 20
 _NO_STAGE = "Patients who were imported earlier without a stage were not given one."
+_NOT_STEERING = (
+    "Patients with a stage will not steer this trial's target. If some could have had every arm "
+    "that is open now, in the present stage, import those in a file of their own with no stage."
+)
 
 
 class ImportedRow(BaseModel):
@@ -112,7 +118,9 @@ def import_allocations(
         mapping = mapping or DatedMapping()
         table, lines = read_allocations(content, mapping, trial.protocol, site_id, stages)
         table.notes += check_site(table, trial.protocol, site_id)
-        unused = table.note_unused()
+        unused, rule = table.note_unused(), trial.protocol.rule_at(site_id)
+        is_choosy = rule.is_adaptive and not learns_from_all(rule.target, trial.stages.engine)
+        table.notes += [_NOT_STEERING] if is_choosy and any(line.stage for line in lines) else []
 
         def check(trial: Trial) -> tuple[list[AllocationRow], Allocations | None]:
             known = patients.randomized_at(trial, site_id)
@@ -200,17 +208,21 @@ def _check_admissible(
     if not new:
         return
     in_use, rules = identity.in_use(trial, site_id), trial.protocol.patient_ids
-    unavailable = _unavailable(trial, site_id)
+    at_site = len(trial.protocol.arms_at(site_id))
     for line in new:
         if cause := in_use.get(fold(line.patient_id)) or rules.misfit(line.patient_id):
             table.fault(line.row, PATIENT_ID, cause)
-        if line.arm in unavailable:
+        if line.arm in trial.protocol.lacking_at(site_id):
             cause = "is not available at this site; import before the arm is ruled out there"
             table.fault(line.row, ARM, cause)
+        elif line.arm in line.unavailable_arms:
+            table.fault(line.row, ARM, f"is one of the patient's {UNAVAILABLE}")
+        elif len(trial.protocol.arms_without(_unavailable(trial, site_id, line))) < 2 <= at_site:
+            table.fault(line.row, UNAVAILABLE, "must leave two or more arms")
     for place, cap in caps.exceeded(trial, [line.covariates for line in new]):
         cause = f"is beyond the trial's cap of {cap.most:,} patients for {cap.level}"
         table.fault(new[place].row, cap.covariate, cause)
-    if len(trial.protocol.arms_at(site_id)) < 2:
+    if at_site < 2:
         raise NotEnrolling("Fewer than two of the open arms are available at this site.")
     site, capacity = trial.site_state(site_id), trial.site(site_id).capacity
     if Status.CLOSED in (trial.status, site.status):
@@ -227,13 +239,16 @@ def _check_admissible(
             table.fault(line.row, PATIENT_ID, f"is beyond the trial's capacity of {capacity}")
 
 
-def _unavailable(trial: Trial, site_id: str) -> list[str]:
-    return trial.protocol.read_unavailable(site_id, [])
+def _unavailable(trial: Trial, site_id: str, line: AllocationRow) -> list[str]:
+    """An amendment may have come since the file was read."""
+    lacking = {*line.unavailable_arms, *trial.protocol.lacking_at(site_id)}
+    return [arm for arm in trial.protocol.arms if arm in lacking]
 
 
 def _shown_allocation(line: AllocationRow, of_stage: str) -> ImportedRow:
     when = {TIME: line.made_at.isoformat()} if line.made_at else {}
     when |= {of_stage: line.stage} if line.stage else {}
+    when |= {UNAVAILABLE: " | ".join(line.unavailable_arms)} if line.unavailable_arms else {}
     values = {**line.covariates, ARM: line.arm, **when}
     return ImportedRow(row=line.row.number, patient_id=line.patient_id, values=values)
 
@@ -444,7 +459,7 @@ class Allocations:
         self._last = chain.last(trial.db, trial.id).event.stamp
         self._codes = set(codes.many(trial, len(new)) if trial.is_blinded else ())
         self._keys = {fold(each.patient_id) for each in new}
-        fresh, unavailable = iter(self._codes), _unavailable(trial, site_id)
+        fresh = iter(self._codes)
         self._made = [
             PatientAllocated(
                 site=site_id,
@@ -456,7 +471,7 @@ class Allocations:
                 **enrolment.undrawn(each.arm, IMPORTED),
                 allocated_at=timestamp(each.made_at) if each.made_at else None,
                 stage=each.stage,
-                unavailable_arms=unavailable or None,
+                unavailable_arms=_unavailable(trial, site_id, each) or None,
             )
             for sequence, each in enumerate(new, start=self._site.last_sequence + 1)
         ]

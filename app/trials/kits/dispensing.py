@@ -46,6 +46,11 @@ def give(
     if patient.status != PatientStatus.ENROLLED:
         raise WrongStatus("The patient has been withdrawn, and gets no more kits.")
     dosing.refuse_if_stopped(trial, site_id, patient.arm)
+    if patient.arm in (patient.unavailable_arms or ()):
+        raise WrongStatus(
+            "The kit that this patient was handed in an outage holds an arm that was ruled out for "
+            "them, so no more is given. Tell the investigator and the trial's manager now."
+        )
     if replaces:
         _refuse_if_of_wrong_type(trial, patient, replaces)
 

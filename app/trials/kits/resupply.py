@@ -112,7 +112,10 @@ def _plan(trial: Trial, only: Collection[str] | None = None) -> tuple[list[_Box]
         boxes.append(box)
     # Only now, so that one site's padding never takes what another needs.
     dosed = set(trial.protocol.arms) - set(trial.dosing_stops.arms)
-    for box in (box for box in boxes if box.kits and trial.is_blinded and len(dosed) > 1):
+    for box in (box for box in boxes if box.kits):
+        box.warnings += shipments.not_for_site(trial, ((k.arm, box.site_id) for k in box.kits))
+        if not trial.is_blinded or len(dosed - set(trial.protocol.lacking_at(box.site_id))) < 2:
+            continue
         one_of_each = Counter(product(shipments.ratio(trial, box.site_id), box.at_random))
         box.kits += depot.take(one_of_each - _counted(trial, box.kits))
         if len({kit.arm for kit in box.kits}) == 1:

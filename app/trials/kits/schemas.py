@@ -11,6 +11,7 @@ from app.events.event import digest
 from app.events.kits import Kit, KitStatus
 from app.http.schemas import example
 from app.protocol.fields import Document, Flag, Identifier, Label, Text, invalid, optional, required
+from app.protocol.protocol import Protocol
 
 MOST_KITS = 10_000  # In one request
 
@@ -127,6 +128,10 @@ class StockOrder(Repeatable):
         if not 0 < len(self.sites) * sum(self.counts.values()) <= MOST_KITS:
             raise invalid("per_arm", f"must come to between 1 and {MOST_KITS:,} kits in all")
         return self
+
+    def counts_at(self, protocol: Protocol, site_id: str) -> dict[str, int]:
+        lacking = protocol.lacking_at(site_id)
+        return {arm: count for arm, count in self.counts.items() if arm not in lacking}
 
 
 class KitChoice(Document):
@@ -394,7 +399,7 @@ class SiteStock(BaseModel):
     remaining: int = Field(
         description="It includes the expired and withdrawn, whose number could tell of arms."
     )
-    can_enrol: bool = Field(description="Whether it has a usable kit of every open arm.")
+    can_enrol: bool = Field(description="Whether it has a usable kit of each of its open arms.")
     on_their_way: list[Shipment]
 
 

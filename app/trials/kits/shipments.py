@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, timedelta
 
 from app.access.roles import Caller
@@ -179,8 +179,20 @@ def ship(
 
 
 def packed(trial: Trial, event: KitsSent) -> PackedShipment:
-    is_one_arm = _is_one_arm(trial, repository.listed(trial, repository.among(event.codes)))
-    return PackedShipment(**event.data(), warnings=[_ONE_ARM] if is_one_arm else [])
+    box = repository.listed(trial, repository.among(event.codes))
+    warnings = [_ONE_ARM] if _is_one_arm(trial, box) else []
+    warnings += not_for_site(trial, ((kit.arm, event.site) for kit in box))
+    return PackedShipment(**event.data(), warnings=warnings)
+
+
+def not_for_site(trial: Trial, arms_and_sites: Iterable[tuple[str, str | None]]) -> Iterator[str]:
+    """It is only a warning, since a patient who is on such an arm already may need its kits."""
+    for (arm, site_id), count in Counter(arms_and_sites).items():
+        if site_id and arm in trial.protocol.lacking_at(site_id):
+            yield (
+                f"{arm} is not available at {wording.site_name(trial, site_id)}, yet {count:,} of "
+                "these kits hold it. Only a patient who is on it already should need them there."
+            )
 
 
 def _is_one_arm(trial: Trial, box: Sequence[Kit]) -> bool:

@@ -47,6 +47,7 @@ def upload(trial: Trial, caller: Caller, request: KitUpload) -> KitsAdded:
         *(codes.giveaways(new) if trial.is_blinded else ()),
         *codes.lookalikes(new, repository.keys(trial)),
         *_expiry_warnings(trial, new, completed),
+        *shipments.not_for_site(trial, ((kit.arm, kit.site_id) for kit in new)),
         *like_withdrawn(trial, (kit.batch for kit in (*new, *completed))),
     ]
     if given := [kit.code for kit in fuller if kit.given_in]:
@@ -82,6 +83,7 @@ def generate(trial: LockedTrial, caller: Caller, request: KitOrder) -> tuple[Kit
         new = _generated(trial, caller, request, request)
     views = list(map(KitView.of, new))
     warnings = [*_expiry_warnings(trial, new), *like_withdrawn(trial, [request.batch])]
+    warnings += shipments.not_for_site(trial, ((kit.arm, kit.site_id) for kit in new))
     return KitsAdded(added=len(new), unchanged=0, kits=views, warnings=warnings), not earlier
 
 
@@ -245,9 +247,12 @@ def stock_sites(trial: LockedTrial, caller: Caller, order: StockOrder) -> list[s
         cause = "has passed" if order.expires < today else "is too soon"
         raise invalid("expires", f"{cause}, so the kits could never be given")
     met = (repository.met_before(trial, kind, order) for kind in (events.KitsAdded, KitsSent))
-    numbers = order.model_dump(include={"counts", "batch", "kit_type"})
     for served, site in enumerate([] if any(met) else order.sites):
         shipments.refuse_unless_open(trial, "sites", site)
+        counts = order.counts_at(trial.protocol, site)
+        if sum(map(bool, counts.values())) < 1 + trial.is_blinded:
+            raise invalid("sites", f"{trial.site(site).name or site} lacks too many of these arms")
+        numbers = order.model_dump(include={"batch", "kit_type"}) | {"counts": counts}
         if order.source == "depot":
             try:
                 box = shipments.choose(trial, NewShipment(site=site, **numbers))

@@ -49,6 +49,9 @@ def kit_warnings(
             if is_theirs and kit.arm in trial.dosing_stops.arms:
                 warnings[patient.event][kit.code] = f"Take kit {kit.code} back: {_STOPPED_KIT}"
                 continue
+            if is_theirs and (doubt := _ruled_out(trial, kit, patient, sees_arms)):
+                warnings[patient.event][kit.code] = doubt
+                continue
             if not is_theirs or kit.status == KitStatus.REPLACED:
                 is_in_doubt = True
             elif trial.is_blinded and not sees_arms:
@@ -58,6 +61,21 @@ def kit_warnings(
             if is_in_doubt or kit.storage_in_doubt:
                 warnings[patient.event][kit.code] = not_to_give(kit.code)
     return warnings
+
+
+def _ruled_out(trial: Trial, kit: Kit, patient: Patient, sees_arms: bool) -> str | None:
+    """Only a kit that a person chose can hold an arm that its patient must not have."""
+    if not patient.unavailable_arms:
+        return None
+    if sees_arms or not trial.is_blinded:
+        is_wrong = kit.arm in patient.unavailable_arms
+        return f"Take kit {kit.code} back: its arm is ruled out for them." if is_wrong else None
+    if patient.basis == MANUAL and kit.given_in == patient.event:
+        return (
+            f"Kit {kit.code} was recorded by hand, and some arms are ruled out for this patient. "
+            "Unless the pharmacist has checked it, give no more from it."
+        )
+    return None
 
 
 def latest_kits(trial: Trial, each_patients: Sequence[Sequence[str]]) -> set[str]:

@@ -41,7 +41,7 @@ from app.protocol.supply import DosingStops, StockLevels, Supply
 from app.protocol.time_zones import TimeZone
 from app.protocol.variables import Covariate, Response
 from app.simulation.warnings import warnings
-from app.trials.redcap.schedule import is_linked
+from app.trials.redcap.schedule import settings_of
 from app.trials.trial import Trial
 
 
@@ -263,7 +263,15 @@ class TrialView(TrialSummary):
     def of(cls, trial: Trial, caller: Caller) -> Self:
         protocol, states, is_local = trial.protocol, trial.site_states(), caller.role.is_local
         is_outlined = is_local or caller.role in (Role.SUPPLIER, Role.SAFETY)
-        stops = trial.dosing_stops
+        stops, link = trial.dosing_stops, settings_of(trial.db, trial.id)
+        cautions = [] if is_outlined else warnings(protocol, trial.stages.engine)
+        cautions += [
+            f"The link to REDCap has no field for whether a patient can have {arm}, so it takes "
+            "every patient to be able to. Choose a field in the link's settings."
+            for arm in protocol.optional_arms
+            if link and not is_outlined and arm in protocol.open_arms
+            if arm not in link.get("available_arms", {})
+        ]
         own = [site_id for site_id in stops.sites if site_id == caller.site]
         return cls(
             **vars(cls.summarize(trial)),
@@ -273,8 +281,8 @@ class TrialView(TrialSummary):
                 for site in protocol.sites
                 if caller.role != Role.SAFETY and (not is_local or site.id == caller.site)
             ],
-            warnings=[] if is_outlined else warnings(protocol, trial.stages.engine),
+            warnings=cautions,
             engine=str(trial.stages.engine),
-            redcap=is_linked(trial.db, trial.id),
+            redcap=link is not None,
             dosing_stopped=stops.model_copy(update={"sites": own}) if is_local else stops,
         )

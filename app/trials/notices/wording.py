@@ -180,6 +180,9 @@ def other_kit_given(
     """The same whether or not the kit is of their arm."""
     what = "handed a kit that had not been named for them"
     told = _about(trial, NoticeType.OTHER_KIT_GIVEN, patient, event, what)
+    if patient.unavailable_arms:
+        urgent = "Some arms are ruled out for them: the pharmacist must check that kit now."
+        told = replace(told, text=f"{told.text}\n{urgent}")
     if displaced is None:
         return told
     whom = f"patient {displaced.current_id}"

@@ -141,7 +141,7 @@ def record_manual(
         decision = undrawn(arm, MANUAL)
         kits = by_hand.for_manual_allocation(trial, caller, admission.shelf(), arm, request.kit)
     patient = admission.admit(caller, decision, kits, request.reason, request.allocated_at)
-    if displaced:
+    if displaced or (patient.unavailable_arms and arm is None):
         made = chain.last(trial.db, trial.id).event
         trial.notify(wording.other_kit_given(trial, patient, made, displaced))
     if request.kit:
@@ -413,7 +413,7 @@ def _refuse_unless_same_arms(trial: Trial, earlier: Patient, request: Enrolment)
     """Or a site might take it that an arm was ruled out, when the patient could have it."""
     protocol, recorded = trial.protocol, set(earlier.unavailable_arms or ())
     sent = {read_label("unavailable_arms", arm, protocol.arms) for arm in request.unavailable_arms}
-    differs = not sent - set(protocol.closed_arms) <= recorded
+    differs = not sent <= recorded
     if earlier.protocol_version == trial.protocol_version and earlier.basis != MANUAL:
         differs |= not recorded <= sent.union(trial.site(earlier.site_id).unavailable_arms)
     if differs:

@@ -58,7 +58,7 @@ _SUBJECTS = select(
     *patients.c["event", "covariates", "arm", "draw", "responses", "slot", "protocol_version"],
     patients.c.randomized_covariates,
     patients.c.status == PatientStatus.VOID,
-    *patients.c["unavailable_arms", "target", "basis"],
+    *patients.c["unavailable_arms", "target", "basis", "imported_stage"],
 )
 
 
@@ -162,6 +162,7 @@ class Patient:
             self.unavailable_arms,
             self.target,
             self.basis,
+            self.imported_stage,
         )
 
     def refuse_if_void(self) -> None:

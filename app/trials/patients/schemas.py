@@ -23,7 +23,7 @@ from app.trials.trial import Trial
 AnyValue = Annotated[Any, WithJsonSchema({"type": ["number", "string"]})]
 AnyVisit = Annotated[Any, WithJsonSchema({"type": ["string", "integer", "null"]})]
 
-_UNAVAILABLE = "The open arms that were ruled out, for the site or for the patient."
+_UNAVAILABLE = "The arms that were ruled out, for the site or for the patient."
 
 
 def _fits_a_url(patient_id: str) -> str:

@@ -224,9 +224,10 @@ class FieldMap:
             for name, column in columns.items():
                 with noting(mistakes):
                     document[part][name] = column.read(record)
-        for arm in self.protocol.arms_at(self.site_of(record)):
-            with noting(mistakes):
-                if arm in self.available_arms and not self._can_have(arm, record):
+        offered = self.protocol.arms_at(self.site_of(record))
+        for arm in self.available_arms:
+            with noting(mistakes if arm in offered else []):  # Any other may go unanswered.
+                if not self._can_have(arm, record):
                     document.setdefault("unavailable_arms", []).append(arm)
         refuse(mistakes)
         return parse(Enrolment, document)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import Any
 
 from sqlalchemy import Connection, Engine, func, select, update
 
@@ -36,8 +37,16 @@ class Turn:
     polled_at: datetime | None  # When the whole project was last read
 
 
+def settings_of(db: Connection, trial_id: str) -> dict[str, Any] | None:
+    """As they are stored. None if the trial has no link."""
+    settings: dict[str, Any] | None = db.scalar(
+        select(_LINK.settings).where(_LINK.trial_id == trial_id)
+    )
+    return settings
+
+
 def is_linked(db: Connection, trial_id: str) -> bool:
-    return db.scalar(select(_LINK.event).where(_LINK.trial_id == trial_id)) is not None
+    return settings_of(db, trial_id) is not None
 
 
 def due(db: Connection) -> list[str]:

@@ -364,10 +364,11 @@ class _Comparison:
 
     def _arms(self) -> None:
         """An arm that is ruled out only afterwards may be the patient's. Theirs is never read."""
+        known_then = self.patient.target or self.cycle.protocol.arms
+        offered = set(known_then) - set(self.patient.unavailable_arms or ())
         for arm, column in self.cycle.fields.available_arms.items():
             with suppress(InvalidInput):
-                is_ruled_out = read_answer(column.read(self.record)) is False
-                if is_ruled_out and arm not in (self.patient.unavailable_arms or ()):
+                if arm in offered and read_answer(column.read(self.record)) is False:
                     self._changed(column, "yes", _RULED_OUT_LATER, None)
 
     def _compare(self, column: MappedField, held: Value, read: _Reader) -> None:
@@ -455,7 +456,8 @@ _UNTRACED = (
 )
 _RULED_OUT_LATER = (
     "REDCap now says that the patient cannot have this arm, which was not ruled out when they were "
-    "randomized. If they may be on it, give no treatment, and tell the trial's manager."
+    "randomized. If they may be on it, withdraw them from treatment or unblind them. Until then, "
+    "Equipoise goes on naming their kits."
 )
 _RENAMED = "The record holds the receipt of a patient of another id, so it has been renamed."
 _HOLDS_ALLOCATION = (

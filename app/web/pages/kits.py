@@ -154,7 +154,8 @@ def stock_sites(trial: str, caller: Supplier, page: ThePage) -> Response:
                 warnings = supply.stock_sites(locked, caller, order)
             if warnings:
                 types = 1 if order.kit_type else len(view.protocol.supply.types)
-                count = len(ticked) * types * sum(order.counts.values())
+                sent = [sum(order.counts_at(locked.protocol, site).values()) for site in ticked]
+                count = types * sum(sent)
                 added = KitsAdded(added=count, unchanged=0, kits=[], warnings=warnings)
                 return page.render("kits_added", added=added)
             done = "stocked" if order.source == "on_shelf" else "shipped"

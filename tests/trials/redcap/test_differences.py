@@ -186,3 +186,6 @@ def test_a_field_rules_an_arm_out_and_a_later_no_is_raised(linking):
     linked.sync()
     (later,) = (each for each in linked.differences() if each["record"] == "2")
     assert "was not ruled out" in later["message"]
+    change = {"add_arms": ["D"], "optional_arms": ["C", "D"], **WHY}
+    (warning,) = ok(linked.trial.as_admin("POST", "/amendments", change), 201)["warnings"]
+    assert "no field for whether a patient can have D" in warning
