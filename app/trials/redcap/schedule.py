@@ -45,10 +45,6 @@ def settings_of(db: Connection, trial_id: str) -> dict[str, Any] | None:
     return settings
 
 
-def is_linked(db: Connection, trial_id: str) -> bool:
-    return settings_of(db, trial_id) is not None
-
-
 def due(db: Connection) -> list[str]:
     return list(db.scalars(_DUE.order_by(_LINK.not_before)))
 
