@@ -62,6 +62,9 @@ KitReader = Annotated[Caller, Depends(Guard(Role.SUPPLIER, Role.STATISTICIAN))]
 Auditor = Annotated[Caller, Depends(Guard(Role.MANAGER, Role.MONITOR, Role.STATISTICIAN))]
 Local = Annotated[Caller, Depends(Guard(Role.SITE, Role.PHARMACIST))]
 Central = Annotated[Caller, Depends(Guard(*MANAGING, Role.MONITOR, Role.STATISTICIAN))]
+SiteOrCentral = Annotated[
+    Caller, Depends(Guard(Role.SITE, *MANAGING, Role.MONITOR, Role.STATISTICIAN))
+]
 Designer = Annotated[Caller, Depends(Guard(*MANAGING, Role.STATISTICIAN))]
 Unblinder = Annotated[Caller, Depends(Guard(Role.SITE, Role.SAFETY))]
 Safety = Annotated[Caller, Depends(Guard(Role.SAFETY))]

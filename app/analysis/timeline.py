@@ -20,7 +20,9 @@ from app.events.patients import (
     LoggedPatient,
     PatientAllocated,
     PatientKey,
+    PatientReinstated,
     PatientVoided,
+    PatientWithdrawn,
     ResponseCorrected,
     ResponseRecorded,
 )
@@ -137,6 +139,10 @@ class Timeline:
                 self.places[patient.key] = self._sizes[stage]
                 if event.basis != MANUAL:
                     return
+            case PatientWithdrawn(scope=str()) | PatientReinstated():
+                # Their responses may have been set aside, or brought back.
+                patient = state.patients[event.key]
+                self.changes.append(PatientChange(ResponseCorrected, patient, patient.subject, ""))
             case PatientVoided():
                 self._sizes[self.stage_of(patient)] -= 1
             case ProtocolVersioned():

@@ -261,6 +261,16 @@ def _with_optional(state: TrialState, columns: PatientColumns, format: int) -> P
         if format >= 2:
             meaning = "The site that now knows the patient by patient_id; join on these two"
             add("current_site", "text", meaning, lambda e: e.current_site)
+    if any(entry.withdrawal for entry in entries):
+        meaning = "treatment, follow_up or data; with data, the responses are left out"
+        add("withdrawn_from", "text", meaning, lambda e: e.withdrawn_from)
+        meaning = "The day of the withdrawal, at the site"
+        add(
+            "withdrawn_on",
+            "date",
+            meaning,
+            lambda e: e.withdrawal["date"] if e.withdrawal else None,
+        )
     if any(entry.imported_stage for entry in entries):
         add("imported_stage", "text", "The trial's stage, as an import stated", _recorded("stage"))
     if protocol.optional_arms:

@@ -17,10 +17,21 @@ from app.events import (
     lifecycle,
     patients,
     recovery,
+    screening,
 )
 from app.events.event import TYPES
 
-_MODULES = lifecycle, patients, kits, dispensing, access, emergencies, connections, recovery
+_MODULES = (
+    lifecycle,
+    patients,
+    screening,
+    kits,
+    dispensing,
+    access,
+    emergencies,
+    connections,
+    recovery,
+)
 _FEATURES = [each.__name__ for each in _MODULES]
 _LISTED = sorted(TYPES, key=lambda name: _FEATURES.index(TYPES[name].__module__))
 

@@ -17,7 +17,7 @@ RUNNING = ("active", "paused")
 # Arms and covariates may only grow, which `is_extension` checks.
 _AMENDABLE = {"sites", "rule", "acknowledge_predictable", "arms", "closed_arms", "covariates"}
 _AMENDABLE |= {"capacity", "eligibility", "patient_ids", "low_stock", "supply"}
-_AMENDABLE |= {"caps", "optional_arms"}
+_AMENDABLE |= {"caps", "optional_arms", "open_sites_one_by_one"}
 _PROTOCOL_FROM_FORMAT_2 = {"capacity", "eligibility", "patient_ids", "kits", "low_stock"}
 _SITE_FROM_FORMAT_2 = {"name", "time_zone"}
 
@@ -46,6 +46,9 @@ def _needs_format_3(document: dict[str, Any]) -> bool:
     response = protocol.outcome
     return bool(
         document.keys() & {"supply", "caps", "optional_arms"}
+        or protocol.open_sites_one_by_one
+        or protocol.patient_ids.site_format
+        or any(site.number for site in protocol.sites)
         or document.get("response", {}).keys() & {"adjust_for", "primary_visit"}
         or isinstance(response.transform, YeoJohnson)
         or any("cut_side" in covariate for covariate in document.get("covariates", []))
@@ -92,6 +95,11 @@ class ProtocolVersioned(ProtocolEvent):
 
     protocol_version: Shown[int]
 
+    def apply(self, state: TrialState) -> None:
+        state.adopt(self.protocol, self.protocol_version)
+        for site in state.protocol.sites:
+            state.site_status.setdefault(site.id, state.protocol.new_site_status.value)
+
     def words(self) -> str:
         return f"version {self.protocol_version}"
 
@@ -101,7 +109,7 @@ class TrialActivated(ProtocolVersioned, type="trial_activated", format=1, title=
     seed_was_given: Shown[bool]
 
     def apply(self, state: TrialState) -> None:
-        state.adopt(self.protocol, self.protocol_version)
+        super().apply(state)
         state.status, state.seed_hash = "active", self.seed_hash
         state.stages = TrialStages.at_activation(ENGINES[self.stamp.engine])
 
@@ -123,7 +131,7 @@ class ProtocolAmended(
 
     def apply(self, state: TrialState) -> None:
         before, engine = state.protocol, ENGINES[self.stamp.engine]
-        state.adopt(self.protocol, self.protocol_version)
+        super().apply(state)
         state.stages = state.stages.amended(before, state.protocol, self.protocol_version, engine)
 
 
@@ -151,17 +159,20 @@ class SiteStatusChanged(Event, type="site_status_changed", format=1, title="Site
 
     def check(self, state: TrialState) -> None:
         require(state.protocol.site(self.site), "its site is not in the protocol")
-        _check_status(state.site_status.get(self.site, "active"), self.before, self.after)
+        current = state.site_status.get(self.site, "active")
+        _check_status(current, self.before, self.after, ("draft", *RUNNING))
 
     def apply(self, state: TrialState) -> None:
         state.site_status[self.site] = self.after
 
     def words(self) -> str:
-        return f"{self.before} → {self.after}"
+        return f"{'not yet open' if self.before == 'draft' else self.before} → {self.after}"
 
 
-def _check_status(current: str, before: str, after: str) -> None:
-    require(before == current and current in RUNNING, f"the status was {current}")
+def _check_status(
+    current: str, before: str, after: str, changeable: tuple[str, ...] = RUNNING
+) -> None:
+    require(before == current and current in changeable, f"the status was {current}")
     require(after in (*RUNNING, "closed"), "the new status is not a known one")
 
 

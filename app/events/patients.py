@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from enum import StrEnum
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from app.engine.randomizer import Subject
@@ -34,6 +35,45 @@ PatientKey = tuple[str, int]
 _OUTSIDE_RANGE = " (outside the protocol's limits)"
 
 
+class Scope(StrEnum):
+    """What a patient has withdrawn from. Each includes those before it."""
+
+    TREATMENT = "treatment"
+    FOLLOW_UP = "follow_up"
+    DATA = "data"
+
+
+SCOPES_IN_WORDS: dict[str | None, str] = {
+    Scope.TREATMENT: "from treatment",
+    Scope.FOLLOW_UP: "from treatment and follow-up",
+    Scope.DATA: "from treatment, follow-up and the use of their data",
+}
+NOT_FOLLOWED = (Scope.FOLLOW_UP, Scope.DATA)
+
+
+class WithdrawalTerms(TypedDict):
+    scope: str | None
+    date: str | None
+    set_aside: dict[str, Value]  # Their responses, while the scope is `data`
+
+
+def after_withdrawal(
+    responses: dict[str, Value], earlier: WithdrawalTerms | None, scope: str | None, day: str | None
+) -> tuple[dict[str, Value], WithdrawalTerms | None]:
+    """A patient's responses and terms. With no scope and no day, also after a reinstatement."""
+    held = {**earlier["set_aside"], **responses} if earlier else responses
+    if scope == Scope.DATA:
+        return {}, WithdrawalTerms(scope=scope, date=day, set_aside=held)
+    return held, WithdrawalTerms(scope=scope, date=day, set_aside={}) if scope or day else None
+
+
+class OpenOffer(TypedDict):
+    """A transfer that awaits the other site's answer."""
+
+    id: str
+    to_site: str
+
+
 @dataclass(slots=True)
 class LoggedPatient:
     """One patient: their allocation, and what has happened to them since.
@@ -53,6 +93,12 @@ class LoggedPatient:
     corrected_id: str | None = None
     moved_to: str | None = None
     visits: list[str] = field(default_factory=list)  # Dispensed since the allocation
+    withdrawal: WithdrawalTerms | None = None
+    transfer_offer: OpenOffer | None = None
+
+    @property
+    def withdrawn_from(self) -> str | None:
+        return self.withdrawal["scope"] if self.withdrawal else None
 
     @property
     def event(self) -> int:
@@ -199,7 +245,7 @@ class PatientAllocated(PatientEvent, type="patient_allocated", format=1, title="
         require(self.arm in protocol.arms, "its arm is not in the protocol")
         is_as_read = protocol.read_covariates(self.site, self.covariates) == self.covariates
         require(is_as_read, "its covariates are not as the protocol reads them")
-        _check_form(state, self.patient_id)
+        _check_form(state, self.patient_id, self.site)
         _check_free(state, self.site, self.patient_id, self.key)
         has_room = all(state.capped[cap] < cap.most for cap in protocol.caps_on(self.covariates))
         require(has_room, "a cap on one of its levels had been reached")
@@ -293,6 +339,8 @@ class ResponseRecorded(PatientEvent, type="response_recorded", format=1, title="
 
     def check(self, state: TrialState) -> None:
         super().check(state)
+        is_followed = state.patients[self.key].withdrawn_from not in NOT_FOLLOWED
+        require(is_followed, "its patient had withdrawn from follow-up")
         response = state.protocol.recorded_response("value")
         _check_visit(response, state.patients[self.key], self.visit, None)
         _check_value(response, self.value)
@@ -308,6 +356,11 @@ class ResponseRecorded(PatientEvent, type="response_recorded", format=1, title="
 
 class CorrectionEvent(PatientEvent):
     """Puts a mistake right. The allocation stands."""
+
+    def check(self, state: TrialState) -> None:
+        super().check(state)
+        is_allowed = state.patients[self.key].withdrawn_from != Scope.DATA
+        require(is_allowed, "its patient had withdrawn their data")
 
 
 class CovariatesCorrected(
@@ -417,7 +470,7 @@ class PatientIdCorrected(
 
     def check(self, state: TrialState) -> None:
         super().check(state)
-        _check_new_id(state, self.patient_id, self.before, self.after)
+        _check_new_id(state, self, self.before, self.after, self.at_site or self.site)
         _check_free(state, self.at_site or self.site, self.after, self.key)
 
     def apply(self, state: TrialState) -> None:
@@ -435,11 +488,14 @@ class PatientTransferred(
     to_site: Shown[str]
     before: Shown[str | None] = None  # The patient's id, if the new site gives another
     after: Shown[str | None] = None
+    offer: Shown[str | None] = from_format(3, None)  # If the new site accepted one
 
     def check(self, state: TrialState) -> None:
         super().check(state)
+        if self.offer:
+            _check_offer(state.patients[self.key], self.offer, self.to_site)
         if self.after is not None:
-            _check_new_id(state, self.patient_id, self.before, self.after)
+            _check_new_id(state, self, self.before, self.after, self.to_site)
         require(state.protocol.site(self.to_site), "its site is not in the protocol")
         _check_free(state, self.to_site, self.after or self.patient_id, self.key)
 
@@ -447,19 +503,71 @@ class PatientTransferred(
         patient = state.patients[self.key]
         patient.moved_to = None if self.to_site == self.site else self.to_site
         patient.corrected_id = self.after or patient.corrected_id
+        patient.transfer_offer = None
         _reserve_id(state, patient)
 
     def words(self) -> str:
         return f"to {self.to_site}, as {self.after}" if self.after else f"to {self.to_site}"
 
 
-def _check_new_id(state: TrialState, current: str, before: str | None, after: str) -> None:
-    require(before == current, "its earlier id is not the one on record")
-    _check_form(state, after)
+class OfferEvent(PatientEvent):
+    """About a transfer that the other site must accept. An acceptance is `PatientTransferred`."""
+
+    to_site: Shown[str]
+    offer: Shown[str]  # A random name
+
+    def words(self) -> str:
+        return f"to {self.to_site}"
 
 
-def _check_form(state: TrialState, patient_id: str) -> None:
-    require(not state.protocol.patient_ids.misfit(patient_id), "its id has the wrong form")
+class TransferOffered(OfferEvent, type="transfer_offered", format=3, title="Transfer offered"):
+    def check(self, state: TrialState) -> None:
+        super().check(state)
+        patient = state.patients[self.key]
+        is_another = state.protocol.site(self.to_site) and self.to_site != patient.current_site
+        require(is_another, "it is not to another of the trial's sites")
+        require(patient.transfer_offer is None, "an earlier offer had not been answered")
+
+    def apply(self, state: TrialState) -> None:
+        state.patients[self.key].transfer_offer = OpenOffer(id=self.offer, to_site=self.to_site)
+
+
+class OfferEnded(OfferEvent):
+    def check(self, state: TrialState) -> None:
+        super().check(state)
+        _check_offer(state.patients[self.key], self.offer, self.to_site)
+
+    def apply(self, state: TrialState) -> None:
+        state.patients[self.key].transfer_offer = None
+
+
+class TransferDeclined(OfferEnded, type="transfer_declined", format=3, title="Transfer declined"):
+    pass
+
+
+class TransferCancelled(
+    OfferEnded, type="transfer_cancelled", format=3, title="Transfer cancelled"
+):
+    pass
+
+
+def _check_offer(patient: LoggedPatient, offer: str, to_site: str) -> None:
+    is_open = patient.transfer_offer == OpenOffer(id=offer, to_site=to_site)
+    require(is_open, "no such transfer was on offer")
+
+
+def _check_new_id(
+    state: TrialState, event: PatientEvent, before: str | None, after: str, site_id: str
+) -> None:
+    require(before == event.patient_id, "its earlier id is not the one on record")
+    _check_form(state, after, site_id, event.site)
+
+
+def _check_form(
+    state: TrialState, patient_id: str, site_id: str, first_site: str | None = None
+) -> None:
+    misfit = state.protocol.id_misfit(patient_id, site_id, first_site)
+    require(not misfit, "its id has the wrong form")
 
 
 def _check_free(state: TrialState, site_id: str, patient_id: str, own: PatientKey) -> None:
@@ -476,15 +584,48 @@ def _reserve_id(state: TrialState, patient: LoggedPatient) -> None:
 class PatientVoided(PatientEvent, type="patient_voided", format=1, title="Patient voided"):
     def apply(self, state: TrialState) -> None:
         patient = state.patients[self.key]
-        patient.status = "void"
+        patient.status, patient.transfer_offer = "void", None
         state.enrolled[self.site] -= 1
         state.count_toward_caps(patient, -1)
         state.note_correction(patient)
 
 
 class PatientWithdrawn(PatientEvent, type="patient_withdrawn", format=1, title="Patient withdrawn"):
+    """A later one replaces the scope and the day."""
+
+    scope: Shown[str | None] = from_format(3, None)
+    withdrawn_on: Shown[str | None] = from_format(3, None)
+
+    def check(self, state: TrialState) -> None:
+        super().check(state)
+        require(self.scope in (None, *Scope), "its scope is not a known one")
+
     def apply(self, state: TrialState) -> None:
-        state.patients[self.key].status = "withdrawn"
+        _set_terms(state, state.patients[self.key], "withdrawn", self.scope, self.withdrawn_on)
+
+    def words(self) -> str:
+        day = self.withdrawn_on and f"on {self.withdrawn_on}"
+        return ", ".join(filter(None, [SCOPES_IN_WORDS.get(self.scope), day]))
+
+
+class PatientReinstated(
+    PatientEvent, type="patient_reinstated", format=3, title="Patient reinstated"
+):
+    def check(self, state: TrialState) -> None:
+        super().check(state)
+        require(state.patients[self.key].status == "withdrawn", "its patient was not withdrawn")
+
+    def apply(self, state: TrialState) -> None:
+        _set_terms(state, state.patients[self.key], "enrolled", None, None)
+
+
+def _set_terms(
+    state: TrialState, patient: LoggedPatient, status: str, scope: str | None, day: str | None
+) -> None:
+    before, patient.status = patient.responses, status
+    patient.responses, patient.withdrawal = after_withdrawal(before, patient.withdrawal, scope, day)
+    if patient.responses != before:
+        state.note_correction(patient)
 
 
 class PatientUnblinded(

@@ -1,6 +1,6 @@
 """A trial's state as its events alone tell it, with no database."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +12,7 @@ from app.events.kits import LoggedKits
 from app.events.lifecycle import TrialCreated
 from app.events.patients import LoggedPatient, PatientKey
 from app.events.recovery import RecoveryWindow, Restore
+from app.events.screening import ScreeningLogged
 from app.protocol.caps import Cap
 from app.protocol.protocol import Protocol
 from app.protocol.stages import TrialStages
@@ -40,6 +41,8 @@ class TrialState:
         self.enrolled: Counter[str] = Counter()  # By site, without the void
         self.capped: dict[Cap, int] = {}  # Those who count toward each cap
         self.begun: set[str] = set()  # Sites with an allocation that was not imported
+        # Each site's screening log, by entry. One that has been taken back is None.
+        self.screened: dict[str, dict[int, ScreeningLogged | None]] = defaultdict(dict)
         self.kits = LoggedKits()
         self.dosing_stops = DosingStops()
 

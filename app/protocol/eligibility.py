@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Literal, TypeVar
+from typing import Literal, Self, TypeVar
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from app.protocol.fields import (
     Document,
@@ -15,6 +15,8 @@ from app.protocol.fields import (
     Mistake,
     Text,
     fold,
+    invalid,
+    optional,
     refuse,
     shorten,
 )
@@ -143,6 +145,11 @@ def _unknown(expected: Mapping[str, bool], sent: Mapping[str, object]) -> list[M
 
 
 _CLASSES = {"A": r"[^\W\d_]", "9": "[0-9]", "*": r"[^\W_]"}
+_SITE_NUMBER = "#"
+
+
+def _parts(format: str) -> list[str]:
+    return re.findall(r"\\.|.", format)
 
 
 class PatientIds(Document):
@@ -155,18 +162,41 @@ class PatientIds(Document):
         "after a backslash, stands for itself.",
         examples=["AAA-999"],
     )
+    site_format: Label | None = optional(
+        description="In place of `format`, and read as that is, except that `#` stands for the "
+        "site's `number` or, if it has none, its id.",
+        examples=["#-999"],
+    )
 
-    def misfit(self, patient_id: str) -> str | None:
+    @model_validator(mode="after")
+    def _check_formats(self) -> Self:
+        if self.site_format and self.format:
+            raise invalid("site_format", "replaces the plain form of an id, so give only one")
+        if self.site_format and _SITE_NUMBER not in _parts(self.site_format):
+            raise invalid("site_format", "must have a # where the site's number stands")
+        return self
+
+    def form_at(self, site_number: str) -> str | None:
+        """As the site is told it."""
+        if self.site_format is None:
+            return self.format and f"{self.format}, where A is a letter and 9 a digit"
+        return (
+            f"{self.site_format}, where # is this site's number, {site_number}, "
+            "A is a letter and 9 a digit"
+        )
+
+    def misfit(self, patient_id: str, site_number: str = "") -> str | None:
         """Why the id does not have the format."""
-        if self.format is None:
+        if (format := self.site_format or self.format) is None:
             return None
+        own = {_SITE_NUMBER: re.escape(fold(site_number))} if self.site_format else {}
         pattern = "".join(
-            _CLASSES.get(part) or re.escape(fold(part[-1]) or " ")
-            for part in re.findall(r"\\.|.", self.format)
+            (_CLASSES | own).get(part) or re.escape(fold(part[-1]) or " ")
+            for part in _parts(format)
         )
         if re.fullmatch(pattern, fold(patient_id)):
             return None
-        return f"must have the form {self.format}, where A is a letter and 9 a digit"
+        return f"must have the form {self.form_at(site_number)}"
 
 
 def are_alike(one: str, other: str) -> bool:

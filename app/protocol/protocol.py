@@ -26,6 +26,7 @@ from app.protocol.fields import (
 )
 from app.protocol.messages import coded
 from app.protocol.rules import FixedTarget, Rule
+from app.protocol.status import Status
 from app.protocol.supply import StockLevels, Supply
 from app.protocol.time_zones import TimeZone
 from app.protocol.variables import Response, Value, read_covariates, read_label
@@ -37,6 +38,9 @@ SITE = "site"
 class Site(Document):
     id: Identifier
     name: Label | None = optional(examples=["St Thomas' Hospital"])
+    number: Label | None = optional(
+        description="What patients' ids hold under `site_format`. Default the id.", examples=["01"]
+    )
     time_zone: TimeZone | None = optional(examples=["Europe/London"])
     capacity: Capacity | None = None
     rule: Rule | None = Field(
@@ -74,6 +78,9 @@ class Protocol(Design):
         [], max_length=MOST_QUESTIONS, description="Yes/no questions, asked at enrolment."
     )
     patient_ids: PatientIds = optional(PatientIds())
+    open_sites_one_by_one: Flag = optional(
+        False, description="A new site cannot enrol until it has been opened."
+    )
     kits: Flag = optional(False, description="Each patient is given a kit from the site's stock.")
     low_stock: Count = optional(
         2, description="A site's stock is low when some open arm has no more kits than this."
@@ -105,6 +112,8 @@ class Protocol(Design):
             raise invalid("closed_arms", "must name arms of the trial, and leave two or more open")
         mistakes = repeats("sites", (site.id for site in self.sites))
         mistakes += repeats("eligibility", (criterion.id for criterion in self.eligibility))
+        if self.patient_ids.site_format and not mistakes:
+            mistakes += repeats("sites", (site.number or site.id for site in self.sites))
         mistakes += self._plan_mistakes()
         mistakes += cap_mistakes(self.caps, self.by_name, SITE if self.site_is_covariate else None)
         mistakes += self._availability_mistakes()
@@ -154,6 +163,23 @@ class Protocol(Design):
     @cached_property
     def _site_index(self) -> tuple[list[Site], dict[str, Site]]:
         return self.sites, {site.id: site for site in reversed(self.sites)}
+
+    def site_name(self, site_id: str) -> str:
+        site = self.site(site_id)
+        return (site and site.name) or site_id
+
+    def id_misfit(self, patient_id: str, site_id: str, first_site: str | None = None) -> str | None:
+        """Why the id has the wrong form. One who has moved may have their first site's number."""
+
+        def misfit_at(place: str) -> str | None:
+            site = self.site(place)
+            return self.patient_ids.misfit(patient_id, (site and site.number) or place)
+
+        return None if first_site and not misfit_at(first_site) else misfit_at(site_id)
+
+    @property
+    def new_site_status(self) -> Status:
+        return Status.DRAFT if self.open_sites_one_by_one else Status.ACTIVE
 
     def arms_without(self, unavailable: Collection[str] | None) -> list[str]:
         """The open arms that are left."""

@@ -196,8 +196,12 @@ def rules_by_site(protocol: Protocol) -> list[tuple[str, str]]:
 
 
 def changes_in_words(before: Protocol, after: Protocol, adopted_engine: str | None = None) -> str:
+    return "; ".join(changes(before, after, adopted_engine))
+
+
+def changes(before: Protocol, after: Protocol, adopted_engine: str | None = None) -> list[str]:
     adopted = [f"engine {adopted_engine} adopted"] if adopted_engine else []
-    return "; ".join([*_changes(before, after), *adopted])
+    return [*_changes(before, after), *adopted]
 
 
 def arm_changes(before: Protocol, after: Protocol) -> Iterator[str]:
@@ -221,8 +225,8 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
             return f"{brief(old, before)} → {brief(new)}"
         was, now = (dict(_settings(rule.model_dump(mode="json"))) for rule in (old, new))
         differing = [name for name in was | now if was.get(name) != now.get(name)]
-        changes = (f"{n} {was.get(n, 'none')} → {now.get(n, 'none')}" for n in differing)
-        return ", ".join(changes) or brief(new)
+        each = (f"{n} {was.get(n, 'none')} → {now.get(n, 'none')}" for n in differing)
+        return ", ".join(each) or brief(new)
 
     yield from arm_changes(before, after)
     for was, now in zip(before.covariates, after.covariates, strict=True):
@@ -234,17 +238,18 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
     earlier = {site.id: site for site in before.sites}
     for site in after.sites:
         capacity, old = site.capacity or "none", earlier.get(site.id)
+        called = site.name or site.id
         if old is None:
             without = f", without {listed(site.unavailable_arms)}" if site.unavailable_arms else ""
-            yield f"{site.id} added: capacity {capacity}, {brief(site.rule or after.rule)}{without}"
+            yield f"{called} added: capacity {capacity}, {brief(site.rule or after.rule)}{without}"
             continue
         if old.capacity != site.capacity:
-            yield f"{site.id} capacity: {old.capacity or 'none'} → {capacity}"
+            yield f"{called} capacity: {old.capacity or 'none'} → {capacity}"
         if old.rule != site.rule:
-            yield f"{site.id} rule: {change(old.rule or before.rule, site.rule or after.rule)}"
+            yield f"{called} rule: {change(old.rule or before.rule, site.rule or after.rule)}"
         if old.unavailable_arms != site.unavailable_arms:
             was_lacking, lacking = listed(old.unavailable_arms), listed(site.unavailable_arms)
-            yield f"{site.id} unavailable arms: {was_lacking} → {lacking}"
+            yield f"{called} unavailable arms: {was_lacking} → {lacking}"
     for arm in (arm for arm in after.optional_arms if arm not in before.optional_arms):
         yield f"arm {arm} made optional"
     old_caps, new_caps = ({cap.name: cap.most for cap in each.caps} for each in (before, after))
@@ -268,10 +273,20 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
     later = {site.id: site for site in after.sites}
     for old in before.sites:
         new = later.get(old.id, old)
+        called = new.name or new.id
         if old.name != new.name:
             yield f"{old.id} name: {old.name or 'none'} → {new.name or 'none'}"
         if old.time_zone != new.time_zone:
-            yield f"{old.id} time zone: {old.time_zone or 'none'} → {new.time_zone or 'none'}"
+            yield f"{called} time zone: {old.time_zone or 'none'} → {new.time_zone or 'none'}"
+        if old.number != new.number:
+            yield f"{called} number: {old.number or old.id} → {new.number or new.id}"
+        if old.resupply != new.resupply:
+            levels = (
+                new.resupply and f"trigger {new.resupply.trigger}, target {new.resupply.target}"
+            )
+            yield f"{called} stock levels: {levels or 'as for the trial'}"
+    if before.open_sites_one_by_one != after.open_sites_one_by_one:
+        yield f"new sites open {'one by one' if after.open_sites_one_by_one else 'at once'}"
     if before.acknowledge_predictable != after.acknowledge_predictable:
         yield f"predictability acknowledged: {'yes' if after.acknowledge_predictable else 'no'}"
 
@@ -457,6 +472,7 @@ def enrolment_terms(protocol: Protocol) -> dict[str, str]:
             f"{each.text} (must be {yes_or_no(each.expect)})" for each in protocol.eligibility
         ),
         "Patient ids": f"Must be {_ids(protocol.patient_ids)}" if has_id_rules else "",
+        "Sites": "Each is opened by itself" if protocol.open_sites_one_by_one else "",
         "Kits": "Each patient is given a kit from the site's stock" if protocol.kits else "",
         **_supply_terms(protocol),
     }
@@ -465,4 +481,6 @@ def enrolment_terms(protocol: Protocol) -> dict[str, str]:
 
 def _ids(ids: PatientIds) -> str:
     where = "unique in the trial" if ids.unique == "trial" else "unique at each site"
+    if ids.site_format:
+        return f"{where}, of the form {ids.site_format}, where # is the site's number"
     return f"{where}, of the form {ids.format}" if ids.format else where

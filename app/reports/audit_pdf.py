@@ -23,6 +23,7 @@ from app.events.patients import (
     UnblindedRead,
 )
 from app.events.recovery import RECOVERED
+from app.events.screening import ScreeningEvent
 from app.formats.numbers import fixed, pairs
 from app.formats.pdf import INDENTED, MONO, PdfDocument, ReportColumn, numeric, text_columns
 from app.protocol import wording
@@ -228,6 +229,10 @@ def _enrolment(document: PdfDocument, timeline: Timeline, is_blinded: bool) -> N
     document.table(columns + [numeric(title, share) for title, share in numbers.items()], rows)
     order = "" if is_blinded else f" Arms are in the order {' / '.join(protocol.arms)}."
     document.text(f"Withdrawn patients stay in the design, and void ones do not.{order}", "note")
+    if screened := sum(
+        bool(each) for log in trial_state.screened.values() for each in log.values()
+    ):
+        document.text(f"Logged by sites as screened and not enrolled: {screened:,}.", "note")
 
 
 def _changes(document: PdfDocument, timeline: Timeline, is_blinded: bool) -> None:
@@ -239,7 +244,7 @@ def _changes(document: PdfDocument, timeline: Timeline, is_blinded: bool) -> Non
             reads[_who(event), what].append(_time(event.stamp.at))
         elif isinstance(event, SupplyEvent | KitGiven):
             about_kits.append(event)
-        else:
+        elif not isinstance(event, ScreeningEvent):
             (about_patients if isinstance(event, PatientEvent) else others).append(event)
     patients = timeline.trial_state.patients.values()
     recovered = {patient.allocation for patient in patients if patient.recovered}

@@ -21,7 +21,7 @@ _RESTRICTED = {
     "notices": "SELECT, INSERT",
     "patient_aliases": "SELECT, INSERT",
     "patients": "SELECT, INSERT, UPDATE (status, covariates, responses, unblinded, unmet, kits, "
-    "corrected_id, moved_to, arrival, visits)",
+    "corrected_id, moved_to, arrival, visits, withdrawal, transfer_offer)",
     "sites": "SELECT, INSERT, UPDATE",
     "trials": "SELECT, INSERT, UPDATE",
 }

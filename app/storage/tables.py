@@ -144,6 +144,9 @@ patients = Table(
     Column("visits", JSON(none_as_null=True)),  # Those dispensed since the allocation
     Column("more_kits", JSON(none_as_null=True)),  # Given at allocation, after the first
     Column("unavailable_arms", JSON(none_as_null=True)),  # As allocated
+    Column("withdrawal", JSON(none_as_null=True)),  # If it has a scope or a date
+    Column("transfer_offer", JSON(none_as_null=True)),  # While the other site has yet to answer
+    Index("patients_offered", "trial_id", postgresql_where="transfer_offer IS NOT NULL"),
     Index("patients_by_key", "trial_id", "key"),
     Index("patients_moved", "trial_id", "moved_to", postgresql_where="moved_to IS NOT NULL"),
     ForeignKeyConstraint(["trial_id", "site_id"], ["sites.trial_id", "sites.id"]),

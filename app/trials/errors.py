@@ -59,6 +59,10 @@ class PatientVoid(Conflict):
     """The patient was voided, and their id cannot be used again."""
 
 
+class ConsentWithdrawn(Conflict):
+    """The patient has withdrawn, and no longer allows this."""
+
+
 class ResponseDiffers(Conflict):
     """Another value is already recorded for this response."""
 

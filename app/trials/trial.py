@@ -52,7 +52,7 @@ ENROLLED_IN_ALL = select(func.coalesce(func.sum(sites.c.enrolled), 0)).where(
 
 @dataclass(frozen=True)
 class SiteState:
-    """A site's status and counters. A site has a row from the time that it can enrol."""
+    """A site's status and counters. A site has a row once it is in an active trial."""
 
     status: str = Status.DRAFT
     last_sequence: int = 0  # allocations ever made, so the next draw's number less one
@@ -166,9 +166,10 @@ class LockedTrial(Trial):
         query = update(sites).where(THE_SITE)
         self.db.execute(query, {"trial": self.id, "site": site_id, **columns})
 
-    def open_new_sites(self) -> None:
+    def add_new_sites(self) -> None:
         """Give a row to each site of the protocol that has none yet."""
-        start = {"trial_id": self.id, "status": Status.ACTIVE, "last_sequence": 0, "enrolled": 0}
+        status = self.protocol.new_site_status
+        start = {"trial_id": self.id, "status": status, "last_sequence": 0, "enrolled": 0}
         rows = [{**start, "id": site.id} for site in self.protocol.sites]
         self.db.execute(insert(sites).on_conflict_do_nothing(), rows)
 

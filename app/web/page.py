@@ -38,7 +38,8 @@ from app.storage.store import Store
 from app.trials.grants import service as grants
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.schemas import TrialView
-from app.trials.trial import LockedTrial, changing
+from app.trials.patients import enrolment
+from app.trials.trial import LockedTrial, changing, reading
 from app.web import navigation
 from app.web.errors import HEADINGS, FormErrors
 from app.web.templating import TEMPLATES
@@ -137,7 +138,15 @@ _NOTICES = {
     "password": "Your password is set.",
     "rehearsal": "This is a rehearsal copy. Use “Act as”, above, to try each role and site.",
     "shipped": "The shipment is recorded. Download its lists below.",
-    "transferred": "The patient is now in the other site's care, and no longer listed here.",
+    "offered": "The other site has been asked. The patient stays in your care until it accepts.",
+    "accepted": "The patient is now in your care, and is listed here.",
+    "declined": "You have declined. The patient stays with their site, which has been told.",
+    "cancelled": "The transfer is cancelled. The patient stays in your care.",
+    "withdrawn": "The withdrawal is recorded. If it was a slip, reinstate the patient.",
+    "reinstated": "The patient is enrolled again, with the allocation that they had.",
+    "logged": "The entry is in the log.",
+    "retracted": "The entry is taken back, and no longer counts.",
+    "told": "Saved. Those whom it concerns have been sent a notice.",
     "polling": "The project will be read in a moment. Reload this page to see the result.",
     "handed-over": "The draft is made. Its manager finds it in their list of trials.",
     "reset": "If that account has a password and an email address, a link is on its way. "
@@ -315,6 +324,7 @@ class WebPage:
             "tabs": [],
             "switcher": None,
             "manages": bool(self.person and trial and self.person.manages(trial.id)),
+            "obstacle_at": self._obstacle_at,
             "base": f"/trials/{trial.id}" if trial else "",
         }
         if self.person and trial:
@@ -328,13 +338,18 @@ class WebPage:
         return response
 
     def ask(
-        self, question: Question, back: str, act: Callable[[str], object], **context: Any
+        self,
+        question: Question,
+        back: str,
+        act: Callable[[str], object],
+        done: str = "saved",
+        **context: Any,
     ) -> Response:
         """Once a reason is given, `act` on it and go `back`, unless it answers with a page."""
         if self.is_post:
             with self.attempt():
                 answer = act(self.reason())
-                return answer if isinstance(answer, Response) else self.go(back, "saved")
+                return answer if isinstance(answer, Response) else self.go(back, done)
         return self.render("confirm", question=question, back=back, **context)
 
     @contextmanager
@@ -345,11 +360,11 @@ class WebPage:
             if "confirmed" not in self.form:
                 change.rollback()
 
-    def review(self, question: Question, back: str) -> Response | None:
+    def review(self, question: Question, back: str, warning: str | None = None) -> Response | None:
         """The page that says what the form will do, unless it has been confirmed there."""
         if "confirmed" in self.form:
             return None
-        return self.render("review", question=question, back=back)
+        return self.render("review", question=question, back=back, warning=warning)
 
     def ask_to_sign_in(self) -> Response:
         if self.can_resend:  # The sign-in page would lose the form.
@@ -368,6 +383,11 @@ class WebPage:
     def set_cookie(self, response: Response, name: str, value: str, path: str = "/") -> None:
         is_secure = self.request.url.scheme == "https"
         response.set_cookie(name, value, path=path, httponly=True, samesite="lax", secure=is_secure)
+
+    def _obstacle_at(self, trial_id: str, site_id: str) -> str | None:
+        """For a template, which offers enrolment only where it can succeed."""
+        with reading(self.store, trial_id) as trial:
+            return enrolment.obstacle(trial, site_id)
 
     def _refuse(self, status: int, *mistakes: Mistake) -> None:
         self._status = status

@@ -6,6 +6,8 @@ from datetime import UTC, date, datetime
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from app import __version__
+from app.events.patients import SCOPES_IN_WORDS
+from app.events.screening import EXCLUSIONS_IN_WORDS
 from app.formats.encodings import COMMON_ENCODINGS
 from app.formats.numbers import fixed, p_value, pairs, plural, shown, significant
 from app.formats.tables.reader import FORMATS
@@ -77,4 +79,5 @@ TEMPLATES.filters |= {
 }
 TEMPLATES.globals |= {"version": __version__, "wording": wording, "described": protocol_form}
 TEMPLATES.globals |= {"explanation": errors.explanation, "rows_of": protocol_form.row_numbers}
+TEMPLATES.globals |= {"scopes": SCOPES_IN_WORDS, "exclusions": EXCLUSIONS_IN_WORDS}
 TEMPLATES.globals |= {"encodings": _ENCODINGS, "formats": FORMATS}

@@ -90,13 +90,22 @@ def test_no_reply_error_or_log_line_gives_anything_away(api, trial, role, caplog
         for name in ("P1", "P5", "M") if "{patient_id}" in path else ["P1"]:
             fields = {"site": "north", "patient_id": name, "code": trial.code, "token_id": "x"}
             fields["job"] = "x"  # tests/jobs reads real ones.
-            fields |= {"shipment": 1, "webhook_id": "x", "difference_id": 1}
+            fields |= {
+                "shipment": 1,
+                "webhook_id": "x",
+                "difference_id": 1,
+                "transfer_id": "x",
+                "entry": 1,
+            }
             for body in bodies if method != "GET" else [None]:
                 replies.append(
                     api.call(method, path.format(trial=trial.id, **fields), trial.token(role), body)
                 )
     assert {200, 403} <= {reply.status_code for reply in replies}
     documents = [r.json() for r in replies if "json" in r.headers["content-type"]]
+    # An admin lists other tests' trials too, whose titles may name any arm.
+    (listing,) = (d for d in documents if any("seed_hash" in each for each in d.get("items", ())))
+    listing["items"] = [each for each in listing["items"] if each["id"] == trial.id]
     seen = f"{without_protocols(documents)} {[r.headers for r in replies]} {caplog.text}".lower()
     assert [secret for secret in secrets if secret in seen] == []
 

@@ -32,7 +32,13 @@ def send(api, route, token, trial, site="north"):
     """With a body that no route accepts, so that a request which gets through changes nothing."""
     method, path = route
     names = {"patient_id": "P1", "code": CODES.get(site), "token_id": "x"}
-    names |= {"shipment": 1, "webhook_id": "x", "difference_id": "x"}
+    names |= {
+        "shipment": 1,
+        "webhook_id": "x",
+        "difference_id": "x",
+        "transfer_id": "x",
+        "entry": 1,
+    }
     path = path.format(trial=trial, site=site, job=JOBS["test" if R in path else "study"], **names)
     return api.call(method, path, token, None if method == "GET" else {"unknown": 1})
 

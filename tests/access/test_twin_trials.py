@@ -39,6 +39,10 @@ BODIES = {
         },
     ],
     P + "/{patient_id}/transfer": [{"site": "south", **WHY}],
+    P + "/{patient_id}/offer-transfer": [{"site": "south", **WHY}],
+    P + "/{patient_id}/withdraw": [WHY, {"scope": "data", **WHY}, {"scope": "treatment", **WHY}],
+    S + "/screening": [{"reason": "not_eligible", "question": "consent"}],
+    T + "/amendments/preview": [{"add_arms": ["third"], **WHY}, {"stop_dosing": ARMS[:1], **WHY}],
     S + "/damaged-kits": [{"kit": "SPARE", **WHY}],
     T + "/webhooks": [HOOK],
     T + "/contacts": [{"contacts": [{"name": "Safety desk", "phone": "555 0100"}]}],
@@ -95,7 +99,10 @@ FORMS = {
     AT_SITE + "/patients/{sequence}/correct": {**VALUES, **WHY},
     AT_SITE + "/patients/{sequence}/eligibility": {**VALUES, **WHY},
     AT_SITE + "/patients/{sequence}/id": {"patient_id": "Renamed", **WHY},
-    AT_SITE + "/patients/{sequence}/transfer": {"site": "south", **WHY},
+    AT_SITE + "/patients/{sequence}/transfer": reviewed({"site": "south", **WHY}),
+    AT_SITE + "/patients/{sequence}/actions/withdraw": {"scope": "treatment", **WHY},
+    AT_SITE + "/transfers": {"answer": "declined", **WHY},
+    AT_SITE + "/screening": {"reason": "declined"},
     AT_SITE + "/patients/{sequence}/actions/unblind": {"password": PASSWORD, **WHY},
     AT_SITE + "/stock": {"kit": "SPARE", **WHY},
     PAGE + "/webhooks": HOOK,
@@ -144,7 +151,7 @@ def turn(route):
     if path.endswith(("/lock", "/unlock")) and method != "GET":
         return 4, False, False
     if path.endswith(("/id", "/transfer")) and method != "GET":
-        return 2.5, False, False
+        return 2.5, path.startswith("/v1"), False
     if path.endswith(("/quarantine", "/release")) and method != "GET":
         return 2.1, path.startswith("/v1"), path.endswith("/release")
     if "/dosing" in path and method != "GET":
@@ -182,6 +189,9 @@ def send(twin, role, method, path, address):
         form = {"request": twin.requests[2], "approve": "1", **WHY}
     elif path.endswith("/amend"):
         form = fields_of(visitor.get(address)) | {"sites[0].capacity": "98", **WHY}
+        form = reviewed(form)
+    elif path.endswith("/transfers"):
+        address += f"?offer={twin.offer(is_incoming=True)}" if method != "GET" else ""
     if method == "GET":
         for query in ["", *QUERIES.get(path, [])]:
             yield visitor.get(address + query)
@@ -196,6 +206,8 @@ def visit(twin, role, method, path):
     # A patient who is renamed or moved cannot be reached again, so these have their own.
     own = {"patient_id": ["Q0"], "sequence": [13 + path.endswith("/id")]}
     parameters = twin.parameters | (own if path.endswith(("/id", "/transfer")) else {})
+    if "transfer_id" in names:
+        parameters["transfer_id"] = [twin.offer(is_incoming=not path.endswith("/cancel"))]
     if "webhook_id" in names:  # The route removes one, and the page the other.
         parameters["webhook_id"] = [parameters["webhook_id"][path.startswith("/v1")]]
     if "difference_id" in names:  # The page shows and dismisses one, and the route accepts one.

@@ -9,7 +9,8 @@ from app.access.roles import COMMAND_LINE, Caller, Role
 from app.engine.randomizer import Randomizer
 from app.protocol.status import Status
 from app.trials.lifecycle import service
-from app.trials.patients import corrections, listings, unblinding
+from app.trials.patients import corrections, listings, unblinding, withdrawals
+from app.trials.patients.schemas import WithdrawalRequest
 from app.trials.trial import changing
 from tests.support.client import ok, pdf_text
 from tests.support.pages import Visitor, text
@@ -67,7 +68,7 @@ def test_an_arm_seen_in_one_role_counts_in_another(api, store, earlier_role):
     with changing(store, trial.id) as locked:
         service.set_for_trial(locked, admin, Status.ACTIVE, "P0 had the dummy")
     with changing(store, trial.id) as locked:
-        corrections.withdraw(locked, site, "north", "P0", "Had the dummy")
+        withdrawals.withdraw(locked, site, "north", "P0", WithdrawalRequest(reason="Had the dummy"))
     assert reasons(trial) == ["Before", WITHHELD, WITHHELD]
 
 

@@ -289,6 +289,29 @@ def optional_kit(story):
     ok(trial.act("P1", "kits", **WHY), 201)
 
 
+def conduct(story):
+    ids = {"site_format": "#-9"}
+    sites = [{"id": "north", "number": "01"}, {"id": "south"}]
+    options = {"patient_ids": ids, "sites": sites, "eligibility": [designs.CONSENT]}
+    trial = story.api.trial(SEED, id="conduct", open_sites_one_by_one=True, **options)
+    for site in ("north", "south"):
+        ok(trial.as_admin("POST", f"/sites/{site}/open", WHY))
+    ok(trial.at_site("POST", "/screening", {"reason": "declined"}), 201)
+    entry = {"reason": "not_eligible", "question": "consent", "request_id": "first"}
+    ok(trial.at_site("POST", "/screening", entry), 201)
+    ok(trial.at_site("POST", "/screening/1/retract", WHY))
+    ok(trial.enrol("01-1", PATIENT), 201)
+    ok(trial.respond("01-1", 30), 201)
+    for here, there in (("north", "south"), ("south", "north")):
+        ok(trial.act("01-1", "withdraw", here, scope="data", **WHY))
+        ok(trial.act("01-1", "reinstate", here, **WHY))
+        for answer, by in (("decline", there), ("cancel", here), ("accept", there)):
+            offer = trial.at_site(
+                "POST", "/patients/01-1/offer-transfer", {"site": there, **WHY}, here
+            )
+            ok(trial.at_site("POST", f"/transfers/{ok(offer, 201)['id']}/{answer}", WHY, by))
+
+
 CHAPTERS = [
     recovery,
     lifecycle,
@@ -302,6 +325,7 @@ CHAPTERS = [
     emergencies,
     platform,
     optional_kit,
+    conduct,
 ]
 
 

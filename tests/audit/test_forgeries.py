@@ -64,6 +64,9 @@ KIT = {"code": "X1", "arm": "A", "batch": None, "expires": None, "site": None}
 UNEVEN = {"A": 0.6, "B": 0.4}
 SUPPLY, EMERGENCIES = Record.of("supply"), Record.of("emergencies")
 WITHOUT_C, WITHOUT_B = (Record.of("platform").upto("patient_allocated", nth) for nth in (2, 3))
+CONDUCT = Record.of("conduct")
+OFFERED, SCREENED = CONDUCT.upto("transfer_offered"), CONDUCT.upto("screening_logged")
+WITHOUT_DATA = CONDUCT.upto("patient_withdrawn")
 BY_KIT, FIRST_VISIT = SUPPLY.upto("patient_allocated"), SUPPLY.upto("patient_allocated", 3)
 VISIT, EXTRA_KIT = SUPPLY.upto("kit_given"), SUPPLY.upto("kit_given", 2)
 WRONG_KIT, STOPPED = SUPPLY.upto("kit_handed_over"), SUPPLY.upto("dosing_stopped")
@@ -107,6 +110,33 @@ EVENTS = [
     *(Forgery("TrialState.check", "only the first event creates",
               CREATED.then(kind).without("trial_created"))
       for kind in ("role_revoked", "investigators_named", "unblinded_read", "database_restored", "contacts_named")),
+    Forgery("PatientWithdrawn.check", "its scope is not a known one",
+            WITHOUT_DATA.data(scope="everything")),
+    Forgery("PatientReinstated.check", "its patient was not withdrawn",
+            CONDUCT.upto("patient_reinstated").again()),
+    Forgery("ResponseRecorded.check", "its patient had withdrawn from follow-up",
+            WITHOUT_DATA.then("response_recorded")),
+    Forgery("CorrectionEvent.check", "its patient had withdrawn their data",
+            WITHOUT_DATA.then("patient_id_corrected").stamp(data={"site": "north", "patient_id": "01-1", "sequence": 1, "before": "01-1", "after": "01-2"})),
+    Forgery("TransferOffered.check", "it is not to another of the trial's sites",
+            OFFERED.data(to_site="north")),
+    Forgery("TransferOffered.check", "an earlier offer had not been answered",
+            OFFERED.again()),
+    *(Forgery("_check_offer", "no such transfer was on offer",
+              CONDUCT.upto(kind).data(offer="another"))
+      for kind in ("transfer_declined", "transfer_cancelled", "patient_transferred")),
+    Forgery("_check_form", "its id has the wrong form",
+            CONDUCT.upto("patient_allocated").data(patient_id="08-1")),
+    Forgery("PatientAllocated._check_place", "the trial or site was not open for enrolment",
+            CONDUCT.upto("patient_allocated").without("site_status_changed")),
+    Forgery("ScreeningLogged.check", "its site is not in the protocol",
+            SCREENED.data(site="nowhere")),
+    Forgery("ScreeningLogged.check", "it is not the site's next entry",
+            SCREENED.again()),
+    Forgery("ScreeningLogged.check", "its exclusion is not a known one",
+            SCREENED.data(exclusion="A name")),
+    Forgery("ScreeningRetracted.check", "no such entry stood in the log",
+            CONDUCT.upto("screening_retracted").again()),
     Forgery("TrialState.check", "the trial was locked",
             LOCKED.then("recruitment_planned")),
     *(Forgery("TrialState.check", "it belongs in the service's own chain",

@@ -163,6 +163,20 @@ RULES = {
     ("GET", S + "/outage-sheet"): ALL_BUT_SAFETY,
     ("POST", T + "/code-break-files"): ["statistician"],
     ("GET", T + "/code-break-files"): [*MANAGING, "monitor", "statistician"],
+    ("POST", P + "/{patient_id}/reinstate"): ["site"],
+    ("POST", P + "/{patient_id}/offer-transfer"): ["site"],
+    ("GET", S + "/transfers"): ["site"],
+    **{
+        ("POST", S + "/transfers/{transfer_id}/" + v): ["site"]
+        for v in ("accept", "decline", "cancel")
+    },
+    ("POST", T + "/amendments/preview"): MANAGING,
+    ("POST", S + "/open"): MANAGING,
+    ("GET", S + "/summary"): MANAGING,
+    ("POST", S + "/screening"): ["site"],
+    ("POST", S + "/screening/{entry}/retract"): ["site"],
+    ("GET", S + "/screening"): ["site", *MANAGING, "monitor", "statistician"],
+    ("GET", T + "/screening"): [*MANAGING, "monitor", "statistician"],
     ("POST", T + "/code-breaks"): ["safety", "statistician"],
 }
 
@@ -287,6 +301,12 @@ _PAGES = [
     (_T + "/emergencies/code-break-file", FORM, ["statistician"]),
     (_T + "/emergencies/code-break", FORM, ["statistician", "safety"]),
     (_S + "/outage-sheet", VIEW, ALL_BUT_SAFETY),
+    (_P + "/actions/withdraw", FORM, ["site"]),
+    (_S + "/transfers", FORM, ["site"]),
+    (_S + "/screening", FORM, ["site"]),
+    (_S + "/screening/{entry}/retract", FORM, ["site"]),
+    (_S + "/summary", VIEW, MANAGING[::-1]),
+    (_T + "/screening", VIEW, ["admin", "monitor", "statistician", "manager"]),
     (_T + "/unblind", FORM, ["safety"]),
     (_T + "/codes/{code}/unblind", FORM, ["safety"]),
 ]

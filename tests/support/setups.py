@@ -14,3 +14,9 @@ def go_on(admin, page, changes=None, files=None, **more):
     action = page.text.partition("<main")[2].partition('<form method="post" action="')[2]
     address = action.partition('"')[0] or str(page.url)
     return admin.http.post(address, data=fields_of(page) | (changes or {}) | more, files=files)
+
+
+def confirm(visitor, review):
+    """Press the button of a page that reviews a change."""
+    assert "Nothing has been saved yet" in review.text, review.text
+    return go_on(visitor, review, confirmed="")

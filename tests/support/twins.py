@@ -179,8 +179,17 @@ class Twin:
         self._move_stock(trial)
         self.redcap = redcap.with_differences(self._store, trial, "E1", path=trial.id)
         self.parameters = self._parameters(trial, [unblinded, "M"])
+        self.replies.append(trial.at_site("POST", "/screening", {"reason": "declined"}))
         self._break_the_code(trial, corrected)
         self._safeguard(trial)
+
+    def offer(self, is_incoming):
+        """The id of a new offer of R0, to north or from it. Any earlier offer lapses."""
+        trial, places = self.trial, ["south", "north"] if is_incoming else ["north", "south"]
+        for first, other in (places, places[::-1]):
+            trial.at_site("POST", "/patients/R0/transfer", {"site": other, **WHY}, first)
+        body = {"site": places[1], **WHY}
+        return ok(trial.at_site("POST", "/patients/R0/offer-transfer", body, places[0]), 201)["id"]
 
     def _break_the_code(self, trial, patient_id):
         """Each report's reason is written by someone who has just seen the arm."""
@@ -230,7 +239,8 @@ class Twin:
             "webhook_id": [ok(trial.as_admin("POST", "/webhooks", HOOK), 201)["id"] for _ in "ab"],
             "kind": ["html", "pdf"],
             "change": ["pause", "resume"],
-            "action": ["withdraw", "disable"],
+            "action": ["reinstate", "disable"],
+            "entry": [1],
         }
 
 

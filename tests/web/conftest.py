@@ -75,7 +75,7 @@ class Busy:
         token = ok(trial.as_admin("POST", "/tokens", {"name": MARKUP, "role": "monitor"}), 201)
         self.ids = {"person_id": spare.id, "role_id": role_id, "token_id": token["id"]}
         self.ids |= {"job": jobs.finished_study(store, trial), "kind": "pdf"}
-        self.ids |= {"code": self.code, "shipment": 1, "webhook_id": hook["id"]}
+        self.ids |= {"code": self.code, "shipment": 1, "entry": 1, "webhook_id": hook["id"]}
         self.ids["difference_id"] = redcap.with_differences(store, trial, MARKUP).ids[0]
         self.ids |= {"setup": unfinished(self.visitors["admin"], MARKUP), "step": "sites"}
         self._confirmation = (

@@ -60,8 +60,10 @@ def test_kits_eligibility_and_identity_in_the_console(api, store):
     seen = text(north.submit(f"{record}/eligibility", {"eligibility.consent": "no", **WHY}))
     assert "found to be ineligible (age, consent)" in seen
     assert "Patient LDS-010" in text(north.submit(f"{record}/id", WHY, patient_id="LDS-010"))
-    assert "LDS-010" not in text(north.submit(f"{record}/transfer", WHY, site="south"))
+    text(north.submit(f"{record}/transfer", WHY, site="south", confirmed=""))
     south = Visitor.in_role(store, trial, "site", "south")
+    offer = re.search(r'href="([^"]+)">Accept or', south.get(f"{base}/sites/south").text)[1]
+    text(south.submit(offer, WHY, answer="accepted"))
     moved = re.search(r'href="([^"]+)">LDS-010', south.get(f"{base}/sites/south").text)[1]
     assert "is allocated to" in text(
         south.submit(f"{moved}/actions/unblind", WHY, password=PASSWORD)
@@ -69,7 +71,7 @@ def test_kits_eligibility_and_identity_in_the_console(api, store):
 
     question = {"eligibility[1].id": "pregnant", "eligibility[1].text": "Pregnant?"}
     form = fields_of(admin.get(f"{base}/amend")) | question | {"eligibility[1].expect": "no", **WHY}
-    seen = text(admin.submit(f"{base}/amend", form, capacity="30"))
+    seen = text(admin.submit(f"{base}/amend", form, capacity="30", confirmed=""))
     assert "trial's capacity: none → 30; question added: Pregnant? (pregnant: no) Checked" in seen
     text(admin.submit(f"{base}/status/close", WHY))
     assert "Unlock" in text(admin.submit(f"{base}/lock", WHY))

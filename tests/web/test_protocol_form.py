@@ -17,7 +17,7 @@ from tests.support import designs
 from tests.support.client import ok, protocol
 from tests.support.pages import Visitor, fields_of, text
 from tests.support.processes import ROOT
-from tests.support.setups import go_on
+from tests.support.setups import confirm, go_on
 
 NEW = "/new-trial/protocol"
 ELABORATE = {
@@ -260,7 +260,9 @@ def test_an_amendment_changes_what_was_changed_and_a_stale_form_nothing(api, adm
     form = {**fields_of(admin.get(amend)), "reason": "Amendment 1"}
     assert "Nothing was changed" in text(admin.submit(amend, form), 409)
     changed = {**form, "sites[0].capacity": "", "add_sites[0].id": "east"}
-    assert "north capacity: 9 → none; east added" in text(admin.submit(amend, changed))
+    assert "north capacity: 9 → none; east added" in text(
+        confirm(admin, admin.submit(amend, changed))
+    )
     north, south = before["sites"]
     assert protocol_of(trial) == {
         **before,
@@ -281,7 +283,7 @@ def test_an_amendment_shows_only_what_can_change_and_an_emptied_box_is_the_defau
     changes = dict.fromkeys([*emptied, "eligibility[0].text", "eligibility[1].text"], "")
     page = go_on(admin, page, changes | {"add_sites[0].name": "North"}, do="more")
     assert protocol_of(trial) == before
-    text(go_on(admin, page, {"add_sites[1].name": "York"}, reason="Amendment 1"))
+    text(confirm(admin, go_on(admin, page, {"add_sites[1].name": "York"}, reason="Amendment 1")))
     after = protocol_of(trial)
     assert before.keys() - after.keys() == {"capacity", "low_stock", "eligibility"}
     assert after["patient_ids"] == {"unique": "trial", "format": None}
@@ -307,7 +309,8 @@ def test_in_a_long_list_a_site_has_the_boxes_of_a_method_when_they_are_asked_for
     address = re.search(r'formaction="([^"]*=s7)#', page.text)[1]
     page = admin.submit(address, fields_of(page) | {"sites[3].name": "Typed"}, do="more")
     assert "sites[7].rule.coin.type" in fields_of(page)
-    text(go_on(admin, page, {"sites[7].rule.coin.type": "random"}, reason="Amendment 1"))
+    sent = go_on(admin, page, {"sites[7].rule.coin.type": "random"}, reason="Amendment 1")
+    text(confirm(admin, sent) if form == "amend" else sent)
     sites = protocol_of(trial)["sites"]
     assert [(s["id"], s["rule"]["coin"]) for s in sites if s["rule"]] == [
         ("s7", {"type": "random"})

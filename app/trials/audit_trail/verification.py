@@ -155,6 +155,8 @@ def _is_as_logged(patient: Patient, entry: LoggedPatient) -> bool:
         corrected_id=entry.corrected_id,
         moved_to=entry.moved_to,
         visits=entry.visits or None,
+        withdrawal=entry.withdrawal,
+        transfer_offer=entry.transfer_offer,
         arrival=patient.arrival,  # It only orders a site's list.
     )
     return patient == logged

@@ -207,10 +207,10 @@ def _check_admissible(
     """Each new patient needs an id that is free, and a place."""
     if not new:
         return
-    in_use, rules = identity.in_use(trial, site_id), trial.protocol.patient_ids
+    in_use, misfit = identity.in_use(trial, site_id), trial.protocol.id_misfit
     at_site = len(trial.protocol.arms_at(site_id))
     for line in new:
-        if cause := in_use.get(fold(line.patient_id)) or rules.misfit(line.patient_id):
+        if cause := in_use.get(fold(line.patient_id)) or misfit(line.patient_id, site_id):
             table.fault(line.row, PATIENT_ID, cause)
         if line.arm in trial.protocol.lacking_at(site_id):
             cause = "is not available at this site; import before the arm is ruled out there"
@@ -227,6 +227,8 @@ def _check_admissible(
     site, capacity = trial.site_state(site_id), trial.site(site_id).capacity
     if Status.CLOSED in (trial.status, site.status):
         raise NotEnrolling("The trial or site is closed, and takes no patients.")
+    if site.status == Status.DRAFT:
+        raise NotEnrolling("The site has not been opened yet, and takes no patients.")
     if any(patient.basis != IMPORTED for patient in known.values()):
         cause = "is too late: the site has enrolled in Equipoise; record it as a manual allocation"
         for line in new:
@@ -330,6 +332,9 @@ def _new_responses(
             continue
         elif patient.status == PatientStatus.VOID:
             table.fault(row, PATIENT_ID, f"'{line.patient_id}' was voided, and takes no responses")
+        elif not patient.is_followed:
+            cause = "has withdrawn from follow-up; take their responses out of the file"
+            table.fault(row, PATIENT_ID, f"'{line.patient_id}' {cause}")
         elif line.visit in patient.responses:
             recorded = shown(patient.responses[line.visit])
             table.fault(row, line.column, coded("conflict", _DIFFERS, recorded=recorded))

@@ -115,6 +115,7 @@ _EVENTS: list[type[Event]] = [
     patients.PatientTransferred,
     patients.PatientVoided,
     patients.PatientWithdrawn,
+    patients.PatientReinstated,
 ]
 _KINDS: dict[type[Event], MovementKind] = {
     events.KitsAdded: "listed",

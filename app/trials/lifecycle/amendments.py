@@ -23,6 +23,8 @@ from app.protocol.variables import Categorical
 from app.storage.store import Store
 from app.trials.kits import dosing, stock
 from app.trials.kits import repository as kit_queries
+from app.trials.lifecycle import amendment_review
+from app.trials.lifecycle.amendment_review import AmendmentPreview
 from app.trials.lifecycle.schemas import (
     Amendment,
     ProtocolVersion,
@@ -31,6 +33,7 @@ from app.trials.lifecycle.schemas import (
     TrialView,
 )
 from app.trials.lifecycle.service import refuse_unless_running
+from app.trials.notices import wording
 from app.trials.patients import caps, identity
 from app.trials.patients import repository as patients
 from app.trials.trial import LockedTrial, Trial, reading, stored
@@ -38,6 +41,21 @@ from app.trials.trial import LockedTrial, Trial, reading, stored
 
 def amend(trial: LockedTrial, caller: Caller, request: Amendment) -> tuple[TrialView, bool]:
     """The trial as amended, and whether that changed anything."""
+    amended = _carry_out(trial, caller, request)
+    view = TrialView.of(amended, caller)
+    view.changes = amendment_review.changes(trial, amended)
+    return view, amended is not trial
+
+
+def preview(trial: LockedTrial, caller: Caller, request: Amendment) -> AmendmentPreview:
+    """The amendment is made and taken back, so this refuses just what `amend` would."""
+    with trial.db.begin_nested() as attempt:
+        found = amendment_review.review(trial, _carry_out(trial, caller, request))
+        attempt.rollback()
+    return found
+
+
+def _carry_out(trial: LockedTrial, caller: Caller, request: Amendment) -> LockedTrial:
     refuse_unless_running(trial)
     stopped = dosing.read_arms(trial, "stop_dosing", request.stop_dosing)
     closing = request.model_copy(update={"close_arms": [*request.close_arms, *stopped]})
@@ -45,7 +63,7 @@ def amend(trial: LockedTrial, caller: Caller, request: Amendment) -> tuple[Trial
     amended = _amend(trial, caller, closing if can_close else request)
     if stopped:
         amended = dosing.change(amended, caller, DosingStopped(arms=stopped), request.reason)
-    return TrialView.of(amended, caller), amended is not trial
+    return amended
 
 
 def _amend(trial: LockedTrial, caller: Caller, request: Amendment) -> LockedTrial:
@@ -71,7 +89,10 @@ def _amend(trial: LockedTrial, caller: Caller, request: Amendment) -> LockedTria
         protocol_version=version,
         stages=trial.stages.amended(before, protocol, version, engine).model_dump_json(),
     )
-    trial.open_new_sites()
+    trial.add_new_sites()
+    was_open, is_open = set(before.open_arms), set(protocol.open_arms)
+    if was_open != is_open:
+        trial.notify(wording.arms_changed(trial, len(was_open - is_open), len(is_open - was_open)))
     # What a site needs, or the date by which its kits expire, may have moved either way.
     needs = attrgetter("open_arms", "low_stock", "supply")
     own_needs = attrgetter("time_zone", "unavailable_arms")

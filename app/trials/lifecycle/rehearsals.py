@@ -35,7 +35,9 @@ def rehearse(
 ) -> str:
     """The copy's id. `caller` is a person. The copy is made whole, or not at all."""
     with store.transaction() as db:
-        draft = _copy(store, db, caller, load(db, trial_id).protocol)
+        original = load(db, trial_id)
+        lifecycle.refuse_placeholder(original)
+        draft = _copy(store, db, caller, original.protocol)
         lifecycle.activate(draft, caller, request)
         trial = lock(store, db, draft.id)
         first_sites = [site.id for site in trial.protocol.sites[:FIRST_SITES]]
@@ -59,7 +61,7 @@ def rehearse(
 
 
 def _copy(store: Store, db: Connection, caller: Caller, protocol: Protocol) -> LockedTrial:
-    protocol = protocol.without_closed_arms()
+    protocol = protocol.without_closed_arms().model_copy(update={"open_sites_one_by_one": False})
     number = 1
     while True:
         fresh = {"id": f"{protocol.id[:48]}-rehearsal-{number}", "rehearsal": True}

@@ -22,6 +22,7 @@ from app.protocol.protocol import Protocol
 from app.protocol.status import Status
 from app.trials.errors import ProtocolFrozen, TrialExists, WrongStatus
 from app.trials.lifecycle import amendments, recovery, service
+from app.trials.lifecycle.amendment_review import AmendmentPreview
 from app.trials.lifecycle.examples import PROTOCOLS
 from app.trials.lifecycle.schemas import (
     Activation,
@@ -121,6 +122,17 @@ _add_status_routes(
 )
 
 
+@router.post(f"{SITE}/open", responses=documented(WrongStatus))
+def open_site(
+    trial: TrialId, site: SiteId, body: Reason, caller: Managing, store: TheStore
+) -> TrialView:
+    """Let a site begin to enrol, in a trial whose sites open one by one."""
+    with changing(store, trial) as locked:
+        return service.set_for_site(
+            locked, caller, site, Status.ACTIVE, body.reason, is_opening=True
+        )
+
+
 @router.post(f"{TRIAL}/lock", responses=documented(WrongStatus))
 def lock_trial(
     trial: TrialId, caller: Managing, store: TheStore, body: StatusChange | None = None
@@ -153,6 +165,15 @@ def amend_trial(
     """Change sites, rules, open arms, levels or the engine. It makes a new protocol version."""
     with changing(store, trial) as locked:
         return created_if_new(reply, *amendments.amend(locked, caller, body))
+
+
+@router.post(f"{TRIAL}/amendments/preview", responses=documented(WrongStatus))
+def preview_amendment(
+    trial: TrialId, body: Amendment, caller: Managing, store: TheStore
+) -> AmendmentPreview:
+    """What it would change and whom it would affect, or its refusal. Nothing is saved."""
+    with changing(store, trial) as locked:
+        return amendments.preview(locked, caller, body)
 
 
 @router.get(f"{TRIAL}/protocols")

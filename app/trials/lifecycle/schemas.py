@@ -41,6 +41,7 @@ from app.protocol.supply import DosingStops, StockLevels, Supply
 from app.protocol.time_zones import TimeZone
 from app.protocol.variables import Covariate, Response
 from app.simulation.warnings import warnings
+from app.trials.lifecycle import setups
 from app.trials.redcap.schedule import settings_of
 from app.trials.trial import Trial
 
@@ -71,6 +72,7 @@ class SiteChange(Document):
 
     id: Identifier
     name: Label | None = None
+    number: Label | None = None
     time_zone: TimeZone | None = None
     capacity: Capacity | None = None
     rule: Rule | None = None
@@ -117,6 +119,9 @@ class Amendment(Document):
         default=None, max_length=MOST_QUESTIONS, description="Replaces all the questions."
     )
     patient_ids: PatientIds | None = Field(default=None, description="For ids given from now on.")
+    open_sites_one_by_one: Flag | None = Field(
+        default=None, description="For sites added from now on."
+    )
     low_stock: Count | None = None
     supply: Supply | None = Field(default=None, description="Replaces all of it.")
     stop_dosing: list[Label] = Field(
@@ -131,7 +136,9 @@ class Amendment(Document):
     def enrolment_settings(self) -> dict[str, Any]:
         """The changes that start no stage, as fields of the protocol."""
         names = "caps", "optional_arms", "eligibility", "patient_ids", "low_stock", "supply"
-        sent = {name for name in names if getattr(self, name) is not None}
+        sent = {
+            name for name in (*names, "open_sites_one_by_one") if getattr(self, name) is not None
+        }
         return self.model_dump(mode="json", include=sent | (self.model_fields_set & {"capacity"}))
 
     @model_validator(mode="before")
@@ -194,12 +201,14 @@ class ProtocolVersions(BaseModel):
 class SiteProgress(BaseModel):
     id: str
     status: Status = Field(
-        description="The site's own. It enrols only while the trial is active too."
+        description="The site's own. It enrols only while the trial is active too. "
+        "It is `draft` until the site is opened."
     )
     enrolled: int = Field(description="Patients who count toward capacity: all but the void.")
     voided: int
     capacity: int | None
     name: str | None = optional()
+    number: str | None = optional()
     time_zone: str | None = optional()
     unavailable_arms: list[str] = optional([])
 
@@ -235,6 +244,10 @@ class TrialView(TrialSummary):
     )
     redcap: bool = optional(False, "Present while the trial is linked to a REDCap project.")
     dosing_stopped: DosingStops = optional(DosingStops(), "Present while any dosing is stopped.")
+    placeholder: bool = optional(
+        False, "Present while a draft awaits its set-up. Its arms and its site are then not real."
+    )
+    changes: list[str] = optional([], "Only in the reply to an amendment: what it did, in words.")
 
     @property
     def asked(self) -> list[Covariate]:
@@ -255,6 +268,10 @@ class TrialView(TrialSummary):
 
     def site_name(self, site_id: str) -> str:
         return next((site.name for site in self.sites if site.id == site_id), None) or site_id
+
+    def id_form(self, site_id: str) -> str | None:
+        number = next((site.number for site in self.sites if site.id == site_id), None)
+        return self.protocol.patient_ids.form_at(number or site_id)
 
     def time_zone(self, site_id: str) -> str | None:
         return next((site.time_zone for site in self.sites if site.id == site_id), None)
@@ -283,6 +300,7 @@ class TrialView(TrialSummary):
             ],
             warnings=cautions,
             engine=str(trial.stages.engine),
+            placeholder=setups.is_placeholder(trial),
             redcap=link is not None,
             dosing_stopped=stops.model_copy(update={"sites": own}) if is_local else stops,
         )

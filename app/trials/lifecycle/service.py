@@ -29,7 +29,9 @@ from app.storage.store import Store
 from app.storage.tables import kits, memberships, tokens, trials
 from app.trials.errors import ProtocolFrozen, TrialExists, WrongStatus
 from app.trials.kits.repository import left_behind
+from app.trials.lifecycle import setups
 from app.trials.lifecycle.schemas import Activation, TrialList, TrialSummary, TrialView
+from app.trials.notices import wording
 from app.trials.trial import (
     LockedTrial,
     Trial,
@@ -85,6 +87,7 @@ def activate(trial: LockedTrial, caller: Caller, request: Activation) -> TrialVi
     """Freeze the protocol, make the seed and publish its hash."""
     if trial.status != Status.DRAFT:
         raise WrongStatus(f"The trial is {trial.status}; only a draft can be activated.")
+    refuse_placeholder(trial)
     if request.seed is not None and not trial.protocol.rehearsal:
         raise invalid("seed", "only a rehearsal may be given its seed; nobody may know a live one")
     refuse(trial.protocol.unacknowledged())
@@ -103,8 +106,16 @@ def activate(trial: LockedTrial, caller: Caller, request: Activation) -> TrialVi
         activated_at=event.stamp.time,
         stages=TrialStages.at_activation(LATEST_ENGINE).model_dump_json(),
     )
-    trial.open_new_sites()
+    trial.add_new_sites()
     return TrialView.of(trial, caller)
+
+
+def refuse_placeholder(trial: Trial) -> None:
+    if setups.is_placeholder(trial):
+        raise WrongStatus(
+            "The trial has not been set up: its arms and its site only hold a place. "
+            "Finish its set-up, or replace its protocol."
+        )
 
 
 def read(store: Store, caller: Caller, trial_id: str) -> TrialView:
@@ -135,20 +146,34 @@ def set_for_trial(
         return trial
     refuse_unless_running(trial)
     trial.emit(caller, TrialStatusChanged(before=trial.status, after=status), reason)
+    if trial.opened_by:  # A restore sends nothing.
+        trial.notify(wording.trial_status(trial, status))
     return trial.update(status=status)
 
 
 def set_for_site(
-    trial: LockedTrial, caller: Caller, site_id: str, status: Status, reason: str
+    trial: LockedTrial,
+    caller: Caller,
+    site_id: str,
+    status: Status,
+    reason: str,
+    *,
+    is_opening: bool = False,
 ) -> TrialView:
+    """Opening is apart from resuming, so that neither is done in mistake for the other."""
     trial.site(site_id)
     refuse_unless_running(trial)
     before = trial.site_state(site_id).status
     if before != status:
         if before == Status.CLOSED:
             raise WrongStatus("The site is closed, and that is final.")
+        if before == Status.DRAFT and status != Status.CLOSED and not is_opening:
+            raise WrongStatus("The site has not been opened yet; open it first.")
+        if before == Status.PAUSED and is_opening:
+            raise WrongStatus("The site has been opened, and is paused; resume it instead.")
         trial.emit(caller, SiteStatusChanged(site=site_id, before=before, after=status), reason)
         trial.update_site(site_id, status=status)
+        trial.notify(wording.site_status(trial, site_id, before, status))
     return TrialView.of(trial, caller)
 
 
@@ -160,6 +185,7 @@ def set_locked(
     if is_locked != (trial.locked_at is not None):
         event = trial.emit(caller, TrialLocked() if is_locked else TrialUnlocked(), reason)
         trial = trial.update(locked_at=event.stamp.time if is_locked else None)
+        trial.notify(wording.trial_status(trial, "locked" if is_locked else "unlocked"))
     return TrialView.of(trial, caller)
 
 

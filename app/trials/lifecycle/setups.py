@@ -1,5 +1,6 @@
 """Set-ups that are under way. They bind nobody, so they are no part of a trial's record."""
 
+import json
 import secrets
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -8,10 +9,16 @@ from sqlalchemy import Connection, delete, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from app.access.roles import Caller
+from app.events.event import digest
 from app.http.problems import NotFound
 from app.protocol.fields import is_identifier
+from app.protocol.status import Status
 from app.storage.store import Store
 from app.storage.tables import setups
+from app.trials.trial import Trial, stored
+
+# Among what is typed, the fingerprint of a draft that only holds a place for its manager's set-up.
+_PLACEHOLDER = "placeholder"
 
 
 @dataclass
@@ -57,3 +64,20 @@ def save(db: Connection, caller: Caller, setup: Setup) -> None:
 
 def discard(db: Connection, setup: Setup) -> None:
     db.execute(delete(setups).where(setups.c.id == setup.id))
+
+
+def mark_as_placeholder(trial: Trial, caller: Caller, start: str) -> None:
+    typed = {_PLACEHOLDER: _fingerprint(trial)}
+    save(trial.db, caller, Setup(trial_id=trial.id, start=start, typed=typed))
+
+
+def is_placeholder(trial: Trial) -> bool:
+    """Until its steps are done, or its protocol is replaced in some other way."""
+    if trial.status != Status.DRAFT:
+        return False
+    mark = of_trial(trial.db, trial.id).typed.get(_PLACEHOLDER)
+    return mark is not None and mark == _fingerprint(trial)
+
+
+def _fingerprint(trial: Trial) -> dict[str, str]:
+    return {"sha256": digest(json.dumps(stored(trial.protocol)))}

@@ -12,9 +12,10 @@ from app.events.access import Approvable, ApprovalRequest, role_at
 from app.events.dispensing import DosingChanged
 from app.events.emergencies import CodeBreak, CodeBreakFileMade, break_in_words
 from app.events.event import Actor, Event, timestamp
-from app.events.patients import MANUAL, PatientUnblinded
+from app.events.patients import MANUAL, PatientUnblinded, TransferOffered
 from app.formats.numbers import plural
 from app.integrations.notices import Notice, NoticeType
+from app.protocol.status import Status
 from app.protocol.supply import DosingStops
 from app.protocol.time_zones import local_time
 from app.trials.patients.repository import Patient
@@ -23,6 +24,12 @@ from app.trials.trial import Trial
 _SEE_PATIENTS = (Role.ADMIN, Role.SITE, Role.PHARMACIST, Role.MONITOR, Role.STATISTICIAN)
 _AT_SITE = (Role.SITE, Role.PHARMACIST)
 _MANAGE = (Role.ADMIN, Role.MONITOR)
+_WORK_ON_IT = (*_SEE_PATIENTS, Role.SUPPLIER)
+_CARE_GOES_ON = "Patients who are enrolled go on being treated and followed up."
+_LACKS_AN_ARM = (
+    "\nThe new site lacks an arm that the patient could have been allocated. Ask the trial's "
+    "manager how their treatment is to go on."
+)
 
 
 def notice(
@@ -64,8 +71,88 @@ def voided(trial: Trial, patient: Patient, event: Event) -> Notice:
     return _about(trial, NoticeType.VOIDED, patient, event, "voided")
 
 
-def transferred(trial: Trial, patient: Patient, event: Event) -> Notice:
-    return _about(trial, NoticeType.TRANSFERRED, patient, event, "received by transfer")
+def transferred(trial: Trial, patient: Patient, event: Event, *, has_warning: bool) -> Notice:
+    told = _about(trial, NoticeType.TRANSFERRED, patient, event, "received by transfer")
+    return replace(told, text=told.text + _LACKS_AN_ARM) if has_warning else told
+
+
+def transfer_offered(
+    trial: Trial, patient: Patient, event: TransferOffered, *, has_warning: bool
+) -> Notice:
+    first, other = site_name(trial, patient.current_site), site_name(trial, event.to_site)
+    subject = f"{first} asks {other} to take a patient"
+    text = (
+        f"{first} asks {other} to take over the care of patient {patient.current_id}. Accept or "
+        f"decline under Patients. Until then, the patient stays with {first}."
+    )
+    text += _LACKS_AN_ARM if has_warning else ""
+    kind, roles = NoticeType.TRANSFER_OFFERED, (Role.SITE, *_MANAGE)
+    data = {"transfer": event.offer, "patient_id": patient.current_id}
+    return notice(trial, kind, roles, event.to_site, subject, text, **data)
+
+
+def transfer_answered(
+    trial: Trial, offer_id: str, patient_id: str, from_site: str, to_site: str, answer: str
+) -> Notice:
+    """For the site that did not give the answer."""
+    first, other = site_name(trial, from_site), site_name(trial, to_site)
+    subject = f"A transfer from {first} to {other} was {answer}"
+    outcome = f"is now in the care of {other}" if answer == "accepted" else f"stays with {first}"
+    text = f"{subject}. Patient {patient_id} {outcome}."
+    told = to_site if answer == "cancelled" else from_site
+    data = {"transfer": offer_id, "patient_id": patient_id, "status": answer}
+    roles = (Role.SITE, *_MANAGE)
+    return notice(trial, NoticeType.TRANSFER_ANSWERED, roles, told, subject, text, **data)
+
+
+def site_status(trial: Trial, site_id: str, before: str, after: Status) -> Notice:
+    name = site_name(trial, site_id)
+    if after == Status.ACTIVE:
+        subject = f"{name} {'is open' if before == Status.DRAFT else 'has been resumed'}"
+        is_waiting = trial.status != Status.ACTIVE
+        more = "It can enrol once the trial is resumed." if is_waiting else "It may enrol patients."
+    elif after == Status.PAUSED:
+        subject, more = f"{name} is paused", f"It cannot enrol until it is resumed. {_CARE_GOES_ON}"
+    else:
+        subject = f"{name} is closed"
+        more = "It will enrol no more patients, and is sent no more kits. Follow-up goes on."
+    text, data = f"{subject}. {more}", {"status": str(after)}
+    return notice(trial, NoticeType.SITE_STATUS, _WORK_ON_IT, site_id, subject, text, **data)
+
+
+_TRIAL_NEWS = {
+    "paused": ("The trial is paused", f"No site can enrol until it is resumed. {_CARE_GOES_ON}"),
+    "active": ("The trial has been resumed", "Each site that is itself open may enrol again."),
+    "closed": ("Enrolment has ended", f"No site will enrol another patient. {_CARE_GOES_ON}"),
+    "locked": (
+        "The trial is locked",
+        "It takes no more responses or corrections, and gives no more kits. "
+        "Emergency unblinding goes on.",
+    ),
+    "unlocked": ("The trial is unlocked", "It takes responses and corrections again."),
+}
+
+
+def trial_status(trial: Trial, status: str) -> Notice:
+    subject, more = _TRIAL_NEWS[status]
+    text = f"{subject}. {more}"
+    return notice(
+        trial, NoticeType.TRIAL_STATUS, _WORK_ON_IT, None, subject, text, status=str(status)
+    )
+
+
+def arms_changed(trial: Trial, closed: int, opened: int) -> Notice:
+    """It names no arm, as no notice does."""
+    changes = {"closed": closed, "opened": opened}
+    subject = "An amendment has " + " and ".join(
+        f"{verb} {plural(count, 'arm')}" for verb, count in changes.items() if count
+    )
+    text = f"{subject}. The trial's overview lists the arms."
+    if closed:
+        text += " A closed arm gets no new patient. Its patients go on, unless dosing is stopped."
+    if opened and trial.protocol.kits:
+        text += " To enrol, a site needs kits of every open arm that it gives."
+    return notice(trial, NoticeType.ARMS, _WORK_ON_IT, None, subject, text, **changes)
 
 
 def filling(
@@ -200,8 +287,9 @@ def dosing(trial: Trial, event: DosingChanged) -> Notice:
     if not event.is_stop and trial.dosing_stops != DosingStops():
         subject = "One stop on dosing is lifted, and others remain"
         text = f"{subject}. Before any patient resumes, see whether your list still marks them."
-    roles = (*_SEE_PATIENTS, Role.SUPPLIER)
-    return notice(trial, NoticeType.DOSING, roles, event.site, subject, text, stopped=event.is_stop)
+    return notice(
+        trial, NoticeType.DOSING, _WORK_ON_IT, event.site, subject, text, stopped=event.is_stop
+    )
 
 
 def stopped_kit_held(trial: Trial, patient: Patient) -> Notice:

@@ -7,7 +7,6 @@ from app.events.patients import (
     CovariatesCorrected,
     EligibilityCorrected,
     PatientVoided,
-    PatientWithdrawn,
     ResponseCorrected,
 )
 from app.protocol import eligibility
@@ -39,6 +38,7 @@ def correct(
         repeat = identity.already_corrected(trial, site_id, patient_id, new_id) if new_id else None
         before = repeat or patients.get(trial, site_id, patient_id)
         before.refuse_if_void()
+        before.refuse_if_data_withdrawn()
         patient = _correct_covariates(trial, caller, before, request)
         if request.response:
             patient = _correct_response(trial, caller, patient, request.response, request)
@@ -60,23 +60,11 @@ def void(
         if patient.status != PatientStatus.VOID:
             event = trial.emit(caller, PatientVoided(**patient.reference), reason)
             trial.notify(wording.voided(trial, patient, event))
-            patient = patients.save(trial, patient, status=PatientStatus.VOID)
+            patient = patients.save(trial, patient, status=PatientStatus.VOID, transfer_offer=None)
             origin = patient.site_id
             trial.update_site(origin, enrolled=trial.site_state(origin).enrolled - 1)
             cached_statistics.refresh(trial, patient.site_id, rebuild)
         return PatientView.of(trial, patient)
-
-
-def withdraw(
-    trial: LockedTrial, caller: Caller, site_id: str, patient_id: str, reason: str
-) -> PatientView:
-    """Note that a patient has left. They still count in the design, and toward capacity."""
-    patient = patients.get(trial, site_id, patient_id)
-    patient.refuse_if_void()
-    if patient.status != PatientStatus.WITHDRAWN:
-        trial.emit(caller, PatientWithdrawn(**patient.reference), reason)
-        patient = patients.save(trial, patient, status=PatientStatus.WITHDRAWN)
-    return PatientView.of(trial, patient)
 
 
 def _begin_rebuild(store: Store, trial_id: str, site_id: str, patient_id: str) -> Rebuild | None:

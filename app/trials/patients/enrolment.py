@@ -96,6 +96,38 @@ def check(store: Store, trial_id: str, site_id: str, request: Enrolment) -> Chec
         )
 
 
+def obstacle(trial: Trial, site_id: str) -> str | None:
+    """Why the site cannot randomize anybody now, whoever they are. It is for the site to read."""
+    protocol, state = trial.protocol, trial.site_state(site_id)
+    if trial.status == Status.CLOSED:
+        return "Enrolment in this trial has ended."
+    if trial.status != Status.ACTIVE:
+        status = "paused" if trial.is_running else "a draft"
+        return f"The trial is {status}, so nobody can be enrolled."
+    if state.status != Status.ACTIVE:
+        status = "not yet open" if state.status == Status.DRAFT else state.status
+        return f"This site is {status}, so nobody can be enrolled here."
+    arms, stops = protocol.arms_at(site_id), trial.dosing_stops
+    needed = [arm for arm in arms if arm not in protocol.optional_arms or len(arms) == 2]
+    if len(arms) < 2:
+        return (
+            "Fewer than two of the open arms are available at this site, so nobody can be enrolled."
+        )
+    if stops.covers(site_id, *needed) or len(set(arms) - set(stops.arms)) < 2:
+        return "Nobody can be enrolled while this stop on dosing lasts."
+    if (capacity := trial.site(site_id).capacity) and state.enrolled >= capacity:
+        return (
+            f"This site has reached its capacity of {capacity:,}. The trial manager can raise it."
+        )
+    if protocol.capacity and trial.enrolled_in_all() >= protocol.capacity:
+        return f"The trial has reached its capacity of {protocol.capacity:,} patients."
+    # If an arm can be ruled out, a patient may not need the kits that are short.
+    checked = [site_id] if protocol.kits and needed == arms else []
+    if checked and stock.Shortage.OUT in stock.shortages(trial, checked, stock.now(trial)).values():
+        return "This site has too few kits to enrol a patient."
+    return None
+
+
 def record_manual(
     trial: LockedTrial, caller: Caller, site_id: str, request: ManualAllocation
 ) -> tuple[Allocated, bool]:
@@ -283,6 +315,8 @@ class Admission:
 
     def refuse_unless_open(self, *allowed: Status) -> None:
         for what, status in (("trial", self.trial.status), ("site", self._site_state.status)):
+            if status == Status.DRAFT and what == "site":
+                raise NotEnrolling("The site has not been opened yet, and takes no patients.")
             if status not in allowed:
                 raise NotEnrolling(f"The {what} takes no patients while its status is {status}.")
         capacity = self.site.capacity
@@ -385,7 +419,7 @@ def _understood(
     """Reports every mistake at once. A repeat is not held to an amendment made since."""
     protocol, mistakes = trial.protocol, list[Mistake]()
     covariates, answers = dict[str, Value](), dict[str, bool]()
-    if not earlier and (cause := protocol.patient_ids.misfit(request.patient_id)):
+    if not earlier and (cause := protocol.id_misfit(request.patient_id, site_id)):
         mistakes.append(Mistake("patient_id", cause))
     try:
         covariates = protocol.read_covariates(site_id, request.covariates)

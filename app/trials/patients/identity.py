@@ -1,4 +1,4 @@
-"""Who a patient is: which ids are free, likely duplicates, corrected ids and transfers."""
+"""Who a patient is: which ids are free, likely duplicates and corrected ids."""
 
 import re
 
@@ -6,21 +6,16 @@ from sqlalchemy import bindparam, func, select, union_all
 from sqlalchemy.dialects.postgresql import insert
 
 from app.access.roles import Caller
-from app.audit import chain
-from app.events.patients import PatientIdCorrected, PatientTransferred
-from app.http.problems import NotFound
+from app.events.patients import PatientIdCorrected
 from app.protocol.eligibility import are_alike
 from app.protocol.fields import Mistake, fold, invalid
 from app.protocol.protocol import SITE
-from app.protocol.status import Status
 from app.protocol.variables import Value
 from app.storage.tables import patient_aliases
 from app.storage.tables import patients as patients_table
-from app.trials.errors import IdTaken, WrongStatus
-from app.trials.notices import wording
+from app.trials.errors import IdTaken
 from app.trials.patients import repository as patients
-from app.trials.patients.repository import FIRST_ARRIVAL, Patient, PatientStatus
-from app.trials.patients.schemas import Transfer, Transferred
+from app.trials.patients.repository import Patient, PatientStatus
 from app.trials.trial import LockedTrial, Trial
 
 # Every id that a patient of the trial has had, with its site and their allocation's event.
@@ -43,8 +38,8 @@ def taken(cause: str) -> IdTaken:
     return IdTaken(mistakes=[Mistake("patient_id", cause)])
 
 
-def refuse_misfit(trial: Trial, patient_id: str) -> None:
-    if cause := trial.protocol.patient_ids.misfit(patient_id):
+def refuse_misfit(trial: Trial, patient: Patient, site_id: str, patient_id: str) -> None:
+    if cause := trial.protocol.id_misfit(patient_id, site_id, patient.site_id):
         raise invalid("patient_id", cause)
 
 
@@ -103,8 +98,8 @@ def correct_id(
     """The earlier id stays reserved."""
     if new == patient.current_id:
         return patient
-    refuse_misfit(trial, new)
-    _claim(trial, patient, patient.current_site, new)
+    refuse_misfit(trial, patient, patient.current_site, new)
+    claim(trial, patient, patient.current_site, new)
     event = PatientIdCorrected(**patient.reference, before=patient.current_id, after=new)
     trial.emit(caller, event, reason)
     return patients.save(trial, patient, corrected_id=new)
@@ -116,53 +111,13 @@ def already_corrected(trial: Trial, site_id: str, old: str, new: str) -> Patient
     return patient if patient and patient.is_known_as(site_id, new) else None
 
 
-def transfer(
-    trial: LockedTrial, caller: Caller, site_id: str, patient_id: str, request: Transfer
-) -> Transferred:
-    """Hand a patient's care to another site. They go on counting where they were randomized."""
-    patient = patients.holder(trial, site_id, patient_id)
-    if patient is None or not patient.is_known_as(site_id, patient_id):
-        is_repeat = patient and patient.is_known_as(request.site, request.patient_id or patient_id)
-        if patient is None or not is_repeat or request.site == site_id:
-            raise NotFound("patient")
-        return Transferred.of(patient)
-    patient.refuse_if_void()
-    if request.site == site_id or trial.protocol.site(request.site) is None:
-        raise invalid(
-            "site",
-            "must be the id of another of the trial's sites, not its name; ask that site",
-        )
-    if trial.site_state(request.site).status == Status.CLOSED:
-        raise WrongStatus(mistakes=[Mistake("site", "is closed, and takes no patients")])
-
-    event = PatientTransferred(**patient.reference, to_site=request.site)
-    if request.patient_id not in (None, patient.current_id):
-        refuse_misfit(trial, request.patient_id)
-        event.before, event.after = patient.current_id, request.patient_id
-    _claim(trial, patient, request.site, event.after or patient.current_id)
-    trial.emit(caller, event, request.reason)
-    moved_to = None if request.site == patient.site_id else request.site
-    arrival = moved_to and _latest_arrival(trial, moved_to)
-    corrected_id = event.after or patient.corrected_id
-    patient = patients.save(
-        trial, patient, moved_to=moved_to, arrival=arrival, corrected_id=corrected_id
-    )
-    trial.notify(wording.transferred(trial, patient, event))
-    return Transferred.of(patient)
-
-
-def _latest_arrival(trial: Trial, site_id: str) -> int:
-    """Counted from the events, so that a number is not used again after someone has left."""
-    moves = chain.find(trial.db, trial.id, PatientTransferred)
-    return FIRST_ARRIVAL - 1 + sum(move.to_site == site_id for move in moves)
-
-
-def _claim(trial: Trial, patient: Patient, site_id: str, patient_id: str) -> None:
+def claim(trial: Trial, patient: Patient, site_id: str, patient_id: str) -> None:
     key = fold(patient_id)
     others = select(_IDS.c.site_id).where(_IDS.c.key == key, _IDS.c.event != patient.event)
     held_at = set(trial.db.scalars(others, {"trial": trial.id}))
     if site_id in held_at:
-        raise taken(f"is, or was, the id of another patient at {site_id}; give a different one")
+        name = trial.protocol.site_name(site_id)
+        raise taken(f"is, or was, the id of another patient at {name}; give a different one")
     if held_at and trial.protocol.patient_ids.unique == "trial":
         raise taken(USED_ELSEWHERE)
     if (site_id, key) != (patient.site_id, patient.key):

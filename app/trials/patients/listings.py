@@ -33,6 +33,7 @@ from app.trials.patients.schemas import (
     PatientRecord,
     PatientView,
     VisitValue,
+    WithdrawalView,
     shown_fields,
 )
 from app.trials.patients.unblinding import reading_unblinded
@@ -78,14 +79,14 @@ def site_patient(store: Store, trial_id: str, site_id: str, patient_id: str) -> 
 def site_patients(
     store: Store, trial_id: str, site_id: str, window: Window, text: str = "", due: bool = False
 ) -> Page[PatientView]:
-    """A patient is due if still enrolled and short of a response."""
+    """A patient is due if still followed up and short of a response."""
     with reading(store, trial_id) as trial:
         column, wanted = patients_table.c, _matching(trial, text)
         if due:
             recorded = select(func.count()).select_from(func.json_object_keys(column.responses))
             planned = trial.model.visits.count if trial.protocol.response else 0
             wanted += [
-                column.status == PatientStatus.ENROLLED,
+                patients.AWAITS_RESPONSES,
                 recorded.scalar_subquery() < planned,
             ]
         rows = _at_site(trial, site_id, window, *wanted)
@@ -170,6 +171,7 @@ class BlindedPatient(BaseModel):
     site: str = Field(description="Where they are cared for now.")
     patient_id: str
     status: PatientStatus
+    withdrawal: WithdrawalView | None = optional()
     randomized_at_site: str | None = Field(description="If they were transferred.")
     id_at_allocation: str | None = Field(description="If the id has been corrected.")
     sequence: int = Field(description="Their number at the site that randomized them.")

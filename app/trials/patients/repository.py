@@ -13,13 +13,21 @@ from app.audit import chain
 from app.engine.randomizer import Subject
 from app.events.event import AnyEvent, Stamp, StoredEvent
 from app.events.lifecycle import TrialStatusChanged
-from app.events.patients import MANUAL, PatientAllocated, PatientReference
+from app.events.patients import (
+    MANUAL,
+    NOT_FOLLOWED,
+    OpenOffer,
+    PatientAllocated,
+    PatientReference,
+    Scope,
+    WithdrawalTerms,
+)
 from app.events.recovery import DatabaseRestored, RecoveryCompleted, RecoveryWindow
 from app.http.problems import NotFound
 from app.protocol.fields import fold
 from app.protocol.variables import Value
 from app.storage.tables import events, patient_aliases, patients
-from app.trials.errors import PatientVoid
+from app.trials.errors import ConsentWithdrawn, PatientVoid
 from app.trials.trial import Trial
 
 _THE_PATIENT = (
@@ -54,6 +62,11 @@ class PatientStatus(StrEnum):
     VOID = "void"
 
 
+# Those whose responses are still expected. A withdrawal with no scope expects none.
+AWAITS_RESPONSES = (patients.c.status == PatientStatus.ENROLLED.value) | (
+    (patients.c.status == PatientStatus.WITHDRAWN.value)
+    & (patients.c.withdrawal["scope"].as_string() == Scope.TREATMENT.value)
+)
 _SUBJECTS = select(
     *patients.c["event", "covariates", "arm", "draw", "responses", "slot", "protocol_version"],
     patients.c.randomized_covariates,
@@ -98,6 +111,8 @@ class Patient:
     visits: list[str] | None = None
     more_kits: list[str] | None = None
     unavailable_arms: list[str] | None = None
+    withdrawal: WithdrawalTerms | None = None
+    transfer_offer: OpenOffer | None = None
 
     @classmethod
     def allocated(cls, made: PatientAllocated, stamp: Stamp) -> Self:
@@ -170,6 +185,28 @@ class Patient:
             raise PatientVoid(
                 f"Patient '{self.current_id}' was voided. Their record takes no more changes, "
                 "and their id cannot be randomized again."
+            )
+
+    @property
+    def withdrawn_from(self) -> str | None:
+        return self.withdrawal["scope"] if self.withdrawal else None
+
+    @property
+    def is_followed(self) -> bool:
+        """Whether they still allow anything new to be collected."""
+        return self.withdrawn_from not in NOT_FOLLOWED
+
+    def refuse_unless_followed(self) -> None:
+        if not self.is_followed:
+            raise ConsentWithdrawn(
+                f"Patient '{self.current_id}' has withdrawn from follow-up, so no response can "
+                "be recorded."
+            )
+
+    def refuse_if_data_withdrawn(self) -> None:
+        if self.withdrawn_from == Scope.DATA:
+            raise ConsentWithdrawn(
+                f"Patient '{self.current_id}' has withdrawn their data, so it cannot be corrected."
             )
 
     @property

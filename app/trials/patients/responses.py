@@ -31,6 +31,7 @@ def record(
                 )
             )
         return reply, False
+    patient.refuse_unless_followed()
 
     # Loaded before the patient changes, or a rebuilt cache would count the response twice.
     randomizer = cached_statistics.load(trial, patient.site_id)

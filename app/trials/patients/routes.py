@@ -14,6 +14,7 @@ from app.access.guard import (
     Unblinder,
     guarded_router,
 )
+from app.events.patients import TransferCancelled, TransferDeclined
 from app.http.parameters import (
     PATIENT,
     PATIENTS,
@@ -34,6 +35,7 @@ from app.protocol.fields import Identifier
 from app.trials.emergencies.contacts import WITH_CONTACTS
 from app.trials.errors import (
     ENROLMENT_CONFLICTS,
+    ConsentWithdrawn,
     IdTaken,
     PatientVoid,
     ResponseDiffers,
@@ -41,7 +43,15 @@ from app.trials.errors import (
     WrongStatus,
 )
 from app.trials.kits.stock import dispensing
-from app.trials.patients import corrections, enrolment, identity, listings, responses, unblinding
+from app.trials.patients import (
+    corrections,
+    enrolment,
+    listings,
+    responses,
+    transfers,
+    unblinding,
+    withdrawals,
+)
 from app.trials.patients.listings import BlindedPatient, Finding, Selection, WorklistEntry
 from app.trials.patients.schemas import (
     Allocated,
@@ -56,7 +66,9 @@ from app.trials.patients.schemas import (
     Revealed,
     Transfer,
     Transferred,
+    WithdrawalRequest,
 )
+from app.trials.patients.transfers import Acceptance, OfferRequest, TransferOffer, Transfers
 from app.trials.trial import changing, reading
 
 router = guarded_router("Patients")
@@ -99,6 +111,7 @@ def check_enrolment(
         "This value was already recorded.",
         ResponseDiffers,
         PatientVoid,
+        ConsentWithdrawn,
         TrialLocked,
     ),
 )
@@ -169,7 +182,7 @@ _CONFLICTS = (PatientVoid, WrongStatus, IdTaken, TrialLocked)
 
 @mistakes.post(
     f"{PATIENT}/corrections",
-    **repeatable(PatientView, "The record already says this.", *_CONFLICTS),
+    **repeatable(PatientView, "The record already says this.", *_CONFLICTS, ConsentWithdrawn),
 )
 def correct_patient(
     path: ThePatient, body: Correction, caller: AtSite, store: TheStore, reply: Response
@@ -182,9 +195,63 @@ def correct_patient(
 def transfer_patient(
     path: ThePatient, body: Transfer, caller: AtSite, store: TheStore
 ) -> Transferred:
-    """Hand the patient to another site. They go on counting where they were randomized."""
+    """Hand the patient to another site at once. They go on counting where they were randomized."""
     with changing(store, path.trial) as locked:
-        return identity.transfer(locked, caller, path.site, path.patient_id, body)
+        return transfers.transfer(locked, caller, path.site, path.patient_id, body)
+
+
+@mistakes.post(
+    f"{PATIENT}/offer-transfer", **repeatable(TransferOffer, "Already offered.", *_CONFLICTS)
+)
+def offer_transfer(
+    path: ThePatient, body: OfferRequest, caller: AtSite, store: TheStore, reply: Response
+) -> TransferOffer:
+    """Ask another site to take the patient. Until it accepts, this site keeps them."""
+    with changing(store, path.trial) as locked:
+        offered, is_new = transfers.offer(locked, caller, path.site, path.patient_id, body)
+    return created_if_new(reply, offered, is_new)
+
+
+@mistakes.get(f"{SITE}/transfers")
+def list_transfers(trial: TrialId, site: SiteId, _: AtSite, store: TheStore) -> Transfers:
+    """The transfers that await an answer, and the sites to which one can be offered."""
+    with reading(store, trial) as found:
+        return transfers.at_site(found, site)
+
+
+_TRANSFER = f"{SITE}/transfers/{{transfer_id}}"
+
+
+@mistakes.post(f"{_TRANSFER}/accept", responses=documented(*_CONFLICTS))
+def accept_transfer(
+    trial: TrialId,
+    site: SiteId,
+    transfer_id: str,
+    body: Acceptance,
+    caller: AtSite,
+    store: TheStore,
+) -> TransferOffer:
+    """Take over the patient's record, kits and emergency unblinding."""
+    with changing(store, trial) as locked:
+        return transfers.accept(locked, caller, site, transfer_id, body)
+
+
+@mistakes.post(f"{_TRANSFER}/decline", responses=documented(WrongStatus, TrialLocked))
+def decline_transfer(
+    trial: TrialId, site: SiteId, transfer_id: str, body: Reason, caller: AtSite, store: TheStore
+) -> TransferOffer:
+    """Refuse a patient whom another site has offered."""
+    with changing(store, trial) as locked:
+        return transfers.end(locked, caller, site, transfer_id, TransferDeclined, body.reason)
+
+
+@mistakes.post(f"{_TRANSFER}/cancel", responses=documented(WrongStatus, TrialLocked))
+def cancel_transfer(
+    trial: TrialId, site: SiteId, transfer_id: str, body: Reason, caller: AtSite, store: TheStore
+) -> TransferOffer:
+    """Take back this site's offer, before it is answered."""
+    with changing(store, trial) as locked:
+        return transfers.end(locked, caller, site, transfer_id, TransferCancelled, body.reason)
 
 
 @mistakes.post(f"{PATIENT}/void", responses=documented(TrialLocked))
@@ -195,11 +262,23 @@ def void_patient(path: ThePatient, body: Reason, caller: AtSite, store: TheStore
 
 @mistakes.post(f"{PATIENT}/withdraw", responses=documented(PatientVoid, TrialLocked))
 def withdraw_patient(
+    path: ThePatient, body: WithdrawalRequest, caller: AtSite, store: TheStore
+) -> PatientView:
+    """For a patient who has left the trial. They still count in the design.
+
+    Send it again to change the `scope` or the `date`.
+    """
+    with changing(store, path.trial) as locked:
+        return withdrawals.withdraw(locked, caller, path.site, path.patient_id, body)
+
+
+@mistakes.post(f"{PATIENT}/reinstate", responses=documented(PatientVoid, TrialLocked))
+def reinstate_patient(
     path: ThePatient, body: Reason, caller: AtSite, store: TheStore
 ) -> PatientView:
-    """For a patient who has left the trial. They still count in the design."""
+    """Take back a withdrawal. The patient has the allocation and the responses that they had."""
     with changing(store, path.trial) as locked:
-        return corrections.withdraw(locked, caller, path.site, path.patient_id, body.reason)
+        return withdrawals.reinstate(locked, caller, path.site, path.patient_id, body.reason)
 
 
 @mistakes.post(

@@ -1,21 +1,21 @@
 """The bodies and replies of the patient routes. A role's view is what conceals the arm."""
 
 from collections.abc import Collection
-from datetime import datetime
+from datetime import date, datetime
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, Field, WithJsonSchema, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from app.audit.views import Happening
-from app.events.patients import IMPORTED, MANUAL
+from app.events.patients import IMPORTED, MANUAL, Scope
 from app.http.schemas import Moment, example
 from app.protocol import limits
 from app.protocol.eligibility import grounds
 from app.protocol.fields import Document, Flag, Identifier, Label, Text, fold, optional, required
 from app.protocol.time_zones import local_time
 from app.protocol.variables import Value
-from app.trials.kits.schemas import NextVisit
+from app.trials.kits.schemas import Day, NextVisit
 from app.trials.patients.repository import Patient, PatientStatus, recovered_events
 from app.trials.trial import Trial
 
@@ -126,6 +126,23 @@ class Transfer(Document):
     reason: Text
 
 
+class WithdrawalRequest(Document):
+    model_config = example(scope="treatment", reason="Side effects; agrees to be followed up")
+
+    scope: Scope | None = Field(
+        default=None,
+        description="What the patient has withdrawn from; each includes those before it. Without "
+        "one, they get no more kits, and responses are accepted but not due.",
+    )
+    date: Day | None = Field(default=None, description="At the site. With a scope, default today.")
+    reason: Text
+
+
+class WithdrawalView(BaseModel):
+    scope: Scope | None
+    date: date | None
+
+
 def shown_fields(trial: Trial, patient: Patient) -> dict[str, Any]:
     """All that the patient's own site may know. Each view takes the fields that it declares."""
     why = grounds(trial.protocol.covariates, patient.covariates, patient.unmet or ())
@@ -155,6 +172,8 @@ def shown_fields(trial: Trial, patient: Patient) -> dict[str, Any]:
         "id_at_allocation": patient.patient_id if patient.corrected_id else None,
         "randomized_at_site": patient.site_id if patient.moved_to else None,
         "status": patient.status,
+        "withdrawal": patient.withdrawal if patient.status == PatientStatus.WITHDRAWN else None,
+        "offered_to": patient.transfer_offer and patient.transfer_offer["to_site"],
         "covariates": patient.randomized_covariates,
         "current_covariates": patient.covariates,
         "responses": [{"visit": v or None, "value": x} for v, x in patient.responses.items()],
@@ -211,10 +230,12 @@ class Transferred(BaseModel):
     site: str = Field(description="The patient's site now.")
     patient_id: str
     randomized_at_site: str
+    warning: str | None = optional(description="If the site lacks an arm that they could have had.")
 
     @classmethod
-    def of(cls, patient: Patient) -> Self:
+    def of(cls, patient: Patient, warning: str | None) -> Self:
         return cls(
+            warning=warning,
             site=patient.current_site,
             patient_id=patient.current_id,
             randomized_at_site=patient.site_id,
@@ -230,6 +251,7 @@ class OptionalDetails(BaseModel):
     ineligible_for: list[str] = optional([], examples=[["covariates.age", "eligibility.consent"]])
     kits: list[str] = optional([], description="Every kit that they were given, in order.")
     id_at_allocation: str | None = optional(description="If the id has been corrected.")
+    withdrawal: WithdrawalView | None = optional(description="If it has a scope or a date.")
 
 
 class Revealed(BaseModel):
@@ -266,6 +288,7 @@ class PatientView(OptionalDetails, Allocated):
     randomized_at_site: str | None = optional(
         description="If they were transferred here. `sequence` is their number at that site."
     )
+    offered_to: str | None = optional(description="A site that has yet to answer a transfer.")
     status: PatientStatus
     covariates: dict[str, Value] = Field(description="As randomized.")
     current_covariates: dict[str, Value] = Field(description="After any corrections.")

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, func, select
 
 from app.access import people, single_sign_on
-from app.access.roles import MANAGING, Caller
+from app.access.roles import MANAGING, Caller, Role
 from app.audit import chain
 from app.events.event import timestamp
 from app.events.lifecycle import ProtocolVersioned, SiteStatusChanged, TrialStatusChanged
@@ -17,12 +17,14 @@ from app.protocol.status import Status
 from app.storage.settings import SignIn
 from app.storage.store import Store
 from app.storage.tables import events, kits, patients
+from app.trials.emergencies import contacts
 from app.trials.kits import stock
 from app.trials.kits.listings import totals
 from app.trials.kits.stock import Shortage, shortages
 from app.trials.patients.repository import PatientStatus, events_about
 from app.trials.progress import recruitment
 from app.trials.progress.recruitment import RECENT_DAYS, Recruitment, SiteRecruitment
+from app.trials.progress.sites import role_holders
 from app.trials.trial import Trial, reading
 
 EXPIRY_DAYS = 60
@@ -58,6 +60,12 @@ class Attention(BaseModel):
         description="People who could not unblind while single sign-on is down. Empty for all but "
         "an admin or a manager."
     )
+    unstaffed_sites: list[str] = Field(
+        description="Active or paused, with no person or token in the role `site`."
+    )
+    unopened_sites: list[str]
+    no_statistician: bool
+    no_emergency_contacts: bool = Field(description="Only ever true of a blinded trial.")
 
     @property
     def concerns(self) -> list[str]:
@@ -67,11 +75,15 @@ class Attention(BaseModel):
             "Out of kits": len(self.out_of_stock) > len(self.awaiting_kits),
             "Failed notices": self.failed_notices,
             "No emergency password": self.depend_on_provider,
+            "No emergency contacts": self.no_emergency_contacts,
+            "Sites with no staff": self.unstaffed_sites,
+            "No statistician": self.no_statistician,
             "Voids": self.voids,
             "Kits on their way": self.awaiting_kits,
             "Low on kits": self.low_stock,
             "Kits expiring": self.kits_expire_on,
             "Silent sites": self.silent_sites,
+            "Sites to open": self.unopened_sites,
         }
         return [words for words, found in kinds.items() if found]
 
@@ -97,7 +109,14 @@ def _needs(
     short = shortages(trial, [site.site for site in open_sites], now) if trial.protocol.kits else {}
     is_void = patients.c.status == PatientStatus.VOID.value
     out = [site for site, how in short.items() if how == Shortage.OUT]
+    held = {(each.role, each.site) for each in role_holders(trial)}
+    statuses = {site.site: site.status for site in recruited.sites if trial.is_running}
+    begun = [site for site, status in statuses.items() if status in (Status.ACTIVE, Status.PAUSED)]
     return Attention(
+        unstaffed_sites=[site for site in begun if (Role.SITE, site) not in held],
+        unopened_sites=[site for site, status in statuses.items() if status == Status.DRAFT],
+        no_statistician=(Role.STATISTICIAN, None) not in held,
+        no_emergency_contacts=trial.is_blinded and not contacts.read(trial).contacts,
         unblindings=_incidents(trial, PatientUnblinded, patients.c.unblinded, since),
         voids=_incidents(trial, PatientVoided, is_void, since),
         out_of_stock=out,

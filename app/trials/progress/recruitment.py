@@ -165,20 +165,20 @@ def read(store: Store, trial_id: str) -> Recruitment:
 
 def of(trial: Trial, now: datetime) -> Recruitment:
     today, plan = now.astimezone(UTC).date(), in_force(trial)
-    days, by_site = _by_day(trial), _by_site(trial, now)
+    days, sites = _by_day(trial), by_site(trial, now)
     starts = [each.day for each in days[:1]]
     starts += [trial.activated_at.astimezone(UTC).date()] if trial.activated_at else []
     found = Recruitment(
         today=today,
-        enrolled=sum(site.enrolled for site in by_site),
-        last_30_days=sum(site.last_30_days for site in by_site),
+        enrolled=sum(site.enrolled for site in sites),
+        last_30_days=sum(site.last_30_days for site in sites),
         target_patients=target(trial.protocol, plan),
         plan=plan,
         began_on=min(starts, default=None),
         planned_by_today=None,
         target_expected_on=None,
         days=days,
-        sites=by_site,
+        sites=sites,
         caps=[
             CapProgress(**vars(cap), enrolled=count)
             for cap, count in caps.enrolled(trial, trial.protocol.caps).items()
@@ -208,7 +208,7 @@ def _by_day(trial: Trial) -> list[RecruitmentDay]:
     ]
 
 
-def _by_site(trial: Trial, now: datetime) -> list[SiteRecruitment]:
+def by_site(trial: Trial, now: datetime) -> list[SiteRecruitment]:
     column = patients.c
     query = select(
         column.site_id,

@@ -23,7 +23,7 @@ from app.storage.store import Store
 from app.storage.tables import patients as patients_table
 from app.storage.tables import redcap_differences
 from app.trials.errors import WrongStatus
-from app.trials.patients import corrections, identity, responses
+from app.trials.patients import corrections, responses, transfers
 from app.trials.patients import repository as patients
 from app.trials.patients.repository import Patient, PatientStatus
 from app.trials.patients.schemas import Correction, ResponseRequest, Transfer
@@ -332,6 +332,6 @@ def _change_patient(
             return corrections.correct(store, caller, patient.trial_id, *who, correction)[1]
         case DifferenceKind.MOVED:
             with changing(store, patient.trial_id) as trial:
-                identity.transfer(trial, caller, *who, parse(Transfer, remedy))
+                transfers.transfer(trial, caller, *who, parse(Transfer, remedy))
             return True
     return False

@@ -358,4 +358,4 @@ def _prospect(protocol: Protocol, fields: FieldMap, record: Record) -> str:
         protocol.read_unavailable(site_id, request.unavailable_arms)
     except InvalidInput:
         return "unusable"
-    return "unusable" if protocol.patient_ids.misfit(request.patient_id) else "ready"
+    return "unusable" if protocol.id_misfit(request.patient_id, site_id) else "ready"

@@ -299,7 +299,7 @@ def _follow_up(cycle: Cycle) -> None:
     for binding, patient in cycle.bound:
         is_void = patient.status == PatientStatus.VOID
         if binding.record in cycle.records:
-            if cycle.is_itself(binding, patient) and not is_void:
+            if cycle.is_itself(binding, patient) and patient.is_followed and not is_void:
                 _Comparison(cycle, binding, patient).run()
         elif patient.receipt not in cycle.holders:  # Otherwise `_take_in` finds it renamed.
             is_lost = binding.state != WriteState.WRITTEN
@@ -516,7 +516,7 @@ def _already_enrolled(cycle: Cycle, record: Record, patient: Patient, *, has_rec
         record.id,
         DifferenceKind.ALREADY_ENROLLED,
         message,
-        in_redcap=_covariates_in_words(cycle, record),
+        in_redcap=_covariates_in_words(cycle, record) if patient.is_followed else None,
         in_equipoise=", ".join(f"{n} {shown(patient.covariates[n])}" for n in columns) or None,
         remedy=None if has_record else {},
     )

@@ -1,5 +1,6 @@
 """A site's patients: the list, one record and what can be done to it, and the pharmacy."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
@@ -7,19 +8,26 @@ from fastapi import Depends, Path, Response
 
 from app.access.guard import AtSite, Pharmacist
 from app.access.roles import Caller
+from app.events.patients import OfferEnded, TransferCancelled, TransferDeclined
 from app.http.parameters import After
 from app.http.problems import Conflict, NotFound
 from app.http.schemas import Window
 from app.protocol.eligibility import yes_or_no
-from app.protocol.fields import invalid
+from app.protocol.fields import invalid, required
 from app.trials.emergencies import contacts
 from app.trials.emergencies.contacts import WITH_CONTACTS
 from app.trials.grants import safeguards
-from app.trials.kits import unfit
+from app.trials.kits import stock, unfit
 from app.trials.lifecycle import amendments
 from app.trials.notices.wording import site_name
-from app.trials.patients import corrections, identity, listings, responses, unblinding
-from app.trials.patients.schemas import Correction, PatientRecord, ResponseRequest, Transfer
+from app.trials.patients import corrections, listings, responses, transfers, unblinding, withdrawals
+from app.trials.patients.schemas import (
+    Correction,
+    PatientRecord,
+    ResponseRequest,
+    WithdrawalRequest,
+)
+from app.trials.patients.transfers import Acceptance, OfferRequest
 from app.trials.trial import reading
 from app.web.page import PageRouter, Question, ThePage, WebPage, number
 from app.web.pages import sign_in
@@ -30,6 +38,10 @@ router = PageRouter()
 PATIENT = f"{SITE}/patients/{{sequence}}"
 Sequence = Annotated[int, Path(ge=1, lt=2**31)]
 _PAGE_SIZE = 50
+_OFFER_ENDINGS: dict[str | None, type[OfferEnded]] = {
+    "declined": TransferDeclined,
+    "cancelled": TransferCancelled,
+}
 
 
 def patient_record(trial: str, site: str, sequence: Sequence, page: ThePage) -> PatientRecord:
@@ -78,7 +90,9 @@ def list_patients(
     window = Window.latest(before, _PAGE_SIZE)
     found = listings.site_patients(page.store, trial, site, window, q, due)
     page.form = {"q": q, "due": "on" if due else ""}
-    return page.render("patients", found=found)
+    with reading(page.store, trial) as stored:
+        waiting = transfers.at_site(stored, site)
+    return page.render("patients", found=found, transfers=waiting)
 
 
 @router.form(PATIENT)
@@ -162,12 +176,69 @@ def correct_answers(trial: str, caller: AtSite, page: ThePage, patient: TheRecor
 
 @router.form(f"{PATIENT}/transfer")
 def transfer(trial: str, site: str, caller: AtSite, page: ThePage, patient: TheRecord) -> Response:
+    back = _record_path(page)
+    if page.is_post and "change" not in page.form:
+        with page.attempt():
+            request = OfferRequest.model_validate(page.fields("site", "reason"))
+            with page.changing() as locked, page.unless_confirmed(locked):
+                offer, _ = transfers.offer(locked, caller, site, patient.patient_id, request)
+            other = offer.to_site_name
+            explanation = (
+                f"{other} will be asked to take over their record, kits and emergency unblinding. "
+                "Until it accepts, the patient stays in your care, and you can cancel.\n"
+                "Once it accepts, you no longer see the patient, and only it can send them back."
+            )
+            title = f"Transfer patient {patient.patient_id} to {other}?"
+            question = Question(title, explanation, "Ask them to accept")
+            return page.review(question, back, warning=offer.warning) or page.go(back, "offered")
+    with reading(page.store, trial) as stored:
+        places = transfers.at_site(stored, site).destinations
+    names = Counter(each.name for each in places)
+    options = [(p.id, p.name if names[p.name] == 1 else f"{p.name} ({p.id})") for p in places]
+    return page.render("transfer", patient=patient, back=back, options=options)
+
+
+@router.form(f"{SITE}/transfers")
+def answer_transfer(
+    trial: str, site: str, caller: AtSite, page: ThePage, offer: str = ""
+) -> Response:
+    """The transfers that are waiting or, given `offer`, the form that answers one."""
     if page.is_post:
         with page.attempt(), page.changing() as locked:
-            request = Transfer.model_validate(page.fields("site", "patient_id", "reason"))
-            identity.transfer(locked, caller, site, patient.patient_id, request)
-            return page.go(f"/trials/{trial}/sites/{site}", "transferred")
-    return page.render("transfer", patient=patient, back=_record_path(page))
+            reason, answer = page.reason(), page.form.get("answer")
+            if answer == "accepted":
+                request = Acceptance.model_validate(page.fields("patient_id", "reason"))
+                transfers.accept(locked, caller, site, offer, request)
+            elif answer in _OFFER_ENDINGS:
+                transfers.end(locked, caller, site, offer, _OFFER_ENDINGS[answer], reason)
+            else:
+                raise required("answer", "choose one")
+            return page.go(f"/trials/{trial}/sites/{site}", answer)
+    with reading(page.store, trial) as stored:
+        waiting = transfers.at_site(stored, site)
+    chosen = next((e for e in (*waiting.incoming, *waiting.outgoing) if e.id == offer), None)
+    return page.render("transfers", transfers=waiting, offer=chosen)
+
+
+# This and `unblind` come before `act_on_patient`, whose path would match theirs.
+@router.form(f"{PATIENT}/actions/withdraw")
+def withdraw(trial: str, site: str, caller: AtSite, page: ThePage, patient: TheRecord) -> Response:
+    if page.is_post:
+        with page.attempt():
+            if not page.fields("scope"):
+                raise required("scope", "choose one")
+        with page.attempt():
+            request = WithdrawalRequest.model_validate(page.fields("scope", "date", "reason"))
+            if not page.errors:
+                with page.changing() as locked:
+                    withdrawals.withdraw(locked, caller, site, patient.patient_id, request)
+                return page.go(_record_path(page), "withdrawn")
+    else:
+        with reading(page.store, trial) as stored:
+            page.form["date"] = str(stock.day_at(stored, site, stock.now(stored)))
+        if patient.withdrawal:
+            page.form |= patient.withdrawal.model_dump(mode="json", exclude_none=True)
+    return page.render("withdraw", patient=patient, back=_record_path(page))
 
 
 @router.form(f"{PATIENT}/actions/unblind", WITH_CONTACTS)
@@ -197,22 +268,22 @@ def unblind_page(page: WebPage, caller: Caller, site: str, name: str, back: str)
     return page.render("unblind", name=name, back=back, ways=sign_in.ways_to_prove(page), **context)
 
 
-# After `unblind`, whose path this would match.
 @router.form(f"{PATIENT}/actions/{{action}}")
 def act_on_patient(
     trial: str,
     site: str,
     sequence: Sequence,
-    action: Literal["withdraw", "void"],
+    action: Literal["reinstate", "void"],
     caller: AtSite,
     page: ThePage,
 ) -> Response:
     name = listings.patient_id_at(page.store, trial, site, sequence)
     questions = {
-        "withdraw": Question(
-            f"Withdraw patient {name}",
-            "For a patient who has left the trial. They keep their allocation and their place.",
-            "Withdraw",
+        "reinstate": Question(
+            f"Reinstate patient {name}",
+            "For a withdrawal that was a slip, or a patient who has consented again. They are "
+            "treated and followed up as before, with the same allocation and responses.",
+            "Reinstate",
         ),
         "void": Question(
             f"Void patient {name}",
@@ -227,9 +298,10 @@ def act_on_patient(
         if action == "void":
             return corrections.void(page.store, caller, trial, site, name, reason)
         with page.changing() as locked:
-            return corrections.withdraw(locked, caller, site, name, reason)
+            return withdrawals.reinstate(locked, caller, site, name, reason)
 
-    return page.ask(questions[action], _record_path(page), act)
+    done = "saved" if action == "void" else "reinstated"
+    return page.ask(questions[action], _record_path(page), act, done)
 
 
 # The pharmacy: its worklist, and the look-up of a code.

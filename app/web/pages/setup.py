@@ -39,6 +39,10 @@ from app.web.setup.steps import new_id
 router = PageRouter()
 _AMENDABLE = [each for step in STEPS.values() for each in step.fields if each.is_amendable]
 _OWN_FIELDS = protocol_form.of_step("one page")
+_AMENDED_MEANWHILE = (
+    "The protocol was amended while this form was open. It now shows the current version with "
+    "your changes: check them, and send it again."
+)
 StepName = Literal["arms", "factors", "method", "outcome", "eligibility", "sites"]
 
 
@@ -178,6 +182,7 @@ def _editor(
 def amend(trial: str, caller: Managing, page: ThePage) -> Response:
     view, protocol = page.trial(), page.protocol()
     current = _amendment_form(protocol) | {"version": str(view.protocol_version)}
+    is_confirmed = page.form.pop("confirmed", None) is not None
     if not page.is_post:
         page.form = current
     else:
@@ -188,18 +193,20 @@ def amend(trial: str, caller: Managing, page: ThePage) -> Response:
         with page.attempt(request):
             if page.form.get("version") != current["version"]:
                 page.form = current | _typed_changes(page, caller, trial)
-                raise Conflict(
-                    "The protocol was amended while this form was open. It now shows the current "
-                    "version with your changes: check them, and send it again."
-                )
+                raise Conflict(_AMENDED_MEANWHILE)
             refuse(sites.added_twice(page.form))
+            amendment = Amendment.model_validate(request)
             with page.changing() as locked:
-                _, is_new = amendments.amend(locked, caller, Amendment.model_validate(request))
-            if not is_new:
+                if locked.protocol_version != view.protocol_version:
+                    raise Conflict("The protocol has just been amended. Send this form again.")
+                if is_confirmed and amendments.amend(locked, caller, amendment)[1]:
+                    return page.go(f"/trials/{trial}", "amended")
+                preview = amendments.preview(locked, caller, amendment)
+            if not preview.changes:
                 raise Conflict("Nothing was changed, so there is no amendment to make.")
-            return page.go(f"/trials/{trial}", "saved")
+            return page.render("amend_review", preview=preview)
     context = drafts.step_context(stored(protocol), page.form)
-    return page.render("amend", steps=STEPS, layout="amending", **context)
+    return page.render("amend", steps=STEPS, layout="amending", is_unfolded=page.is_post, **context)
 
 
 def _amendment_form(protocol: Protocol) -> dict[str, str]:

@@ -12,26 +12,28 @@ from app.access.roles import MANAGING, Caller, Role
 from app.formats.spreadsheets import Cell, to_csv
 from app.http.files import download
 from app.http.parameters import After
+from app.http.problems import NotFound
 from app.protocol.fields import invalid, parse
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
 from app.trials.lifecycle import amendments, recovery, rehearsals, setups
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.schemas import Activation, TrialSummary, TrialView
-from app.trials.progress import attention, recruitment
+from app.trials.progress import attention, recruitment, sites
 from app.trials.progress.recruitment import PlanRequest, SiteRecruitment
-from app.trials.trial import LockedTrial
+from app.trials.trial import LockedTrial, reading
 from app.web import navigation, recruitment_chart
 from app.web.page import PageRouter, Question, ThePage, WebPage
 from app.web.site_table import Order, site_table
 
 router = PageRouter()
 TRIAL = "/trials/{trial}"
-Change = Literal["pause", "resume", "close"]
+Change = Literal["open", "pause", "resume", "close"]
 _OVERSEERS = (*MANAGING, Role.MONITOR, Role.STATISTICIAN)
 _MOST_WATCHED = 12  # Each takes some queries.
 _GOES_ON = "Patients' records can still be updated, and emergency unblinding goes on."
 _CHANGES = {
+    "open": (Status.ACTIVE, "The site may begin to enrol. You can pause it again at any time."),
     "pause": (Status.PAUSED, f"Enrolment stops until you resume it. {_GOES_ON}"),
     "resume": (Status.ACTIVE, "Enrolment starts again."),
     "close": (Status.CLOSED, f"Enrolment ends for good: this cannot be undone. {_GOES_ON}"),
@@ -93,7 +95,9 @@ def lock_or_unlock(caller: Managing, page: ThePage) -> Response:
     unlocking = Question("Unlock the trial", explanation, "Unlock", is_grave=True)
     locks = page.path.endswith("/lock")
     question = locking if locks else unlocking
-    return _ask(page, question, lambda trial, why: lifecycle.set_locked(trial, caller, locks, why))
+    return _ask(
+        page, question, lambda trial, why: lifecycle.set_locked(trial, caller, locks, why), "told"
+    )
 
 
 @router.form(f"{TRIAL}/status/{{change}}")
@@ -101,25 +105,40 @@ def lock_or_unlock(caller: Managing, page: ThePage) -> Response:
 def change_status(change: Change, caller: Managing, page: ThePage) -> Response:
     site, verb = page.request.path_params.get("site"), change.capitalize()
     status, explanation = _CHANGES[change]
+    if change == "open" and not site:
+        raise NotFound("site")
 
     def act(locked: LockedTrial, reason: str) -> None:
         if site:
-            lifecycle.set_for_site(locked, caller, site, status, reason)
+            lifecycle.set_for_site(
+                locked, caller, site, status, reason, is_opening=change == "open"
+            )
         else:
             lifecycle.set_for_trial(locked, caller, status, reason)
 
     title = f"{verb} site {page.trial().site_name(site)}" if site else f"{verb} the trial"
-    return _ask(page, Question(title, explanation, verb, is_grave=change == "close"), act)
+    told = "The site" if site else "Every site"
+    explanation += f" {told}{' and the supplier' if page.protocol().kits else ''} will be told."
+    missing = []
+    if site and status == Status.ACTIVE:
+        with reading(page.store, page.trial().id) as trial:
+            missing = sites.summary(trial, site).missing
+    question = Question(title, explanation, verb, is_grave=change == "close")
+    return _ask(page, question, act, "told", warnings=missing)
 
 
 def _ask(
-    page: WebPage, question: Question, change: Callable[[LockedTrial, str], object]
+    page: WebPage,
+    question: Question,
+    change: Callable[[LockedTrial, str], object],
+    done: str = "saved",
+    **context: Any,
 ) -> Response:
     def act(reason: str) -> None:
         with page.changing() as locked:
             change(locked, reason)
 
-    return page.ask(question, f"/trials/{page.trial().id}", act)
+    return page.ask(question, f"/trials/{page.trial().id}", act, done, **context)
 
 
 # A trial's first page: what needs attention, recruitment, the sites and the protocol.
@@ -131,7 +150,9 @@ def overview(
     caller: Anyone,
     page: ThePage,
     q: str = "",
-    show: Literal["", "silent_sites", "low_stock", "out_of_stock"] = "",
+    show: Literal[
+        "", "silent_sites", "low_stock", "out_of_stock", "unstaffed_sites", "unopened_sites"
+    ] = "",
     order: Order = "",
     start: After = 0,
     every_version: bool = False,

@@ -89,8 +89,6 @@ STEPS: dict[str, Step] = {
     for step in (Arms(), Factors(), Method(), Outcome(), Eligibility(), sites.Sites())
 }
 PEOPLE, REVIEW = "people", "review"
-# Among what is typed, the fingerprint of a draft that only holds a place for its manager's set-up.
-_PLACEHOLDER = "placeholder"
 TITLES = {name: step.title for name, step in STEPS.items()} | {PEOPLE: "People", REVIEW: "Review"}
 
 
@@ -104,13 +102,6 @@ class Draft:
     @property
     def is_frozen(self) -> bool:
         return self.trial is not None and self.trial.status != Status.DRAFT
-
-    @property
-    def is_placeholder(self) -> bool:
-        """Until its steps are done, or its protocol is replaced in some other way."""
-        if self.trial is None or self.is_frozen or _PLACEHOLDER not in self.setup.typed:
-            return False
-        return self.setup.typed[_PLACEHOLDER] == _mark(self.trial.protocol)
 
     @property
     def unapplied(self) -> list[str]:
@@ -167,6 +158,7 @@ class Draft:
 
     def _compose(self) -> None:
         start = self.setup.start or ""
+        self.is_placeholder = self.trial is not None and setups.is_placeholder(self.trial)
         self.document = stored(self.trial.protocol) if self.trial else starting_document(start)
         if self.is_placeholder:
             self.document = starting_document(start) | {
@@ -195,13 +187,8 @@ def add_placeholder(
         "sites": [{"id": "first-site"}],
     }
     trial = lifecycle.add_draft(store, db, caller, parse(Protocol, document))
-    typed = {_PLACEHOLDER: _mark(trial.protocol)}
-    setups.save(db, caller, Setup(trial_id=trial.id, start=kind, typed=typed))
+    setups.mark_as_placeholder(trial, caller, kind)
     return trial
-
-
-def _mark(protocol: Protocol) -> dict[str, str]:
-    return {"sha256": hashlib.sha256(json.dumps(stored(protocol)).encode()).hexdigest()}
 
 
 def compose(

@@ -351,6 +351,9 @@ eligibility:
     patient_ids.format:
       label: Form of an id
       help: Such as AAA-999, where A is a letter and 9 a digit. Blank allows any.
+    patient_ids.site_format:
+      label: Or a form with the site's number
+      help: "Such as #-999, where # is the site's number. That is its id, unless you give it one under Sites."
     patient_ids.unique:
       label: An id is used only once
       kind: menu
@@ -362,6 +365,8 @@ sites:
     sites[].id: {label: Id, input: {autocapitalize: none}}
     sites[].time_zone: {label: Time zone, input: {autocapitalize: none, list: zones}}
     sites[].capacity: {label: Capacity, kind: count, width: small}
+  site number:
+    sites[].number: {label: Number in patients' ids, help: Blank is the site's id.}
   site arms:
     sites[].unavailable_arms:
       label: Arms that it cannot give
@@ -370,6 +375,11 @@ sites:
   site stock:
     sites[].resupply.trigger: {label: Trigger, help: Blank is the trial's., kind: count}
     sites[].resupply.target: {label: Target, help: Blank is the trial's., kind: count}
+  opening:
+    open_sites_one_by_one:
+      label: Open sites one by one
+      help: A new site cannot enrol until you open it, from the overview. Otherwise it can as soon as it is in an active trial.
+      kind: tick
   usual zone:
     usual_zone:
       label: Time zone of sites that have none

@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from app.access import people, tokens
+from app.access import people
 from app.access.roles import Role
 from app.protocol.protocol import Protocol
 from app.protocol.rules import BlocksCoin, DoublyAdaptiveCoin, RandomCoin, StratifiedRandomCoin
 from app.protocol.wording import counted, listed
+from app.trials.emergencies import contacts
 from app.trials.kits import listings
 from app.trials.kits.schemas import SiteStock
+from app.trials.progress.sites import role_holders
 from app.trials.trial import Trial
 from app.web.setup.people import waiting
 
@@ -29,9 +31,7 @@ class SiteReadiness(NamedTuple):
 
 def readiness(trial: Trial) -> tuple[list[SiteReadiness], list[Gap]]:
     protocol, holders = trial.protocol, people.in_trial(trial.db, trial.id)
-    held = [(r.role, r.site) for each in holders if not each.is_disabled for r in each.roles]
-    issued = tokens.listed(trial.db, trial.id).items
-    held += [(token.role, token.site) for token in issued if token.status == "active"]
+    held = [(each.role, each.site) for each in role_holders(trial)]
     ids = [site.id for site in protocol.sites]
     stock = {each.site: each for each in listings.totals(trial, ids if protocol.kits else [])}
     sites = [
@@ -48,6 +48,8 @@ def readiness(trial: Trial) -> tuple[list[SiteReadiness], list[Gap]]:
         gaps.append(Gap("There is no supplier, who alone can list and send kits."))
     if (Role.STATISTICIAN, None) not in held:
         gaps.append(Gap("There is no statistician, who alone can watch the balance."))
+    if trial.is_blinded and not contacts.read(trial).contacts:
+        gaps.append(Gap("There are no emergency contacts. Name them under “Emergencies”.", None))
     if unready := waiting(holders):
         gaps.append(Gap(f"Yet to use their invitation: {_some([each.name for each in unready])}."))
     if gone := sorted({site for _, site in held if site} - set(ids)):

@@ -49,7 +49,7 @@ MOVES = {
     *("release", "release a site", "quarantine at site", "release at site", "extend", "recalled"),
     *("stop", "resume", "transfer", "patient leaves", "amend", "close enrolment", "lock", "unlock"),
     *("out of stock", "no kit for a visit", "refused for a stop", "refused for a closed site"),
-    *("enrol without an arm", "refused for a cap"),
+    *("enrol without an arm", "refused for a cap", "reinstate"),
 }
 
 ANY, FLAG = st.integers(0, 1000), st.booleans()
@@ -543,19 +543,33 @@ class Machine(RuleBasedStateMachine):
             self.people.append(Person(name, site, box.arm, self.now))
             self.put_with(self.people[-1], code)
 
-    @rule(index=ANY, site=SITES)
-    def transfer(self, index, site):
+    @rule(index=ANY, site=SITES, answer=st.sampled_from([None, "accept", "decline"]))
+    def transfer(self, index, site, answer):
         person = self.some(index, self.people)
-        path = f"/patients/{person.id}/transfer"
+        path = f"/patients/{person.id}/{'offer-transfer' if answer else 'transfer'}"
         reply = self.trial.at_site("POST", path, {"site": site, **WHY}, person.site)
-        if self.did("transfer", reply):
+        if answer and reply.is_success:
+            reply = self.trial.at_site(
+                "POST", f"/transfers/{reply.json()['id']}/{answer}", WHY, site
+            )
+        if self.did("asked" if answer == "decline" else "transfer", reply) and answer != "decline":
             person.site = site
 
-    @rule(index=ANY, action=st.sampled_from(["withdraw", "void"]))
-    def lose_patient(self, index, action):
+    @rule(
+        index=ANY,
+        action=st.sampled_from(["withdraw", "void"]),
+        scope=st.sampled_from([None, "treatment", "follow_up", "data"]),
+        comes_back=FLAG,
+    )
+    def lose_patient(self, index, action, scope, comes_back):
         person = self.some(index, self.people)
-        if self.did("patient leaves", self.trial.act(person.id, action, person.site, **WHY)):
+        body = {"scope": scope, **WHY} if action == "withdraw" else WHY
+        if self.did("patient leaves", self.trial.act(person.id, action, person.site, **body)):
             person.status = action
+        if comes_back and person.status != "enrolled":
+            reply = self.trial.act(person.id, "reinstate", person.site, **WHY)
+            if self.did("reinstate", reply, person.status == "withdraw" and not self.is_locked):
+                person.status = "enrolled"
 
     # The admin
 

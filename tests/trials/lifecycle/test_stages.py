@@ -211,7 +211,7 @@ def test_the_console_warns_before_activation_and_closes_an_arm(api, store):
         "add_levels.stage": "IV",
         **WHY,
     }
-    assert "arm B closed; IV added" in text(admin.submit(f"{page}/amend", form))
+    assert "arm B closed; IV added" in text(admin.submit(f"{page}/amend", form, confirmed=""))
     assert enrol(trial, 1)[0]["target"] == pytest.approx({"A": 2 / 3, "B": 0, "C": 1 / 3})
 
 

@@ -23,8 +23,14 @@ from app.trials.kits.stock import dispensing
 from app.trials.lifecycle import amendments, recovery
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.schemas import Activation, Amendment
-from app.trials.patients import cached_statistics, corrections, enrolment, responses
-from app.trials.patients.schemas import Correction, Enrolment, ManualAllocation, ResponseRequest
+from app.trials.patients import cached_statistics, corrections, enrolment, responses, withdrawals
+from app.trials.patients.schemas import (
+    Correction,
+    Enrolment,
+    ManualAllocation,
+    ResponseRequest,
+    WithdrawalRequest,
+)
 from app.trials.trial import changing, reading
 from tests.support import designs
 from tests.support.client import SEED, protocol
@@ -147,7 +153,7 @@ class Machine(RuleBasedStateMachine):
             del self.patients[who[3:]]
         else:
             with changing(self.store, self.id) as locked:
-                corrections.withdraw(locked, CALLER, *who[3:], "Reason")
+                withdrawals.withdraw(locked, CALLER, *who[3:], WithdrawalRequest(reason="Reason"))
 
     @precondition(lambda self: self.patients)
     @rule(index=ANY, visit=VISITS, value=VALUES)

@@ -293,3 +293,21 @@ def test_a_late_write_back_looks_at_each_of_the_first_visits_kits(linking):
     linked.sync()
     assert linked.project.result("1")[0] == ""
     assert unfit.not_to_give(second) in linked.differences()[0]["message"]
+
+
+def test_nothing_is_collected_of_a_patient_who_has_left_follow_up(linked):
+    linked.project.complete("1")
+    linked.sync()
+    linked.project.save("1", age="71")
+    linked.sync()
+    differences = "/redcap/differences"
+    assert ok(linked.trial.at_site("GET", differences))["items"]
+    ok(linked.trial.act("1", "withdraw", scope="follow_up", **WHY))
+    assert not ok(linked.trial.at_site("GET", differences))["items"]
+    linked.project.save("1", score="12", outcome_complete=2)
+    linked.sync()
+    assert not ok(linked.trial.at_site("GET", differences))["items"]
+    assert not ok(linked.trial.patient("1"))["responses"]
+    ok(linked.trial.act("1", "reinstate", **WHY))
+    linked.sync()
+    assert ok(linked.trial.patient("1"))["responses"][0]["value"] == 12
