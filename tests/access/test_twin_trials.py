@@ -173,7 +173,7 @@ def send(twin, role, method, path, address):
         return
     if path.startswith("/v1"):
         for body in BODIES.get(path, [WHY]):
-            if path.endswith(("/approve", "/decline")):
+            if path.endswith(("/safeguards/approve", "/safeguards/decline")):
                 body = {"request": twin.requests[path.endswith("/decline")], **WHY}
             sent = {"content": body} if isinstance(body, str) else {"body": body}
             yield twin.api.call(method, address, twin.trial.token(role), **sent)

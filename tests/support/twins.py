@@ -184,12 +184,12 @@ class Twin:
         self._safeguard(trial)
 
     def offer(self, is_incoming):
-        """The id of a new offer of R0, to north or from it. Any earlier offer lapses."""
+        """The id of a new offer of R1, to north or from it. Any earlier offer lapses."""
         trial, places = self.trial, ["south", "north"] if is_incoming else ["north", "south"]
         for first, other in (places, places[::-1]):
-            trial.at_site("POST", "/patients/R0/transfer", {"site": other, **WHY}, first)
+            trial.at_site("POST", "/patients/R1/transfer", {"site": other, **WHY}, first)
         body = {"site": places[1], **WHY}
-        return ok(trial.at_site("POST", "/patients/R0/offer-transfer", body, places[0]), 201)["id"]
+        return ok(trial.at_site("POST", "/patients/R1/offer-transfer", body, places[0]), 201)["id"]
 
     def _break_the_code(self, trial, patient_id):
         """Each report's reason is written by someone who has just seen the arm."""

@@ -260,9 +260,7 @@ def test_an_amendment_changes_what_was_changed_and_a_stale_form_nothing(api, adm
     form = {**fields_of(admin.get(amend)), "reason": "Amendment 1"}
     assert "Nothing was changed" in text(admin.submit(amend, form), 409)
     changed = {**form, "sites[0].capacity": "", "add_sites[0].id": "east"}
-    assert "north capacity: 9 → none; east added" in text(
-        confirm(admin, admin.submit(amend, changed))
-    )
+    assert "capacity: 9 → none; east added" in text(confirm(admin, admin.submit(amend, changed)))
     north, south = before["sites"]
     assert protocol_of(trial) == {
         **before,

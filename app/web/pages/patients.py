@@ -8,7 +8,7 @@ from fastapi import Depends, Path, Response
 
 from app.access.guard import AtSite, Pharmacist
 from app.access.roles import Caller
-from app.events.patients import OfferEnded, TransferCancelled, TransferDeclined
+from app.events.patients import SCOPES_IN_WORDS, OfferEnded, TransferCancelled, TransferDeclined
 from app.http.parameters import After
 from app.http.problems import Conflict, NotFound
 from app.http.schemas import Window
@@ -225,7 +225,8 @@ def answer_transfer(
 def withdraw(trial: str, site: str, caller: AtSite, page: ThePage, patient: TheRecord) -> Response:
     if page.is_post:
         with page.attempt():
-            if not page.fields("scope"):
+            if page.form.get("scope") not in SCOPES_IN_WORDS:
+                page.form.pop("scope", None)
                 raise required("scope", "choose one")
         with page.attempt():
             request = WithdrawalRequest.model_validate(page.fields("scope", "date", "reason"))

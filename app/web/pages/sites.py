@@ -5,8 +5,9 @@ import secrets
 from fastapi import Response
 
 from app.access.guard import AtSite, Central, Managing
-from app.events.screening import Exclusion
+from app.events.screening import EXCLUSIONS_IN_WORDS, Exclusion
 from app.http.parameters import After
+from app.protocol.fields import required
 from app.trials.kits import stock
 from app.trials.progress import screening, sites
 from app.trials.progress.screening import ScreeningRequest
@@ -39,7 +40,9 @@ def keep_screening_log(
     if page.is_post:
         with page.attempt(), page.changing() as locked:
             typed = page.fields("reason", "question", "date", "request_id")
-            if typed.get("reason") != Exclusion.NOT_ELIGIBLE:
+            if typed.get("reason") not in EXCLUSIONS_IN_WORDS:
+                raise required("reason", "choose one")
+            if typed["reason"] != Exclusion.NOT_ELIGIBLE:
                 typed.pop("question", None)  # The form hides it.
             screening.log(locked, caller, site, ScreeningRequest.model_validate(typed))
             return page.go(page.path, "logged")
