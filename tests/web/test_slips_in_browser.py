@@ -49,6 +49,8 @@ def test_each_change_is_reviewed_or_taken_back(api, store, window):
     north.inspect("screening log")
     manager.page.goto(f"{base}/sites/north/summary")
     manager.inspect("site")
+    by_keyboard(manager, {}, "Compare the sites")
+    manager.inspect("screening totals")
     by_keyboard(north, {}, "Take back")
     by_keyboard(north, WHY, "Take it back")
     assert "Taken back" in north.reads()

@@ -3,6 +3,7 @@
 import csv
 import io
 
+import equipoise
 from tests.support import designs
 from tests.support.client import SEED, ok, refused
 
@@ -107,7 +108,7 @@ def test_each_scope_allows_only_what_the_patient_does(api, rng):
     assert trial.verdict()["holds"]
 
 
-def test_withdrawn_data_leaves_the_analysis_and_the_rule_until_reinstated(api, rng):
+def test_withdrawn_data_leaves_the_analysis_and_the_rule_until_reinstated(api, rng, tmp_path):
     rule = {"coin": {"type": "atkinson"}, "target": {"type": "link", "scale": 9}, "run_in": 2}
     trial = api.trial(SEED, rule=rule)
     for i in range(12):
@@ -122,6 +123,9 @@ def test_withdrawn_data_leaves_the_analysis_and_the_rule_until_reinstated(api, r
     assert analysed() != before
     row = list(csv.DictReader(io.StringIO(trial.download("audit.csv").decode("utf-8-sig"))))[3]
     assert (row["response"], row["withdrawn_from"]) == ("", "data")
+    ok(trial.at_site("POST", "/screening", {"reason": "declined"}), 201)
+    (bundle := tmp_path / "audit.zip").write_bytes(trial.download("audit.zip"))
+    assert equipoise.verify(bundle).holds
     for _ in range(2):
         back = ok(trial.act("P3", "reinstate", **WHY))
     assert (back["status"], back["responses"][0]["value"]) == ("enrolled", 23)
