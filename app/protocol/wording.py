@@ -186,13 +186,20 @@ def cohorts_in_words(rule: Rule, tense: Tense = str) -> str:
     )
 
 
+_OF_SETS = (
+    " That is for patients who can have every arm. Those who lack the same arms are randomized "
+    "among themselves, with a run-in of their own, and with all shares scaled up to fill the gap."
+)
+
+
 def rules_by_site(protocol: Protocol) -> list[tuple[str, str]]:
     """Each distinct rule in words, with its sites; these are left out if all share one."""
     by_rule = defaultdict(list)
     usual = rule_in_words(protocol, protocol.rule)
     for site in protocol.sites:
         by_rule[rule_in_words(protocol, site.rule) if site.rule else usual].append(site.id)
-    return [(listed(sites) if len(by_rule) > 1 else "", words) for words, sites in by_rule.items()]
+    sets = _OF_SETS if protocol.optional_arms else ""
+    return [(listed(ids) if len(by_rule) > 1 else "", text + sets) for text, ids in by_rule.items()]
 
 
 def changes_in_words(before: Protocol, after: Protocol, adopted_engine: str | None = None) -> str:

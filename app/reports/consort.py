@@ -212,6 +212,11 @@ def _concurrent(timeline: Timeline, rule: Rule, entries: list[LoggedPatient]) ->
     if learns_from_all(rule.target, ENGINES[last.stamp.engine]) or not rule.is_adaptive:
         return ""
     arms = timeline.protocols[first.protocol_version].open_arms
+    if any(e.imported_stage and e.event < last.stamp.number for e in timeline.trial_state.counted):
+        return (
+            "The target used only patients who could have had each of these arms, and none who "
+            "was imported with a stage."
+        )
     for entry in timeline.trial_state.counted:
         made = entry.allocation
         had = timeline.protocols[made.protocol_version].arms_without(made.unavailable_arms)

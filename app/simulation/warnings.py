@@ -90,6 +90,12 @@ def _about_sets(protocol: Protocol, engine: Engine) -> Iterator[str]:
     lacking = [site for site in protocol.sites if protocol.arms_at(site.id) != protocol.open_arms]
     if stranded := [s.name or s.id for s in lacking if len(protocol.arms_at(s.id)) < 2]:
         yield f"Nobody can be enrolled at {_some(stranded)}, for lack of two open arms."
+    control = protocol.control_arm
+    if without := [site.name or site.id for site in lacking if control in site.unavailable_arms]:
+        yield (
+            f"The control, {control}, is not available at {_some(without)}. Patients there will "
+            "count in no comparison with it."
+        )
     sizes, short, in_run_in = planned_sizes(protocol), [], []
     for site in lacking:
         arms, every = protocol.arms_at(site.id), protocol.open_arms

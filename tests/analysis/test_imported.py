@@ -120,7 +120,9 @@ def test_an_imported_stage_cannot_pass_for_an_effect_in_the_target(api, target):
         for i in range(10)
     ]
     file = "\n".join(["patient_id,arm,stage,value", *rows])
-    assert "will not steer" in trial.upload("allocations", file).text
+    notes = trial.upload("allocations", file).text
+    assert "will not steer" in notes
+    assert "A stage has nobody on C" in notes
     ok(trial.upload("responses", file.rpartition("\n")[0]))
     ok(trial.respond("lateC9", "alive"), 201)
     ok(trial.enrol("P1", {}), 201)

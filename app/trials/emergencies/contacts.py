@@ -118,13 +118,17 @@ def outage_sheet(trial: Trial, site_id: str) -> OutageSheet:
     files = chain.find(trial.db, trial.id, CodeBreakFileMade)
     given = ["Kit"] if protocol.kits else [] if trial.is_blinded else ["Arm"]
     asked = [each.name for each in ProtocolOutline.of(protocol).covariates]
-    optional = [arm for arm in protocol.arms_at(site.id) if arm in protocol.optional_arms]
-    asked += [f"Can be given {arm}?" for arm in optional]
+    # The shelf may still hold kits of an arm that has closed, or that the site has given up.
+    is_hidden = protocol.kits and trial.is_blinded
+    offered = protocol.arms if is_hidden else protocol.arms_at(site.id)
+    optional = [arm for arm in offered if arm in protocol.optional_arms]
+    asked += [f"Can be given {arm}?" for arm in optional if arm not in site.unavailable_arms]
     limits = [f"Do not give {arm}, which is not available here." for arm in site.unavailable_arms]
-    if optional and protocol.kits and trial.is_blinded:
-        limits.append(
-            f"Any kit may hold {listed(optional, 'or')}. Do not enrol one who cannot have that."
-        )
+    if optional and is_hidden:
+        limits = [
+            f"Any kit may hold {listed(optional, 'or')}. Enrol only a patient who can have "
+            "whichever it is, unless the pharmacist says that none of an arm is on the shelf."
+        ]
     limits += [
         f"Ask before enrolling with {cap.name}: it may be at its cap." for cap in protocol.caps
     ]

@@ -245,6 +245,10 @@ def _words(name: str) -> list[str]:
 
 ARM, TIME, STAGE, UNAVAILABLE = "arm", "allocated_at", "stage", "unavailable_arms"
 MOST_STAGES = 100
+_STAGE_MISSING = (
+    "is missing; give every patient's stage, or import those of the present stage in a file of "
+    "their own, with none"
+)
 _LABEL = TypeAdapter(Label)
 Found = TypeVar("Found")
 
@@ -262,7 +266,13 @@ class AllocationRow:
 
 def allocation_columns(protocol: Protocol) -> list[Wanted]:
     covariates = _covariates(protocol)
-    of_sets = Wanted(UNAVAILABLE, [UNAVAILABLE], is_measured=True, label="the arms ruled out")
+    of_sets = Wanted(
+        UNAVAILABLE,
+        [UNAVAILABLE],
+        levels=protocol.optional_arms,
+        is_measured=True,
+        label="the arms ruled out",
+    )
     return [
         PATIENT,
         Wanted(
@@ -299,7 +309,7 @@ def _ruled_out(table: Table, protocol: Protocol, site_id: str, rows: list[Row]) 
     def read(cell: Cell) -> tuple[str, ...]:
         is_list = isinstance(cell, str) and cell not in protocol.arms
         parts = [each.strip() for each in re.split("[|;,]", str(cell))] if is_list else [cell]
-        named = [level_of(each, protocol.arms) for each in parts if each != ""]
+        named = [level_of(each, protocol.optional_arms) for each in parts if each != ""]
         return tuple(protocol.read_unavailable(site_id, named))
 
     if not _has_sets(protocol) or all(row.is_missing(UNAVAILABLE, protocol.arms) for row in rows):
@@ -387,7 +397,7 @@ def _has_stages(table: Table, column: str, mapping: DatedMapping) -> bool:
 def _stage(table: Table, spellings: dict[str, str], row: Row, column: str) -> str | None:
     """`Stage 1` and `stage 1` are one, and so are 1 and 1.0. A new one joins `spellings`."""
     if row.is_missing(column):
-        table.fault(row, column, "is missing; give every patient's stage, or leave it unread")
+        table.fault(row, column, _STAGE_MISSING)
         return None
     if (text := table.text(row, column)) is None:
         return None

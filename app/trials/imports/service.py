@@ -31,6 +31,7 @@ from app.protocol.messages import coded
 from app.protocol.stages import learns_from_all
 from app.protocol.status import Status
 from app.protocol.variables import Value
+from app.protocol.wording import listed
 from app.storage import tables
 from app.storage.statements import as_row, copy_in
 from app.storage.store import Store
@@ -121,10 +122,13 @@ def import_allocations(
         unused, rule = table.note_unused(), trial.protocol.rule_at(site_id)
         is_choosy = rule.is_adaptive and not learns_from_all(rule.target, trial.stages.engine)
         table.notes += [_NOT_STEERING] if is_choosy and any(line.stage for line in lines) else []
+        table.notes += _catching_up(trial.protocol.arms_at(site_id), lines)
 
         def check(trial: Trial) -> tuple[list[AllocationRow], Allocations | None]:
             known = patients.randomized_at(trial, site_id)
-            new = _new_allocations(table, lines, known, of_stage)
+            new = _new_allocations(
+                table, lines, known, of_stage, trial.protocol.lacking_at(site_id)
+            )
             _check_admissible(table, trial, site_id, new, known)
             table.refuse_if_faulty()
             if trial.is_blinded:  # A file may be sorted by arm, and sites see the sequence.
@@ -146,9 +150,25 @@ def import_allocations(
     )
 
 
+def _catching_up(arms: list[str], lines: list[AllocationRow]) -> list[str]:
+    had = {(line.stage, line.arm) for line in lines if line.stage}
+    late = [arm for arm in arms if any((stage, arm) not in had for stage, _ in had)]
+    note = (
+        f"A stage has nobody on {listed(late, 'or')}. A balancing coin counts every imported "
+        "patient, and will make up for that with a run of allocations that can be guessed. To "
+        "start afresh instead, close an arm by amendment and reopen it, before anyone enrols."
+    )
+    return [note] if late else []
+
+
 def _new_allocations(
-    table: Table, lines: list[AllocationRow], known: dict[str, Patient], of_stage: str
+    table: Table,
+    lines: list[AllocationRow],
+    known: dict[str, Patient],
+    of_stage: str,
+    at_site: list[str],
 ) -> list[AllocationRow]:
+    """`at_site` are the arms that the site lacks now, which an earlier import may not have."""
     new: dict[str, AllocationRow] = {}
     are_decimals = have_become_decimals(table, PATIENT_ID)
     absent = known.keys() - {fold(line.patient_id) for line in lines}
@@ -167,9 +187,13 @@ def _new_allocations(
             _compare(table, line, first.arm, first.covariates, where)
             if line.stage and first.stage not in (None, line.stage):
                 table.fault(line.row, of_stage, f"differs from {where}")
+            if line.unavailable_arms != first.unavailable_arms:
+                table.fault(line.row, UNAVAILABLE, f"differs from {where}")
         elif patient.basis == IMPORTED:
             where = "the earlier import, which stands"
             _compare(table, line, patient.arm, patient.randomized_covariates, where)
+            if set(line.unavailable_arms) - {*(patient.unavailable_arms or ()), *at_site}:
+                table.fault(line.row, UNAVAILABLE, f"differs from {where}")
             if line.stage and patient.imported_stage not in (None, line.stage):
                 table.fault(line.row, of_stage, f"differs from {where}")
             elif line.stage and not patient.imported_stage and _NO_STAGE not in table.notes:

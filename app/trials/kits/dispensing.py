@@ -50,6 +50,8 @@ def give(
         raise WrongStatus(
             "The kit that this patient was handed in an outage holds an arm that was ruled out for "
             "them, so no more is given. Tell the investigator and the trial's manager now."
+            + " Since this says something of their arm, unblind them to put that on record."
+            * trial.is_blinded
         )
     if replaces:
         _refuse_if_of_wrong_type(trial, patient, replaces)

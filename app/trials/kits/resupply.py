@@ -166,7 +166,8 @@ def _levels(
 def _due(trial: Trial, cared_for: Sequence[Patient], today: date, by: date) -> Counts:
     supply, due = trial.protocol.supply, Counts()
     for patient in cared_for:
-        if not trial.dosing_stops.covers(patient.current_site, patient.arm):
+        is_ruled_out = patient.arm in (patient.unavailable_arms or ())
+        if not (is_ruled_out or trial.dosing_stops.covers(patient.current_site, patient.arm)):
             began = stock.day_at(trial, patient.current_site, patient.allocated_at)
             for visit in supply.visits_expected(today, began, patient.visits or ()):
                 if visit.opens(began) <= by:

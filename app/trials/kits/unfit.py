@@ -10,7 +10,7 @@ from sqlalchemy import (
 )
 
 from app.audit import chain
-from app.events.dispensing import KitGiven
+from app.events.dispensing import KitGiven, KitHandedOver
 from app.events.event import parse
 from app.events.kits import Kit, KitsQuarantined, KitStatus, KitsWithdrawn
 from app.events.lifecycle import ProtocolVersioned
@@ -49,17 +49,16 @@ def kit_warnings(
             if is_theirs and kit.arm in trial.dosing_stops.arms:
                 warnings[patient.event][kit.code] = f"Take kit {kit.code} back: {_STOPPED_KIT}"
                 continue
-            if is_theirs and (doubt := _ruled_out(trial, kit, patient, sees_arms)):
-                warnings[patient.event][kit.code] = doubt
-                continue
             if not is_theirs or kit.status == KitStatus.REPLACED:
                 is_in_doubt = True
             elif trial.is_blinded and not sees_arms:
                 is_in_doubt = _any_went_out_of_use(trial, kit, patient, today)
             else:
                 is_in_doubt = not kit.is_sound(today)
-            if is_in_doubt or kit.storage_in_doubt:
-                warnings[patient.event][kit.code] = not_to_give(kit.code)
+            doubts = [_ruled_out(trial, kit, patient, sees_arms)] if is_theirs else []
+            doubts += [not_to_give(kit.code)] if is_in_doubt or kit.storage_in_doubt else []
+            if any(doubts):
+                warnings[patient.event][kit.code] = " ".join(filter(None, doubts))
     return warnings
 
 
@@ -70,7 +69,9 @@ def _ruled_out(trial: Trial, kit: Kit, patient: Patient, sees_arms: bool) -> str
     if sees_arms or not trial.is_blinded:
         is_wrong = kit.arm in patient.unavailable_arms
         return f"Take kit {kit.code} back: its arm is ruled out for them." if is_wrong else None
-    if patient.basis == MANUAL and kit.given_in == patient.event:
+    who = {"site": patient.site_id, "sequence": patient.sequence}
+    by_hand = [event.kit for event in chain.find(trial.db, trial.id, KitHandedOver, **who)]
+    if kit.code in by_hand or (patient.basis == MANUAL and kit.given_in == patient.event):
         return (
             f"Kit {kit.code} was recorded by hand, and some arms are ruled out for this patient. "
             "Unless the pharmacist has checked it, give no more from it."

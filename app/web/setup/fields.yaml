@@ -23,7 +23,7 @@ arms:
   optional arms:
     optional_arms:
       label: Arms that not every site or patient can have
-      help: Such as a drug that is not stocked everywhere, or is contraindicated for some. One on each line. The enrolment form then asks about each.
+      help: Such as a drug that is not stocked everywhere, or is contraindicated for some. One on each line. The enrolment form then asks about each. Once the trial has begun, none can be taken off this list.
       kind: lines
   blinding:
     blinding:
@@ -370,7 +370,7 @@ sites:
   site arms:
     sites[].unavailable_arms:
       label: Arms that it cannot give
-      help: One on each line. Each must be listed under Arms as one that not every site can have.
+      help: One on each line. Each must be listed under Arms as one that not every site can have. A change applies only to new patients.
       kind: lines
   site stock:
     sites[].resupply.trigger: {label: Trigger, help: Blank is the trial's., kind: count}

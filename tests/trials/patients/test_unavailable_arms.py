@@ -180,6 +180,10 @@ def test_an_outage_kit_of_a_ruled_out_arm_is_warned_of_and_never_followed_by_ano
         assert trial.act(arm, "kits", **WHY).status_code == (409 if arm == "D" else 201)
     worklist = trial.at_site("GET", "/worklist", role="pharmacist").text
     assert [f"Take kit {by_arm[arm]} back" in worklist for arm in "AD"] == [False, True]
+    ok(trial.supply("/kits/withdraw", {"codes": [by_arm["A"]], **WHY}))
+    said = ok(trial.at_site("GET", "/patients/A"))["kit_warnings"][by_arm["A"]]
+    assert "Unless the pharmacist" in said
+    assert "Do not hand over" in said
     assert trial.verdict()["holds"]
 
 
@@ -220,6 +224,8 @@ def test_an_import_states_each_patients_own_set(api):
         assert cause in trial.upload("allocations", f"{head}E1,50,I,{row}", site="south").text
     ok(trial.upload("allocations", f"{head}E1,50,I,A,B | D\nE2,50,I,B,", site="south"))
     assert [each["unavailable_arms"] for each in trial.allocations()] == [["B", "D"], ["D"]]
+    for rows in ("E2,50,I,B,C", "E3,50,I,A,\nE3,50,I,A,C"):
+        assert "differs from" in trial.upload("allocations", head + rows, site="south").text
     assert trial.verdict()["holds"]
 
 
