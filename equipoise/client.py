@@ -148,9 +148,21 @@ class Client:
         change = {"response": {"value": value, "visit": visit}, "outside_range": outside_range}
         return Patient(**self._act(patient_id, "corrections", reason=reason, **change))
 
-    def withdraw(self, patient_id: str, *, reason: str) -> Patient:
-        """For a patient who has left the trial. They still count in the design."""
-        return Patient(**self._act(patient_id, "withdraw", reason=reason))
+    def withdraw(
+        self, patient_id: str, *, reason: str, scope: str | None = None, date: str | None = None
+    ) -> Patient:
+        """For a patient who has left the trial. They still count in the design.
+
+        `scope` is `treatment`, `follow_up` or `data`, and `date` is such as `2026-03-01`.
+        """
+        terms = {
+            name: text for name, text in (("scope", scope), ("date", date)) if text is not None
+        }
+        return Patient(**self._act(patient_id, "withdraw", reason=reason, **terms))
+
+    def reinstate(self, patient_id: str, *, reason: str) -> Patient:
+        """Take back a withdrawal."""
+        return Patient(**self._act(patient_id, "reinstate", reason=reason))
 
     def void(self, patient_id: str, *, reason: str) -> Patient:
         """For a patient who was randomized in error. It is final."""

@@ -94,6 +94,8 @@ def test_a_patients_whole_course_survives_the_loss_of_every_first_answer(api, pr
         assert site.correct_response(name, None, "m1", **WHY).responses == []
         patient = site.correct(name, covariates={"age": 17}, new_id="B", outside_range=True, **WHY)
         assert (patient.ineligible, patient.kits) == (True, [made.kit, further.kit])
+        assert site.withdraw("B", scope="treatment", **WHY).withdrawal["scope"] == "treatment"
+        assert site.reinstate("B", **WHY).status == "enrolled"
         assert site.withdraw("B", **WHY).status == site.patient("B").status == "withdrawn"
         arm = site.unblind("B", **WHY).arm
         assert site.transfer("B", "south", **WHY).site == "south"
@@ -103,7 +105,7 @@ def test_a_patients_whole_course_survives_the_loss_of_every_first_answer(api, pr
         None,
         stored["receipt"],
         stored["arm"],
-        18,
+        22,
     )
 
 

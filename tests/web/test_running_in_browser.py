@@ -51,7 +51,7 @@ def as_role(store, window, trial):
 
 
 def tab_to(page, name):
-    for _ in range(60):
+    for _ in range(200):  # It may have to go round the whole page.
         page.keyboard.press("Tab")
         labels = page.evaluate(
             "(document.activeElement.labels?.[0] ?? document.activeElement).textContent"
