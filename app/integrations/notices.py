@@ -74,6 +74,7 @@ class NoticeType(StrEnum):
     OTHER_KIT_GIVEN = "kits.other_given", "Kits that were handed over without being named"
     DOSING = "trial.dosing", "Stops on dosing"
     SITE_FILLING = "site.filling", "A site nearing its capacity"
+    CAP_REACHED = "trial.cap", "A cap that is reached"
     TRIAL_FILLING = "trial.filling", "A trial nearing its capacity"
     ADMIN_UNBLINDED = "access.admin_unblinded", "Admins and managers who gain a way to see arms"
     UNBLINDED_TOKEN = "access.unblinded_token", "Tokens that see arms"

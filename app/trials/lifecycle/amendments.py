@@ -93,6 +93,11 @@ def _amend(trial: LockedTrial, caller: Caller, request: Amendment) -> LockedTria
     was_open, is_open = set(before.open_arms), set(protocol.open_arms)
     if was_open != is_open:
         trial.notify(wording.arms_changed(trial, len(was_open - is_open), len(is_open - was_open)))
+    for site in before.sites:
+        lacked, lacks = set(site.unavailable_arms), set(protocol.lacking_at(site.id))
+        if lacked != lacks:
+            counts = len(lacks - lacked), len(lacked - lacks)
+            trial.notify(wording.site_arms_changed(trial, site.id, *counts))
     # What a site needs, or the date by which its kits expire, may have moved either way.
     needs = attrgetter("open_arms", "low_stock", "supply")
     own_needs = attrgetter("time_zone", "unavailable_arms")

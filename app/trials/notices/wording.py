@@ -15,6 +15,7 @@ from app.events.event import Actor, Event, timestamp
 from app.events.patients import MANUAL, PatientUnblinded, TransferOffered
 from app.formats.numbers import plural
 from app.integrations.notices import Notice, NoticeType
+from app.protocol.caps import Cap
 from app.protocol.status import Status
 from app.protocol.supply import DosingStops
 from app.protocol.time_zones import local_time
@@ -153,6 +154,23 @@ def arms_changed(trial: Trial, closed: int, opened: int) -> Notice:
     if opened and trial.protocol.kits:
         text += " To enrol, a site needs kits of every open arm that it gives."
     return notice(trial, NoticeType.ARMS, _WORK_ON_IT, None, subject, text, **changes)
+
+
+def site_arms_changed(trial: Trial, site_id: str, closed: int, opened: int) -> Notice:
+    subject = f"An amendment has changed the arms that {site_name(trial, site_id)} can give"
+    text = f"{subject}. That applies only to new patients. The trial's overview lists the arms."
+    changes = {"closed": closed, "opened": opened}
+    return notice(trial, NoticeType.ARMS, _WORK_ON_IT, site_id, subject, text, **changes)
+
+
+def cap_reached(trial: Trial, cap: Cap) -> Notice:
+    subject = "The trial has reached one of its caps"
+    text = (
+        f"It has its {plural(cap.most, 'patient')} with {cap.name}, and will refuse any more. "
+        "An amendment can raise that."
+    )
+    roles, data = (*_MANAGE, Role.SITE), cap.model_dump()
+    return notice(trial, NoticeType.CAP_REACHED, roles, None, subject, text, **data)
 
 
 def filling(

@@ -394,6 +394,9 @@ class Admission:
         counts = self._site_state.enrolled + 1, self._enrolled_in_all + 1
         for filling in wording.filling(trial, self.site.id, *counts):
             trial.notify(filling)
+        for cap, count in caps.enrolled(trial, trial.protocol.caps_on(self.covariates)).items():
+            if count == cap.most:
+                trial.notify(wording.cap_reached(trial, cap))
         return Patient.allocated(made, made.stamp)
 
     def _write(self, trial: LockedTrial, made: PatientAllocated, event: chain.EventRow) -> None:

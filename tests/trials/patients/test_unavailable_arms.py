@@ -268,3 +268,12 @@ def test_a_site_whose_target_never_learns_is_shown_and_described_so(api):
     said = " ".join(pdf_text(trial.call("statistician", "GET", "/audit.pdf")).split())
     assert "the control's share was larger" in said
     assert "At South Hospital, no drawn patient's outcome did" in said
+
+
+def test_sites_are_told_of_a_change_in_their_arms_and_of_a_full_cap(api):
+    trial = api.trial(**FOUR, caps=[{"covariate": "stage", "level": "I", "most": 2}])
+    ok(amend(trial, sites=[{"id": "north", "unavailable_arms": ["C"]}]), 201)
+    for count, name in enumerate("PQ"):
+        ok(trial.enrol(name, {"age": 50, "stage": "I"}), 201)
+        told = [each["type"] for each in trial.everything("/notices", "site")]
+        assert (told.count("trial.arms"), told.count("trial.cap")) == (1, count)
