@@ -4,6 +4,8 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY app app
 COPY equipoise equipoise
 COPY migrations migrations
+COPY docs docs
+COPY examples examples
 RUN python -m venv /opt/equipoise \
  && /opt/equipoise/bin/pip install --no-cache-dir --constraint constraints.txt ".[dask]"
 

@@ -515,7 +515,8 @@ class SiteGroups:
 
     @property
     def warnings(self) -> list[str]:
-        histories = {f" at {site}": group for site, group in self.sites.items()}
+        names = {site.id: site.name or site.id for site in self._protocol.sites}
+        histories = {f" at {names[site]}": group for site, group in self.sites.items()}
         if self._protocol.history == "pooled":
             histories = {"": self.overall}
         return [

@@ -209,7 +209,10 @@ def _patient(site_id: str, number: int, **answers: bool) -> Enrolment:
 
 _DRAFT = "parkinson-2"
 _ACCOUNTS: dict[str, list[tuple[Role, str | None, str | None]]] = {
-    "manager": [(Role.ADMIN, None, None)],
+    "admin": [(Role.ADMIN, None, None)],
+    "manager": [
+        (Role.MANAGER, trial, None) for trial in ("parkinson", "depression", "migraine", _DRAFT)
+    ],
     "site": [
         (Role.SITE, "parkinson", "centre-2"),
         (Role.SITE, "depression", "north"),

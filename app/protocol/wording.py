@@ -197,7 +197,8 @@ def rules_by_site(protocol: Protocol) -> list[tuple[str, str]]:
     by_rule = defaultdict(list)
     usual = rule_in_words(protocol, protocol.rule)
     for site in protocol.sites:
-        by_rule[rule_in_words(protocol, site.rule) if site.rule else usual].append(site.id)
+        words = rule_in_words(protocol, site.rule) if site.rule else usual
+        by_rule[words].append(site.name or site.id)
     sets = _OF_SETS if protocol.optional_arms else ""
     return [(listed(ids) if len(by_rule) > 1 else "", text + sets) for text, ids in by_rule.items()]
 
@@ -268,7 +269,7 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
     for verb, one, other in (("removed", before, after), ("added", after, before)):
         for each in one.eligibility:
             if each not in other.eligibility:
-                yield f"question {verb}: {each.text} ({each.id}: {yes_or_no(each.expect)})"
+                yield f"question {verb}: {each.text} (must be {yes_or_no(each.expect)})"
     if before.patient_ids != after.patient_ids:
         yield f"patient ids: {_ids(after.patient_ids)}"
     if before.low_stock != after.low_stock:
@@ -282,7 +283,7 @@ def _changes(before: Protocol, after: Protocol) -> Iterator[str]:
         new = later.get(old.id, old)
         called = new.name or new.id
         if old.name != new.name:
-            yield f"{old.id} name: {old.name or 'none'} → {new.name or 'none'}"
+            yield f"site's name: {old.name or old.id} → {called}"
         if old.time_zone != new.time_zone:
             yield f"{called} time zone: {old.time_zone or 'none'} → {new.time_zone or 'none'}"
         if old.number != new.number:

@@ -10,6 +10,7 @@ from app.access.roles import MANAGING, Caller, Role
 from app.http.parameters import store_of
 from app.trials.lifecycle.schemas import TrialView
 from app.trials.trial import reading
+from app.web.names import Names
 
 # It keeps the role and site that someone who holds many has chosen to act in, for one trial. It
 # only picks among the roles that the person holds, so a forged one gains nothing.
@@ -84,8 +85,14 @@ def frame(person: Person, trial: TrialView, request: Request, path: str) -> dict
     """What the top of a page needs."""
     if acts_in_one_role(person, trial, request):
         choices = switcher(person, trial.id, request)
-        return {"tabs": _tabs(person, [choices.caller], trial, path), "switcher": choices}
-    return {"tabs": _tabs(person, roles_held(person, trial.id), trial, path)}
+        held: Sequence[Membership | Caller] = [choices.caller]
+    else:
+        choices, held = None, roles_held(person, trial.id)
+    return {
+        "tabs": _tabs(person, held, trial, path, Names(store_of(request))),
+        "switcher": choices,
+        "sees_arms": any(each.role.is_unblinded for each in held),
+    }
 
 
 def acts_in_one_role(person: Person, trial: TrialView, request: Request) -> bool:
@@ -98,8 +105,11 @@ def acts_in_one_role(person: Person, trial: TrialView, request: Request) -> bool
 
 
 def _tabs(
-    person: Person, held: Sequence[Membership | Caller], trial: TrialView, path: str
+    person: Person, held: Sequence[Membership | Caller], trial: TrialView, path: str, names: Names
 ) -> list[Tab]:
+    def at(title: str, site: str, is_needed: bool) -> str:
+        return f"{title}: {names.site(trial.id, site)}" if is_needed else title
+
     roles, base = {each.role for each in held}, f"/trials/{trial.id}"
     manages, auditors = person.manages(trial.id), {Role.STATISTICIAN, Role.MONITOR, Role.MANAGER}
     found = {} if roles == {Role.SAFETY} else {"": "Overview"}
@@ -111,22 +121,20 @@ def _tabs(
         (Role.SITE, "Patients", ""),
         (Role.PHARMACIST, "Pharmacy", "/pharmacy"),
     ):
-        sites = [each.site for each in held if each.role == role]
-        found |= {
-            f"/sites/{s}{ending}": f"{title}: {s}" if len(sites) > 1 else title for s in sites
-        }
+        sites = [each.site for each in held if each.site and each.role == role]
+        found |= {f"/sites/{s}{ending}": at(title, s, len(sites) > 1) for s in sites}
     if roles & auditors:
         found["/patients"] = "Patient list"
     if trial.redcap:
-        sites = [each.site for each in held if each.role == Role.SITE]
+        sites = [each.site for each in held if each.site and each.role == Role.SITE]
         is_one = len(sites) + manages == 1
-        found |= {f"/sites/{s}/redcap": "REDCap" if is_one else f"REDCap: {s}" for s in sites}
+        found |= {f"/sites/{s}/redcap": at("REDCap", s, not is_one) for s in sites}
         found |= {"/redcap": "REDCap"} if manages else {}
     if trial.protocol.kits:
         sites = list(dict.fromkeys(each.site for each in held if each.site))
-        found |= {f"/sites/{s}/stock": f"Stock: {s}" if len(sites) > 1 else "Stock" for s in sites}
+        found |= {f"/sites/{s}/stock": at("Stock", s, len(sites) > 1) for s in sites}
         for s in sites if trial.protocol.supply.schedule[1:] else ():
-            found[f"/sites/{s}/visits"] = f"Visits: {s}" if len(sites) > 1 else "Visits"
+            found[f"/sites/{s}/visits"] = at("Visits", s, len(sites) > 1)
         if roles & {Role.SUPPLIER, Role.STATISTICIAN}:
             found["/kits"] = "Kits"
         elif roles & {Role.MONITOR, *MANAGING}:

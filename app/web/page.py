@@ -40,8 +40,9 @@ from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.schemas import TrialView
 from app.trials.patients import enrolment
 from app.trials.trial import LockedTrial, changing, reading
-from app.web import navigation
+from app.web import manual, navigation
 from app.web.errors import HEADINGS, FormErrors
+from app.web.names import Names
 from app.web.templating import TEMPLATES
 
 # A form as a browser sent it, and how it survives a refusal. Nothing is stored. A refused form
@@ -310,7 +311,8 @@ class WebPage:
         """The template gets the `trial` and `site` of the path, unless it is given others."""
         if "trial" in self.request.path_params and "trial" not in context:
             context["trial"] = self.trial()
-        trial = context.get("trial")
+        trial, caller = context.get("trial"), getattr(self.request.state, "caller", None)
+        site = self.request.path_params.get("site") or (caller and caller.site)
         shared: dict[str, object] = {
             "person": self.person,
             "path": self.path,
@@ -324,6 +326,9 @@ class WebPage:
             "tabs": [],
             "switcher": None,
             "manages": bool(self.person and trial and self.person.manages(trial.id)),
+            "names": Names(self.store),
+            "zone": trial.time_zone(site) if trial and site else None,
+            "help": manual.help_address(self.path, caller.role if trial and caller else None),
             "obstacle_at": self._obstacle_at,
             "base": f"/trials/{trial.id}" if trial else "",
         }

@@ -1,9 +1,10 @@
 """The Jinja environment. Everything is escaped, and no template marks anything as safe."""
 
 import base64
-from datetime import UTC, date, datetime
+from datetime import date, datetime
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
+from jinja2.runtime import Context
 
 from app import __version__
 from app.events.patients import SCOPES_IN_WORDS
@@ -23,16 +24,17 @@ _ENCODINGS = [
 ]
 
 
-def when(moment: datetime | str, zone: str | None = None) -> str:
-    """In UTC and, given a site's zone, in that too."""
-    moment = datetime.fromisoformat(moment) if isinstance(moment, str) else moment
-    local = f" ({local_time(moment, zone):%Y-%m-%d %H:%M %Z}, {zone})" if zone else ""
-    return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M} UTC{local}"
+@pass_context
+def when(page: Context, moment: datetime | str, zone: str | None = None) -> str:
+    """In the page's time zone. Given a site's zone, as for its file, in that and in UTC too."""
+    local = f"{local_time(moment, zone or page.get('zone')):%Y-%m-%d %H:%M %Z}"
+    return f"{local}, {zone} ({local_time(moment, None):%Y-%m-%d %H:%M} UTC)" if zone else local
 
 
-def day(moment: date) -> str:
-    """As `3 Feb 2026`. A time's day is that in UTC."""
-    moment = moment.astimezone(UTC) if isinstance(moment, datetime) else moment
+@pass_context
+def day(page: Context, moment: date) -> str:
+    """As `3 Feb 2026`. A time's day is that in the page's time zone."""
+    moment = local_time(moment, page.get("zone")) if isinstance(moment, datetime) else moment
     return f"{moment.day} {moment:%b %Y}"
 
 

@@ -35,6 +35,8 @@ def test_an_install_outside_the_checkout_serves_a_trial_and_the_demo(
     ok(trial.respond("P0", 3), 201)
     assert trial.report()["overall"]["n"] == 12
     assert api.call("GET", "/docs").status_code == 200
+    for name in ("guides/site-staff", "images/overview.png", "examples/parkinson.json"):
+        assert api.call("GET", f"/manual/{name}").status_code == 200
 
     demo = installation.start("demo", "--port", 0)
     visitor = Visitor(demo.expect(r"Serving at (\S+) ")[1])

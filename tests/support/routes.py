@@ -11,6 +11,7 @@ R = T + "/rerandomization-tests"
 
 PUBLIC = {
     "/static",
+    "/manual/{name:path}",
     "/sign-in",
     "/sign-in/reset",
     "/sign-out",

@@ -45,7 +45,7 @@ def test_kits_eligibility_and_identity_in_the_console(api, store):
     slip = text(north.submit(str(north.enrol(trial, "LDS-001", PATIENT).url)))
     kit = ok(trial.patient("LDS-001"))["kit"]
     assert f"is given kit {kit}" in slip
-    assert re.search(r"St Thomas' Hospital.* UTC \(.* JST, Asia/Tokyo\)", slip)
+    assert re.search(r"St Thomas' Hospital.* JST, Asia/Tokyo \(.* UTC\)", slip)
     assert "may be a duplicate" in text(north.enrol(trial, "LDS001", PATIENT))
     assert "LDS-001" in text(north.get(here, q=kit.lower()))
 
@@ -72,7 +72,7 @@ def test_kits_eligibility_and_identity_in_the_console(api, store):
     question = {"eligibility[1].id": "pregnant", "eligibility[1].text": "Pregnant?"}
     form = fields_of(admin.get(f"{base}/amend")) | question | {"eligibility[1].expect": "no", **WHY}
     seen = text(admin.submit(f"{base}/amend", form, capacity="30", confirmed=""))
-    assert "trial's capacity: none → 30; question added: Pregnant? (pregnant: no) Checked" in seen
+    assert "trial's capacity: none → 30; question added: Pregnant? (must be no) Checked" in seen
     text(admin.submit(f"{base}/status/close", WHY))
     assert "Unlock" in text(admin.submit(f"{base}/lock", WHY))
     assert "is locked" in text(south.submit(moved, value="3"), 409)

@@ -67,7 +67,7 @@ def test_search_responses_due_and_pages(site, rng):
     assert listed(q=" p5") == ["P51", "P50", "P5"]
     assert listed(q="%") == listed(q="x\0") == []
     assert listed(due="on")[:2] == ["P50", "P48"]
-    assert "Due: m2" in text(site.get(site.home, q="P50"))
+    assert "Not yet recorded: m2" in text(site.get(site.home, q="P50"))
 
 
 def test_responses_corrections_and_voiding(site):

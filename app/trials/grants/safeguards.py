@@ -301,7 +301,7 @@ def _as_waiting(trial: Trial, request: ApprovalRequest, active: Collection[str])
     return WaitingRequest(
         number=request.number,
         kind=request.kind,
-        summary=request.wanted.as_request(),
+        summary=wording.request_in_words(trial, request.wanted),
         at=event.stamp.at,
         requester_id=request.requester,
         requester=event.stamp.actor.name,

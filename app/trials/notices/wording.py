@@ -344,10 +344,20 @@ def site_name(trial: Trial, site_id: str) -> str:
     return trial.site(site_id).name or site_id
 
 
+def request_in_words(trial: Trial, change: Approvable) -> str:
+    """What an approval is asked for, with any site under its name."""
+    data = change.data()
+    names = {site.id: site.name for site in trial.protocol.sites if site.name}
+    if data.get("site") in names:
+        change = change.from_data(data | {"site": names[data["site"]]})
+    return change.as_request()
+
+
 def granted(trial: Trial, by: Actor, person: Person, role: Role, site_id: str | None) -> Notice:
     is_own = person.id == by.id
     whom = "themselves" if is_own else f"{person.name} ({person.login})"
-    text = f"{by.name} gave {whom} the role {role_at(role, site_id)}, which sees arms."
+    held = role_at(role, site_id and site_name(trial, site_id))
+    text = f"{by.name} gave {whom} the role {held}, which sees arms."
     if not is_own and not person.manages(trial.id):
         subject = f"{person.name} has a role that sees arms"
         return _told(trial, NoticeType.UNBLINDED_ROLE, by, subject, text, role=role)
@@ -360,7 +370,7 @@ def token_issued(trial: Trial, by: Caller, token: TokenView) -> Notice:
     subject = f"{by.name}, {who}, issued a token that sees arms"
     text = (
         f"{by.name} issued the token “{token.name}” with the role "
-        f"{role_at(token.role, token.site)}, "
+        f"{role_at(token.role, token.site and site_name(trial, token.site))}, "
         "and was shown its secret."
     )
     return _told(trial, NoticeType.UNBLINDED_TOKEN, by, subject, text, role=token.role)
@@ -377,7 +387,7 @@ def sign_in_reset(trial: Trial, by: Caller, person: Person, role: Role) -> Notic
 
 def approval_requested(trial: Trial, by: Caller, change: Approvable, number: int) -> Notice:
     text = (
-        f"{by.name} asked for {change.as_request()}. "
+        f"{by.name} asked for {request_in_words(trial, change)}. "
         "An approver can decide under People and tokens, Safeguards."
     )
     subject = f"Request {number} needs approval"
@@ -388,7 +398,7 @@ def approval_decided(
     trial: Trial, by: Caller, request: ApprovalRequest, *, is_approved: bool
 ) -> Notice:
     verb = "approved" if is_approved else "declined"
-    text = f"{by.name} {verb} {request.wanted.as_request()}."
+    text = f"{by.name} {verb} {request_in_words(trial, request.wanted)}."
     subject = f"Request {request.number} was {verb}"
     return _told(trial, NoticeType.APPROVAL, by, subject, text, request=request.number)
 

@@ -322,7 +322,8 @@ class Admission:
         capacity = self.site.capacity
         if capacity is not None and self._site_state.enrolled >= capacity:
             raise SiteFull(
-                f"Site '{self.site.id}' has reached its capacity of {capacity} patients. "
+                f"Site '{self.site.name or self.site.id}' has reached its capacity of "
+                f"{capacity} patients. "
                 "An admin can raise it by amendment."
             )
         capacity = self.trial.protocol.capacity

@@ -6,7 +6,10 @@ exactly-once, and every step redirects, so no double click, reload or back butto
 
 import base64
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from cryptography.exceptions import InvalidTag
 from fastapi import Response
@@ -94,6 +97,15 @@ def confirm_values(
     return page.render("confirm_enrolment", **context)
 
 
+def _in_utc(typed: str, zone: str | None) -> str:
+    """What is not a time on the site's clock is passed on, to be refused with its field."""
+    with suppress(ValueError, OverflowError):
+        moment = datetime.fromisoformat(typed)
+        if zone and "T" in typed and moment.tzinfo is None:
+            return moment.replace(tzinfo=ZoneInfo(zone)).astimezone(UTC).isoformat()
+    return f"{typed}Z"
+
+
 @router.form(f"{SITE}/by-hand")
 def record_by_hand(trial: str, site: str, caller: Local, page: ThePage) -> Response:
     view = page.trial()
@@ -101,7 +113,8 @@ def record_by_hand(trial: str, site: str, caller: Local, page: ThePage) -> Respo
     refuse_if_blind(is_blind and not view.protocol.kits, caller)
     if page.is_post and "change" not in page.form:
         with page.attempt():
-            stated = {name: f"{text}Z" for name, text in page.fields("allocated_at").items()}
+            typed = page.fields("allocated_at")
+            stated = {name: _in_utc(text, view.time_zone(site)) for name, text in typed.items()}
             document = _typed_enrolment(page) | page.fields("arm", "kit", "reason") | stated
             if is_blind and "kit" not in document:
                 raise required("kit")

@@ -12,6 +12,13 @@ function reveal() {
 document.addEventListener("change", reveal);
 reveal();
 
+// On a phone the tabs scroll sideways, and the current one starts in view.
+const currentTab = document.querySelector(".tabs [aria-current]");
+if (currentTab) {
+  const tabs = currentTab.parentElement;
+  tabs.scrollLeft = currentTab.offsetLeft - (tabs.clientWidth - currentTab.offsetWidth) / 2;
+}
+
 // The list of mistakes gets the focus, which autofocus would not give it if the address has a "#".
 // No mistake stays folded away, and a link to one leads into its field.
 function unfold(element) {
