@@ -58,7 +58,7 @@ def test_kits_eligibility_and_identity_in_the_console(api, store):
     text(north.submit(f"{record}/correct", truth))
     assert fields_of(north.get(f"{record}/eligibility"))["eligibility.consent"] == "yes"
     seen = text(north.submit(f"{record}/eligibility", {"eligibility.consent": "no", **WHY}))
-    assert "found to be ineligible (age, consent)" in seen
+    assert "found to be ineligible (age, Has consent been given?)" in seen
     assert "Patient LDS-010" in text(north.submit(f"{record}/id", WHY, patient_id="LDS-010"))
     text(north.submit(f"{record}/transfer", WHY, site="south", confirmed=""))
     south = Visitor.in_role(store, trial, "site", "south")

@@ -42,7 +42,8 @@ def nurse(api, store, trial):
 
 def test_no_page_shows_the_id_of_a_site_or_a_question(store, trial, nurse):
     base, manager = f"/trials/{trial.id}", Visitor.in_role(store, trial, "manager")
-    record, moved = f"{base}/sites/north/patients/1", f"{base}/sites/south/patients/1"
+    record = f"{base}/sites/north/patients/1"
+    (moved,) = re.findall(r'href="([^"]+)">P3<', nurse.get(f"{base}/sites/south").text)
     pages = {
         nurse: ["/", base, record, f"{record}/allocation", moved, f"{moved}/allocation"],
         manager: [f"{base}/{p}" for p in ("trail", "patients", "access", "access/token", "design")],
@@ -50,7 +51,7 @@ def test_no_page_shows_the_id_of_a_site_or_a_question(store, trial, nurse):
     for visitor, paths in pages.items():
         for path in paths:
             reply = visitor.get(path)
-            assert reply.status_code == 200
+            assert reply.status_code == 200, path
             # The test client names each token by its role and its site.
             words = re.sub(r"<[^>]*>|site (north|south)", " ", reply.text)
             assert not re.findall(r".*\b(?:north|south|is-pregnant)\b.*", words), path

@@ -130,7 +130,7 @@ def test_a_link_is_saved_only_as_it_was_checked_and_its_token_is_on_no_page(api,
     assert "Nothing needs your attention" in text(settled)
     assert "Link a project" in text(admin.submit(f"{base}/remove", WHY))
     trail = text(Visitor.in_role(store, trial, "monitor").get(f"/trials/{trial.id}/trail"))
-    assert "REDCap difference settled: record 1, covariates.age (accept)" in trail
+    assert "REDCap difference settled: record 1, age (accept)" in trail
     assert "REDCap" not in site.get(f"/trials/{trial.id}").text
 
 

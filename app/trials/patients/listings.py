@@ -261,6 +261,7 @@ class WorklistEntry(BaseModel):
     kit_warnings: dict[str, str] = optional({}, "The same for each of `kits`, by code.")
     dosing_stopped: bool = optional(False)
     place: SkipJsonSchema[int] = Field(default=0, exclude=True)  # Their number in the site's list
+    unavailable_arms: SkipJsonSchema[list[str]] = Field(default=[], exclude=True)
     waiting: bool = Field(description="Whether this pharmacy has yet to look up the code.")
     looked_up_at: datetime | None = optional(description="The latest look-up.")
     looked_up_by: str | None = optional()
