@@ -1,6 +1,7 @@
 """What a blinded reader is shown of the reasons that people typed."""
 
 import json
+import math
 import re
 import unicodedata
 from collections import defaultdict
@@ -13,7 +14,7 @@ from sqlalchemy import Connection, or_, select
 from app.audit import chain
 from app.events.access import UNBLINDED_ROLES
 from app.events.event import TYPES, Event, StoredEvent
-from app.events.lifecycle import DraftEdited, TrialActivated, TrialCreated
+from app.events.lifecycle import AllocationsReleased, DraftEdited, TrialActivated, TrialCreated
 from app.events.patients import IMPORTED, UNDRAWN, PatientAllocated, PatientEvent, PatientKey
 from app.protocol.protocol import Protocol
 from app.storage.tables import events, trials
@@ -46,7 +47,10 @@ class Concealment:
         self._arms, self._is_blinded = protocol.arms, protocol.blinding == "blinded"
         # By actor, the event at which they first knew each patient's arm or, for None, everyone's.
         self._known: dict[str, dict[PatientKey | None, int]] = defaultdict(dict)
+        self._released_in: float = math.inf  # The number of the event that ended the blind
         for event in record if self._is_blinded else ():
+            if isinstance(event, AllocationsReleased):
+                self._released_in = event.stamp.number
             is_undrawn = isinstance(event, PatientAllocated) and event.basis in UNDRAWN
             if event.shows_arms or (is_undrawn and not getattr(event, "by_kit", False)):
                 known, number = self._known[event.stamp.actor.id], event.stamp.number
@@ -60,18 +64,20 @@ class Concealment:
             return cls(protocol, ())
         column = events.c
         is_undrawn = (column.type == PatientAllocated.type) & column.body.contains('"draw":null')
+        is_theirs = or_(*(column.body.contains(f'"actor":{{"id":"{each}"') for each in writers))
+        is_showing = (column.type.in_(_SHOWINGS) | is_undrawn) & is_theirs
         query = chain.STORED.where(
             column.chain == protocol.id,
             column.number < max(event.stamp.number for event in shown),
-            column.type.in_(_SHOWINGS) | is_undrawn,
-            or_(*(column.body.contains(f'"actor":{{"id":"{writer}"') for writer in writers)),
+            is_showing | (column.type == AllocationsReleased.type),
         )
         return cls(protocol, (StoredEvent(*row).event for row in db.execute(query)))
 
     def reason(self, event: Event) -> str | None:
         if not event.stamp.reason:
             return None
-        if self._is_blinded and self._knew_an_arm(event):
+        is_blind = self._is_blinded and event.stamp.number <= self._released_in
+        if is_blind and self._knew_an_arm(event):
             return WITHHELD
         return mask_arms(event.stamp.reason, self._arms)
 

@@ -1,4 +1,4 @@
-"""A trial from its draft to its lock: its protocol, its statuses and its recruitment plan."""
+"""A trial from its draft to its release: its protocol, its statuses and its recruitment plan."""
 
 from __future__ import annotations
 
@@ -181,7 +181,7 @@ class TrialLocked(Event, type="trial_locked", format=2, title="Trial locked"):
         require(state.status == "closed", "only a closed trial can be locked")
 
     def apply(self, state: TrialState) -> None:
-        state.is_locked = True
+        state.locked_by = self.stamp.actor.id
 
 
 class TrialUnlocked(Event, type="trial_unlocked", format=2, title="Trial unlocked"):
@@ -191,7 +191,25 @@ class TrialUnlocked(Event, type="trial_unlocked", format=2, title="Trial unlocke
         require(state.is_locked and self.stamp.reason, "an unlocking needs a lock and a reason")
 
     def apply(self, state: TrialState) -> None:
-        state.is_locked = False
+        state.locked_by = None
+
+
+class AllocationsReleased(
+    Event, type="allocations_released", format=3, title="Allocations released"
+):
+    """The blind ends for good: an unlocking does not bring it back."""
+
+    is_allowed_when_locked = True
+
+    def check(self, state: TrialState) -> None:
+        require(state.is_locked, "only a locked trial's allocations can be released")
+        require(not state.is_released, "the allocations had been released before")
+        approvers, actor = state.safeguards.approvers, self.stamp.actor.id
+        is_second = actor in approvers and actor != state.locked_by
+        require(is_second or not approvers, "it needed an approver who had not locked the trial")
+
+    def apply(self, state: TrialState) -> None:
+        state.is_released = True
 
 
 class RecruitmentPlanned(

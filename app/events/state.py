@@ -28,7 +28,8 @@ class TrialState:
 
     def __init__(self) -> None:
         self.status = "draft"
-        self.is_locked = False
+        self.locked_by: str | None = None  # The id of an actor
+        self.is_released = False
         self.protocol_version = 0
         self.stages = TrialStages()
         self.seed_hash: str | None = None
@@ -64,6 +65,10 @@ class TrialState:
         require(event.is_for_trials, "it belongs in the service's own chain")
         require(event.is_allowed_when_locked or not self.is_locked, "the trial was locked")
         event.check(self)
+
+    @property
+    def is_locked(self) -> bool:
+        return self.locked_by is not None
 
     @property
     def is_recovering(self) -> bool:

@@ -222,12 +222,12 @@ class PdfDocument:
         self._use(BOLD, 7.5, ALERT)
         canvas.drawRightString(width - _MARGIN, height - 32, self._banner)
         self._use(REGULAR, 7.5, MUTED)
-        header = _drawable(self._header)
+        header = drawable(self._header)
         room = self._width - stringWidth(self._banner, BOLD, 7.5) - 12
         while stringWidth(header, REGULAR, 7.5) > room:
             header = header[:-2] + "…"
         canvas.drawString(_MARGIN, height - 32, header)
-        canvas.drawString(_MARGIN, 28, _drawable(self._footer))
+        canvas.drawString(_MARGIN, 28, drawable(self._footer))
         canvas.translate(width - _MARGIN - 22, 28)
         canvas.drawRightString(0, 0, f"Page {canvas.getPageNumber()} of ")
         canvas.doForm("pages")
@@ -285,7 +285,7 @@ def _height(cells: _Row, size: float) -> float:
 
 def _wrapped(text: str, font: str, size: float, room: float) -> Iterator[str]:
     """Break at spaces where possible, and within a word where not."""
-    text, width_of = _drawable(text), _character_width(font, size)
+    text, width_of = drawable(text), _character_width(font, size)
     while len(text) > 1 and sum(map(width_of, text[:_LONGEST_LINE])) > room:
         end = max(1, bisect_right(list(accumulate(map(width_of, text[:_LONGEST_LINE]))), room))
         space = text.rfind(" ", 1, end + 1)
@@ -308,7 +308,7 @@ def _character_width(font: str, size: float) -> Callable[[str], float]:
     return cache(partial(stringWidth, fontName=font, fontSize=size))
 
 
-def _drawable(text: str) -> str:
+def drawable(text: str) -> str:
     """One line in which a character with no glyph shows as its code point, not as a blank."""
     text = " ".join(text.split())
     if text.isascii():
@@ -333,7 +333,7 @@ def _font_file(name: str) -> str:
 
 def _drawable_label(line: str) -> str:
     """Code points take far more room than their characters, so they are wrapped."""
-    spelled = _drawable(line)
+    spelled = drawable(line)
     if len(spelled) <= len(line):
         return spelled
     return textwrap.fill(spelled, 24, max_lines=3, placeholder="…")

@@ -60,7 +60,7 @@ class NoticeType(StrEnum):
     TRANSFER_OFFERED = "transfer.offered", "Patients whom a site is asked to take"
     TRANSFER_ANSWERED = "transfer.answered", "Transfers that are accepted, declined or cancelled"
     SITE_STATUS = "site.status", "A site that is opened, paused, resumed or closed"
-    TRIAL_STATUS = "trial.status", "A trial that is paused, resumed, closed, locked or unlocked"
+    TRIAL_STATUS = "trial.status", "A trial that is paused, resumed, closed, locked or released"
     ARMS = "trial.arms", "Arms that are closed or opened"
     STOCK_LOW = "stock.low", "Low stock of kits"
     KITS_SENT = "kits.sent", "Kits on their way"

@@ -11,13 +11,14 @@ from fastapi_offline import FastAPIOffline
 from app import __version__
 from app.http.problems import ProblemDocument
 from app.jobs import routes as jobs
-from app.reports import kit_routes
+from app.reports import close_out_routes, kit_routes
 from app.reports import routes as reports
 from app.reports.pool import ReportPool
 from app.server import errors, observation
 from app.server.observation import Metrics, Observed
 from app.storage.store import Store
 from app.trials.audit_trail import routes as record
+from app.trials.close_out import routes as close_out
 from app.trials.emergencies import routes as emergencies
 from app.trials.grants import routes as tokens
 from app.trials.imports import routes as imports
@@ -84,6 +85,8 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         imports.router,
         record.router,
         reports.router,
+        close_out.router,
+        close_out_routes.router,
         jobs.router,
         trials.rules,
         redcap.public,

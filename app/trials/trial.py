@@ -14,7 +14,8 @@ from sqlalchemy.dialects.postgresql import insert
 from app.access.roles import Caller
 from app.audit import chain
 from app.engine.model import Model
-from app.events.event import AnyEvent, Event
+from app.events.event import AnyEvent, Event, Stamp, StoredEvent
+from app.events.lifecycle import AllocationsReleased
 from app.http.problems import NotFound
 from app.integrations import notices
 from app.protocol.fields import is_identifier
@@ -25,7 +26,7 @@ from app.protocol.supply import DosingStops
 from app.storage.keys import Vault
 from app.storage.statements import Prepared
 from app.storage.store import Store
-from app.storage.tables import sites, trials
+from app.storage.tables import events, sites, trials
 from app.trials.errors import TrialLocked
 
 _BY_ID = select(trials).where(trials.c.id == bindparam("id"))
@@ -107,6 +108,18 @@ class Trial:
 
     def enrolled_in_all(self) -> int:
         return int(self.db.execute(ENROLLED_IN_ALL, {"trial": self.id}).scalar_one())
+
+    def release(self) -> Stamp | None:
+        """Of the event that released the allocations, if there has been one."""
+        if self.status != Status.CLOSED:
+            return None
+        query = chain.STORED.where(
+            events.c.chain == self.id,
+            events.c.site_id.is_(None),  # An index then spares it the patients' events.
+            events.c.type == AllocationsReleased.type,
+        )
+        row = self.db.execute(query).first()
+        return StoredEvent(*row).event.stamp if row else None
 
     def seed(self, vault: Vault) -> bytes | None:
         """None for a draft."""

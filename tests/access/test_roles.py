@@ -8,7 +8,7 @@ from app.access.guard import guarded_router
 from app.storage.tables import events, tokens
 from tests.support import jobs
 from tests.support.client import ok, refused
-from tests.support.routes import PAGES, PUBLIC, ROLES, RULES, R, S, T
+from tests.support.routes import PAGES, PUBLIC, ROLES, RULES, R, S, T, awaits_release
 
 pytestmark = pytest.mark.usefixtures("no_failed_sign_ins")
 
@@ -60,6 +60,7 @@ def test_only_the_stated_roles_get_through(api, trials, route):
         assert reply.headers["www-authenticate"] == "Bearer"
     for role in ROLES:
         allowed = 200 if route[0] == "GET" else 422
+        allowed = 409 if awaits_release(route[1], role) else allowed
         # This trial is blinded, so only the pharmacist may import arms.
         is_blinded = (role, route[1]) == ("site", S + "/allocations/import")
         expected = allowed if role in RULES[route] and not is_blinded else 403

@@ -127,6 +127,10 @@ QUERIES = {
 REFUSED = {
     *[(method, AT_SITE + "/import-allocations") for method in ("GET", "POST")],
     ("POST", S + "/allocations/import"),
+    # Only after the lock, or the release. tests/trials/close_out has twins that get so far.
+    *[("POST", path) for path in (T + "/release-allocations", PAGE + "/close-out/release")],
+    *[("GET", path) for path in (S + "/arms.csv", AT_SITE + "/arms.csv")],
+    *[("GET", path) for path in (T + "/archive.zip", PAGE + "/close-out/archive.zip")],
     # Only for a draft
     ("PUT", T),
     ("POST", T + "/activate"),

@@ -312,6 +312,13 @@ def conduct(story):
             ok(trial.at_site("POST", f"/transfers/{ok(offer, 201)['id']}/{answer}", WHY, by))
 
 
+def close_out(story):
+    trial = story.api.trial(SEED, id="close-out", blinding="blinded")
+    ok(trial.enrol("P1", PATIENT), 201)
+    for step in ("close", "lock", "release-allocations", "unlock"):
+        ok(trial.call("manager", "POST", f"/{step}", WHY))
+
+
 CHAPTERS = [
     recovery,
     lifecycle,
@@ -326,6 +333,7 @@ CHAPTERS = [
     platform,
     optional_kit,
     conduct,
+    close_out,
 ]
 
 

@@ -65,6 +65,7 @@ UNEVEN = {"A": 0.6, "B": 0.4}
 SUPPLY, EMERGENCIES = Record.of("supply"), Record.of("emergencies")
 WITHOUT_C, WITHOUT_B = (Record.of("platform").upto("patient_allocated", nth) for nth in (2, 3))
 CONDUCT = Record.of("conduct")
+RELEASED = Record.of("close-out").upto("allocations_released")
 OFFERED, SCREENED = CONDUCT.upto("transfer_offered"), CONDUCT.upto("screening_logged")
 WITHOUT_DATA = CONDUCT.upto("patient_withdrawn")
 BY_KIT, FIRST_VISIT = SUPPLY.upto("patient_allocated"), SUPPLY.upto("patient_allocated", 3)
@@ -172,6 +173,12 @@ EVENTS = [
             ACTIVE.then("trial_locked")),
     Forgery("TrialUnlocked.check", "an unlocking needs a lock and a reason",
             LIFECYCLE.upto("trial_unlocked").stamp(reason=None)),
+    Forgery("AllocationsReleased.check", "only a locked trial's allocations can be released",
+            RELEASED.without("trial_locked")),
+    Forgery("AllocationsReleased.check", "the allocations had been released before",
+            RELEASED.again()),
+    Forgery("AllocationsReleased.check", "it needed an approver who had not locked the trial",
+            RELEASED.after("approvers_named")),
     Forgery("RecoveryCompleted.check", "there was no restore to recover from",
             RECOVERY.upto("recovery_completed").again()),
 

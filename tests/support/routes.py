@@ -179,6 +179,14 @@ RULES = {
     ("GET", S + "/screening"): ["site", *MANAGING, "monitor", "statistician"],
     ("GET", T + "/screening"): [*MANAGING, "monitor", "statistician"],
     ("POST", T + "/code-breaks"): ["safety", "statistician"],
+    **{
+        ("GET", T + end): [*MANAGING, "monitor", "statistician"]
+        for end in ("/close-out", "/flow", "/flow.svg", "/flow.pdf")
+    },
+    ("POST", T + "/release-allocations"): MANAGING,
+    ("GET", S + "/arms"): ["site", "pharmacist"],
+    ("GET", S + "/arms.csv"): ["site", "pharmacist"],
+    ("GET", T + "/archive.zip"): ["manager", "monitor", "statistician"],
 }
 
 # Each page, with the methods that it takes.
@@ -308,7 +316,20 @@ _PAGES = [
     (_S + "/screening/{entry}/retract", FORM, ["site"]),
     (_S + "/summary", VIEW, MANAGING[::-1]),
     (_T + "/screening", VIEW, ["admin", "monitor", "statistician", "manager"]),
+    *(
+        (f"{_T}/close-out{end}", VIEW, ["admin", "monitor", "statistician", "manager"])
+        for end in ("", "/flow", "/flow.svg", "/flow.pdf")
+    ),
+    (_T + "/close-out/release", FORM, MANAGING[::-1]),
+    (_T + "/close-out/archive.zip", VIEW, _AUDITORS),
+    (_S + "/arms", VIEW, ["pharmacist", "site"]),
+    (_S + "/arms.csv", VIEW, ["pharmacist", "site"]),
     (_T + "/unblind", FORM, ["safety"]),
     (_T + "/codes/{code}/unblind", FORM, ["safety"]),
 ]
 PAGES = {(method, path): roles for path, methods, roles in _PAGES for method in methods}
+
+
+def awaits_release(path, role):
+    """Whether the role gets through the guard, and is refused until allocations are released."""
+    return path.endswith(("/arms.csv", "/archive.zip")) and role != "statistician"

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.support.pages import Visitor, text
-from tests.support.routes import PAGES, ROLES
+from tests.support.routes import PAGES, ROLES, awaits_release
 
 # With these a form that gets through is refused as incomplete, so nothing changes.
 UNUSABLE = {"seed": "x", "receipts": "x", "replicates": "x", "again": "x", "version": "2"}
@@ -29,6 +29,8 @@ def test_only_the_stated_roles_get_through(api, busy, route):
         # In a blinded trial, a site does not know the arm that it would have to record.
         if role not in PAGES[route] or (role == "site" and path.endswith(TAKE_AN_ARM)):
             assert "You cannot do this" in text(send(visitor, method, address), 403), role
+        elif awaits_release(path, role):
+            assert "released" in text(send(visitor, method, address), 409), role
         elif path.endswith("/{shipment}"):  # It is only a button.
             assert "Saved" in text(send(visitor, method, address))
         elif route != ("POST", "/trials/{trial}/sites/{site}/confirm"):

@@ -147,21 +147,32 @@ _HEADINGS: dict[str, Heading] = {
 
 def of_site(store: Store, caller: Caller, trial_id: str, site_id: str) -> AccountabilityLog:
     with reading(store, trial_id) as trial:
-        return _log(trial, caller, trial.site(site_id).id)
+        return _log(trial, caller, trial.site(site_id).id, _ledger(trial))
 
 
 def of_depot(store: Store, caller: Caller, trial_id: str) -> AccountabilityLog:
     """The read is recorded, since kits that were listed together may share an arm."""
     with reading_unblinded(store, caller, trial_id, "depot's accountability log") as trial:
-        return _log(trial, caller, None)
+        return _log(trial, caller, None, _ledger(trial))
 
 
-def _log(trial: Trial, caller: Caller, site_id: str | None) -> AccountabilityLog:
+def of_every_place(trial: Trial, caller: Caller) -> Iterator[AccountabilityLog]:
+    """The depot's, then each site's. They share rows, so finish with one before taking the next."""
+    ledger = _ledger(trial)
+    for site_id in (None, *(site.id for site in trial.protocol.sites)):
+        yield _log(trial, caller, site_id, ledger)
+
+
+def _ledger(trial: Trial) -> "_Ledger":
     repository.refuse_unless_used(trial)
-    ledger, last = _Ledger(trial), chain.last(trial.db, trial.id).event.stamp
+    ledger = _Ledger(trial)
     for stored in chain.read(trial.db, trial.id, types=[t for e in _EVENTS for t in e.types()]):
         ledger.follow(stored.event)
-    book = ledger.books[site_id]
+    return ledger
+
+
+def _log(trial: Trial, caller: Caller, site_id: str | None, ledger: "_Ledger") -> AccountabilityLog:
+    book, last = ledger.books[site_id], chain.last(trial.db, trial.id).event.stamp
     has_patients = site_id is not None and caller.role in SEE_PATIENTS
     concealment = Concealment.read(trial.db, trial.protocol, [line.event for line in book.lines])
 

@@ -247,6 +247,7 @@ class TrialView(TrialSummary):
     placeholder: bool = optional(
         False, "Present while a draft awaits its set-up. Its arms and its site are then not real."
     )
+    released_at: datetime | None = optional(description="Once the allocations are released.")
     changes: list[str] = optional([], "Only in the reply to an amendment: what it did, in words.")
 
     @property
@@ -302,5 +303,6 @@ class TrialView(TrialSummary):
             engine=str(trial.stages.engine),
             placeholder=setups.is_placeholder(trial),
             redcap=link is not None,
+            released_at=release.time if (release := trial.release()) else None,
             dosing_stopped=stops.model_copy(update={"sites": own}) if is_local else stops,
         )

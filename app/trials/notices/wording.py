@@ -131,6 +131,10 @@ _TRIAL_NEWS = {
         "Emergency unblinding goes on.",
     ),
     "unlocked": ("The trial is unlocked", "It takes responses and corrections again."),
+    "released": (
+        "The allocations are released",
+        "Each site now finds the arms of its own patients under Arms.",
+    ),
 }
 
 

@@ -1,10 +1,11 @@
 """Every way of seeing a concealed arm. Each commits its event before it shows anything."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from app.access.roles import Caller, Role
 from app.audit import chain
+from app.events.kits import Kit
 from app.events.patients import CodeResolved, PatientUnblinded, UnblindedRead
 from app.http.problems import NotFound
 from app.storage.store import Store
@@ -48,8 +49,12 @@ def resolve_code(trial: LockedTrial, caller: Caller, site_id: str, code: str) ->
 
 
 def _taken(trial: Trial, patient: Patient) -> dict[str, str] | None:
-    """None if they had every kit on their record, and all were of their arm."""
     listed = kits.listed(trial, kits.among(patient.kits)) if patient.kits else []
+    return really_taken(patient, listed)
+
+
+def really_taken(patient: Patient, listed: Iterable[Kit]) -> dict[str, str] | None:
+    """Of the kits on their record. None if they had every one, and all were of their arm."""
     taken = {kit.code: kit.arm for kit in listed if kit.holder == patient.event}
     if taken == dict.fromkeys(patient.kits or (), patient.arm):
         return None

@@ -50,6 +50,7 @@ MOVES = {
     *("stop", "resume", "transfer", "patient leaves", "amend", "close enrolment", "lock", "unlock"),
     *("out of stock", "no kit for a visit", "refused for a stop", "refused for a closed site"),
     *("enrol without an arm", "refused for a cap", "reinstate"),
+    "release allocations",
 }
 
 ANY, FLAG = st.integers(0, 1000), st.booleans()
@@ -113,6 +114,7 @@ class Machine(RuleBasedStateMachine):
         self.zones, self.open_arms, self.stops = dict(ZONES), list(ARMS), set()
         self.statuses, self.is_locked = dict.fromkeys([None, *ZONES], "active"), False
         self.without_third, self.cap = set(), 1  # The sites that lack it; and the cap on stage III
+        self.is_released = False
 
     def set_clock(self, moment):
         self.now = moment
@@ -609,6 +611,18 @@ class Machine(RuleBasedStateMachine):
         reply = self.trial.as_admin("POST", f"/{move}", WHY)
         self.is_locked ^= self.did(move, reply, self.statuses[None] == "closed")
 
+    @rule(site=SITES, locks_first=FLAG)
+    def release_allocations(self, site, locks_first):
+        """From then on, whatever else happens, a site has the arms of just those in its care."""
+        if locks_first and self.statuses[None] == "closed" and not self.is_locked:
+            self.lock_or_unlock()
+        reply = self.trial.as_admin("POST", "/release-allocations", WHY)
+        is_allowed = self.is_locked or self.is_released
+        self.is_released = self.did("release allocations", reply, is_allowed)
+        listed = ok(self.trial.at_site("GET", "/arms", site=site))["items"]
+        own = {p.id: p.arm for p in self.people if p.site == site and self.is_released}
+        assert {each["patient_id"]: each["arm"] for each in listed} == own
+
     @rule(index=ANY)
     def unblind_by_kit(self, index):
         """In any state, the role safety gets from a kit, loosely typed, to its patient's arm."""
@@ -636,6 +650,11 @@ class Machine(RuleBasedStateMachine):
             assert row["given"] == sum(box.holder is not None for box in here)
             assert row["received"] == len(here) - statuses["in_transit"] - statuses["lost"]
             assert sum(each["count"] for each in row["on_their_way"]) == statuses["in_transit"]
+        items = ok(self.trial.as_admin("GET", "/close-out"))["items"]
+        left = {item["name"]: item["count"] for item in items}
+        assert left["kits_in_transit"] == len(self.codes("in_transit"))
+        assert left["kits_with_patients"] == len(self.codes("given", "replaced"))
+        assert left["kits_at_sites"] == len(self.codes("at_site", *SPENT))
         with reading(self.store, self.trial.id) as trial:
             assert verification.verify(trial, bytes.fromhex(SEED)).failure is None
 
