@@ -15,7 +15,7 @@ from app.events.access import RoleGranted
 from app.events.dispensing import UnblindedByStop
 from app.events.emergencies import CodeBreakFileMade
 from app.events.event import ENGINES
-from app.events.lifecycle import ProtocolAmended
+from app.events.lifecycle import AllocationsReleased, ProtocolAmended
 from app.events.patients import (
     IMPORTED,
     CodeResolved,
@@ -388,6 +388,11 @@ def _concealment(timeline: Timeline) -> list[str]:
         )
     if stopped := len(timeline.of_type(UnblindedByStop)):
         sentences.append(f"{_were(stopped, 'patient')} unblinded when an arm's dosing was stopped.")
+    for release in timeline.of_type(AllocationsReleased) if is_blinded else ():
+        sentences.append(
+            f"After the data were locked, the allocations were released to the sites on "
+            f"{_day(release.stamp.time)}."
+        )
     return sentences
 
 

@@ -1,6 +1,7 @@
-"""Remakes docs/images by following the tutorial: `python -m tests.docs.make_pictures`."""
+"""Remakes docs/images from the tutorial and a guide: `python -m tests.docs.make_pictures`."""
 
 import tempfile
+from functools import partial
 from io import BytesIO
 from itertools import takewhile
 from pathlib import Path
@@ -8,12 +9,18 @@ from pathlib import Path
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
+from app.storage.settings import Settings
+from app.storage.store import open_store
 from tests.docs import tutorial
-from tests.support.browser import PASSWORD, Window, launch
+from tests.docs.whole_trial import WholeTrial
+from tests.support.pages import Visitor
+from tests.support.serving import serving
+from tests.support.browser import PASSWORD, Window, launch, signed_in
 from tests.support.processes import ROOT
 
 TITLE = "Complex care in Parkinson's disease"
 WIDTH = 1000
+HEIGHTS = {"amendment-review": 900, "close-out": 1300, "flow": 900, "release": 700}
 
 
 def save_small(content, path):
@@ -67,7 +74,22 @@ def visit_console(browser, link, folder):
     photograph(site, folder / "allocation.png", 640)
 
 
+def follow_whole_trial(folder):
+    def see(window, name):
+        photograph(window, folder / f"trial-{name}.png", HEIGHTS.get(name, 640))
+
+    with (
+        tempfile.TemporaryDirectory() as home,
+        open_store(Settings(Path(home))) as store,
+        serving(store) as api,
+        sync_playwright() as playwright,
+    ):
+        window = partial(Window, launch(playwright))
+        WholeTrial(window, see).follow(signed_in(window, Visitor.holding(api, store, ("admin",))))
+
+
 def make_pictures(folder):
+    follow_whole_trial(folder)
     before_closing = takewhile(lambda step: "/close" not in step, tutorial.steps())
     with (
         tempfile.TemporaryDirectory() as home,

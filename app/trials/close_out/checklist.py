@@ -96,7 +96,7 @@ def _counted(name: str, title: str, advice: str, by_site: Mapping[str, int]) -> 
 def _patients_by_site(trial: Trial, *conditions: ColumnElement[bool]) -> dict[str, int]:
     site = func.coalesce(patients.c.moved_to, patients.c.site_id)
     query = select(site, func.count()).where(patients.c.trial_id == trial.id, *conditions)
-    return {site_id: count for site_id, count in trial.db.execute(query.group_by(site))}
+    return dict(trial.db.execute(query.group_by(site)).tuples().all())
 
 
 def _of_patients(trial: Trial) -> Iterator[ChecklistItem]:

@@ -78,13 +78,17 @@ def test_the_checklist_empties_as_each_thing_is_settled(api):
     assert trial.at_site("POST", "/returned-kits", {"kit": kit}, "south").is_success
     ok(trial.supply("/shipments/1/cancel", WHY))
     assert outstanding(trial) == {"kits_at_sites": {"north": 4}, "kits_at_depot": {}}
+    at_north = [code for code, each in trial.kits().items() if each["site"] == "north"]
+    ok(trial.supply("/kits/collect", {"codes": at_north, **WHY}))
+    assert outstanding(trial) == {"kits_at_depot": {}}
     ok(trial.supply("/kits/destroy", {"codes": list(trial.kits()), **WHY}))
     assert outstanding(trial) == {}
 
 
 def test_the_checklist_has_visits_differences_and_empty_screening_logs(api, store):
     trial = api.trial(blinding="blinded", kits=True, supply=designs.SUPPLY)
-    trial.stock_up(3, kit_type="small")
+    for kit_type in designs.SUPPLY["kit_types"]:
+        trial.stock_up(5, kit_type=kit_type)
     ok(trial.enrol("P1", PATIENT), 201)
     ok(trial.at_site("POST", "/screening", {"reason": "declined"}, "south"), 201)
     differences = redcap.with_differences(store, trial, "P1").ids
@@ -164,7 +168,7 @@ def test_locked_twins_look_the_same_until_the_release(api):
     assert not any(differs(*read) for read in [*reads, ("site", "/sites/north/arms")])
     assert differs("statistician", "/flow")
     assert not differs("statistician", "/flow?pooled=true")
-    assert [each["data"]["what"] for each in twins[0].events("unblinded_read")][0] == "flow diagram"
+    assert twins[0].events("unblinded_read")[0]["data"]["what"] == "flow diagram"
     for twin in twins:
         step(twin, "release-allocations")
     assert differs("manager", "/flow")
