@@ -123,6 +123,10 @@ def _tabs(
     ):
         sites = [each.site for each in held if each.site and each.role == role]
         found |= {f"/sites/{s}{ending}": at(title, s, len(sites) > 1) for s in sites}
+    if trial.released_at:
+        sites = list(dict.fromkeys(each.site for each in held if each.site))
+        for s in sites:
+            found[f"/sites/{s}/arms"] = f"Arms: {trial.site_name(s)}" if sites[1:] else "Arms"
     if roles & auditors:
         found["/patients"] = "Patient list"
     if trial.redcap:
@@ -145,6 +149,10 @@ def _tabs(
         found |= {"/monitoring": "Monitoring", "/analysis": "Analysis"}
     if roles & auditors:
         found |= {"/trail": "Audit trail", "/audit": "Audit report"}
+    if (roles.intersection(MANAGING) and trial.status != "draft") or (
+        roles & auditors and trial.status == "closed"
+    ):
+        found["/close-out"] = "Close-out"
     if roles & {Role.SAFETY, *MANAGING}:
         found["/emergencies"] = "Emergencies"
     if roles.intersection(MANAGING):

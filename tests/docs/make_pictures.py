@@ -13,10 +13,10 @@ from app.storage.settings import Settings
 from app.storage.store import open_store
 from tests.docs import tutorial
 from tests.docs.whole_trial import WholeTrial
-from tests.support.pages import Visitor
-from tests.support.serving import serving
 from tests.support.browser import PASSWORD, Window, launch, signed_in
+from tests.support.pages import Visitor
 from tests.support.processes import ROOT
+from tests.support.serving import serving
 
 TITLE = "Complex care in Parkinson's disease"
 WIDTH = 1000

@@ -16,6 +16,7 @@ from app.http.problems import NotFound
 from app.protocol.fields import invalid, parse
 from app.protocol.protocol import Protocol
 from app.protocol.status import Status
+from app.trials.close_out import checklist
 from app.trials.lifecycle import amendments, recovery, rehearsals, setups
 from app.trials.lifecycle import service as lifecycle
 from app.trials.lifecycle.schemas import Activation, TrialSummary, TrialView
@@ -95,9 +96,15 @@ def lock_or_unlock(caller: Managing, page: ThePage) -> Response:
     unlocking = Question("Unlock the trial", explanation, "Unlock", is_grave=True)
     locks = page.path.endswith("/lock")
     question = locking if locks else unlocking
-    return _ask(
-        page, question, lambda trial, why: lifecycle.set_locked(trial, caller, locks, why), "told"
-    )
+    with reading(page.store, page.trial().id) as stored:
+        warnings = checklist.read(stored).warnings if locks else []
+    if page.trial().released_at and not locks:
+        warnings = ["The allocations stay released, so any change is made with the arms known."]
+
+    def act(locked: LockedTrial, reason: str) -> None:
+        lifecycle.set_locked(locked, caller, locks, reason)
+
+    return _ask(page, question, act, "told", warnings=warnings)
 
 
 @router.form(f"{TRIAL}/status/{{change}}")
