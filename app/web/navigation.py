@@ -125,8 +125,7 @@ def _tabs(
         found |= {f"/sites/{s}{ending}": at(title, s, len(sites) > 1) for s in sites}
     if trial.released_at:
         sites = list(dict.fromkeys(each.site for each in held if each.site))
-        for s in sites:
-            found[f"/sites/{s}/arms"] = f"Arms: {trial.site_name(s)}" if sites[1:] else "Arms"
+        found |= {f"/sites/{s}/arms": at("Arms", s, len(sites) > 1) for s in sites}
     if roles & auditors:
         found["/patients"] = "Patient list"
     if trial.redcap:

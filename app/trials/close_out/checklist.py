@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, func, select
 
 from app.events.event import TYPES
-from app.events.kits import SPENT, WITH_PATIENT, KitStatus
+from app.events.kits import WITH_PATIENT, KitStatus
 from app.protocol.status import Status
 from app.storage.tables import events, kits, patients, redcap_differences
 from app.trials.kits import dispensing, stock
@@ -35,7 +35,8 @@ _KITS_AT_SITES = {
         "Kits that patients have not returned",
         "Under Stock, the site records each return, or reports the kit as lost.",
     ),
-    (KitStatus.AT_SITE, *SPENT): (
+    # A kit that was reported as damaged may be lost, so it is taken to be accounted for.
+    (KitStatus.AT_SITE, KitStatus.SET_ASIDE, KitStatus.RETURNED): (
         "kits_at_sites",
         "Kits left at the sites",
         "The site records their destruction under Stock, or the supplier collects them.",
@@ -96,7 +97,7 @@ def _counted(name: str, title: str, advice: str, by_site: Mapping[str, int]) -> 
 def _patients_by_site(trial: Trial, *conditions: ColumnElement[bool]) -> dict[str, int]:
     site = func.coalesce(patients.c.moved_to, patients.c.site_id)
     query = select(site, func.count()).where(patients.c.trial_id == trial.id, *conditions)
-    return dict(trial.db.execute(query.group_by(site)).tuples().all())
+    return dict(trial.db.execute(query.group_by(site)).all())
 
 
 def _of_patients(trial: Trial) -> Iterator[ChecklistItem]:
@@ -170,8 +171,13 @@ def _of_records(trial: Trial) -> Iterator[ChecklistItem]:
 def _of_kits(trial: Trial) -> Iterator[ChecklistItem]:
     if not trial.protocol.kits:
         return
-    query = select(kits.c.site_id, kits.c.status, func.count()).where(kits.c.trial_id == trial.id)
-    rows = trial.db.execute(query.group_by(kits.c.site_id, kits.c.status)).all()
+    # It is for a patient's present site to get their kits back.
+    is_holder = (patients.c.trial_id == trial.id) & (patients.c.event == kits.c.holder)
+    with_holders = kits.outerjoin(patients, is_holder & kits.c.status.in_(WITH_PATIENT))
+    place = func.coalesce(patients.c.moved_to, patients.c.site_id, kits.c.site_id)
+    query = select(place, kits.c.status, func.count()).select_from(with_holders)
+    query = query.where(kits.c.trial_id == trial.id).group_by(place, kits.c.status)
+    rows = trial.db.execute(query).all()
     for statuses, words in _KITS_AT_SITES.items():
         by_site = Counter[str]()
         for site_id, status, count in rows:

@@ -73,7 +73,9 @@ def test_the_checklist_empties_as_each_thing_is_settled(api):
     }
     step(trial, "close")
     ok(trial.at_site("POST", f"/transfers/{ok(offer, 201)['id']}/accept", WHY, "south"))
-    assert outstanding(trial)["responses"] == {"south": 1}
+    assert (
+        outstanding(trial)["responses"] == outstanding(trial)["kits_with_patients"] == {"south": 1}
+    )
     ok(trial.respond("P1", 30, site="south"), 201)
     assert trial.at_site("POST", "/returned-kits", {"kit": kit}, "south").is_success
     ok(trial.supply("/shipments/1/cancel", WHY))
@@ -91,9 +93,12 @@ def test_the_checklist_has_visits_differences_and_empty_screening_logs(api, stor
         trial.stock_up(5, kit_type=kit_type)
     ok(trial.enrol("P1", PATIENT), 201)
     ok(trial.at_site("POST", "/screening", {"reason": "declined"}, "south"), 201)
-    differences = redcap.with_differences(store, trial, "P1").ids
+    differences = redcap.with_differences(store, trial, "P1").differences()
     left = outstanding(trial)
-    assert left["visits"] == left["screening"] == {"north": 1}
+    assert (left["visits"], left["screening"]) == (
+        {"north": len(trial.allocations())},
+        {"north": 1},
+    )
     assert left["redcap_differences"] == {"north": len(differences)}
     ok(trial.as_admin("POST", "/dosing/stop", WHY))
     assert "visits" not in outstanding(trial)

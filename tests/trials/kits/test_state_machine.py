@@ -654,7 +654,7 @@ class Machine(RuleBasedStateMachine):
         left = {item["name"]: item["count"] for item in items}
         assert left["kits_in_transit"] == len(self.codes("in_transit"))
         assert left["kits_with_patients"] == len(self.codes("given", "replaced"))
-        assert left["kits_at_sites"] == len(self.codes("at_site", *SPENT))
+        assert left["kits_at_sites"] == len(self.codes("at_site", "set_aside", "returned"))
         with reading(self.store, self.trial.id) as trial:
             assert verification.verify(trial, bytes.fromhex(SEED)).failure is None
 
