@@ -9,6 +9,7 @@ from sqlalchemy import select
 from app.events.patients import IMPORTED, Scope
 from app.events.screening import Exclusion
 from app.protocol.eligibility import grounds
+from app.protocol.fields import optional
 from app.storage.tables import kits
 from app.storage.tables import patients as patients_table
 from app.trials.patients import repository as patients
@@ -20,7 +21,7 @@ from app.trials.trial import Trial
 class FlowGroup(BaseModel):
     """One arm, or all together. With a response, `allocated` is the sum of the last four counts."""
 
-    arm: str | None = Field(description="Null for all arms together.")
+    arm: str | None = optional(description="Left out for all arms together.")
     allocated: int = 0
     ineligible: int = Field(default=0, description="Found so after allocation.")
     other_arms_kit: int = Field(

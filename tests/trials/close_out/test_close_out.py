@@ -219,7 +219,7 @@ def test_an_open_trial_is_released_too_and_only_its_primary_visit_counts(api):
     for name, visit in (("P1", "m1"), ("P2", "m2")):
         ok(trial.respond(name, 30, visit), 201)
     (pooled,) = ok(trial.call("monitor", "GET", "/flow"))["groups"]
-    assert (pooled["arm"], pooled["analysed"], pooled["missing_other"]) == (None, 1, 1)
+    assert (pooled.get("arm"), pooled["analysed"], pooled["missing_other"]) == (None, 1, 1)
     step(trial, "close", "lock", "release-allocations")
     assert arms_at(trial, "north") == arms
     assert ok(trial.call("monitor", "GET", "/flow"))["by_arm"]
