@@ -108,13 +108,17 @@ class Client:
         body = _enrolment(patient_id, covariates, eligibility, unavailable_arms)
         return Allocated(**self._post(f"{self._site}/patients", body))
 
-    def record_response(self, patient_id: str, value: Value, visit: str | None = None) -> Response:
+    def record_response(
+        self, patient_id: str, value: Value, visit: str | None = None, *, event: bool | None = None
+    ) -> Response:
         """A number, or a level of a yes/no response. To change one, use `correct_response`.
+
+        For a time to event, `event` says whether it happened then. If not, send a later time later.
 
         >>> site.record_response("P1", 31.25).value
         31.25
         """
-        return Response(**self._act(patient_id, "responses", value=value, visit=visit))
+        return Response(**self._act(patient_id, "responses", **_response(value, visit, event)))
 
     def correct(
         self,
@@ -143,9 +147,10 @@ class Client:
         *,
         reason: str,
         outside_range: bool = False,
+        event: bool | None = None,
     ) -> Patient:
         """Change a recorded response or, with None, take it back."""
-        change = {"response": {"value": value, "visit": visit}, "outside_range": outside_range}
+        change = {"response": _response(value, visit, event), "outside_range": outside_range}
         return Patient(**self._act(patient_id, "corrections", reason=reason, **change))
 
     def withdraw(
@@ -302,6 +307,11 @@ class Client:
     def _computed(self, name: str, query: Mapping[str, Any]) -> Any:
         timeout, path = max(self._connection.timeout, _REPORT_SECONDS), f"{self._trial}/{name}"
         return self._connection.send("GET", path, None, query, is_repeatable=True, timeout=timeout)
+
+
+def _response(value: Value | None, visit: str | None, event: bool | None) -> dict[str, Any]:
+    """An earlier service would refuse the field `event`, even as null."""
+    return {"value": value, "visit": visit} | ({} if event is None else {"event": event})
 
 
 def _enrolment(

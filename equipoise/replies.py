@@ -75,6 +75,7 @@ class Allocated(Reply):
 class Response(Reply):
     visit: str | None
     value: Value
+    event: bool | None = None  # Only of a time to event
 
 
 class Patient(Allocated):

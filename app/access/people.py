@@ -27,6 +27,7 @@ _PRECEDENCE = [
     Role.PHARMACIST,
     Role.SITE,
     Role.SAFETY,
+    Role.COMMITTEE,
 ]
 
 _NOT_FOR_A_MANAGER = "cannot be added under this name; check both, or ask an admin to add them"

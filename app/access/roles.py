@@ -18,6 +18,7 @@ class Role(StrEnum):
     SUPPLIER = "supplier"
     MANAGER = "manager"
     SAFETY = "safety"
+    COMMITTEE = "committee"
 
     @property
     def is_local(self) -> bool:

@@ -1,13 +1,17 @@
 """The analysis, as replies show it."""
 
-from typing import Literal
+from datetime import datetime
+from typing import Literal, Self
 
 from pydantic import BaseModel, Field
 
+from app.analysis.survival_curves import Curve, LogRank
+from app.events.looks import LookMade
+from app.inference.looks import LookFigures
 from app.protocol.fields import optional
 
 Covariates = Literal["corrected", "randomized"]
-Method = Literal["least_squares", "standardized", "mantel_haenszel"]
+Method = Literal["least_squares", "standardized", "mantel_haenszel", "cox"]
 
 
 class ModelBased(BaseModel):
@@ -77,13 +81,40 @@ class Estimates(BaseModel):
     sigma: float | None = Field(description="The residual standard deviation.")
     differences: list[Difference] = Field(description="Those against the control come first.")
     counts: dict[str, int] = optional({}, "Binary: patients with a response, by arm.")
-    events: dict[str, int] = optional({}, "Binary: those with the second level, by arm.")
+    events: dict[str, int] = optional({}, "Those with the event, or the second level, by arm.")
     risks: dict[str, float | None] = optional({}, "Binary: adjusted, by arm.")
     risk_ratios: list[Ratio] = optional([])
     odds_ratios: list[Ratio] = optional(
         [], "Marginal if standardized, and otherwise within strata."
     )
     notes: list[str] = optional([], "What the data did not allow, and what was done instead.")
+    hazard_ratios: list[Difference] = optional(
+        [],
+        "For a time to event, in place of `differences`: `arm` over `versus`. The standard error "
+        "is that of the logarithm.",
+    )
+    log_rank: LogRank | None = optional(None)
+    survival: dict[str, Curve] = optional({}, "Kaplan–Meier curves, by arm. Only in `pooled`.")
+    risk_times: list[float] = optional([])
+
+    @property
+    def comparisons(self) -> list[Difference]:
+        return self.hazard_ratios or self.differences
+
+    @property
+    def has_comparison(self) -> bool:
+        return any((each.estimate, each.p_value) != (None, None) for each in self.comparisons)
+
+
+class Look(LookFigures):
+    number: int
+    made_at: datetime
+    event: int = Field(description="Its figures are of the record before this event.")
+
+    @classmethod
+    def of(cls, made: LookMade) -> Self:
+        stamp = made.stamp
+        return cls(**vars(made.found), number=made.look, made_at=stamp.time, event=stamp.number)
 
 
 class QQ(BaseModel):
@@ -105,6 +136,8 @@ class Analysis(BaseModel):
     control: str
     covariates: Covariates
     event: str | None = optional(None, "Binary: the level whose risk is estimated.")
+    unit: str | None = optional(None, "Of a time to event.")
+    final_look: Look | None = optional(None, "Once it is made, it decides, and not a p value here.")
     primary_visit: str | None = optional(None, "The visit of `pooled` and `sites`, by the plan.")
     adaptive: bool = optional(False, "Responses steered the target, so there are periods.")
     primary_test: Literal["model", "rerandomization"] = Field(

@@ -6,10 +6,10 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from app.analysis.data import Data, Member
-from app.analysis.estimate_results import Covariates, Estimates
+from app.analysis.estimate_results import Covariates, Estimates, Look
 from app.engine.arrays import Ints
 from app.events.patients import IMPORTED
+from app.inference.data import Data, Member
 from app.inference.leading import EVENTS_PER_ARM, EVENTS_PER_PARAMETER, Comparisons, Objection
 from app.inference.repeated_measures import DF_PER_EARLIER_VISIT
 from app.inference.standardized_risks import LeftOut, StandardizedRisks
@@ -58,7 +58,16 @@ def methods(
     effects = listed(own + groups + ["visit"] * is_repeated) if own or groups or is_repeated else ""
     adjusted = f"adjusted for {effects}" if effects else "with no adjustment"
 
-    if found.method[0] == "least_squares" and is_repeated:
+    if found.method[0] == "cox":
+        within = f", stratified by {listed(groups)}" if groups else ""
+        adjusted = f"adjusted for {listed(own)}" if own else "with no covariates"
+        yield (
+            f"The arms are compared by Wald's test in a Cox model{within}, {adjusted}, with "
+            "Efron's method for ties. A hazard ratio assumes that the hazards are in proportion, "
+            "and that who is censored does not depend on their outlook. If the curves cross, it is "
+            "only an average."
+        )
+    elif found.method[0] == "least_squares" and is_repeated:
         yield (
             f"The arms are compared by generalized least squares, {adjusted}, with one effect of "
             "each arm across the visits. Errors are clustered by patient, with Bell and "
@@ -136,6 +145,28 @@ def methods(
     )
 
 
+def on_looks(protocol: Protocol, last: Look | None) -> Iterator[str]:
+    if last and last.final:
+        yield (
+            f"The final look, of {last.made_at:%Y-%m-%d}, decides this trial. The other figures "
+            "here use the data as they are now, and their p values do not allow for the looks."
+        )
+    elif protocol.interim:
+        yield (
+            "This analysis is not one of the protocol's interim looks. Its p values do not allow "
+            "for looking more than once, and must not decide whether the trial stops."
+        )
+
+
+def on_hazard_ratios(found: Estimates) -> Iterator[str]:
+    for each in (each for each in found.hazard_ratios if each.estimate is None):
+        without = [arm for arm in (each.arm, each.versus) if not found.events[arm]]
+        why = "the arms' events so far do not overlap in time within any stratum"
+        why = f"there is no event on {listed(without, 'or')}" if without else why
+        test = "" if each.p_value is None else " Its p value is that of the log-rank test."
+        yield f"{each.arm} against {each.versus} has no hazard ratio, since {why}.{test}"
+
+
 def on_thompson(protocol: Protocol) -> Iterator[str]:
     is_thompson = any(isinstance(rule.target, ThompsonTarget) for _, rule in protocol.rules())
     if is_thompson and not protocol.outcome.is_binary:
@@ -181,7 +212,7 @@ def not_kept_apart(data: Data, members: Sequence[Member]) -> Iterator[str]:
 
 
 def without_controls(found: Estimates, control: str) -> Iterator[str]:
-    for each in found.differences if found.analysed[control] else ():
+    for each in found.comparisons if found.analysed[control] else ():
         if each.versus == control and each.analysed[each.arm] and not each.analysed[control]:
             yield (
                 f"{each.arm} cannot be compared with {control}, which has no response from a stage "

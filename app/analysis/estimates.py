@@ -1,6 +1,5 @@
 """A live trial's analysis: pooled with site effects, by visit and by site."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,26 +8,29 @@ import numpy as np
 import scipy
 
 from app.analysis import estimate_wording as wording
-from app.analysis.data import Data, Member
+from app.analysis import survival_curves
 from app.analysis.estimate_results import (
     QQ,
     Analysis,
     Covariates,
     Difference,
     Estimates,
+    Look,
     ModelBased,
     ModelBasedRatio,
     Ratio,
 )
 from app.engine.arrays import Floats, Ints
 from app.engine.model import Model
-from app.engine.visits import Visits
 from app.http.problems import Conflict
 from app.inference.contrasts import Contrasts
+from app.inference.data import Data, Member
 from app.inference.leading import Comparisons, by_stages, compare
 from app.inference.least_squares import LeastSquares
+from app.inference.looks import known
 from app.inference.mantel_haenszel import MantelHaenszel
 from app.inference.standardized_risks import StandardizedRisks
+from app.inference.survival import FollowUp
 from app.inference.trials import Trials
 from app.protocol.fields import invalid
 from app.protocol.limits import COLUMNS
@@ -38,7 +40,6 @@ from app.protocol.variables import Ar1
 from app.protocol.wording import listed
 
 _QQ_POINTS = 500
-_LARGEST_RHO = 0.99
 
 
 class NoResponse(Conflict):
@@ -54,10 +55,14 @@ def analyse(
     stages: Stages = UNAMENDED,
     covariates: Covariates = "corrected",
     was_adaptive: bool = False,
+    *,
+    at: float | None = None,
+    last_look: Look | None = None,
 ) -> Analysis:
     """`rho` fixes the AR(1) correlation; otherwise it is estimated where the data allow.
 
-    `was_adaptive` says that an earlier version of the protocol had an adaptive target.
+    `was_adaptive` says that an earlier version of the protocol had an adaptive target. `at` is a
+    time at which to read the curves of a time to event.
     """
     if (response := protocol.response) is None:
         raise NoResponse(
@@ -70,9 +75,9 @@ def analyse(
     estimated = None
     if isinstance(response.correlation, Ar1):
         if rho is None:
-            estimated = _estimate_rho(_without_periods(data.trial))
+            estimated = data.estimated_rho()
             rho = response.correlation.rho if estimated is None else estimated
-        data = replace(data, trial=_with_rho(data.trial, rho))
+        data = data.with_rho(rho)
     elif rho is not None:
         raise invalid("rho", "applies only to a response with AR(1) visits")
 
@@ -86,8 +91,13 @@ def analyse(
         return fit(replace(here, site=here.site * 0)).estimates
 
     pooled = fit(primary := data.primary)
+    if response.is_time_to_event:
+        pooled.add_curves(at)
+    elif at is not None:
+        raise invalid("at", "applies only to a time to event")
     visits = response.visits if len(response.visits) > 1 else []
     notes = [
+        *wording.on_looks(protocol, last_look),
         *wording.on_periods(primary),
         *wording.on_thompson(protocol),
         *[wording.WITHOUT_SITES] * pooled.omits_sites,
@@ -108,6 +118,8 @@ def analyse(
         control=protocol.control_arm,
         covariates=covariates,
         event=response.levels[1] if response.is_binary else None,
+        unit=response.unit if response.is_time_to_event else None,
+        final_look=last_look if last_look and last_look.final else None,
         primary_visit=response.primary_visit,
         adaptive=is_adaptive,
         primary_test="model",
@@ -143,8 +155,20 @@ class _Fit:
         )
         if protocol.outcome.is_binary:
             self._add_risks()
+        elif protocol.outcome.is_time_to_event:
+            self._add_hazard_ratios()
         elif seen.any():
             self._add_least_squares()
+
+    def add_curves(self, at: float | None) -> None:
+        data, found = FollowUp.of(self._trial), self.estimates
+        found.log_rank = survival_curves.log_rank_test(data)
+        found.risk_times = survival_curves.risk_times(data)
+        found.survival = {
+            arm: survival_curves.curve(data.on(j), found.risk_times, self._level, at)
+            for j, arm in enumerate(self._protocol.arms)
+            if found.analysed[arm]
+        }
 
     def residuals(self) -> Floats:
         """Whitened, and over sigma."""
@@ -166,8 +190,8 @@ class _Fit:
             versus=arms[found.pairs[i][1]],
             analysed={arms[j]: counts[arms[j]] for j in found.pairs[i]},
             **_figures(found, i, "standard_error", "df"),
-            t=_number(found.statistic[i]),
-            adjusted_p_value=_number(found.adjusted_p_value[i]) if i < len(arms) - 1 else None,
+            t=known(found.statistic[i]),
+            adjusted_p_value=known(found.adjusted_p_value[i]) if i < len(arms) - 1 else None,
             stages=self._data.numbered(stages),
             imported_stages=self._data.named(stages),
         )
@@ -181,10 +205,18 @@ class _Fit:
     def _add_least_squares(self) -> None:
         self._linear = whole = LeastSquares(self._plain)
         self.estimates.df = int(whole.fit.df[0])
-        self.estimates.sigma = _number(np.sqrt(whole.fit.variance))
+        self.estimates.sigma = known(np.sqrt(whole.fit.variance))
         for places, pairs, some in by_stages(self._plain, self.leading.pairs):
             fit = whole if some is self._plain else LeastSquares(some)
             self._add_model_based(places, fit.classical(pairs, self._level))
+
+    def _add_hazard_ratios(self) -> None:
+        found, ratios = self.estimates, self.leading.exponentiated()
+        found.events = self._count(self._trial.arm[self._trial.responses[0] >= 0])
+        found.hazard_ratios = [
+            each.model_copy(update=_figures(ratios, i)) for i, each in enumerate(found.differences)
+        ]
+        found.differences, found.notes = [], list(wording.on_hazard_ratios(found))
 
     def _add_risks(self) -> None:
         found, arms, plain, level = self.estimates, self._protocol.arms, self._plain, self._level
@@ -203,7 +235,7 @@ class _Fit:
         found.df = found.patients - int(whole.parameters[0])
         if whole.is_comparable[0]:
             risks = np.where(whole.counts, whole.risks, np.nan)
-            found.risks = dict(zip(arms, map(_number, risks.T), strict=True))
+            found.risks = dict(zip(arms, map(known, risks.T), strict=True))
         found.notes = list(wording.on_risks(whole, arms))
 
         for places, pairs, some in by_stages(plain, self.leading.pairs):
@@ -231,42 +263,13 @@ class _Fit:
                         shown[place].model_based = ModelBasedRatio(**beside)
 
 
-def _number(value: Floats) -> float | None:
-    """The one trial's value, (1,)."""
-    number = float(value.item())
-    return number if math.isfinite(number) else None
-
-
 def _figures(found: Contrasts, pair: int, *more: str) -> dict[str, Any]:
     names = "estimate", "lower", "upper", "p_value", *more
-    return {name: _number(getattr(found, name)[pair]) for name in names}
+    return {name: known(getattr(found, name)[pair]) for name in names}
 
 
 def _without_periods(trial: Trials) -> Trials:
     return replace(trial, adapts=None) if trial.adapts else trial
-
-
-def _with_rho(trial: Trials, rho: float) -> Trials:
-    return replace(trial, visits=Visits(Ar1(type="ar1", rho=rho).covariance(trial.visits.count)))
-
-
-def _estimate_rho(trial: Trials) -> float | None:
-    """By restricted maximum likelihood, over all sites. None if too little is known."""
-
-    def deviance(rho: float) -> float:
-        assumed = _with_rho(trial, rho)
-        fit = LeastSquares(assumed).fit
-        left = fit.df[0] * np.log(max(fit.unexplained[0], 1e-300))
-        return float(left + assumed.regression.log_covariance[0] + fit.log_determinant[0])
-
-    if ((~np.isnan(trial.responses)).sum(axis=0) > 1).sum() < 3:
-        return None
-    if (fit := LeastSquares(trial).fit).df[0] < 3 or not fit.unexplained[0]:
-        return None
-    # The likelihood can have two peaks when visits are missed, so a grid finds the higher first.
-    start = min(np.linspace(0.9, -0.9, 7).tolist(), key=lambda rho: round(deviance(rho), 8))
-    bounds = max(start - 0.3, -_LARGEST_RHO), min(start + 0.3, _LARGEST_RHO)
-    return float(scipy.optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-8}).x)
 
 
 def _qq(residuals: Floats) -> QQ:

@@ -11,12 +11,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from app.analysis.data import Adjustment
 from app.engine import measures
 from app.engine.arrays import Bools, Floats, Ints, divide, dot
 from app.engine.history import History
 from app.engine.information import Information, Vector
 from app.engine.targets import Shares
+from app.inference.data import Adjustment
 from app.protocol.rules import Rule
 
 # What a history was after each of many patients, for all of them at once. Gentleman's rotation of

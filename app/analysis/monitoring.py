@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
-from app.analysis.data import Adjustment, Member
 from app.analysis.loss_course import LossCourse, running
 from app.engine import measures, targets
 from app.engine.allocator import Evidence, Patients, chosen
@@ -21,6 +20,7 @@ from app.engine.history import History
 from app.engine.model import Model
 from app.engine.randomizer import encode
 from app.engine.targets import Shares
+from app.inference.data import Adjustment, Member
 from app.inference.regression import Regression
 from app.inference.trials import level_columns
 from app.protocol.fields import optional
@@ -289,7 +289,8 @@ class Group:
     def effects(self) -> Floats | None:
         """α̂ − α̂₁ on the scale of the scores, (t,); None until estimable."""
         patients, arms = self.patients, self._model.arms
-        if len(np.unique(patients.arm[~np.isnan(patients.scores).all(axis=0)])) < arms:
+        answered = np.unique(patients.arm[~np.isnan(patients.scores).all(axis=0)])
+        if len(answered) < arms or self._model.design.outcome.is_time_to_event:
             return None
         z, site = self._adjustment.columns(patients.x)
         z = np.vstack([z, level_columns(patients.stage << ARMS | patients.unavailable)[1:, 0]])

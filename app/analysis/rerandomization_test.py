@@ -5,12 +5,12 @@ responses gives the exact distribution of any statistic. So the test needs no mo
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field, StrictInt
 
-from app.analysis.data import Data
 from app.analysis.rerandomized_allocations import rerandomize_allocations, work
 from app.analysis.timeline import Timeline
 from app.audit.bundle import label
@@ -18,6 +18,8 @@ from app.engine.arrays import TIE
 from app.formats.spreadsheets import Cell
 from app.http.problems import Conflict
 from app.http.schemas import example
+from app.inference.data import Data
+from app.inference.survival import FollowUp, excess_events
 from app.inference.trials import Trials
 from app.protocol.fields import Document, invalid, optional
 
@@ -101,6 +103,10 @@ def count_as_extreme(
     """The trial's statistic, and how many reruns, in batches of (n, B), have one as large."""
     if not trial.has_response.any():
         raise NothingToTest("No response has been recorded yet.")
+    if trial.model.design.outcome.is_time_to_event:  # Log-rank scores do not depend on the arms.
+        scores = trial.responses.copy()
+        scores[0][trial.has_response] = excess_events(FollowUp.of(trial))
+        trial = replace(trial, responses=scores)
     # The protocol's correlation, not an estimate, so that the weights do not depend on the arms.
     regression, model = trial.regression, trial.model
     observed = regression.fit(trial.arm, model.arms)

@@ -147,6 +147,7 @@ class BundleColumn(Generic[Row]):
     allowed: str = ""
 
 
+_EVENT = "Whether the event happened at that time; if false, the time is censored"
 PatientColumns = list[BundleColumn[LoggedPatient]]
 VisitColumns = list[BundleColumn[tuple[LoggedPatient, str]]]
 
@@ -295,8 +296,9 @@ def _current(name: str) -> Callable[[LoggedPatient], Cell]:
     return lambda entry: entry.covariates[name]
 
 
-def _response(visit: str) -> Callable[[LoggedPatient], Cell]:
-    return lambda entry: entry.responses.get(visit)
+def _response(response: Response, visit: str, part: int = 0) -> Callable[[LoggedPatient], Cell]:
+    """Its value or, as part 1, whether a time is that of the event."""
+    return lambda e: response.as_sent(e.responses[visit])[part] if visit in e.responses else None
 
 
 def _range(measurement: Measurement) -> str:
@@ -369,7 +371,13 @@ def _allocation_columns(protocol: Protocol) -> PatientColumns:
     for visit in (response.visits or [""]) if protocol.response else ():
         name, meaning = f"response_{visit}".removesuffix("_"), f"{response.name}, after corrections"
         columns.append(
-            BundleColumn(name, _type(response), meaning, _response(visit), _range(response))
+            BundleColumn(
+                name, _type(response), meaning, _response(response, visit), _range(response)
+            )
+        )
+    if response.is_time_to_event:  # `event` is taken, by the allocation's.
+        columns.append(
+            BundleColumn("response_event", "logical", _EVENT, _response(response, "", 1))
         )
     return [
         *columns,
@@ -386,6 +394,7 @@ def _allocation_columns(protocol: Protocol) -> PatientColumns:
 def _patient_columns(protocol: Protocol) -> PatientColumns:
     columns = _identity_columns(protocol)
     taken = {column.name for column in columns} | {"visit", "visit_number", "response"}
+    taken |= {"response_event"} if protocol.outcome.is_time_to_event else set()
     for c in protocol.covariates:
         if c.name == SITE and protocol.site_is_covariate:
             continue
@@ -402,15 +411,18 @@ def _visit_columns(protocol: Protocol) -> VisitColumns:
         return []
     response, visits = protocol.response, protocol.response.visits
     meaning = f"{response.name}, untransformed; {response.better} is better; empty if not recorded"
-    if response.is_binary:
+    if response.type != "continuous":
         meaning = f"{response_in_words(response)}; empty if not recorded"
     value: BundleColumn[tuple[LoggedPatient, str]] = BundleColumn(
         "response",
         _type(response),
         meaning,
-        lambda at: at[0].responses.get(at[1]),
+        lambda at: _response(response, at[1])(at[0]),
         _range(response),
     )
+    if response.is_time_to_event:
+        event = _response(response, "", 1)
+        return [value, BundleColumn("response_event", "logical", _EVENT, lambda at: event(at[0]))]
     if not visits:
         return [value]
     return [

@@ -58,7 +58,7 @@ def wanted_columns(protocol: Protocol, candidates: Sequence[str] = ()) -> list[W
     wanted = [wanted_variable(covariate) for covariate in covariates]
     wanted += [Wanted(n, [n], True, is_measured=True, may_use_labels=True) for n in candidates]
     taken = [each.name for each in wanted]
-    if protocol.response:
+    if protocol.response and not response.is_time_to_event:  # A pilot's times would be censored.
         # A response with visits is looked for as `score_m3` too.
         titles = [f"{response.name}_{visit}" for visit in _visits(response)[::-1]]
         # The name may be a covariate's as well, as for a baseline score.

@@ -43,6 +43,7 @@ class Plan:
         if self.drafted is None:
             return 0
         curve = sample_size.POINTS if self.settings.power else 0
+        curve += 2 * bool(self.protocol.interim)
         return self.drafted.trials * (power.most_scenarios(self.drafted) + curve)
 
     @property
@@ -87,7 +88,7 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
         shares = [sizes[site] / max(sites) for site in protocol.by_name[SITE].levels]
         population["marginals"] = {SITE: {"probabilities": shares}}
         notes.append("Each patient's site is drawn by the sites' sizes, apart from the covariates.")
-    if protocol.response and not pilot.response_column:
+    if protocol.response and not (pilot.response_column or protocol.outcome.is_time_to_event):
         notes.append(
             f"The pilot has no values for the response, '{protocol.response.name}', so there is no "
             "regression. If it is there under another name, give that in the setting 'columns'."
@@ -98,11 +99,15 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
             "The sd in 'truth' was not used, since 'effect' takes the pilot's. To state your own, "
             "give arm_effects in 'truth' in place of 'effect'."
         )
+    # No rule sees a time to event, so for loss and predictability any number will do.
+    as_number = {"type": "continuous", "unit": "days"} if protocol.outcome.is_time_to_event else {}
+    for name, rule in (settings.rules or {}).items() if as_number else ():
+        refuse(protocol.rule_mistakes(f"rules.{name}", rule))
     study = parse_study(
         {
             **design_of(protocol),
             # Loss is over all the covariates. Only power follows the analysis plan.
-            "response": protocol.outcome.model_copy(update=_NO_ANALYSIS_PLAN),
+            "response": protocol.outcome.model_copy(update=_NO_ANALYSIS_PLAN | as_number),
             "population": population,
             "rules": settings.rules or _usual_rules(protocol, frame, notes),
             "truth": truth,
@@ -113,6 +118,10 @@ def prepare(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Plan:
         }
     )
     drafted = power.drafted(protocol, study, sizes, settings)
+    if protocol.interim and not drafted:
+        notes.append(
+            "State an effect to see the boundaries, and the chance of stopping at each look."
+        )
     return Plan(protocol, pilot, settings, frame, study, sites, notes, drafted)
 
 

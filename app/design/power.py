@@ -1,17 +1,17 @@
 """Power, type I error and the patients needed, for the whole trial and its analysis's own test."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from app.design import sample_size
 from app.design.pilot import Pilot
-from app.design.results import PowerPoint, RulePower, SampleSize
+from app.design.results import InterimDesign, PlannedLook, PowerPoint, RulePower, SampleSize
 from app.design.settings import DesignSettings
 from app.design.summary import covariate_effects, regress
-from app.design.whole_trials import Outcomes, Scenario
+from app.design.whole_trials import Outcomes, Scenario, looks_at
 from app.protocol.fields import Mistake, invalid, refuse
 from app.protocol.protocol import Protocol
 from app.protocol.rules import Rule
@@ -25,12 +25,14 @@ Simulate = Callable[[Scenario], Outcomes]
 BySite = Mapping[str, Rule]
 
 _DRAFTED, _RECOMMENDED = "as drafted", "as recommended"
-_USUAL_TRIALS = 2_000
+_USUAL_TRIALS, _USUAL_COX_TRIALS = 2_000, 400  # Cox models are fitted one trial at a time.
 
 
 def stated_truth(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> Truth | None:
     """The settings' truth, filled in from `effect` and the pilot."""
     truth, effect, response = settings.truth, settings.effect, protocol.outcome
+    if response.is_time_to_event or settings.survival:
+        return _of_log_times(protocol, settings)
     if effect is None:
         return truth
     if truth and (truth.arm_effects or truth.risks):
@@ -57,6 +59,28 @@ def stated_truth(protocol: Protocol, pilot: Pilot, settings: DesignSettings) -> 
     return truth.model_copy(update={"arm_effects": effects, "sd": sd, "covariate_effects": slopes})
 
 
+def _of_log_times(protocol: Protocol, settings: DesignSettings) -> Truth | None:
+    """Its effects move the logarithm of a patient's median time. The errors are drawn apart."""
+    survival, truth = settings.survival, settings.truth or Truth()
+    if not protocol.outcome.is_time_to_event:
+        raise invalid("survival", "needs a response that is a time to event")
+    if settings.effect is not None:
+        raise invalid("effect", "must be left out for a time to event; give survival.hazard_ratio")
+    unused = truth.model_dump(exclude_defaults=True).keys() - {
+        "covariate_effects",
+        "dropout",
+        "drift",
+    }
+    refuse(
+        Mistake(f"truth.{name}", "must be left out for a time to event") for name in sorted(unused)
+    )
+    if survival is None:
+        return None
+    arms, control = protocol.open_arms, protocol.without_closed_arms().control_arm
+    effects = [-math.log(survival.hazard_ratio) * (arm != control) for arm in arms]
+    return truth.model_copy(update={"arm_effects": effects, "sd": 1e-12})
+
+
 def drafted(
     protocol: Protocol, study: Study, sizes: Mapping[str, int], settings: DesignSettings
 ) -> Scenario | None:
@@ -68,15 +92,18 @@ def drafted(
         return None
     if sum(sizes.values()) > limits.PATIENTS:
         raise invalid("sizes", f"must add up to at most {limits.PATIENTS:,} patients, for power")
-    trials = settings.power_replicates or min(settings.replicates, _USUAL_TRIALS)
-    return Scenario(study, protocol.without_closed_arms(), sizes, truth, trials)
+    usual = _USUAL_COX_TRIALS if settings.survival else _USUAL_TRIALS
+    trials = settings.power_replicates or min(settings.replicates, usual)
+    return Scenario(study, protocol.without_closed_arms(), sizes, truth, trials, settings.survival)
 
 
 def most_scenarios(draft: Scenario) -> int:
     """How many `of_rules` simulates, at most."""
     rules = draft.study.rules.values()
     is_adaptive = draft.protocol.is_adaptive or any(rule.is_adaptive for rule in rules)
-    return (len(rules) + 2) * (3 if is_adaptive else 2)
+    return (0 if draft.survival else len(rules)) * (3 if is_adaptive else 2) + (
+        6 if is_adaptive else 4
+    )
 
 
 def of_rules(draft: Scenario, recommended: BySite | None, simulate: Simulate) -> list[RulePower]:
@@ -84,6 +111,8 @@ def of_rules(draft: Scenario, recommended: BySite | None, simulate: Simulate) ->
     protocol = draft.protocol
     own = {site.id: protocol.rule_at(site.id) for site in protocol.sites}
     designs: dict[str, BySite] = {n: dict.fromkeys(own, r) for n, r in draft.study.rules.items()}
+    if draft.survival:  # Too slow to do for every rule
+        designs = {name: rules for name, rules in designs.items() if rules in (own, recommended)}
     for name, rules in ((_DRAFTED, own), (_RECOMMENDED, recommended)):
         if rules and rules not in designs.values():
             while name in designs:
@@ -93,6 +122,36 @@ def of_rules(draft: Scenario, recommended: BySite | None, simulate: Simulate) ->
         _of_design(name, _with_rules(draft, rules), rules == own, simulate)
         for name, rules in designs.items()
     ]
+
+
+def with_looks(draft: Scenario, at: Sequence[float], simulate: Simulate) -> InterimDesign:
+    """The drafted trial, stopped at the first look at which any arm crosses its boundary."""
+    scenario = replace(draft, looks=looks_at(draft, at))
+    found, null = (simulate(each) for each in (scenario, _without_effect(scenario, 0.0)))
+    looks = [
+        PlannedLook(
+            information=information,
+            boundary=boundary,
+            patients=found.stopping.patients[i].mean,
+            stops=Estimate.of(found.stopping.stops[i]),
+            stops_with_no_effect=Estimate.of(null.stopping.stops[i]),
+        )
+        for i, (information, boundary) in enumerate(scenario.looks)
+    ]
+    return InterimDesign(
+        looks=looks,
+        power=Estimate.of(found.stopping.ever[0]),
+        type_i_error=Estimate.of(null.stopping.ever[0]),
+        expected_patients=Estimate.of(found.stopping.size[0]),
+        expected_patients_with_no_effect=Estimate.of(null.stopping.size[0]),
+    )
+
+
+def _without_effect(scenario: Scenario, drift: float) -> Scenario:
+    study, truth = scenario.study, scenario.truth
+    risks = truth.risks and [truth.risks[study.arms.index(study.control_arm)]] * len(study.arms)
+    null = truth.model_copy(update={"arm_effects": None, "risks": risks, "drift": drift})
+    return replace(scenario, truth=null)
 
 
 def patients_needed(draft: Scenario, wanted: float, simulate: Simulate) -> SampleSize:
@@ -126,11 +185,9 @@ def _of_design(name: str, scenario: Scenario, is_drafted: bool, simulate: Simula
     That is the direction that could inflate the error: the leading arm gets more late patients.
     """
     study, truth, is_adaptive = scenario.study, scenario.truth, scenario.protocol.is_adaptive
-    risks = truth.risks and [truth.risks[study.arms.index(study.control_arm)]] * len(study.arms)
 
     def errors(drift: float) -> dict[str, Estimate]:
-        null = truth.model_copy(update={"arm_effects": None, "risks": risks, "drift": drift})
-        rejected = simulate(replace(scenario, truth=null)).rejected
+        rejected = simulate(_without_effect(scenario, drift)).rejected
         return {arm: Estimate.of(each) for arm, each in rejected.items()}
 
     found = simulate(scenario)

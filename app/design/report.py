@@ -119,6 +119,11 @@ def _power(page: Writer, result: DesignResult) -> None:
     page.section("Power and error rates", room=200)
     page.text(wording.power_caption(result), "note")
     page.table([ReportColumn(first, 1.8), *(numeric(title, 1) for title in others)], rows)
+    if result.interim:
+        (first, *others), *rows = wording.looks_table(result.interim)
+        page.section("Interim looks", room=160)
+        page.text(wording.looks_caption(result))
+        page.table([ReportColumn(first, 0.6), *(numeric(title, 1) for title in others)], rows)
 
 
 def _sample_size(page: Writer, result: DesignResult, needed: SampleSize) -> None:

@@ -163,6 +163,24 @@ class RulePower(BaseModel):
     patients_spared: float | None = Field(description="The worst arm, beside equal allocation.")
 
 
+class PlannedLook(BaseModel):
+    information: float = Field(description="As a share of the plan's total.")
+    boundary: float
+    patients: float = Field(description="Enrolled by then, on average.")
+    stops: Estimate = Field(description="The chance that this is the first look with a crossing.")
+    stops_with_no_effect: Estimate
+
+
+class InterimDesign(BaseModel):
+    """The drafted trial, if it stops as soon as any arm crosses the boundary."""
+
+    looks: list[PlannedLook] = Field(description="The last is the final one, at the trial's end.")
+    power: Estimate
+    type_i_error: Estimate = Field(description="One-sided, for all the arms together.")
+    expected_patients: Estimate
+    expected_patients_with_no_effect: Estimate
+
+
 class PowerPoint(BaseModel):
     n: int
     power: dict[str, Estimate]
@@ -206,6 +224,7 @@ class DesignResult(BaseModel):
     course: dict[str, list[CoursePoint]] = Field(description="By rule, as n grows.")
     power: list[RulePower] = optional([], "Present if an effect was stated.")
     sample_size: SampleSize | None = optional(None, "Present if a power was stated.")
+    interim: InterimDesign | None = optional(None, "With an effect, if the protocol plans looks.")
     truth: Truth | None = optional(None, "What the power is for.")
     pilot: PilotSummary
     simulated: SimulatedPatients

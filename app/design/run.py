@@ -61,9 +61,11 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
         simulated = summary.check_simulated(pilot, plan.study)
     found = counted(plan.study, _POINTS)
     comparisons = [_compare(plan, counted, found, n) for n in plan.sites]
-    powers, needed = [], None
+    powers, needed, interim = [], None, None
     if plan.drafted:
         powers = power.of_rules(plan.drafted, _recommended_rules(comparisons), analysed)
+    if plan.drafted and protocol.interim:
+        interim = power.with_looks(plan.drafted, plan.settings.looks, analysed)
     if plan.drafted and plan.settings.power:
         needed = power.patients_needed(plan.drafted, plan.settings.power, analysed)
     if progress and (plan.drafted or done < plan.allocations):  # Less was needed than might be.
@@ -96,6 +98,7 @@ def run(plan: Plan, mapper: Mapper = map, progress: Progress | None = None) -> D
         },
         power=powers,
         sample_size=needed,
+        interim=interim,
         truth=plan.study.truth if powers else None,
         pilot=described,
         simulated=simulated,

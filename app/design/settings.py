@@ -30,6 +30,22 @@ class GammaSearch(Document):
         return self
 
 
+Duration = Annotated[StrictFloat, Field(gt=0, le=1e9)]
+
+
+class Survival(Document):
+    """What power is for, with a time to event. Times are exponential, in the response's unit."""
+
+    hazard_ratio: Annotated[StrictFloat, Field(ge=0.01, le=100)] = Field(
+        description="Of each other arm against the control."
+    )
+    median: Duration = Field(description="The control's median time to the event.")
+    recruitment: Duration = Field(description="How long patients arrive for, at an even pace.")
+    follow_up: Annotated[StrictFloat, Field(ge=0, le=1e9)] = Field(
+        description="From the last patient's arrival to the end."
+    )
+
+
 class DesignSettings(TableMapping):
     title: Text | None = Field(default=None, description="Default the protocol's.")
     other_columns: list[Label] = Field(
@@ -63,6 +79,12 @@ class DesignSettings(TableMapping):
         None,
         "For power: each other arm's mean (transformed) response, or risk, minus the control's. "
         "The pilot gives the standard deviation, or the control's risk.",
+    )
+    survival: Survival | None = optional(None, "In place of `effect`, for a time to event.")
+    looks: list[Annotated[StrictFloat, Field(ge=0.01, le=0.99)]] = optional(
+        [0.5],
+        "If the protocol plans looks: the information at each but the final one.",
+        max_length=10,
     )
     power: Annotated[StrictFloat, Field(ge=0.5, le=0.99)] | None = optional(
         None, "Find the number of patients that gives the protocol's trial this power, such as 0.9."

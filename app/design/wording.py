@@ -2,10 +2,17 @@
 
 from collections.abc import Iterator
 
-from app.design.results import DesignResult, Distribution, RuleScore, SampleSize, SiteComparison
+from app.design.results import (
+    DesignResult,
+    Distribution,
+    InterimDesign,
+    RuleScore,
+    SampleSize,
+    SiteComparison,
+)
 from app.design.settings import GammaSearch
 from app.protocol.variables import Ar1
-from app.protocol.wording import listed
+from app.protocol.wording import interim_in_words, listed
 from app.simulation.output import align, with_error
 from app.simulation.results import Estimate
 
@@ -22,6 +29,7 @@ _METHODS = {
     "least_squares": "least squares with robust errors",
     "standardized": "standardized risks",
     "mantel_haenszel": "the Mantel–Haenszel test",
+    "cox": "Wald's test in a Cox model",
 }
 
 
@@ -94,9 +102,17 @@ def power_caption(result: DesignResult) -> str:
     means = ", ".join(number(each, ".3g") for each in truth.risks or truth.arm_effects or [])
     sd = truth.error_sd(result.protocol.outcome)
     stated = f"risks of {means}" if truth.risks else f"effects of {means} (sd {sd:.3g})"
+    stated += " in the order of the arms"
+    if survival := result.settings.survival:
+        unit = result.protocol.outcome.unit
+        stated = (
+            f"a hazard ratio of {survival.hazard_ratio:g}, exponential times with a control median "
+            f"of {survival.median:g} {unit}, {survival.recruitment:g} {unit} of even recruitment "
+            f"and {survival.follow_up:g} more of follow-up"
+        )
     text = (
         f"Power is that of {' / '.join(first.power)} against the control at 5%, two-sided, for "
-        f"{stated} in the order of the arms. {_how_simulated(result)}"
+        f"{stated}. {_how_simulated(result)}"
     )
     text = " ".join([text, *_assumptions(result)])
     if errors := [power.se for each in result.power for power in each.power.values() if power.se]:
@@ -132,7 +148,11 @@ def _assumptions(result: DesignResult) -> Iterator[str]:
             f"is the {whose} {given}, not the pilot's; a "
             "higher one gives less power."
         )
-    if truth.dropout:
+    if result.interim:
+        yield "These figures, and any patients needed, are for one analysis with no looks."
+    if truth.dropout and response.is_time_to_event:
+        yield f"Nothing is heard of {100 * truth.dropout:.3g}% of the patients."
+    elif truth.dropout:
         yield f"Before each visit, {100 * truth.dropout:.3g}% of the patients drop out."
 
 
@@ -150,6 +170,38 @@ def _how_simulated(result: DesignResult) -> str:
         f"Each figure is from {first.trials:,} trials of {first.n:,} patients in {histories}, with "
         f"the test that the analysis leads with: {listed(methods, 'or')}."
     )
+
+
+def looks_table(found: InterimDesign) -> list[list[str]]:
+    """With its titles first."""
+    names = [*map(str, range(1, len(found.looks))), "Final"]
+    rows = [
+        [
+            *(name, f"{look.information:.0%}", f"{look.patients:,.0f}", f"{look.boundary:.3f}"),
+            *(number(each.mean, ".1%") for each in (look.stops, look.stops_with_no_effect)),
+        ]
+        for name, look in zip(names, found.looks, strict=True)
+    ]
+    return [
+        ["Look", "Information", "Patients", "Boundary", "First crossing", "With no effect"],
+        *rows,
+    ]
+
+
+def looks_caption(result: DesignResult) -> str:
+    found = result.interim
+    assert found is not None
+    sizes = found.expected_patients, found.expected_patients_with_no_effect
+    size, without = (number(each.mean, ",.0f") for each in sizes)
+    text = (
+        f"{interim_in_words(result.protocol)}. If the drafted trial stops at the first crossing, "
+        f"its power is {number(found.power.mean, '.1%')}, and it enrols {size} patients on "
+        f"average. With no effect, an arm crosses in {number(found.type_i_error.mean, '.1%')} of "
+        f"trials, and it enrols {without}."
+    )
+    if abs((last := found.looks[-1].information) - 1) > 0.1:
+        text += f" Check the plan's total: the trial should give {last:.0%} of it."
+    return text
 
 
 def patients_needed(result: DesignResult) -> str:
@@ -211,6 +263,8 @@ def to_text(result: DesignResult) -> str:
         parts.append("\n".join([heading(each), table, *verdicts(each, settings.gamma_search)]))
     if result.power:
         parts.append(f"{power_caption(result)}\n{align(power_table(result), 1)}")
+    if result.interim:
+        parts.append(f"{looks_caption(result)}\n{align(looks_table(result.interim), 1)}")
     if needed := result.sample_size:
         parts.append(f"{patients_needed(result)}\n{align(curve_table(needed), 0)}")
     return "\n\n".join([*parts, *(f"Note: {note}" for note in result.notes)]) + "\n"

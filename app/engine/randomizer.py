@@ -24,6 +24,7 @@ from app.protocol.variables import Value
 # A patient's responses by visit. A trial with one unnamed response keeps it under "".
 Responses = Mapping[str, Value]
 
+IMPORTED = "imported"  # The basis of an allocation that another system made
 _BASES = {basis.value: basis.name for basis in Basis}
 _BASIS_CODES = {name: code for code, name in _BASES.items()}
 

@@ -12,7 +12,7 @@ from app.events.event import OPERATOR, Event, Shown
 if TYPE_CHECKING:
     from app.events.state import TrialState
 
-UNBLINDED_ROLES = ("pharmacist", "statistician", "supplier", "safety")
+UNBLINDED_ROLES = ("pharmacist", "statistician", "supplier", "safety", "committee")
 APPROVALS_NEEDED = 2
 
 RequestKind = Literal["role", "token", "approvers"]

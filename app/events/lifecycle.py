@@ -51,6 +51,8 @@ def _needs_format_3(document: dict[str, Any]) -> bool:
         or any(site.number for site in protocol.sites)
         or document.get("response", {}).keys() & {"adjust_for", "primary_visit"}
         or isinstance(response.transform, YeoJohnson)
+        or response.is_time_to_event
+        or protocol.interim
         or any("cut_side" in covariate for covariate in document.get("covariates", []))
         or any(rule.needs_event_format_3 for _, rule in protocol.rules())
     )
@@ -131,6 +133,7 @@ class ProtocolAmended(
 
     def apply(self, state: TrialState) -> None:
         before, engine = state.protocol, ENGINES[self.stamp.engine]
+        state.was_adaptive |= before.is_adaptive
         super().apply(state)
         state.stages = state.stages.amended(before, state.protocol, self.protocol_version, engine)
 

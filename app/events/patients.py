@@ -8,6 +8,7 @@ from datetime import date
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, TypedDict
 
+from app.engine import randomizer
 from app.engine.randomizer import Subject
 from app.events.checks import require
 from app.events.emergencies import CodeBreak, break_in_words, check_break
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 # The basis of an allocation that a person made during an outage, with no draw.
 MANUAL = "manual"
 # The basis of one made before the trial moved here. It has no draw either.
-IMPORTED = "imported"
+IMPORTED = randomizer.IMPORTED
 UNDRAWN = (MANUAL, IMPORTED)
 
 # The site and the sequence number of a patient's allocation.
@@ -342,8 +343,10 @@ class ResponseRecorded(PatientEvent, type="response_recorded", format=1, title="
         is_followed = state.patients[self.key].withdrawn_from not in NOT_FOLLOWED
         require(is_followed, "its patient had withdrawn from follow-up")
         response = state.protocol.recorded_response("value")
-        _check_visit(response, state.patients[self.key], self.visit, None)
         _check_value(response, self.value)
+        held = state.patients[self.key].responses.get(self.visit or "")
+        is_update = held is not None and response.is_later_news(held, self.value)
+        _check_visit(response, state.patients[self.key], self.visit, held if is_update else None)
 
     def apply(self, state: TrialState) -> None:
         patient, visit = state.patients[self.key], self.visit or ""
@@ -420,6 +423,10 @@ class ResponseCorrected(
             patient.responses[visit] = self.after
         state.note_correction(patient)
 
+    def is_taken_back(self, response: Response) -> bool:
+        """Whether the earlier value, if it were sent again, would be recorded as a new one."""
+        return self.after is None or response.is_later_news(self.after, self.before)
+
     def words(self) -> str:
         change = f"{self.visit or ''} {shown(self.before)} → {shown(self.after)}".strip()
         return change + (_OUTSIDE_RANGE if self.outside_range else "")
@@ -434,7 +441,9 @@ def _check_visit(
 
 
 def _check_value(response: Response, value: Value) -> None:
-    require(response.read_value("value", value) == value, "its value is not valid")
+    require(
+        response.read_value("value", *response.as_sent(value)) == value, "its value is not valid"
+    )
 
 
 class EligibilityCorrected(

@@ -10,6 +10,7 @@ from app.events.checks import require
 from app.events.event import Event
 from app.events.kits import LoggedKits
 from app.events.lifecycle import TrialCreated
+from app.events.looks import LookMade
 from app.events.patients import LoggedPatient, PatientKey
 from app.events.recovery import RecoveryWindow, Restore
 from app.events.screening import ScreeningLogged
@@ -46,6 +47,9 @@ class TrialState:
         self.screened: dict[str, dict[int, ScreeningLogged | None]] = defaultdict(dict)
         self.kits = LoggedKits()
         self.dosing_stops = DosingStops()
+
+        self.looks: list[LookMade] = []
+        self.was_adaptive = False  # Under an earlier version of the protocol
 
         self.tokens: dict[str, LoggedToken] = {}
         self.roles: set[tuple[str, str, str | None]] = set()  # A person's id, role and site

@@ -43,9 +43,10 @@ class Contrasts:
     def exponentiated(self) -> Self:
         """Ratios, from their logarithms. An interval that would overflow is left out."""
         lower, upper = np.where(self.standard_error < 100, [self.lower, self.upper], np.nan)
-        return replace(
-            self, estimate=np.exp(self.estimate), lower=np.exp(lower), upper=np.exp(upper)
-        )
+        with np.errstate(over="ignore"):
+            return replace(
+                self, estimate=np.exp(self.estimate), lower=np.exp(lower), upper=np.exp(upper)
+            )
 
     def put(self, pairs: Sequence[int], trials: Bools, part: "Contrasts") -> None:
         for name, values in vars(part).items():

@@ -19,11 +19,13 @@ from app.inference.contrasts import Contrasts
 from app.inference.least_squares import LeastSquares
 from app.inference.mantel_haenszel import MantelHaenszel
 from app.inference.standardized_risks import StandardizedRisks
+from app.inference.survival import log_hazard_ratios
 from app.inference.trials import Pair, Trials
 from app.protocol.limits import COLUMNS
 
 EVENTS_PER_PARAMETER, EVENTS_PER_ARM = 20, 25
 _LEAST_BALANCE = 0.9
+_MODELS = {"continuous": "least_squares", "binary": "standardized", "time_to_event": "cox"}
 
 
 class Objection(IntEnum):
@@ -34,10 +36,10 @@ class Objection(IntEnum):
 
 @dataclass(frozen=True)
 class Comparisons(Contrasts):
-    """Arm minus the other, for each of `pairs`. Those with the control come first."""
+    """Arm minus the other, in log hazards for a time to event. The control's pairs come first."""
 
     pairs: Sequence[Pair]
-    method: NDArray[np.str_]  # (B,): least_squares, standardized or mantel_haenszel
+    method: NDArray[np.str_]  # (B,): one of `_MODELS`, or mantel_haenszel
     objection: Ints  # (B,)
     is_dunnett: NDArray[np.bool_]  # (B,): whether all arms meet the control in one fit
     covariance: Floats  # (B, t − 1, t − 1): of the comparisons with the control, in that fit
@@ -61,7 +63,8 @@ def compare(
     others = [j for j in range(family + 1) if j != control]
     pairs = [(j, control) for j in others]
     pairs += [(j, k) for k, j in combinations(others, 2)] if every_pair else []
-    parts, is_binary = list(by_stages(trials, pairs)), trials.model.design.outcome.is_binary
+    response = trials.model.design.outcome
+    parts, is_binary = list(by_stages(trials, pairs)), response.is_binary
     objection = np.full(batch, Objection.FEW_EVENTS if is_binary and not parts else Objection.NONE)
     for _, own, some in parts if is_binary else ():
         objection = np.maximum(objection, _objection(some, own))
@@ -73,20 +76,24 @@ def compare(
             tables = MantelHaenszel(some.some(is_stratified), own)
             found.put(places, is_stratified, tables.differences(level))
         if is_modelled.any():
-            if is_binary:
+            if response.is_time_to_event:
+                part, joint = log_hazard_ratios(some, own, level)
+            elif is_binary:
                 part, joint = StandardizedRisks(some.some(is_modelled)).differences(own, level)
             else:
                 part, joint = LeastSquares(some).robust(own, level)
             found.put(places, is_modelled, part)
             if len(own) == len(pairs):
                 covariance[is_modelled] = joint[:, :family, :family]
-    model = "standardized" if is_binary else "least_squares"
+    model = _MODELS[response.type]
+    # A test that has no standard error has no known correlation with the others.
+    has_errors = (np.isnan(found.standard_error) == np.isnan(found.p_value)).all(axis=0)
     return Comparisons(
         **vars(found),
         pairs=pairs,
         method=np.where(is_modelled, model, "mantel_haenszel"),
         objection=objection,
-        is_dunnett=is_modelled & (len(trials.open_arms) == 1),
+        is_dunnett=is_modelled & has_errors & (len(trials.open_arms) == 1),
         covariance=covariance,
     )
 

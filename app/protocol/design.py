@@ -33,6 +33,10 @@ _NOT_BINARY = coded("needs_response", "<rsihr needs a binary response|needs a ye
 _SEVERAL_VISITS = coded(
     "needs_response", "<thompson needs a response|needs an outcome> that is recorded once"
 )
+_NOT_BY_TIMES = coded(
+    "needs_response",
+    "cannot depend on a time to event, since early events would be known long before late ones",
+)
 _ONE_VISIT = worded("has no effect unless the <response|outcome> has several visits")
 _NO_FACTOR = worded("minimization needs at least one <covariate (factor)|factor> to balance")
 _NO_STRATA = worded(
@@ -199,6 +203,8 @@ class Design(Document):
         if self.response is None and (rule.is_adaptive or rule.cohort_size):
             field = "target" if rule.is_adaptive else "information"
             yield Mistake(field, _NO_RESPONSE)
+        elif self.outcome.is_time_to_event and (rule.is_adaptive or rule.cohort_size):
+            yield Mistake("target" if rule.is_adaptive else "information", _NOT_BY_TIMES)
         elif isinstance(target, RsihrTarget) and not self.outcome.is_binary:
             yield Mistake("target", _NOT_BINARY)
         slots = len(rule.slots(arms))

@@ -24,6 +24,7 @@ from app.protocol.fields import (
     refuse,
     repeats,
 )
+from app.protocol.interim import Interim
 from app.protocol.messages import coded
 from app.protocol.rules import FixedTarget, Rule
 from app.protocol.status import Status
@@ -87,6 +88,8 @@ class Protocol(Design):
     )
     supply: Supply = optional(Supply(), "How kits are dispensed and kept in stock.")
 
+    interim: Interim | None = optional(None, "A plan for looks at the results before the end.")
+
     closed_arms: list[Label] = optional(
         [], "Set by amendment. They get no new patient.", max_length=limits.ARMS
     )
@@ -117,6 +120,7 @@ class Protocol(Design):
         mistakes += self._plan_mistakes()
         mistakes += cap_mistakes(self.caps, self.by_name, SITE if self.site_is_covariate else None)
         mistakes += self._availability_mistakes()
+        mistakes += self._interim_mistakes()
         for field, rule in self.rules():
             mistakes += self.rule_mistakes(field, rule)
         if self.history == "pooled":
@@ -285,6 +289,11 @@ class Protocol(Design):
                 yield Mistake(field, coded("unknown", template, arm=arm))
             if lacking and len(set(self.arms) - set(lacking)) < 2:
                 yield Mistake(field, "must leave two or more arms to randomize between")
+
+    def _interim_mistakes(self) -> Iterator[Mistake]:
+        if self.interim and self.response is None:
+            message = coded("needs_response", "needs <a response|an outcome> to look at")
+            yield Mistake("interim.total", message)
 
     def _supply_mistakes(self) -> Iterator[Mistake]:
         if self.supply != Supply() and not self.kits:

@@ -30,6 +30,9 @@ from app.protocol.messages import Code, coded, worded
 
 Value = float | str
 Floats = NDArray[np.float64]
+# A time that was censored is held as text, with this mark after it, as R prints one: `365+`.
+CENSORED = "+"
+NO_TIME = 1e-300  # Stands for a time of 0 that needs a sign.
 _DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
@@ -253,7 +256,10 @@ def _power_of(logs: Floats, power: float) -> Floats:
 
 
 class Response(Measurement):
-    type: Literal["continuous", "binary"] = optional("continuous")
+    type: Literal["continuous", "binary", "time_to_event"] = optional("continuous")
+    unit: Literal["days", "weeks", "months", "years"] = optional(
+        "days", "Of a time to event, which is counted from randomization."
+    )
     levels: list[Label] = optional(
         [], "The two values of a binary response. The second counts as 1.", max_length=2
     )
@@ -281,6 +287,14 @@ class Response(Measurement):
 
     @model_validator(mode="after")
     def _check_type(self) -> Self:
+        if self.is_time_to_event:
+            message = "must be left out of a time to event"
+            unwanted = {"visits": self.visits, "transform": self.transform, "min": self.min}
+            refuse(Mistake(name, message) for name, value in unwanted.items() if value)
+            if self.max is not None and self.max <= 0:
+                raise invalid("max", "must be more than 0")
+        elif self.unit != "days":
+            raise invalid("unit", "is only for a time to event")
         if not self.is_binary:
             if self.levels:
                 raise invalid("levels", worded("<needs the type 'binary'|need a yes/no outcome>"))
@@ -327,6 +341,15 @@ class Response(Measurement):
         return self.type == "binary"
 
     @property
+    def is_time_to_event(self) -> bool:
+        return self.type == "time_to_event"
+
+    @property
+    def effect_sign(self) -> float:
+        """That of an estimate that favours an arm. A longer time is a lower hazard."""
+        return -self.sign if self.is_time_to_event else self.sign
+
+    @property
     def sign(self) -> float:
         """What turns a response into a score, of which more is better."""
         return -1.0 if self.better == "lower" else 1.0
@@ -344,13 +367,52 @@ class Response(Measurement):
             raise _not_allowed(field, value, "out_of_range", allowed)
         return number
 
-    def read_value(self, field: str, value: object) -> Value:
-        """A level of a binary response, or else a number."""
-        return read_label(field, value, self.levels) if self.is_binary else self.read(field, value)
+    def read_value(self, field: str, value: object, event: bool | None = None) -> Value:
+        """As it is held: a level of a binary response, a censored time, or else a number."""
+        of_event = field.removesuffix("value") + "event"
+        if not self.is_time_to_event:
+            if event is not None:
+                raise invalid(of_event, "must be left out: it is only for a time to event")
+            return (
+                read_label(field, value, self.levels) if self.is_binary else self.read(field, value)
+            )
+        time = self.model_copy(update={"min": 0.0}).read(field, value)
+        if event is None:
+            message = "is missing; say whether the event had happened by that time"
+            raise invalid(of_event, coded("required", message))
+        return time if event else f"{time!r}".removesuffix(".0") + CENSORED
+
+    def as_sent(self, held: Value) -> tuple[Value, bool | None]:
+        """The value and the event of which `read_value` made this."""
+        if not self.is_time_to_event:
+            return held, None
+        return (
+            (float(held.removesuffix(CENSORED)), False) if isinstance(held, str) else (held, True)
+        )
+
+    def in_words(self, held: Value) -> str:
+        value, event = self.as_sent(held)
+        text = value if isinstance(value, str) else f"{value:.12g}"
+        if event is None:
+            return text
+        return f"{'event at' if event else 'no event by'} {text} {self.unit}"
+
+    def is_later_news(self, held: Value, new: Value) -> bool:
+        """Whether it only brings a censored time up to date, which needs no correction."""
+        is_censored = self.is_time_to_event and isinstance(held, str)
+        return (
+            is_censored
+            and new != held
+            and abs(self.number(new)) >= abs(self.number(held)) - NO_TIME
+        )
 
     def number(self, value: Value) -> float:
-        """A binary response's first level is 0, and its second 1."""
-        return float(self.levels.index(value)) if isinstance(value, str) else value
+        """A binary response's first level is 0, and its second 1. A censored time is negative."""
+        if not isinstance(value, str):
+            return value
+        if self.is_time_to_event:
+            return -max(float(value.removesuffix(CENSORED)), NO_TIME)
+        return float(self.levels.index(value))
 
     def read_visit(self, field: str, value: object) -> str | None:
         """The visit that `value` means; None in a trial with one unnamed response."""

@@ -8,6 +8,7 @@ from itertools import pairwise
 from app.protocol import rules
 from app.protocol.design import Design
 from app.protocol.eligibility import PatientIds, yes_or_no
+from app.protocol.interim import SPENDING_IN_WORDS
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.rules import Rule
 from app.protocol.supply import DispensingVisit, Supply
@@ -59,7 +60,23 @@ def covariate_in_words(covariate: Covariate) -> str:
     return f"continuous{_bounds(covariate.min, covariate.max)}{cuts}{centre}"
 
 
+def interim_in_words(protocol: Protocol) -> str:
+    if (plan := protocol.interim) is None:
+        return ""
+    what = "events" if protocol.outcome.is_time_to_event else "patients with an outcome"
+    family = len(protocol.arms) - 1
+    shared = f", shared equally by {family} comparisons" if family > 1 else ""
+    return (
+        f"{SPENDING_IN_WORDS[plan.spending]} spending (Lan and DeMets) of a one-sided "
+        f"{100 * plan.alpha:.3g}%{shared}, over {plan.total:,} {what}"
+    )
+
+
 def response_in_words(response: Response) -> str:
+    if response.is_time_to_event:
+        better = "longer" if response.better == "higher" else "shorter"
+        text = f"time to {response.name}, in {response.unit}{_bounds(None, response.max)}"
+        return f"{text}; {better} is better{_analysis_plan(response)}"
     if response.is_binary:
         better = response.levels[response.better == "higher"]
         text = f"{response.name}: {listed(response.levels, 'or')}; {better} is better"
@@ -475,6 +492,7 @@ def enrolment_terms(protocol: Protocol) -> dict[str, str]:
     facts = {
         "Capacity": f"{protocol.capacity:,} patients in all" if protocol.capacity else "",
         "Caps": "; ".join(f"{cap.name}: {counted(cap.most, 'patient')}" for cap in protocol.caps),
+        "Interim looks": interim_in_words(protocol),
         "Optional arms": optional_arms_in_words(protocol),
         "Eligibility": "; ".join(
             f"{each.text} (must be {yes_or_no(each.expect)})" for each in protocol.eligibility

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from app.analysis.estimate_results import Analysis, Difference, Estimates, ModelBased, Ratio
 from app.analysis.estimate_wording import stage_names
-from app.formats.numbers import fixed, p_value, significant
+from app.analysis.survival_curves import Curve
+from app.formats.numbers import fixed, p_value, plural, significant
 
 
 class TextTable(NamedTuple):
@@ -20,11 +21,18 @@ def subject(analysis: Analysis) -> str:
     what = f"Differences in {analysis.response}"
     if analysis.event:
         what = f"The risk that {analysis.response} is “{analysis.event}”"
+    if analysis.unit:
+        what = f"Time to {analysis.response}, in {analysis.unit}"
     what += f" ({analysis.transform.replace('_', '–')} scale)" if analysis.transform else ""
     what += f" at {analysis.primary_visit}" if analysis.primary_visit else ""
     patients, randomized = analysis.pooled.patients, sum(analysis.pooled.randomized.values())
     among = f" of {randomized:,}" if patients < randomized else ""
-    return f"{what}, for {patients:,}{among} patients; {analysis.better} is better."
+    better = (
+        {"higher": "longer", "lower": "shorter"}[analysis.better]
+        if analysis.unit
+        else analysis.better
+    )
+    return f"{what}, for {patients:,}{among} patients; {better} is better."
 
 
 def correlation(analysis: Analysis) -> str:
@@ -37,24 +45,39 @@ def correlation(analysis: Analysis) -> str:
 def patients(analysis: Analysis) -> TextTable:
     found = analysis.pooled
     counts = {"Randomized": found.randomized, "Analysed": found.analysed, "Missing": found.missing}
-    counts |= {"Events": found.events} if analysis.event else {}
-    risks = {"Adjusted risk": found.risks} if analysis.event else {}
-    rows = [
-        [
-            arm,
-            *(f"{n[arm]:,}" for n in counts.values()),
-            *(fixed(r[arm], 3) for r in risks.values()),
-        ]
-        for arm in found.randomized
-    ]
-    return TextTable(["Arm", *counts, *risks], rows)
+    counts |= {"Events": found.events} if analysis.event or analysis.unit else {}
+    columns = {title: [f"{n:,}" for n in by_arm.values()] for title, by_arm in counts.items()}
+    if analysis.event:
+        columns["Adjusted risk"] = [fixed(risk, 3) for risk in found.risks.values()]
+    if analysis.unit:
+        columns["Median (95% interval)"] = [median(found.survival.get(a)) for a in found.randomized]
+    rows = zip(found.randomized, *columns.values(), strict=True)
+    return TextTable(["Arm", *columns], list(map(list, rows)))
+
+
+def median(curve: Curve | None) -> str:
+    if curve is None:
+        return "–"
+    times = curve.median, curve.median_lower, curve.median_upper
+    middle, lower, upper = ("not reached" if time is None else significant(time) for time in times)
+    return middle if curve.median_lower is None else f"{middle} ({lower} to {upper})"
+
+
+def log_rank(analysis: Analysis) -> str:
+    if not (test := analysis.pooled.log_rank):
+        return ""
+    p = f"= {p_value(test.p_value)}".replace("= <", "<")
+    return (
+        f"Log-rank test of all the arms, within sites and stages and with no covariates: χ² = "
+        f"{fixed(test.chi_square)} on {plural(test.df, 'degree')} of freedom, p {p}."
+    )
 
 
 def comparisons(analysis: Analysis, found: Estimates, which: str = "all") -> TextTable:
     """`which` is `control` for those with the control, `others` for the rest, or `all`."""
     family = len(found.randomized) - 1
     chosen = {"control": slice(family), "others": slice(family, None), "all": slice(None)}[which]
-    differences = found.differences[chosen]
+    differences = found.comparisons[chosen]
     columns = {"Comparison": [_name(each) for each in differences]}
     columns["Patients"] = [f"{d.analysed[d.arm]:,}:{d.analysed[d.versus]:,}" for d in differences]
     columns[_difference_title(analysis)] = _intervals(differences)
@@ -102,7 +125,10 @@ def model_based_note(analysis: Analysis) -> str:
 
 
 def _difference_title(analysis: Analysis) -> str:
-    return f"{'Risk difference' if analysis.event else 'Difference'} (95% interval)"
+    what = (
+        "Risk difference" if analysis.event else "Hazard ratio" if analysis.unit else "Difference"
+    )
+    return f"{what} (95% interval)"
 
 
 def _name(pair: Difference) -> str:
@@ -111,8 +137,10 @@ def _name(pair: Difference) -> str:
 
 
 def _intervals(found: Sequence[Difference | Ratio | ModelBased]) -> list[str]:
-    texts = ([significant(x, ".3g") for x in (e.estimate, e.lower, e.upper)] for e in found)
-    return [
-        estimate if each.lower is None else f"{estimate} ({lower} to {upper})"
-        for each, (estimate, lower, upper) in zip(found, texts, strict=True)
-    ]
+    return [interval(each.estimate, each.lower, each.upper) for each in found]
+
+
+def interval(*figures: float | None) -> str:
+    """An estimate, with its lower and upper limits if it has them."""
+    estimate, lower, upper = (significant(each, ".3g") for each in figures)
+    return estimate if figures[1] is None else f"{estimate} ({lower} to {upper})"

@@ -1,10 +1,9 @@
-"""Charts of a live trial: its course, the forest plot, and the residuals' QQ plot.
+"""Charts of a live trial's allocation: its loss, bias, shares and chances of being best.
 
 Only a reporting process imports this module, so Matplotlib stays out of the process that enrols.
 """
 
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,12 +15,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from app.analysis.estimate_results import QQ, Analysis
 from app.analysis.expected_ranges import ExpectedPoint
 from app.analysis.monitoring import Summary
 from app.formats import figures
 
-_BLUE = figures.COLOURS[0]
 _TRIAL: dict[str, Any] = {"color": "black", "linewidth": 1.2}
 _RULE: dict[str, Any] = {"color": "#B2D5E8", "linewidth": 0.5}
 _RANDOM: dict[str, Any] = {**figures.line_style(1), "linewidth": 0.9}
@@ -68,47 +65,6 @@ def chance_best(summary: Summary) -> Figure:
     names = [_shortened(arm, 22) for arm in styles]
     size = 7.5 if len(names) <= 10 else 5
     figures.legend(axes, lines, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize=size)
-    return figure
-
-
-def analysis_as_svgs(analysis: Analysis) -> dict[str, bytes]:
-    plots = {"forest": forest(analysis), "qq": qq(analysis.qq)}
-    return {name: figures.save(figure, "svg") for name, figure in plots.items()}
-
-
-def qq(points: QQ, size: tuple[float, float] = (4.6, 4)) -> Figure:
-    figure = Figure(figsize=size, layout="constrained")
-    axes = figure.add_subplot()
-    figures.qq_plot(axes, points.normal, points.observed, 8.5)
-    if not points.normal:
-        axes.text(0.5, 0.7, "Too few responses so far", ha="center", transform=axes.transAxes)
-    axes.grid(alpha=0.2)
-    return figure
-
-
-def forest(analysis: Analysis) -> Figure:
-    """Each arm's pooled difference from the control, with its interval."""
-    rows = [each for each in analysis.pooled.differences if each.versus == analysis.control]
-    figure = Figure(figsize=(6.4, 1.15 + 0.4 * len(rows)), layout="constrained")
-    axes = figure.add_subplot()
-    axes.axvline(0, color=figures.GREY, linewidth=0.8)
-    for place, row in enumerate(rows):
-        if row.lower is not None and row.upper is not None:
-            axes.plot([row.lower, row.upper], [place, place], color=_BLUE, linewidth=1.6)
-        if row.estimate is not None:
-            axes.plot(row.estimate, place, "s", color=_BLUE, markersize=7)
-    axes.set_yticks(range(len(rows)), [row.arm[:28] for row in rows], parse_math=False)
-    axes.set_ylim(len(rows) - 0.4, -0.6)
-    reach = max(map(abs, axes.get_xlim()))
-    axes.set_xlim(-reach, reach)
-    what = f"risk of {analysis.event}" if analysis.event else analysis.response
-    what += f" at {analysis.primary_visit}" if analysis.primary_visit else ""
-    figures.label_axes(
-        axes, textwrap.fill(f"Difference in {what} from {analysis.control}", 80), "", 9.5
-    )
-    sides = ["the arm", analysis.control[:28]][:: 1 if analysis.better == "lower" else -1]
-    axes.set_title(f"← Favours {sides[0]}", loc="left", fontsize=8.5, parse_math=False)
-    axes.set_title(f"Favours {sides[1]} →", loc="right", fontsize=8.5, parse_math=False)
     return figure
 
 

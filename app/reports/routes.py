@@ -51,9 +51,12 @@ async def read_analysis(
     level: Annotated[float, Query(ge=0.5, le=0.9999, description="Of the intervals.")] = 0.95,
     rho: Rho = None,
     covariates: WhichCovariates = "corrected",
+    at: Annotated[
+        float | None, Query(ge=0, le=1e12, description="Read each survival curve at this time.")
+    ] = None,
 ) -> Analysis:
     """Covariate-adjusted differences between arms, by site and pooled with site effects."""
-    return await reports.run(tasks.analyse, level, rho, covariates)
+    return await reports.run(tasks.analyse, level, rho, covariates, at)
 
 
 @router.get(f"{TRIAL}/analysis.pdf", **sends("pdf", NoResponse))

@@ -49,17 +49,17 @@ class Reports:
     trial_id: str
 
     async def run(self, task: Callable[..., Result], *given: Any) -> Result:
-        return await self.report_pool.run(task, await self._begin(_RECORDED_AS[task]), *given)
+        return await self.report_pool.run(task, await self.begin(_RECORDED_AS[task]), *given)
 
     async def report(self, points: int) -> Report:
-        now = await self._begin("report")
+        now = await self.begin("report")
         size = now.through + _EVENTS_FOR_A_SITE * now.sites
         return await self._run_by_size(size, tasks.report, now, points)
 
     async def audit_file(self, name: str, progress: Progress = UNWATCHED) -> bytes:
         """`audit.pdf` is blinded for anyone but a statistician."""
         is_blinded = name == "audit.pdf" and self.caller.role != Role.STATISTICIAN
-        now = await self._begin(None if is_blinded else name)
+        now = await self.begin(None if is_blinded else name)
         if name == "audit.pdf":
             return await self.report_pool.run(tasks.audit_pdf, now, is_blinded, progress)
         task = {"audit.csv": tasks.audit_csv, "audit.zip": tasks.audit_zip}[name]
@@ -74,7 +74,7 @@ class Reports:
 
     async def monitor(self, site_id: str | None, *, with_ranges: bool) -> MonitoringView:
         """Ranges come unasked too, if this process has them for the trial as it stands."""
-        now = await self._begin("expected ranges" if with_ranges else "report")
+        now = await self.begin("expected ranges" if with_ranges else "report")
         # An event's hash vouches for its trial and all that came before, so no view can go stale.
         view: MonitoringView | None = self.report_pool.recall((now.last_change, site_id))
         if view:
@@ -85,10 +85,10 @@ class Reports:
         self.report_pool.keep((now.last_change, site_id), view)
         return view
 
-    async def _begin(self, unblinded: str | None) -> Moment:
+    async def begin(self, unblinded: str | None) -> Moment:
         """Once an unblinded read is recorded."""
 
-        def begin() -> Moment:
+        def now() -> Moment:
             with (changing if unblinded else reading)(self.store, self.trial_id) as trial:
                 if unblinded and isinstance(trial, LockedTrial):
                     record_read(trial, self.caller, unblinded)
@@ -97,10 +97,10 @@ class Reports:
                     chain.last(trial.db, trial.id).number,
                     trial.seed(self.store.vault),
                     len(trial.protocol.sites),
-                    _last_change(trial),
+                    last_change(trial),
                 )
 
-        return await run_in_threadpool(begin)
+        return await run_in_threadpool(now)
 
     async def _run_by_size(self, size: int, work: Callable[..., Result], *given: Any) -> Result:
         def in_place() -> Result:
@@ -112,7 +112,8 @@ class Reports:
         return await self.report_pool.run(work, *given)
 
 
-def _last_change(trial: Trial) -> str:
+def last_change(trial: Trial) -> str:
+    """The hash of the last event that was not a read."""
     query = select(events.c.hash).where(
         events.c.chain == trial.id, events.c.type != UnblindedRead.type
     )

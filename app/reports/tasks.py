@@ -7,13 +7,14 @@ from datetime import UTC
 from sqlalchemy import Connection
 
 from app.analysis import estimates, expected_ranges, rerandomization_test
-from app.analysis.estimate_results import Analysis, Covariates
+from app.analysis.estimate_results import Analysis, Covariates, Look
 from app.analysis.expected_ranges import ExpectedPoint
 from app.analysis.monitoring import Report, SiteGroups, Summary
 from app.analysis.timeline import Timeline
 from app.audit import bundle, chain
 from app.audit.replay import Verdict
 from app.events.event import StoredEvent
+from app.events.looks import LookMade
 from app.formats.spreadsheets import Cell, to_csv
 from app.protocol.protocol import Protocol
 from app.reports.pool import UNWATCHED, Progress
@@ -80,25 +81,33 @@ def verify(db: Connection, now: Moment, receipts: Collection[str]) -> Verdict:
 
 
 def analyse(
-    db: Connection, now: Moment, level: float, rho: float | None, covariates: Covariates
+    db: Connection,
+    now: Moment,
+    level: float,
+    rho: float | None,
+    covariates: Covariates,
+    at: float | None = None,
 ) -> Analysis:
     trial = load(db, now.trial_id)
     versions = chain.protocol_versions(db, trial.id)
     was_adaptive = any(Protocol.model_validate(e.protocol).is_adaptive for e in versions[:-1])
     members, stages = patients.counted(trial), trial.stages.whole
+    looks = chain.find(db, trial.id, LookMade) if trial.protocol.interim else []
     return estimates.analyse(
-        trial.protocol, trial.model, members, level, rho, stages, covariates, was_adaptive
+        *(trial.protocol, trial.model, members, level, rho, stages, covariates, was_adaptive),
+        at=at,
+        last_look=Look.of(looks[-1]) if looks else None,
     )
 
 
 def analyse_with_plots(
     db: Connection, now: Moment, rho: float | None, covariates: Covariates
 ) -> tuple[Analysis, dict[str, bytes]]:
-    """With the forest plot and the residuals' QQ plot, as SVG."""
-    from app.reports import charts  # Matplotlib is kept out of the process that enrols.
+    """With its plots, as SVG."""
+    from app.reports import result_charts  # Matplotlib is kept out of the process that enrols.
 
     found = analyse(db, now, 0.95, rho, covariates)
-    return found, charts.analysis_as_svgs(found)
+    return found, result_charts.analysis_as_svgs(found)
 
 
 def analysis_pdf(db: Connection, now: Moment, rho: float | None, covariates: Covariates) -> bytes:
@@ -156,6 +165,7 @@ def _patient_rows(trial: Trial, selection: listings.Selection) -> Iterator[list[
         *fixed,
         *(f"{when}.{name}" for name in names for when in ("randomized", "current")),
         *(f"response.{visit}" if visit else "response" for visit in visits),
+        *["event"] * protocol.outcome.is_time_to_event,
     ]
     for patient in listings.stream_blinded(trial, selection):
         cells = vars(patient) | {
@@ -168,6 +178,8 @@ def _patient_rows(trial: Trial, selection: listings.Selection) -> Iterator[list[
             *(cells[name] for name in fixed),
             *(values[name] for name in names for values in both),
             *(recorded.get(visit) for visit in visits),
+            *[next((each.event for each in patient.responses), None)]
+            * protocol.outcome.is_time_to_event,
         ]
 
 

@@ -11,7 +11,7 @@ from fastapi_offline import FastAPIOffline
 from app import __version__
 from app.http.problems import ProblemDocument
 from app.jobs import routes as jobs
-from app.reports import close_out_routes, kit_routes
+from app.reports import close_out_routes, committee_routes, kit_routes
 from app.reports import routes as reports
 from app.reports.pool import ReportPool
 from app.server import errors, observation
@@ -87,6 +87,7 @@ def create_app(store: Store, metrics_token: str | None = None) -> FastAPI:
         reports.router,
         close_out.router,
         close_out_routes.router,
+        committee_routes.router,
         jobs.router,
         trials.rules,
         redcap.public,

@@ -127,6 +127,10 @@ class Study(_Design):
         ]
         for name, rule in self.rules.items():
             mistakes += self.rule_mistakes(f"rules.{name}", rule)
+        if self.truth and self.outcome.is_time_to_event:
+            mistakes.append(
+                Mistake("truth", "must be left out for a time to event; use a design study")
+            )
         refuse([*mistakes, *self._world_mistakes()])
         return self
 

@@ -55,6 +55,8 @@ PARTS = {
     "T/close-out/flow": "guides/whole-trial#report-and-archive",
     "T/close-out/release": "guides/whole-trial#release-the-allocations",
     "T/codes": "guides/emergencies#unblind-a-patient-at-any-site",
+    "T/committee": "guides/committee#read-the-reports",
+    "T/committee/looks": "guides/committee#make-a-look",
     "T/design": f"{_STATISTICIAN}#choose-a-rule",
     "T/dosing": f"{_MANAGER}#stop-dosing",
     "T/edit": "reference/protocol",

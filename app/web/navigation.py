@@ -25,6 +25,7 @@ _TITLES = {
     Role.MONITOR: "Monitor",
     Role.STATISTICIAN: "Statistician",
     Role.SAFETY: "Safety",
+    Role.COMMITTEE: "Monitoring committee",
 }
 
 
@@ -112,7 +113,7 @@ def _tabs(
 
     roles, base = {each.role for each in held}, f"/trials/{trial.id}"
     manages, auditors = person.manages(trial.id), {Role.STATISTICIAN, Role.MONITOR, Role.MANAGER}
-    found = {} if roles == {Role.SAFETY} else {"": "Overview"}
+    found = {} if roles <= {Role.SAFETY, Role.COMMITTEE} else {"": "Overview"}
     if Role.SAFETY in roles:
         found["/unblind"] = "Unblind a patient"
     if manages and trial.status == "draft":
@@ -146,6 +147,8 @@ def _tabs(
         found["/design"] = "Design"
     if Role.STATISTICIAN in roles:
         found |= {"/monitoring": "Monitoring", "/analysis": "Analysis"}
+    if Role.COMMITTEE in roles or (roles & auditors and getattr(trial.protocol, "interim", None)):
+        found["/committee"] = "Committee"
     if roles & auditors:
         found |= {"/trail": "Audit trail", "/audit": "Audit report"}
     if (roles.intersection(MANAGING) and trial.status != "draft") or (

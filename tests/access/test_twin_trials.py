@@ -116,6 +116,8 @@ FORMS = {
 }
 # A filter or an order could sort patients or sites by something that follows the arms.
 QUERIES = {
+    T + "/open-report.pdf": ["?look=1"],
+    PAGE + "/committee/open-report": ["?look=1"],
     T + "/emergency-search": ["?search=P1", "?search=wrong-1"],
     **{T + end: ["?limit=1000"] for end in ("/events", "/notices")},
     S + "/accountability.csv": ["?by=patient", "?by=balance"],

@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 from scipy.special import expit, logit
 
-from app.analysis.data import Data
 from app.analysis.estimates import analyse
 from app.engine.allocator import Allocator, Basis
 from app.engine.history import Aim
 from app.engine.model import Model
 from app.engine.randomizer import Subject
+from app.inference.data import Data
 from app.inference.leading import compare
 from app.inference.trials import Trials
 from app.protocol.protocol import Protocol

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from app.analysis.data import Adjustment
 from app.analysis.loss_course import LossCourse
 from app.engine import measures, targets
 from app.engine.history import History
 from app.engine.model import Model
+from app.inference.data import Adjustment
 from app.protocol.protocol import Protocol
 from tests.support import designs
 from tests.support.client import protocol

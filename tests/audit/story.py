@@ -264,6 +264,17 @@ def emergencies(story):
         ok(trial.call("safety", "POST", "/code-breaks", break_report(file, opened)), 201)
 
 
+def looks(story):
+    fields = {"response": designs.SURVIVAL, "covariates": [], "interim": {"total": 10}}
+    trial = story.api.trial(SEED, id="looks", **fields)
+    for i in range(6):
+        ok(trial.enrol(f"P{i}", {}), 201)
+        ok(trial.act(f"P{i}", "responses", value=10 + i, event=i < 5), 201)
+    ok(trial.call("statistician", "POST", "/looks", WHY), 201)
+    ok(trial.act("P5", "responses", value=20, event=True), 201)
+    ok(trial.call("statistician", "POST", "/looks", {"final": True, **WHY}), 201)
+
+
 def platform(story):
     target = {"type": "thompson", "update_every": 2}
     trial = story.api.trial(
@@ -331,6 +342,7 @@ CHAPTERS = [
     supply,
     emergencies,
     platform,
+    looks,
     optional_kit,
     conduct,
     close_out,

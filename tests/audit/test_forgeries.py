@@ -64,6 +64,7 @@ KIT = {"code": "X1", "arm": "A", "batch": None, "expires": None, "site": None}
 UNEVEN = {"A": 0.6, "B": 0.4}
 SUPPLY, EMERGENCIES = Record.of("supply"), Record.of("emergencies")
 WITHOUT_C, WITHOUT_B = (Record.of("platform").upto("patient_allocated", nth) for nth in (2, 3))
+LOOKED = Record.of("looks").upto("look_made")
 CONDUCT = Record.of("conduct")
 RELEASED = Record.of("close-out").upto("allocations_released")
 OFFERED, SCREENED = CONDUCT.upto("transfer_offered"), CONDUCT.upto("screening_logged")
@@ -241,6 +242,14 @@ EVENTS = [
             RECOVERY.upto("patient_allocated", 2).data(slot=0)),
     Forgery("_check_arms", "its arm is not the one that its draw picks",
             DRAWN.data(arm="B")),
+
+    # Interim looks
+    Forgery("LookMade.check", "it is not the next look",
+            LOOKED.data(look=2)),
+    Forgery("LookMade.check", "no look could be made then",
+            LOOKED.again().data(look=2)),
+    Forgery("LookMade.check", "its figures cannot be reproduced from the record before it",
+            LOOKED.data(figures=LOOKED.last["data"]["figures"] | {"boundary": 1.96})),
 
     # A patient, afterwards
     Forgery("PatientEvent.check", "it is about a patient who has not been allocated",

@@ -5,6 +5,7 @@ import json
 
 import pytest
 from pypdf import PdfReader
+from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 
 import equipoise
@@ -211,3 +212,33 @@ def test_patients_are_spared_from_every_arm_that_ties_for_worst():
     (found,) = study(fields, truth=truth, power_replicates=50).power
     assert found.patients_spared == pytest.approx(found.n * (found.shares["C"].mean - 1 / 3))
     assert found.patients_spared > 0
+
+
+def test_stopping_chances_are_those_of_the_t_test():
+    fields = {"interim": {"total": 168}, "covariates": [], "history": "pooled", "capacity": 168}
+    result = study(fields, truth={"arm_effects": [0, -0.5]}, power_replicates=2000)
+    half, end = result.interim.looks
+    assert (half.patients, end.patients) == (84, 168)
+    assert (half.boundary, end.boundary) == pytest.approx((2.9626, 1.9686), abs=1e-3)
+    # Simple randomization at two sites loses two of the 84 patients.
+    edge = stats.t.isf(stats.norm.sf(half.boundary), 81)
+    assert half.stops.mean == pytest.approx(stats.nct.sf(edge, 81, 82**0.5 / 4), abs=0.025)
+    assert result.interim.power.mean == pytest.approx(0.89, abs=0.02)
+    assert result.interim.expected_patients.mean == pytest.approx(168 - 84 * half.stops.mean)
+    assert result.interim.type_i_error.mean == pytest.approx(0.025, abs=0.01)
+    assert "First crossing" in wording.to_text(result)
+
+
+@pytest.mark.long
+def test_a_time_to_event_has_the_power_and_the_events_that_its_times_imply():
+    fields = {"response": designs.SURVIVAL, "interim": {"total": 40}, "covariates": []}
+    fields |= {"sites": [{"id": "north", "capacity": 60}]}
+    survival = {"hazard_ratio": 0.4, "median": 10, "recruitment": 20, "follow_up": 15}
+    result = study(fields, survival=survival, power_replicates=60)
+    half, end = result.interim.looks
+    assert end.information == pytest.approx(0.65 * 60 / 40, abs=0.02)
+    assert half.patients < end.patients == 60
+    assert result.power[0].power["B"].mean == pytest.approx(0.81, abs=0.15)  # By Schoenfeld
+    assert "a hazard ratio of 0.4" in wording.to_text(result)
+    with pytest.raises(equipoise.InvalidInput, match="hazard_ratio"):
+        study(fields, effect=2)

@@ -29,6 +29,7 @@ SUPPLY = {
 }
 CONSENT = {"id": "consent", "text": "Has consent been given?", "expect": True}
 VISITS = {**SCORE, "visits": ["m1", "m2", "m3"], "correlation": {"type": "ar1", "rho": 0.5}}
+SURVIVAL = {"name": "death", "type": "time_to_event", "better": "higher"}
 DEATH = {"name": "death", "type": "binary", "levels": ["alive", "dead"], "better": "lower"}
 
 COINS = [

@@ -1,7 +1,10 @@
 """Which roles may use each route. A route that is missing here fails the tests."""
 
 ROLES = ["admin", "site", "manager", "safety", "monitor", "pharmacist", "statistician", "supplier"]
-ALL_BUT_SAFETY = [role for role in ROLES if role != "safety"]
+ROLES.append("committee")
+ALL_BUT_SAFETY = [role for role in ROLES if role not in ("safety", "committee")]
+CLOSED_SESSION = ["committee", "statistician"]
+OPEN_SESSION = ["monitor", "manager", *CLOSED_SESSION]
 MANAGING = ["manager", "admin"]
 T = "/v1/trials/{trial}"
 S = T + "/sites/{site}"
@@ -158,6 +161,12 @@ RULES = {
     ("GET", T + "/patients"): ["monitor", "manager", "statistician"],
     ("GET", T + "/patients.csv"): ["monitor", "manager", "statistician"],
     ("GET", S + "/worklist"): ["pharmacist"],
+    ("POST", T + "/looks"): ["statistician"],
+    ("GET", T + "/looks"): ["statistician"],
+    ("GET", T + "/looks/dates"): OPEN_SESSION,
+    ("GET", T + "/open-report.pdf"): OPEN_SESSION,
+    ("GET", T + "/closed-report.pdf"): CLOSED_SESSION,
+    ("GET", T + "/closed-report/key"): CLOSED_SESSION,
     ("GET", T + "/contacts"): ROLES,
     ("PUT", T + "/contacts"): MANAGING,
     ("GET", T + "/emergency-search"): ["safety"],
@@ -304,6 +313,11 @@ _PAGES = [
     (_T + "/rerandomized.csv", VIEW, ["statistician"]),
     (_T + "/monitoring", VIEW, ["statistician"]),
     (_T + "/analysis", FORM, ["statistician"]),
+    (_T + "/committee", VIEW, OPEN_SESSION),
+    (_T + "/committee/looks", FORM, ["statistician"]),
+    (_T + "/committee/key", FORM, CLOSED_SESSION),
+    *((_T + "/committee/open-report" + end, VIEW, OPEN_SESSION) for end in ("", ".pdf")),
+    *((_T + "/committee/closed-report" + end, VIEW, CLOSED_SESSION) for end in ("", ".pdf")),
     ("/new-trial/manager", FORM, ["admin"]),
     (_T + "/emergencies", VIEW, [*(role for role in ROLES if role != "manager"), "manager"]),
     (_T + "/emergencies/contacts", FORM, MANAGING[::-1]),

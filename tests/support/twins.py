@@ -61,6 +61,7 @@ class Twin:
             kits=True,
             supply=designs.SUPPLY,
             capacity=500,
+            interim={"total": 40},
             eligibility=[designs.CONSENT],
             sites=[
                 {"id": "north", "name": "North", "time_zone": "Asia/Tokyo"},
@@ -181,6 +182,8 @@ class Twin:
         self.parameters = self._parameters(trial, [unblinded, "M"])
         self.replies.append(trial.at_site("POST", "/screening", {"reason": "declined"}))
         self._break_the_code(trial, corrected)
+        look = {"final": self.number == 2, "reason": _HINTED[arm]}
+        ok(trial.call("statistician", "POST", "/looks", look), 201)
         self._safeguard(trial)
 
     def offer(self, is_incoming):

@@ -87,3 +87,17 @@ def test_the_overview_shows_each_cap_and_a_nurse_is_told_when_one_is_full(api, s
     assert "has reached its cap of 1" in text(page, 409)
     plain = api.trial(**designs.design())
     assert "Caps" not in text(admin.get(f"/trials/{plain.id}"))
+
+
+def test_a_time_to_event_and_its_looks_are_set_up_in_the_steps(api, admin):
+    first = {"id": "timed", "title": "Timed", "arms[0].name": "New"}
+    page = go_on(admin, go_on(admin, admin.get("/new-trial/start", kind="open"), first), {})
+    outcome = {"response.type": "time_to_event", "response.name": "death", "response.unit": "weeks"}
+    page = go_on(admin, go_on(admin, page, {}), outcome | {"interim.spending": "pocock"})
+    assert "Planned total: is required" in text(page, 422)
+    page = go_on(admin, page, {"event_is": "lower", "interim.total": "90"})
+    go_on(admin, go_on(admin, page, {}), {"sites[0].name": "Leeds"})
+    made = ok(api.call("GET", "/v1/trials/timed", api.admin))["protocol"]
+    assert (made["response"]["better"], made["response"]["unit"]) == ("higher", "weeks")
+    assert made["interim"] == {"spending": "pocock", "alpha": 0.025, "total": 90}
+    assert fields_of(admin.get("/trials/timed/setup/outcome"))["event_is"] == "lower"

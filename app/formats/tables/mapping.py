@@ -33,6 +33,7 @@ from app.protocol.messages import coded
 from app.protocol.time_zones import TimeZone
 
 MOST_CODES = 1_000
+ROW_NUMBER = "#row"
 DecimalMark = Literal["point", "comma"]
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 DECIMAL_HELP = "The decimal mark of a number such as 1.250, if the file leaves that in doubt."
@@ -157,6 +158,7 @@ class Wanted:
     is_measured: bool = False  # Codes for missing values apply. Patient 999 is a patient.
     may_share: bool = False  # Its column may be another name's too.
     may_use_labels: bool = False  # Its reader may take the value labels in place of the codes.
+    may_be_row: bool = False  # A mapping may give it the rows' numbers, for want of a column.
     # The rest is for a form that proposes a mapping.
     label: str = ""
     shape: Literal["", "long", "wide"] = ""  # Of the tables that have it, if not all do
@@ -172,9 +174,17 @@ def read_mapped(content: bytes, wanted: Sequence[Wanted], mapping: TableMapping)
     headers = {each.name: each.titles for each in wanted}
     headers |= {name: [header] if header else [] for name, header in mapping.columns.items()}
     required = [each.name for each in wanted if each.is_required or mapping.columns.get(each.name)]
+    by_row = [e.name for e in wanted if e.may_be_row and mapping.columns.get(e.name) == ROW_NUMBER]
+    required = [name for name in required if name not in by_row]
     table = read_table(
         content, required, headers, encoding=mapping.encoding, titles=headers, sheet=mapping.sheet
     )
+    for name in by_row:
+        for row in table.rows:
+            row.cells[name] = str(row.number)
+        table.notes.append(
+            f"Each row's number is its {name}, so never sort this file or add to it."
+        )
     table.stated_mark = DECIMAL_MARKS.get(mapping.decimal or "")
     _check_distinct(table, [each.name for each in wanted if not each.may_share])
     _keep_rows(table, mapping)

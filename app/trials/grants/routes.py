@@ -34,7 +34,7 @@ def issue_token(
 ) -> IssuedToken:
     """Grant a role in this trial. The token is shown only this once.
 
-    A pharmacist's, statistician's, supplier's or safety token sees arms, so every admin, manager
+    A token of any role but site, monitor or manager sees arms, so every admin, manager
     and monitor is told who issued it.
     If the trial requires a second approval, the reply is 409 until that is given.
     """

@@ -68,6 +68,8 @@ def refuse_conflict(trial: Trial, person: Person, role: Role) -> None:
         return
     if Role.STATISTICIAN in roles:
         raise invalid("role", "a statistician can predict allocations, so cannot also enrol")
+    if Role.COMMITTEE in roles:
+        raise invalid("role", "the committee sees the results so far, so cannot also enrol")
     if Role.PHARMACIST in roles and trial.is_blinded:
         raise invalid("role", "a pharmacist sees arms, so cannot also enrol in a blinded trial")
 

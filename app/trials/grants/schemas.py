@@ -12,7 +12,16 @@ from app.protocol.fields import Document, Identifier, Label, Text
 
 class RoleGrant(Document):
     name: Label = Field(description="Who holds it. Each of their events carries this name.")
-    role: Literal["site", "monitor", "pharmacist", "statistician", "supplier", "manager", "safety"]
+    role: Literal[
+        "site",
+        "monitor",
+        "pharmacist",
+        "statistician",
+        "supplier",
+        "manager",
+        "safety",
+        "committee",
+    ]
     site: Identifier | None = Field(default=None, description="For a site or a pharmacist.")
     reason: Text | None = None
 

@@ -45,7 +45,7 @@ from app.formats.tables.titles import (
     is_visit,
     names_events,
 )
-from app.protocol.fields import Label, describe, fold, invalid, refuse, shorten
+from app.protocol.fields import InvalidInput, Label, describe, fold, invalid, refuse, shorten
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.variables import Categorical, Continuous, Covariate, Response, Value
 from app.protocol.wording import listed
@@ -58,6 +58,7 @@ PATIENT = Wanted(
     True,
     label="the patient's id",
     looks_like=[is_patient_at_site, is_patient, is_row_name],
+    may_be_row=True,
 )
 
 _TOTAL = re.compile("(Mean|(?i:(grand )?totals?|average|median)):?")
@@ -484,7 +485,9 @@ def _moment(cell: Cell, order: DateOrder | None, zone: str | None) -> datetime:
 # Reads a file of responses: long, with a row for each, or wide, with a column for each visit.
 
 
-VALUE, VISIT = "value", "visit"
+VALUE, VISIT, EVENT = "value", "visit", "event"
+# Not R's other coding, in which 1 is censored and 2 an event: that needs a mapping.
+_HAPPENED = {"no": False, "yes": True, "0": False, "1": True, "false": False, "true": True}
 
 
 @dataclass(frozen=True)
@@ -502,6 +505,8 @@ class ResponseRow:
 
 def response_columns(protocol: Protocol) -> list[Wanted]:
     response = protocol.recorded_response("file")
+    if response.is_time_to_event:
+        return [PATIENT, *_time_columns(response), *wanted_site(protocol)]
     has_visits = len(response.visits) > 1
     shape: Literal["", "long"] = "long" if response.visits else ""
     # A lone column that has a covariate's name may well hold the baseline.
@@ -544,6 +549,42 @@ def response_columns(protocol: Protocol) -> list[Wanted]:
     ]
 
 
+def _time_columns(response: Response) -> list[Wanted]:
+    """A column with the response's own name could be either, and `censored` would be reversed."""
+
+    def titled(pattern: str) -> list[Callable[[str], bool]]:
+        return [lambda title: bool(re.fullmatch(pattern, _loose(title)))]
+
+    time = titled(f"response|.*(time|{response.unit})")
+    event = titled(f"(response)?event|status|{re.escape(_loose(response.name))}")
+    return [
+        Wanted(VALUE, [VALUE], True, is_measured=True, label="the time", looks_like=time),
+        Wanted(
+            EVENT,
+            [EVENT],
+            True,
+            ["no", "yes"],
+            True,
+            label="whether the event happened",
+            looks_like=event,
+        ),
+    ]
+
+
+def _time_to_event(table: Table, row: Row, response: Response) -> Value | None:
+    def happened(cell: Cell) -> bool:
+        try:
+            return _HAPPENED[level_of(cell, list(_HAPPENED))]
+        except InvalidInput:
+            raise invalid("", "must be 1 or yes for an event, and 0 or no for none") from None
+
+    if row.is_missing(VALUE) and row.is_missing(EVENT):
+        return None
+    time = table.number(row, VALUE, response.model_copy(update={"min": 0.0}))
+    event = table.read(row, EVENT, happened)
+    return None if time is None or event is None else response.read_value(VALUE, time, event)
+
+
 def _is_titled(visit: str, title: str) -> bool:
     return fold(title) == fold(visit)
 
@@ -583,7 +624,9 @@ def read_responses(
         patient_id = read_patient_id(table, row)
         for column in wide or [VALUE]:
             value, visit = None, wide.get(column) or "".join(response.visits[:1])
-            if not row.is_missing(column, response.levels):
+            if response.is_time_to_event:
+                value = _time_to_event(table, row, response)
+            elif not row.is_missing(column, response.levels):
                 value = (
                     table.label(row, column, response.levels)
                     if response.is_binary
@@ -598,7 +641,8 @@ def read_responses(
     _note_unread_visits(table, response, [v for v in response.visits if v not in wide.values()])
     for column in wide or [VALUE]:
         own = [line for line in lines if line.column == column]
-        rows, values = [line.row for line in own], [line.value for line in own]
+        rows = [line.row for line in own]
+        values = [line.value and response.as_sent(line.value)[0] for line in own]
         table.notes += code_notes(table.title(column), rows, values)
     return table, lines
 

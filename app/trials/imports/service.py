@@ -22,15 +22,15 @@ from app.events.patients import (
     ResponseCorrected,
     ResponseRecorded,
 )
-from app.formats.numbers import shown
 from app.formats.tables.mapping import DatedMapping, TableMapping
-from app.formats.tables.table import Table, have_become_decimals, sign_of_damage
+from app.formats.tables.table import Table, have_become_decimals, listed_rows, sign_of_damage
 from app.http.files import listing_every_mistake
+from app.protocol.eligibility import yes_or_no
 from app.protocol.fields import fold, optional
 from app.protocol.messages import coded
 from app.protocol.stages import learns_from_all
 from app.protocol.status import Status
-from app.protocol.variables import Value
+from app.protocol.variables import Response, Value
 from app.protocol.wording import listed
 from app.storage import tables
 from app.storage.statements import as_row, copy_in
@@ -38,6 +38,7 @@ from app.storage.store import Store
 from app.trials.errors import NotEnrolling
 from app.trials.imports.rows import (
     ARM,
+    EVENT,
     PATIENT_ID,
     TIME,
     UNAVAILABLE,
@@ -313,7 +314,7 @@ def import_responses(
 
         def check(trial: Trial) -> tuple[list[tuple[ResponseRow, Patient]], Responses | None]:
             known = patients.at_site(trial, site_id) if trial.protocol.response == read_for else {}
-            new = _new_responses(table, lines, known, _taken_back(trial))
+            new = _new_responses(table, lines, known, _taken_back(trial), trial.protocol.outcome)
             table.refuse_if_faulty()
             rows = [(p, line.visit, line.value) for line, p in new if line.value is not None]
             return new, Responses(trial, rows) if new and not preview else None
@@ -325,7 +326,10 @@ def import_responses(
         imported=len(new),
         unchanged=len(lines) - len(new) - empty,
         empty=empty,
-        sample=[_shown_response(line, patient) for line, patient in new[:SAMPLE_ROWS]],
+        sample=[
+            _shown_response(line, patient, trial.protocol.outcome)
+            for line, patient in new[:SAMPLE_ROWS]
+        ],
         left_out=table.left_out,
         unused_columns=unused,
         notes=table.notes,
@@ -335,7 +339,11 @@ def import_responses(
 def _taken_back(trial: Trial) -> set[tuple[str, int, str, Value]]:
     """Responses that a correction removed. Repeating an old import must not bring them back."""
     changes = chain.find(trial.db, trial.id, ResponseCorrected)
-    return {(c.site, c.sequence, c.visit or "", c.before) for c in changes if c.after is None}
+    return {
+        (c.site, c.sequence, c.visit or "", c.before)
+        for c in changes
+        if c.is_taken_back(trial.protocol.outcome)
+    }
 
 
 def _new_responses(
@@ -343,24 +351,29 @@ def _new_responses(
     lines: list[ResponseRow],
     known: dict[str, Patient],
     taken_back: set[tuple[str, int, str, Value]],
+    response: Response,
 ) -> list[tuple[ResponseRow, Patient]]:
     new: dict[tuple[int, str], tuple[ResponseRow, Patient]] = {}
+    outdated = []
     for line in lines:
         row, patient = line.row, known.get(fold(line.patient_id))
+        held = patient.responses.get(line.visit) if patient else None
         if patient is None and line.may_be_unknown:
             continue
         if patient is None:
             unknown = f"'{line.patient_id}' is not a patient of this site"
             table.fault(row, PATIENT_ID, sign_of_damage(table, line.patient_id) or unknown)
-        elif line.value is None or patient.responses.get(line.visit) == line.value:
+        elif line.value is None or held == line.value:
             continue
+        elif held is not None and response.is_later_news(line.value, held):
+            outdated.append(row.number)
         elif patient.status == PatientStatus.VOID:
             table.fault(row, PATIENT_ID, f"'{line.patient_id}' was voided, and takes no responses")
         elif not patient.is_followed:
             cause = "has withdrawn from follow-up; take their responses out of the file"
             table.fault(row, PATIENT_ID, f"'{line.patient_id}' {cause}")
-        elif line.visit in patient.responses:
-            recorded = shown(patient.responses[line.visit])
+        elif held is not None and not response.is_later_news(held, line.value):
+            recorded = response.in_words(held)
             table.fault(row, line.column, coded("conflict", _DIFFERS, recorded=recorded))
         elif (patient.site_id, patient.sequence, line.visit, line.value) in taken_back:
             table.fault(
@@ -372,13 +385,19 @@ def _new_responses(
                 table.fault(
                     row, line.column, f"differs from row {first.row.number}, the same response"
                 )
+    if outdated:
+        table.notes.append(
+            f"The record has later news than {listed_rows(outdated)}, and was left as it is. If a "
+            "recorded time is wrong, correct it."
+        )
     return list(new.values())
 
 
-def _shown_response(line: ResponseRow, patient: Patient) -> ImportedRow:
+def _shown_response(line: ResponseRow, patient: Patient, response: Response) -> ImportedRow:
     assert line.value is not None
     visit = {VISIT: line.visit} if line.visit else {}
-    values = {**visit, VALUE: line.value}
+    value, event = response.as_sent(line.value)
+    values = {**visit, VALUE: value} | ({} if event is None else {EVENT: yes_or_no(event)})
     return ImportedRow(row=line.row.number, patient_id=patient.current_id, values=values)
 
 

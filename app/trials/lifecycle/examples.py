@@ -108,10 +108,30 @@ PLATFORM: dict[str, Any] = {
     "blinding": "open",
 }
 
+SURVIVAL: dict[str, Any] = {
+    "id": "survival",
+    "title": "Maintenance treatment after chemotherapy for lung cancer",
+    "arms": ["placebo", "maintenance"],
+    "covariates": [
+        {"name": "age", "type": "continuous", "min": 18, "max": 100},
+        {"name": "stage", "type": "categorical", "levels": ["III", "IV"]},
+    ],
+    "response": {"name": "death", "type": "time_to_event", "unit": "months", "better": "higher"},
+    "interim": {"spending": "obrien_fleming", "alpha": 0.025, "total": 120},
+    "rule": {"coin": {"type": "atkinson"}},
+    "sites": [
+        {"id": "north", "name": "North Hospital", "capacity": 100},
+        {"id": "south", "name": "South Hospital", "capacity": 80},
+    ],
+    "history": "pooled",
+    "blinding": "blinded",
+}
+
 PROTOCOLS: dict[str, Example] = {
     "parkinson": {"summary": "Two centres, each with its own method", "value": PARKINSON},
     "depression": {"summary": "Blinded, and steered by the outcomes", "value": DEPRESSION},
     "sepsis": {"summary": "A yes/no outcome, with arms at 2:1", "value": SEPSIS},
     "migraine": {"summary": "Double-blind, with eligibility and kits", "value": MIGRAINE},
     "platform": {"summary": "Four arms, steered by their chances of being best", "value": PLATFORM},
+    "survival": {"summary": "A time to death, with interim looks", "value": SURVIVAL},
 }

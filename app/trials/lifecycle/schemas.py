@@ -280,7 +280,7 @@ class TrialView(TrialSummary):
     @classmethod
     def of(cls, trial: Trial, caller: Caller) -> Self:
         protocol, states, is_local = trial.protocol, trial.site_states(), caller.role.is_local
-        is_outlined = is_local or caller.role in (Role.SUPPLIER, Role.SAFETY)
+        is_outlined = is_local or caller.role in (Role.SUPPLIER, Role.SAFETY, Role.COMMITTEE)
         stops, link = trial.dosing_stops, settings_of(trial.db, trial.id)
         cautions = [] if is_outlined else warnings(protocol, trial.stages.engine)
         cautions += [

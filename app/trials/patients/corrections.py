@@ -103,13 +103,13 @@ def _correct_response(
 ) -> Patient:
     response = trial.protocol.recorded_response("response")
     visit = response.read_visit("response.visit", sent.visit)
-    is_outside = False
+    is_outside, typed = False, ("response.value", sent.value, sent.event)
     try:
-        after = None if sent.value is None else response.read_value("response.value", sent.value)
+        after = None if sent.value is None else response.read_value(*typed)
     except InvalidInput:
         if not request.outside_range:
             raise
-        after = eligibility.without_limits(response).read_value("response.value", sent.value)
+        after = eligibility.without_limits(response).read_value(*typed)
         is_outside = True
     responses = dict(patient.responses)
     before = responses.pop(visit or "", None)

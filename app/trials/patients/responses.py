@@ -18,16 +18,19 @@ def record(
     patient.refuse_if_void()
     response = trial.protocol.recorded_response("value")
     visit = response.read_visit("visit", request.visit)
-    value = response.read_value("value", request.value)
-    reply = RecordedResponse(patient_id=patient.current_id, visit=visit, value=value)
-    slot = visit or ""
-    if slot in patient.responses:
-        if patient.responses[slot] != value:
+    value, slot = response.read_value("value", request.value, request.event), visit or ""
+    sent = RecordedResponse.fields(response, slot, value)
+    reply, held = (
+        RecordedResponse(patient_id=patient.current_id, **sent),
+        patient.responses.get(slot),
+    )
+    if held is not None and not response.is_later_news(held, value):
+        if held != value:
             raise ResponseDiffers(
                 worded(
                     "The value {value} is already recorded. To change it, <send a correction with "
                     "a reason|choose Correct beside it on the patient's record>.",
-                    value=repr(patient.responses[slot]),
+                    value=repr(response.in_words(held) if response.is_time_to_event else held),
                 )
             )
         return reply, False

@@ -14,7 +14,7 @@ from app.protocol import limits
 from app.protocol.eligibility import grounds
 from app.protocol.fields import Document, Flag, Identifier, Label, Text, fold, optional, required
 from app.protocol.time_zones import local_time
-from app.protocol.variables import Value
+from app.protocol.variables import Response, Value
 from app.trials.kits.schemas import Day, NextVisit
 from app.trials.patients.repository import Patient, PatientStatus, recovered_events
 from app.trials.trial import Trial
@@ -53,11 +53,15 @@ class Enrolment(Document):
     )
 
 
+_EVENT = "Only for a time to event: whether the event happened then, or had not yet."
+
+
 class ResponseRequest(Document):
     model_config = example(value=31.25)
 
     value: AnyValue
     visit: AnyVisit = Field(default=None, description="Only if the protocol names visits.")
+    event: Flag | None = optional(None, _EVENT)
 
 
 class ManualAllocation(Enrolment):
@@ -87,6 +91,7 @@ class CorrectedResponse(Document):
         description="Null takes back a response that should not have been recorded."
     )
     visit: AnyVisit = None
+    event: Flag | None = optional(None, _EVENT)
 
 
 class Correction(Document):
@@ -176,7 +181,9 @@ def shown_fields(trial: Trial, patient: Patient) -> dict[str, Any]:
         "offered_to": patient.transfer_offer and patient.transfer_offer["to_site"],
         "covariates": patient.randomized_covariates,
         "current_covariates": patient.covariates,
-        "responses": [{"visit": v or None, "value": x} for v, x in patient.responses.items()],
+        "responses": [
+            VisitValue.fields(trial.protocol.outcome, *each) for each in patient.responses.items()
+        ],
         "unblinded": patient.unblinded,
         "protocol_version": patient.protocol_version,
     }
@@ -278,6 +285,12 @@ class Revealed(BaseModel):
 class VisitValue(BaseModel):
     visit: str | None
     value: Value = Field(description="A number or, for a binary response, a level.")
+    event: bool | None = optional(None, _EVENT)
+
+    @staticmethod
+    def fields(response: Response, visit: str, held: Value) -> dict[str, Any]:
+        value, event = response.as_sent(held)
+        return {"visit": visit or None, "value": value, "event": event}
 
 
 class RecordedResponse(VisitValue):

@@ -21,7 +21,7 @@ from app.protocol.fields import (
     shorten,
 )
 from app.protocol.protocol import Protocol
-from app.protocol.variables import Categorical
+from app.protocol.variables import Categorical, Response
 from app.trials.lifecycle.schemas import ProtocolOutline
 from app.trials.patients.schemas import Enrolment
 from app.trials.redcap.requests import LinkSettings, Source
@@ -111,7 +111,10 @@ _IN_A_GROUP = "cannot export access groups: the project must have some, and its 
 
 def variables(protocol: Protocol) -> dict[str, dict[str, Levels]]:
     """What a link can read, under each of its settings."""
-    response = protocol.response
+    response, of_response = protocol.response, dict[str, Levels]()
+    if response:
+        of_response = dict.fromkeys(response.visits or [response.name], response.levels or None)
+        of_response |= {event_name(response): ANSWERS} if response.is_time_to_event else {}
     return {
         "covariates": {
             c.name: c.levels if isinstance(c, Categorical) else None
@@ -119,10 +122,13 @@ def variables(protocol: Protocol) -> dict[str, dict[str, Levels]]:
         },
         "eligibility": {criterion.id: ANSWERS for criterion in protocol.eligibility},
         "available_arms": dict.fromkeys(protocol.optional_arms, ANSWERS),
-        "responses": dict.fromkeys(response.visits or [response.name], response.levels or None)
-        if response
-        else {},
+        "responses": of_response,
     }
+
+
+def event_name(response: Response) -> str:
+    """What a link calls the field that says whether a time is that of the event."""
+    return f"{response.name}_event"
 
 
 class FieldMap:
@@ -141,7 +147,13 @@ class FieldMap:
         self.eligibility = self._columns("eligibility")
         self.available_arms = self._columns("available_arms")
         self.responses: dict[str, MappedField] = {}  # By visit, which is "" if the trial has none
-        for name, column in self._columns("responses").items():
+        collected, self.happened = self._columns("responses"), None
+        if protocol.outcome.is_time_to_event:
+            self.happened = collected.pop(event_name(protocol.outcome), None)
+            if len(settings.responses) == 1:
+                (name, *_) = variables(protocol)["responses"].keys() - settings.responses.keys()
+                self._note(f"responses.{name}", "is needed too: a time to event takes two fields")
+        for name, column in collected.items():
             visit = name if protocol.outcome.visits else ""
             self.responses[visit] = replace(column, path=f"response.{visit}".rstrip("."))
         self.write_back: dict[str, Field] = {}
@@ -161,7 +173,7 @@ class FieldMap:
 
     def uses_same_fields(self, other: Self) -> bool:
         """Whether both read and write the very same, however their settings put it."""
-        uses = attrgetter("events", "at_enrolment", "responses", "write_back")
+        uses = attrgetter("events", "at_enrolment", "responses", "happened", "write_back")
         return uses(self) == uses(other) and self.settings.form == other.settings.form
 
     def refuse_if_hidden(self, records: Mapping[str, Record]) -> None:
@@ -240,7 +252,7 @@ class FieldMap:
 
     @property
     def _fields(self) -> list[Field]:
-        read = [*self.at_enrolment, *self.responses.values()]
+        read = [*self.at_enrolment, *self.responses.values(), *filter(None, [self.happened])]
         return [*(column.field for column in read), *self.write_back.values()]
 
     @property

@@ -15,6 +15,7 @@ from sqlalchemy.exc import OperationalError
 
 from app.access.roles import Role
 from app.audit import chain
+from app.events.patients import ResponseCorrected
 from app.formats.numbers import plural, shown
 from app.http.problems import Conflict, NotFound
 from app.integrations.notices import NoticeType
@@ -22,7 +23,7 @@ from app.integrations.redcap.api import ProjectApi
 from app.integrations.redcap.project import CallFailed, CallRefused, Record, TokenRefused
 from app.logs import logger
 from app.protocol.eligibility import read_answer, without_limits, yes_or_no
-from app.protocol.fields import InvalidInput, shorten
+from app.protocol.fields import InvalidInput, invalid, shorten
 from app.protocol.variables import Continuous, Value, read_label
 from app.storage.store import Store
 from app.storage.tables import patients as patients_table
@@ -387,19 +388,32 @@ class _Comparison:
         response = self.cycle.protocol.outcome
         held, was_collected = self.patient.responses.get(visit), visit in self.binding.collected
         # A half-filled form must not steer an adaptive target.
-        if not column.is_complete(self.record) and (held is None or not was_collected):
+        happened = self.cycle.fields.happened
+        is_complete = all(each.is_complete(self.record) for each in (column, happened) if each)
+        if not is_complete and (held is None or not was_collected):
             return False
         try:
             text = column.read(self.record)
             reader = response if held is None else without_limits(response)
-            value = None if text is None else reader.read_value(column.path, text)
+            event = read_answer(happened.read(self.record)) if happened else None
+            if happened and (text is None) != (event is None):
+                raise invalid(column.path, "needs both the time and whether the event happened")
+            value = None if text is None else reader.read_value(column.path, text, event)
+            if held is not None and value is not None and response.is_later_news(held, value):
+                response.read_value(
+                    column.path, text, event
+                )  # New, so it must be within the range.
         except InvalidInput as error:
             self._unusable(column, held, error)
             return False
         if value == held or (value is None and not was_collected):
             return value is not None
-        sent = {"visit": visit or None, "value": value}
-        if held is None and not was_collected:
+        sent = {"visit": visit or None, "value": value and response.as_sent(value)[0]}
+        sent |= {} if event is None else {"event": event}
+        is_news = held is not None and value is not None and response.is_later_news(held, value)
+        if is_news and not is_complete:
+            return False
+        if (held is None and not was_collected) or (is_news and not self._was_taken_back(value)):
             return self._record(ResponseRequest.model_validate(sent))
         if held is None:
             message = "The response was taken back in Equipoise, and REDCap holds one."
@@ -408,6 +422,13 @@ class _Comparison:
             message = "The response in REDCap is not the one in Equipoise."
             self._changed(column, held, message, {"response": sent})
         return False
+
+    def _was_taken_back(self, value: Value | None) -> bool:
+        """A time that a site has corrected here must not return as if it were news."""
+        who = {"site": self.patient.site_id, "sequence": self.patient.sequence}
+        with self.cycle.store.snapshot() as db:
+            changes = chain.find(db, self.cycle.link.trial_id, ResponseCorrected, **who)
+        return any(change.before == value for change in changes)
 
     def _record(self, request: ResponseRequest) -> bool:
         link, site_id = self.cycle.link, self.patient.current_site
@@ -427,13 +448,16 @@ class _Comparison:
     def _changed(
         self, column: MappedField, held: Value | None, message: str, remedy: dict[str, Any] | None
     ) -> None:
+        happened = self.cycle.fields.happened if column.path == "response" else None
         self.cycle.about(
             self.patient,
             self.record.id,
             DifferenceKind.CHANGED,
             message,
             field=column.path,
-            in_redcap=column.shown(self.record),
+            in_redcap=", event: ".join(
+                each.shown(self.record) for each in (column, happened) if each
+            ),
             in_equipoise="" if held is None else shown(held),
             remedy=remedy,
         )

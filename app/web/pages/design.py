@@ -8,7 +8,7 @@ from fastapi.responses import JSONResponse
 from app.access.guard import Designer
 from app.design import wording
 from app.design.pilot import read_pilot, wanted_columns
-from app.design.settings import DesignSettings
+from app.design.settings import DesignSettings, Survival
 from app.formats.tables.mapping import TableMapping
 from app.http.files import download, listing_every_mistake
 from app.jobs import service
@@ -19,13 +19,15 @@ from app.trials.imports import remembered
 from app.web import protocol_form
 from app.web.mapping_form import MappingForm, grouping_mistakes
 from app.web.page import PageRouter, ThePage
-from app.web.protocol_form import NUMBER, TEXT, Doc
+from app.web.protocol_form import NUMBER, NUMBERS, TEXT, Doc
 
 router = PageRouter()
 STUDIES = "/trials/{trial}/design"
 _SETTINGS = {
     "method": TEXT,
     "effect": NUMBER,
+    "survival": dict.fromkeys(Survival.model_fields, NUMBER),
+    "looks": NUMBERS,
     "power": NUMBER,
     "power_replicates": NUMBER,
     "loss_budget_percent": NUMBER,

@@ -77,6 +77,10 @@ def _typed(page: WebPage, name: str) -> str:
     return text if response and response.is_binary else number(text)
 
 
+def _event(page: WebPage, name: str) -> bool | None:
+    return {"yes": True, "no": False}.get(page.form.get(name, ""))
+
+
 @router.get(SITE)
 def list_patients(
     trial: str,
@@ -99,8 +103,8 @@ def list_patients(
 def show_patient(site: str, caller: AtSite, page: ThePage, patient: TheRecord) -> Response:
     if page.is_post:
         with page.attempt(), page.changing() as locked:
-            value = _typed(page, "value")
-            request = ResponseRequest(value=value, visit=page.form.get("visit"))
+            value, event = _typed(page, "value"), _event(page, "event")
+            request = ResponseRequest(value=value, visit=page.form.get("visit"), event=event)
             responses.record(locked, caller, site, patient.patient_id, request)
             return page.go(page.path, "saved")
     return page.render("patient", patient=patient)
@@ -129,7 +133,13 @@ def correct(
                     raise invalid("response.value", "must be left empty to take the response back")
                 typed = _typed(page, "response.value")
                 value = None if page.form.get("retract") else typed
-                change = {"response": {"visit": visit or None, "value": value}}
+                change = {
+                    "response": {
+                        "visit": visit or None,
+                        "value": value,
+                        "event": _event(page, "response.event"),
+                    }
+                }
             change["outside_range"] = bool(page.form.get("outside_range"))
             if_unchanged = "The record already has these values, so nothing was changed."
             return _correct(page, caller, patient, change, if_unchanged)

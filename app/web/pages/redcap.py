@@ -146,7 +146,7 @@ class LinkForm:
         response = self.protocol.response
         if response and (self.project.events or self.project.has_repeats or not response.visits):
             for each in self.variables("responses"):
-                self.form[each.path] = response.name
+                self.form[each.path] = each.name if response.is_time_to_event else response.name
                 if event := self.project.events.get(each.name):
                     self.form[f"{each.path}.events.{event.arm}"] = each.name
         sites = {_loosely(name): s.id for s in self.protocol.sites for name in (s.name or "", s.id)}

@@ -24,6 +24,7 @@ from app.http.problems import NotFound, Problem
 from app.http.schemas import Window
 from app.protocol.fields import InvalidInput, parse
 from app.reports import analysis_tables, balance_table, tasks
+from app.reports.look_tables import LookTables
 from app.reports.routes import download_analysis_pdf, download_rerandomized_sequences
 from app.reports.service import Reports, TheReports
 from app.trials.audit_trail import listings as event_listings
@@ -82,7 +83,8 @@ async def show_analysis(
         with suppress(NothingToTest, InvalidInput):  # Nothing to rerun, or too much
             test = await reports.run(tasks.rerandomize, request.replicates, request.seed)
     context = {"analysis": analysis, "plots": plots, "test": test, "show_sites": sites}
-    return page.render("analysis", tables=analysis_tables, **context)
+    of_looks = LookTables(page.protocol())
+    return page.render("analysis", tables=analysis_tables, of_looks=of_looks, **context)
 
 
 router.add_api_route(f"{TRIAL}/analysis.pdf", download_analysis_pdf)

@@ -164,6 +164,8 @@ def overview(
     start: After = 0,
     every_version: bool = False,
 ) -> Response:
+    if caller.role == Role.COMMITTEE:
+        return page.go(f"/trials/{trial}/committee")
     if caller.role == Role.SAFETY:
         return page.go(f"/trials/{trial}/unblind")
     view = _with_own_sites(page, caller)

@@ -260,8 +260,14 @@ outcome:
       choices:
         binary: [Yes or no, "Such as death by day 28, or remission."]
         continuous: [A number, "Such as a score, or blood pressure."]
-        none: [Not recorded here, "It is kept in another system, as a survival time must be."]
-    response.name: {label: Name of the outcome, when: [response.type, binary continuous]}
+        time_to_event: [Time to an event, "Such as survival, or the time to recovery."]
+        none: [Not recorded here, "It is kept in another system."]
+    response.name: {label: Name of the outcome, when: &recorded [response.type, binary continuous time_to_event]}
+    response.unit:
+      label: Counted in
+      kind: menu
+      choices: {days: Days, weeks: Weeks, months: Months, years: Years}
+      when: [response.type, time_to_event]
   event words:
     with_event:
       label: Word for when it happens
@@ -276,7 +282,7 @@ outcome:
       label: Whether it is bad or good when it happens
       kind: options
       choices: {lower: Bad for the patient, higher: Good for the patient}
-      when: *yes_or_no
+      when: [response.type, binary time_to_event]
       by_step: true
     response.better:
       label: Better for the patient
@@ -332,11 +338,31 @@ outcome:
       label: Factors to adjust for
       help: One on each line. Blank is all of them, and - is none. The analysis always allows for the site.
       kind: strata
-      when: [response.type, binary continuous]
+      when: *recorded
     response.primary_visit:
       label: Primary visit
       help: With several visits, the one that the analysis leads with. Blank leads with one effect across them all.
       when: *number
+  interim looks:
+    interim.spending:
+      label: Stopping boundary
+      help: It cannot be added or changed once the trial has begun.
+      kind: menu
+      choices:
+        "": "None: no interim looks"
+        obrien_fleming: "O'Brien–Fleming: hard to cross early (usual)"
+        pocock: "Pocock: about level throughout"
+      when: *recorded
+    interim.total:
+      label: Planned total
+      help: Patients with an outcome at the end or, for a time to an event, the events.
+      kind: number
+      when: &planned [interim.spending, obrien_fleming pocock]
+    interim.alpha:
+      label: One-sided level
+      help: Blank is 0.025.
+      kind: number
+      when: *planned
 
 eligibility:
   question:

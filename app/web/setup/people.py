@@ -52,6 +52,7 @@ _ROLES = {
     Role.SUPPLIER: r"((kit|drug) )?supplier",
     Role.MANAGER: r"((senior|clinical) )*(trials? |study )?manager",
     Role.SAFETY: r"safety( (physician|doctor|officer|desk))?",
+    Role.COMMITTEE: r"(((data )?monitoring )?committee|i?ds?m[bc])( member| chair)?",
 }
 # In a table, this stands for a site's staff who are also named as its investigators.
 INVESTIGATOR = "investigator"

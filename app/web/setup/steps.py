@@ -335,16 +335,19 @@ def _usual_settings(document: Doc) -> dict[str, str]:
 
 _NONE = "none"
 _WORDS = ("without_event", "with_event")  # In the order of the outcome's levels
+_OPPOSITE = {"lower": "higher", "higher": "lower"}  # Fewer events are a longer time to one.
 
 
 class Outcome(Step):
-    """The outcome that sites record: yes or no, a number, or none."""
+    """The outcome that sites record: yes or no, a number, a time, or none. And the looks at it."""
 
     name, title, heading = "outcome", "Outcome", "Primary outcome"
 
     def form(self, document: Doc) -> dict[str, str]:
         response = {"type": "continuous", **document.get("response", {"type": _NONE})}
-        form = super().form({"response": response})
+        form = super().form({**document, "response": response})
+        if response["type"] == "time_to_event":
+            form["event_is"] = _OPPOSITE[form.pop("response.better")]
         if response["type"] == "binary":
             form |= dict(zip(_WORDS, response["levels"], strict=True))
             form["event_is"] = form.pop("response.better")
@@ -360,9 +363,12 @@ class Outcome(Step):
             return [Mistake("response.type", "choose one")]
         if kind == _NONE:
             document.pop("response", None)
+            document.pop("interim", None)
             return []
         document.get("response", {}).setdefault("type", "continuous")
         super().apply(form, document)
+        if kind == "time_to_event" and form.get("event_is") in _OPPOSITE:
+            document["response"]["better"] = _OPPOSITE[form["event_is"]]
         if kind != "binary":
             return []
         words = {name: form.get(name, "").strip() for name in _WORDS}
@@ -378,7 +384,7 @@ class Outcome(Step):
     def place(self, mistake: Mistake, document: Doc) -> Mistake:
         if mistake.field.startswith("rule"):
             return Mistake("response.type", f"the method that you chose {on_page(mistake.message)}")
-        if document.get("response", {}).get("type") == "binary":
+        if document.get("response", {}).get("type") in ("binary", "time_to_event"):
             own = {"response.better": "event_is", "response.levels": "with_event"}
             return Mistake(own.get(mistake.field.partition("[")[0], mistake.field), mistake.message)
         return mistake

@@ -14,8 +14,10 @@ from hypothesis.stateful import (
 )
 
 from app.access.roles import COMMAND_LINE as CALLER
+from app.analysis.timeline import Timeline
 from app.audit import chain
 from app.audit.replay import ReplayedTrial
+from app.events.looks import LookMade, figures_now
 from app.protocol.protocol import Protocol
 from app.trials.audit_trail import verification
 from app.trials.imports import service as imports
@@ -85,6 +87,7 @@ class Machine(RuleBasedStateMachine):
             rule=first,
             rehearsal=True,
             response=designs.VISITS,
+            interim={"total": 30},
             history="pooled" if is_pooled else "per_site",
             covariates=[designs.AGE, designs.STAGE, *[MONTHS] * is_collinear, *site],
         )
@@ -121,6 +124,14 @@ class Machine(RuleBasedStateMachine):
             with dispensing(self.store, self.id, site) as locked:
                 enrolment.enrol(locked, CALLER, site, Enrolment(**fields))
         self.patients[site, fields["patient_id"]] = set()
+
+    @rule(is_final=st.booleans())
+    def look(self, is_final):
+        with changing(self.store, self.id) as locked:
+            state = Timeline(chain.stream(locked.db, self.id)).trial_state
+            if not isinstance(found := figures_now(state, is_final), str):
+                made = LookMade(look=len(state.looks) + 1, figures=found.model_dump())
+                locked.emit(CALLER, made, "A meeting")
 
     @precondition(lambda self: self.patients)
     @rule(index=ANY, values=st.dictionaries(VISITS, VALUES, min_size=1), retracts=st.booleans())

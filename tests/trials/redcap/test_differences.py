@@ -189,3 +189,27 @@ def test_a_field_rules_an_arm_out_and_a_later_no_is_raised(linking):
     change = {"add_arms": ["D"], "optional_arms": ["C", "D"], **WHY}
     (warning,) = ok(linked.trial.as_admin("POST", "/amendments", change), 201)["warnings"]
     assert "no field for whether a patient can have D" in warning
+
+
+def test_a_censored_time_follows_redcap_and_a_changed_event_waits_for_the_site(linking):
+    fields = {"death": "score", "death_event": "died"}
+    linked = linking(settings={"responses": fields}, response=designs.SURVIVAL)
+    assert [*refused(linked.put(responses={"death": "score"}), 422)] == ["responses.death_event"]
+    linked.link().project.complete("1")
+    linked.sync()
+
+    def after(**values):
+        linked.project.save("1", **values)
+        linked.sync("1")
+        return [
+            (each["value"], each["event"]) for each in ok(linked.trial.patient("1"))["responses"]
+        ]
+
+    assert (after(score=9, outcome_complete=2), linked.kinds()) == ([], [("1", "changed")])
+    assert after(died=2) == [(9, False)]
+    assert after(score=30, outcome_complete=0) == [(9, False)]
+    assert (after(died=1, outcome_complete=2), linked.kinds()) == ([(30, True)], [])
+    assert after(died=2) == [(30, True)]
+    assert settle_the_only(linked, "changed")["in_redcap"] == "30, event: No"
+    assert after() == [(30, False)]
+    assert linked.trial.verdict()["holds"]

@@ -7,14 +7,19 @@ from datetime import datetime
 from typing import Self
 
 import numpy as np
+import scipy
 
 from app.engine.arrays import Floats, Ints
 from app.engine.model import Model
-from app.engine.randomizer import Subject, encode
-from app.events.patients import IMPORTED
+from app.engine.randomizer import IMPORTED, Subject, encode
+from app.engine.visits import Visits
+from app.inference.least_squares import LeastSquares
 from app.inference.trials import Trials
 from app.protocol.protocol import SITE, Protocol
 from app.protocol.stages import Stages
+from app.protocol.variables import Ar1
+
+_LARGEST_RHO = 0.99
 
 
 class Adjustment:
@@ -166,6 +171,14 @@ class Data:
             return self.trial
         return self.trial.at_visit(response.visits.index(response.primary_visit))
 
+    def estimated_rho(self) -> float | None:
+        """None unless the visits are AR(1), and enough is known of them."""
+        is_ar1 = isinstance(self.trial.model.design.outcome.correlation, Ar1)
+        return _estimate_rho(replace(self.trial, adapts=None)) if is_ar1 else None
+
+    def with_rho(self, rho: float | None) -> Self:
+        return self if rho is None else replace(self, trial=_with_rho(self.trial, rho))
+
     def numbered(self, stages: Sequence[int]) -> list[int]:
         """The protocol's among these stages, from 1, and none if it has only one."""
         own = self._true(stages)
@@ -198,3 +211,26 @@ def _can_keep_apart(trial: Trials, control: int) -> bool:
         return set(arm[np.isin(group, group[arm == control])].tolist())
 
     return meeting(trial.cohort) == meeting(trial.stage)
+
+
+def _with_rho(trial: Trials, rho: float) -> Trials:
+    return replace(trial, visits=Visits(Ar1(type="ar1", rho=rho).covariance(trial.visits.count)))
+
+
+def _estimate_rho(trial: Trials) -> float | None:
+    """By restricted maximum likelihood, over all sites. None if too little is known."""
+
+    def deviance(rho: float) -> float:
+        assumed = _with_rho(trial, rho)
+        fit = LeastSquares(assumed).fit
+        left = fit.df[0] * np.log(max(fit.unexplained[0], 1e-300))
+        return float(left + assumed.regression.log_covariance[0] + fit.log_determinant[0])
+
+    if ((~np.isnan(trial.responses)).sum(axis=0) > 1).sum() < 3:
+        return None
+    if (fit := LeastSquares(trial).fit).df[0] < 3 or not fit.unexplained[0]:
+        return None
+    # The likelihood can have two peaks when visits are missed, so a grid finds the higher first.
+    start = min(np.linspace(0.9, -0.9, 7).tolist(), key=lambda rho: round(deviance(rho), 8))
+    bounds = max(start - 0.3, -_LARGEST_RHO), min(start + 0.3, _LARGEST_RHO)
+    return float(scipy.optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-8}).x)
