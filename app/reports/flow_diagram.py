@@ -43,8 +43,7 @@ class _Diagram:
         first = _MARGIN + _STAGE_WIDTH + _GAP / 2 + _BOX_WIDTH / 2
         self._columns = [first + number * pitch for number in range(groups)]
         self._middle = (first + self._columns[-1]) / 2
-        # The box of the excluded stands beside the stem or, if that is wide, beside the only box.
-        self._aside = self._middle + _BOX_WIDTH / 2 + _GAP
+        self._aside = self._middle + _BOX_WIDTH / 2 + _GAP  # The centre of the excluded
         right = max(self._columns[-1], self._aside if boxes.assessed else 0)
         self._width = right + _BOX_WIDTH / 2 + _MARGIN
 

@@ -20,7 +20,7 @@ from tests.support.serving import serving
 
 TITLE = "Complex care in Parkinson's disease"
 WIDTH = 1000
-HEIGHTS = {"amendment-review": 900, "close-out": 1540, "flow": 900, "release": 700}
+HEIGHTS = {"amendment-review": 900, "close-out": 1600, "flow": 900, "release": 760}
 
 
 def save_small(content, path):

@@ -233,3 +233,12 @@ def test_any_name_of_an_arm_is_text_in_the_diagram(name):
     picture = flow_diagram.render(flow, "svg").decode()
     assert "$x^2$ &lt;b&gt;" in picture or picture.count("安") == 20
     assert "No screening log was kept" in picture
+
+
+def test_a_draft_with_no_response_has_a_checklist_a_flow_and_an_archive(api):
+    trial = api.draft(response=None, blinding="blinded", kits=True)
+    assert outstanding(trial) == {}
+    assert "Analysis" not in pdf_text(trial.call("manager", "GET", "/flow.pdf"))
+    assert b"NOT LOCKED" in zipfile.ZipFile(io.BytesIO(trial.download("archive.zip"))).read(
+        "README.txt"
+    )
