@@ -1,3 +1,3 @@
 """Equipoise: adaptive randomization for live clinical trials."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"

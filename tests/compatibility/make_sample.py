@@ -80,6 +80,35 @@ def supplied_trial(api, rng):
     return trial
 
 
+def bayesian_trial(api, rng):
+    """Engine 3, with optional arms, a cap, and a patient who withdrew their data."""
+    rule = {"coin": {"type": "tracking"}, "target": {"type": "thompson", "update_every": 3}}
+    fields = {"arms": list("ABC"), "optional_arms": ["C"], "history": "pooled"}
+    fields["sites"] = [{"id": "north"}, {"id": "south", "unavailable_arms": ["C"]}]
+    fields["caps"] = [{"covariate": "stage", "level": "I", "most": 99}]
+    trial = api.trial(id="bayesian", rule=rule, **fields)
+    for i, site in enumerate(["north", "north", "south"] * 10):
+        ok(trial.enrol(f"P{i}", designs.patient(rng), site), 201)
+        ok(trial.respond(f"P{i}", round(rng.normal(30, 5), 1), site=site), 201)
+    ok(trial.act("P0", "withdraw", scope="data", **WHY))
+    return trial
+
+
+def survival_trial(api, rng):
+    """Times to an event with two looks, and allocations that were released after the lock."""
+    fields = {"response": designs.SURVIVAL, "interim": {"total": 30}, "blinding": "blinded"}
+    trial = api.trial(id="closed-and-released", **fields)
+    trial.enrol_many(rng, 30)
+    times = rng.integers(1, 400, 30).tolist()
+    for end in (150, 300):
+        rows = (f"P{i},{min(time, end)},{int(time <= end)}" for i, time in enumerate(times))
+        ok(trial.upload("responses", "\n".join(["patient_id,value,event", *rows])))
+        ok(trial.call("statistician", "POST", "/looks", {"final": end == 300, **WHY}), 201)
+    for step in ("/close", "/lock", "/release"):
+        ok(trial.as_admin("POST", step, WHY))
+    return trial
+
+
 def imported_trial(api):
     """Earlier allocations that name their stages, and a transfer, which needs bundle format 2."""
     trial = api.trial(id="imported", covariates=[])
@@ -125,6 +154,7 @@ def make(installation, folder):
     folder.mkdir(parents=True)
     facts = {"admin": api.admin, "password": PASSWORD, "job": job, "nurse": nurse, "trials": {}}
     others = platform_trial(api, rng), drug_trial(api), recalled_trial(api, rng)
+    others += bayesian_trial(api, rng), survival_trial(api, rng)
     for trial in (running, closed, *others, supplied_trial(api, rng), imported_trial(api), linked):
         (folder / f"{trial.id}-audit.zip").write_bytes(trial.download("audit.zip"))
         made = [[a["patient_id"], a["arm"], a["receipt"]] for a in trial.allocations()]
