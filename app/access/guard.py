@@ -69,7 +69,8 @@ Designer = Annotated[Caller, Depends(Guard(*MANAGING, Role.STATISTICIAN))]
 Unblinder = Annotated[Caller, Depends(Guard(Role.SITE, Role.SAFETY))]
 Safety = Annotated[Caller, Depends(Guard(Role.SAFETY))]
 BreakRecorder = Annotated[Caller, Depends(Guard(Role.SAFETY, Role.STATISTICIAN))]
-AnyButSafety = Annotated[Caller, Depends(Guard(*(set(Role) - {Role.SAFETY, Role.COMMITTEE})))]
+# Not the two roles that serve one purpose each.
+Staff = Annotated[Caller, Depends(Guard(*(set(Role) - {Role.SAFETY, Role.COMMITTEE})))]
 OpenSession = Annotated[
     Caller, Depends(Guard(Role.MANAGER, Role.MONITOR, Role.STATISTICIAN, Role.COMMITTEE))
 ]

@@ -159,6 +159,11 @@ def on_looks(protocol: Protocol, last: Look | None) -> Iterator[str]:
 
 
 def on_hazard_ratios(found: Estimates) -> Iterator[str]:
+    if missing := sum(found.missing.values()):
+        yield (
+            f"No time has been recorded for {missing:,} of the patients, who are left out. If that "
+            "is because sites report events sooner than last contacts, the comparison is biased."
+        )
     for each in (each for each in found.hazard_ratios if each.estimate is None):
         without = [arm for arm in (each.arm, each.versus) if not found.events[arm]]
         why = "the arms' events so far do not overlap in time within any stratum"

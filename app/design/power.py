@@ -65,7 +65,7 @@ def _of_log_times(protocol: Protocol, settings: DesignSettings) -> Truth | None:
     if not protocol.outcome.is_time_to_event:
         raise invalid("survival", "needs a response that is a time to event")
     if settings.effect is not None:
-        raise invalid("effect", "must be left out for a time to event; give survival.hazard_ratio")
+        raise invalid("effect", "must be left out for a time to event, which takes a hazard ratio")
     unused = truth.model_dump(exclude_defaults=True).keys() - {
         "covariate_effects",
         "dropout",

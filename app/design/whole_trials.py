@@ -73,9 +73,13 @@ def looks_at(scenario: Scenario, information: Sequence[float]) -> list[Passed]:
 
 
 def _answering(scenario: Scenario) -> float:
-    """The share of patients who give the response that is analysed."""
+    """The share of patients who give the response that counts as information."""
     response = scenario.protocol.outcome
-    visits = response.visits.index(response.primary_visit) + 1 if response.primary_visit else 1
+    visits = (
+        response.visits.index(last) + 1
+        if (last := response.primary_visit)
+        else len(response.visits) or 1
+    )
     return (1 - scenario.truth.dropout) ** visits
 
 

@@ -199,6 +199,8 @@ def looks_caption(result: DesignResult) -> str:
         f"average. With no effect, an arm crosses in {number(found.type_i_error.mean, '.1%')} of "
         f"trials, and it enrols {without}."
     )
+    if (found.power.mean or 0) <= (found.type_i_error.mean or 0):
+        text += " The boundary is for benefit alone, so check that the stated effect is one."
     if abs((last := found.looks[-1].information) - 1) > 0.1:
         text += f" Check the plan's total: the trial should give {last:.0%} of it."
     return text

@@ -12,6 +12,7 @@ from app.inference import looks
 from app.inference.boundaries import LEAST_GROWTH
 from app.inference.data import Data
 from app.inference.looks import LookFigures
+from app.protocol.wording import information_in_words
 
 if TYPE_CHECKING:
     from app.events.state import TrialState
@@ -56,8 +57,8 @@ def figures_now(state: TrialState, is_final: bool) -> LookFigures | str:
         protocol, state.model, state.stages.whole, state.counted, is_adaptive=is_adaptive
     )
     trial = data.with_rho(data.estimated_rho()).primary
-    count = int(looks.observed(trial)[0])
-    what = "events" if protocol.outcome.is_time_to_event else "patients with a response"
+    count = int(looks.observed(trial, looks.planned_arms(protocol, earlier))[0])
+    what = information_in_words(protocol.outcome)
     if not is_final and count >= protocol.interim.total:
         return f"There are {count:,} {what}, which is all that were planned. Make the final look."
     if not is_final and len(earlier) + 1 >= MOST_LOOKS:

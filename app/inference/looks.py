@@ -11,6 +11,7 @@ from app.engine.arrays import Floats
 from app.inference import boundaries
 from app.inference.leading import Comparisons, compare
 from app.inference.trials import Trials
+from app.protocol import limits
 from app.protocol.protocol import Protocol
 from app.protocol.variables import Response
 
@@ -26,13 +27,15 @@ class LookComparison(BaseModel):
     upper: float | None
     conditional_power: float | None = Field(
         description="Of crossing at the planned total if the trend so far is true. Null at the "
-        "final look, and for a closed arm."
+        "final look, and for an arm that was not open throughout, or to everyone."
     )
 
 
 class LookFigures(BaseModel):
     final: bool
     observed: int = Field(description="Patients with a response or, for a time to event, events.")
+    missing: int = Field(description="Patients who were left out, for want of any response.")
+    patients: int = Field(description="All but the void.")
     information: float = Field(description="That number over the plan's total.")
     boundary: float
     nominal_alpha: float = Field(description="The one-sided p value that is on the boundary.")
@@ -40,11 +43,22 @@ class LookFigures(BaseModel):
     comparisons: list[LookComparison]
 
 
-def observed(trials: Trials) -> Floats:
-    """What counts as information, (B,)."""
+def observed(trials: Trials, arms: int = limits.ARMS) -> Floats:
+    """What counts as information, (B,), on the first so many arms.
+
+    Of several visits only the last counts, since early ones alone would overstate it.
+    """
+    last = trials.responses[-1]
     is_event = trials.model.design.outcome.is_time_to_event
-    counted: Floats = (trials.responses[0] >= 0 if is_event else trials.has_response).sum(axis=0)
+    counted: Floats = ((last >= 0 if is_event else ~np.isnan(last)) & (trials.arm < arms)).sum(
+        axis=0
+    )
     return counted
+
+
+def planned_arms(protocol: Protocol, earlier: Sequence[LookFigures]) -> int:
+    """The first look shares out the level. An arm that is added later is outside the plan."""
+    return len(earlier[0].comparisons) + 1 if earlier else len(protocol.arms)
 
 
 def z_in_favour(found: Comparisons, response: Response) -> Floats:
@@ -58,9 +72,10 @@ def figures(
     protocol: Protocol, trial: Trials, earlier: Sequence[LookFigures], is_final: bool
 ) -> LookFigures:
     """Of a trial that has some information."""
-    plan, response, family = protocol.interim, protocol.outcome, len(protocol.arms) - 1
+    plan, response, family = protocol.interim, protocol.outcome, planned_arms(protocol, earlier) - 1
     assert plan is not None
-    count, passed = int(observed(trial)[0]), [(each.information, each.boundary) for each in earlier]
+    count = int(observed(trial, family + 1)[0])
+    passed = [(each.information, each.boundary) for each in earlier]
     information = count / plan.total
     boundary = boundaries.boundary(plan, family, passed, information, is_final)
     at_end = None
@@ -70,9 +85,11 @@ def figures(
     found = compare(trial, protocol.arms.index(protocol.control_arm), 1 - 2 * nominal)
     shown = found.exponentiated() if response.is_time_to_event else found
     comparisons = []
-    for i, (j, _) in enumerate(found.pairs):
+    for i, (j, _) in enumerate(found.pairs[:family]):
         z, power = known(z_in_favour(found, response)[i]), None
-        if z is not None and at_end is not None and protocol.arms[j] in protocol.open_arms:
+        # The information is the whole trial's, and says little of an arm that missed part of it.
+        is_throughout = np.isin(trial.stage, trial.shared_stages(found.pairs[i])).all()
+        if z is not None and at_end and is_throughout and protocol.arms[j] in protocol.open_arms:
             power = boundaries.conditional_power(z, information, at_end)
         comparisons.append(
             LookComparison(
@@ -88,6 +105,8 @@ def figures(
     return LookFigures(
         final=is_final,
         observed=count,
+        missing=int((~trial.has_response).sum()),
+        patients=len(trial.arm),
         information=information,
         boundary=boundary,
         nominal_alpha=nominal,

@@ -60,12 +60,18 @@ def covariate_in_words(covariate: Covariate) -> str:
     return f"continuous{_bounds(covariate.min, covariate.max)}{cuts}{centre}"
 
 
+def information_in_words(response: Response) -> str:
+    """What a look counts."""
+    visit = response.primary_visit or "".join(response.visits[1:][-1:])
+    at = f" at {visit}" if visit else ""
+    return "events" if response.is_time_to_event else f"patients with an outcome{at}"
+
+
 def interim_in_words(protocol: Protocol) -> str:
     if (plan := protocol.interim) is None:
         return ""
-    what = "events" if protocol.outcome.is_time_to_event else "patients with an outcome"
-    family = len(protocol.arms) - 1
-    shared = f", shared equally by {family} comparisons" if family > 1 else ""
+    what = information_in_words(protocol.outcome)
+    shared = ", shared equally by the arms of the first look" if len(protocol.arms) > 2 else ""
     return (
         f"{SPENDING_IN_WORDS[plan.spending]} spending (Lan and DeMets) of a one-sided "
         f"{100 * plan.alpha:.3g}%{shared}, over {plan.total:,} {what}"

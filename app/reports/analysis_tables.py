@@ -59,7 +59,9 @@ def median(curve: Curve | None) -> str:
     if curve is None:
         return "–"
     times = curve.median, curve.median_lower, curve.median_upper
-    middle, lower, upper = ("not reached" if time is None else significant(time) for time in times)
+    middle, lower, upper = (
+        "not reached" if time is None else significant(time, ".3g") for time in times
+    )
     return middle if curve.median_lower is None else f"{middle} ({lower} to {upper})"
 
 

@@ -4,14 +4,17 @@ import hashlib
 import io
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 
 from sqlalchemy import Connection
 
 from app.access.roles import Caller
 from app.audit import chain
+from app.events.looks import LookMade
 from app.formats.spreadsheets import Cell, to_csv
-from app.reports import tasks
+from app.reports import committee_tasks, tasks
 from app.reports.accountability_tables import LogTables
+from app.reports.committee_tasks import Wanted
 from app.reports.tasks import Moment
 from app.trials.close_out import checklist, flow, release
 from app.trials.kits import accountability
@@ -26,6 +29,7 @@ It shows every patient's arm: keep it from anyone who is still blinded.
 audit.zip        The record: every event, each protocol, the data for analysis, the kits and the
                  audit report. Check it, with no server:   equipoise verify audit.zip
 analysis.pdf     The analysis, if the trial keeps a response.
+looks/           With interim looks, the closed report of each, and the key to its letters.
 flow.*           The CONSORT flow diagram, and its numbers.
 close-out.json   What was and was not settled, and when the trial was locked and released.
 screening.csv    Those who were screened and not enrolled.
@@ -59,6 +63,15 @@ def _files(trial: Trial, seed: bytes | None, caller: Caller) -> Iterator[tuple[s
     yield "audit.zip", tasks.audit_zip(trial.db, now)
     if trial.protocol.response:
         yield "analysis.pdf", tasks.analysis_pdf(trial.db, now, None, "corrected")
+    for made in chain.find(trial.db, trial.id, LookMade):
+        then = replace(now, through=made.stamp.number)
+        report = committee_tasks.pdf(trial.db, then, Wanted(is_closed=True, look=made.look))
+        yield f"looks/closed-report-{made.look}.pdf", report
+        if made.look == 1:
+            yield (
+                "looks/key.csv",
+                to_csv([["letter", "arm"], *map(list, committee_tasks.key(trial.db, now).items())]),
+            )
     numbers = flow.read(trial, by_arm=True)
     yield "flow.json", numbers.model_dump_json(indent=2).encode()
     yield "flow.pdf", flow_diagram.render(numbers, "pdf")

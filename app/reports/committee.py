@@ -5,6 +5,7 @@ arms by letters, and quotes no words that a person typed, since those could name
 """
 
 import hmac
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,10 +19,12 @@ from matplotlib.figure import Figure
 from app.analysis import estimates
 from app.analysis.estimate_results import Analysis, Look
 from app.analysis.timeline import Timeline
+from app.audit.concealment import mask_arms
 from app.events.dispensing import KitHandedOver, UnblindedByStop
 from app.events.emergencies import CodeBreakFileMade, KitUnblinded
 from app.events.lifecycle import ProtocolAmended, RecruitmentPlanned, TrialActivated
 from app.events.patients import (
+    IMPORTED,
     MANUAL,
     SCOPES_IN_WORDS,
     CovariatesCorrected,
@@ -45,6 +48,8 @@ _NO_ADVERSE_EVENTS = (
     "Equipoise holds no adverse events, so this report says nothing of safety. The committee needs "
     "those from the trial's safety records."
 )
+_DAYS = {"days": 1, "weeks": 7, "months": 30.4375, "years": 365.25}
+_STALE_DAYS, _SLACK_DAYS = 90, 31  # The second allows for a time that was rounded up.
 Patients = Sequence[LoggedPatient]
 Cell = Callable[[Patients], str]
 
@@ -64,7 +69,10 @@ def letters(timeline: Timeline, seed: bytes) -> dict[str, str]:
     first = timeline.protocols[1].arms
     arms = sorted(first, key=lambda arm: hmac.digest(seed, f"letter of {arm}".encode(), "sha256"))
     arms += timeline.trial_state.protocol.arms[len(first) :]
-    return {arm: f"Arm {letter}" for arm, letter in zip(arms, ascii_uppercase, strict=False)}
+    # Arms that are themselves called A and B must not be mistaken for their letters.
+    is_lettered = any(re.search(r"\b[A-H]$", arm) for arm in first)
+    codes = ascii_uppercase[15:] + ascii_uppercase[:15] if is_lettered else ascii_uppercase
+    return {arm: f"Arm {letter}" for arm, letter in zip(arms, codes, strict=False)}
 
 
 def sections_of(timeline: Timeline, wanted: Wanted, seed: bytes | None) -> Sections:
@@ -189,7 +197,7 @@ class _Report:
             found = values(some)
             return _share(sum(v >= 0 if analysis.unit else v == 1 for v in found), len(found))
 
-        rows: dict[str, Cell] = {"With an outcome": lambda some: f"{len(values(some)):,}"}
+        rows: dict[str, Cell] = {"Patients analysed": lambda some: f"{len(values(some)):,}"}
         if analysis.unit or analysis.event:
             rows[f"{response.name}: {analysis.event}" if analysis.event else "Events"] = events
         else:
@@ -239,7 +247,7 @@ class _Report:
         columns["Randomized"] = lambda some: f"{len(some):,}"
         columns["Withdrawn"] = _count(lambda each: each.status == "withdrawn", with_share=False)
         if self._protocol.response:
-            columns["With an outcome"] = _count(lambda each: bool(each.responses))
+            columns["Outcome recorded"] = _count(lambda each: bool(each.responses))
         columns["Last patient"] = lambda some: max((e.allocated_at[:10] for e in some), default="–")
         rows = [
             [
@@ -312,8 +320,26 @@ class _Report:
                 for v in each.responses.values()
                 if (time := response.number(v)) < 0
             )
+            rows[f"No event, and last contact over {_STALE_DAYS} days before"] = _count(
+                lambda each: (
+                    (self._days_unreported(each) or 0) > _STALE_DAYS
+                    and isinstance(each.responses[""], str)
+                )
+            )
+            rows["Time longer than that since randomization"] = _count(
+                lambda each: (self._days_unreported(each) or 0) < -_SLACK_DAYS
+            )
             note = "A patient with no event counts only up to the last time that a site reported."
         return [self._table("Outcome", rows), note]
+
+    def _days_unreported(self, patient: LoggedPatient) -> float | None:
+        """From the patient's recorded time to the report's day. None if that is not known."""
+        response, made = self._protocol.outcome, patient.allocation
+        is_dated = made.basis != IMPORTED or made.allocated_at
+        if not (patient.responses and is_dated) or self._protocol.rehearsal:
+            return None
+        since = (self._day - date.fromisoformat(patient.allocated_at[:10])).days
+        return since - abs(response.number(patient.responses[""])) * _DAYS[response.unit]
 
     def _deviations(self) -> Iterator[Block]:
         def named_by(kind: type[PatientEvent]) -> Cell:
@@ -360,6 +386,8 @@ class _Report:
         versions = pairwise(self._timeline.protocols.values())
         for event, (before, after) in zip(made, versions, strict=True):
             changes = wording.changes_in_words(before, after)
+            if self._names and mask_arms(changes, after.arms) != changes:
+                changes = "a change to the arms, which the open report describes"
             yield f"Version {event.protocol_version}, {_day(event.stamp.time.date())}: {changes}."
         if not made:
             yield "There were none."

@@ -5,7 +5,7 @@ from datetime import date, datetime
 from typing import Annotated
 
 from fastapi import Depends, Query, Response
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
 from app.access.guard import ClosedSession, OpenSession, Statistician, guarded_router
@@ -38,6 +38,10 @@ class LookRequest(Document):
 
     reason: Text
     final: Flag = False
+    accept_missing: Flag = Field(
+        default=False,
+        description="Go on even if over a fifth of the patients have no time to event.",
+    )
 
 
 class Looks(BaseModel):
@@ -79,7 +83,9 @@ async def make_look(reports: Reports, request: LookRequest) -> tuple[Look, bool]
             is_same = (last.found.final, last.stamp.reason) == (request.final, request.reason)
             if is_same and (request.final or last.stamp.hash == now.last_change):
                 return Look.of(last), False
-        found = await reports.report_pool.run(tasks.look, now, request.final)
+        found = await reports.report_pool.run(
+            tasks.look, now, request.final, request.accept_missing
+        )
         if isinstance(found, str):
             raise NoLook(found)
         if made := await run_in_threadpool(record, now, found.model_dump()):

@@ -12,6 +12,7 @@ from app.events.looks import figures_now
 from app.http.problems import Conflict
 from app.inference.looks import LookFigures
 from app.protocol.fields import invalid
+from app.protocol.messages import worded
 from app.reports.analysis_tables import TextTable
 from app.reports.tasks import Moment
 
@@ -38,8 +39,21 @@ class Picture:
 ShownBlock = str | TextTable | Picture
 
 
-def look(db: Connection, now: Moment, is_final: bool) -> LookFigures | str:
-    return figures_now(Timeline(now.events(db)).trial_state, is_final)
+def look(db: Connection, now: Moment, is_final: bool, accepts_missing: bool) -> LookFigures | str:
+    """The figures of a look, or why none is to be made."""
+    state = Timeline(now.events(db)).trial_state
+    found = figures_now(state, is_final)
+    if isinstance(found, str) or accepts_missing or not state.protocol.outcome.is_time_to_event:
+        return found
+    if 5 * found.missing <= found.patients:
+        return found
+    return worded(
+        "{missing} of the {patients} patients have no time recorded. If sites have reported only "
+        "the events, a look would be badly wrong. Have them record each last contact, or <set "
+        "accept_missing|tick the box that accepts this>.",
+        missing=f"{found.missing:,}",
+        patients=f"{found.patients:,}",
+    )
 
 
 def key(db: Connection, now: Moment) -> dict[str, str]:

@@ -6,7 +6,7 @@ from fastapi import Depends, Query, Request, Response
 from sqlalchemy import Connection
 from starlette.concurrency import run_in_threadpool
 
-from app.access.guard import AnyButSafety, Guard, KitReader, guarded_router
+from app.access.guard import Guard, KitReader, Staff, guarded_router
 from app.access.roles import Caller, Role
 from app.http.files import download, sends
 from app.http.parameters import SITE, SiteId, TheStore, TrialId
@@ -43,22 +43,20 @@ DepotLog = Annotated[LogTables, Depends(_of_depot)]
 
 
 @router.get(f"{SITE}/accountability", responses=documented(WrongStatus))
-def read_accountability_log(_: AnyButSafety, tables: SiteLog) -> AccountabilityLog:
+def read_accountability_log(_: Staff, tables: SiteLog) -> AccountabilityLog:
     """Each movement of the site's kits, blinded. An admin or the supplier gets no patient."""
     return tables.log
 
 
 @router.get(f"{SITE}/accountability.csv", **sends("csv", WrongStatus))
-def download_accountability_csv(_: AnyButSafety, tables: SiteLog, by: By = "site") -> Response:
+def download_accountability_csv(_: Staff, tables: SiteLog, by: By = "site") -> Response:
     """One part of the log."""
     name = f"accountability-{tables.log.site or 'depot'}-by-{by}.csv"
     return download(tables.protocol.id, name, tables.csv(by))
 
 
 @router.get(f"{SITE}/accountability.pdf", **sends("pdf", WrongStatus))
-async def download_accountability_pdf(
-    _: AnyButSafety, tables: SiteLog, request: Request
-) -> Response:
+async def download_accountability_pdf(_: Staff, tables: SiteLog, request: Request) -> Response:
     """The whole log, with lines to sign."""
     content = await request.app.state.report_pool.run(_pdf, tables)
     name = f"accountability-{tables.log.site or 'depot'}.pdf"

@@ -7,9 +7,10 @@ from app.analysis.estimate_results import Analysis, Look
 from app.formats.numbers import fixed
 from app.inference.boundaries import conditional_power
 from app.protocol.protocol import Protocol
-from app.protocol.wording import listed
+from app.protocol.wording import information_in_words, listed
 from app.reports.analysis_tables import TextTable, interval
 
+_ONLY_EVENTS = " If that is because sites report events sooner, the comparison is biased."
 _ENDED_EARLY = (
     " This final look came well short of the planned total. Its boundary holds only if the "
     "decision to end there did not depend on the results."
@@ -40,11 +41,20 @@ class LookTables:
     def advice(self, looks: Sequence[Look]) -> str:
         look = looks[-1]
         which = f"At look {look.number}{', the final one' if look.final else ''}"
-        what = "events" if self._response.is_time_to_event else "patients with an outcome"
+        what = information_in_words(self._response)
         text = f"{which}, with {look.observed:,} {what} ({look.information:.0%} of the plan), "
         text += self._verdict(look)
         if before := [str(each.number) for each in looks[:-1] if self._crossed(each)]:
             text += f" A boundary had been reached at look {listed(before)}."
+        if look.missing:
+            among = f"{look.missing:,} of {look.patients:,} patients"
+            text += f" The look leaves out {among}, who had no outcome recorded."
+            text += _ONLY_EVENTS * self._response.is_time_to_event
+        tested = {self._protocol.control_arm, *(each.arm for each in look.comparisons)}
+        if late := [name for arm, name in self._names.items() if arm not in tested]:
+            text += (
+                f" The plan does not test {listed(late, 'or')}, which came after the first look."
+            )
         return text if look.final else f"{text} This is advice: Equipoise stops no trial by itself."
 
     def at_look(self, look: Look) -> TextTable:
@@ -69,6 +79,10 @@ class LookTables:
             "allows for all the looks, and shows a difference only if z is beyond the boundary. "
             "An estimate that reaches a boundary early tends to overstate the effect."
         )
+        if self._response.is_binary:
+            text += " With few events, the test and the interval can disagree; the test decides."
+        if any(each.z is not None and each.estimate is None for each in look.comparisons):
+            text += " A missing ratio would be 0 or infinite, and its z is the log-rank test's."
         if look.final:
             return text + _ENDED_EARLY * (look.information < 0.9)
         return (
@@ -116,9 +130,13 @@ class LookTables:
         return [self._names[each.arm] for each in look.comparisons if each.crossed]
 
     def _verdict(self, look: Look) -> str:
+        text = "no comparison reaches the boundary."
         if crossed := self._crossed(look):
-            return f"the boundary is reached in favour of {listed(sorted(crossed))}."
-        return "no comparison reaches the boundary."
+            text = f"the boundary is reached in favour of {listed(sorted(crossed))}."
+        worse = [self._names[e.arm] for e in look.comparisons if (e.z or 0) <= -look.boundary]
+        if worse:
+            text += f" For {listed(sorted(worse))}, z is as far the other way, which suggests harm."
+        return text
 
     def _boundary(self, look: Look) -> str:
         return "±" * self.is_two_sided + fixed(look.boundary)
@@ -143,15 +161,15 @@ class TwoLetters(LookTables):
     """Reads the same whichever of two arms is the control, or it would give both letters away."""
 
     is_two_sided = True
-    caption = (
-        "Each look's z against its boundary. Above 0, z favours Arm A. The plan's boundary is on "
-        "the side of the arm that is not the control; both sides are drawn, to hide which that is."
-    )
 
     def __init__(self, protocol: Protocol, names: Mapping[str, str]) -> None:
         super().__init__(protocol, names)
         (self._arm,), (first, second) = self._pairs, names.values()
         self._pairs = {self._arm: _Pair(f"{first} against {second}", names[self._arm] != first)}
+        self.caption = (
+            f"Each look's z against its boundary. Above 0, z favours {first}. The plan's boundary "
+            "is on the side of the arm that is not the control; both are drawn, to hide which."
+        )
 
     def _crossed(self, look: Look) -> list[str]:
         z, (first, second) = self._z(look, self._arm) or 0.0, self._names.values()

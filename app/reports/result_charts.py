@@ -86,7 +86,7 @@ def kaplan_meier(analysis: Analysis, names: Mapping[str, str] | None = None) -> 
         for time, count in zip(times, curve.at_risk, strict=True):
             table.text(time, j, f"{count:,}", ha="center", va="center", fontsize=7.5)
     labels = [name[:22] for name in shown]
-    figures.legend(axes, lines, labels, loc="lower left", fontsize=8)
+    figures.legend(figure, lines, labels, loc="outside right upper", fontsize=8)
     axes.set(ylim=(0, 1.02), xticks=times)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.tick_params(labelbottom=True)

@@ -165,7 +165,7 @@ def _patient_rows(trial: Trial, selection: listings.Selection) -> Iterator[list[
         *fixed,
         *(f"{when}.{name}" for name in names for when in ("randomized", "current")),
         *(f"response.{visit}" if visit else "response" for visit in visits),
-        *["event"] * protocol.outcome.is_time_to_event,
+        *["response_event"] * protocol.outcome.is_time_to_event,
     ]
     for patient in listings.stream_blinded(trial, selection):
         cells = vars(patient) | {

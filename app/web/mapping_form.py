@@ -261,7 +261,8 @@ def grouping_mistakes() -> Iterator[None]:
 
 
 def _proposed(code: Code, wanted: Wanted, column: FileColumn) -> str:
-    level = None if is_gap(code.cell) else propose_level(code, wanted, column)
+    is_open = wanted.proposes_levels and not is_gap(code.cell)
+    level = propose_level(code, wanted, column) if is_open else None
     return _LEVEL + level if level else _AS_WRITTEN
 
 

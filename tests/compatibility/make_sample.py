@@ -104,7 +104,7 @@ def survival_trial(api, rng):
         rows = (f"P{i},{min(time, end)},{int(time <= end)}" for i, time in enumerate(times))
         ok(trial.upload("responses", "\n".join(["patient_id,value,event", *rows])))
         ok(trial.call("statistician", "POST", "/looks", {"final": end == 300, **WHY}), 201)
-    for step in ("/close", "/lock", "/release"):
+    for step in ("/close", "/lock", "/release-allocations"):
         ok(trial.as_admin("POST", step, WHY))
     return trial
 

@@ -42,6 +42,7 @@ def prepared(api, is_draft, has_kits):
     code = None if is_draft else trial.enrol_many(np.random.default_rng(2011), 6)[0]["code"]
     spare = ok(trial.as_admin("POST", "/tokens", {"name": "Spare", "role": "monitor"}), 201)["id"]
     real = {"trial": trial.id, "site": "north", "patient_id": "P1", "code": code, "token_id": spare}
+    real |= {"transfer_id": "x", "entry": 1}
     return trial, real | {"shipment": 1, "webhook_id": "x", "difference_id": "x"}
 
 

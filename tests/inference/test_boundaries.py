@@ -33,10 +33,8 @@ def test_looks_that_are_early_close_or_many_spend_just_the_share_of_each_arm(rng
     assert crossed.mean() == pytest.approx(0.1, abs=0.002)
 
 
-def test_nothing_is_left_for_a_while_after_an_added_arm_halves_the_share():
-    first = boundaries.boundary(PLAN, 1, [], 0.5, False)
-    assert boundaries.boundary(PLAN, 2, [(0.5, first)], 0.51, False) == boundaries.HIGHEST
-    assert boundaries.boundary(PLAN, 2, [(0.5, first)], 1, True) == pytest.approx(2.26, abs=0.02)
+def test_a_very_early_look_has_the_highest_boundary_and_spends_nothing():
+    assert boundaries.planned(PLAN, 1, [0.01, 1]) == pytest.approx([8, 1.96], abs=1e-3)
 
 
 def test_conditional_power_is_a_half_if_the_trend_ends_on_the_boundary():

@@ -1,6 +1,8 @@
 """Interim looks, and the committee's reports, on the survival example and on small trials."""
 
+import io
 import runpy
+import zipfile
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -9,7 +11,7 @@ from scipy.stats import norm
 import equipoise
 from app.analysis.estimate_results import Look
 from app.protocol.protocol import Protocol
-from app.reports.look_tables import TwoLetters
+from app.reports.look_tables import LookTables, TwoLetters
 from app.trials.lifecycle.examples import SURVIVAL
 from tests.support import designs
 from tests.support.client import Trial, ok, pdf_text, refused
@@ -115,16 +117,17 @@ def test_looks_are_made_once_each_and_end_with_the_final_one(api, store, rng):
     letters = ok(trial.call("committee", "GET", "/closed-report/key"))["arms"]
 
     ok(trial.as_admin("POST", "/amendments", {"close_arms": ["B"], "add_arms": ["D"], **WHY}), 201)
-    enrol(*range(12, 20))
+    enrol(*range(12, 24))
     assert "Make the final look" in ok(look(trial), 409)["detail"]
     assert ok(trial.call("committee", "GET", "/closed-report/key"))["arms"] == letters | {
-        "Arm D": "D"
+        "Arm S": "D"
     }
     statistician, path = Visitor.in_role(store, trial, "statistician"), f"/trials/{trial.id}"
     form = {"final": "on", **WHY}
     assert "No look can follow" in text(statistician.submit(f"{path}/committee/looks", form))
     page = text(statistician.submit(f"{path}/committee/looks", form, confirmed="1"))
-    assert "At look 2, the final one, with 20 patients" in page
+    assert "the boundary is reached in favour of C. A boundary had been reached at look 1" in page
+    assert "The plan does not test D" in page
     assert ok(look(trial, final=True))["number"] == 2
     refused(look(trial, final=True, reason="Again"), 409, "no-look")
     assert "The final look At look 2" in text(statistician.get(f"{path}/analysis"))
@@ -132,6 +135,9 @@ def test_looks_are_made_once_each_and_end_with_the_final_one(api, store, rng):
     closed = report(trial, "closed", look=2)
     for clue in ("has fewer patients", "has a later letter", "shows the control's letter"):
         assert clue in closed
+    assert "a change to the arms, which the open report describes" in closed
+    archive = zipfile.ZipFile(io.BytesIO(trial.download("archive.zip"))).namelist()
+    assert {"closed-report-2.pdf", "key.csv"} <= {name.rpartition("/")[2] for name in archive}
     assert trial.verdict()["holds"]
 
 
@@ -153,3 +159,26 @@ def test_a_trial_with_no_plan_has_reports_to_a_cut_off_and_no_look(api, store, r
     assert (
         "/committee" not in Visitor.in_role(store, trial, "monitor").get(f"/trials/{trial.id}").text
     )
+
+
+def test_a_look_at_events_alone_is_refused_and_harm_is_named(api):
+    trial = api.trial(interim={"total": 24}, response=designs.SURVIVAL, covariates=[])
+    rows = [f"P{i},{'AB'[i % 2]},{(60 - i) if i % 2 == 0 else i},1" for i in range(40)]
+    file = ["patient_id,arm,value,event", *rows]
+    ok(trial.upload("allocations", "\n".join(file)))
+    ok(trial.upload("responses", "\n".join(file[:25])))
+    assert "16 of the 40 patients have no time" in ok(look(trial, final=True), 409)["detail"]
+    made = Look(**ok(look(trial, final=True, accept_missing=True), 201))
+    advice = LookTables(Protocol(**trial.protocol)).advice([made])
+    assert "For B, z is as far the other way, which suggests harm" in advice
+    assert "leaves out 16 of 40 patients" in advice
+
+
+def test_of_several_visits_only_the_last_is_information(api, rng):
+    trial = api.trial(interim={"total": 10}, response=designs.VISITS, covariates=[])
+    first, *_, last = designs.VISITS["visits"]
+    for i in range(10):
+        ok(trial.enrol(f"P{i}", {}), 201)
+        for visit in (first, last)[: 1 + (i < 4)]:
+            ok(trial.respond(f"P{i}", round(rng.normal(30, 5), 1), visit), 201)
+    assert ok(look(trial), 201)["information"] == 0.4

@@ -2,7 +2,7 @@
 
 ROLES = ["admin", "site", "manager", "safety", "monitor", "pharmacist", "statistician", "supplier"]
 ROLES.append("committee")
-ALL_BUT_SAFETY = [role for role in ROLES if role not in ("safety", "committee")]
+STAFF = [role for role in ROLES if role not in ("safety", "committee")]
 CLOSED_SESSION = ["committee", "statistician"]
 OPEN_SESSION = ["monitor", "manager", *CLOSED_SESSION]
 MANAGING = ["manager", "admin"]
@@ -110,7 +110,7 @@ RULES = {
     ("GET", T + "/kits.csv"): ["statistician", "supplier"],
     ("GET", T + "/kits.xlsx"): ["statistician", "supplier"],
     ("GET", T + "/kits/inventory"): ["statistician", "supplier"],
-    ("GET", T + "/stock"): ALL_BUT_SAFETY,
+    ("GET", T + "/stock"): STAFF,
     ("POST", S + "/shipments/{shipment}/receive"): ["site", "pharmacist"],
     ("POST", S + "/damaged-kits"): ["site", "pharmacist"],
     **{
@@ -131,7 +131,7 @@ RULES = {
     ("POST", S + "/returned-kits"): ["site", "pharmacist"],
     ("POST", S + "/destroyed-kits"): ["site", "pharmacist"],
     ("POST", P + "/{patient_id}/handed-over"): ["site", "pharmacist"],
-    **{("GET", f"{S}/accountability{end}"): ALL_BUT_SAFETY for end in ("", ".csv", ".pdf")},
+    **{("GET", f"{S}/accountability{end}"): STAFF for end in ("", ".csv", ".pdf")},
     **{
         ("GET", f"{T}/kits/accountability{end}"): ["statistician", "supplier"]
         for end in ("", ".csv", ".pdf")
@@ -170,7 +170,7 @@ RULES = {
     ("GET", T + "/contacts"): ROLES,
     ("PUT", T + "/contacts"): MANAGING,
     ("GET", T + "/emergency-search"): ["safety"],
-    ("GET", S + "/outage-sheet"): ALL_BUT_SAFETY,
+    ("GET", S + "/outage-sheet"): STAFF,
     ("POST", T + "/code-break-files"): ["statistician"],
     ("GET", T + "/code-break-files"): [*MANAGING, "monitor", "statistician"],
     ("POST", P + "/{patient_id}/reinstate"): ["site"],
@@ -276,7 +276,7 @@ _PAGES = [
         (f"{_S}/stock/{end}", FORM, ["pharmacist", "site"])
         for end in ("return", "quarantine", "release", "destroy")
     ],
-    *[(f"{_S}/stock/accountability{end}", VIEW, ALL_BUT_SAFETY) for end in ("", ".csv", ".pdf")],
+    *[(f"{_S}/stock/accountability{end}", VIEW, STAFF) for end in ("", ".csv", ".pdf")],
     *[
         (f"{_T}/kits/accountability{end}", VIEW, ["statistician", "supplier"])
         for end in ("", ".csv", ".pdf")
@@ -323,7 +323,7 @@ _PAGES = [
     (_T + "/emergencies/contacts", FORM, MANAGING[::-1]),
     (_T + "/emergencies/code-break-file", FORM, ["statistician"]),
     (_T + "/emergencies/code-break", FORM, ["statistician", "safety"]),
-    (_S + "/outage-sheet", VIEW, ALL_BUT_SAFETY),
+    (_S + "/outage-sheet", VIEW, STAFF),
     (_P + "/actions/withdraw", FORM, ["site"]),
     (_S + "/transfers", FORM, ["site"]),
     (_S + "/screening", FORM, ["site"]),

@@ -18,7 +18,14 @@ def test_a_rehearsal_shows_one_role_at_one_site_at_a_time(api, store):
     admin = Visitor.in_role(store, draft, "admin")
     first = admin.submit(f"/trials/{draft.id}/rehearse", kits="on")
     base = first.url.path
-    assert tabs(first) == ["Overview", "Kits", "Design", "Emergencies", "People and tokens"]
+    assert tabs(first) == [
+        "Overview",
+        "Kits",
+        "Design",
+        "Close-out",
+        "Emergencies",
+        "People and tokens",
+    ]
     assert "1 site has too few kits to enrol Hospital 20" in text(first)
 
     def act_as(role, site=""):

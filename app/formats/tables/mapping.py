@@ -165,6 +165,7 @@ class Wanted:
     is_offered: bool = True  # Even if the file has no such column
     looks_like: Sequence[Callable[[str], bool]] = ()  # Tests of a title, the surest first
     unmapped: str = "Choose…"  # What to call a code that is given no level
+    proposes_levels: bool = True  # Not if a code's meaning cannot be guessed safely
     is_numbered: bool = False  # Its code 2 may be its level `week 2`.
 
 
@@ -180,6 +181,9 @@ def read_mapped(content: bytes, wanted: Sequence[Wanted], mapping: TableMapping)
         content, required, headers, encoding=mapping.encoding, titles=headers, sheet=mapping.sheet
     )
     for name in by_row:
+        tests = next(each.looks_like for each in wanted if each.name == name)
+        if own := [title for title in table.titles if title and any(t(title) for t in tests)]:
+            raise invalid(f"columns.{name}", f"must be the file's own ids, in '{shorten(own[0])}'")
         for row in table.rows:
             row.cells[name] = str(row.number)
         table.notes.append(

@@ -5,12 +5,12 @@ from typing import Annotated
 from fastapi import Query, Response
 
 from app.access.guard import (
-    AnyButSafety,
     Anyone,
     BreakRecorder,
     Central,
     Managing,
     Safety,
+    Staff,
     Statistician,
     guarded_router,
 )
@@ -58,9 +58,7 @@ def find_patient(trial: TrialId, _: Safety, store: TheStore, text: Sought = "") 
 
 
 @router.get(f"{SITE}/outage-sheet")
-def read_outage_sheet(
-    trial: TrialId, site: SiteId, _: AnyButSafety, store: TheStore
-) -> OutageSheet:
+def read_outage_sheet(trial: TrialId, site: SiteId, _: Staff, store: TheStore) -> OutageSheet:
     """What the console prints for a site to keep."""
     with reading(store, trial) as found:
         return contacts.outage_sheet(found, site)

@@ -11,6 +11,7 @@ from typing import Literal, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
+from app.formats.numbers import plural
 from app.formats.tables import limits
 from app.formats.tables.cells import (
     Cell,
@@ -555,20 +556,47 @@ def _time_columns(response: Response) -> list[Wanted]:
     def titled(pattern: str) -> list[Callable[[str], bool]]:
         return [lambda title: bool(re.fullmatch(pattern, _loose(title)))]
 
-    time = titled(f"response|.*(time|{response.unit})")
-    event = titled(f"(response)?event|status|{re.escape(_loose(response.name))}")
+    name = re.escape(_loose(response.name))
+    time = titled(f"aval|(fu|followup|surv|survival|{name}|timeto{name})?(time|{response.unit})?")
     return [
-        Wanted(VALUE, [VALUE], True, is_measured=True, label="the time", looks_like=time),
+        Wanted(
+            VALUE,
+            [VALUE, "response"],
+            True,
+            is_measured=True,
+            label=f"the time in {response.unit}",
+            looks_like=time,
+        ),
         Wanted(
             EVENT,
-            [EVENT],
+            ["response_event", EVENT],  # A bundle's table has both.
             True,
             ["no", "yes"],
-            True,
+            is_measured=True,
             label="whether the event happened",
-            looks_like=event,
+            looks_like=titled(f"status|{name}"),
+            unmapped="As written",
+            proposes_levels=False,
         ),
     ]
+
+
+def _check_events(
+    table: Table, mapping: TableMapping, response: Response, lines: list[ResponseRow]
+) -> None:
+    """A coding that was read backwards, or with no censored code, would look like any other."""
+    read, title = [line for line in lines if line.value is not None], table.title(EVENT)
+    events = sum(isinstance(line.value, float) for line in read)
+    codes = {code_key(code_of(line.row.at(table.places[EVENT]))) for line in read}
+    if re.search("cens|cnsr|alive", _loose(title)) and not mapping.levels.get(EVENT):
+        cause = "may mark those with no event; say which of its codes is yes, and which is no"
+        raise invalid(f"column {title}", cause)
+    if events == len(read) and {"1", "2"} <= codes:
+        raise invalid(f"column {title}", "has 1 and 2 both as events; say that one of them is no")
+    table.notes.append(
+        f"The file was read as {plural(events, 'event')}, and {len(read) - events:,} with no event "
+        f"so far. Its times were taken to be in {response.unit} from randomization."
+    )
 
 
 def _time_to_event(table: Table, row: Row, response: Response) -> Value | None:
@@ -637,6 +665,8 @@ def read_responses(
             if patient_id is not None:
                 may_be_unknown = is_lenient and value is None
                 lines.append(ResponseRow(row, patient_id, visit, value, column, may_be_unknown))
+    if response.is_time_to_event:
+        _check_events(table, mapping, response, lines)
     _note_events(table, lines)
     _note_unread_visits(table, response, [v for v in response.visits if v not in wide.values()])
     for column in wide or [VALUE]:

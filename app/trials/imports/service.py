@@ -123,7 +123,7 @@ def import_allocations(
         unused, rule = table.note_unused(), trial.protocol.rule_at(site_id)
         is_choosy = rule.is_adaptive and not learns_from_all(rule.target, trial.stages.engine)
         table.notes += [_NOT_STEERING] if is_choosy and any(line.stage for line in lines) else []
-        table.notes += _catching_up(trial.protocol.arms_at(site_id), lines)
+        table.notes += _catching_up(trial.protocol.arms_at(site_id), lines, stages)
 
         def check(trial: Trial) -> tuple[list[AllocationRow], Allocations | None]:
             known = patients.randomized_at(trial, site_id)
@@ -151,8 +151,9 @@ def import_allocations(
     )
 
 
-def _catching_up(arms: list[str], lines: list[AllocationRow]) -> list[str]:
-    had = {(line.stage, line.arm) for line in lines if line.stage}
+def _catching_up(arms: list[str], lines: list[AllocationRow], known: list[str]) -> list[str]:
+    """`known` are the stages of earlier imports, of which this file may hold only a part."""
+    had = {(line.stage, line.arm) for line in lines if line.stage and line.stage not in known}
     late = [arm for arm in arms if any((stage, arm) not in had for stage, _ in had)]
     note = (
         f"A stage has nobody on {listed(late, 'or')}. A balancing coin counts every imported "
@@ -365,7 +366,7 @@ def _new_responses(
             table.fault(row, PATIENT_ID, sign_of_damage(table, line.patient_id) or unknown)
         elif line.value is None or held == line.value:
             continue
-        elif held is not None and response.is_later_news(line.value, held):
+        elif held is not None and _is_outdated(response, line.value, held):
             outdated.append(row.number)
         elif patient.status == PatientStatus.VOID:
             table.fault(row, PATIENT_ID, f"'{line.patient_id}' was voided, and takes no responses")
@@ -391,6 +392,11 @@ def _new_responses(
             "recorded time is wrong, correct it."
         )
     return list(new.values())
+
+
+def _is_outdated(response: Response, sent: Value, held: Value) -> bool:
+    """No event, at the very time of a recorded one, is more likely a disagreement."""
+    return response.is_later_news(sent, held) and response.as_sent(sent)[0] != held
 
 
 def _shown_response(line: ResponseRow, patient: Patient, response: Response) -> ImportedRow:

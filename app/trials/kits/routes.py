@@ -5,11 +5,11 @@ from typing import Annotated
 from fastapi import Path, Query, Response
 
 from app.access.guard import (
-    AnyButSafety,
     AtSite,
     KitReader,
     Local,
     Managing,
+    Staff,
     Supplier,
     guarded_router,
 )
@@ -226,7 +226,7 @@ def count_kits_by_arm(trial: TrialId, caller: KitReader, store: TheStore) -> Inv
 
 
 @router.get(f"{TRIAL}/stock")
-def count_kits(trial: TrialId, caller: AnyButSafety, store: TheStore) -> Stock:
+def count_kits(trial: TrialId, caller: Staff, store: TheStore) -> Stock:
     """Blinded totals, and shipments on their way. A site or pharmacist gets its own site's."""
     return listings.blinded_stock(store, caller, trial)
 

@@ -95,6 +95,11 @@ def _for_patients(before: Trial, after: Trial) -> Iterator[str]:
         yield "Their sites will see who they are, which unblinds them. That cannot be undone."
     if opened := [arm for arm in new.open_arms if arm not in old.open_arms]:
         yield f"New patients may be given {listed(opened, 'or')}. No arm can be removed."
+        if new.interim and len(new.arms) > len(old.arms):
+            yield (
+                "An arm that is added before the first interim look takes an equal share of the "
+                "level. One that is added after it is outside the plan, and no look tests it."
+            )
         if new.kits:
             yield f"A site needs kits of {listed(opened)} before it can enrol again."
     if after.stages.whole.count > before.stages.whole.count:

@@ -1,11 +1,16 @@
 """Records patients' responses, which may come late, out of order or never."""
 
+from sqlalchemy import Connection
+
 from app.access.roles import Caller
-from app.events.patients import ResponseRecorded
+from app.audit import chain
+from app.events.patients import ResponseCorrected, ResponseRecorded
 from app.protocol.messages import worded
+from app.protocol.variables import Value
 from app.trials.errors import ResponseDiffers
 from app.trials.patients import cached_statistics
 from app.trials.patients import repository as patients
+from app.trials.patients.repository import Patient
 from app.trials.patients.schemas import RecordedResponse, ResponseRequest
 from app.trials.trial import LockedTrial
 
@@ -35,6 +40,13 @@ def record(
             )
         return reply, False
     patient.refuse_unless_followed()
+    if held is not None and was_corrected(trial.db, trial.id, patient, value):
+        raise ResponseDiffers(
+            worded(
+                "A correction replaced that value. To bring it back, <send another correction|"
+                "choose Correct on the patient's record>."
+            )
+        )
 
     # Loaded before the patient changes, or a rebuilt cache would count the response twice.
     randomizer = cached_statistics.load(trial, patient.site_id)
@@ -44,3 +56,9 @@ def record(
     randomizer.add_response(patient.subject, slot, in_current_cohort=is_current)
     cached_statistics.save(trial, patient.site_id, randomizer)
     return reply, True
+
+
+def was_corrected(db: Connection, trial_id: str, patient: Patient, value: Value | None) -> bool:
+    """A time to event that was corrected must not return, by a repeat, as if it were news."""
+    who = {"site": patient.site_id, "sequence": patient.sequence}
+    return any(each.before == value for each in chain.find(db, trial_id, ResponseCorrected, **who))

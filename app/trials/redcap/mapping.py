@@ -8,7 +8,15 @@ from operator import attrgetter
 from typing import Any, Self
 
 from app.integrations.redcap.dictionary import Field, FieldKind, checkbox_column
-from app.integrations.redcap.project import GROUP, Project, Record, Row, is_complete, status_column
+from app.integrations.redcap.project import (
+    GROUP,
+    INSTANCE,
+    Project,
+    Record,
+    Row,
+    is_complete,
+    status_column,
+)
 from app.protocol.eligibility import read_answer, yes_or_no
 from app.protocol.fields import (
     InvalidInput,
@@ -46,6 +54,14 @@ class MappedField:
 
     def is_complete(self, record: Record) -> bool:
         return any(is_complete(row, self.field.form) for row in self._rows(record))
+
+    def latest(self, record: Record) -> Self:
+        """In the last repetition of its form that is complete, if there is one."""
+        numbers = {row.get(INSTANCE) or "" for row in record.rows}
+        each = (replace(self, instance=int(n)) for n in numbers if n.isdecimal())
+        return max(
+            (f for f in each if f.is_complete(record)), key=attrgetter("instance"), default=self
+        )
 
     def shown(self, record: Record) -> str:
         """As someone at the site sees it in REDCap."""
@@ -153,6 +169,12 @@ class FieldMap:
             if len(settings.responses) == 1:
                 (name, *_) = variables(protocol)["responses"].keys() - settings.responses.keys()
                 self._note(f"responses.{name}", "is needed too: a time to event takes two fields")
+            places = {(e.field.form, *e.events) for e in (*collected.values(), self.happened) if e}
+            if len(places) > 1:  # A form for deaths alone would leave out everyone who is alive.
+                where = f"responses.{event_name(protocol.outcome)}"
+                self._note(
+                    where, "must be on the time's form and event; a calculated field will do"
+                )
         for name, column in collected.items():
             visit = name if protocol.outcome.visits else ""
             self.responses[visit] = replace(column, path=f"response.{visit}".rstrip("."))

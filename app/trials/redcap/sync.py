@@ -15,7 +15,6 @@ from sqlalchemy.exc import OperationalError
 
 from app.access.roles import Role
 from app.audit import chain
-from app.events.patients import ResponseCorrected
 from app.formats.numbers import plural, shown
 from app.http.problems import Conflict, NotFound
 from app.integrations.notices import NoticeType
@@ -389,20 +388,19 @@ class _Comparison:
         held, was_collected = self.patient.responses.get(visit), visit in self.binding.collected
         # A half-filled form must not steer an adaptive target.
         happened = self.cycle.fields.happened
-        is_complete = all(each.is_complete(self.record) for each in (column, happened) if each)
+        if happened:  # Follow-up is often a form that repeats.
+            column, happened = column.latest(self.record), happened.latest(self.record)
+        is_complete = column.is_complete(self.record)
         if not is_complete and (held is None or not was_collected):
             return False
         try:
             text = column.read(self.record)
+            event = _has_happened(happened.read(self.record), text) if happened else None
             reader = response if held is None else without_limits(response)
-            event = read_answer(happened.read(self.record)) if happened else None
-            if happened and (text is None) != (event is None):
-                raise invalid(column.path, "needs both the time and whether the event happened")
             value = None if text is None else reader.read_value(column.path, text, event)
-            if held is not None and value is not None and response.is_later_news(held, value):
-                response.read_value(
-                    column.path, text, event
-                )  # New, so it must be within the range.
+            is_news = held is not None and value is not None and response.is_later_news(held, value)
+            if is_news:  # Then it must be within the range.
+                response.read_value(column.path, text, event)
         except InvalidInput as error:
             self._unusable(column, held, error)
             return False
@@ -410,10 +408,9 @@ class _Comparison:
             return value is not None
         sent = {"visit": visit or None, "value": value and response.as_sent(value)[0]}
         sent |= {} if event is None else {"event": event}
-        is_news = held is not None and value is not None and response.is_later_news(held, value)
         if is_news and not is_complete:
             return False
-        if (held is None and not was_collected) or (is_news and not self._was_taken_back(value)):
+        if (held is None and not was_collected) or (is_news and not self._was_corrected(value)):
             return self._record(ResponseRequest.model_validate(sent))
         if held is None:
             message = "The response was taken back in Equipoise, and REDCap holds one."
@@ -423,12 +420,9 @@ class _Comparison:
             self._changed(column, held, message, {"response": sent})
         return False
 
-    def _was_taken_back(self, value: Value | None) -> bool:
-        """A time that a site has corrected here must not return as if it were news."""
-        who = {"site": self.patient.site_id, "sequence": self.patient.sequence}
+    def _was_corrected(self, value: Value | None) -> bool:
         with self.cycle.store.snapshot() as db:
-            changes = chain.find(db, self.cycle.link.trial_id, ResponseCorrected, **who)
-        return any(change.before == value for change in changes)
+            return responses.was_corrected(db, self.cycle.link.trial_id, self.patient, value)
 
     def _record(self, request: ResponseRequest) -> bool:
         link, site_id = self.cycle.link, self.patient.current_site
@@ -448,17 +442,19 @@ class _Comparison:
     def _changed(
         self, column: MappedField, held: Value | None, message: str, remedy: dict[str, Any] | None
     ) -> None:
-        happened = self.cycle.fields.happened if column.path == "response" else None
+        theirs, ours = column.shown(self.record), "" if held is None else shown(held)
+        if (happened := self.cycle.fields.happened) and column.path == "response":
+            answer = happened.latest(self.record).shown(self.record)
+            theirs += f", event: {answer}" if answer else ""
+            ours = "" if held is None else self.cycle.protocol.outcome.in_words(held)
         self.cycle.about(
             self.patient,
             self.record.id,
             DifferenceKind.CHANGED,
             message,
             field=column.path,
-            in_redcap=", event: ".join(
-                each.shown(self.record) for each in (column, happened) if each
-            ),
-            in_equipoise="" if held is None else shown(held),
+            in_redcap=theirs,
+            in_equipoise=ours,
             remedy=remedy,
         )
 
@@ -784,3 +780,11 @@ def _read_back(cycle: Cycle, tried: Sequence[_Due]) -> set[str]:
     cycle.fields.refuse_if_hidden(records)
     held = {name: cycle.fields.written(record) for name, record in records.items()}
     return {each.record.id for each in tried if held.get(each.record.id) == each.values}
+
+
+def _has_happened(answer: str | None, time: str | None) -> bool | None:
+    """A calculated field has no choices, and gives 0 or 1."""
+    event = {"0": False, "1": True}.get(answer or "", read_answer(answer))
+    if (time is None) != (event is None):
+        raise invalid("response", "needs both the time and whether the event happened")
+    return event

@@ -5,7 +5,7 @@ from typing import Literal
 
 from fastapi import Depends, Request, Response
 
-from app.access.guard import AnyButSafety, KitReader
+from app.access.guard import KitReader, Staff
 from app.reports import kit_routes
 from app.reports.kit_routes import PACKERS, DepotLog, SiteLog
 from app.trials.kits.accountability import SEE_PATIENTS
@@ -30,7 +30,7 @@ _site_route = partial(router.get, dependencies=[Depends(_in_fullest_role)])
 
 @_site_route(f"{STOCK}/accountability")
 def show_site_log(
-    caller: AnyButSafety, tables: SiteLog, page: ThePage, by: Literal["site", "patient"] = "site"
+    caller: Staff, tables: SiteLog, page: ThePage, by: Literal["site", "patient"] = "site"
 ) -> Response:
     return page.render("accountability", tables=tables, by=by, may_pack=caller.role in PACKERS)
 

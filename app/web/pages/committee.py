@@ -47,7 +47,8 @@ async def make_look(
     here = f"{COMMITTEE}/looks".format(trial=trial)
     if page.is_post and "change" not in page.form:
         with page.attempt():
-            request = parse(LookRequest, page.fields("reason") | {"final": "final" in page.form})
+            ticks = {name: name in page.form for name in ("final", "accept_missing")}
+            request = parse(LookRequest, page.fields("reason") | ticks)
             if asking := page.review(_FINAL if request.final else _INTERIM, here):
                 return asking
             await api.make_look(reports, request)

@@ -2,7 +2,7 @@
 
 from fastapi import Response
 
-from app.access.guard import AnyButSafety, Anyone, BreakRecorder, Managing, Safety, Statistician
+from app.access.guard import Anyone, BreakRecorder, Managing, Safety, Staff, Statistician
 from app.access.roles import MANAGING, Role
 from app.http.files import download
 from app.http.problems import NotFound
@@ -56,7 +56,7 @@ def edit_contacts(trial: str, caller: Managing, page: ThePage) -> Response:
 
 
 @router.get(f"{SITE}/outage-sheet")
-def show_outage_sheet(trial: str, site: str, _: AnyButSafety, page: ThePage) -> Response:
+def show_outage_sheet(trial: str, site: str, _: Staff, page: ThePage) -> Response:
     with reading(page.store, trial) as stored:
         sheet = contacts.outage_sheet(stored, site)
     return page.render("outage_sheet", sheet=sheet, tab=EMERGENCIES.format(trial=trial))

@@ -51,6 +51,7 @@ def test_a_censored_time_moves_on_freely_and_anything_else_needs_a_correction(ap
     with equipoise.Client(api.address, trial.token("site"), trial.id, "north") as site:
         site.correct_response("P0", 28.5, event=False, **WHY)
         assert site.record_response("P1", 0, event=True).event is True
+    assert "A correction replaced" in trial.act("P0", "responses", value=30, event=True).text
     assert held(trial) == [(28.5, False)]
     with zipfile.ZipFile(io.BytesIO(trial.download("audit.zip"))) as bundle:
         for name in ("data.csv", "audit.csv"):
@@ -76,16 +77,28 @@ def test_files_bring_times_up_to_date_and_an_old_one_changes_nothing(trial):
         return trial.upload("responses", f"patient_id,value,event\n{rows}")
 
     assert [ok(upload(rows))["imported"] for rows in (first, second)] == [2, 2]
-    assert "later news than row 2" in ok(upload(first))["notes"][0]
+    assert "later news than row 2" in ok(upload(first))["notes"][-1]
     ok(trial.act("P2", "corrections", response={"value": 6, "event": False}, **WHY), 201)
     for rows, cause in [
         ("P1,5,1", "differs from the recorded event at 4 days"),
+        ("P1,4,0", "differs from the recorded event at 4 days"),
         ("P2,7,0", "taken back"),
         ("P2,9,2", "must be 1 or yes"),
         ("P2,9,", "must be 1 or yes"),
         ("P2,,1", "is missing"),
     ]:
         assert cause in str(refused(upload(rows), 422))
+    for file, mapping, cause in [
+        (
+            "id,value,CNSR\nP2,9,1",
+            {"column": ["patient_id=id", "event=CNSR"]},
+            "which of its codes",
+        ),
+        ("patient_id,value,event\nP2,9,1\nP1,4,2", {"level": "event=2=yes"}, "both as events"),
+        ("patient_id,value,event\nP2,9,1", {"column": "patient_id=#row"}, "the file's own ids"),
+    ]:
+        assert cause in str(refused(trial.upload("responses", file, **mapping), 422))
+    assert ok(trial.upload("responses", trial.download("patients.csv")))["unchanged"] == 3
     assert [held(trial, f"P{i}") for i in range(3)] == [[(25, True)], [(4, True)], [(6, False)]]
     assert trial.verdict()["holds"]
 

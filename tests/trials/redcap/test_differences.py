@@ -4,6 +4,7 @@ import pytest
 
 from tests.support import designs
 from tests.support.client import ok, refused
+from tests.support.redcap import Project, shared_stand_in
 
 WHY = {"reason": "For the record"}
 
@@ -213,3 +214,20 @@ def test_a_censored_time_follows_redcap_and_a_changed_event_waits_for_the_site(l
     assert settle_the_only(linked, "changed")["in_redcap"] == "30, event: No"
     assert after() == [(30, False)]
     assert linked.trial.verdict()["holds"]
+
+
+def test_follow_up_on_a_repeating_form_is_read_from_its_last_complete_repetition(linking):
+    project = Project(shared_stand_in(), repeating=["outcome"])
+    fields = {"death": "score", "death_event": "died"}
+    linked = linking(project, {"responses": fields}, response=designs.SURVIVAL)
+    apart = refused(linked.put(responses=fields | {"death_event": "consent"}), 422)
+    assert "on the time's form" in apart["responses.death_event"]
+    linked.link().project.complete("1")
+    linked.sync()
+    for instance, (day, died, status) in enumerate([(10, 2, 2), (40, 1, 2), (50, 2, 0)], start=1):
+        values = {"score": day, "died": died, "outcome_complete": status}
+        project.save("1", instrument="outcome", instance=str(instance), **values)
+    linked.sync()
+    assert ok(linked.trial.patient("1"))["responses"] == [
+        {"visit": None, "value": 40, "event": True}
+    ]

@@ -119,7 +119,8 @@ def test_a_refusal_is_shown_and_ends_when_its_cause_does(linking):
     for record, words in {"1": "not eligible", "2": "'Not staged'", "3": "paused"}.items():
         assert words in found[record]["message"]
     assert "capacity" in linked.differences("south")[0]["message"]
-    assert [notice["data"]["count"] for notice in trial.everything("/notices", "site")] == [4]
+    told = [each for each in trial.everything("/notices", "site") if each["type"] != "site.status"]
+    assert [notice["data"]["count"] for notice in told] == [4]
     refused(linked.settle(found["4"], "accept"), 422)
     refused(linked.settle(found["4"], "dismiss", "south"), 404)
     ok(linked.settle(found["4"], "dismiss"))
