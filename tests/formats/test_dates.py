@@ -7,7 +7,7 @@ from app.formats.tables.mapping import DatedMapping
 from app.formats.tables.reader import read_table
 from app.protocol.fields import InvalidInput
 from app.protocol.protocol import Protocol
-from app.trials.imports.rows import read_allocations
+from app.trials.imports.allocation_rows import read_allocations
 from tests.support import client
 from tests.support.exports import ods, ods_cell, xls
 from tests.support.tables import rewritten, styled, workbook

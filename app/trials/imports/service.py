@@ -36,22 +36,16 @@ from app.storage import tables
 from app.storage.statements import as_row, copy_in
 from app.storage.store import Store
 from app.trials.errors import NotEnrolling
-from app.trials.imports.rows import (
+from app.trials.imports.allocation_rows import (
     ARM,
-    EVENT,
-    PATIENT_ID,
     TIME,
     UNAVAILABLE,
-    VALUE,
-    VISIT,
     AllocationRow,
-    ResponseRow,
-    bare_number,
-    check_site,
     read_allocations,
-    read_responses,
     stage_column,
 )
+from app.trials.imports.response_rows import EVENT, VALUE, VISIT, ResponseRow, read_responses
+from app.trials.imports.rows import PATIENT_ID, bare_number, check_site
 from app.trials.kits import dosing
 from app.trials.notices import wording
 from app.trials.patients import cached_statistics, caps, codes, enrolment, identity

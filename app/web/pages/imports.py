@@ -15,7 +15,9 @@ from app.protocol.fields import fold
 from app.protocol.protocol import Protocol
 from app.trials.imports import remembered
 from app.trials.imports import service as imports
-from app.trials.imports.rows import allocation_columns, means_site, response_columns
+from app.trials.imports.allocation_rows import allocation_columns
+from app.trials.imports.response_rows import response_columns
+from app.trials.imports.rows import means_site
 from app.trials.patients.enrolment import refuse_if_blind
 from app.trials.trial import reading
 from app.web.mapping_form import MappingForm, grouping_mistakes
