@@ -33,6 +33,8 @@ Floats = NDArray[np.float64]
 # A time that was censored is held as text, with this mark after it, as R prints one: `365+`.
 CENSORED = "+"
 NO_TIME = 1e-300  # Stands for a time of 0 that needs a sign.
+STALE_DAYS = 90  # A censored time that is further behind needs bringing up to date.
+_DAYS = {"days": 1, "weeks": 7, "months": 30.4375, "years": 365.25}
 _DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
@@ -396,6 +398,10 @@ class Response(Measurement):
         if event is None:
             return text
         return f"{'event at' if event else 'no event by'} {text} {self.unit}"
+
+    def days(self, held: Value) -> float:
+        """Of a time to event."""
+        return abs(self.number(held)) * _DAYS[self.unit]
 
     def is_later_news(self, held: Value, new: Value) -> bool:
         """Whether it only brings a censored time up to date, which needs no correction."""

@@ -36,7 +36,7 @@ from app.events.screening import EXCLUSIONS_IN_WORDS
 from app.formats.numbers import fixed, significant
 from app.protocol import wording
 from app.protocol.protocol import SITE
-from app.protocol.variables import Continuous
+from app.protocol.variables import STALE_DAYS, Continuous
 from app.protocol.wording import counted
 from app.reports import result_charts as charts
 from app.reports.analysis_tables import TextTable, median
@@ -48,8 +48,7 @@ _NO_ADVERSE_EVENTS = (
     "Equipoise holds no adverse events, so this report says nothing of safety. The committee needs "
     "those from the trial's safety records."
 )
-_DAYS = {"days": 1, "weeks": 7, "months": 30.4375, "years": 365.25}
-_STALE_DAYS, _SLACK_DAYS = 90, 31  # The second allows for a time that was rounded up.
+_SLACK_DAYS = 31  # For a time that was rounded up.
 Patients = Sequence[LoggedPatient]
 Cell = Callable[[Patients], str]
 
@@ -320,9 +319,9 @@ class _Report:
                 for v in each.responses.values()
                 if (time := response.number(v)) < 0
             )
-            rows[f"No event, and last contact over {_STALE_DAYS} days before"] = _count(
+            rows[f"No event, and last contact over {STALE_DAYS} days before"] = _count(
                 lambda each: (
-                    (self._days_unreported(each) or 0) > _STALE_DAYS
+                    (self._days_unreported(each) or 0) > STALE_DAYS
                     and isinstance(each.responses[""], str)
                 )
             )
@@ -339,7 +338,7 @@ class _Report:
         if not (patient.responses and is_dated) or self._protocol.rehearsal:
             return None
         since = (self._day - date.fromisoformat(patient.allocated_at[:10])).days
-        return since - abs(response.number(patient.responses[""])) * _DAYS[response.unit]
+        return since - response.days(patient.responses[""])
 
     def _deviations(self) -> Iterator[Block]:
         def named_by(kind: type[PatientEvent]) -> Cell:

@@ -13,6 +13,7 @@ from sqlalchemy import ColumnElement, func, select
 from app.events.event import TYPES
 from app.events.kits import WITH_PATIENT, KitStatus
 from app.protocol.status import Status
+from app.protocol.variables import STALE_DAYS
 from app.storage.tables import events, kits, patients, redcap_differences
 from app.trials.kits import dispensing, stock
 from app.trials.patients import repository
@@ -109,6 +110,20 @@ def _of_patients(trial: Trial) -> Iterator[ChecklistItem]:
             "Patients with responses outstanding",
             "The site records each response, or the patient's withdrawal from follow-up.",
             _patients_by_site(trial, repository.AWAITS_RESPONSES, is_short),
+        )
+    if (response := trial.protocol.outcome).is_time_to_event:
+        until = trial.locked_at or stock.now(trial)
+        stale = Counter(
+            patient.current_site
+            for patient in repository.in_order(trial, repository.AWAITS_RESPONSES)
+            if isinstance(censored := patient.responses.get(""), str)
+            and (until - patient.allocated_at).days - response.days(censored) > STALE_DAYS
+        )
+        yield _counted(
+            "follow_up",
+            f"Patients with no event, and no contact recorded for {STALE_DAYS} days",
+            "The site brings each time up to date, unless their follow-up has ended.",
+            stale,
         )
     if trial.protocol.supply.schedule[1:]:
         now = stock.now(trial)

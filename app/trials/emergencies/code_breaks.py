@@ -9,10 +9,11 @@ from pydantic import BaseModel, Field, field_validator
 
 from app.access.roles import Caller
 from app.audit import chain
+from app.events.dispensing import KitHandedOver
 from app.events.emergencies import CodeBreak, CodeBreakFileMade, KitUnblinded
 from app.events.event import timestamp
 from app.events.kits import Kit
-from app.events.patients import PatientUnblinded
+from app.events.patients import PatientIdCorrected, PatientTransferred, PatientUnblinded
 from app.http.schemas import Moment, Reason, example
 from app.protocol.fields import Identifier, Label, invalid, required
 from app.protocol.status import Status
@@ -20,8 +21,9 @@ from app.storage.store import Store
 from app.trials.emergencies import sealed_file, search
 from app.trials.emergencies.sealed_file import Entry
 from app.trials.errors import WrongStatus
+from app.trials.kits import recalls, stock
 from app.trials.kits import repository as kits
-from app.trials.kits import stock
+from app.trials.kits.schemas import Withdrawal
 from app.trials.notices import wording
 from app.trials.patients import codes
 from app.trials.patients import repository as patients
@@ -61,6 +63,7 @@ class CodeBreakFile(BaseModel):
     made_by: str
     sha256: str
     missing: int = Field(description="The patients and kits that have been added since.")
+    outdated: int = Field(description="Kits handed over, transfers and changed ids since then.")
 
 
 class CodeBreakFiles(BaseModel):
@@ -130,12 +133,15 @@ def _entries(
 def files(trial: Trial) -> CodeBreakFiles:
     made = chain.find(trial.db, trial.id, CodeBreakFileMade)
     now = patients.count(trial) + len(kits.keys(trial)) if made else 0
+    kinds = (KitHandedOver, PatientTransferred, PatientIdCorrected) if made else ()
+    changes = [e.stamp.number for kind in kinds for e in chain.find(trial.db, trial.id, kind)]
     items = [
         CodeBreakFile(
             **each.data(),
             made_at=each.stamp.time,
             made_by=each.stamp.actor.name,
             missing=now - each.patients - each.kits,
+            outdated=sum(number > each.stamp.number for number in changes),
         )
         for each in reversed(made)
     ]
@@ -162,7 +168,7 @@ class RecordedBreak(BaseModel):
     """It holds no arm."""
 
     patient: search.Match | None = Field(description="Who is now marked as unblinded.")
-    kit: str | None = Field(description="If it is on record for nobody. Have it withdrawn.")
+    kit: str | None = Field(description="If it is on record for nobody. It is now withdrawn.")
 
 
 def record_break(
@@ -180,6 +186,10 @@ def record_break(
         if is_new := all((each.kit, each.code_break) != (unused, code_break) for each in earlier):
             trial.emit(caller, KitUnblinded(kit=unused, code_break=code_break), report.reason)
             trial.notify(wording.kit_unblinded(trial, caller, code_break))
+        if kit and not kit.withdrawn:  # Or the next patient could be given it, and count as blind.
+            recalls.withdraw(
+                trial, caller, Withdrawal(codes=[unused], reason="Its code was broken")
+            )
         return RecordedBreak(patient=None, kit=unused), is_new
     if not found:
         raise invalid("opened", "is no patient or kit of this trial; check each character")

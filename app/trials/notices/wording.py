@@ -26,7 +26,7 @@ _SEE_PATIENTS = (Role.ADMIN, Role.SITE, Role.PHARMACIST, Role.MONITOR, Role.STAT
 _AT_SITE = (Role.SITE, Role.PHARMACIST)
 _MANAGE = (Role.ADMIN, Role.MONITOR)
 _WORK_ON_IT = (*_SEE_PATIENTS, Role.SUPPLIER)
-_CARE_GOES_ON = "Patients who are enrolled go on being treated and followed up."
+_CARE_GOES_ON = "Follow-up goes on, and so does any dosing that has not been stopped."
 _LACKS_AN_ARM = (
     "\nThe new site lacks an arm that the patient could have been allocated. Ask the trial's "
     "manager how their treatment is to go on."
@@ -438,7 +438,8 @@ def code_break_file_made(trial: Trial, by: Caller, event: CodeBreakFileMade) -> 
 def kit_unblinded(trial: Trial, by: Caller, code_break: CodeBreak) -> Notice:
     text = (
         f"A kit that is on record for no patient was {break_in_words(code_break)}. "
-        "The audit trail names it. Have the supplier withdraw it."
+        "The audit trail names it, and it is withdrawn from use. If a patient was in fact "
+        "handed it, record that, and then record this break again, to mark them as unblinded."
     )
     subject = "A kit was unblinded with a code-break file"
     return _told(trial, NoticeType.CODE_BREAK, by, subject, text, file=code_break["file"])

@@ -118,6 +118,8 @@ def _correct_response(
     if before is None:
         message = "has not been recorded, so there is nothing to correct; record it as a response"
         raise WrongStatus(mistakes=[Mistake("response", message)])
+    if after is not None and response.is_later_news(before, after):
+        patient.refuse_unless_followed()
     if after is not None:
         responses = {**patient.responses, visit or "": after}
     event = ResponseCorrected(

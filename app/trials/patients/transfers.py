@@ -16,6 +16,7 @@ from app.events.patients import (
     OfferEnded,
     OpenOffer,
     PatientTransferred,
+    Scope,
     TransferCancelled,
     TransferDeclined,
     TransferOffered,
@@ -73,7 +74,7 @@ class TransferOffer(BaseModel):
     offered_at: datetime
     offered_by: str
     warning: str | None = optional(
-        description="If the new site lacks an arm that the patient could have had. Show it."
+        description="If the new site lacks an arm, or dosing is stopped at only one. Show it."
     )
 
 
@@ -117,7 +118,8 @@ def offer(
     event = TransferOffered(**patient.reference, to_site=request.site, offer=made["id"])
     trial.emit(caller, event, request.reason)
     view = _read(trial, patients.save(trial, patient, transfer_offer=made), made["id"])
-    trial.notify(wording.transfer_offered(trial, patient, event, has_warning=bool(view.warning)))
+    has_warning = bool(_lack_of_arms(trial, patient, event.to_site))
+    trial.notify(wording.transfer_offered(trial, patient, event, has_warning=has_warning))
     return view, True
 
 
@@ -170,6 +172,8 @@ def at_site(trial: Trial, site_id: str) -> Transfers:
 
 
 def _refuse_unless_movable(trial: Trial, patient: Patient, to_site: str) -> None:
+    if patient.withdrawn_from == Scope.DATA:
+        raise WrongStatus("The patient has withdrawn their data, so no other site may be given it.")
     patient.refuse_if_void()
     if to_site == patient.current_site or trial.protocol.site(to_site) is None:
         cause = "must be the id of another of the trial's sites, not its name; ask that site"
@@ -202,7 +206,7 @@ def _move(
         corrected_id=event.after or patient.corrected_id,
         transfer_offer=None,
     )
-    has_warning = bool(_warning(trial, patient, request.site))
+    has_warning = bool(_lack_of_arms(trial, patient, request.site))
     trial.notify(wording.transferred(trial, patient, event, has_warning=has_warning))
     return patient
 
@@ -214,6 +218,16 @@ def _latest_arrival(trial: Trial, site_id: str) -> int:
 
 
 def _warning(trial: Trial, patient: Patient, to_site: str) -> str | None:
+    """A stop at one site is the same for every arm, so both sites may be told of it."""
+    said, stopped = [_lack_of_arms(trial, patient, to_site)], trial.dosing_stops.sites
+    if (patient.current_site in stopped) != (to_site in stopped):
+        where, then = (to_site, "stop") if to_site in stopped else (patient.current_site, "resume")
+        name = trial.protocol.site_name(where)
+        said.append(f"Dosing is stopped at {name}, so the move would {then} this patient's.")
+    return " ".join(filter(None, said)) or None
+
+
+def _lack_of_arms(trial: Trial, patient: Patient, to_site: str) -> str | None:
     """It follows from the arms that the patient could have had. Their own is never read."""
     ruled_out = patient.unavailable_arms or ()
     lacking = [arm for arm in trial.site(to_site).unavailable_arms if arm not in ruled_out]

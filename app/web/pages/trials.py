@@ -130,6 +130,11 @@ def change_status(change: Change, caller: Managing, page: ThePage) -> Response:
     if site and status == Status.ACTIVE:
         with reading(page.store, page.trial().id) as trial:
             missing = sites.summary(trial, site).missing
+    if site and change == "close" and page.protocol().kits:
+        missing = [
+            "A closed site is sent no more kits, even for patients who are still in treatment. If "
+            "it has any, pause it instead, or transfer them first."
+        ]
     question = Question(title, explanation, verb, is_grave=change == "close")
     return _ask(page, question, act, "told", warnings=missing)
 

@@ -158,6 +158,7 @@ def test_a_file_and_its_breaks_are_recorded_even_in_a_locked_trial(api):
     for status in (201, 200):
         assert ok(record(report | {"opened": given[1]}), status)["patient"]["site"] == "south"
         assert ok(record(report | {"opened": unused}), status) == {"patient": None, "kit": unused}
+    assert trial.kits()[unused]["withdrawn"]
     patients = trial.everything("/patients", "manager")
     assert [each["unblinded"] for each in patients] == [False, True]
     events = trial.everything("/events", "manager")

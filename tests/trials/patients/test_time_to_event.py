@@ -8,7 +8,7 @@ import pytest
 
 import equipoise
 from tests.support import designs
-from tests.support.client import ok, protocol, refused
+from tests.support.client import ok, pdf_text, protocol, refused
 from tests.support.pages import Visitor, text
 
 WHY = {"reason": "For the record"}
@@ -144,3 +144,17 @@ def test_a_site_records_updates_and_corrects_a_time_in_the_console(store, trial)
     assert held(trial) == [(21, False)]
     analysis = Visitor.in_role(store, trial, "statistician").get(f"/trials/{trial.id}/analysis")
     assert "too few responses" in text(analysis)
+
+
+def test_old_follow_up_is_counted_and_none_is_added_after_a_withdrawal(api):
+    trial = api.trial(response=designs.SURVIVAL, covariates=[])
+    file = "patient_id,arm,allocated_at,value,event\nE1,A,2020-01-01,30,0\nE2,B,2020-01-01,99999,1"
+    for what in ("allocations", "responses"):
+        ok(trial.upload(what, file))
+    items = {each["name"]: each for each in ok(trial.as_admin("GET", "/close-out"))["items"]}
+    assert items["follow_up"]["sites"] == {"north": 1}
+    report = pdf_text(trial.call("monitor", "GET", "/open-report.pdf"))
+    assert "over 90 days before 1 (50%) Time longer than that since randomization 1" in report
+    ok(trial.act("E1", "withdraw", scope="follow_up", **WHY))
+    for time, status in ((400, 409), (20, 201)):
+        ok(trial.act("E1", "corrections", response={"value": time, "event": True}, **WHY), status)

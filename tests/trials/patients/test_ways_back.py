@@ -6,6 +6,7 @@ import io
 import equipoise
 from tests.support import designs
 from tests.support.client import SEED, ok, refused
+from tests.support.code_breaks import make_file
 
 PATIENT, WHY = {"age": 70, "stage": "II"}, {"reason": "Synthetic"}
 SITES = [{"id": "north"}, {"id": "south", "name": "South General"}, {"id": "east"}]
@@ -148,3 +149,17 @@ def test_reinstating_a_patient_of_a_stopped_arm_is_recorded_as_an_unblinding(api
     ok(trial.act("P1", "void", **WHY))
     refused(trial.act("P1", "reinstate", **WHY), 409, "patient-void")
     assert trial.verdict()["holds"]
+
+
+def test_a_transfer_warns_of_a_stop_outdates_a_file_and_ends_with_a_withdrawal_of_data(api):
+    trial = api.trial(blinding="blinded", sites=SITES)
+    for name in ("P1", "P2"):
+        ok(trial.enrol(name, PATIENT), 201)
+    make_file(trial)
+    ok(trial.as_admin("POST", "/dosing/stop", {"site": "north", **WHY}))
+    first, second = (ok(offer(trial, name), 201) for name in ("P1", "P2"))
+    assert "would resume this patient's" in first["warning"]
+    ok(answer(trial, first, "accept", "south"))
+    assert ok(trial.as_admin("GET", "/code-break-files"))["items"][0]["outdated"] == 1
+    ok(trial.act("P2", "withdraw", scope="data", **WHY))
+    assert "withdrawn their data" in ok(answer(trial, second, "accept", "south"), 409)["detail"]
