@@ -27,7 +27,7 @@ class LookComparison(BaseModel):
     upper: float | None
     conditional_power: float | None = Field(
         description="Of crossing at the planned total if the trend so far is true. Null at the "
-        "final look, and for an arm that was not open throughout, or to everyone."
+        "final look, across several visits, and for an arm that was not always open to everyone."
     )
 
 
@@ -89,7 +89,9 @@ def figures(
         z, power = known(z_in_favour(found, response)[i]), None
         # The information is the whole trial's, and says little of an arm that missed part of it.
         is_throughout = np.isin(trial.stage, trial.shared_stages(found.pairs[i])).all()
-        if z is not None and at_end and is_throughout and protocol.arms[j] in protocol.open_arms:
+        is_throughout &= protocol.arms[j] in protocol.open_arms
+        # Across visits, z knows more than the information says, and the trend would be inflated.
+        if z is not None and at_end and is_throughout and trial.visits.count == 1:
             power = boundaries.conditional_power(z, information, at_end)
         comparisons.append(
             LookComparison(

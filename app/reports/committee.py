@@ -24,7 +24,6 @@ from app.events.dispensing import KitHandedOver, UnblindedByStop
 from app.events.emergencies import CodeBreakFileMade, KitUnblinded
 from app.events.lifecycle import ProtocolAmended, RecruitmentPlanned, TrialActivated
 from app.events.patients import (
-    IMPORTED,
     MANUAL,
     SCOPES_IN_WORDS,
     CovariatesCorrected,
@@ -40,7 +39,7 @@ from app.protocol.variables import STALE_DAYS, Continuous
 from app.protocol.wording import counted
 from app.reports import result_charts as charts
 from app.reports.analysis_tables import TextTable, median
-from app.reports.committee_tasks import Wanted
+from app.reports.committee_tasks import FollowUpDates, Wanted
 from app.reports.look_tables import LookTables, TwoLetters
 from app.trials.progress.recruitment import RecruitmentPlan, target
 
@@ -48,7 +47,6 @@ _NO_ADVERSE_EVENTS = (
     "Equipoise holds no adverse events, so this report says nothing of safety. The committee needs "
     "those from the trial's safety records."
 )
-_SLACK_DAYS = 31  # For a time that was rounded up.
 Patients = Sequence[LoggedPatient]
 Cell = Callable[[Patients], str]
 
@@ -68,9 +66,10 @@ def letters(timeline: Timeline, seed: bytes) -> dict[str, str]:
     first = timeline.protocols[1].arms
     arms = sorted(first, key=lambda arm: hmac.digest(seed, f"letter of {arm}".encode(), "sha256"))
     arms += timeline.trial_state.protocol.arms[len(first) :]
-    # Arms that are themselves called A and B must not be mistaken for their letters.
-    is_lettered = any(re.search(r"\b[A-H]$", arm) for arm in first)
-    codes = ascii_uppercase[15:] + ascii_uppercase[:15] if is_lettered else ascii_uppercase
+    # No letter may be mistaken for an arm's own name, or for its initial.
+    own = {each.upper() for arm in first for each in re.findall(r"^\w|\b\w$", arm)}
+    start = 15 if any(len(arm) == 1 for arm in first) else 0  # A later arm may be the next letter.
+    codes = sorted(ascii_uppercase[start:] + ascii_uppercase[:start], key=lambda c: c in own)
     return {arm: f"Arm {letter}" for arm, letter in zip(arms, codes, strict=False)}
 
 
@@ -171,6 +170,12 @@ class _Report:
         shown = (TwoLetters if len(names) == 2 else LookTables)(self._protocol, names)
         if self._is_of_look:
             yield shown.advice(looks)
+            if stale := sum(map(FollowUpDates(self._protocol, self._day).is_stale, self._counted)):
+                yield (
+                    f"Caution: for {counted(stale, 'patient')} with no event, the last contact was "
+                    f"over {STALE_DAYS} days before the look. If sites report events sooner than "
+                    "last contacts, the comparison is biased."
+                )
             yield shown.at_look(looks[-1])
             yield shown.explanation(looks[-1])
         else:
@@ -180,9 +185,7 @@ class _Report:
             )
             yield shown.unadjusted(analysis)
         if looks:
-            yield Chart(
-                charts.looks(looks, shown.courses(looks), shown.is_two_sided), shown.caption
-            )
+            yield Chart(charts.looks(looks, shown), shown.caption)
             yield shown.history(looks)
 
     def _by_arm(self, analysis: Analysis, names: Mapping[str, str]) -> Iterator[Block]:
@@ -319,26 +322,15 @@ class _Report:
                 for v in each.responses.values()
                 if (time := response.number(v)) < 0
             )
-            rows[f"No event, and last contact over {STALE_DAYS} days before"] = _count(
-                lambda each: (
-                    (self._days_unreported(each) or 0) > STALE_DAYS
-                    and isinstance(each.responses[""], str)
-                )
-            )
-            rows["Time longer than that since randomization"] = _count(
-                lambda each: (self._days_unreported(each) or 0) < -_SLACK_DAYS
-            )
+            follow_up = FollowUpDates(self._protocol, self._day)
+            doubts = {
+                f"No event, and last contact over {STALE_DAYS} days before": follow_up.is_stale,
+                "Time longer than that since randomization": follow_up.is_impossible,
+            }
+            if any(follow_up.days_unreported(each) is not None for each in self._counted):
+                rows |= {name: _count(is_so) for name, is_so in doubts.items()}
             note = "A patient with no event counts only up to the last time that a site reported."
         return [self._table("Outcome", rows), note]
-
-    def _days_unreported(self, patient: LoggedPatient) -> float | None:
-        """From the patient's recorded time to the report's day. None if that is not known."""
-        response, made = self._protocol.outcome, patient.allocation
-        is_dated = made.basis != IMPORTED or made.allocated_at
-        if not (patient.responses and is_dated) or self._protocol.rehearsal:
-            return None
-        since = (self._day - date.fromisoformat(patient.allocated_at[:10])).days
-        return since - response.days(patient.responses[""])
 
     def _deviations(self) -> Iterator[Block]:
         def named_by(kind: type[PatientEvent]) -> Cell:
@@ -386,7 +378,13 @@ class _Report:
         for event, (before, after) in zip(made, versions, strict=True):
             changes = wording.changes_in_words(before, after)
             if self._names and mask_arms(changes, after.arms) != changes:
-                changes = "a change to the arms, which the open report describes"
+                was, now, names = set(before.open_arms), set(after.open_arms), self._names
+                lettered = [
+                    f"{names[a]} {'closed' if a in was else 'opened'}"
+                    for a in names
+                    if a in was ^ now
+                ]
+                changes = "; ".join([*lettered, "see the open report for the details"])
             yield f"Version {event.protocol_version}, {_day(event.stamp.time.date())}: {changes}."
         if not made:
             yield "There were none."

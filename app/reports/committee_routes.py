@@ -40,7 +40,7 @@ class LookRequest(Document):
     final: Flag = False
     accept_missing: Flag = Field(
         default=False,
-        description="Go on even if over a fifth of the patients have no time to event.",
+        description="Go on even if over a fifth of the times to event are missing or stale.",
     )
 
 

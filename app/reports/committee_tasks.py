@@ -9,10 +9,13 @@ from sqlalchemy import Connection
 from app import __version__
 from app.analysis.timeline import Timeline
 from app.events.looks import figures_now
+from app.events.patients import IMPORTED, NOT_FOLLOWED, LoggedPatient
 from app.http.problems import Conflict
 from app.inference.looks import LookFigures
 from app.protocol.fields import invalid
 from app.protocol.messages import worded
+from app.protocol.protocol import Protocol
+from app.protocol.variables import STALE_DAYS
 from app.reports.analysis_tables import TextTable
 from app.reports.tasks import Moment
 
@@ -39,20 +42,49 @@ class Picture:
 ShownBlock = str | TextTable | Picture
 
 
+@dataclass(frozen=True)
+class FollowUpDates:
+    """Sets patients' times to an event against the calendar, as of one day."""
+
+    protocol: Protocol
+    day: date
+
+    def days_unreported(self, patient: LoggedPatient) -> float | None:
+        """From the patient's recorded time to the day. None if that cannot be known."""
+        response, made = self.protocol.outcome, patient.allocation
+        is_dated = not self.protocol.rehearsal and (made.basis != IMPORTED or made.allocated_at)
+        if not (response.is_time_to_event and patient.responses and is_dated):
+            return None
+        since = (self.day - date.fromisoformat(patient.allocated_at[:10])).days
+        return since - response.days(patient.responses[""])
+
+    def is_stale(self, patient: LoggedPatient) -> bool:
+        is_awaited = isinstance(patient.responses.get(""), str)
+        is_awaited &= patient.withdrawn_from not in NOT_FOLLOWED
+        return is_awaited and (self.days_unreported(patient) or 0) > STALE_DAYS
+
+    def is_impossible(self, patient: LoggedPatient) -> bool:
+        """A month is allowed, for a time that was rounded up."""
+        return (self.days_unreported(patient) or 0) < -31
+
+
 def look(db: Connection, now: Moment, is_final: bool, accepts_missing: bool) -> LookFigures | str:
     """The figures of a look, or why none is to be made."""
     state = Timeline(now.events(db)).trial_state
     found = figures_now(state, is_final)
     if isinstance(found, str) or accepts_missing or not state.protocol.outcome.is_time_to_event:
         return found
-    if 5 * found.missing <= found.patients:
+    dates = FollowUpDates(state.protocol, datetime.now(UTC).date())
+    behind = found.missing + sum(map(dates.is_stale, state.counted))
+    if 5 * behind <= found.patients:
         return found
     return worded(
-        "{missing} of the {patients} patients have no time recorded. If sites have reported only "
-        "the events, a look would be badly wrong. Have them record each last contact, or <set "
-        "accept_missing|tick the box that accepts this>.",
-        missing=f"{found.missing:,}",
+        "{behind} of the {patients} patients have no time recorded, or no contact for {days} days. "
+        "If sites have reported only the events, a look would be badly wrong. Have them record "
+        "each last contact, or <set accept_missing|tick the box that accepts this>.",
+        behind=f"{behind:,}",
         patients=f"{found.patients:,}",
+        days=STALE_DAYS,
     )
 
 

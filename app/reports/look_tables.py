@@ -106,6 +106,11 @@ class LookTables:
         """Each comparison's z at each look."""
         return {p.name: [self._z(look, arm) for look in looks] for arm, p in self._pairs.items()}
 
+    @property
+    def places(self) -> list[int]:
+        """Of each comparison's arm among all, so that it has one colour in every chart."""
+        return [0] if self.is_two_sided else [list(self._names).index(a) for a in self._pairs]
+
     def history(self, looks: Sequence[Look]) -> TextTable:
         courses = self.courses(looks)
         rows = [
@@ -185,7 +190,7 @@ class TwoLetters(LookTables):
 
     def _powers(self, look: Look) -> dict[str, dict[str, float | None]]:
         z, at_end = self._z(look, self._arm), look.final_boundary
-        if z is None or at_end is None:
+        if z is None or at_end is None or look.comparisons[0].conditional_power is None:
             return {}
         return {
             f"Conditional power for {name}": {

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter
 
 from app.analysis.estimate_results import QQ, Analysis, Look
 from app.formats import figures
+from app.reports.look_tables import LookTables
 
 _BLUE = figures.COLOURS[0]
 
@@ -101,16 +102,14 @@ def kaplan_meier(analysis: Analysis, names: Mapping[str, str] | None = None) -> 
     return figure
 
 
-def looks(
-    made: Sequence[Look], courses: Mapping[str, Sequence[float | None]], is_two_sided: bool
-) -> Figure:
+def looks(made: Sequence[Look], shown: LookTables) -> Figure:
     """Each comparison's z against the boundary, which goes on to a final look that is on plan."""
     figure = Figure(figsize=(6.9, 2.9), layout="constrained")
     axes, information = figure.add_subplot(), [look.information for look in made]
     edge = np.array([(look.information, look.boundary) for look in made])
     axes.axhline(0, color=figures.GREY, linewidth=0.8)
     key = {}
-    for side in (1, -1)[: 1 + is_two_sided]:
+    for side in (1, -1)[: 1 + shown.is_two_sided]:
         if at_end := made[-1].final_boundary:
             ahead = [information[-1], 1], [side * made[-1].boundary, side * at_end]
             (key["Boundary, if the next look\nis final and on plan"],) = axes.plot(
@@ -119,7 +118,7 @@ def looks(
         (key["Boundary"],) = axes.plot(
             edge[:, 0], side * edge[:, 1], "ks-", markersize=4, linewidth=1
         )
-    for j, (name, course) in enumerate(courses.items()):
+    for j, (name, course) in zip(shown.places, shown.courses(made).items(), strict=True):
         heights = np.array(course, dtype=np.float64)
         (key[name[:44]],) = axes.plot(information, heights, marker="o", **figures.line_style(j))
     axes.set_xlim(0, 1.04 * max(1, information[-1]))

@@ -85,7 +85,7 @@ def test_two_letters_read_the_same_whichever_is_the_control(example):
     looks, mirrored = list(looks), []
     for each in looks:
         (was,) = each.comparisons
-        turned = {"arm": "placebo", "z": -was.z, "crossed": False, "conditional_power": 0}
+        turned = {"arm": "placebo", "z": -was.z, "crossed": False, "conditional_power": 0.0}
         turned |= {"estimate": 1 / was.estimate, "lower": 1 / was.upper, "upper": 1 / was.lower}
         mirrored.append(each.model_copy(update={"comparisons": [was.model_copy(update=turned)]}))
 
@@ -135,7 +135,7 @@ def test_looks_are_made_once_each_and_end_with_the_final_one(api, store, rng):
     closed = report(trial, "closed", look=2)
     for clue in ("has fewer patients", "has a later letter", "shows the control's letter"):
         assert clue in closed
-    assert "a change to the arms, which the open report describes" in closed
+    assert "Arm S opened; see the open report" in closed
     archive = zipfile.ZipFile(io.BytesIO(trial.download("archive.zip"))).namelist()
     assert {"closed-report-2.pdf", "key.csv"} <= {name.rpartition("/")[2] for name in archive}
     assert trial.verdict()["holds"]
@@ -181,4 +181,5 @@ def test_of_several_visits_only_the_last_is_information(api, rng):
         ok(trial.enrol(f"P{i}", {}), 201)
         for visit in (first, last)[: 1 + (i < 4)]:
             ok(trial.respond(f"P{i}", round(rng.normal(30, 5), 1), visit), 201)
-    assert ok(look(trial), 201)["information"] == 0.4
+    made = ok(look(trial), 201)
+    assert (made["information"], made["comparisons"][0]["conditional_power"]) == (0.4, None)

@@ -64,3 +64,8 @@ def names_the_study(place: int, titles: Mapping[int, str], rows: Sequence[Sequen
     if (own := count(place)) <= 1:
         return bool(others) or len(rows) > 1
     return any("subj" in _letters(titles[i]) and count(i) > own for i in others)
+
+
+def may_mark_censoring(title: str) -> bool:
+    """In such a column, 1 may stand for no event."""
+    return bool(re.search("cens|cnsr|alive", title.casefold()))

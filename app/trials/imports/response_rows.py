@@ -25,6 +25,7 @@ from app.formats.tables.table import Row, Table, code_notes, level_of, listed_ro
 from app.formats.tables.titles import (
     is_event,
     is_visit,
+    may_mark_censoring,
     names_events,
 )
 from app.protocol.fields import InvalidInput, fold, invalid, refuse, shorten
@@ -110,11 +111,11 @@ def _time_columns(response: Response) -> list[Wanted]:
         return [lambda title: bool(re.fullmatch(pattern, loose_title(title)))]
 
     name = re.escape(loose_title(response.name))
-    time = titled(f"aval|(fu|followup|surv|survival|{name}|timeto{name})?(time|{response.unit})?")
+    time = titled(f"aval|(fu|followup|surv|survival|{name}|timeto{name})?(time|{response.unit})")
     return [
         Wanted(
             VALUE,
-            [VALUE, "response"],
+            [VALUE],
             True,
             is_measured=True,
             label=f"the time in {response.unit}",
@@ -141,11 +142,11 @@ def _check_events(
     read, title = [line for line in lines if line.value is not None], table.title(EVENT)
     events = sum(isinstance(line.value, float) for line in read)
     codes = {code_key(code_of(line.row.at(table.places[EVENT]))) for line in read}
-    if re.search("cens|cnsr|alive", loose_title(title)) and not mapping.levels.get(EVENT):
+    if may_mark_censoring(title) and codes - set(map(code_key, mapping.levels.get(EVENT, {}))):
         cause = "may mark those with no event; say which of its codes is yes, and which is no"
         raise invalid(f"column {title}", cause)
-    if events == len(read) and {"1", "2"} <= codes:
-        raise invalid(f"column {title}", "has 1 and 2 both as events; say that one of them is no")
+    if events in (0, len(read)) and "1" in codes and codes & {"0", "2"}:
+        raise invalid(f"column {title}", "has codes that all read alike; map one to yes, one to no")
     table.notes.append(
         f"The file was read as {plural(events, 'event')}, and {len(read) - events:,} with no event "
         f"so far. Its times were taken to be in {response.unit} from randomization."

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any, Self
 
+from app.formats.tables.titles import may_mark_censoring
 from app.integrations.redcap.dictionary import Field, FieldKind, checkbox_column
 from app.integrations.redcap.project import (
     GROUP,
@@ -55,13 +56,12 @@ class MappedField:
     def is_complete(self, record: Record) -> bool:
         return any(is_complete(row, self.field.form) for row in self._rows(record))
 
-    def latest(self, record: Record) -> Self:
-        """In the last repetition of its form that is complete, if there is one."""
-        numbers = {row.get(INSTANCE) or "" for row in record.rows}
-        each = (replace(self, instance=int(n)) for n in numbers if n.isdecimal())
-        return max(
-            (f for f in each if f.is_complete(record)), key=attrgetter("instance"), default=self
+    def repetitions(self, record: Record) -> list[Self]:
+        """In each repetition of its form that is complete."""
+        numbers = sorted(
+            {int(n) for row in record.rows if (n := row.get(INSTANCE, "")).isdecimal()}
         )
+        return [each for n in numbers if (each := replace(self, instance=n)).is_complete(record)]
 
     def shown(self, record: Record) -> str:
         """As someone at the site sees it in REDCap."""
@@ -100,6 +100,14 @@ def answer_of(label: str) -> bool | None:
     if re.fullmatch(_YES, fold(label)):
         return True
     return False if re.fullmatch(_NO, fold(label)) else None
+
+
+def has_happened(answer: str | None, time: str | None) -> bool | None:
+    """Of a time to event. A calculated field has no choices, and gives 0 or 1."""
+    event = {"0": False, "1": True}.get(answer or "", read_answer(answer))
+    if (time is None) != (event is None):
+        raise invalid("response", "needs both the time and whether the event happened")
+    return event
 
 
 def levels_of(field: Field, levels: Sequence[str]) -> dict[str, str]:
@@ -163,18 +171,8 @@ class FieldMap:
         self.eligibility = self._columns("eligibility")
         self.available_arms = self._columns("available_arms")
         self.responses: dict[str, MappedField] = {}  # By visit, which is "" if the trial has none
-        collected, self.happened = self._columns("responses"), None
-        if protocol.outcome.is_time_to_event:
-            self.happened = collected.pop(event_name(protocol.outcome), None)
-            if len(settings.responses) == 1:
-                (name, *_) = variables(protocol)["responses"].keys() - settings.responses.keys()
-                self._note(f"responses.{name}", "is needed too: a time to event takes two fields")
-            places = {(e.field.form, *e.events) for e in (*collected.values(), self.happened) if e}
-            if len(places) > 1:  # A form for deaths alone would leave out everyone who is alive.
-                where = f"responses.{event_name(protocol.outcome)}"
-                self._note(
-                    where, "must be on the time's form and event; a calculated field will do"
-                )
+        collected = self._columns("responses")
+        self.happened = self._event(collected) if protocol.outcome.is_time_to_event else None
         for name, column in collected.items():
             visit = name if protocol.outcome.visits else ""
             self.responses[visit] = replace(column, path=f"response.{visit}".rstrip("."))
@@ -219,6 +217,25 @@ class FieldMap:
         if groups := list_groups():
             raise invalid("token", _IN_A_GROUP)
         return groups is None
+
+    def follow_up(self, record: Record) -> tuple[MappedField, MappedField]:
+        """The time and the event: of a form that repeats, the first event or else the latest news.
+
+        A repetition that cannot be read comes before all, so that it is put right.
+        """
+        first, happened = self.responses[""], self.happened
+        assert happened is not None
+
+        def rank(time: MappedField) -> tuple[int, float]:
+            try:
+                text = time.read(record)
+                event = has_happened(replace(happened, instance=time.instance).read(record), text)
+                return (3, 0) if text is None else (1, float(text)) if event else (2, -float(text))
+            except (InvalidInput, ValueError):
+                return 0, 0
+
+        chosen = min(first.repetitions(record), key=rank, default=first)
+        return chosen, replace(happened, instance=chosen.instance)
 
     def site_of(self, record: Record) -> str | None:
         if record.group and (self.settings.groups or self.has_several_sites):
@@ -314,6 +331,24 @@ class FieldMap:
                     source = given.get(name) or Source(field=name)
                     usual = [] if part == "responses" else self.events
                     found[name] = self._column(f"{part}.{name}", source, levels, usual)
+        return found
+
+    def _event(self, collected: dict[str, MappedField]) -> MappedField | None:
+        """Takes it from among the fields of a time to event, which leaves the time."""
+        name, given = event_name(self.protocol.outcome), self.settings.responses
+        for lacking in variables(self.protocol)["responses"].keys() - given.keys() if given else ():
+            self._note(f"responses.{lacking}", "is needed too: a time to event takes two fields")
+        if not (found := collected.pop(name, None)):
+            return None
+        # A form for deaths alone would leave out everyone who is alive.
+        if any(
+            (t.field.form, t.events) != (found.field.form, found.events) for t in collected.values()
+        ):
+            self._note(
+                found.path, "must be on the time's form and event; a calculated field will do"
+            )
+        if may_mark_censoring(f"{found.field.name} {found.field.label}") and not given[name].values:
+            self._note(f"{found.path}.values", "must say which code is the event: it may mark none")
         return found
 
     def _fit_write_back(self) -> None:

@@ -22,7 +22,7 @@ from app.integrations.redcap.api import ProjectApi
 from app.integrations.redcap.project import CallFailed, CallRefused, Record, TokenRefused
 from app.logs import logger
 from app.protocol.eligibility import read_answer, without_limits, yes_or_no
-from app.protocol.fields import InvalidInput, invalid, shorten
+from app.protocol.fields import InvalidInput, shorten
 from app.protocol.variables import Continuous, Value, read_label
 from app.storage.store import Store
 from app.storage.tables import patients as patients_table
@@ -34,7 +34,7 @@ from app.trials.patients.repository import Patient, PatientStatus
 from app.trials.patients.schemas import Enrolment, ResponseRequest
 from app.trials.redcap import differences, schedule, stored_link
 from app.trials.redcap.differences import DifferenceKind, DifferenceStatus, NewDifference
-from app.trials.redcap.mapping import ANSWERS, FieldMap, MappedField
+from app.trials.redcap.mapping import ANSWERS, FieldMap, MappedField, has_happened
 from app.trials.redcap.schedule import Turn
 from app.trials.redcap.stored_link import Binding, LinkChanged, StoredLink, WriteState
 from app.trials.trial import changing, lock, reading
@@ -388,14 +388,14 @@ class _Comparison:
         held, was_collected = self.patient.responses.get(visit), visit in self.binding.collected
         # A half-filled form must not steer an adaptive target.
         happened = self.cycle.fields.happened
-        if happened:  # Follow-up is often a form that repeats.
-            column, happened = column.latest(self.record), happened.latest(self.record)
+        if happened:
+            column, happened = self.cycle.fields.follow_up(self.record)
         is_complete = column.is_complete(self.record)
         if not is_complete and (held is None or not was_collected):
             return False
         try:
             text = column.read(self.record)
-            event = _has_happened(happened.read(self.record), text) if happened else None
+            event = has_happened(happened.read(self.record), text) if happened else None
             reader = response if held is None else without_limits(response)
             value = None if text is None else reader.read_value(column.path, text, event)
             is_news = held is not None and value is not None and response.is_later_news(held, value)
@@ -443,8 +443,8 @@ class _Comparison:
         self, column: MappedField, held: Value | None, message: str, remedy: dict[str, Any] | None
     ) -> None:
         theirs, ours = column.shown(self.record), "" if held is None else shown(held)
-        if (happened := self.cycle.fields.happened) and column.path == "response":
-            answer = happened.latest(self.record).shown(self.record)
+        if self.cycle.fields.happened and column.path == "response":
+            answer = self.cycle.fields.follow_up(self.record)[1].shown(self.record)
             theirs += f", event: {answer}" if answer else ""
             ours = "" if held is None else self.cycle.protocol.outcome.in_words(held)
         self.cycle.about(
@@ -780,11 +780,3 @@ def _read_back(cycle: Cycle, tried: Sequence[_Due]) -> set[str]:
     cycle.fields.refuse_if_hidden(records)
     held = {name: cycle.fields.written(record) for name, record in records.items()}
     return {each.record.id for each in tried if held.get(each.record.id) == each.values}
-
-
-def _has_happened(answer: str | None, time: str | None) -> bool | None:
-    """A calculated field has no choices, and gives 0 or 1."""
-    event = {"0": False, "1": True}.get(answer or "", read_answer(answer))
-    if (time is None) != (event is None):
-        raise invalid("response", "needs both the time and whether the event happened")
-    return event

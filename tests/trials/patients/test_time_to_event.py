@@ -94,11 +94,21 @@ def test_files_bring_times_up_to_date_and_an_old_one_changes_nothing(trial):
             {"column": ["patient_id=id", "event=CNSR"]},
             "which of its codes",
         ),
-        ("patient_id,value,event\nP2,9,1\nP1,4,2", {"level": "event=2=yes"}, "both as events"),
+        ("patient_id,value,event\nP2,9,1\nP1,4,2", {"level": "event=2=yes"}, "all read alike"),
+        (
+            "patient_id,value,cnsr\nP2,9,1\nP1,4,0",
+            {"column": "event=cnsr", "level": "event=0=yes"},
+            "which of",
+        ),
         ("patient_id,value,event\nP2,9,1", {"column": "patient_id=#row"}, "the file's own ids"),
     ]:
         assert cause in str(refused(trial.upload("responses", file, **mapping), 422))
-    assert ok(trial.upload("responses", trial.download("patients.csv")))["unchanged"] == 3
+    assert (
+        ok(trial.upload("responses", trial.download("patients.csv"), column="value=response"))[
+            "unchanged"
+        ]
+        == 3
+    )
     assert [held(trial, f"P{i}") for i in range(3)] == [[(25, True)], [(4, True)], [(6, False)]]
     assert trial.verdict()["holds"]
 
@@ -147,14 +157,16 @@ def test_a_site_records_updates_and_corrects_a_time_in_the_console(store, trial)
 
 
 def test_old_follow_up_is_counted_and_none_is_added_after_a_withdrawal(api):
-    trial = api.trial(response=designs.SURVIVAL, covariates=[])
+    trial = api.trial(response=designs.SURVIVAL, covariates=[], interim={"total": 9})
     file = "patient_id,arm,allocated_at,value,event\nE1,A,2020-01-01,30,0\nE2,B,2020-01-01,99999,1"
+    file += "\nE3,A,2020-01-01,5,1\nE4,B,2020-01-01,3,1"
     for what in ("allocations", "responses"):
         ok(trial.upload(what, file))
     items = {each["name"]: each for each in ok(trial.as_admin("GET", "/close-out"))["items"]}
     assert items["follow_up"]["sites"] == {"north": 1}
     report = pdf_text(trial.call("monitor", "GET", "/open-report.pdf"))
-    assert "over 90 days before 1 (50%) Time longer than that since randomization 1" in report
+    assert "over 90 days before 1 (25%) Time longer than that since randomization 1" in report
+    assert "1 of the 4 patients" in trial.call("statistician", "POST", "/looks", WHY).text
     ok(trial.act("E1", "withdraw", scope="follow_up", **WHY))
     for time, status in ((400, 409), (20, 201)):
         ok(trial.act("E1", "corrections", response={"value": time, "event": True}, **WHY), status)

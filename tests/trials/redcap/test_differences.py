@@ -216,7 +216,7 @@ def test_a_censored_time_follows_redcap_and_a_changed_event_waits_for_the_site(l
     assert linked.trial.verdict()["holds"]
 
 
-def test_follow_up_on_a_repeating_form_is_read_from_its_last_complete_repetition(linking):
+def test_follow_up_on_a_repeating_form_gives_its_first_event(linking):
     project = Project(shared_stand_in(), repeating=["outcome"])
     fields = {"death": "score", "death_event": "died"}
     linked = linking(project, {"responses": fields}, response=designs.SURVIVAL)
@@ -224,7 +224,8 @@ def test_follow_up_on_a_repeating_form_is_read_from_its_last_complete_repetition
     assert "on the time's form" in apart["responses.death_event"]
     linked.link().project.complete("1")
     linked.sync()
-    for instance, (day, died, status) in enumerate([(10, 2, 2), (40, 1, 2), (50, 2, 0)], start=1):
+    entered = [(10, 2, 2), (40, 1, 2), (20, 2, 2), (60, 1, 2), ("", "", 2), (30, 1, 0)]
+    for instance, (day, died, status) in enumerate(entered, start=1):
         values = {"score": day, "died": died, "outcome_complete": status}
         project.save("1", instrument="outcome", instance=str(instance), **values)
     linked.sync()
