@@ -88,7 +88,7 @@ def _files(trial: Trial, seed: bytes | None, caller: Caller) -> Iterator[tuple[s
 
 
 def _screening_rows(trial: Trial) -> Iterator[list[Cell]]:
-    yield ["site", *screening.ScreeningEntry.model_fields]
+    yield ["site", "site_name", *screening.ScreeningEntry.model_fields]
     for site in trial.protocol.sites:
         for entry in screening.at_site(trial, site.id).entries:
-            yield [site.id, *entry.model_dump(mode="json").values()]
+            yield [site.id, site.name, *entry.model_dump(mode="json").values()]

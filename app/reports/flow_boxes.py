@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from app.events.screening import EXCLUSIONS_IN_WORDS
 from app.formats.numbers import plural
+from app.protocol.wording import listed
 from app.trials.close_out.flow import Flow, FlowGroup
 
 
@@ -56,6 +57,11 @@ class FlowBoxes:
             "This is a rehearsal, and its patients are not real.": flow.rehearsal,
             "Provisional: the trial is not locked.": not flow.is_final,
             "No screening log was kept, so the number assessed is not known.": not self.assessed,
+            f"The number assessed may be too low: {plural(flow.unlogged_sites, 'site')} with "
+            "patients logged no exclusion.": self.assessed and flow.unlogged_sites,
+            f"Not open to every patient throughout: {listed(flow.uneven_arms)}.": (
+                flow.by_arm and flow.uneven_arms
+            ),
             f"Not counted: {plural(flow.voided, 'allocation')} made in error and voided.": (
                 flow.voided
             ),
@@ -86,7 +92,7 @@ class FlowBoxes:
             group,
             withdrew_treatment="From treatment only",
             withdrew_follow_up="From follow-up",
-            withdrew_data="With their data",
+            withdrew_data="From the use of their data",
             withdrew_unspecified="Extent not recorded",
         )
         withdrew = Count("Withdrew", sum(each.number for each in parts), parts)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from app.access.people import Membership
 from app.audit import chain
 from app.audit.views import Happening
-from app.protocol.protocol import Protocol, Site
+from app.protocol.protocol import SITE, Protocol, Site
 from app.storage.store import Store
 from app.trials.trial import reading
 
@@ -65,6 +65,11 @@ class Names:
         """The event in words."""
         data = dict(event.data)
         data |= {name: self.site(trial_id, data[name]) for name in _SITE_FIELDS if data.get(name)}
+        if (
+            SITE in (values := data.get("covariates") or {})
+            and self._protocol(trial_id).site_is_covariate
+        ):
+            data["covariates"] = values | {SITE: self.site(trial_id, values[SITE])}
         if data.get("field"):
             data["field"] = self.field(trial_id, data["field"])
         if answers := data.get("eligibility"):

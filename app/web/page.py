@@ -128,6 +128,8 @@ _HEADERS = {
 # A link can choose among these, but cannot put words of its own on a page.
 _NOTICES = {
     "saved": "Saved.",
+    "no-new-link": "Saved. They were invited before, and that link stays as it is. If it is lost "
+    "or has lapsed, an admin can make another under People.",
     "signed-out": "You have signed out.",
     "lapsed": "You had been signed out, so nothing was saved. Sign in and try again.",
     "other-tab": "Sign in here, then go back to the tab that holds your form.",

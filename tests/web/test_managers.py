@@ -6,7 +6,7 @@ import pytest
 
 from app.access import people
 from tests.support.client import ok, refused
-from tests.support.pages import PASSWORD, Visitor, link_in, text
+from tests.support.pages import PASSWORD, Visitor, fields_of, link_in, text
 from tests.support.setups import go_on
 from tests.support.sign_in import is_signed_in, set_up_app
 
@@ -130,3 +130,13 @@ def test_an_investigator_in_a_table_is_named_beside_the_earlier_ones(trial, mana
         text(manager.submit(f"/trials/{trial.id}/setup/people", table=table))
     named = ok(trial.as_admin("GET", "/safeguards"))["investigators"]
     assert [each["name"] for each in named] == ["Test Investigator", "Test PI"]
+
+
+def test_a_sites_page_names_its_site_and_a_shown_link_that_sees_arms_is_told(trial, manager):
+    form = f"/trials/{trial.id}/access/person"
+    assert f"{form}?at=south" in manager.get(f"/trials/{trial.id}/sites/south/summary").text
+    assert [fields_of(manager.get(form, at=at))["site"] for at in ("south", "")] == ["south", ""]
+    login = f"stat-{trial.id}"
+    assert link_in(add(manager, trial, login, role="statistician"))
+    assert "was shown the link" in str(trial.everything("/notices", "monitor"))
+    assert "They were invited before" in text(add(manager, trial, login, role="statistician"))

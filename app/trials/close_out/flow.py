@@ -48,6 +48,8 @@ class Flow(BaseModel):
     randomized: int = Field(description="All but the void.")
     imported: int = Field(description="Those of them allocated before the trial moved here.")
     voided: int = Field(description="They are in no other count.")
+    unlogged_sites: int = Field(description="Those with patients, and an empty screening log.")
+    uneven_arms: list[str] = Field(description="Those not open throughout, or not to everyone.")
     groups: list[FlowGroup]
 
 
@@ -77,8 +79,19 @@ def read(trial: Trial, *, by_arm: bool) -> Flow:
         randomized=screened.randomized,
         imported=imported,
         voided=voided,
+        unlogged_sites=sum(bool(s.randomized and not s.excluded) for s in screened.sites.values()),
+        uneven_arms=_uneven_arms(trial),
         groups=[FlowGroup(arm=arm, **own) for arm, own in counts.items()],
     )
+
+
+def _uneven_arms(trial: Trial) -> list[str]:
+    protocol, stages = trial.protocol, trial.stages.whole.stages
+    return [
+        arm
+        for arm in protocol.arms
+        if arm in protocol.optional_arms or any(arm not in stage.arms for stage in stages)
+    ]
 
 
 def _headings(trial: Trial, patient: Patient) -> Iterator[str]:

@@ -94,6 +94,8 @@ def add_person(
             people.save(db, person, confined_to=trial.id)
         elif caller.role == Role.MANAGER and person.confined_to != trial.id:
             return None  # The account is not of this trial's making.
+        if caller.role == Role.MANAGER and safeguards.reveals_arms(trial, role):
+            trial.notify(wording.link_shown(trial, caller, person, role))
     return (person, invitations.invite(db, caller.actor, person)) if needs_link else None
 
 

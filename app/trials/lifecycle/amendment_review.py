@@ -87,12 +87,16 @@ def _for_patients(before: Trial, after: Trial) -> Iterator[str]:
     old, new, stopped = before.protocol, after.protocol, _stopped(before, after)
     for arm in (arm for arm in old.open_arms if arm not in new.open_arms):
         yield f"No new patient will be given {arm}. A later amendment can reopen it."
+        if arm == new.control_arm:
+            yield f"{arm} is the CONTROL. New patients will count in no comparison with it."
         if arm not in after.dosing_stops.arms:
             yield f"Patients who are on {arm} go on being treated, unless you stop its dosing."
     if stopped:
         yield f"Patients who are on {listed(stopped, 'or')} get no more treatment."
     if stopped and after.is_blinded and len(after.dosing_stops.arms) < len(new.arms):
         yield "Their sites will see who they are, which unblinds them. That cannot be undone."
+    if new.closed_arms and (added := new.arms[len(old.arms) :]):
+        yield f"{listed(added)} will be new, and {listed(new.closed_arms)} will be closed."
     if opened := [arm for arm in new.open_arms if arm not in old.open_arms]:
         yield f"New patients may be given {listed(opened, 'or')}. No arm can be removed."
         if new.interim and len(new.arms) > len(old.arms):

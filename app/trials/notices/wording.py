@@ -369,6 +369,15 @@ def granted(trial: Trial, by: Actor, person: Person, role: Role, site_id: str | 
     return _told(trial, NoticeType.ADMIN_UNBLINDED, by, subject, text, role=role)
 
 
+def link_shown(trial: Trial, by: Caller, person: Person, role: Role) -> Notice:
+    subject = f"A manager was shown the invitation of {person.name}"
+    text = (
+        f"{by.name} was shown the link that sets the password of {person.name} ({person.login}), "
+        f"whose role {role} sees arms. Check with {person.name} that it was they who used it."
+    )
+    return _told(trial, NoticeType.ADMIN_UNBLINDED, by, subject, text, role=role)
+
+
 def token_issued(trial: Trial, by: Caller, token: TokenView) -> Notice:
     who = "an admin" if by.role == Role.ADMIN else "a manager"
     subject = f"{by.name}, {who}, issued a token that sees arms"

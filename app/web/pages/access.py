@@ -122,7 +122,7 @@ def list_access(_: Managing, page: ThePage) -> Response:
 
 
 @router.form(f"{ACCESS}/person")
-def add_person(trial: str, caller: Managing, page: ThePage) -> Response:
+def add_person(trial: str, caller: Managing, page: ThePage, at: str = "") -> Response:
     back = ACCESS.format(trial=trial)
     if page.is_post:
         with page.attempt():
@@ -133,9 +133,12 @@ def add_person(trial: str, caller: Managing, page: ThePage) -> Response:
                     if link := grants.add_person(locked, caller, request):
                         shown = page.pass_on(locked.db, *link)
                         return page.render("secret", back=back, **shown._asdict())
+                    person = people.find(locked.db, request.login)
             except grants.UnblindsOneself:
                 return page.render("unblind_oneself")
-            return page.go(back, "saved")
+            return page.go(back, "saved" if person and person.can_sign_in else "no-new-link")
+    else:
+        page.form = {"site": at}
     return _grant_form(page, is_person=True)
 
 

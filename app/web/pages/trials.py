@@ -130,11 +130,15 @@ def change_status(change: Change, caller: Managing, page: ThePage) -> Response:
     if site and status == Status.ACTIVE:
         with reading(page.store, page.trial().id) as trial:
             missing = sites.summary(trial, site).missing
-    if site and change == "close" and page.protocol().kits:
+    if site and change == "close":
         missing = [
+            "No patient can be transferred to a closed site, even back to it, or by an offer that "
+            "is waiting. If that may be needed, pause it instead."
+        ]
+        missing += [
             "A closed site is sent no more kits, even for patients who are still in treatment. If "
             "it has any, pause it instead, or transfer them first."
-        ]
+        ] * page.protocol().kits
     question = Question(title, explanation, verb, is_grave=change == "close")
     return _ask(page, question, act, "told", warnings=missing)
 
