@@ -229,7 +229,14 @@ def test_an_open_trial_is_released_too_and_only_its_primary_visit_counts(api):
 def test_any_name_of_an_arm_is_text_in_the_diagram(name):
     counts = dict.fromkeys(["assessed", "randomized", "imported", "voided"], 0)
     flags = dict.fromkeys(["by_arm", "has_response", "rehearsal", "is_final"], False)
-    flow = Flow(**counts, **flags, excluded={}, groups=[FlowGroup(arm=name)])
+    flow = Flow(
+        **counts,
+        **flags,
+        excluded={},
+        unlogged_sites=0,
+        uneven_arms=[name],
+        groups=[FlowGroup(arm=name)],
+    )
     picture = flow_diagram.render(flow, "svg").decode()
     assert "$x^2$ &lt;b&gt;" in picture or picture.count("安") == 20
     assert "No screening log was kept" in picture
