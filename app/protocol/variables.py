@@ -403,6 +403,11 @@ class Response(Measurement):
         """Of a time to event."""
         return abs(self.number(held)) * _DAYS[self.unit]
 
+    def awaits_news(self, held: Value | None) -> bool:
+        """Whether it is a censored time, and short of any `max`, where follow-up ends."""
+        is_censored = self.is_time_to_event and isinstance(held, str)
+        return is_censored and -self.number(held or 0) < (self.max or math.inf)
+
     def is_later_news(self, held: Value, new: Value) -> bool:
         """Whether it only brings a censored time up to date, which needs no correction."""
         is_censored = self.is_time_to_event and isinstance(held, str)

@@ -66,9 +66,9 @@ def letters(timeline: Timeline, seed: bytes) -> dict[str, str]:
     first = timeline.protocols[1].arms
     arms = sorted(first, key=lambda arm: hmac.digest(seed, f"letter of {arm}".encode(), "sha256"))
     arms += timeline.trial_state.protocol.arms[len(first) :]
-    # No letter may be mistaken for an arm's own name, or for its initial.
+    # No letter may be mistaken for an arm's own name or initial, or for a later `Drug C`.
     own = {each.upper() for arm in first for each in re.findall(r"^\w|\b\w$", arm)}
-    start = 15 if any(len(arm) == 1 for arm in first) else 0  # A later arm may be the next letter.
+    start = 15 if any(re.search(r"\b[A-Z]$", arm) for arm in first) else 0
     codes = sorted(ascii_uppercase[start:] + ascii_uppercase[:start], key=lambda c: c in own)
     return {arm: f"Arm {letter}" for arm, letter in zip(arms, codes, strict=False)}
 

@@ -59,7 +59,7 @@ class FollowUpDates:
         return since - response.days(patient.responses[""])
 
     def is_stale(self, patient: LoggedPatient) -> bool:
-        is_awaited = isinstance(patient.responses.get(""), str)
+        is_awaited = self.protocol.outcome.awaits_news(patient.responses.get(""))
         is_awaited &= patient.withdrawn_from not in NOT_FOLLOWED
         return is_awaited and (self.days_unreported(patient) or 0) > STALE_DAYS
 

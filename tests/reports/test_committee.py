@@ -161,6 +161,14 @@ def test_a_trial_with_no_plan_has_reports_to_a_cut_off_and_no_look(api, store, r
     )
 
 
+@pytest.mark.parametrize("arms", [["Arm A", "Arm B"], ["A", "P"]])
+def test_no_letter_is_an_arms_own(api, arms):
+    trial = api.trial(arms=arms)
+    ok(trial.as_admin("POST", "/amendments", {"add_arms": ["Arm C"], **WHY}), 201)
+    key = ok(trial.call("committee", "GET", "/closed-report/key"))["arms"]
+    assert {letter[-1] for letter in key}.isdisjoint(arm[-1] for arm in key.values())
+
+
 def test_a_look_at_events_alone_is_refused_and_harm_is_named(api):
     trial = api.trial(interim={"total": 24}, response=designs.SURVIVAL, covariates=[])
     rows = [f"P{i},{'AB'[i % 2]},{(60 - i) if i % 2 == 0 else i},1" for i in range(40)]

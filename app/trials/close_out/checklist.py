@@ -116,8 +116,9 @@ def _of_patients(trial: Trial) -> Iterator[ChecklistItem]:
         stale = Counter(
             patient.current_site
             for patient in repository.in_order(trial, repository.AWAITS_RESPONSES)
-            if isinstance(censored := patient.responses.get(""), str)
-            and (until - patient.allocated_at).days - response.days(censored) > STALE_DAYS
+            if response.awaits_news(patient.responses.get(""))
+            and (until - patient.allocated_at).days - response.days(patient.responses[""])
+            > STALE_DAYS
         )
         yield _counted(
             "follow_up",

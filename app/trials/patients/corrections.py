@@ -1,6 +1,7 @@
 """Puts mistakes right. Each change keeps the earlier value, and none alters an allocation."""
 
 from collections.abc import Mapping
+from datetime import date
 
 from app.access.roles import Caller
 from app.events.patients import (
@@ -118,8 +119,12 @@ def _correct_response(
     if before is None:
         message = "has not been recorded, so there is nothing to correct; record it as a response"
         raise WrongStatus(mistakes=[Mistake("response", message)])
-    if after is not None and response.is_later_news(before, after):
-        patient.refuse_unless_followed()
+    if (
+        after is not None
+        and response.is_time_to_event
+        and response.days(after) > response.days(before)
+    ):
+        _refuse_if_after_follow_up(patient, response.days(after))
     if after is not None:
         responses = {**patient.responses, visit or "": after}
     event = ResponseCorrected(
@@ -127,6 +132,13 @@ def _correct_response(
     )
     trial.emit(caller, event, request.reason)
     return patients.save(trial, patient, responses=responses)
+
+
+def _refuse_if_after_follow_up(patient: Patient, days: float) -> None:
+    """What happened before a withdrawal may still be put right. A day is allowed for time zones."""
+    ended = patient.withdrawal and patient.withdrawal["date"]
+    if ended and days > (date.fromisoformat(ended) - patient.allocated_at.date()).days + 1:
+        patient.refuse_unless_followed()
 
 
 def _correct_answers(

@@ -5,6 +5,7 @@ learns only the patient's id, and the first site keeps their record and emergenc
 """
 
 import secrets
+from dataclasses import replace
 from datetime import datetime
 from typing import Literal
 
@@ -100,7 +101,7 @@ def transfer(
             raise NotFound("patient")
     else:
         patient = _move(trial, caller, patient, request)
-    return Transferred.of(patient, _warning(trial, patient, request.site))
+    return Transferred.of(patient, _warning(trial, patient, site_id, request.site))
 
 
 def offer(
@@ -197,6 +198,7 @@ def _move(
         event.before, event.after = patient.current_id, request.patient_id
     identity.claim(trial, patient, request.site, event.after or patient.current_id)
     trial.emit(caller, event, request.reason)
+    of_dosing = _change_of_dosing(trial, patient.current_site, request.site)
     moved_to = None if request.site == patient.site_id else request.site
     patient = patients.save(
         trial,
@@ -207,7 +209,8 @@ def _move(
         transfer_offer=None,
     )
     has_warning = bool(_lack_of_arms(trial, patient, request.site))
-    trial.notify(wording.transferred(trial, patient, event, has_warning=has_warning))
+    told = wording.transferred(trial, patient, event, has_warning=has_warning)
+    trial.notify(replace(told, text=f"{told.text}\n{of_dosing}") if of_dosing else told)
     return patient
 
 
@@ -217,14 +220,19 @@ def _latest_arrival(trial: Trial, site_id: str) -> int:
     return FIRST_ARRIVAL - 1 + sum(move.to_site == site_id for move in moves)
 
 
-def _warning(trial: Trial, patient: Patient, to_site: str) -> str | None:
-    """A stop at one site is the same for every arm, so both sites may be told of it."""
-    said, stopped = [_lack_of_arms(trial, patient, to_site)], trial.dosing_stops.sites
-    if (patient.current_site in stopped) != (to_site in stopped):
-        where, then = (to_site, "stop") if to_site in stopped else (patient.current_site, "resume")
-        name = trial.protocol.site_name(where)
-        said.append(f"Dosing is stopped at {name}, so the move would {then} this patient's.")
+def _warning(trial: Trial, patient: Patient, from_site: str, to_site: str) -> str | None:
+    said = _lack_of_arms(trial, patient, to_site), _change_of_dosing(trial, from_site, to_site)
     return " ".join(filter(None, said)) or None
+
+
+def _change_of_dosing(trial: Trial, from_site: str, to_site: str) -> str | None:
+    """A stop at one site is the same for every arm, so both sites may be told of it."""
+    stopped = trial.dosing_stops.sites
+    if (from_site in stopped) == (to_site in stopped):
+        return None
+    where, then = (to_site, "stops") if to_site in stopped else (from_site, "resumes")
+    name = trial.protocol.site_name(where)
+    return f"Dosing is stopped at {name}, so the move {then} this patient's."
 
 
 def _lack_of_arms(trial: Trial, patient: Patient, to_site: str) -> str | None:
@@ -286,7 +294,7 @@ def _read(trial: Trial, patient: Patient, offer_id: str) -> TransferOffer:
         to_site_name=trial.protocol.site_name(made.to_site),
         offered_at=made.stamp.time,
         offered_by=made.stamp.actor.name,
-        warning=_warning(trial, patient, made.to_site),
+        warning=_warning(trial, patient, from_site, made.to_site),
     )
 
 

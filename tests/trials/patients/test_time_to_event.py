@@ -167,6 +167,6 @@ def test_old_follow_up_is_counted_and_none_is_added_after_a_withdrawal(api):
     report = pdf_text(trial.call("monitor", "GET", "/open-report.pdf"))
     assert "over 90 days before 1 (25%) Time longer than that since randomization 1" in report
     assert "1 of the 4 patients" in trial.call("statistician", "POST", "/looks", WHY).text
-    ok(trial.act("E1", "withdraw", scope="follow_up", **WHY))
-    for time, status in ((400, 409), (20, 201)):
+    ok(trial.act("E1", "withdraw", scope="follow_up", date="2020-11-01", **WHY))
+    for time, status in ((400, 409), (100, 201), (400, 409), (20, 201)):
         ok(trial.act("E1", "corrections", response={"value": time, "event": True}, **WHY), status)

@@ -158,8 +158,11 @@ def test_a_transfer_warns_of_a_stop_outdates_a_file_and_ends_with_a_withdrawal_o
     make_file(trial)
     ok(trial.as_admin("POST", "/dosing/stop", {"site": "north", **WHY}))
     first, second = (ok(offer(trial, name), 201) for name in ("P1", "P2"))
-    assert "would resume this patient's" in first["warning"]
+    assert "resumes this patient's" in first["warning"]
     ok(answer(trial, first, "accept", "south"))
     assert ok(trial.as_admin("GET", "/code-break-files"))["items"][0]["outdated"] == 1
+    back = ok(trial.at_site("POST", "/patients/P1/transfer", {"site": "north", **WHY}, "south"))
+    assert "stops this patient's" in back["warning"]
+    assert "stops this patient's" in str(trial.everything("/notices", "site"))
     ok(trial.act("P2", "withdraw", scope="data", **WHY))
     assert "withdrawn their data" in ok(answer(trial, second, "accept", "south"), 409)["detail"]
