@@ -22,6 +22,7 @@ from tests.support.pages import PASSWORD, Visitor, fields_of, text
 from tests.support.routes import PUBLIC, D, P, S, T
 from tests.support.twins import ARMS, BLINDED_ROLES, HOOK, PATIENT, WHY, appearance, make_twins
 
+pytestmark = pytest.mark.long
 ELIGIBLE = {"covariates": PATIENT, "eligibility": {"consent": True}}
 GUESS = {"patient_id": "M", **ELIGIBLE, "arm": ARMS[0], **WHY}
 # Any other route is sent WHY.
@@ -259,7 +260,6 @@ def compare(twins, routes):
     return differences
 
 
-@pytest.mark.long
 def test_no_design_study_tells_them_apart(store, twins, routes):
     for twin in twins:
         asked = {"seed": 1, "effect": 2, "power": 0.8, "power_replicates": 5}
@@ -268,7 +268,6 @@ def test_no_design_study_tells_them_apart(store, twins, routes):
     assert not differences, str(differences)
 
 
-@pytest.mark.long
 def test_a_manager_and_the_role_safety_read_the_same_of_both(application, twins):
     """A manager's changes are an admin's, which are compared below."""
     reads = [
@@ -316,7 +315,6 @@ def with_arms(api, store, admin, number, arms):
     )
 
 
-@pytest.mark.long
 def test_a_stop_on_one_arm_shows_who_is_being_treated_with_it_and_no_more(api, store, routes):
     admin = Visitor.holding(api, store, ("admin",))
     twins = [with_arms(api, store, admin, *each) for each in ((3, "ABCAA"), (4, "ACBBC"))]

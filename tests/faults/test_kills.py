@@ -35,7 +35,8 @@ def kill_database(installation, with_children):
             process.kill()
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(50, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("kills", [2, 50])
 def test_every_acknowledged_allocation_survives(installation, rng, kills):
     service = installation.serve()
     address = service.address

@@ -8,7 +8,8 @@ from tests.support.load import RULE, SITES, SiteClient, assert_sound
 CLIENTS = 32
 
 
-@pytest.mark.parametrize("patients", [80, pytest.param(2000, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("patients", [80, 2000])
 def test_many_clients_against_two_processes(installation, rng, patients):
     first, second = installation.serve(), installation.serve()
     capacity = patients // 4  # A third of the patients want each site, so two of them fill.

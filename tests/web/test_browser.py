@@ -161,9 +161,8 @@ def test_a_yes_no_trial_from_design_study_to_audit_report(api, store, worker, wi
     assert "it holds" in report
 
 
-@pytest.mark.parametrize(
-    "role", [pytest.param(r, marks=[] if r == "site" else pytest.mark.long) for r in ROLES]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("role", ROLES)
 def test_every_page_is_accessible_and_fits_a_phone(window, busy, role):
     opened = signed_in(window, busy.visitors[role])
     paths = [

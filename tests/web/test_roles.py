@@ -17,6 +17,7 @@ def send(visitor, method, address):
     return visitor.get(address) if method == "GET" else visitor.submit(address, UNUSABLE)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("route", PAGES, ids=" ".join)
 def test_only_the_stated_roles_get_through(api, busy, route):
     method, path = route
