@@ -240,5 +240,5 @@ def test_a_time_to_event_has_the_power_and_the_events_that_its_times_imply():
     assert half.patients < end.patients == 60
     assert result.power[0].power["B"].mean == pytest.approx(0.81, abs=0.15)  # By Schoenfeld
     assert "a hazard ratio of 0.4" in wording.to_text(result)
-    with pytest.raises(equipoise.InvalidInput, match="hazard_ratio"):
+    with pytest.raises(equipoise.InvalidInput, match="hazard ratio"):
         study(fields, effect=2)

@@ -66,7 +66,7 @@ def test_each_kind_makes_a_sound_draft_with_its_recommended_method(api, admin, k
     assert page.url.path == f"/trials/{name}/setup/people"
     made = ok(api.call("GET", f"/v1/trials/{name}", api.admin))
     protocol = made["protocol"]
-    assert (protocol["rule"]["coin"]["type"], made["warnings"]) == ("atkinson", [])
+    assert (protocol["rule"]["coin"]["type"], made["warnings"]) == ("tracking", [])
     assert protocol["rule"]["target"].get("ratio") == (None if kind == "adaptive" else [2, 1])
     site = next(each for each in protocol["covariates"] if each["name"] == "site")
     assert site["levels"] == ["leeds", "st-marys-london"]

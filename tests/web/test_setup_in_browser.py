@@ -66,7 +66,7 @@ def test_a_blinded_trial_at_twelve_hospitals_takes_at_most_twelve_submissions(
     row(admin, "Factor 2").get_by_label("Categories", exact=True).fill("Absent\nPresent")
     go_on("factors")
 
-    assert page.get_by_label("Optimum biased coin Recommended").is_checked()
+    assert page.get_by_label("Tracking coin Recommended").is_checked()
     assert not page.get_by_label("Regularization").is_visible()
     go_on("method")
 

@@ -240,17 +240,18 @@ class Recommendation(NamedTuple):
 
 
 def recommended(document: Doc) -> Recommendation:
-    """As a design study would advise. Before there is one, Atkinson's coin is the best guess."""
+    """As a design study would advise. Before there is one, this is the best guess."""
     if _place_of_site(document) is not None and len(document["sites"]) > limits.COLUMNS:
         return Recommendation("minimization", "it can balance across this many sites")
     balanced = "your factors" if _asked(document) else "the arms"
-    if document["rule"].get("target", {}).get("type", "fixed") != "fixed":
-        if len(document["arms"]) - len(document.get("closed_arms", [])) > 2:
-            why = "it follows shares that change, balances every pair of arms, and is hard to guess"
-            return Recommendation("tracking", why)
+    target = document["rule"].get("target", {})
+    if target.get("type", "fixed") != "fixed":
         why = f"it follows shares that change, balances {balanced}, and is hard to guess"
-        return Recommendation("atkinson", why)
-    if not _asked(document) and len(set(document["rule"].get("target", {}).get("ratio", []))) < 2:
+        return Recommendation("tracking", why)
+    if len(set(target.get("ratio", []))) > 1:
+        why = f"it keeps your ratio, balances {balanced}, and is hard to guess"
+        return Recommendation("tracking", why)
+    if not _asked(document):
         return Recommendation("big_stick", "it keeps the arms close, and is hard to guess")
     return Recommendation("atkinson", f"it balances {balanced} well, and is hard to guess")
 
