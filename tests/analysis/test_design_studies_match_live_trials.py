@@ -37,6 +37,7 @@ class Case:
     fields: dict
     effects: list = field(default_factory=list)
     risks: list = field(default_factory=list)
+    live_trials: int = LIVE_TRIALS
 
     @property
     def document(self):
@@ -88,6 +89,7 @@ CASES = {
             "rule": {"coin": {"type": "tracking"}, "target": {"type": "thompson", "floor": 0.15}},
         },
         [0, -0.6, -0.9],
+        live_trials=1800,
     ),
 }
 
@@ -142,19 +144,19 @@ def test_a_study_has_the_power_and_shares_of_live_trials(rng, name):
     (study,) = (each for each in result.power if each.is_drafted)
 
     rejected, shares = [], []
-    for _ in range(LIVE_TRIALS):
+    for _ in range(case.live_trials):
         patients = arrivals(rng, protocol)
         arms, p_values = run_here(case, protocol, patients, rng.random(len(patients)).tolist())
         rejected.append([p is not None and p <= 0.05 for p in p_values])
         shares.append([arms.count(arm) / len(arms) for arm in protocol.arms])
 
-    print(f"\n{name}: {STUDY_TRIALS:,} of the study's trials, and {LIVE_TRIALS:,} live ones")
+    print(f"\n{name}: {STUDY_TRIALS:,} of the study's trials, and {case.live_trials:,} live ones")
     for measure, stated, live in (
         ("power", study.power, rejected),
         ("share", study.shares, shares),
     ):
         for (arm, estimate), values in zip(stated.items(), np.transpose(live), strict=True):
-            error = np.hypot(estimate.se, values.std(ddof=1) / LIVE_TRIALS**0.5)
+            error = np.hypot(estimate.se, values.std(ddof=1) / case.live_trials**0.5)
             print(
                 f"  {measure} of {arm}: {estimate.mean:.2%}, {values.mean():.2%} (se {error:.2%})"
             )
